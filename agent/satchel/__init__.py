@@ -1,0 +1,35 @@
+"""Satchel decides under budgets. The names in `__all__` are its whole public Python interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from satchel.agent import Agent
+    from satchel.contract.campaign import Campaign
+    from satchel.contract.events import Context, Outcome
+    from satchel.core.decision import Decision
+    from satchel.core.status import Status
+    from satchel.service.serving import serve
+
+__all__ = ["Agent", "Campaign", "Context", "Decision", "Outcome", "Status", "serve"]
+
+# Loaded on first use, so that `satchel --help` waits for neither NumPy nor aiokafka.
+_HOMES = {
+    "Agent": "agent",
+    "Campaign": "contract.campaign",
+    "Context": "contract.events",
+    "Decision": "core.decision",
+    "Outcome": "contract.events",
+    "Status": "core.status",
+    "serve": "service.serving",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'satchel' has no attribute {name!r}")
+    return getattr(import_module(f"satchel.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""Topics of records behind one interface, on Kafka or in one SQLite file."""

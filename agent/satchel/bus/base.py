@@ -1,0 +1,108 @@
+"""What the service needs of a log of records. tests/bus/test_contract.py holds both buses to it."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+# Brokers refuse a batch above about 1 MiB by default; this leaves room for the framing.
+MAX_MESSAGE_BYTES = 950_000
+
+Message = tuple[bytes | None, bytes | None]  # key, value
+
+
+class Partition(NamedTuple):
+    topic: str
+    number: int
+
+
+class Extent(NamedTuple):
+    """The oldest offset still kept, and the one after the last written, committed or not."""
+
+    first: int
+    end: int
+
+
+class Record(Protocol):
+    @property
+    def offset(self) -> int: ...
+    @property
+    def timestamp(self) -> int:
+        """Epoch milliseconds."""
+
+    @property
+    def key(self) -> bytes | None: ...
+    @property
+    def value(self) -> bytes | None: ...
+
+
+class BusError(Exception):
+    """The call failed and may work later. A commit that raises this may still have landed."""
+
+
+class FencedError(BusError):
+    """A newer writer has taken this writer's name."""
+
+
+class BusRefusalError(Exception):
+    """Trying again cannot help; the message says what the operator must change."""
+
+
+class OffsetLostError(BusRefusalError):
+    def __init__(self, partition: Partition, offset: int) -> None:
+        super().__init__(
+            f"offset {offset} of {partition.topic} (partition {partition.number}) no longer exists: "
+            "retention removed records that were not yet read, or the topic was recreated"
+        )
+
+
+class Reader(Protocol):
+    """Delivers committed records only, in each partition's order."""
+
+    @property
+    def positions(self) -> Mapping[Partition, int]:
+        """The next offsets to read. They also move past offsets that deliver no record."""
+
+    async def poll(self, timeout: float, limit: int) -> Mapping[Partition, Sequence[Record]]:
+        """At most `limit` records in all, waiting up to `timeout` seconds for the first."""
+
+    async def close(self) -> None: ...
+
+
+class Writer(Protocol):
+    async def commit(
+        self, messages: Mapping[Partition, Sequence[Message]], offsets: Mapping[Partition, int]
+    ) -> None:
+        """Write the messages and the group's offsets, all or none."""
+
+    async def close(self) -> None: ...
+
+
+class Bus(Protocol):
+    async def create_topic(self, topic: str, partitions: int, config: Mapping[str, str]) -> None:
+        """Does nothing where the topic exists."""
+
+    async def partition_counts(self) -> dict[str, int]:
+        """Of every topic there is."""
+
+    async def extent(self, partition: Partition) -> Extent: ...
+
+    async def committed(self, group: str, partition: Partition) -> int | None: ...
+
+    async def trim(self, partition: Partition, before: int) -> None: ...
+
+    async def send(self, partition: Partition, messages: Sequence[Message]) -> None:
+        """Append outside any transaction."""
+
+    async def reader(self, positions: Mapping[Partition, int]) -> Reader: ...
+
+    async def writer(self, name: str, group: str) -> Writer:
+        """Fences every earlier writer of this name, and aborts what it left open."""
+
+    async def close(self) -> None: ...
+
+
+def check_sizes(partition: Partition, messages: Sequence[Message]) -> None:
+    largest = max((len(key or b"") + len(value or b"") for key, value in messages), default=0)
+    if largest > MAX_MESSAGE_BYTES:
+        raise BusRefusalError(
+            f"a message of {largest:,} bytes for {partition.topic} is over the limit of {MAX_MESSAGE_BYTES:,}"
+        )

@@ -1,0 +1,232 @@
+"""The embedded bus: one SQLite file that several processes on one machine may share."""
+
+import asyncio
+import sqlite3
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+from satchel.bus.base import (
+    BusError,
+    BusRefusalError,
+    Extent,
+    FencedError,
+    Message,
+    OffsetLostError,
+    Partition,
+    Record,
+    check_sizes,
+)
+
+FORMAT_VERSION = 1
+APPLICATION_ID = int.from_bytes(b"STCH")
+POLL_SECONDS = 0.005
+LOCK_WAIT_SECONDS = 30.0
+
+_TABLES = (
+    """CREATE TABLE partitions (id INTEGER PRIMARY KEY, topic TEXT NOT NULL, number INTEGER NOT NULL,
+       first_offset INTEGER NOT NULL, end_offset INTEGER NOT NULL, UNIQUE (topic, number))""",
+    """CREATE TABLE records (partition_id INTEGER NOT NULL, offset INTEGER NOT NULL,
+       timestamp INTEGER NOT NULL, key BLOB, value BLOB, PRIMARY KEY (partition_id, offset))""",
+    """CREATE TABLE offsets (group_name TEXT NOT NULL, partition_id INTEGER NOT NULL,
+       offset INTEGER NOT NULL, PRIMARY KEY (group_name, partition_id))""",
+    "CREATE TABLE writers (name TEXT PRIMARY KEY, epoch INTEGER NOT NULL)",
+)
+
+T = TypeVar("T")
+
+
+class _Row(NamedTuple):
+    offset: int
+    timestamp: int
+    key: bytes | None
+    value: bytes | None
+
+
+def _locate(db: sqlite3.Connection, partition: Partition) -> tuple[int, Extent]:
+    query = "SELECT id, first_offset, end_offset FROM partitions WHERE topic = ? AND number = ?"
+    row = db.execute(query, partition).fetchone()
+    if row is None:
+        raise BusError(f"the topic {partition.topic} has no partition {partition.number}")
+    return row[0], Extent(*row[1:])
+
+
+def _append(db: sqlite3.Connection, partition: Partition, messages: Sequence[Message]) -> None:
+    check_sizes(partition, messages)
+    partition_id, extent = _locate(db, partition)
+    now_ms = int(time.time() * 1000)
+    rows = ((partition_id, offset, now_ms, *message) for offset, message in enumerate(messages, extent.end))
+    db.executemany("INSERT INTO records VALUES (?, ?, ?, ?, ?)", rows)
+    db.execute(
+        "UPDATE partitions SET end_offset = end_offset + ? WHERE id = ?", (len(messages), partition_id)
+    )
+
+
+class SqliteBus:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        # One thread owns the connection, so the event loop never waits for the disk or a lock.
+        self._thread = ThreadPoolExecutor(1, "satchel-bus")
+        self._db: sqlite3.Connection | None = None
+
+    @classmethod
+    async def connect(cls, path: Path) -> "SqliteBus":
+        bus = cls(path)
+        try:
+            await asyncio.get_running_loop().run_in_executor(bus._thread, bus._open)
+        except BaseException:
+            await bus.close()
+            raise
+        return bus
+
+    def _open(self) -> None:
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            self._db = db = sqlite3.connect(self._path, timeout=LOCK_WAIT_SECONDS, isolation_level=None)
+            with db:
+                db.execute("BEGIN IMMEDIATE")
+                self._check_format(db)
+            db.execute("PRAGMA journal_mode = WAL")
+            db.execute("PRAGMA synchronous = FULL")
+        except (sqlite3.Error, OSError) as error:
+            passing = getattr(error, "sqlite_errorcode", 0) in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_FULL)
+            failure = BusError if passing else BusRefusalError
+            raise failure(f"cannot open the bus file {self._path}: {error}") from error
+
+    def _check_format(self, db: sqlite3.Connection) -> None:
+        if db.execute("SELECT 1 FROM sqlite_master").fetchone() is None:
+            for table in _TABLES:
+                db.execute(table)
+            db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+            db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+            raise BusRefusalError(f"{self._path} is another program's database; name a new file")
+        if db.execute("PRAGMA user_version").fetchone()[0] > FORMAT_VERSION:
+            raise BusRefusalError(f"{self._path} was written by a newer Satchel; upgrade this one")
+
+    async def transact(self, work: Callable[[sqlite3.Connection], T], *, writes: bool = True) -> T:
+        def run() -> T:
+            assert self._db is not None
+            try:
+                with self._db:
+                    self._db.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
+                    return work(self._db)
+            except sqlite3.Error as error:
+                raise BusError(f"the bus file {self._path} failed: {error}") from error
+
+        return await asyncio.get_running_loop().run_in_executor(self._thread, run)
+
+    async def create_topic(self, topic: str, partitions: int, config: Mapping[str, str]) -> None:
+        def create(db: sqlite3.Connection) -> None:
+            if db.execute("SELECT 1 FROM partitions WHERE topic = ?", (topic,)).fetchone() is None:
+                rows = [(topic, number) for number in range(partitions)]
+                db.executemany("INSERT INTO partitions VALUES (NULL, ?, ?, 0, 0)", rows)
+
+        await self.transact(create)
+
+    async def partition_counts(self) -> dict[str, int]:
+        query = "SELECT topic, count(*) FROM partitions GROUP BY topic"
+        return await self.transact(lambda db: dict(db.execute(query)), writes=False)
+
+    async def extent(self, partition: Partition) -> Extent:
+        return await self.transact(lambda db: _locate(db, partition)[1], writes=False)
+
+    async def committed(self, group: str, partition: Partition) -> int | None:
+        def look(db: sqlite3.Connection) -> int | None:
+            query = "SELECT offset FROM offsets WHERE group_name = ? AND partition_id = ?"
+            row = db.execute(query, (group, _locate(db, partition)[0])).fetchone()
+            return None if row is None else int(row[0])
+
+        return await self.transact(look, writes=False)
+
+    async def trim(self, partition: Partition, before: int) -> None:
+        def delete(db: sqlite3.Connection) -> None:
+            cut = (before, _locate(db, partition)[0])
+            db.execute("DELETE FROM records WHERE offset < ? AND partition_id = ?", cut)
+            db.execute("UPDATE partitions SET first_offset = max(first_offset, ?) WHERE id = ?", cut)
+
+        await self.transact(delete)
+
+    async def send(self, partition: Partition, messages: Sequence[Message]) -> None:
+        await self.transact(lambda db: _append(db, partition, messages))
+
+    async def reader(self, positions: Mapping[Partition, int]) -> "SqliteReader":
+        return SqliteReader(self, positions)
+
+    async def writer(self, name: str, group: str) -> "SqliteWriter":
+        def fence(db: sqlite3.Connection) -> int:
+            db.execute(
+                "INSERT INTO writers VALUES (?, 1) ON CONFLICT (name) DO UPDATE SET epoch = epoch + 1",
+                (name,),
+            )
+            return _epoch(db, name)
+
+        return SqliteWriter(self, name, await self.transact(fence), group)
+
+    async def close(self) -> None:
+        if self._db is not None:
+            await asyncio.get_running_loop().run_in_executor(self._thread, self._db.close)
+        self._thread.shutdown(wait=False)
+
+
+def _epoch(db: sqlite3.Connection, writer: str) -> int:
+    return int(db.execute("SELECT epoch FROM writers WHERE name = ?", (writer,)).fetchone()[0])
+
+
+class SqliteReader:
+    def __init__(self, bus: SqliteBus, positions: Mapping[Partition, int]) -> None:
+        self._bus = bus
+        self.positions = dict(positions)
+
+    async def poll(self, timeout: float, limit: int) -> Mapping[Partition, Sequence[Record]]:
+        deadline = time.monotonic() + timeout
+        while True:
+            found = await self._bus.transact(lambda db: self._fetch(db, limit), writes=False)
+            if found or time.monotonic() >= deadline:
+                break
+            await asyncio.sleep(POLL_SECONDS)
+        for partition, rows in found.items():
+            # Going to the back of the queue keeps one busy partition from starving the others.
+            del self.positions[partition]
+            self.positions[partition] = rows[-1].offset + 1
+        return found
+
+    def _fetch(self, db: sqlite3.Connection, limit: int) -> dict[Partition, list[_Row]]:
+        query = """SELECT offset, timestamp, key, value FROM records
+                   WHERE partition_id = ? AND offset >= ? ORDER BY offset LIMIT ?"""
+        found = {}
+        for partition, position in self.positions.items():
+            partition_id, extent = _locate(db, partition)
+            if not extent.first <= position <= extent.end:
+                raise OffsetLostError(partition, position)
+            if position < extent.end and limit:
+                found[partition] = list(map(_Row._make, db.execute(query, (partition_id, position, limit))))
+                limit -= len(found[partition])
+        return found
+
+    async def close(self) -> None:
+        """The connection is the bus's, so there is nothing to release."""
+
+
+class SqliteWriter:
+    def __init__(self, bus: SqliteBus, name: str, epoch: int, group: str) -> None:
+        self._bus, self._name, self._epoch, self._group = bus, name, epoch, group
+
+    async def commit(
+        self, messages: Mapping[Partition, Sequence[Message]], offsets: Mapping[Partition, int]
+    ) -> None:
+        def write(db: sqlite3.Connection) -> None:
+            if _epoch(db, self._name) != self._epoch:
+                raise FencedError("could not commit: a newer writer took over")
+            for partition, batch in messages.items():
+                _append(db, partition, batch)
+            for partition, offset in offsets.items():
+                row = (self._group, _locate(db, partition)[0], offset)
+                db.execute("INSERT OR REPLACE INTO offsets VALUES (?, ?, ?)", row)
+
+        await self._bus.transact(write)
+
+    async def close(self) -> None:
+        """The connection is the bus's, so there is nothing to release."""

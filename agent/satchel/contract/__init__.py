@@ -1,0 +1,1 @@
+"""The public contract: the campaign file and the events."""

@@ -1,0 +1,122 @@
+"""One suite for both buses."""
+
+import time
+
+import pytest
+
+from satchel.bus.base import MAX_MESSAGE_BYTES, BusRefusalError, FencedError, OffsetLostError, Partition
+from satchel.bus.kafka import KafkaBus
+from satchel.bus.reading import read_all
+from satchel.bus.sqlite import SqliteBus
+
+
+@pytest.fixture(params=["sqlite", "kafka"])
+def connect(request, tmp_path):
+    if request.param == "sqlite":
+        return lambda: SqliteBus.connect(tmp_path / "bus.db")
+    address = request.getfixturevalue("broker").address
+    return lambda: KafkaBus.connect(address)
+
+
+@pytest.fixture
+async def bus(connect):
+    bus = await connect()
+    yield bus
+    await bus.close()
+
+
+@pytest.fixture
+async def left(bus, name):
+    await bus.create_topic(name, 2, {})
+    return Partition(name, 0)
+
+
+@pytest.fixture
+def right(left):
+    return Partition(left.topic, 1)
+
+
+def numbered(count):
+    return [(None, b"%d" % number) for number in range(count)]
+
+
+async def values(bus, partition):
+    return [record.value for record in await read_all(bus, partition)]
+
+
+async def test_creating_a_topic_again_changes_nothing(bus, left):
+    await bus.create_topic(left.topic, 5, {})
+    assert (await bus.partition_counts())[left.topic] == 2
+
+
+async def test_records_keep_their_order_keys_bytes_and_time(bus, left):
+    sent = [(b"k", b"\xff\x00"), (None, b""), (b"tombstone", None)]
+    before = time.time()
+    await bus.send(left, sent)
+    records = await read_all(bus, left)
+    assert [(record.key, record.value) for record in records] == sent
+    assert [record.offset for record in records] == [0, 1, 2]
+    assert all(before - 1 <= record.timestamp / 1000 <= time.time() + 1 for record in records)
+
+
+async def test_a_commit_writes_every_partition_and_the_offsets(bus, left, right, name):
+    assert await bus.committed(name, left) is None
+    writer = await bus.writer(name, name)
+    await writer.commit({left: [(None, b"a")], right: [(None, b"b")]}, {left: 41})
+    await writer.close()
+    assert (await values(bus, left), await values(bus, right)) == ([b"a"], [b"b"])
+    assert await bus.committed(name, left) == 41
+
+
+async def test_a_commit_may_be_larger_than_one_batch(bus, left, name):
+    sent = [(None, bytes([number]) * MAX_MESSAGE_BYTES) for number in range(4)] + numbered(3000)
+    writer = await bus.writer(name, name)
+    await writer.commit({left: sent}, {})
+    await writer.close()
+    assert await values(bus, left) == [value for _, value in sent]
+
+
+async def test_an_oversized_message_is_refused_with_its_whole_commit(bus, left, right, name):
+    writer = await bus.writer(name, name)
+    with pytest.raises(BusRefusalError, match="over the limit"):
+        await writer.commit({left: numbered(1), right: [(None, bytes(MAX_MESSAGE_BYTES + 1))]}, {left: 1})
+    await writer.close()
+    assert (await values(bus, left), await bus.committed(name, left)) == ([], None)
+
+
+@pytest.mark.parametrize("with_offsets", [True, False])
+async def test_a_fenced_writer_writes_nothing(bus, connect, left, name, with_offsets):
+    older = await bus.writer(name, name)
+    await older.commit({left: [(None, b"first")]}, {left: 1})
+    elsewhere = await connect()
+    newer = await elsewhere.writer(name, name)
+    with pytest.raises(FencedError):
+        await older.commit({left: [(None, b"stale")]}, {left: 2} if with_offsets else {})
+    await newer.commit({left: [(None, b"second")]}, {})
+    for opened in (older, newer, elsewhere):
+        await opened.close()
+    assert (await values(bus, left), await bus.committed(name, left)) == ([b"first", b"second"], 1)
+
+
+async def test_a_reader_keeps_to_its_limit_and_misses_nothing(bus, left, right):
+    await bus.send(left, numbered(25))
+    await bus.send(right, numbered(25))
+    reader = await bus.reader({left: 5, right: 0})
+    seen = {left: [], right: []}
+    while reader.positions != {left: 25, right: 25}:
+        found = await reader.poll(1, 10)
+        assert sum(map(len, found.values())) <= 10
+        for partition, records in found.items():
+            seen[partition] += [record.offset for record in records]
+    assert not await reader.poll(0.05, 10)
+    await reader.close()
+    assert seen == {left: list(range(5, 25)), right: list(range(25))}
+
+
+async def test_reading_where_records_were_trimmed_is_a_loud_error(bus, left):
+    await bus.send(left, numbered(10))
+    await bus.trim(left, 6)
+    assert await bus.extent(left) == (6, 10)
+    assert await values(bus, left) == [b"6", b"7", b"8", b"9"]
+    with pytest.raises(OffsetLostError, match=f"offset 2 of {left.topic}"):
+        await read_all(bus, left, start=2)

@@ -1,0 +1,43 @@
+import os
+import uuid
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from support.broker import Broker, missing_tools
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def broker(tmp_path_factory):
+    if missing := missing_tools():
+        pytest.skip(f"a real Kafka broker needs {' and '.join(missing)}")
+    running = Broker(tmp_path_factory.mktemp("kafka")).start()
+    yield running
+    running.stop()
+
+
+@pytest.fixture
+def name():
+    """A name that no other test has used on the shared broker."""
+    return f"t{uuid.uuid4().hex[:10]}"
+
+
+def skipped(config):
+    return config.pluginmanager.get_plugin("terminalreporter").stats.get("skipped", [])
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if reports := skipped(config):
+        terminalreporter.section(f"{len(reports)} TESTS WERE LEFT OUT", sep="!", red=True, bold=True)
+        for report in reports:
+            terminalreporter.line(f"{report.nodeid}: {report.longrepr[2]}", red=True)
+
+
+def pytest_sessionfinish(session):
+    if os.environ.get("FAIL_ON_SKIP") and skipped(session.config):
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED

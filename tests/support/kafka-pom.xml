@@ -1,0 +1,19 @@
+<!-- Resolves an Apache Kafka broker and its runtime dependencies for the tests. -->
+<project>
+  <modelVersion>4.0.0</modelVersion>
+  <groupId>satchel</groupId>
+  <artifactId>test-broker</artifactId>
+  <version>1</version>
+  <dependencies>
+    <dependency>
+      <groupId>org.apache.kafka</groupId>
+      <artifactId>kafka_2.13</artifactId>
+      <version>${kafka.version}</version>
+    </dependency>
+    <dependency>
+      <groupId>org.slf4j</groupId>
+      <artifactId>slf4j-simple</artifactId>
+      <version>1.7.36</version>
+    </dependency>
+  </dependencies>
+</project>
