@@ -79,9 +79,7 @@ class Broker:
     def start(self):
         log = self.folder / "broker.log"
         with log.open("w") as output:
-            self.process = subprocess.Popen(
-                [*self.java, "kafka.Kafka", self.config], stdout=output, stderr=output
-            )
+            self.process = subprocess.Popen([*self.java, "kafka.Kafka", self.config], stdout=output, stderr=output)
         deadline = time.monotonic() + 90
         while "Kafka Server started" not in log.read_text():
             if self.process.poll() is not None or time.monotonic() > deadline:

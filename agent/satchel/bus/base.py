@@ -68,9 +68,7 @@ class Reader(Protocol):
 
 
 class Writer(Protocol):
-    async def commit(
-        self, messages: Mapping[Partition, Sequence[Message]], offsets: Mapping[Partition, int]
-    ) -> None:
+    async def commit(self, messages: Mapping[Partition, Sequence[Message]], offsets: Mapping[Partition, int]) -> None:
         """Write the messages and the group's offsets, all or none."""
 
     async def close(self) -> None: ...

@@ -114,9 +114,7 @@ class KafkaWriter:
     def __init__(self, producer: Any, group: str) -> None:
         self._producer, self._group = producer, group
 
-    async def commit(
-        self, messages: Mapping[Partition, Sequence[Message]], offsets: Mapping[Partition, int]
-    ) -> None:
+    async def commit(self, messages: Mapping[Partition, Sequence[Message]], offsets: Mapping[Partition, int]) -> None:
         for partition, batch in messages.items():
             check_sizes(partition, batch)
         async with _attempt("commit to Kafka"):
@@ -129,9 +127,7 @@ class KafkaWriter:
                 raise
             await self._producer.commit_transaction()
 
-    async def _write(
-        self, messages: Mapping[Partition, Sequence[Message]], offsets: Mapping[Partition, int]
-    ) -> None:
+    async def _write(self, messages: Mapping[Partition, Sequence[Message]], offsets: Mapping[Partition, int]) -> None:
         if offsets:
             consumed = {TopicPartition(*partition): offset for partition, offset in offsets.items()}
             await self._producer.send_offsets_to_transaction(consumed, self._group)

@@ -59,9 +59,7 @@ def _append(db: sqlite3.Connection, partition: Partition, messages: Sequence[Mes
     now_ms = int(time.time() * 1000)
     rows = ((partition_id, offset, now_ms, *message) for offset, message in enumerate(messages, extent.end))
     db.executemany("INSERT INTO records VALUES (?, ?, ?, ?, ?)", rows)
-    db.execute(
-        "UPDATE partitions SET end_offset = end_offset + ? WHERE id = ?", (len(messages), partition_id)
-    )
+    db.execute("UPDATE partitions SET end_offset = end_offset + ? WHERE id = ?", (len(messages), partition_id))
 
 
 class SqliteBus:
@@ -214,9 +212,7 @@ class SqliteWriter:
     def __init__(self, bus: SqliteBus, name: str, epoch: int, group: str) -> None:
         self._bus, self._name, self._epoch, self._group = bus, name, epoch, group
 
-    async def commit(
-        self, messages: Mapping[Partition, Sequence[Message]], offsets: Mapping[Partition, int]
-    ) -> None:
+    async def commit(self, messages: Mapping[Partition, Sequence[Message]], offsets: Mapping[Partition, int]) -> None:
         def write(db: sqlite3.Connection) -> None:
             if _epoch(db, self._name) != self._epoch:
                 raise FencedError("could not commit: a newer writer took over")

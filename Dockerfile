@@ -1,0 +1,13 @@
+FROM python:3.12-slim AS build
+WORKDIR /source
+COPY pyproject.toml README.md ./
+COPY agent agent
+RUN python -m venv /opt/satchel && /opt/satchel/bin/pip install --no-cache-dir .
+
+FROM python:3.12-slim
+COPY --from=build /opt/satchel /opt/satchel
+ENV PATH=/opt/satchel/bin:$PATH SATCHEL_METRICS=0.0.0.0:9464
+USER 65532:65532
+EXPOSE 9464
+ENTRYPOINT ["satchel"]
+CMD ["--help"]

@@ -1,0 +1,134 @@
+"""The library: the service's core and learner, in the caller's process and with no broker."""
+
+import math
+import os
+import time
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import msgspec
+
+from satchel import storage
+from satchel.contract.campaign import Campaign
+from satchel.contract.events import Context, Outcome, Reason
+from satchel.contract.problems import shown
+from satchel.contract.times import MAX_EPOCH_SECONDS
+from satchel.core.decision import Decision
+from satchel.core.intake import BadEventError, Intake
+from satchel.core.shard import Shard, ShardState
+from satchel.core.status import Status
+from satchel.learning.learner import Learner, LearnerState
+from satchel.learning.policy import Policy
+
+T = TypeVar("T")
+
+
+class _Saved(msgspec.Struct, tag="agent"):
+    shard: ShardState
+    learner: LearnerState
+
+
+class Agent:
+    """Decides and learns. Solves run inline, so the seed, the events and their times fix every result.
+
+    >>> agent = Agent(Campaign.model_validate({"name": "hello", "actions": {"wave": {}}}), seed=1)
+    >>> [decision] = agent.decide([{"id": "r1", "features": {"hour": 9}}])
+    >>> agent.observe([{"id": decision.id, "reward": 1, "final": True}])
+    >>> decision.action, agent.status().reward
+    ('wave', 1.0)
+
+    It is not thread-safe: guard it with a lock, or keep it to one thread.
+    """
+
+    def __init__(self, campaign: Campaign, seed: int = 0) -> None:
+        if not isinstance(campaign, Campaign):
+            raise TypeError("Agent takes a Campaign: use Campaign.load(path) or Campaign.model_validate(dict)")
+        self._shard = Shard(campaign, int(seed))
+        self._intake = Intake(campaign)
+        self._learner = Learner(self._shard.problem)
+
+    @property
+    def campaign(self) -> Campaign:
+        return self._shard.campaign
+
+    def decide(self, contexts: Iterable[Mapping[str, Any] | Context], now: float | None = None) -> list[Decision]:
+        """One decision for each context, in order. An id that was decided before gets that action again."""
+        requests = _checked("context", contexts, self._intake.context)
+        self._advance(now)
+        self._learn()
+        shard = self._shard
+        # Recalled first, since deciding may push old rounds out of memory.
+        recalled = {request.id: shard.recall(request.id) for request in requests if shard.join.knows(request.id)}
+        decisions = [choice.decision(shard.names) for choice in shard.decide(requests)]
+        self._hand_over()
+        if len(decisions) == len(requests):
+            return decisions
+        fresh, answers = {decision.id: decision for decision in decisions}, []
+        for request in requests:
+            answers.append(recalled.get(request.id) or fresh[request.id])
+            recalled[request.id] = msgspec.structs.replace(answers[-1], reason=Reason.REPEATED.value)
+        return answers
+
+    def observe(self, outcomes: Iterable[Mapping[str, Any] | Outcome], now: float | None = None) -> None:
+        """Add rewards and costs to their rounds."""
+        reports = _checked("outcome", outcomes, self._intake.outcome)
+        self._advance(now)
+        self._shard.join.observe(reports, self._shard.now)
+        self._learn()
+
+    def status(self) -> Status:
+        return self._shard.status()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole agent to one file, or into `path` where that is an existing folder."""
+        storage.write_atomically(_file(path), storage.pack(_Saved(self._shard.state(), self._learner.state)))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """The agent as it was saved. It goes on with the decisions of one that never stopped."""
+        try:
+            saved = storage.unpack(_file(path).read_bytes(), _Saved)
+        except storage.StorageError as error:
+            raise ValueError(f"cannot load an agent from {path}: {error}") from None
+        shard = Shard.restore(saved.shard)
+        agent = cls(shard.campaign)
+        agent._shard, agent._learner = shard, Learner(shard.problem, saved.learner)
+        return agent
+
+    def _advance(self, now: float | None) -> None:
+        if now is not None and not (math.isfinite(now) and 0 <= now < MAX_EPOCH_SECONDS):
+            raise ValueError(f"now: should be epoch seconds, not {now!r}")
+        shard = self._shard
+        shard.advance(time.time() if now is None else float(now))
+        shard.join.close_windows(shard.now)
+        shard.join.orphan_outcomes(shard.now)
+
+    def _hand_over(self) -> None:
+        closed, _ = self._shard.join.drain()
+        self._learner.absorb([done.example(self._shard.number) for done in closed])
+
+    def _learn(self) -> None:
+        self._hand_over()
+        if self._learner.due():
+            # Served as it would be stored, so that a reloaded agent computes on the very same arrays.
+            self._shard.adopt(storage.unpack(storage.pack(self._learner.solve()), Policy))
+
+
+def _file(path: str | os.PathLike[str]) -> Path:
+    return Path(path, "agent.satchel") if Path(path).is_dir() else Path(path)
+
+
+def _checked(kind: str, events: Iterable[Any], check: Callable[[object], T]) -> list[T]:
+    """Check the whole batch before any of it is applied."""
+    if isinstance(events, Mapping | Context | Outcome | str | bytes):
+        raise ValueError(f"expected a list of {kind}s; put a single one in brackets")
+    checked: list[T] = []
+    for event in events:
+        try:
+            checked.append(check(event))
+        except BadEventError as error:
+            event_id = event.get("id") if isinstance(event, Mapping) else getattr(event, "id", None)
+            named = "" if event_id is None else f" (id {shown(event_id)})"
+            raise ValueError(f"{kind} {len(checked)}{named}: {error}") from None
+    return checked

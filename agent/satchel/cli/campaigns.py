@@ -1,0 +1,155 @@
+"""Commands that write, check and show a campaign."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from satchel.cli.lines import event_lines
+from satchel.cli.options import BusFile, CampaignFile, Kafka, UsageError
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from satchel.contract.campaign import Campaign
+    from satchel.core.status import Status
+
+MAX_FAULTS_SHOWN = 20
+
+TEMPLATE = """\
+name = "{name}"
+horizon = 100_000   # rounds that the budgets must last
+max_reward = 1.0    # the highest reward of one round
+window = "10m"      # how long a decision waits for its outcomes
+
+[budgets]           # natural units, a different amount for each resource
+usd = 500
+gpu_seconds = 9_000
+
+[actions.small]
+cost = {{ gpu_seconds = 0.2 }}   # known beforehand: charged when decided
+
+[actions.large]
+max_cost = {{ usd = 0.05 }}      # known only afterwards: this much is reserved, the mean is learned
+"""
+
+
+def init(
+    path: Annotated[Path, typer.Argument(metavar="FILE", help="Where to write it.")] = Path("campaign.toml"),
+) -> None:
+    """Write a campaign to start from. It is named after its file."""
+    import shlex
+
+    name = re.sub(r"[^A-Za-z0-9_-]+", "-", path.stem).strip("-")[:100] or "campaign"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8") as file:
+            file.write(TEMPLATE.format(name=name))
+    except FileExistsError:
+        raise UsageError(f"{path} exists already; name another file") from None
+    print(f"Wrote {path}. Edit its budgets and actions, then:")
+    print(f"  satchel check {shlex.quote(str(path))}")
+    print(f"  satchel run {shlex.quote(str(path))} --bus {name}.db")
+
+
+def check(
+    campaign: CampaignFile,
+    contexts: Annotated[Path | None, typer.Option(metavar="FILE", help="Sample contexts, as JSON lines.")] = None,
+    outcomes: Annotated[Path | None, typer.Option(metavar="FILE", help="Sample outcomes, as JSON lines.")] = None,
+) -> None:
+    """Validate a campaign, and sample events against it."""
+    from satchel.contract.campaign import Campaign
+    from satchel.core.intake import Intake
+
+    loaded = Campaign.load(campaign)
+    print(f"{campaign} is a valid campaign.", *_describe(loaded), sep="\n")
+    intake = Intake(loaded)
+    faults = _check_events("contexts", contexts, intake.context) + _check_events("outcomes", outcomes, intake.outcome)
+    if faults:
+        raise UsageError(f"{faults:,} of the events would go to the dead letters")
+
+
+def _describe(campaign: "Campaign") -> list[str]:
+    rounds = f"{campaign.horizon:,} rounds" if campaign.horizon else "no horizon"
+    rewards = f"rewards from {campaign.min_reward:g} to {campaign.max_reward:g}"
+    lines = [f"  {campaign.name}: {rounds}, {rewards}, a window of {campaign.window:g} s"]
+    for resource, budget in campaign.budgets.items():
+        lines.append(f"  budget {resource}: {budget:,.12g}, or {budget / (campaign.horizon or 1):.6g} a round")
+        if not any(resource in action.cost | action.max_cost for action in campaign.actions.values()):
+            lines.append(f"    warning: no action uses {resource}")
+    for name, action in campaign.actions.items():
+        costs = [f"{amount:.12g} {resource}" for resource, amount in action.cost.items()]
+        costs += [f"up to {amount:.12g} {resource}" for resource, amount in action.max_cost.items()]
+        lines.append(f"  action {name}: {', '.join(costs) or 'free'}")
+        for resource, amount in (action.cost | action.max_cost).items():
+            if amount > campaign.budgets[resource]:
+                lines.append(f"    warning: it needs more {resource} than the whole budget, so it is never taken")
+    return lines
+
+
+def _check_events(kind: str, path: Path | None, accept: "Callable[[object], object]") -> int:
+    from satchel.core.intake import BadEventError
+
+    if path is None:
+        return 0
+    events = faults = 0
+    for place, line in event_lines(path):
+        events += 1
+        try:
+            accept(line)
+        except BadEventError as error:
+            faults += 1
+            if faults <= MAX_FAULTS_SHOWN:
+                typer.echo(f"{place}: {error}", err=True)
+    print(f"{events - faults:,} of {events:,} {kind} are valid.")
+    return faults
+
+
+def status(
+    campaign: CampaignFile,
+    kafka: Kafka = None,
+    bus: BusFile = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print every figure as JSON.")] = False,
+) -> None:
+    """Show spend, reward and prices. It reads the journal, so the service need not be running."""
+    import asyncio
+
+    from satchel.cli.connection import campaign_bus
+    from satchel.service.recovery import recover
+    from satchel.service.topics import ShardPartitions
+
+    async def read() -> "Status":
+        async with campaign_bus(campaign, kafka, bus, create=False) as (loaded, opened):
+            progress = await recover(opened, ShardPartitions(loaded, 0))
+        if progress is None:
+            raise UsageError(f"the campaign {loaded.name!r} has not run on this bus; start it with `satchel run`")
+        return progress.shard.status()
+
+    figures = asyncio.run(read())
+    if as_json:
+        print(figures.model_dump_json(indent=2))
+    else:
+        _show(figures)
+
+
+def _show(status: "Status") -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    console = Console(markup=False, emoji=False, highlight=False)
+    horizon = f" of {status.horizon:,}" if status.horizon else ""
+    console.out(
+        f"{status.campaign}: {status.rounds:,}{horizon} rounds, {status.open_windows:,} open, policy {status.policy}"
+    )
+    console.out(f"reward {status.reward:,.8g}, regret estimate {status.regret_estimate:,.6g}")
+    console.out("decisions: " + ", ".join(f"{action} {count:,}" for action, count in status.decisions.items()))
+    table = Table("resource", box=box.SIMPLE_HEAD)
+    for title in ("budget", "spent", "reserved", "burn ratio", "price"):
+        table.add_column(title, justify="right", overflow="fold")
+    for name, budget in status.budgets.items():
+        amounts = (f"{amount:,.12g}" for amount in (budget, status.spent[name], status.reserved[name]))
+        table.add_row(name, *amounts, f"{status.burn_ratio[name]:.2f}", f"{status.prices[name]:.4g}")
+    if status.budgets:
+        console.print(table)

@@ -1,0 +1,54 @@
+"""The `satchel` command."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from satchel.cli import campaigns, running, streams
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (
+    running.demo,
+    campaigns.init,
+    campaigns.check,
+    running.run,
+    campaigns.status,
+    streams.send,
+    streams.tail,
+):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"satchel {version('satchel')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _satchel(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Decide under budgets: learn to earn the most from a stream, while no budget is passed."""
+
+
+def main() -> None:
+    # The matrices are small, and idle BLAS threads spin on the cores that the learner needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app()
+    except Exception as error:
+        from satchel.bus.base import BusError, BusRefusalError
+        from satchel.cli.options import UsageError
+        from satchel.contract.campaign import CampaignError
+        from satchel.service.settings import SettingsError
+
+        if not isinstance(error, UsageError | CampaignError | SettingsError | BusError | BusRefusalError | OSError):
+            raise
+        for line in str(error).splitlines():
+            print(f"satchel: {line}", file=sys.stderr)
+        sys.exit(1)

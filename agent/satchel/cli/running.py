@@ -1,0 +1,110 @@
+"""Commands that run the service."""
+
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from satchel.cli.options import BusFile, CampaignFile, Kafka, Metrics
+
+
+class LogLevel(StrEnum):
+    DEBUG = "debug"
+    INFO = "info"
+    WARNING = "warning"
+    ERROR = "error"
+
+
+class LogFormat(StrEnum):
+    AUTO = "auto"
+    JSON = "json"
+    TEXT = "text"
+
+
+class Scenario(StrEnum):
+    ROUTING = "routing"
+
+
+def run(
+    campaign: CampaignFile,
+    kafka: Kafka = None,
+    bus: BusFile = None,
+    state_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keeps a copy of the checkpoint, for quicker restarts.")
+    ] = None,
+    metrics: Metrics = None,
+    partitions: Annotated[int | None, typer.Option(help="Of the topics that it creates; only 1 is served.")] = None,
+    seed: Annotated[int | None, typer.Option(help="Of the draws, at the campaign's first start; 0 by default.")] = None,
+    solve_timeout: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="A longer solve is killed; 5m by default.")
+    ] = None,
+    log_level: Annotated[LogLevel, typer.Option(envvar="SATCHEL_LOG_LEVEL", case_sensitive=False)] = LogLevel.INFO,
+    log_format: Annotated[LogFormat, typer.Option(envvar="SATCHEL_LOG_FORMAT", case_sensitive=False)] = LogFormat.AUTO,
+) -> None:
+    """Serve a campaign until SIGTERM or Ctrl-C. Missing topics are created."""
+    import asyncio
+    import signal
+    from contextlib import suppress
+
+    # Until the loop takes over there is nothing to save.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+
+    from satchel.service.logs import configure_logs
+    from satchel.service.serving import serve
+
+    async def serve_until_signalled() -> None:
+        serving = asyncio.ensure_future(
+            serve(
+                campaign,
+                kafka=kafka,
+                bus=bus,
+                state_dir=state_dir,
+                metrics=metrics,
+                partitions=partitions,
+                seed=seed,
+                solve_timeout=solve_timeout,
+            )
+        )
+        for stop in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(stop, serving.cancel)
+        with suppress(asyncio.CancelledError):
+            await serving
+
+    configure_logs(log_level, log_format)
+    asyncio.run(serve_until_signalled())
+
+
+def demo(
+    scenario: Annotated[Scenario, typer.Argument(case_sensitive=False)] = Scenario.ROUTING,
+    kafka: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Use Kafka, not the embedded bus.")] = None,
+    metrics: Metrics = "off",
+    rounds: Annotated[int, typer.Option(min=100, max=2_000_000, help="Requests to simulate.")] = 20_000,
+    seed: int = 1,
+) -> None:
+    """Watch the real service learn on simulated traffic with late outcomes."""
+    import asyncio
+    import tempfile
+    import uuid
+
+    from rich.console import Console
+
+    from satchel.demo import display, traffic
+    from satchel.demo.routing import Routing
+    from satchel.service.logs import configure_logs
+    from satchel.service.settings import Settings
+
+    configure_logs(LogLevel.WARNING, LogFormat.TEXT)
+    console, world = Console(highlight=False), Routing(rounds, abs(seed))
+    # On a shared broker each run needs topics of its own, or it would resume the last one.
+    campaign = world.campaign(f"demo-{scenario}" + (f"-{uuid.uuid4().hex[:6]}" if kafka else ""))
+    with tempfile.TemporaryDirectory(prefix="satchel-demo-") as folder:
+        bus = None if kafka else Path(folder, "bus.db")
+        settings = Settings.resolve(kafka=kafka, bus=bus, metrics=metrics, seed=seed)
+        console.out(f"Routing {rounds:,} requests among {', '.join(campaign.actions)} (campaign {campaign.name}).")
+        console.out("Satchel starts knowing only the budgets and each model's highest cost.\n")
+        with display.progress(console, rounds) as show:
+            status = asyncio.run(traffic.play(world, campaign, settings, show))
+    console.print(display.comparison(world, status))
+    console.out("Next: `satchel init` writes a campaign of your own.")

@@ -1,0 +1,131 @@
+"""The events on a campaign's topics. schemas/ is generated from these models."""
+
+from enum import StrEnum
+from numbers import Integral
+from typing import Annotated, Any, Literal
+from uuid import UUID
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
+
+from satchel.contract.amounts import MAX_AMOUNT
+from satchel.contract.times import MAX_EPOCH_SECONDS, parse_timestamp
+
+MAX_EVENT_BYTES = 512 * 1024
+MAX_DEPTH = 32
+MAX_VALUES = 50_000
+MAX_ID_LENGTH = 512
+
+
+def _as_text(value: object) -> object:
+    if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:
+        return str(int(value))
+    return str(value) if isinstance(value, Integral | UUID) and not isinstance(value, bool) else value
+
+
+Text = Annotated[str, BeforeValidator(_as_text, json_schema_input_type=str | int)]
+Id = Annotated[
+    str,
+    Field(min_length=1, max_length=MAX_ID_LENGTH),
+    BeforeValidator(_as_text, json_schema_input_type=str | int),
+]
+Timestamp = Annotated[
+    float,
+    Field(ge=0, lt=MAX_EPOCH_SECONDS),
+    BeforeValidator(parse_timestamp, json_schema_input_type=float | str),
+]
+Final = bool | Literal["reward", "cost"]
+
+
+class Reason(StrEnum):
+    """Why a context got its action."""
+
+    POLICY = "policy"
+    BUDGET_EXHAUSTED = "budget_exhausted"
+    NO_ACTION_ALLOWED = "no_action_allowed"
+    EXPIRED = "expired"
+    HORIZON_REACHED = "horizon_reached"
+    TOO_MANY_OPEN = "too_many_open"
+    REPEATED = "repeated"
+
+
+class _Event(BaseModel):
+    model_config = ConfigDict(extra="ignore", allow_inf_nan=False)
+
+
+class Context(_Event):
+    """A request for a decision."""
+
+    id: Id
+    features: dict[Text, Any] | None = Field(None, description="Any JSON; nothing is declared beforehand.")
+    actions: list[Text] | None = Field(None, description="Those allowed now; all of them by default.")
+    action_features: dict[Text, dict[Text, Any] | None] | None = Field(
+        None, description="By action: what describes it in this round."
+    )
+    time: Timestamp | None = Field(None, description="When the request was made; used for max_age.")
+
+
+class Outcome(_Event):
+    """What came of a decision. A round's outcomes add up until it closes."""
+
+    id: Id
+    reward: float | None = None
+    cost: dict[str, Annotated[float, Field(ge=0, le=MAX_AMOUNT)] | None] | None = Field(
+        None, description="By resource."
+    )
+    outcome_id: Id | None = Field(None, description="Outcomes of one round that share it count once.")
+    final: Final = Field(False, description="true closes the round; reward or cost closes that side.")
+
+    @field_validator("final", mode="before")
+    @classmethod
+    def _spelled_freely(cls, value: object) -> object:
+        text = "false" if value is None else str(value).strip().lower()
+        spellings = {"true": True, "1": True, "false": False, "0": False, "reward": "reward", "cost": "cost"}
+        if text not in spellings:
+            raise ValueError('should be true, false, "reward" or "cost"')
+        return spellings[text]
+
+
+class DecisionEvent(_Event):
+    """The action chosen for a context."""
+
+    id: str
+    action: str
+    propensity: float = Field(gt=0, le=1, description="The probability with which the action was drawn.")
+    probabilities: dict[str, float] = Field(description="Of every action and none, after every mask.")
+    policy: int = Field(description="How many policies had been learned when this was decided.")
+    reason: Reason
+    time: float = Field(description="When it was decided, in epoch seconds.")
+
+
+class SummedOutcome(_Event):
+    """A round's outcomes added up, with the campaign's defaults for what never came."""
+
+    reward: float
+    cost: dict[str, float] = Field(description="What the ledger had charged when the round closed.")
+    closed_by: Literal["final", "window", "decision"]
+
+
+class HistoryEvent(_Event):
+    """One closed round."""
+
+    version: Literal[1] = 1
+    id: str
+    shard: int
+    round: int = Field(description="Counts the shard's decisions, from 0.")
+    turn: int = Field(description="Counts the shard's decisions for this action, from 0.")
+    context: Context
+    decision: DecisionEvent
+    outcome: SummedOutcome
+
+
+class DeadLetter(_Event):
+    """A record that was set aside."""
+
+    topic: str
+    partition: int
+    offset: int
+    cause: str
+    value: str | None = Field(None, description="The refused bytes, where they are UTF-8 text.")
+    value_base64: str | None = Field(None, description="The refused bytes, where they are not.")
+    truncated: bool = Field(False, description="The value was too large to carry whole.")
+    time: float = Field(description="When it was set aside, in epoch seconds.")

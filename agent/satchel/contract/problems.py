@@ -1,0 +1,39 @@
+"""Errors in the user's words: the place, the cause and the fix."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+from pydantic import ValidationError
+
+MAX_LISTED = 12
+
+
+def shown(value: object) -> str:
+    """A user's value, short enough for one line."""
+    text = repr(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> str:
+    names = {option.casefold(): option for option in known}
+    if near := get_close_matches(name[:100].casefold(), names, n=1):
+        return f"unknown {kind} {shown(name)}; did you mean {names[near[0]]!r}?"
+    listed = ", ".join(list(names.values())[:MAX_LISTED]) + (", ..." if len(names) > MAX_LISTED else "")
+    return f"unknown {kind} {shown(name)}; " + (f"the {kind}s are {listed}" if names else "there are none")
+
+
+def explain(error: ValidationError) -> list[str]:
+    """One `key: cause` line for each fault."""
+    lines = []
+    for fault in error.errors()[:MAX_LISTED]:
+        if fault["type"] == "value_error":
+            cause = str(fault["ctx"]["error"])
+        elif fault["type"] == "missing":
+            cause = "is missing; add it"
+        elif fault["type"] in ("model_type", "dict_type"):
+            cause = f"should hold names and their values, not {shown(fault['input'])}"
+        else:
+            cause = f"{fault['msg'].removeprefix('Input ')}, not {shown(fault['input'])}"
+        place = ".".join(str(part)[:60] for part in fault["loc"])
+        lines.append(f"{place}: {cause}" if place else cause)
+    return lines

@@ -1,0 +1,36 @@
+"""Text files as people save them."""
+
+import codecs
+import io
+from collections.abc import Iterator
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    # Our files begin with ASCII, so a zero beside the first character gives unmarked UTF-16 away.
+    if b"\0" in head[:2]:
+        return "utf-16-be" if head[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
+def read_lines(source: io.BufferedReader) -> Iterator[str]:
+    """Each line without its end. A code page cannot be told from its bytes, so it is refused, not guessed."""
+    encoding = _encoding(source.peek(4)[:4])
+    number = 0
+    try:
+        for line in io.TextIOWrapper(source, encoding, errors="surrogateescape"):
+            line.encode()  # fails on the bytes that were escaped
+            number += 1
+            yield line.rstrip("\n").lstrip("\ufeff")
+    except UnicodeError:
+        raise ValueError(f"line {number + 1} is not {encoding.upper()} text; save the file as UTF-8") from None

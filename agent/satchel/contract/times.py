@@ -1,0 +1,51 @@
+"""Durations and timestamps, in the spellings people use."""
+
+import re
+from datetime import UTC, datetime
+
+_UNIT_SECONDS = {
+    name: seconds
+    for names, seconds in [
+        ("ms msec millisecond milliseconds", 0.001),
+        ("s sec secs second seconds", 1),
+        ("m min mins minute minutes", 60),
+        ("h hr hrs hour hours", 3600),
+        ("d day days", 86_400),
+        ("w week weeks", 604_800),
+    ]
+    for name in names.split()
+}
+_NUMBER = r"\d+(?:\.\d+)?"
+_PART = rf"({_NUMBER})\s*([a-z]+)\s*"
+
+# Epoch seconds stay below this until the year 5138, and epoch milliseconds passed it in 1973.
+MAX_EPOCH_SECONDS = 1e11
+
+
+def parse_duration(value: object) -> object:
+    """Text such as "1h30m" as seconds. Anything else is left to the field's own check."""
+    if not isinstance(value, str):
+        return value
+    text = value.strip().lower()
+    if re.fullmatch(_NUMBER, text):
+        return float(text)
+    parts = re.findall(_PART, text) if re.fullmatch(f"(?:{_PART})+", text) else []
+    if not parts or any(unit not in _UNIT_SECONDS for _, unit in parts):
+        raise ValueError(f'{value[:40]!r} is not a duration; write one such as "500ms", "30s", "10m" or "1h30m"')
+    return sum(float(number) * _UNIT_SECONDS[unit] for number, unit in parts)
+
+
+def parse_timestamp(value: object) -> object:
+    """Epoch seconds, milliseconds, microseconds or nanoseconds, or ISO 8601 (UTC unless it says), as seconds."""
+    if isinstance(value, str):
+        try:
+            value = float(value) if re.fullmatch(_NUMBER, value.strip()) else datetime.fromisoformat(value.strip())
+        except ValueError:
+            raise ValueError("is not a time; write epoch seconds, epoch milliseconds or ISO 8601") from None
+    if isinstance(value, datetime):
+        return value.replace(tzinfo=value.tzinfo or UTC).timestamp()
+    if isinstance(value, int | float):
+        for per_second in (1, 10**3, 10**6, 10**9):
+            if value < MAX_EPOCH_SECONDS * per_second:
+                return value / per_second
+    return value

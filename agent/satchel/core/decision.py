@@ -1,0 +1,39 @@
+"""A decision, as `Agent.decide` returns it."""
+
+import struct
+from typing import Any
+
+import msgspec
+
+
+class Decision(msgspec.Struct, frozen=True, gc=False):
+    """The fields of the decision event, as attributes."""
+
+    id: str
+    action: str
+    propensity: float
+    policy: int
+    reason: str
+    time: float
+    # Most callers never read the probabilities, so the dict is built only when asked for.
+    _names: tuple[str, ...]
+    _packed: bytes
+
+    @property
+    def probabilities(self) -> dict[str, float]:
+        return dict(zip(self._names, struct.unpack(f"<{len(self._names)}d", self._packed), strict=True))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The event as the service writes it."""
+        return {
+            "id": self.id,
+            "action": self.action,
+            "propensity": self.propensity,
+            "probabilities": self.probabilities,
+            "policy": self.policy,
+            "reason": self.reason,
+            "time": self.time,
+        }
+
+    def __repr__(self) -> str:
+        return f"Decision({', '.join(f'{name}={value!r}' for name, value in self.to_dict().items())})"

@@ -1,0 +1,201 @@
+"""Turns events into the core's inputs, or refuses them with the field and the cause.
+
+The pydantic models define what is accepted. An event that is already spelled plainly skips them for
+a quicker check that accepts nothing more; a property test holds the two together.
+"""
+
+import json
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+import orjson
+from pydantic import BaseModel, ValidationError
+
+from satchel.contract.amounts import MAX_AMOUNT
+from satchel.contract.campaign import NO_ACTION, Campaign
+from satchel.contract.events import (
+    MAX_DEPTH,
+    MAX_EVENT_BYTES,
+    MAX_ID_LENGTH,
+    MAX_VALUES,
+    Context,
+    Final,
+    Outcome,
+)
+from satchel.contract.problems import explain, shown, unknown
+from satchel.contract.times import MAX_EPOCH_SECONDS
+from satchel.learning.situation import Situation
+
+_Id = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_ID_LENGTH)]
+_STRICT_JSON = orjson.OPT_PASSTHROUGH_DATETIME | orjson.OPT_PASSTHROUGH_DATACLASS
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class BadEventError(ValueError):
+    """The message names the field and the cause."""
+
+
+class Request(Situation, kw_only=True, gc=False):
+    """A checked context. `body` is its JSON, which outlives the caller's objects."""
+
+    id: _Id
+    time: Annotated[float, msgspec.Meta(ge=0, lt=MAX_EPOCH_SECONDS)] | None = None
+    body: bytes = b""
+
+
+class Source(msgspec.Struct, array_like=True, gc=False):
+    """Where a record came from, kept in case it ends up among the dead letters."""
+
+    partition: int
+    offset: int
+    value: bytes | None
+
+
+class Report(msgspec.Struct, omit_defaults=True, gc=False):
+    """A checked outcome."""
+
+    id: _Id
+    reward: float | None = None
+    cost: dict[str, Annotated[float, msgspec.Meta(ge=0, le=MAX_AMOUNT)]] | None = None
+    outcome_id: _Id | None = None
+    final: Final = False
+    source: Source | None = None
+
+
+class Intake:
+    def __init__(self, campaign: Campaign) -> None:
+        self._actions = dict.fromkeys([*campaign.actions, NO_ACTION]).keys()
+        self._resources = campaign.budgets.keys()
+        self._rewards = campaign.min_reward, campaign.max_reward
+
+    def context(self, event: object) -> Request:
+        """From a dict, a Context or a record's bytes."""
+        try:
+            if type(event) is dict:
+                request = msgspec.convert(event, Request)
+                # orjson's result keeps a buffer of several KiB, so only a copy is worth holding.
+                request.body = bytes(memoryview(orjson.dumps(event, option=_STRICT_JSON)))
+            elif type(event) is bytes and len(event) <= MAX_EVENT_BYTES:
+                request = msgspec.convert(orjson.loads(event), Request)
+                request.body = event
+            else:
+                request = _respelled_context(event)
+        except (msgspec.ValidationError, orjson.JSONDecodeError, orjson.JSONEncodeError, UnicodeError):
+            request = _respelled_context(event)
+        _check_limits(request.body)
+        if request.actions:
+            self._check_actions("actions", request.actions)
+        if request.action_features:
+            self._check_actions("action_features", list(request.action_features))
+        return request
+
+    def _check_actions(self, field: str, names: list[str]) -> None:
+        for name in names:
+            if name not in self._actions:
+                raise BadEventError(f"{field}: {unknown('action', name, self._actions)}")
+
+    def outcome(self, event: object) -> Report:
+        """From a dict, an Outcome or a record's bytes."""
+        try:
+            plain = orjson.loads(event) if type(event) is bytes and len(event) <= MAX_EVENT_BYTES else event
+            report = msgspec.convert(plain, Report)
+            report.source = None  # ours to set: in an event it is one more unknown field
+        except (msgspec.ValidationError, orjson.JSONDecodeError, UnicodeError):
+            outcome = _validated(event, Outcome)
+            cost = {name: amount for name, amount in (outcome.cost or {}).items() if amount is not None}
+            report = Report(outcome.id, outcome.reward, cost, outcome.outcome_id, outcome.final)
+        lowest, highest = self._rewards
+        if report.reward and not lowest <= report.reward <= highest:
+            raise BadEventError(
+                f"reward: {report.reward!r} is outside the campaign's min_reward and max_reward, "
+                f"{lowest:g} to {highest:g}"
+            )
+        for resource in report.cost or ():
+            if resource not in self._resources:
+                raise BadEventError(f"cost: {unknown('resource', resource, self._resources)}")
+        return report
+
+
+def _validated(event: object, model: type[Model]) -> Model:
+    if event is None:
+        raise BadEventError("the event is empty (a tombstone)")
+    if isinstance(event, bytes):
+        event = _parse_leniently(event)
+    elif isinstance(event, model):
+        event = dict(event)  # checked again, as a model's fields can be assigned to
+    if not isinstance(event, Mapping):
+        raise BadEventError(f"the event should be an object with an id, not {shown(event)}")
+    try:
+        return model.model_validate(dict(event))
+    except ValidationError as error:
+        raise BadEventError("; ".join(explain(error))) from None
+
+
+def _parse_leniently(value: bytes) -> object:
+    """Takes what orjson does not: a byte-order mark, NaN, and integers of any size."""
+    _check_size(value)
+    try:
+        return json.loads(value.decode("utf-8-sig"))
+    except UnicodeDecodeError as error:
+        raise BadEventError(f"the event is not UTF-8 text (at byte {error.start})") from None
+    except RecursionError:
+        raise BadEventError(f"the event is nested more than {MAX_DEPTH} levels deep") from None
+    except ValueError as error:
+        raise BadEventError(f"the event is not JSON: {error}") from None
+
+
+def _respelled_context(event: object) -> Request:
+    fields = {name: value for name, value in _validated(event, Context) if value is not None}
+    try:
+        body = bytes(memoryview(orjson.dumps(_plain(fields, "", 1))))
+    except orjson.JSONEncodeError as error:
+        raise BadEventError(f"features: {error}") from None
+    request = msgspec.convert(orjson.loads(body), Request)
+    request.body = body
+    return request
+
+
+def _plain(value: Any, place: str, depth: int) -> object:
+    """A Python value as JSON can carry it. NaN and infinity become null later, and so mean absent."""
+    if hasattr(value, "tolist"):  # NumPy's and pandas's arrays and scalars
+        value = value.tolist()
+    if isinstance(value, Mapping | list | tuple | set | frozenset) and depth > MAX_DEPTH:
+        raise BadEventError(f"{place[1:60]}: is nested more than {MAX_DEPTH} levels deep")
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item, f"{place}.{key}", depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple | set | frozenset):
+        items = value if isinstance(value, list | tuple) else sorted(value, key=str)
+        return [_plain(item, place, depth + 1) for item in items]
+    if isinstance(value, Decimal | float) or (isinstance(value, int) and abs(value) >= 2**63):
+        return float(Decimal(value))
+    if hasattr(value, "isoformat"):
+        return value.isoformat()
+    try:
+        orjson.dumps(value)
+    except orjson.JSONEncodeError:
+        raise BadEventError(f"{place[1:60]}: JSON cannot carry {shown(value)}") from None
+    return value
+
+
+def _check_size(value: bytes) -> None:
+    if len(value) > MAX_EVENT_BYTES:
+        raise BadEventError(f"the event has {len(value):,} bytes, and the limit is {MAX_EVENT_BYTES:,}")
+
+
+def _check_limits(body: bytes) -> None:
+    """Walks only the rare event whose length or brackets leave room to be past a limit."""
+    if len(body) <= 2 * MAX_VALUES and body.count(b"{") + body.count(b"[") <= MAX_DEPTH:
+        return
+    _check_size(body)
+    level, values = [orjson.loads(body)], 0
+    for _ in range(MAX_DEPTH):
+        inside = [item for outer in level for item in (outer.values() if type(outer) is dict else outer)]
+        values += len(inside)
+        level = [item for item in inside if type(item) is dict or type(item) is list]
+    if level:
+        raise BadEventError(f"features: are nested more than {MAX_DEPTH} levels deep")
+    if values > MAX_VALUES:
+        raise BadEventError(f"features: the event has {values:,} values, and the limit is {MAX_VALUES:,}")

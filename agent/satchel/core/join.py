@@ -1,0 +1,240 @@
+"""Joins outcomes to their decisions.
+
+A round has a reward side and a cost side. Outcomes add up on a side until a `final` closes it or
+the watermark passes the end of the window; with both closed, the round goes to the history.
+- A repeated outcome counts once.
+- On a closed side a cost is still charged, and a reward is only counted as late.
+- An outcome with no known decision waits one window for it, and is then an orphan.
+"""
+
+import math
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import takewhile
+
+import msgspec
+import orjson
+
+from satchel.contract.amounts import from_units, to_units
+from satchel.contract.campaign import Campaign
+from satchel.core.intake import Report
+from satchel.core.ledger import Ledger
+from satchel.core.rounds import Choice, ClosedBy, ClosedRound, Mark, Receipt, Receipts, Round
+
+MAX_WAITING_OUTCOMES = 100_000
+MAX_WAITING_BYTES = 64 << 20
+MAX_MARKS = 1000  # a round tells repeats among its latest outcomes only, so that none grows without bound
+
+
+class Waiting(msgspec.Struct, array_like=True, gc=False):
+    since: float
+    reports: list[Report]
+
+
+class Totals(msgspec.Struct):
+    turns: list[int]  # decisions, by action
+    unreported: list[int]  # open cost sides with no report yet, by action
+    earned: float = 0.0
+    closed_reward: float = 0.0
+    outcomes: int = 0
+    repeated_outcomes: int = 0
+    late_rewards: int = 0
+    late_costs: int = 0
+    orphans: int = 0
+    expired_windows: int = 0
+
+
+class JoinState(msgspec.Struct):
+    totals: Totals
+    open: list[Round]  # without their reported units, which can pass 64 bits
+    reported: dict[str, dict[str, str]]
+    receipts: Receipts
+    waiting: dict[str, Waiting]
+
+
+def _mark(report: Report) -> Mark | None:
+    if report.outcome_id is not None or not report.final:
+        return report.outcome_id
+    content = (report.reward, report.cost or None, report.final)
+    return zlib.crc32(orjson.dumps(content, option=orjson.OPT_SORT_KEYS))
+
+
+def _load(reports: Iterable[Report]) -> Counter[str]:
+    sizes = [len(report.source.value or b"") if report.source else 0 for report in reports]
+    return Counter(outcomes=len(sizes), bytes=sum(sizes))
+
+
+class Join:
+    def __init__(self, campaign: Campaign, ledger: Ledger) -> None:
+        self._ledger, self._window, self._default_reward = ledger, campaign.window, campaign.default_reward
+        self._none = len(campaign.actions)
+        self.totals = Totals([0] * (self._none + 1), [0] * (self._none + 1))
+        self.open: dict[str, Round] = {}  # oldest first
+        self.receipts = Receipts(campaign.memory)
+        self._waiting: dict[str, Waiting] = {}  # oldest first
+        self._waiting_load: Counter[str] = Counter()
+        # No later than the oldest open round: finding that one exactly costs a scan past deleted entries.
+        self._oldest = -math.inf
+        self._closed: list[ClosedRound] = []
+        self._orphans: list[Report] = []
+
+    @property
+    def waiting_outcomes(self) -> int:
+        return self._waiting_load["outcomes"]
+
+    def knows(self, round_id: str) -> bool:
+        return round_id in self.open or round_id in self.receipts.newer or round_id in self.receipts.older
+
+    def begin(self, choices: Sequence[Choice]) -> None:
+        """Open the windows of decisions that the ledger has booked."""
+        turns, unreported = self.totals.turns, self.totals.unreported
+        for choice in choices:
+            action = choice.action
+            started = Round(choice, turns[action])
+            turns[action] += 1
+            if action == self._none:
+                started.reward = 0.0
+                self._close(started, "decision")
+            else:
+                unreported[action] += 1
+                self.open[choice.id] = started
+
+    def apply_early_outcomes(self, choices: Sequence[Choice]) -> None:
+        if self._waiting:
+            for choice in choices:
+                if choice.id in self._waiting:
+                    self.observe(self._stop_waiting(choice.id), choice.time)
+
+    def observe(self, reports: Iterable[Report], now: float) -> None:
+        for report in reports:
+            if (current := self.open.get(report.id)) is not None:
+                if self._is_new(report, current):
+                    self._add(report, current)
+            elif (receipt := self.receipts.get(report.id)) is not None:
+                if self._is_new(report, receipt):
+                    self._add_late(report, receipt)
+            else:
+                self._wait(report, now)
+
+    def _is_new(self, report: Report, seen: Round | Receipt) -> bool:
+        if (mark := _mark(report)) is not None:
+            if mark in seen.marks:
+                self.totals.repeated_outcomes += 1
+                return False
+            seen.marks = (mark, *seen.marks[: MAX_MARKS - 1])
+        self.totals.outcomes += 1
+        return True
+
+    def _add(self, report: Report, current: Round) -> None:
+        if report.reward is not None:
+            if current.reward_closed:
+                self.totals.late_rewards += 1
+            else:
+                current.reward = (current.reward or 0.0) + report.reward
+                self.totals.earned += report.reward
+        if report.cost:
+            self._charge(report.cost, current)
+        if final := report.final:
+            if final != "cost":
+                current.reward_closed = True
+            if final != "reward":
+                self._close_cost_side(current)
+            if current.reward_closed and current.cost_closed:
+                self._close(self.open.pop(report.id), "final")
+
+    def _charge(self, cost: dict[str, float], current: Round) -> None:
+        action = current.choice.action
+        if current.reported is None:
+            current.reported = {}
+            self.totals.unreported[action] -= not current.cost_closed
+        self.totals.late_costs += current.cost_closed
+        for resource, amount in cost.items():
+            units, before = to_units(amount), current.reported.get(resource)
+            if current.cost_closed:
+                self._ledger.charge_late(action, resource, units, current.reported)
+            else:
+                self._ledger.charge(action, resource, units, before)
+            current.reported[resource] = units + (before or 0)
+
+    def _add_late(self, report: Report, receipt: Receipt) -> None:
+        self.totals.late_rewards += report.reward is not None
+        self.totals.late_costs += bool(report.cost)
+        for resource, amount in (report.cost or {}).items():
+            self._ledger.charge_late(receipt.action, resource, to_units(amount), receipt.reported)
+            if resource not in receipt.reported:
+                receipt.reported += (resource,)
+
+    def _close_cost_side(self, current: Round) -> None:
+        if not current.cost_closed:
+            current.cost_closed = True
+            self.totals.unreported[current.choice.action] -= current.reported is None
+            self._ledger.release(current.choice.action, current.reported or {})
+
+    def _close(self, ended: Round, closed_by: ClosedBy) -> None:
+        choice, reward, reported = ended.choice, ended.reward, ended.reported or {}
+        if reward is None:
+            reward = self._default_reward
+            self.totals.earned += reward
+        self.totals.closed_reward += reward
+        charged = self._ledger.terms[choice.action].assumed | reported
+        cost = {resource: from_units(units) for resource, units in charged.items()}
+        self._closed.append(ClosedRound(choice, ended.turn, reward, cost, closed_by))
+        receipt = Receipt(choice.action, choice.propensity, choice.policy, choice.time, ended.marks, tuple(reported))
+        self.receipts.add(choice.id, receipt)
+
+    def _wait(self, report: Report, now: float) -> None:
+        load = self._waiting_load
+        if load["outcomes"] >= MAX_WAITING_OUTCOMES or load["bytes"] >= MAX_WAITING_BYTES:
+            self._give_up_on([report])
+        else:
+            self._waiting.setdefault(report.id, Waiting(now, [])).reports.append(report)
+            load.update(_load([report]))
+
+    def _stop_waiting(self, round_id: str) -> list[Report]:
+        reports = self._waiting.pop(round_id).reports
+        self._waiting_load.subtract(_load(reports))
+        return reports
+
+    def _give_up_on(self, reports: list[Report]) -> None:
+        self._orphans += reports
+        self.totals.orphans += len(reports)
+
+    def close_windows(self, watermark: float) -> None:
+        """Every outcome sent before `watermark` has been observed."""
+        started_by = watermark - self._window
+        if started_by < self._oldest:
+            return
+        for ended in list(takewhile(lambda r: r.choice.time <= started_by, self.open.values())):
+            self._close_cost_side(ended)
+            self._close(self.open.pop(ended.choice.id), "window")
+            self.totals.expired_windows += 1
+        self._oldest = next((current.choice.time for current in self.open.values()), started_by)
+
+    def orphan_outcomes(self, watermark: float) -> None:
+        """Every context sent before `watermark` has been decided."""
+        since = watermark - self._window
+        for round_id, _ in list(takewhile(lambda item: item[1].since <= since, self._waiting.items())):
+            self._give_up_on(self._stop_waiting(round_id))
+
+    def drain(self) -> tuple[list[ClosedRound], list[Report]]:
+        """The rounds closed and the outcomes orphaned since the last call."""
+        drained = self._closed, self._orphans
+        self._closed, self._orphans = [], []
+        return drained
+
+    def state(self) -> JoinState:
+        rounds = [msgspec.structs.replace(r, reported=None) if r.reported else r for r in self.open.values()]
+        reported = {
+            round_id: {resource: str(units) for resource, units in current.reported.items()}
+            for round_id, current in self.open.items()
+            if current.reported
+        }
+        return JoinState(self.totals, rounds, reported, self.receipts, self._waiting)
+
+    def restore(self, state: JoinState) -> None:
+        self.totals, self.receipts, self._waiting = state.totals, state.receipts, state.waiting
+        self.open = {current.choice.id: current for current in state.open}
+        for round_id, amounts in state.reported.items():
+            self.open[round_id].reported = {resource: int(units) for resource, units in amounts.items()}
+        self._waiting_load = _load(report for waiting in self._waiting.values() for report in waiting.reports)

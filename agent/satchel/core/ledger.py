@@ -1,0 +1,107 @@
+"""The books of one shard, in exact integer units.
+
+The rules, for each resource of a round:
+- A fixed cost is spent when the action is decided. A max_cost is reserved then.
+- A reported amount is spent at once, and comes out of the round's reservation while any is left.
+- When the cost side closes, the rest of the reservation is released.
+- An amount that was charged without a report (a fixed cost, or a reservation under
+  missing_cost = "reserved") gives way to the first report, and later ones add to that.
+
+So spent + reserved grows only by a decision, which must fit, or by a report beyond what was set aside.
+"""
+
+from collections.abc import Container, Mapping, Sequence
+from typing import NamedTuple
+
+import msgspec
+
+from satchel.contract.amounts import to_units
+from satchel.contract.campaign import Campaign
+
+
+class Terms(NamedTuple):
+    """What one action does to the books, in units by resource."""
+
+    fixed: dict[str, int]
+    held: dict[str, int]
+    needed: dict[str, int]  # to be decided
+    assumed: dict[str, int]  # once the cost side has closed without a report
+
+
+class LedgerState(msgspec.Struct):
+    """Units are stored as text, since they can pass 64 bits."""
+
+    spent: dict[str, str]
+    reserved: dict[str, str]
+    overruns: dict[str, int]
+
+
+def _units(amounts: Mapping[str, float]) -> dict[str, int]:
+    return {resource: to_units(amount) for resource, amount in amounts.items()}
+
+
+def _terms(cost: Mapping[str, float], max_cost: Mapping[str, float], charge_missing: bool) -> Terms:
+    fixed, held = ({name: units for name, units in _units(kind).items() if units} for kind in (cost, max_cost))
+    return Terms(fixed, held, fixed | held, fixed | held if charge_missing else fixed)
+
+
+class Ledger:
+    def __init__(self, campaign: Campaign) -> None:
+        charge_missing = campaign.missing_cost == "reserved"
+        self.terms = [_terms(action.cost, action.max_cost, charge_missing) for action in campaign.actions.values()]
+        self.terms.append(_terms({}, {}, charge_missing))  # none
+        self.limit = _units(campaign.budgets)
+        self.spent = dict.fromkeys(self.limit, 0)
+        self.reserved = dict.fromkeys(self.limit, 0)
+        self.overruns = dict.fromkeys(self.limit, 0)  # reports beyond what was set aside for them
+
+    def left(self) -> dict[str, int]:
+        return {name: limit - self.spent[name] - self.reserved[name] for name, limit in self.limit.items()}
+
+    def commit_to(self, counts: Sequence[int]) -> None:
+        """Book this many decisions for each action."""
+        for terms, count in zip(self.terms, counts, strict=True):
+            if count:
+                for resource, units in terms.fixed.items():
+                    self.spent[resource] += units * count
+                for resource, units in terms.held.items():
+                    self.reserved[resource] += units * count
+
+    def charge(self, action: int, resource: str, units: int, before: int | None) -> None:
+        """Book a report on an open cost side, on which `before` had been reported, if anything."""
+        terms = self.terms[action]
+        if before is None:
+            before = 0
+            self.spent[resource] += units - terms.fixed.get(resource, 0)
+        else:
+            self.spent[resource] += units
+        if (still_held := terms.held.get(resource, 0) - before) > 0:
+            self.reserved[resource] -= min(units, still_held)
+        if units and before + units > terms.needed.get(resource, 0):
+            self.overruns[resource] += 1
+
+    def release(self, action: int, reported: Mapping[str, int]) -> None:
+        """Close a cost side."""
+        terms = self.terms[action]
+        for resource, held in terms.held.items():
+            units = reported.get(resource)
+            if units is None:
+                self.reserved[resource] -= held
+                self.spent[resource] += terms.assumed.get(resource, 0)
+            elif units < held:
+                self.reserved[resource] -= held - units
+
+    def charge_late(self, action: int, resource: str, units: int, reported: Container[str]) -> None:
+        """Book a report on a closed cost side. The money was spent, whether or not it still fits."""
+        extra = units if resource in reported else units - self.terms[action].assumed.get(resource, 0)
+        self.spent[resource] += extra
+        self.overruns[resource] += extra > 0
+
+    def state(self) -> LedgerState:
+        spent, reserved = ({name: str(units) for name, units in book.items()} for book in (self.spent, self.reserved))
+        return LedgerState(spent, reserved, dict(self.overruns))
+
+    def restore(self, state: LedgerState) -> None:
+        self.spent |= {name: int(units) for name, units in state.spent.items()}
+        self.reserved |= {name: int(units) for name, units in state.reserved.items()}
+        self.overruns |= state.overruns

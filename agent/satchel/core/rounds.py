@@ -1,0 +1,90 @@
+"""What is kept of a round while it is open, and after it has closed."""
+
+from typing import Literal
+
+import msgspec
+
+from satchel.core.decision import Decision
+from satchel.learning.training import Example
+
+# What tells a repeated outcome: its outcome_id, or the checksum of a final one that has none.
+Mark = str | int
+ClosedBy = Literal["final", "window", "decision"]
+
+
+class Choice(msgspec.Struct, array_like=True, gc=False):
+    """The facts of one decision. The journal records these, so that recovery never asks the model."""
+
+    id: str
+    number: int
+    action: int
+    propensity: float
+    probabilities: bytes  # little-endian doubles, one for each action and then none
+    policy: int
+    reason: str
+    time: float
+    context: bytes
+
+    def decision(self, names: tuple[str, ...]) -> Decision:
+        return Decision(
+            self.id,
+            names[self.action],
+            self.propensity,
+            self.policy,
+            self.reason,
+            self.time,
+            names,
+            self.probabilities,
+        )
+
+
+class Round(msgspec.Struct, array_like=True, gc=False):
+    choice: Choice
+    turn: int
+    reward: float | None = None
+    reported: dict[str, int] | None = None  # units by resource
+    marks: tuple[Mark, ...] = ()
+    reward_closed: bool = False
+    cost_closed: bool = False
+
+
+class ClosedRound(msgspec.Struct, gc=False):
+    choice: Choice
+    turn: int
+    reward: float
+    cost: dict[str, float]
+    closed_by: ClosedBy
+
+    def example(self, shard: int) -> Example:
+        choice = self.choice
+        return Example(shard, choice.action, self.turn, choice.propensity, choice.context, self.reward, self.cost)
+
+
+class Receipt(msgspec.Struct, array_like=True, gc=False):
+    """Enough of a closed round to tell a repeat and to charge a late cost."""
+
+    action: int
+    propensity: float
+    policy: int
+    time: float
+    marks: tuple[Mark, ...]
+    reported: tuple[str, ...]  # resources
+
+
+class Receipts(msgspec.Struct):
+    """The latest closed rounds by id: at least `capacity`, and never twice as many."""
+
+    capacity: int
+    newer: dict[str, Receipt] = {}
+    older: dict[str, Receipt] = {}
+
+    def __len__(self) -> int:
+        return len(self.newer) + len(self.older)
+
+    def add(self, round_id: str, receipt: Receipt) -> None:
+        self.newer[round_id] = receipt
+        if len(self.newer) >= self.capacity:
+            self.newer, self.older = {}, self.newer
+
+    def get(self, round_id: str) -> Receipt | None:
+        return self.newer.get(round_id) or self.older.get(round_id)

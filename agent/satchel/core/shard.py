@@ -1,0 +1,217 @@
+"""One shard's state machine. `Agent` and the service both drive it, and pass it the time."""
+
+import struct
+from collections.abc import Sequence
+from itertools import count, repeat
+
+import msgspec
+import numpy as np
+
+from satchel.contract.amounts import from_units
+from satchel.contract.campaign import NO_ACTION, Campaign
+from satchel.contract.events import Reason
+from satchel.core import pacer
+from satchel.core.decision import Decision
+from satchel.core.guard import Guard
+from satchel.core.intake import Request
+from satchel.core.join import Join, JoinState
+from satchel.core.ledger import Ledger, LedgerState
+from satchel.core.pacer import Pace
+from satchel.core.rounds import Choice
+from satchel.core.sampling import Dice, draw
+from satchel.core.status import Status
+from satchel.learning.arrays import Bools, Floats
+from satchel.learning.policy import Policy, first_policy
+from satchel.learning.problem import Problem
+
+MAX_STRETCH = 2048  # rounds computed at once, which bounds the arrays of a huge batch
+
+
+class ShardState(msgspec.Struct):
+    campaign: str  # JSON
+    seed: int
+    number: int
+    now: float
+    rounds: int
+    repeated_contexts: int
+    policy: Policy
+    policies: int
+    pace: Pace
+    ledger: LedgerState
+    join: JoinState
+
+
+class Shard:
+    def __init__(self, campaign: Campaign, seed: int, number: int = 0) -> None:
+        self.campaign, self.seed, self.number = campaign, seed % 2**64, number
+        self.names = (*campaign.actions, NO_ACTION)
+        self.problem = Problem(campaign)
+        self.ledger = Ledger(campaign)
+        self.join = Join(campaign, self.ledger)
+        self.policy, self.policies = first_policy(self.problem), 0
+        self.pace = Pace.initial(len(campaign.budgets))
+        self.now, self.rounds, self.repeated_contexts = 0.0, 0, 0
+        self._dice = Dice(self.seed, number)
+
+    def advance(self, now: float) -> None:
+        """The shard's time never goes back, whatever the clock does."""
+        self.now = max(self.now, now)
+
+    def adopt(self, policy: Policy) -> None:
+        self.policy, self.policies = policy, self.policies + 1
+        self.pace = msgspec.structs.replace(self.pace, due_at=self.rounds)
+
+    def decide(self, requests: Sequence[Request]) -> list[Choice]:
+        """Choose and book an action for each request whose id is new."""
+        fresh = self._without_repeats(requests)
+        self.repeated_contexts += len(requests) - len(fresh)
+        choices: list[Choice] = []
+        while len(choices) < len(fresh):
+            if self.rounds >= self.pace.due_at:
+                unreported = self.join.totals.unreported
+                self.pace = pacer.renew(self.pace, self.problem, self.policy, self.ledger, unreported, self.rounds)
+            stretch = self._choose(fresh[len(choices) : len(choices) + self._stretch_length()])
+            self._book(stretch)
+            choices += stretch
+        self.join.apply_early_outcomes(choices)
+        return choices
+
+    def redo(self, choices: Sequence[Choice]) -> None:
+        """Book what an earlier `decide` returned, without asking the policy again."""
+        self._book(choices)
+        self.join.apply_early_outcomes(choices)
+
+    def _book(self, choices: Sequence[Choice]) -> None:
+        counts = [0] * len(self.names)
+        for choice in choices:
+            counts[choice.action] += 1
+        self.ledger.commit_to(counts)
+        self.join.begin(choices)
+        self.rounds += len(choices)
+
+    def _without_repeats(self, requests: Sequence[Request]) -> list[Request]:
+        first: dict[str, Request] = {}
+        for request in requests:
+            if request.id not in first and not self.join.knows(request.id):
+                first[request.id] = request
+        return list(first.values())
+
+    def _stretch_length(self) -> int:
+        """The rounds until the prices are due, the horizon comes, or the open windows could reach their cap."""
+        to_horizon = (self.campaign.horizon or 0) - self.rounds
+        to_cap = self.campaign.max_open - len(self.join.open)
+        return min(limit for limit in (MAX_STRETCH, self.pace.due_at - self.rounds, to_horizon, to_cap) if limit > 0)
+
+    def _choose(self, requests: Sequence[Request]) -> list[Choice]:
+        """Draw for all the requests at once, and keep the draws made before the budget changed the mask."""
+        guard = Guard(self.ledger, [terms.needed for terms in self.ledger.terms[:-1]])
+        allowed, reasons = self._mask(requests, guard.fits)
+        probabilities = self._probabilities(requests, allowed)
+        actions = draw(probabilities, self._dice.uniforms(self.rounds, len(requests)))
+        actions = actions[: guard.valid_rounds(actions)]
+        rows = np.ascontiguousarray(probabilities.T, "<f8").view(f"V{8 * len(self.names)}")
+        return list(
+            map(
+                Choice,
+                [request.id for request in requests],
+                count(self.rounds),
+                actions.tolist(),
+                probabilities[actions, np.arange(len(actions))].tolist(),
+                rows.ravel().tolist(),
+                repeat(self.policies),
+                reasons,
+                repeat(self.now),
+                [request.body for request in requests],
+            )
+        )
+
+    def _probabilities(self, requests: Sequence[Request], allowed: Bools) -> Floats:
+        if allowed.any():
+            return self.policy.probabilities(self.problem, requests, allowed, np.array(self.pace.prices))
+        return np.vstack([np.zeros(allowed.shape), np.ones(len(requests))])
+
+    def _mask(self, requests: Sequence[Request], fits: Bools) -> tuple[Bools, list[str]]:
+        """The actions that each request may get, and the reason that its decision will give."""
+        allowed = self.problem.allowed(requests)
+        if self.campaign.horizon is not None and self.rounds >= self.campaign.horizon:
+            return np.zeros_like(allowed), [Reason.HORIZON_REACHED.value] * len(requests)
+        if len(self.join.open) >= self.campaign.max_open:
+            return np.zeros_like(allowed), [Reason.TOO_MANY_OPEN.value] * len(requests)
+        reasons = [Reason.POLICY.value] * len(requests)
+        allowed &= fits[:, None]
+        for index in np.flatnonzero(~allowed.any(axis=0)).tolist():
+            listed = requests[index].actions
+            wanted_some = listed is None or any(name != NO_ACTION for name in listed)
+            reasons[index] = (Reason.BUDGET_EXHAUSTED if wanted_some else Reason.NO_ACTION_ALLOWED).value
+        if self.campaign.max_age is not None:
+            for index, request in enumerate(requests):
+                if request.time is not None and self.now - request.time > self.campaign.max_age:
+                    allowed[:, index], reasons[index] = False, Reason.EXPIRED.value
+        return allowed, reasons
+
+    def recall(self, round_id: str) -> Decision | None:
+        """The decision that an id already has. Of a closed round, only the chosen action's probability is kept."""
+        reason = Reason.REPEATED.value
+        if (current := self.join.open.get(round_id)) is not None:
+            return msgspec.structs.replace(current.choice.decision(self.names), reason=reason)
+        if (receipt := self.join.receipts.get(round_id)) is None:
+            return None
+        action, packed = self.names[receipt.action], struct.pack("<d", receipt.propensity)
+        return Decision(round_id, action, receipt.propensity, receipt.policy, reason, receipt.time, (action,), packed)
+
+    def status(self) -> Status:
+        totals, resources = self.join.totals, self.problem.resources
+        best = self.policy.best_reward
+        return Status(
+            campaign=self.campaign.name,
+            rounds=self.rounds,
+            horizon=self.campaign.horizon,
+            policy=self.policies,
+            reward=totals.earned,
+            regret_estimate=0.0 if best is None else best * self._rounds_that_could_earn() - totals.closed_reward,
+            budgets=self.campaign.budgets,
+            spent={name: from_units(units) for name, units in self.ledger.spent.items()},
+            reserved={name: from_units(units) for name, units in self.ledger.reserved.items()},
+            prices=dict(zip(resources, self.pace.prices, strict=True)),
+            burn_ratio=dict(zip(resources, self.pace.burn, strict=True)),
+            overruns=self.ledger.overruns,
+            decisions=dict(zip(self.names, totals.turns, strict=True)),
+            open_windows=len(self.join.open),
+            expired_windows=totals.expired_windows,
+            outcomes=totals.outcomes,
+            waiting_outcomes=self.join.waiting_outcomes,
+            repeated_contexts=self.repeated_contexts,
+            repeated_outcomes=totals.repeated_outcomes,
+            late_rewards=totals.late_rewards,
+            late_costs=totals.late_costs,
+            orphan_outcomes=totals.orphans,
+        )
+
+    def _rounds_that_could_earn(self) -> int:
+        """The closed rounds, less those past the horizon."""
+        return min(self.rounds, self.campaign.horizon or self.rounds) - len(self.join.open)
+
+    def state(self) -> ShardState:
+        """Shares the shard's own objects, so pack it before the shard moves on."""
+        return ShardState(
+            self.campaign.model_dump_json(),
+            self.seed,
+            self.number,
+            self.now,
+            self.rounds,
+            self.repeated_contexts,
+            self.policy,
+            self.policies,
+            self.pace,
+            self.ledger.state(),
+            self.join.state(),
+        )
+
+    @classmethod
+    def restore(cls, state: ShardState) -> "Shard":
+        shard = cls(Campaign.model_validate_json(state.campaign), state.seed, state.number)
+        shard.now, shard.rounds, shard.repeated_contexts = state.now, state.rounds, state.repeated_contexts
+        shard.policy, shard.policies, shard.pace = state.policy, state.policies, state.pace
+        shard.ledger.restore(state.ledger)
+        shard.join.restore(state.join)
+        return shard

@@ -1,0 +1,77 @@
+"""Plays a scenario against the running service, as an outside client would: through the bus alone."""
+
+import asyncio
+import heapq
+import time
+from collections.abc import Callable
+from typing import Any
+
+import orjson
+
+from satchel.bus.base import Bus, Message
+from satchel.bus.reading import open_reader
+from satchel.contract.campaign import NO_ACTION, Campaign
+from satchel.core.status import Status
+from satchel.demo.routing import Routing
+from satchel.service.serving import Service
+from satchel.service.settings import Settings
+from satchel.service.topics import ShardPartitions, ensure_topics, open_bus
+
+BURST = 40
+# Traffic builds up as a launch's does, in contexts a second.
+FIRST_RATE, TOP_RATE = 150, 1500
+
+
+def _message(event: dict[str, Any]) -> Message:
+    return event["id"].encode(), orjson.dumps(event)
+
+
+async def play(scenario: Routing, campaign: Campaign, settings: Settings, show: Callable[[Status], None]) -> Status:
+    """Run the service and the traffic side by side, and return the service's final status."""
+    service = Service(campaign, settings)
+    async with open_bus(settings) as bus:
+        await ensure_topics(bus, campaign, settings.partitions)
+        traffic = _send_traffic(bus, scenario, ShardPartitions(campaign, 0), service, show)
+        serving, sending = asyncio.create_task(service.run()), asyncio.create_task(traffic)
+        try:
+            await asyncio.wait([serving, sending], return_when=asyncio.FIRST_COMPLETED)
+            if serving.done():
+                serving.result()
+            return sending.result()
+        finally:
+            serving.cancel()
+            sending.cancel()
+            await asyncio.gather(serving, sending, return_exceptions=True)
+
+
+async def _send_traffic(
+    bus: Bus, scenario: Routing, partitions: ShardPartitions, service: Service, show: Callable[[Status], None]
+) -> Status:
+    readings = service.readings
+    while not (readings.serving and (readings.learner_up or readings.solve_failures)):
+        await asyncio.sleep(0.05)
+    pending: list[tuple[int, Message]] = []  # outcomes, by the round at which they are due
+    sent = decided = 0
+    next_burst = time.monotonic()
+    async with open_reader(bus, {partitions.decisions: 0}) as reader:
+        while (status := readings.status) is None or status.rounds < scenario.rounds or status.open_windows:
+            if sent < scenario.rounds and sent - decided <= BURST and time.monotonic() >= next_burst:
+                burst = range(sent, min(sent + BURST, scenario.rounds))
+                await bus.send(partitions.contexts, [_message(scenario.context(number)) for number in burst])
+                sent = burst.stop
+                next_burst = max(next_burst + BURST / min(FIRST_RATE + sent / 3, TOP_RATE), time.monotonic())
+            for record in (await reader.poll(0.005, 1000)).get(partitions.decisions, ()):
+                decision = orjson.loads(record.value or b"")
+                decided += 1
+                if decision["action"] != NO_ACTION:
+                    for delay, outcome in scenario.outcomes(int(decision["id"]), decision["action"]):
+                        heapq.heappush(pending, (decided + delay, _message(outcome)))
+            due = []
+            while pending and (pending[0][0] <= decided or decided == scenario.rounds):
+                due.append(heapq.heappop(pending)[1])
+            if due:
+                await bus.send(partitions.outcomes, due)
+            if status is not None:
+                show(status)
+    show(status)
+    return status

@@ -1,0 +1,125 @@
+"""The `barrier` solver of the paper's (OP), over all policies and a model's estimates.
+
+With scores s = reward − prices·cost, it plays Q(a|x) = w(a) / (ν(x) + γ·(max s − s(a))), where ν makes
+Q sum to 1. That Q maximises Σ Q·s + (1/γ) Σ w·ln Q, and the prices λ minimise the dual
+
+    E_x[ Σ Q·s + (1/γ) Σ w·ln Q ] + λ·ρ,
+
+so what is really played, exploration included, spends at the rates ρ. docs/learning.md shows why this
+solves (OP). Names: `sharpness` is γ, `prices` λ, `rates` ρ and `weights` w.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+from scipy.optimize import nnls
+
+from satchel.learning.arrays import Bools, Floats
+
+NONE_WEIGHT = 1e-3  # its outcome is known, so it needs no exploring; a trace keeps the dual smooth
+RATE_TOLERANCE = 1e-3
+MAX_NEWTON_STEPS = 60
+_MIN_RATE_SHARE = 1e-7  # of the dearest action's cost: a rate of 0 would need an infinite price
+
+
+def _weights(allowed: Bools) -> Floats:
+    return np.vstack([allowed, np.full(allowed.shape[1], NONE_WEIGHT)])
+
+
+def distribution(scores: Floats, allowed: Bools, sharpness: float) -> Floats:
+    """Q for the actions and then none, by rounds. Masked actions get exactly 0."""
+    weights = _weights(allowed)
+    gaps = np.zeros(weights.shape)
+    gaps[:-1] = np.where(allowed, scores, 0)  # level with none, so never above the best that is allowed
+    gaps = sharpness * (gaps.max(axis=0) - gaps)
+    # 1/ΣQ is concave in ν and nearly straight, so Newton's steps on it rise to the root from below.
+    level = (weights - gaps).max(axis=0)
+    while True:
+        inverse = 1 / (level + gaps)
+        shares = weights * inverse
+        total = shares.sum(axis=0)
+        if not total.max() > 1 + 1e-6:
+            normalised: Floats = shares / total
+            return normalised
+        level += total * (total - 1) / np.einsum("an,an->n", shares, inverse)
+
+
+class _Point(NamedTuple):
+    prices: Floats
+    value: float
+    gradient: Floats
+    played: Floats
+
+
+class _Dual:
+    """In units where every rate is 1."""
+
+    def __init__(self, rewards: Floats, costs: Floats, allowed: Bools, sharpness: float) -> None:
+        self._rewards, self._allowed, self._sharpness = rewards, allowed, sharpness
+        self._costs, self._flat_costs = costs, costs.reshape(len(costs), -1)
+        self._weights, self._rounds = _weights(allowed), rewards.shape[1]
+
+    def at(self, prices: Floats) -> _Point:
+        scores = self._rewards - (prices @ self._flat_costs).reshape(self._rewards.shape)
+        played = distribution(scores, self._allowed, self._sharpness)
+        barrier = np.vdot(self._weights, np.log(np.maximum(played, 1e-300))) / self._sharpness
+        value = (np.vdot(played[:-1], scores) + barrier) / self._rounds + prices.sum()
+        return _Point(prices, float(value), 1 - self._flat_costs @ played[:-1].ravel() / self._rounds, played)
+
+    def newton_target(self, point: _Point) -> Floats:
+        """The non-negative prices that minimise the dual's quadratic model."""
+        response = point.played**2 / np.maximum(self._weights, NONE_WEIGHT)
+        weighted = self._costs * response[:-1]
+        mean = weighted.sum(axis=1)
+        squares = weighted.reshape(self._flat_costs.shape) @ self._flat_costs.T
+        hessian = self._sharpness / self._rounds * (squares - (mean / response.sum(axis=0)) @ mean.T)
+        # Resources that are used in proportion, or not at all, would leave it singular.
+        hessian += np.diag(1e-9 * self._sharpness / self._rounds * np.diag(squares) + 1e-12 * self._sharpness)
+        root = cholesky(hessian)
+        wanted = root @ point.prices - solve_triangular(root, point.gradient, trans="T")
+        target: Floats = nnls(root, wanted, maxiter=100 * len(root))[0]
+        return target
+
+    def descend(self, point: _Point) -> _Point | None:
+        """A Newton step, shortened until it pays. None where no step does."""
+        step = self.newton_target(point) - point.prices
+        # The dual is nearly piecewise linear: on a flat piece the model would leap far past the next bend.
+        reach = 4 * point.prices.max() + np.abs(self._rewards).max() + 1 / self._sharpness
+        step *= reach / max(np.abs(step).max(), reach)
+        for _ in range(40):
+            trial = self.at(np.maximum(point.prices + step, 0))
+            if trial.value <= point.value + 0.1 * (point.gradient @ step):
+                return trial if trial.value < point.value else None
+            step *= 0.4
+        return None
+
+
+def solve_prices(
+    rewards: Floats, costs: Floats, allowed: Bools, sharpness: float, rates: Floats, start: Floats
+) -> Floats:
+    """Prices at which `distribution` spends no resource above its rate, and each priced one at its rate.
+
+    `rewards` and `allowed` are actions by rounds, and `costs` resources by actions by rounds.
+    """
+    if not len(rates):
+        return start
+    units = np.maximum(np.maximum(rates, _MIN_RATE_SHARE * costs.max(axis=(1, 2))), 1e-100)
+    dual = _Dual(rewards, costs / units[:, None, None], allowed, sharpness)
+    point = dual.at(start * units)
+    for _ in range(MAX_NEWTON_STEPS):
+        error = np.where(point.prices > 0, np.abs(point.gradient), -point.gradient)
+        if error.max() <= RATE_TOLERANCE or (better := dual.descend(point)) is None:
+            break
+        point = better
+    return point.prices / units
+
+
+def best_feasible_reward(rewards: Floats, costs: Floats, allowed: Bools, rates: Floats) -> float:
+    """The most that any policy within the rates earns a round: the limit as exploration vanishes."""
+    prices: Floats = np.zeros(len(rates))
+    scale = max(float(np.abs(rewards).mean()), 1e-100)
+    for sharpness in (1e2, 1e3, 1e4):
+        prices = solve_prices(rewards, costs, allowed, sharpness * len(rewards) / scale, rates, prices)
+    scores = np.where(allowed, rewards - np.tensordot(prices, costs, 1), 0)
+    return float(np.maximum(scores.max(axis=0), 0).mean() + prices @ rates)

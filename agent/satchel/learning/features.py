@@ -1,0 +1,97 @@
+"""Undeclared features as well-scaled columns."""
+
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+
+from satchel.learning import fields
+from satchel.learning.arrays import Floats, Ints
+from satchel.learning.fields import Columns, Field, Row
+from satchel.learning.vocabulary import SURVEY_ROWS, survey
+
+CLIP = 5.0  # standard deviations
+LONG_TAIL = 1.5  # the skewness from which a column that is never negative is read on a log scale
+_LARGEST = 1e150  # squares of it still fit a double
+
+
+class Encoder(msgspec.Struct):
+    """Gives the numbers, then a flag for each number that is sometimes absent, then the categories."""
+
+    fields: list[Field]
+    categories: int
+    logged: Ints
+    log_unit: Floats
+    centre: Floats
+    gain: Floats
+    flagged: Ints
+    weight: Floats  # by number: the columns of a wide vector count for less each
+
+    @property
+    def width(self) -> int:
+        return len(self.centre) + len(self.flagged) + self.categories
+
+    def encode(self, rows: Sequence[Row]) -> Floats:
+        """Columns by rows."""
+        raw = Columns(len(self.centre), self.categories, len(rows))
+        fields.read(self.fields, rows, raw)
+        numbers, absent = raw.numbers, ~np.isfinite(raw.numbers)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if len(self.logged):
+                numbers[self.logged] = np.arcsinh(numbers[self.logged] / self.log_unit[:, None])
+            numbers -= self.centre[:, None]
+            numbers *= self.gain[:, None]
+        numbers[absent | np.isnan(numbers)] = 0
+        np.clip(numbers, -CLIP, CLIP, out=numbers)
+        numbers *= self.weight[:, None]
+        return np.concatenate([numbers, absent[self.flagged], raw.categories], dtype=np.float32)
+
+
+def fit_encoder(rows: Sequence[Row]) -> Encoder:
+    vocabulary = survey(rows)
+    sample = rows[:: len(rows) // SURVEY_ROWS + 1]
+    raw = Columns(vocabulary.numbers, vocabulary.categories, len(sample))
+    fields.read(vocabulary.fields, sample, raw)
+    scales = np.array([_scale(column[np.isfinite(column)]) for column in raw.numbers]).reshape(-1, 3)
+    log_unit, centre, gain = scales.T.copy()
+    sometimes_absent = (~np.isfinite(raw.numbers)).sum(axis=1) > 0
+    weight = np.ones(vocabulary.numbers)
+    for first, width in vocabulary.vectors:
+        sometimes_absent[first + 1 : first + width] = False  # one flag serves a whole vector
+        weight[first : first + width] = min(1, (16 / width) ** 0.5)
+    logged = np.flatnonzero(log_unit)
+    return Encoder(
+        vocabulary.fields,
+        vocabulary.categories,
+        logged,
+        log_unit[logged],
+        centre,
+        gain,
+        np.flatnonzero(sometimes_absent),
+        weight,
+    )
+
+
+def _scale(values: Floats) -> tuple[float, float, float]:
+    """The unit of the log scale (0 for none), the centre and the gain of one column."""
+    if not len(values):
+        return 0, 0, 0
+    values = np.sort(np.clip(values, -_LARGEST, _LARGEST))
+    # Pulling the extremes in keeps a wild value from flattening all the others.
+    trim = len(values) // 200 + 1
+    if len(values) > 2 * trim and values[trim] < values[-trim - 1]:
+        values = np.clip(values, values[trim], values[-trim - 1])
+    if values[0] == values[-1]:
+        return 0, values[0], 0
+    log_unit, spread = 0.0, values[-1] - values[0]
+    unit_range = (values - values[0]) / spread
+    if values[0] >= 0 and np.mean((unit_range - unit_range.mean()) ** 3) > LONG_TAIL * unit_range.std() ** 3:
+        positive = values[values > 0]
+        log_unit = max(positive[len(positive) // 10], values[-1] * 1e-30)
+        values = np.arcsinh(values / log_unit)
+        spread = values[-1] - values[0]
+    if not spread > 1e-150:
+        return 0, 0, 0
+    # The floor keeps a flag that is rarely set from becoming a huge value.
+    deviation = max(((values - values[0]) / spread).std(), 0.15) * spread
+    return log_unit, values.mean(), 1 / deviation

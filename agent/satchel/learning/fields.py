@@ -1,0 +1,123 @@
+"""Reads the known fields of a batch of JSON objects into raw columns."""
+
+import math
+import struct
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import starmap
+from operator import itemgetter
+from typing import Any
+
+import msgspec
+import numpy as np
+import orjson
+
+from satchel.learning.arrays import Floats
+
+Row = Mapping[str, Any]
+NO_FEATURES: Row = {}
+MAX_CATEGORY_LENGTH = 200
+
+
+class Field(msgspec.Struct, omit_defaults=True):
+    """One key of an object, and the columns for each kind of value that it has been seen to hold."""
+
+    key: str
+    number: int | None = None
+    vector: tuple[int, int] | None = None  # first column and width
+    categories: dict[str, int] = {}
+    children: list["Field"] = []
+
+    @property
+    def only_number(self) -> bool:
+        return self.number is not None and not (self.vector or self.categories or self.children)
+
+
+class Columns:
+    """Columns by rows. An absent number is NaN."""
+
+    def __init__(self, numbers: int, categories: int, rows: int) -> None:
+        self.numbers: Floats = np.full((numbers, rows), np.nan)
+        self.categories: Floats = np.zeros((categories, rows), np.float32)
+
+
+def parts(value: object) -> Iterator[float | str | Floats | Row]:
+    """What a value says: a number, categories, a vector, or an object with more fields."""
+    if isinstance(value, str):
+        yield value[:MAX_CATEGORY_LENGTH]
+        if value[-1:].isdigit() and (number := _quoted_number(value)) is not None:
+            yield number
+    elif isinstance(value, int | float):
+        if math.isfinite(value):
+            yield float(value)
+    elif isinstance(value, dict):
+        yield value
+    elif isinstance(value, list | tuple):
+        if value and set(map(type, value)) <= {float, int, bool, type(None)}:
+            yield np.array(value, float)
+        else:
+            yield from (item[:MAX_CATEGORY_LENGTH] for item in value if isinstance(item, str))
+            yield {str(place): item for place, item in enumerate(value) if not isinstance(item, str)}
+    elif value is not None:  # a UUID or an enum: read as its JSON, which is what the learner will see
+        yield from parts(orjson.loads(orjson.dumps(value)))
+
+
+def _quoted_number(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None
+
+
+def read(fields: Sequence[Field], rows: Sequence[Row], into: Columns) -> None:
+    plain = [field for field in fields if field.only_number]
+    if len(plain) > 1 and _read_numbers(plain, rows, into):
+        fields = [field for field in fields if not field.only_number]
+    for field in fields:
+        _read_field(field, [row.get(field.key) for row in rows], into)
+
+
+def _read_numbers(fields: Sequence[Field], rows: Sequence[Row], into: Columns) -> bool:
+    """All at once, where every row has a number for each of them. That is the usual case."""
+    pack = struct.Struct(f"{len(fields)}d").pack
+    try:
+        packed = b"".join(starmap(pack, map(itemgetter(*[field.key for field in fields]), rows)))
+    except (KeyError, struct.error):
+        return False
+    into.numbers[[field.number or 0 for field in fields]] = np.frombuffer(packed).reshape(-1, len(fields)).T
+    return True
+
+
+def _read_field(field: Field, values: list[Any], into: Columns) -> None:
+    kinds = set(map(type, values)) - {type(None)}
+    children: list[Row] = [NO_FEATURES] * len(values)
+    if kinds <= {float, int, bool}:
+        if field.number is not None:
+            into.numbers[field.number] = values
+    elif kinds == {str} and field.number is None:
+        columns = np.array([field.categories.get(value and value[:MAX_CATEGORY_LENGTH], -1) for value in values])
+        into.categories[columns[columns >= 0], columns >= 0] = 1
+    elif kinds == {dict}:
+        children = [value or NO_FEATURES for value in values]
+    else:
+        for row, value in enumerate(values):
+            for part in parts(value):
+                if isinstance(part, Mapping):
+                    children[row] = part
+                else:
+                    _place(field, part, row, into)
+    if field.children:
+        read(field.children, children, into)
+
+
+def _place(field: Field, part: float | str | Floats, row: int, into: Columns) -> None:
+    if isinstance(part, str):
+        if part in field.categories:
+            into.categories[field.categories[part], row] = 1
+    elif isinstance(part, float):
+        if field.number is not None:
+            into.numbers[field.number, row] = part
+    elif field.vector:
+        first, width = field.vector
+        # Folding one that is too long is a random projection, and keeps an embedding's geometry.
+        vector = part if len(part) <= width else np.bincount(np.arange(len(part)) % width, part)
+        into.numbers[first : first + len(vector), row] = vector

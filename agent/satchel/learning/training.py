@@ -1,0 +1,90 @@
+"""The bounded set of closed rounds that models are fitted on."""
+
+from collections.abc import Sequence
+
+import msgspec
+
+MAX_EXAMPLES = 60_000
+MAX_CONTEXT_BYTES = 96 << 20
+RECENT_CONTEXTS = 4000
+# A stretch of one action's rounds is learned from once this share of it has closed. Sooner, quick
+# successes would arrive ahead of slow failures; waiting for all, one lost outcome would stall learning.
+CLOSED_SHARE = 0.95
+MAX_HELD_BACK = 200_000
+
+
+class Example(msgspec.Struct, array_like=True, gc=False):
+    """One closed round. `turn` counts the shard's decisions for this action."""
+
+    shard: int
+    action: int
+    turn: int
+    propensity: float
+    context: bytes
+    reward: float
+    cost: dict[str, float]
+
+
+class _Queue(msgspec.Struct):
+    """One shard's closed rounds of one action, held back until their neighbours have closed too."""
+
+    frontier: int  # the turns before it have been let through
+    held: list[Example] = []
+
+    def release(self, force: bool) -> list[Example]:
+        self.held.sort(key=lambda example: example.turn)
+        stragglers = sum(example.turn < self.frontier for example in self.held)
+        ready = stragglers
+        for closed, example in enumerate(self.held[stragglers:], 1):
+            if force or closed >= CLOSED_SHARE * (example.turn - self.frontier + 1):
+                ready = stragglers + closed
+        released, self.held = self.held[:ready], self.held[ready:]
+        if ready > stragglers:
+            self.frontier = released[-1].turn + 1
+        return released
+
+
+class TrainingSet(msgspec.Struct):
+    """The latest examples of each action. A rare action keeps its old ones while a common one's turn over."""
+
+    by_action: list[list[Example]]
+    from_start: bool = True  # whether the history is read from its first round
+    queues: dict[int, dict[int, _Queue]] = {}  # by shard and action
+    arrivals: list[Example] = []
+    recent: list[bytes] = []  # contexts, whatever their action: a fair sample of the traffic
+    rounds: int = 0  # ever let through
+    acted: int = 0  # those of them whose action was not none
+
+    def admit(self) -> None:
+        """Let through the arrivals that are ready."""
+        for example in self.arrivals:
+            queues = self.queues.setdefault(example.shard, {})
+            if example.action not in queues:
+                queues[example.action] = _Queue(0 if self.from_start else example.turn)
+            queues[example.action].held.append(example)
+        self.recent += [example.context for example in self.arrivals[-RECENT_CONTEXTS:]]
+        self.recent = self.recent[-_fitting(self.recent, RECENT_CONTEXTS, MAX_CONTEXT_BYTES // 4) :]
+        self.arrivals = []
+        every_queue = [item for queues in self.queues.values() for item in queues.items()]
+        force = sum(len(queue.held) for _, queue in every_queue) > MAX_HELD_BACK
+        for action, queue in every_queue:
+            released = queue.release(force)
+            self.rounds += len(released)
+            if action < len(self.by_action):
+                self.by_action[action] += released
+                self.acted += len(released)
+        self._forget()
+
+    def _forget(self) -> None:
+        sample = [example.context for examples in self.by_action for example in examples[-20:]]
+        mean_bytes = sum(map(len, sample)) / len(sample) if sample else 1
+        room = min(MAX_EXAMPLES, int(MAX_CONTEXT_BYTES / mean_bytes))
+        # Smallest first, so that what a rare action leaves unused goes to the others.
+        for place, examples in enumerate(sorted(self.by_action, key=len)):
+            del examples[: -max(room // (len(self.by_action) - place), 1)]
+            room -= len(examples)
+
+
+def _fitting(contexts: Sequence[bytes], most: int, most_bytes: int) -> int:
+    """About how many of these contexts the two limits allow."""
+    return max(min(most, most_bytes * len(contexts) // max(sum(map(len, contexts)), 1)), 1)

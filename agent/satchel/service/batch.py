@@ -1,0 +1,55 @@
+"""One batch's facts, and the one order in which a shard takes them: live, and again after a restart."""
+
+from collections.abc import Sequence
+
+import msgspec
+
+from satchel.core.intake import Report, Request
+from satchel.core.pacer import Pace
+from satchel.core.rounds import Choice
+from satchel.core.shard import Shard
+from satchel.learning.policy import Policy
+
+
+class ByInput(msgspec.Struct, frozen=True):
+    """The next offset to read on each input."""
+
+    contexts: int
+    outcomes: int
+
+
+class Batch(msgspec.Struct):
+    positions: ByInput
+    now: float
+    # Everything sent to the topic before this time has been read.
+    contexts_watermark: float
+    outcomes_watermark: float
+    policy: Policy | None
+    reports: list[Report]
+    # What came of its contexts:
+    choices: list[Choice] = []
+    pace: Pace | None = None
+    repeated_contexts: int = 0
+
+    def run(self, shard: Shard, requests: Sequence[Request]) -> None:
+        """Apply the batch for the first time, and note what was decided."""
+        self._settle(shard)
+        self.choices = shard.decide(requests)
+        self.pace, self.repeated_contexts = shard.pace, shard.repeated_contexts
+        shard.join.orphan_outcomes(self.contexts_watermark)
+
+    def redo(self, shard: Shard) -> None:
+        """Apply it from the journal. Its records were written when it first ran."""
+        self._settle(shard)
+        shard.redo(self.choices)
+        shard.pace, shard.repeated_contexts = self.pace or shard.pace, self.repeated_contexts
+        shard.join.orphan_outcomes(self.contexts_watermark)
+        shard.join.drain()
+
+    def _settle(self, shard: Shard) -> None:
+        """Outcomes come before the windows that they might still make, and free holds for the decisions."""
+        shard.advance(self.now)
+        if self.policy is not None:
+            shard.adopt(self.policy)
+        shard.join.observe(self.reports, shard.now)
+        shard.join.close_windows(self.outcomes_watermark)

@@ -1,0 +1,139 @@
+"""The learner's own process: it follows the history topic and solves when an epoch ends.
+
+It reads its brief from standard input, writes notices to standard output, and ends when its input
+closes. It keeps nothing: after a restart it reads the history again while the last policy serves.
+"""
+
+import asyncio
+import os
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import BinaryIO, Literal
+
+import msgspec
+
+from satchel import storage
+from satchel.bus.base import BusError, BusRefusalError, Record
+from satchel.bus.reading import open_reader
+from satchel.contract.campaign import NO_ACTION, Campaign
+from satchel.learning.learner import Learner
+from satchel.learning.policy import Policy
+from satchel.learning.problem import Problem
+from satchel.service.logs import silence_libraries
+from satchel.service.records import parse_history
+from satchel.service.settings import Settings
+from satchel.service.topics import ShardPartitions, open_bus
+
+MAX_CATCH_UP_RECORDS = 1_000_000
+HEARTBEAT_SECONDS = 0.25
+LENGTH_BYTES = 8
+
+
+class Brief(msgspec.Struct):
+    campaign: str  # JSON
+    settings: str  # JSON
+    solved_at: int
+
+
+class Notice(msgspec.Struct):
+    kind: Literal["alive", "solving", "solved", "failed", "skipped"]
+    policy: Policy | None = None
+    seconds: float = 0.0
+    cause: str = ""
+
+
+class _Follower:
+    def __init__(self, brief: Brief, notices: BinaryIO) -> None:
+        campaign = Campaign.model_validate_json(brief.campaign)
+        problem = Problem(campaign)
+        self._settings, self._notices = Settings.model_validate_json(brief.settings), notices
+        self._history = ShardPartitions(campaign, 0).history
+        self._action_index = problem.action_index | {NO_ACTION: problem.actions}
+        self._learner = Learner(problem)
+        self._learner.state.solved_at = brief.solved_at
+        self._position, self._is_first_round = 0, True
+
+    def _tell(self, notice: Notice) -> None:
+        packed = storage.pack(notice)
+        self._notices.write(len(packed).to_bytes(LENGTH_BYTES) + packed)
+        self._notices.flush()
+
+    async def run(self) -> None:
+        heartbeat = asyncio.create_task(self._beat())
+        while not heartbeat.done():
+            # The worker reports the bus's troubles; here it is enough to keep trying.
+            with suppress(BusError, BusRefusalError):
+                await self._follow()
+            await asyncio.sleep(1)
+
+    async def _beat(self) -> None:
+        """Silent while a solve holds the loop, which is how the worker tells one that hangs."""
+        while True:
+            self._tell(Notice("alive"))
+            await asyncio.sleep(HEARTBEAT_SECONDS)
+
+    async def _follow(self) -> None:
+        async with open_bus(self._settings) as bus:
+            first, end = await bus.extent(self._history)
+            self._position = min(max(self._position, first, end - MAX_CATCH_UP_RECORDS), end)
+            async with open_reader(bus, {self._history: self._position}) as reader:
+                while True:
+                    self._absorb((await reader.poll(0.1, 20_000)).get(self._history, ()))
+                    self._position = reader.positions[self._history]
+                    if self._position >= end:
+                        if self._learner.due():
+                            self._solve()
+                        end = (await bus.extent(self._history)).end
+
+    def _absorb(self, records: Sequence[Record]) -> None:
+        training, examples = self._learner.state.training, []
+        for record in records:
+            try:
+                past = parse_history(record.value or b"")
+                examples.append(past.example(self._action_index))
+            except (ValueError, KeyError, msgspec.DecodeError) as error:
+                self._tell(Notice("skipped", cause=f"offset {record.offset}: {error}"))
+                continue
+            if self._is_first_round and record.offset > 0:
+                training.from_start, training.rounds = False, past.round
+            self._is_first_round = False
+        self._learner.absorb(examples)
+
+    def _solve(self) -> None:
+        self._tell(Notice("solving"))
+        began = time.perf_counter()
+        try:
+            policy = self._learner.solve()
+        except Exception:  # the next epoch brings other data, and may well work
+            self._tell(Notice("failed", cause=traceback.format_exc()))
+        else:
+            self._tell(Notice("solved", policy, time.perf_counter() - began))
+
+
+def _exit_with_parent() -> None:
+    while os.read(0, 1024):
+        pass
+    os._exit(0)
+
+
+def main() -> None:
+    import satchel.learning.fitting  # noqa: F401 (loaded now, so that the first solve is not late)
+
+    notices = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # whatever a library prints must not land among the notices
+    if not (line := sys.stdin.buffer.readline()):
+        return
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    if hasattr(os, "nice"):
+        os.nice(5)  # on a busy machine, deciding comes first
+    silence_libraries()
+    with suppress(BrokenPipeError):
+        asyncio.run(_Follower(msgspec.json.decode(line, type=Brief), notices).run())
+
+
+if __name__ == "__main__":
+    main()

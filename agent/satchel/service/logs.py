@@ -1,0 +1,47 @@
+"""Structured logs for the command line. As a library, Satchel leaves logging to its host."""
+
+import json
+import logging
+import sys
+from datetime import UTC, datetime
+
+_BUILT_IN = {*vars(logging.makeLogRecord({})), "message", "asctime", "taskName"}
+
+
+class _Formatter(logging.Formatter):
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+
+    def format(self, record: logging.LogRecord) -> str:
+        moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        fields = {name: value for name, value in vars(record).items() if name not in _BUILT_IN}
+        if record.exc_info:
+            fields["traceback"] = self.formatException(record.exc_info)
+        if self._as_json:
+            head = {"time": moment, "level": record.levelname.lower(), "message": record.getMessage()}
+            return json.dumps(head | fields, default=str)
+        details = (f"{name}={json.dumps(value, default=str)}" for name, value in fields.items())
+        return " ".join([moment[11:19], f"{record.levelname:7}", record.getMessage(), *details])
+
+
+def _is_ours_to_show(record: logging.LogRecord) -> bool:
+    """A producer that is dropped leaves failed futures behind, for an error that was already reported."""
+    error = record.exc_info[1] if record.exc_info else None
+    return not type(error).__module__.startswith("aiokafka")
+
+
+def silence_libraries() -> None:
+    """aiokafka logs every retry; the bus reports the outcome once, in the user's words."""
+    logging.getLogger("aiokafka").setLevel(logging.CRITICAL + 1)
+    logging.getLogger("asyncio").addFilter(_is_ours_to_show)
+
+
+def configure_logs(level: str, form: str) -> None:
+    """To standard error. The form "auto" is text on a terminal, and JSON lines off one."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter(form == "json" or (form == "auto" and not sys.stderr.isatty())))
+    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    logging.captureWarnings(True)
+    logging.getLogger("satchel").setLevel(level.upper())
+    silence_libraries()

@@ -1,0 +1,98 @@
+"""Rebuilds a shard from its latest checkpoint and the batches since."""
+
+import logging
+from contextlib import aclosing
+from dataclasses import dataclass
+from pathlib import Path
+
+from satchel import storage
+from satchel.bus.base import Bus, Partition
+from satchel.bus.reading import read_range
+from satchel.core.shard import Shard
+from satchel.service import journal
+from satchel.service.batch import Batch, ByInput
+from satchel.service.journal import Checkpoint, JournalError, Label
+from satchel.service.topics import ShardPartitions
+
+log = logging.getLogger("satchel")
+
+
+@dataclass
+class Progress:
+    """A shard, and how far along the bus it stands."""
+
+    shard: Shard
+    positions: ByInput
+    sequence: int = 0
+    checkpoint_offset: int = 0
+    backlog: int = 0  # roughly the work of redoing the batches since the checkpoint, in events
+
+    def note(self, batch: Batch) -> None:
+        self.positions, self.sequence = batch.positions, self.sequence + 1
+        self.backlog += len(batch.choices) + len(batch.reports) + (2000 if batch.policy else 20)
+
+
+class CheckpointCache:
+    """A copy of the latest checkpoint on disk. It is used only where the journal names its very bytes."""
+
+    def __init__(self, folder: Path | None, partition: Partition) -> None:
+        self._path = folder and folder / f"{partition.topic}-{partition.number}.checkpoint"
+
+    def get(self, label: Label) -> bytes | None:
+        if self._path is None or not self._path.is_file():
+            return None
+        try:
+            packed = self._path.read_bytes()
+            if journal.digest(packed) == label.digest:
+                return packed
+            self._path.replace(self._path.with_suffix(".set-aside"))
+            log.warning("set aside a local checkpoint that is not the journal's", extra={"path": self._path})
+        except OSError as error:
+            log.warning("could not use the local checkpoint", extra={"cause": error})
+        return None
+
+    def put(self, packed: bytes) -> None:
+        if self._path is not None:
+            try:
+                storage.write_atomically(self._path, packed)
+            except OSError as error:
+                log.warning("could not keep a local checkpoint; restarts read the journal's", extra={"cause": error})
+
+
+def _restored(partition: Partition, label: Label, packed: bytes, offset: int) -> Progress:
+    checkpoint = journal.unpack(partition, label, packed, Checkpoint)
+    return Progress(Shard.restore(checkpoint.shard), checkpoint.positions, label.sequence, offset)
+
+
+async def recover(bus: Bus, partitions: ShardPartitions, cache: CheckpointCache | None = None) -> Progress | None:
+    """None for a campaign that has never run. It only reads, so a worker must fence before it."""
+    partition = partitions.journal
+    pointer = await bus.committed(partitions.group, partition)
+    extent = await bus.extent(partition)
+    start = pointer if pointer is not None and extent.first <= pointer < extent.end else extent.first
+    progress, rest = None, start
+    async with aclosing(read_range(bus, partition, start, extent.end)) as batches:
+        if cache is not None and (records := await anext(batches, None)):
+            label = journal.read_label(partition, records[0].offset, records[0].key)
+            if label.kind == "checkpoint" and label.part == 0 and (packed := cache.get(label)):
+                progress, rest = _restored(partition, label, packed, start), records[0].offset + label.parts
+
+    saw_batches = False
+    async with aclosing(journal.items(bus, partition, rest, extent.end)) as items:
+        async for label, packed in items:
+            if label.kind == "checkpoint":
+                progress = _restored(partition, label, packed, start)
+            elif progress is None:
+                saw_batches = True
+            elif label.sequence != progress.sequence + 1:
+                raise JournalError(partition, f"batch {progress.sequence + 1} is missing")
+            else:
+                batch = journal.unpack(partition, label, packed, Batch)
+                batch.redo(progress.shard)
+                progress.note(batch)
+
+    if progress is None:
+        has_run = await bus.committed(partitions.group, partitions.contexts) is not None
+        if has_run or saw_batches or extent.first > 0:
+            raise JournalError(partition, "the campaign has run before, but no checkpoint is left")
+    return progress

@@ -1,0 +1,70 @@
+"""Where and how to run: from arguments, or else from SATCHEL_* variables."""
+
+import re
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, ValidationError, field_validator, model_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from satchel.contract.campaign import Seconds
+from satchel.contract.problems import explain, shown
+
+DEFAULT_METRICS = "127.0.0.1:9464"
+
+
+class SettingsError(ValueError):
+    """The message names the setting and the fix."""
+
+
+def host_and_port(address: str) -> tuple[str, int]:
+    found = re.fullmatch(r"(?:(\[[0-9A-Fa-f:]+\]|[\w.-]*):)?(\d{1,5})", address.strip())
+    if not found or int(found[2]) > 65535:
+        raise ValueError(f"{shown(address.rpartition('@')[2])} should be HOST:PORT")
+    return (found[1] or "127.0.0.1").strip("[]"), int(found[2])
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="SATCHEL_", env_ignore_empty=True, frozen=True)
+
+    kafka: str | None = None
+    bus: Path | None = None
+    state_dir: Path | None = None
+    metrics: str | None = None  # None is the default address or else any free port; "off" is no port
+    partitions: int = Field(1, ge=1)
+    seed: int = 0
+    solve_timeout: Seconds = 300
+
+    @field_validator("kafka")
+    @classmethod
+    def _brokers(cls, addresses: str | None) -> str | None:
+        if not addresses:
+            return None
+        brokers = [host_and_port(address) for address in addresses.split(",")]
+        return ",".join(f"[{host}]:{port}" if ":" in host else f"{host}:{port}" for host, port in brokers)
+
+    @field_validator("metrics")
+    @classmethod
+    def _listener(cls, address: str | None) -> str | None:
+        if address not in (None, "off"):
+            host_and_port(address or "")
+        return address
+
+    @model_validator(mode="after")
+    def _runnable(self) -> Self:
+        if (self.kafka is None) == (self.bus is None):
+            raise ValueError("name one bus: --kafka HOST:PORT (SATCHEL_KAFKA) or --bus FILE (SATCHEL_BUS)")
+        if self.partitions > 1:
+            raise ValueError("partitions: Satchel serves one partition a campaign; leave --partitions out")
+        return self
+
+    @classmethod
+    def resolve(cls, **given: Any) -> Self:
+        """Arguments that are None count as not given. A bus that is given hides the variables' bus."""
+        given = {name: value for name, value in given.items() if value is not None}
+        if given.keys() & {"kafka", "bus"}:
+            given = {"kafka": None, "bus": None} | given
+        try:
+            return cls(**given)
+        except ValidationError as error:
+            raise SettingsError("\n".join(explain(error))) from None

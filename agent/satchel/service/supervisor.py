@@ -1,0 +1,103 @@
+"""Keeps the learner's process running, and holds the latest policy that it has solved for."""
+
+import asyncio
+import logging
+import os
+import sys
+from contextlib import suppress
+
+import msgspec
+
+from satchel import storage
+from satchel.core.shard import Shard
+from satchel.learning.policy import Policy
+from satchel.service import learner_process
+from satchel.service.learner_process import LENGTH_BYTES, Brief, Notice
+from satchel.service.metrics import Readings
+from satchel.service.settings import Settings
+
+log = logging.getLogger("satchel")
+
+START_SECONDS = 60.0  # for its imports, whatever the solve timeout
+MAX_RESTART_SECONDS = 60.0
+_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+class Supervisor:
+    def __init__(self, settings: Settings, readings: Readings) -> None:
+        self._settings, self._readings = settings, readings
+        self.latest: Policy | None = None
+        self._campaign, self._solved_at = "", 0
+        self._served = asyncio.Event()
+        self._restart_seconds = 1.0
+
+    def resume_from(self, shard: Shard) -> None:
+        """The learner starts only once the policy being served is known, so that epochs carry on from it."""
+        if not self._served.is_set():
+            # The shard's own campaign: the file may list the same actions in another order.
+            self._campaign, self._solved_at = shard.campaign.model_dump_json(), shard.policy.learned_from
+            self._served.set()
+
+    async def run(self) -> None:
+        await self._served.wait()
+        while True:
+            try:
+                cause = await self._watch_process()
+            except OSError as error:
+                cause = f"it could not be started: {error}"
+            self._readings.solve_failures += 1
+            log.error("the learner failed; the last policy goes on serving", extra={"cause": cause})
+            await asyncio.sleep(self._restart_seconds)
+            self._restart_seconds = min(2 * self._restart_seconds, MAX_RESTART_SECONDS)
+
+    async def _watch_process(self) -> str:
+        """Returns what went wrong."""
+        process = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", "-m", learner_process.__name__),
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.PIPE,
+            env=_ONE_THREAD | os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+            start_new_session=True,  # Ctrl-C is for the worker, which stops its learner itself
+        )
+        assert process.stdin is not None
+        assert process.stdout is not None
+        patience = START_SECONDS
+        try:
+            log.info("started the learner", extra={"pid": process.pid})
+            brief = Brief(self._campaign, self._settings.model_dump_json(), self._solved_at)
+            process.stdin.write(msgspec.json.encode(brief) + b"\n")
+            while True:
+                async with asyncio.timeout(patience):
+                    length = int.from_bytes(await process.stdout.readexactly(LENGTH_BYTES))
+                    self._take(storage.unpack(await process.stdout.readexactly(length), Notice))
+                patience = self._settings.solve_timeout
+        except TimeoutError:
+            return f"it was silent for {patience:g} s"
+        except asyncio.IncompleteReadError:
+            return f"it exited with the code {await process.wait()}"
+        except storage.StorageError as error:
+            return f"its notice could not be read, as {error}"
+        finally:
+            self._readings.learner_up = False
+            with suppress(ProcessLookupError):
+                process.kill()
+            process.stdin.close()
+            await process.communicate()
+
+    def _take(self, notice: Notice) -> None:
+        self._readings.learner_up = True
+        if notice.kind == "solving":
+            log.debug("solving")
+        elif notice.kind == "skipped":
+            log.warning("the learner skipped a history record that it cannot read", extra={"cause": notice.cause})
+        elif notice.kind == "failed":
+            self._readings.solve_failures += 1
+            log.error("a solve failed; the last policy goes on serving", extra={"cause": notice.cause})
+        elif notice.policy is not None:
+            self.latest, self._solved_at, self._restart_seconds = (
+                notice.policy,
+                notice.policy.learned_from,
+                1.0,
+            )
+            self._readings.solve_duration.observe([notice.seconds])
+            log.info("solved", extra={"rounds": self._solved_at, "seconds": round(notice.seconds, 3)})
