@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from support.broker import Broker, missing_tools
+from support.processes import Running
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
@@ -41,3 +42,17 @@ def pytest_terminal_summary(terminalreporter, config):
 def pytest_sessionfinish(session):
     if os.environ.get("FAIL_ON_SKIP") and skipped(session.config):
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Starts `satchel run` with these arguments, and ends whatever is left of it after the test."""
+    started = []
+
+    def start(*arguments):
+        started.append(Running(tmp_path / f"run-{len(started)}.log", *arguments))
+        return started[-1]
+
+    yield start
+    for running in started:
+        running.kill()

@@ -7,7 +7,7 @@ from pathlib import Path
 from satchel.bus.base import Bus
 from satchel.cli.options import UsageError
 from satchel.contract.campaign import Campaign
-from satchel.service.logs import configure_logs
+from satchel.service.logs import silence_libraries
 from satchel.service.settings import Settings
 from satchel.service.topics import ensure_topics, open_bus
 
@@ -17,7 +17,7 @@ async def campaign_bus(
     path: Path, kafka: str | None, bus_file: Path | None, *, create: bool
 ) -> AsyncIterator[tuple[Campaign, Bus]]:
     """Without `create`, a mistyped name is an error and leaves nothing behind."""
-    configure_logs("warning", "text")
+    silence_libraries()
     campaign, settings = Campaign.load(path), Settings.resolve(kafka=kafka, bus=bus_file)
     if not create and settings.bus is not None and not settings.bus.exists():
         raise UsageError(f"{settings.bus}: no such bus file; `satchel run` or `satchel send` creates it")

@@ -1,5 +1,6 @@
 """The `satchel` command."""
 
+import logging
 import os
 import sys
 from typing import Annotated
@@ -49,6 +50,8 @@ def main() -> None:
 
         if not isinstance(error, UsageError | CampaignError | SettingsError | BusError | BusRefusalError | OSError):
             raise
-        for line in str(error).splitlines():
-            print(f"satchel: {line}", file=sys.stderr)
+        if logging.root.handlers and isinstance(error, BusRefusalError):
+            logging.getLogger("satchel").error("%s", error)  # in the form of the log that it ends
+        else:
+            print(*(f"satchel: {line}" for line in str(error).splitlines()), sep="\n", file=sys.stderr)
         sys.exit(1)

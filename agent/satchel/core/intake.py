@@ -113,6 +113,8 @@ class Intake:
                 f"reward: {report.reward!r} is outside the campaign's min_reward and max_reward, "
                 f"{lowest:g} to {highest:g}"
             )
+        if not (report.id + (report.outcome_id or "")).isascii():
+            _validated({"id": report.id, "outcome_id": report.outcome_id}, Outcome)  # half a surrogate pair
         for resource in report.cost or ():
             if resource not in self._resources:
                 raise BadEventError(f"cost: {unknown('resource', resource, self._resources)}")

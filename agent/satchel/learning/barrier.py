@@ -19,7 +19,7 @@ from satchel.learning.arrays import Bools, Floats
 
 NONE_WEIGHT = 1e-3  # its outcome is known, so it needs no exploring; a trace keeps the dual smooth
 RATE_TOLERANCE = 1e-3
-MAX_NEWTON_STEPS = 60
+MAX_NEWTON_STEPS = 300
 _MIN_RATE_SHARE = 1e-7  # of the dearest action's cost: a rate of 0 would need an infinite price
 
 
@@ -39,7 +39,7 @@ def distribution(scores: Floats, allowed: Bools, sharpness: float) -> Floats:
         inverse = 1 / (level + gaps)
         shares = weights * inverse
         total = shares.sum(axis=0)
-        if not total.max() > 1 + 1e-6:
+        if not total.max() > 1 + 1e-9:
             normalised: Floats = shares / total
             return normalised
         level += total * (total - 1) / np.einsum("an,an->n", shares, inverse)
@@ -78,8 +78,7 @@ class _Dual:
         hessian += np.diag(1e-9 * self._sharpness / self._rounds * np.diag(squares) + 1e-12 * self._sharpness)
         root = cholesky(hessian)
         wanted = root @ point.prices - solve_triangular(root, point.gradient, trans="T")
-        target: Floats = nnls(root, wanted, maxiter=100 * len(root))[0]
-        return target
+        return np.asarray(nnls(root, wanted, maxiter=100 * len(root))[0])
 
     def descend(self, point: _Point) -> _Point | None:
         """A Newton step, shortened until it pays. None where no step does."""
@@ -107,9 +106,11 @@ def solve_prices(
     units = np.maximum(np.maximum(rates, _MIN_RATE_SHARE * costs.max(axis=(1, 2))), 1e-100)
     dual = _Dual(rewards, costs / units[:, None, None], allowed, sharpness)
     point = dual.at(start * units)
+    # (OP) weighs an error in the rates by γ, so a sharper policy needs its prices more exactly.
+    tolerance = min(RATE_TOLERANCE, 0.1 / (sharpness * max(float(np.abs(rewards).max()), 1e-100)))
     for _ in range(MAX_NEWTON_STEPS):
         error = np.where(point.prices > 0, np.abs(point.gradient), -point.gradient)
-        if error.max() <= RATE_TOLERANCE or (better := dual.descend(point)) is None:
+        if error.max() <= tolerance or (better := dual.descend(point)) is None:
             break
         point = better
     return point.prices / units

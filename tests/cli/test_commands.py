@@ -1,0 +1,87 @@
+import json
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+
+from satchel.demo.routing import Routing
+from support.processes import eventually, satchel
+
+
+@pytest.fixture
+def campaign(tmp_path):
+    assert satchel("init", tmp_path / "my shop.toml").returncode == 0
+    return tmp_path / "my shop.toml"
+
+
+def test_init_writes_a_valid_campaign_and_never_overwrites(campaign):
+    assert "my-shop: 100,000 rounds" in satchel("check", campaign).stdout
+    again = satchel("init", campaign)
+    assert (again.returncode, "exists already" in again.stderr) == (1, True)
+
+
+def test_check_names_the_line_of_each_bad_event(campaign, tmp_path):
+    (tmp_path / "o.jsonl").write_text('{"id": 1, "reward": 1}\r\n\r\n{"id": 2, "reward": 7}', encoding="utf-16")
+    done = satchel("check", campaign, "--outcomes", tmp_path / "o.jsonl")
+    assert done.returncode == 1
+    assert "1 of 2 outcomes are valid" in done.stdout
+    assert "o.jsonl, line 3: reward: 7.0 is outside" in done.stderr
+
+
+def test_a_bad_campaign_stops_the_start(campaign, tmp_path):
+    campaign.write_text(campaign.read_text().replace("window", "windw"))
+    done = satchel("run", campaign, "--bus", tmp_path / "bus.db")
+    assert (done.returncode, done.stderr) == (1, f"satchel: {campaign}: unknown key 'windw'; did you mean 'window'?\n")
+
+
+@pytest.mark.parametrize("kind", ["bus", "kafka"])
+def test_send_run_tail_and_status(kind, request, start, name, tmp_path):
+    campaign = tmp_path / f"{name}.toml"
+    satchel("init", campaign)
+    where = request.getfixturevalue("broker").address if kind == "kafka" else tmp_path / "bus.db"
+    flags = (f"--{kind}", where)
+    sent = satchel("send", campaign, "contexts", *flags, stdin=b'{"id": "a"}\noops\n{"id": "b"}\n{"id": "c"}\n')
+    assert "line 2 will go to the dead letters" in sent.stderr
+    service = start(campaign, *flags).ready()
+    satchel("send", campaign, "outcomes", *flags, stdin=b'{"id": "a", "cost": {"usd": 0.0125}, "final": true}')
+    eventually(lambda: service.metric("satchel_outcomes_total") == 1)
+
+    def tail(*arguments):
+        return [json.loads(line) for line in satchel("tail", campaign, *arguments, *flags).stdout.splitlines()]
+
+    assert [decision["id"] for decision in tail("decisions")] == ["a", "b", "c"]
+    assert [decision["id"] for decision in tail("decisions", "-n", 2)] == ["b", "c"]
+    assert [letter["value"] for letter in tail("dead-letters")] == ["oops"]
+    shown = satchel("status", campaign, env=os.environ | {f"SATCHEL_{kind.upper()}": str(where)}).stdout
+    assert "3 of 100,000 rounds" in shown
+    assert re.search(r"usd +500 +0.0125 ", shown)
+
+
+def test_a_mistyped_bus_is_named_and_not_created(campaign, tmp_path):
+    done = satchel("status", campaign, "--bus", tmp_path / "typo.db")
+    assert (done.returncode, "no such bus file" in done.stderr, (tmp_path / "typo.db").exists()) == (1, True, False)
+    assert "not a database" in satchel("send", campaign, "contexts", "--bus", campaign).stderr
+
+
+def test_help_loads_nothing_heavy():
+    probe = "import sys, satchel.cli.main; print(*{'numpy', 'aiokafka', 'pydantic'} & set(sys.modules), end='')"
+    assert subprocess.check_output([sys.executable, "-c", probe]) == b""
+
+
+def test_the_demo_comes_near_the_optimum_within_its_budgets(tmp_path):
+    done = satchel("demo", cwd=tmp_path)
+    assert (done.returncode, done.stderr, "\x1b" in done.stdout) == (0, "", False)
+    [row] = re.findall(r"Satchel +([\d,]+) +[\d.]+% +([\d.,]+) +([\d.,]+)", done.stdout)
+    reward, *spent = (float(cell.replace(",", "")) for cell in row)
+    scenario = Routing(20_000, seed=1)
+    assert reward >= 0.9 * scenario.optimum()[0]
+    assert (spent <= scenario.budgets).all()
+    assert scenario.best_blind_policy()[0] < 0.8 * scenario.optimum()[0]
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_demo_runs_on_kafka(broker):
+    done = satchel("demo", "--kafka", broker.address, "--rounds", 400)
+    assert (done.returncode, "round    400" in done.stdout) == (0, True)

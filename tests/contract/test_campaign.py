@@ -1,0 +1,91 @@
+import codecs
+import json
+from pathlib import Path
+
+import pytest
+
+from satchel import Campaign
+from satchel.contract.schemas import documents
+from support.campaigns import campaign
+
+CLEAN = """name = "routing"
+horizon = 1_000
+window = "10m"  # café
+[budgets]
+usd = 500
+[actions."grand modèle"]
+max_cost = { usd = 0.05 }
+"""
+
+
+def load(tmp_path, content):
+    path = tmp_path / "routing.toml"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return Campaign.load(path)
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-le"),
+        codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("name", "Name").replace("[budgets]", "\n\n[BUDGETS]").replace("max_cost", "Max-Cost"),
+        CLEAN.replace("1_000", "1e3").replace("500", '"500"').replace('"10m"', '"10 Minutes"'),
+        CLEAN.replace('"10m"', "600"),
+    ],
+)
+def test_a_file_as_people_save_it_is_the_same_campaign(tmp_path, saved):
+    assert load(tmp_path, saved) == load(tmp_path, CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("horizon", "horizn", "unknown key 'horizn'; did you mean 'horizon'?"),
+        ("max_cost", "max_cots", "actions.grand modèle: unknown key 'max_cots'; did you mean 'max_cost'?"),
+        ("{ usd", "{ USD", "max_cost: unknown resource 'USD'; did you mean 'usd'?"),
+        ("horizon = 1_000", "", "horizon: is missing; add the number of rounds"),
+        ("500", "-5", "budgets.usd: should be greater than or equal to 0, not -5"),
+        ("500", "nan", "budgets.usd: should be"),
+        ("500", "true", "budgets.usd: should be a number"),
+        ("500", "1,5", "write numbers with a decimal point"),
+        ('"10m"', '"soon"', "window: 'soon' is not a duration"),
+        ('"10m"', "10m", "put text and durations in quotes"),
+        ('"routing"', "“routing”", "use straight quotes"),
+        ('"routing"', '"my campaign"', "name: 'my campaign' cannot name a Kafka topic"),
+        ('"grand modèle"', "none", "actions.none: always exists"),
+        ('"grand modèle"', "grand modèle", "put such a name in quotes"),
+        ("name =", "Routing campaign\nname =", "begin a comment with #"),
+        ("0.05 }", "0.05 }\ncost = { usd = 1 }", "under both cost and max_cost"),
+        ("0.05 }", "0.05 }\nmax_reward = 2", "move it above the first [table]"),
+        ("[budgets]", '[topics]\nhistory = "routing.contexts"\n[budgets]', "is used twice"),
+    ],
+)
+def test_a_bad_campaign_names_the_file_the_key_and_the_fix(tmp_path, old, new, message):
+    with pytest.raises(ValueError, match=r"routing\.toml: ") as raised:
+        load(tmp_path, CLEAN.replace(old, new))
+    assert message in str(raised.value)
+
+
+def test_a_code_page_is_not_guessed(tmp_path):
+    with pytest.raises(ValueError, match="line 3 is not UTF-8 text; save the file as UTF-8"):
+        load(tmp_path, CLEAN.encode("cp1252"))
+
+
+@pytest.mark.parametrize(("text", "seconds"), [("500ms", 0.5), ("1h30m", 5400), ("1.5 d", 129_600), ("45", 45)])
+def test_durations(text, seconds):
+    assert campaign(window=text).window == seconds
+
+
+def test_topics_follow_the_name_unless_overridden():
+    named = campaign(topics={"contexts": "requests"})
+    assert (named.topic("contexts"), named.topic("dead_letters")) == ("requests", "test.dead-letters")
+
+
+def test_the_published_schemas_are_those_of_the_models():
+    published = {path.name: json.loads(path.read_text()) for path in (Path(__file__).parents[2] / "schemas").iterdir()}
+    assert published == documents(), "run `make schemas`"

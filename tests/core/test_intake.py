@@ -1,0 +1,110 @@
+import json
+from datetime import date
+from decimal import Decimal
+from types import MappingProxyType
+
+import msgspec
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from satchel import Context, Outcome
+from satchel.contract.events import MAX_DEPTH, MAX_VALUES
+from satchel.core.intake import BadEventError, Intake
+from support.campaigns import campaign
+
+intake = Intake(campaign())
+
+
+@pytest.mark.parametrize(
+    "event",
+    [
+        b'{"id": "7", "reward": 1, "cost": {"usd": 0.5}, "final": true, "source": [0, 0, "AA=="]}',
+        b'\xef\xbb\xbf{"id": 7, "reward": true, "cost": {"usd": "0.5"}, "final": "TRUE"}',
+        {"id": np.int64(7), "reward": np.float32(1), "cost": {"usd": Decimal("0.5")}, "final": np.True_},
+        {"id": 7.0, "reward": np.True_, "cost": {"usd": 0.5, "other": None}, "final": 1, "extra": object()},
+        Outcome(id="7", reward=1, cost={"usd": 0.5}, final=True),
+    ],
+)
+def test_ordinary_spellings_of_an_outcome_mean_the_same(event):
+    assert intake.outcome(event) == intake.outcome({"id": "7", "reward": 1.0, "cost": {"usd": 0.5}, "final": True})
+
+
+@pytest.mark.parametrize(
+    "time", [1767225600, 1767225600_000, 1767225600 * 10**9, "1767225600", "2026-01-01T01:00:00+01:00", "2026-01-01"]
+)
+def test_ordinary_spellings_of_a_time_mean_the_same(time):
+    assert intake.context({"id": "x", "time": time}).time == 1767225600
+
+
+def test_python_values_are_kept_as_their_json():
+    features = {"v": np.arange(2.0), "n": np.nan, 3: Decimal("1.5"), "day": date(2026, 1, 2), "tags": {"b", "a"}}
+    request = intake.context(Context(id=1, features=features))
+    expected = {"v": [0, 1], "n": None, "3": 1.5, "day": "2026-01-02", "tags": ["a", "b"]}
+    assert request.features == json.loads(request.body)["features"] == expected
+
+
+def nested(depth):
+    return 1 if depth == 0 else {"x": nested(depth - 1)}
+
+
+@pytest.mark.parametrize(
+    ("kind", "event", "cause"),
+    [
+        ("context", [], "should be an object"),
+        ("context", {"id": ""}, "id: "),
+        ("context", {"id": True}, "id: "),
+        ("context", {"id": "x", "features": [1]}, "features: should hold names"),
+        ("context", {"id": "x", "features": {"f": object()}}, "features.f: JSON cannot carry"),
+        ("context", {"id": "x", "actions": "a"}, "actions: "),
+        ("context", {"id": "x", "action_features": {"A": {}}}, "unknown action 'A'; did you mean 'a'"),
+        ("context", {"id": "x", "time": "yesterday"}, "time: is not a time"),
+        ("context", {"id": "x", "features": nested(MAX_DEPTH)}, "nested more than"),
+        ("context", {"id": "x", "features": nested(400)}, "nested more than"),
+        ("context", {"id": "x", "features": {"v": [0] * MAX_VALUES}}, "values, and the limit"),
+        ("outcome", b'{"id": "x", "reward": NaN}', "reward: should be a finite number"),
+        ("outcome", {"id": "x", "reward": float("nan")}, "reward: "),
+        ("outcome", {"id": "x", "reward": 1.5}, "reward: 1.5 is outside"),
+        ("outcome", {"id": "x", "cost": {"usd": -1}}, "cost.usd: "),
+        ("outcome", {"id": "x", "cost": {"usd": float("nan")}}, "cost.usd: "),
+        ("outcome", {"id": "x", "cost": {"uds": 1}}, "unknown resource 'uds'; did you mean 'usd'"),
+        ("outcome", {"id": "x", "cost": 0.5}, "cost: should hold names"),
+        ("outcome", {"id": "x", "final": "soon"}, "final: should be true"),
+        ("outcome", {"id": "x", "outcome_id": "\ud800"}, "outcome_id: "),
+    ],
+)
+def test_a_bad_event_is_refused_with_its_field(kind, event, cause):
+    with pytest.raises(BadEventError, match=cause):
+        getattr(intake, kind)(event)
+
+
+def test_the_deepest_event_allowed_is_accepted():
+    assert intake.context({"id": "x", "features": nested(MAX_DEPTH - 1)}).features == nested(MAX_DEPTH - 1)
+
+
+words = st.sampled_from(["a", "usd", "cost", "none", "0.5", "", "\ud800"])
+scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.floats(0, 1) | words
+values = st.recursive(scalars, lambda inner: st.lists(inner, max_size=2) | st.dictionaries(words, inner, max_size=2))
+keys = st.sampled_from([*Context.model_fields, *Outcome.model_fields, "body", "source"])
+
+
+@settings(max_examples=600)
+@given(st.dictionaries(keys, values, max_size=3))
+def test_the_quick_check_agrees_with_the_models(fields):
+    def result(check, event):
+        try:
+            checked = check(event)
+        except BadEventError:
+            return "refused"
+        plain = json.loads(msgspec.json.encode(checked))
+        return {
+            name: value
+            for name, value in plain.items()
+            if name not in ("body", "features", "action_features") and value not in (None, {})
+        }
+
+    event = {"id": "x"} | fields
+    assert result(intake.context, event) == result(intake.context, MappingProxyType(event))
+    model_only = json.dumps(event).encode("utf-8-sig")  # the mark sends it past the quick check
+    assert result(intake.outcome, event) == result(intake.outcome, model_only)

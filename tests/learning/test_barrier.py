@@ -1,0 +1,83 @@
+"""The solver against the paper's (OP), as judged by exact linear programmes over all policies."""
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from satchel.learning import barrier
+
+
+class Instance:
+    """A policy P is a share for each action and context; what it leaves goes to none."""
+
+    def __init__(self, seed):
+        random = np.random.default_rng(seed)
+        self.k, self.n, self.d = random.integers(2, 7), random.integers(1, 25), random.integers(1, 5)
+        self.rewards = random.random((self.k, self.n))
+        self.costs = random.random((self.d, self.k, self.n)) * (random.random((self.d, self.k, 1)) < 0.8)
+        self.allowed = random.random((self.k, self.n)) < (1 if seed % 2 else 0.8)
+        self.rate = random.uniform(0.03, 0.4)
+        self.rates = np.full(self.d, self.rate)
+        self.mu = 10 ** random.uniform(-4, 0) / (2 * self.k + 2)
+        # Satchel sets γ, from 10·K in its first policy upwards, and ψ follows from γ = 1/(2ψμ(Z+1)).
+        self.sharpness = 10 * self.k * 10 ** random.uniform(0, 4)
+
+    def maximum(self, gains, penalty):
+        """The maximum over P of E_P[gains] − penalty · (the most by which P passes a rate)."""
+        shares = np.tile(np.eye(self.n), self.k)
+        limits = np.block(
+            [[self.costs.reshape(self.d, -1) / self.n, -np.ones((self.d, 1))], [shares, np.zeros((self.n, 1))]]
+        )
+        bounds = [(0, int(allowed)) for allowed in self.allowed.ravel()] + [(0, None if penalty else 0)]
+        objective = np.r_[-gains.ravel() / self.n, penalty]
+        return -linprog(objective, limits, np.r_[self.rates, np.ones(self.n)], bounds=bounds).fun
+
+    def usage(self, played):
+        return (self.costs * played).sum(axis=(1, 2)) / self.n
+
+    def play(self, sharpness, start=0.0):
+        prices = barrier.solve_prices(
+            self.rewards, self.costs, self.allowed, sharpness, self.rates, np.full(self.d, start)
+        )
+        scores = self.rewards - np.tensordot(prices, self.costs, 1)
+        return prices, barrier.distribution(scores, self.allowed, sharpness)[:-1]
+
+    def slack(self, distort=lambda sharpness: sharpness):
+        """By how much each of (OP)'s two constraints holds."""
+        k = self.k + 1  # the paper's K counts the no-op
+        z = max(4 * self.maximum(self.rewards, 0) / self.rate, 1)
+        psi = 1 / (2 * self.sharpness * self.mu * (z + 1))
+        _, played = self.play(distort(self.sharpness))
+        scale = 1 / ((z + 1) * psi * self.mu)  # turns a shortfall into the paper's b
+        best = self.maximum(self.rewards, z)
+        value = (self.rewards * played).sum() / self.n - z * max(0, *(self.usage(played) - self.rates))
+        smoothed = (1 - k * self.mu) * played + self.mu
+        worst = self.maximum(1 / smoothed + scale * self.rewards, scale * z) - scale * best
+        return 2 * k - scale * (best - value), 2 * k - worst
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_both_constraints_of_op_hold(seed):
+    assert min(Instance(seed).slack()) >= 0
+
+
+def test_the_judge_catches_too_much_and_too_little_exploration():
+    assert any(Instance(seed).slack(lambda sharpness: sharpness / 30)[0] < 0 for seed in range(20))
+    assert any(Instance(seed).slack(lambda sharpness: sharpness * 300)[1] < 0 for seed in range(20))
+
+
+@pytest.mark.parametrize("start", [0, 1000])
+@pytest.mark.parametrize("sharpness", [3, 300, 30_000])
+def test_what_is_played_spends_each_priced_resource_at_its_rate(sharpness, start):
+    for instance in map(Instance, range(40)):
+        prices, played = instance.play(sharpness, float(start))
+        share = instance.usage(played) / instance.rates
+        assert share.max() <= 1.002
+        assert (share[prices > 0] >= 0.998).all()
+        assert not played[~instance.allowed].any()
+
+
+def test_the_best_feasible_reward_is_the_linear_programmes():
+    for instance in map(Instance, range(40)):
+        found = barrier.best_feasible_reward(instance.rewards, instance.costs, instance.allowed, instance.rates)
+        assert found == pytest.approx(instance.maximum(instance.rewards, 0), rel=0.002)

@@ -1,0 +1,149 @@
+"""`satchel run` as a process on a real broker, with librdkafka as the outside client."""
+
+import json
+import os
+import shutil
+import signal
+from contextlib import closing
+
+import pytest
+from confluent_kafka.admin import AdminClient, NewTopic
+
+from support.broker import free_port
+from support.client import Client
+from support.processes import eventually, satchel
+
+
+@pytest.fixture
+def client_of(broker, name):
+    return lambda rounds: closing(Client(broker.address, name, rounds))
+
+
+def assert_books_agree(service, client):
+    client.settle()
+    eventually(lambda: service.metric("satchel_repeated_outcomes_total") == client.repeats)
+    eventually(lambda: service.metric("satchel_open_windows") == 0)
+    assert [decision["id"] for decision in client.decisions] == list(client.sides)
+    assert service.metric("satchel_decisions_total") == len(client.sides)
+    assert service.metric("satchel_budget_spent", resource="usd") == float(client.billed) <= client.budget
+    assert service.metric("satchel_budget_reserved") == 0
+    assert service.metric("satchel_reward_earned") == client.earned
+
+
+def test_it_learns_the_right_action_and_spends_its_budget_across_a_restart(broker, client_of, start, tmp_path):
+    with client_of(20_000) as client:
+        campaign = client.write_campaign(tmp_path)
+        arguments = (campaign, "--kafka", broker.address, "--state-dir", tmp_path / "state")
+        service = start(*arguments).ready()
+        client.send(10_000)
+
+        # With the learner gone and the client quiet, nothing may change from here to the next start.
+        os.kill(service.logs("started the learner")[-1]["pid"], signal.SIGSTOP)
+        lasting = ["budget_spent", "budget_reserved", "open_windows", "policy_version", "resource_price"]
+
+        def figures():
+            return {name: service.metric(f"satchel_{name}") for name in lasting}
+
+        seen = []
+        eventually(lambda: seen.append(figures()) or seen[-10:] == seen[-1:] * 10)
+        service.stop()
+        stored = json.loads(satchel("status", campaign, "--kafka", broker.address, "--json").stdout)
+        service = start(*arguments).ready()
+        restarted = figures()
+        assert restarted["open_windows"] == stored["open_windows"] > 50
+        assert stored["policy"] == seen[-1]["policy_version"] > 5
+        assert restarted == seen[-1]
+
+        client.send(10_000)
+        assert_books_agree(service, client)
+        acting = [decision for decision in client.decisions if decision["action"] != "none"]
+        right = sum(decision["action"] == client.sides[decision["id"]] for decision in acting) / len(acting)
+        print(f"right action {right:.2%}, spent {float(client.billed) / client.budget:.2%}")
+        assert right > 0.9
+        assert 0.97 * client.budget <= client.billed <= client.budget
+        assert client.repeats > 0.04 * len(acting)
+        assert service.metric("satchel_solve_failures_total") == 0
+        service.stop()
+        assert {line["level"] for line in service.logs()} <= {"debug", "info"}
+
+
+def test_after_kill_9_and_a_wiped_disk_the_books_still_agree(broker, client_of, start, tmp_path):
+    with client_of(3000) as client:
+        arguments = (client.write_campaign(tmp_path), "--kafka", broker.address, "--state-dir", tmp_path / "state")
+        service = start(*arguments).ready()
+        client.send(1500, per_second=1000)
+        service.kill()
+        shutil.rmtree(tmp_path / "state")
+        service = start(*arguments)
+        client.send(1500, per_second=1000)
+        assert_books_agree(service, client)
+
+
+def test_decisions_flow_while_a_solve_hangs_and_after_one_crashes(broker, client_of, start, tmp_path):
+    def catch_a_solve():
+        """Freeze the learner between announcing a solve and finishing it."""
+        eventually(lambda: service.metric("satchel_learner_up"))
+        pid = service.logs("started the learner")[-1]["pid"]
+        for _ in range(5000):
+            client.send(1)
+            if service.logs()[-1]["message"] == "solving":
+                os.kill(pid, signal.SIGSTOP)
+                client.send(20)
+                if service.logs()[-1]["message"] == "solving":
+                    return pid
+                os.kill(pid, signal.SIGCONT)
+        pytest.fail("no solve was caught")
+
+    def learns_again():
+        before = client.decisions[-1]["policy"]
+        eventually(lambda: client.send(50) or client.decisions[-1]["policy"] > before)
+
+    with client_of(20_000) as client:
+        service = start(client.write_campaign(tmp_path), "--kafka", broker.address, "--solve-timeout", "6s").ready()
+        client.send(300)
+
+        catch_a_solve()
+        client.send(500)
+        assert len({decision["policy"] for decision in client.decisions[-500:]}) == 1
+        assert service.metric("satchel_solve_failures_total") == 0  # so all of those were made during the hang
+        [timed_out] = eventually(lambda: service.logs("the learner failed"))
+        assert timed_out["cause"] == "it was silent for 6 s"
+        learns_again()
+
+        os.kill(catch_a_solve(), signal.SIGKILL)
+        client.send(200)
+        assert service.metric("satchel_solve_failures_total") == 2
+        learns_again()
+        assert_books_agree(service, client)
+
+
+def test_a_second_worker_takes_over_and_the_first_says_so(broker, client_of, start, tmp_path):
+    with client_of(1000) as client:
+        arguments = (client.write_campaign(tmp_path), "--kafka", broker.address)
+        first = start(*arguments).ready()
+        client.send(200)
+        second = start(*arguments).ready()
+        client.send(200)
+        assert first.process.wait(30) == 1
+        assert "another worker has taken over" in first.logs()[-1]["message"]
+        assert_books_agree(second, client)
+
+
+def test_a_topic_with_more_partitions_is_refused(broker, client_of, name, tmp_path):
+    admin = AdminClient({"bootstrap.servers": broker.address})
+    admin.create_topics([NewTopic(f"{name}.contexts", 3)])[f"{name}.contexts"].result()
+    with client_of(10) as client:
+        done = satchel("run", client.write_campaign(tmp_path), "--kafka", broker.address, "--metrics", "off")
+    assert done.returncode == 1
+    assert f"{name}.contexts has 3 partitions" in done.stderr
+
+
+def test_an_unreachable_broker_gets_one_line_and_retries(start, tmp_path):
+    satchel("init", tmp_path / "campaign.toml")
+    address = f"127.0.0.1:{free_port()}"
+    service = start(tmp_path / "campaign.toml", "--kafka", address)
+    eventually(lambda: service.metric("satchel_bus_errors_total") >= 3)
+    assert (service.get("/healthz")[0], service.get("/readyz")[0]) == (200, 503)
+    service.stop()
+    warnings = [line["message"] for line in service.logs() if line["level"] != "info"]
+    assert warnings == [f"could not reach Kafka at {address}: no broker answers there; trying again"]

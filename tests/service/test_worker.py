@@ -1,0 +1,199 @@
+"""The worker, stepped by hand on the embedded bus with a clock of the test's own."""
+
+import base64
+import json
+import sqlite3
+from pathlib import Path
+
+import jsonschema
+import pytest
+
+from satchel import storage
+from satchel.bus.base import BusRefusalError
+from satchel.bus.reading import read_all
+from satchel.bus.sqlite import SqliteBus
+from satchel.contract.events import MAX_EVENT_BYTES
+from satchel.service import worker as worker_module
+from satchel.service.metrics import Readings
+from satchel.service.recovery import recover
+from satchel.service.settings import Settings
+from satchel.service.topics import ShardPartitions, ensure_topics
+from satchel.service.worker import Assignment, start_worker
+from support.campaigns import campaign, contexts
+
+SCHEMAS = Path(__file__).parents[2] / "schemas"
+
+
+class Rig:
+    def __init__(self, bus, folder):
+        self.bus, self.folder, self.now = bus, folder, 1000.0
+        self.topics = ShardPartitions(campaign(), 0)
+
+    def worker(self, **fields):
+        served = campaign(**fields)
+        settings = Settings.resolve(bus=self.folder / "bus.db", state_dir=self.folder / "state")
+        self.readings = Readings(served)
+        return start_worker(self.bus, Assignment(served, settings, 0, "test", self.readings, lambda: self.now))
+
+    async def send(self, topic, events):
+        values = [
+            event if event is None or isinstance(event, bytes) else json.dumps(event).encode() for event in events
+        ]
+        await self.bus.send(getattr(self.topics, topic), [(None, value) for value in values])
+
+    async def read(self, topic):
+        return [json.loads(record.value) for record in await read_all(self.bus, getattr(self.topics, topic))]
+
+
+@pytest.fixture
+async def rig(tmp_path):
+    bus = await SqliteBus.connect(tmp_path / "bus.db")
+    await ensure_topics(bus, campaign(), 1)
+    yield Rig(bus, tmp_path)
+    await bus.close()
+
+
+async def test_what_it_writes_fits_the_published_schemas(rig):
+    await rig.send("contexts", [{"id": 7, "features": {"x": [1, 2]}, "time": "2026-01-01T00:00:00Z"}, b"\xff"])
+    await rig.send("outcomes", [{"id": "7", "reward": True, "cost": {"usd": "0.25"}, "final": True}])
+    async with rig.worker():
+        pass
+    for topic, schema in [("decisions", "decision"), ("history", "history"), ("dead_letters", "dead-letter")]:
+        [event] = await rig.read(topic)
+        jsonschema.validate(event, json.loads((SCHEMAS / f"{schema}.schema.json").read_text()))
+    [closed] = await rig.read("history")
+    assert closed["context"]["features"] == {"x": [1, 2]}
+    assert [closed["decision"]] == await rig.read("decisions")
+    assert closed["outcome"] == {"reward": 1, "cost": {"usd": 0.25}, "closed_by": "final"}
+
+
+async def test_bad_events_become_dead_letters_and_their_batch_goes_on(rig):
+    bad = {
+        b"{broken": "not JSON",
+        b"\xff\xfe\x00": "not UTF-8",
+        None: "tombstone",
+        b'{"features": {}}': "id: is missing",
+        b'{"id": "x", "actions": ["b"]}': "unknown action 'b'",
+        b'{"id": "\\ud800"}': "id",
+        b"[" * 5000: "nested",
+        b"\x01" * (MAX_EVENT_BYTES + 1): "the limit is",
+    }
+    await rig.send("contexts", [{"id": "before"}, *bad, {"id": "after"}])
+    async with rig.worker():
+        assert rig.readings.dead_letters == {"test.contexts": len(bad), "test.outcomes": 0}
+    assert [decision["id"] for decision in await rig.read("decisions")] == ["before", "after"]
+    letters = await rig.read("dead_letters")
+    for offset, (letter, cause) in enumerate(zip(letters, bad.values(), strict=True), 1):
+        assert (letter["topic"], letter["offset"]) == ("test.contexts", offset)
+        assert cause in letter["cause"]
+    assert letters[0]["value"] == "{broken"
+    assert base64.b64decode(letters[1]["value_base64"]) == b"\xff\xfe\x00"
+    assert [letter["truncated"] for letter in letters] == [False] * 7 + [True]
+
+
+async def test_a_repeated_context_gets_no_second_decision_even_after_a_restart(rig):
+    for _ in range(2):
+        await rig.send("contexts", contexts(3) * 2)
+        async with rig.worker():
+            pass
+    assert len(await rig.read("decisions")) == 3
+    assert rig.readings.status.repeated_contexts == 9
+
+
+async def test_a_quiet_topic_still_closes_windows_and_gives_up_on_orphans(rig):
+    await rig.send("contexts", contexts(1))
+    await rig.send("outcomes", [b'{"id": "nobody", "reward": 1}'])
+    async with rig.worker(window=60) as worker:
+        rig.now += 59
+        await worker.step()
+        assert rig.readings.status.reserved == {"usd": 1}
+        rig.now += 2
+        await worker.step()
+        assert rig.readings.status.reserved == {"usd": 0}
+    [closed], [orphan] = await rig.read("history"), await rig.read("dead_letters")
+    assert closed["outcome"] == {"reward": 0, "cost": {}, "closed_by": "window"}
+    assert (orphan["topic"], orphan["value"]) == ("test.outcomes", '{"id": "nobody", "reward": 1}')
+
+
+async def test_downtime_longer_than_the_window_turns_no_waiting_outcome_into_a_zero(rig, monkeypatch):
+    await rig.send("contexts", contexts(50))
+    async with rig.worker(window=60):
+        acting = [decision["id"] for decision in await rig.read("decisions") if decision["action"] == "a"]
+    await rig.send("outcomes", [{"id": round_id, "reward": 1} for round_id in acting])
+    rig.now += 3600
+    monkeypatch.setattr(worker_module, "MAX_BATCH_RECORDS", 7)
+    async with rig.worker(window=60) as worker:
+        for _ in range(10):
+            rig.now += 1
+            await worker.step()
+    status = rig.readings.status
+    assert (status.reward, status.late_rewards, status.open_windows) == (len(acting), 0, 0)
+
+
+async def test_a_context_older_than_max_age_expires(rig):
+    await rig.send("contexts", [{"id": "old", "time": 900}, {"id": "new", "time": 990}])
+    async with rig.worker(max_age="30s"):
+        pass
+    assert [(d["action"], d["reason"]) for d in await rig.read("decisions")] == [("none", "expired"), ("a", "policy")]
+
+
+async def busy_run(rig, worker):
+    for first in range(0, 200, 20):
+        await rig.send("contexts", contexts(20, first, features={"pad": "x" * 10}))
+        outcomes = [
+            {"id": f"r{n}", "reward": 0.5, "cost": {"usd": 0.3}, "final": n % 2 == 0}
+            for n in range(first - 9, first + 9)
+        ]
+        await rig.send("outcomes", outcomes)
+        rig.now += 20
+        await worker.step()
+
+
+@pytest.mark.parametrize("backlog", [100, 10**6], ids=["from checkpoints", "from batches"])
+async def test_recovery_gives_the_very_same_state(rig, monkeypatch, backlog):
+    monkeypatch.setattr(worker_module, "CHECKPOINT_BACKLOG", backlog)
+    monkeypatch.setattr("satchel.service.journal.PART_BYTES", 500)
+    async with rig.worker(window=60, budgets={"usd": 80}) as worker:
+        await busy_run(rig, worker)
+        recovered = await recover(rig.bus, rig.topics)
+        assert worker.shard.status().expired_windows > 0
+        assert storage.pack(recovered.shard.state()) == storage.pack(worker.shard.state())
+    assert ((await rig.bus.extent(rig.topics.journal)).first > 0) == (backlog == 100)
+
+
+async def test_a_local_checkpoint_is_used_only_if_it_is_the_journals(rig):
+    async with rig.worker() as worker:
+        await busy_run(rig, worker)
+        await worker.checkpoint()
+    expected, [cached] = rig.readings.status, (rig.folder / "state").iterdir()
+    async with rig.worker():
+        assert (rig.readings.status, cached.exists()) == (expected, True)
+    cached.write_bytes(cached.read_bytes()[:-1])
+    async with rig.worker():
+        assert (rig.readings.status, cached.exists()) == (expected, False)
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        ("DELETE FROM records WHERE CAST(key AS TEXT) LIKE '%checkpoint%'", "no checkpoint is left"),
+        ("""DELETE FROM records WHERE CAST(key AS TEXT) LIKE '%"sequence":3,%'""", "batch 3 is missing"),
+        ("UPDATE records SET value = substr(value, 1, 60) WHERE CAST(key AS TEXT) LIKE '%batch%'", "checksum"),
+    ],
+)
+async def test_a_damaged_journal_stops_the_start(rig, damage, cause):
+    async with rig.worker() as worker:
+        await busy_run(rig, worker)
+    with sqlite3.connect(rig.folder / "bus.db") as db:
+        db.execute(damage)
+    with pytest.raises(BusRefusalError, match=cause):
+        async with rig.worker():
+            pass
+
+
+async def test_an_edited_campaign_is_refused_with_what_changed(rig):
+    async with rig.worker():
+        pass
+    with pytest.raises(BusRefusalError, match="other values for budgets"):
+        async with rig.worker(budgets={"usd": 5}):
+            pass

@@ -1,0 +1,90 @@
+"""An outside client on librdkafka, which shares no code with Satchel's own."""
+
+import heapq
+import json
+import random
+import time
+from decimal import Decimal
+
+from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
+
+CAMPAIGN = """
+name = "{name}"
+horizon = {rounds}
+[budgets]
+usd = {budget}
+[actions.left]
+max_cost = {{ usd = 0.012 }}
+[actions.right]
+max_cost = {{ usd = 0.012 }}
+"""
+
+
+class Client:
+    """The feature "side" gives the right action away. Acting on every round would cost twice the budget."""
+
+    def __init__(self, address, name, rounds):
+        self.name, self.rounds, self.budget = name, rounds, rounds / 200
+        self.random = random.Random(1)
+        self.sides, self.decisions, self.billed, self.earned, self.repeats = {}, [], Decimal(0), 0, 0
+        self._pending = []
+        self._producer = Producer({"bootstrap.servers": address, "compression.type": "zstd"})
+        self._outcome_producer = Producer({"bootstrap.servers": address, "compression.type": "lz4"})
+        reading = {"group.id": f"{name}-client", "isolation.level": "read_committed", "fetch.wait.max.ms": 20}
+        self._consumer = Consumer({"bootstrap.servers": address, **reading})
+
+    def write_campaign(self, folder):
+        path = folder / "campaign.toml"
+        path.write_text(CAMPAIGN.format(name=self.name, rounds=self.rounds, budget=self.budget))
+        return path
+
+    def send(self, count, per_second=500):
+        """Send contexts at a steady rate, answering decisions meanwhile, until each has its decision."""
+        if not self._consumer.assignment():
+            self._consumer.assign([TopicPartition(f"{self.name}.decisions", 0, OFFSET_BEGINNING)])
+        first, began = len(self.sides), time.monotonic()
+        while len(self.decisions) < first + count:
+            elapsed = time.monotonic() - began
+            assert elapsed < count / per_second + 60, "decisions stopped coming"
+            while len(self.sides) < first + min(count, elapsed * per_second):
+                self._send_context()
+            self._answer()
+
+    def settle(self):
+        while self._pending:
+            self._answer()
+        self._outcome_producer.flush()
+
+    def _send_context(self):
+        round_id = f"r{len(self.sides)}"
+        self.sides[round_id] = side = self.random.choice(["left", "right"])
+        features = {"side": side[0], "noise": self.random.random(), "size": self.random.randrange(10**6)}
+        self._producer.produce(f"{self.name}.contexts", json.dumps({"id": round_id, "features": features}), round_id)
+
+    def _answer(self):
+        for message in self._consumer.consume(500, 0.005):
+            assert message.error() is None, message.error()
+            decision = json.loads(message.value())
+            self.decisions.append(decision)
+            if decision["action"] != "none":
+                self._plan_outcome(decision["id"], int(decision["action"] == self.sides[decision["id"]]))
+        while self._pending and self._pending[0][0] <= time.monotonic():
+            _, round_id, outcome = heapq.heappop(self._pending)
+            self._outcome_producer.produce(f"{self.name}.outcomes", outcome, round_id)
+
+    def _plan_outcome(self, round_id, reward):
+        cost = round(self.random.uniform(0.008, 0.012), 6)
+        self.billed, self.earned = self.billed + Decimal(str(cost)), self.earned + reward
+        outcome = {"id": round_id, "reward": reward, "cost": {"usd": cost}, "final": True}
+        if self.random.random() < 0.5:
+            outcome["outcome_id"] = f"o-{round_id}"
+        copies = 2 if self.random.random() < 0.05 else 1
+        self.repeats += copies - 1
+        for _ in range(copies):
+            due = time.monotonic() + self.random.uniform(0.2, 1.5)
+            heapq.heappush(self._pending, (due, round_id, json.dumps(outcome)))
+
+    def close(self):
+        self._consumer.close()
+        self._producer.flush()
+        self._outcome_producer.flush()

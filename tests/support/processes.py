@@ -1,0 +1,76 @@
+"""`satchel` as a real process."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+
+from prometheus_client.parser import text_string_to_metric_families
+
+SATCHEL = [sys.executable, "-m", "satchel"]
+_LOCAL = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def satchel(*arguments, stdin=b"", **options):
+    done = subprocess.run([*SATCHEL, *map(str, arguments)], input=stdin, capture_output=True, **options)
+    done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def eventually(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came to hold"
+        time.sleep(0.02)
+    return result
+
+
+class Running:
+    """One `satchel run`, with its log and its metrics."""
+
+    def __init__(self, log_file, *arguments):
+        self.log_file = log_file
+        command = [*SATCHEL, "run", *map(str, arguments), "--metrics", "127.0.0.1:0", "--log-level", "debug"]
+        with log_file.open("w") as log:
+            self.process = subprocess.Popen(command, stderr=log)
+
+    def logs(self, containing=""):
+        """Every line must be JSON, so a stray traceback fails the test that reads it."""
+        lines = [json.loads(line) for line in self.log_file.read_text().split("\n")[:-1]]
+        return [line for line in lines if containing in line["message"]]
+
+    def get(self, path):
+        [listening] = eventually(lambda: self.logs("serving metrics"))
+        try:
+            with _LOCAL.open(f"http://127.0.0.1:{listening['port']}{path}") as reply:
+                return reply.status, reply.read().decode()
+        except urllib.error.HTTPError as error:
+            return error.code, ""
+
+    def ready(self):
+        eventually(lambda: self.process.poll() is not None or self.get("/readyz")[0] == 200)
+        assert self.process.poll() is None, self.log_file.read_text()
+        return self
+
+    def samples(self):
+        return [
+            sample for family in text_string_to_metric_families(self.get("/metrics")[1]) for sample in family.samples
+        ]
+
+    def metric(self, name, **labels):
+        """Summed over the labels that are not given."""
+        found = [s.value for s in self.samples() if s.name == name and labels.items() <= s.labels.items()]
+        assert found, f"{name} is not exported"
+        return sum(found)
+
+    def stop(self):
+        self.process.send_signal(signal.SIGTERM)
+        assert self.process.wait(30) == 0, self.log_file.read_text()
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
