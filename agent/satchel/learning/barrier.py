@@ -113,7 +113,7 @@ def solve_prices(
         if error.max() <= tolerance or (better := dual.descend(point)) is None:
             break
         point = better
-    return point.prices / units
+    return np.asarray(point.prices / units)
 
 
 def best_feasible_reward(rewards: Floats, costs: Floats, allowed: Bools, rates: Floats) -> float:
