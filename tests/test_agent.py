@@ -89,6 +89,40 @@ def test_a_bad_event_is_named_and_leaves_the_agent_as_it_was(tmp_path):
     assert (tmp_path / "after").read_bytes() == (tmp_path / "before").read_bytes()
 
 
+@pytest.mark.parametrize(
+    ("call", "event", "hint"),
+    [
+        ("decide", {"feature": {"x": 1}}, "did you mean 'features'"),
+        ("decide", {"tokens": 5}, 'features belong under "features"'),
+        ("decide", {"reward": 1}, "looks like an outcome"),
+        ("observe", {"Rewards": 1}, "did you mean 'reward'"),
+        ("observe", {"usd": 0.5}, 'amounts belong under "cost"'),
+    ],
+)
+def test_an_ignored_field_that_looks_like_a_slip_gets_a_warning(call, event, hint):
+    with pytest.warns(UserWarning, match=hint):
+        getattr(Agent(campaign()), call)([{"id": "r0", **event}])
+
+
+@pytest.mark.filterwarnings("error")
+def test_other_unknown_fields_pass_quietly():
+    agent = Agent(campaign())
+    agent.decide([{"id": "r0", "features": {}, "trace": "abc"}])
+    agent.observe([{"id": "r0", "reward": 1, "user": 5}])
+    assert agent.status().outcomes == 1
+
+
+def test_a_campaign_in_which_none_always_wins_gets_a_warning():
+    with pytest.warns(UserWarning, match="no reward is above 0"):
+        Agent(campaign(min_reward=-1, max_reward=0))
+
+
+def test_a_single_precision_cost_is_read_as_it_was_written():
+    agent = acted(actions={"a": {"max_cost": {"usd": 0.05}}})
+    agent.observe([{"id": "r0", "cost": {"usd": np.float32(0.05)}}], now=1)
+    assert (books(agent), agent.status().overruns) == ((0.05, 0), {"usd": 0})
+
+
 def test_it_takes_the_event_models():
     agent = Agent(campaign(), seed=1)
     [decision] = agent.decide([Context(id="r0", features={"x": 1})])

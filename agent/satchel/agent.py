@@ -1,9 +1,10 @@
 """The library: the service's core and learner, in the caller's process and with no broker."""
 
-import math
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterable, Mapping
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -12,6 +13,7 @@ import msgspec
 from satchel import storage
 from satchel.contract.campaign import Campaign
 from satchel.contract.events import Context, Outcome, Reason
+from satchel.contract.lookalikes import INSPECTED_EVENTS, likely_slip
 from satchel.contract.problems import shown
 from satchel.contract.times import MAX_EPOCH_SECONDS
 from satchel.core.decision import Decision
@@ -44,7 +46,12 @@ class Agent:
     def __init__(self, campaign: Campaign, seed: int = 0) -> None:
         if not isinstance(campaign, Campaign):
             raise TypeError("Agent takes a Campaign: use Campaign.load(path) or Campaign.model_validate(dict)")
+        if not isinstance(seed, Integral):
+            raise TypeError(f"seed: should be an integer, not {shown(seed)}")
+        for caution in campaign.cautions():
+            warnings.warn(caution, stacklevel=2)
         self._shard = Shard(campaign, int(seed))
+        self._inspected = dict.fromkeys(("context", "outcome"), 0)
         self._intake = Intake(campaign)
         self._learner = Learner(self._shard.problem)
 
@@ -54,7 +61,7 @@ class Agent:
 
     def decide(self, contexts: Iterable[Mapping[str, Any] | Context], now: float | None = None) -> list[Decision]:
         """One decision for each context, in order. An id that was decided before gets that action again."""
-        requests = _checked("context", contexts, self._intake.context)
+        requests = self._checked("context", contexts, self._intake.context)
         self._advance(now)
         self._learn()
         shard = self._shard
@@ -72,7 +79,7 @@ class Agent:
 
     def observe(self, outcomes: Iterable[Mapping[str, Any] | Outcome], now: float | None = None) -> None:
         """Add rewards and costs to their rounds."""
-        reports = _checked("outcome", outcomes, self._intake.outcome)
+        reports = self._checked("outcome", outcomes, self._intake.outcome)
         self._advance(now)
         self._shard.join.observe(reports, self._shard.now)
         self._learn()
@@ -96,8 +103,29 @@ class Agent:
         agent._shard, agent._learner = shard, Learner(shard.problem, saved.learner)
         return agent
 
+    def _checked(self, kind: str, events: Iterable[Any], check: Callable[[object], T]) -> list[T]:
+        """Check the whole batch before any of it is applied."""
+        if isinstance(events, Mapping | Context | Outcome | str | bytes):
+            raise ValueError(f"expected a list of {kind}s; put a single one in brackets")
+        if hasattr(events, "columns"):
+            raise ValueError(f'expected a list of {kind}s, not a table; build them from its to_dict("records")')
+        checked: list[T] = []
+        events = list(events)
+        for event in events:
+            try:
+                checked.append(check(event))
+            except BadEventError as error:
+                event_id = event.get("id") if isinstance(event, Mapping) else getattr(event, "id", None)
+                named = "" if event_id is None else f" (id {shown(event_id)})"
+                raise ValueError(f"{kind} {len(checked)}{named}: {error}") from None
+        for event in events[: max(INSPECTED_EVENTS - self._inspected[kind], 0)]:
+            if slip := likely_slip(kind, event, self.campaign.budgets):
+                warnings.warn(f"{kind}: {slip}", stacklevel=3)
+        self._inspected[kind] += len(events)
+        return checked
+
     def _advance(self, now: float | None) -> None:
-        if now is not None and not (math.isfinite(now) and 0 <= now < MAX_EPOCH_SECONDS):
+        if now is not None and not (isinstance(now, Real) and 0 <= float(now) < MAX_EPOCH_SECONDS):
             raise ValueError(f"now: should be epoch seconds, not {now!r}")
         shard = self._shard
         shard.advance(time.time() if now is None else float(now))
@@ -117,18 +145,3 @@ class Agent:
 
 def _file(path: str | os.PathLike[str]) -> Path:
     return Path(path, "agent.satchel") if Path(path).is_dir() else Path(path)
-
-
-def _checked(kind: str, events: Iterable[Any], check: Callable[[object], T]) -> list[T]:
-    """Check the whole batch before any of it is applied."""
-    if isinstance(events, Mapping | Context | Outcome | str | bytes):
-        raise ValueError(f"expected a list of {kind}s; put a single one in brackets")
-    checked: list[T] = []
-    for event in events:
-        try:
-            checked.append(check(event))
-        except BadEventError as error:
-            event_id = event.get("id") if isinstance(event, Mapping) else getattr(event, "id", None)
-            named = "" if event_id is None else f" (id {shown(event_id)})"
-            raise ValueError(f"{kind} {len(checked)}{named}: {error}") from None
-    return checked

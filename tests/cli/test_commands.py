@@ -30,6 +30,20 @@ def test_check_names_the_line_of_each_bad_event(campaign, tmp_path):
     assert "o.jsonl, line 3: reward: 7.0 is outside" in done.stderr
 
 
+@pytest.mark.parametrize(
+    ("content", "code", "message"),
+    [
+        ('[\n {"id": 1}\n]', 1, "write one event a line"),
+        ("\n", 1, "holds no contexts"),
+        ('{"id": 1, "tokens": 5}', 0, "line 1: warning: the field 'tokens' is ignored"),
+    ],
+)
+def test_check_names_what_is_amiss_with_a_sample(campaign, tmp_path, content, code, message):
+    (tmp_path / "c.jsonl").write_text(content)
+    done = satchel("check", campaign, "--contexts", tmp_path / "c.jsonl")
+    assert (done.returncode, message in done.stderr) == (code, True)
+
+
 def test_a_bad_campaign_stops_the_start(campaign, tmp_path):
     campaign.write_text(campaign.read_text().replace("window", "windw"))
     done = satchel("run", campaign, "--bus", tmp_path / "bus.db")
@@ -43,7 +57,7 @@ def test_send_run_tail_and_status(kind, request, start, name, tmp_path):
     where = request.getfixturevalue("broker").address if kind == "kafka" else tmp_path / "bus.db"
     flags = (f"--{kind}", where)
     sent = satchel("send", campaign, "contexts", *flags, stdin=b'{"id": "a"}\noops\n{"id": "b"}\n{"id": "c"}\n')
-    assert "line 2 will go to the dead letters" in sent.stderr
+    assert "line 2: the event is not JSON" in sent.stderr
     service = start(campaign, *flags).ready()
     satchel("send", campaign, "outcomes", *flags, stdin=b'{"id": "a", "cost": {"usd": 0.0125}, "final": true}')
     eventually(lambda: service.metric("satchel_outcomes_total") == 1)

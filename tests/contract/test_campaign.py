@@ -54,6 +54,8 @@ def test_a_file_as_people_save_it_is_the_same_campaign(tmp_path, saved):
         ("500", "true", "budgets.usd: should be a number"),
         ("500", "1,5", "write numbers with a decimal point"),
         ('"10m"', '"soon"', "window: 'soon' is not a duration"),
+        ('"10m"', '"1M"', "could be minutes or months"),
+        ('"grand modèle"', "gpt-4.1", "quote that"),
         ('"10m"', "10m", "put text and durations in quotes"),
         ('"routing"', "“routing”", "use straight quotes"),
         ('"routing"', '"my campaign"', "name: 'my campaign' cannot name a Kafka topic"),

@@ -12,7 +12,7 @@ def examples(turns, action=0, reward=1.0, context=b"{}"):
 
 
 def admitted(*batches):
-    found = TrainingSet([[], []])
+    found = TrainingSet.empty(2)
     for batch in batches:
         found.arrivals += batch
         found.admit()
@@ -51,7 +51,7 @@ def test_large_contexts_are_bounded_by_their_bytes(monkeypatch):
 
 def test_epochs_grow_geometrically_up_to_the_cap(monkeypatch):
     monkeypatch.setattr(learner, "MAX_EPOCH_ROUNDS", 300)
-    monkeypatch.setattr("satchel.learning.fitting.fit_policy", lambda *_: None)
+    monkeypatch.setattr(learner, "fit_policy", lambda *_: (None, None))
     learning, ends = Learner(Problem(campaign())), [0]
     for turn in range(6000):
         learning.absorb(examples([turn]))

@@ -7,6 +7,7 @@ import base64
 import os
 import re
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -94,6 +95,7 @@ class Broker:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with tempfile.TemporaryDirectory() as scratch:
         broker = Broker(scratch, int(sys.argv[1]) if sys.argv[1:] else 9092).start()
         print(

@@ -23,6 +23,7 @@ from satchel.bus.base import (
 
 # aiokafka retries without end, so every call gets a deadline.
 DEADLINE_SECONDS = 30.0
+SURVEY_DEADLINE_SECONDS = 10.0  # a worker asks all the time, so this is how soon it notices a lost broker
 CLOSE_DEADLINE_SECONDS = 2.0
 # Back-to-back transactions are told to retry until the last one's markers are written.
 RETRY_BACKOFF_MS = 5
@@ -203,7 +204,7 @@ class KafkaBus:
 
     async def extent(self, partition: Partition) -> Extent:
         asked = TopicPartition(*partition)
-        async with _attempt(f"read the offsets of {partition.topic}"):
+        async with _attempt(f"read the offsets of {partition.topic}", SURVEY_DEADLINE_SECONDS):
             first = await self._surveyor.beginning_offsets([asked])
             end = await self._surveyor.end_offsets([asked])
         return Extent(first[asked], end[asked])

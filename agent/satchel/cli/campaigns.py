@@ -10,12 +10,8 @@ from satchel.cli.lines import event_lines
 from satchel.cli.options import BusFile, CampaignFile, Kafka, UsageError
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
     from satchel.contract.campaign import Campaign
     from satchel.core.status import Status
-
-MAX_FAULTS_SHOWN = 20
 
 TEMPLATE = """\
 name = "{name}"
@@ -60,12 +56,10 @@ def check(
 ) -> None:
     """Validate a campaign, and sample events against it."""
     from satchel.contract.campaign import Campaign
-    from satchel.core.intake import Intake
 
     loaded = Campaign.load(campaign)
     print(f"{campaign} is a valid campaign.", *_describe(loaded), sep="\n")
-    intake = Intake(loaded)
-    faults = _check_events("contexts", contexts, intake.context) + _check_events("outcomes", outcomes, intake.outcome)
+    faults = _check_events(loaded, "context", contexts) + _check_events(loaded, "outcome", outcomes)
     if faults:
         raise UsageError(f"{faults:,} of the events would go to the dead letters")
 
@@ -76,34 +70,24 @@ def _describe(campaign: "Campaign") -> list[str]:
     lines = [f"  {campaign.name}: {rounds}, {rewards}, a window of {campaign.window:g} s"]
     for resource, budget in campaign.budgets.items():
         lines.append(f"  budget {resource}: {budget:,.12g}, or {budget / (campaign.horizon or 1):.6g} a round")
-        if not any(resource in action.cost | action.max_cost for action in campaign.actions.values()):
-            lines.append(f"    warning: no action uses {resource}")
     for name, action in campaign.actions.items():
         costs = [f"{amount:.12g} {resource}" for resource, amount in action.cost.items()]
         costs += [f"up to {amount:.12g} {resource}" for resource, amount in action.max_cost.items()]
         lines.append(f"  action {name}: {', '.join(costs) or 'free'}")
-        for resource, amount in (action.cost | action.max_cost).items():
-            if amount > campaign.budgets[resource]:
-                lines.append(f"    warning: it needs more {resource} than the whole budget, so it is never taken")
-    return lines
+    return lines + [f"  warning: {caution}" for caution in campaign.cautions()]
 
 
-def _check_events(kind: str, path: Path | None, accept: "Callable[[object], object]") -> int:
-    from satchel.core.intake import BadEventError
+def _check_events(campaign: "Campaign", kind: str, path: Path | None) -> int:
+    from satchel.cli.vetting import Vetting
 
     if path is None:
         return 0
-    events = faults = 0
-    for place, line in event_lines(path):
-        events += 1
-        try:
-            accept(line)
-        except BadEventError as error:
-            faults += 1
-            if faults <= MAX_FAULTS_SHOWN:
-                typer.echo(f"{place}: {error}", err=True)
-    print(f"{events - faults:,} of {events:,} {kind} are valid.")
-    return faults
+    vetting = Vetting(campaign, kind)
+    events = len([vetting.id_of(place, line) for place, line in event_lines(path)])
+    if not events:
+        raise UsageError(f"{path} holds no {kind}s")
+    print(f"{events - vetting.faults:,} of {events:,} {kind}s are valid.")
+    return vetting.faults
 
 
 def status(
@@ -124,6 +108,8 @@ def status(
             progress = await recover(opened, ShardPartitions(loaded, 0))
         if progress is None:
             raise UsageError(f"the campaign {loaded.name!r} has not run on this bus; start it with `satchel run`")
+        if progress.shard.campaign != loaded:
+            typer.echo(f"{campaign} has been edited; these figures are of the campaign as it was started.", err=True)
         return progress.shard.status()
 
     figures = asyncio.run(read())

@@ -4,6 +4,8 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
 
+import typer
+
 from satchel.bus.base import Bus
 from satchel.cli.options import UsageError
 from satchel.contract.campaign import Campaign
@@ -19,8 +21,10 @@ async def campaign_bus(
     """Without `create`, a mistyped name is an error and leaves nothing behind."""
     silence_libraries()
     campaign, settings = Campaign.load(path), Settings.resolve(kafka=kafka, bus=bus_file)
-    if not create and settings.bus is not None and not settings.bus.exists():
-        raise UsageError(f"{settings.bus}: no such bus file; `satchel run` or `satchel send` creates it")
+    if settings.bus is not None and not settings.bus.exists():
+        if not create:
+            raise UsageError(f"{settings.bus}: no such bus file; `satchel run` or `satchel send` creates it")
+        typer.echo(f"Creating the bus file {settings.bus}.", err=True)
     async with open_bus(settings) as bus:
         if create:
             await ensure_topics(bus, campaign, settings.partitions)

@@ -17,6 +17,8 @@ def event_lines(path: Path) -> Iterator[tuple[str, bytes]]:
         # Not sys.stdin, whose lock a reading thread would still hold when the interpreter exits.
         with open(sys.stdin.fileno() if path == STANDARD_INPUT else path, "rb") as source:
             for number, line in enumerate(read_lines(source), 1):
+                if number == 1 and (line.strip() in ("[", "{") or line.lstrip().startswith("[{")):
+                    raise ValueError("is one JSON document; write one event a line, as `jq -c '.[]'` does for an array")
                 if line.strip():
                     yield f"{name}, line {number}", line.strip().encode()
     except OSError as error:

@@ -102,7 +102,7 @@ def demo(
     with tempfile.TemporaryDirectory(prefix="satchel-demo-") as folder:
         bus = None if kafka else Path(folder, "bus.db")
         settings = Settings.resolve(kafka=kafka, bus=bus, metrics=metrics, seed=seed)
-        console.out(f"Routing {rounds:,} requests among {', '.join(campaign.actions)} (campaign {campaign.name}).")
+        console.out(f"{campaign.name}: {rounds:,} requests for {', '.join(campaign.actions)}.")
         console.out("Satchel starts knowing only the budgets and each model's highest cost.\n")
         with display.progress(console, rounds) as show:
             status = asyncio.run(traffic.play(world, campaign, settings, show))

@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from satchel.contract.campaign import Campaign
 
 SEND_BATCH = 2000
-MAX_WARNINGS = 20
 
 
 class Input(StrEnum):
@@ -72,21 +71,14 @@ def _sendable(file: Path) -> Iterator[tuple[str, bytes]]:
 
 
 def _messages(campaign: "Campaign", topic: Input, file: Path) -> "Iterator[Message]":
-    from satchel.core.intake import BadEventError, Intake
+    from satchel.cli.vetting import Vetting
 
-    intake, faults = Intake(campaign), 0
+    vetting = Vetting(campaign, topic.removesuffix("s"))
     for place, line in _sendable(file):
-        try:
-            yield (
-                (intake.context(line) if topic is Input.CONTEXTS else intake.outcome(line)).id.encode(),
-                line,
-            )
-        except BadEventError as error:
-            if (faults := faults + 1) <= MAX_WARNINGS:
-                typer.echo(f"{place} will go to the dead letters: {error}", err=True)
-            yield None, line
-    if faults > MAX_WARNINGS:
-        typer.echo(f"In all, {faults:,} events will go to the dead letters.", err=True)
+        event_id = vetting.id_of(place, line)
+        yield None if event_id is None else event_id.encode(), line
+    if vetting.faults:
+        typer.echo(f"{vetting.faults:,} of the events will go to the dead letters.", err=True)
 
 
 def tail(

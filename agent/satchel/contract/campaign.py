@@ -93,6 +93,11 @@ class Action(_Table):
         {}, description="Known only afterwards: this much is reserved, and the mean is learned."
     )
 
+    @classmethod
+    def _unknown_key(cls, key: str) -> str:
+        dotted = '; if it is part of a name with a dot, quote that, as in [actions."gpt-4.1"]'
+        return super()._unknown_key(key) + (dotted if key[:1].isdigit() else "")
+
     @model_validator(mode="after")
     def _one_kind_each(self) -> Self:
         if both := sorted(self.cost.keys() & self.max_cost.keys()):
@@ -162,6 +167,19 @@ class Campaign(_Table):
         if key == "period":
             return "period: budgets that renew are not available; set horizon to the rounds they must last"
         return unknown("key", key, cls.model_fields)
+
+    def cautions(self) -> list[str]:
+        """What is valid, but unlikely to be meant."""
+        cautions = []
+        if self.max_reward <= 0:
+            cautions.append("no reward is above 0, which none earns, so none will be taken; add a constant to the rewards")
+        costs = {name: action.cost | action.max_cost for name, action in self.actions.items()}
+        for resource, budget in self.budgets.items():
+            if not any(resource in amounts for amounts in costs.values()):
+                cautions.append(f"no action uses the resource {resource!r}")
+            dear = [name for name, amounts in costs.items() if amounts.get(resource, 0) > budget]
+            cautions += [f"the action {name!r} needs more {resource} than the whole budget" for name in dear]
+        return cautions
 
     def topic(self, role: str) -> str:
         """The name of the topic for contexts, outcomes, decisions, history, dead_letters or the journal."""

@@ -22,6 +22,11 @@ def _as_text(value: object) -> object:
     return str(value) if isinstance(value, Integral | UUID) and not isinstance(value, bool) else value
 
 
+def _as_written(value: object) -> object:
+    """A single-precision 0.05 is 0.05, and not the double 0.050000000745 that would overrun a hold of 0.05."""
+    return float(str(value)) if type(value).__name__ in ("float16", "float32") else value
+
+
 Text = Annotated[str, BeforeValidator(_as_text, json_schema_input_type=str | int)]
 Id = Annotated[
     str,
@@ -68,8 +73,8 @@ class Outcome(_Event):
     """What came of a decision. A round's outcomes add up until it closes."""
 
     id: Id
-    reward: float | None = None
-    cost: dict[str, Annotated[float, Field(ge=0, le=MAX_AMOUNT)] | None] | None = Field(
+    reward: Annotated[float | None, BeforeValidator(_as_written)] = None
+    cost: dict[str, Annotated[float, Field(ge=0, le=MAX_AMOUNT), BeforeValidator(_as_written)] | None] | None = Field(
         None, description="By resource."
     )
     outcome_id: Id | None = Field(None, description="Outcomes of one round that share it count once.")

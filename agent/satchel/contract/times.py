@@ -29,6 +29,8 @@ def parse_duration(value: object) -> object:
     text = value.strip().lower()
     if re.fullmatch(_NUMBER, text):
         return float(text)
+    if re.search(r"\d\s*M\b", value):
+        raise ValueError(f"{value[:40]!r} could be minutes or months; write m or min, or a number of days")
     parts = re.findall(_PART, text) if re.fullmatch(f"(?:{_PART})+", text) else []
     if not parts or any(unit not in _UNIT_SECONDS for _, unit in parts):
         raise ValueError(f'{value[:40]!r} is not a duration; write one such as "500ms", "30s", "10m" or "1h30m"')

@@ -6,14 +6,19 @@ from itertools import accumulate
 
 import numpy as np
 
+from satchel.contract.amounts import to_units
 from satchel.core.ledger import Ledger
 from satchel.learning.arrays import Bools, Ints
 
 
 class Guard:
-    """A view of the ledger at one moment. `required` is what must be left for each action to be offered."""
+    """A view of the ledger at one moment. `room` is what each action must leave free beyond its own needs."""
 
-    def __init__(self, ledger: Ledger, required: Sequence[Mapping[str, int]]) -> None:
+    def __init__(self, ledger: Ledger, room: Sequence[Mapping[str, float]]) -> None:
+        required = [terms.needed for terms in ledger.terms[:-1]]
+        for action, amounts in enumerate(room):
+            if amounts:
+                required[action] = {name: units + to_units(amounts.get(name, 0)) for name, units in required[action].items()}
         self._terms = ledger.terms
         left = ledger.left()
         fits = [all(units <= left[resource] for resource, units in needs.items()) for needs in required]

@@ -109,6 +109,7 @@ class Intake:
             report = Report(outcome.id, outcome.reward, cost, outcome.outcome_id, outcome.final)
         lowest, highest = self._rewards
         if report.reward and not lowest <= report.reward <= highest:
+            _validated({"id": report.id, "reward": report.reward}, Outcome)  # which names one that is not finite
             raise BadEventError(
                 f"reward: {report.reward!r} is outside the campaign's min_reward and max_reward, "
                 f"{lowest:g} to {highest:g}"
@@ -145,6 +146,9 @@ def _parse_leniently(value: bytes) -> object:
         raise BadEventError(f"the event is not UTF-8 text (at byte {error.start})") from None
     except RecursionError:
         raise BadEventError(f"the event is nested more than {MAX_DEPTH} levels deep") from None
+    except json.JSONDecodeError as error:
+        near = shown(error.doc[error.pos : error.pos + 20])
+        raise BadEventError(f"the event is not JSON: {error.msg.lower()} at character {error.pos + 1}, {near}") from None
     except ValueError as error:
         raise BadEventError(f"the event is not JSON: {error}") from None
 
@@ -162,6 +166,8 @@ def _respelled_context(event: object) -> Request:
 
 def _plain(value: Any, place: str, depth: int) -> object:
     """A Python value as JSON can carry it. NaN and infinity become null later, and so mean absent."""
+    if type(value).__name__ in ("NAType", "NaTType"):  # pandas's two other ways to say absent
+        return None
     if hasattr(value, "tolist"):  # NumPy's and pandas's arrays and scalars
         value = value.tolist()
     if isinstance(value, Mapping | list | tuple | set | frozenset) and depth > MAX_DEPTH:

@@ -35,6 +35,9 @@ class Waiting(msgspec.Struct, array_like=True, gc=False):
 class Totals(msgspec.Struct):
     turns: list[int]  # decisions, by action
     unreported: list[int]  # open cost sides with no report yet, by action
+    rounds: int = 0
+    released: int = 0  # holds that have ended
+    held_rounds: int = 0  # how many rounds those lasted, in all
     earned: float = 0.0
     closed_reward: float = 0.0
     outcomes: int = 0
@@ -89,6 +92,7 @@ class Join:
     def begin(self, choices: Sequence[Choice]) -> None:
         """Open the windows of decisions that the ledger has booked."""
         turns, unreported = self.totals.turns, self.totals.unreported
+        self.totals.rounds += len(choices)
         for choice in choices:
             action = choice.action
             started = Round(choice, turns[action])
@@ -168,8 +172,12 @@ class Join:
     def _close_cost_side(self, current: Round) -> None:
         if not current.cost_closed:
             current.cost_closed = True
-            self.totals.unreported[current.choice.action] -= current.reported is None
-            self._ledger.release(current.choice.action, current.reported or {})
+            totals, action = self.totals, current.choice.action
+            totals.unreported[action] -= current.reported is None
+            if self._ledger.terms[action].held:
+                self._ledger.release(action, current.reported or {})
+                totals.released += 1
+                totals.held_rounds += totals.rounds - current.choice.number
 
     def _close(self, ended: Round, closed_by: ClosedBy) -> None:
         choice, reward, reported = ended.choice, ended.reward, ended.reported or {}

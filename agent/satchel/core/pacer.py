@@ -1,11 +1,15 @@
-"""Renews the prices between solves, so that what is left lasts the rounds that are left."""
+"""Renews the prices between solves, so that what is left lasts the rounds that are left.
 
-from collections.abc import Sequence
+Each resource has two. One is on spending, and holds it to an even rate. The other is on reserving:
+open rounds hold their max_cost, and where those holds would take all that is left, it gives the
+room to the rounds that earn most for it.
+"""
 
 import msgspec
 import numpy as np
 
 from satchel.contract.amounts import from_units
+from satchel.core.join import Totals
 from satchel.core.ledger import Ledger
 from satchel.learning.arrays import Floats
 from satchel.learning.policy import Policy
@@ -15,53 +19,80 @@ from satchel.learning.problem import Problem
 RENEWAL_SHARE = 0.04
 MIN_RENEWAL_ROUNDS = 10
 MAX_RENEWAL_ROUNDS = 10_000
-# Reservations in flight at the end cannot be spent, so spending aims to finish early by up to this share.
-MAX_LEAD_SHARE = 0.08
-BURN_SMOOTHING = 0.3
+# What is still held at the end cannot be spent, so spending runs ahead, by up to this share of the budget.
+MAX_AHEAD = 0.08
+LEAD = 1.5
+HOLD_SHARE = 1.0
+ROOM_SHARE = 0.3  # of what actions less than half as dear are holding
+SMOOTHING = 0.3
 
 
 class Pace(msgspec.Struct, frozen=True):
-    """By resource, in the campaign's order."""
+    """Lists are by resource, in the campaign's order."""
 
-    prices: list[float]  # reward given up for one unit
+    prices: list[float]  # reward given up for one unit spent, and then for one unit held
     burn: list[float]  # recent spend over the pace that would just last
-    used: list[float]  # spent, or expected of open rounds, at the last renewal
-    renewed_at: int = 0
-    due_at: int = 0
+    delay: float  # the rounds that a hold has lately lasted
+    due_at: int
+    # As they stood at the last renewal:
+    renewed_at: int
+    used: list[float]  # spent, or expected of open rounds
+    released: int
+    held_rounds: int
+    room: list[dict[str, float]] = []  # by action: what it must leave free for cheaper ones
 
     @classmethod
     def initial(cls, resources: int) -> "Pace":
-        return cls([0.0] * resources, [0.0] * resources, [0.0] * resources)
+        return cls([0.0] * 2 * resources, [0.0] * resources, 0.0, 0, 0, [0.0] * resources, 0, 0)
 
 
-def _amounts(units: dict[str, int]) -> Floats:
-    return np.array([from_units(amount) for amount in units.values()])
-
-
-def renew(pace: Pace, problem: Problem, policy: Policy, ledger: Ledger, unreported: Sequence[int], rounds: int) -> Pace:
+def renew(pace: Pace, problem: Problem, policy: Policy, ledger: Ledger, totals: Totals) -> Pace:
+    rounds = totals.rounds
     if problem.horizon is None or rounds >= problem.horizon or not problem.resources:
         return msgspec.structs.replace(pace, due_at=rounds + MAX_RENEWAL_ROUNDS)
     rounds_left = problem.horizon - rounds
-    open_rounds = np.array(unreported[: problem.actions], float)
-    expected = open_rounds @ policy.mean_learned_cost
-    used = _amounts(ledger.spent) + expected
-    available = np.maximum(problem.budgets - used, 0)
+    interval = min(max(int(RENEWAL_SHARE * min(rounds, rounds_left)), MIN_RENEWAL_ROUNDS), MAX_RENEWAL_ROUNDS)
+    # A brief stretch, as between two quick solves, is noisy and counts for less.
+    smoothing = SMOOTHING * min((rounds - pace.renewed_at) / interval, 1)
 
-    even_rate = available / rounds_left
-    stranded = open_rounds @ problem.max_cost - expected
-    lead = np.minimum(stranded / np.maximum(problem.rates, 1e-300), MAX_LEAD_SHARE * problem.horizon)
-    rates = available / np.maximum(rounds_left - lead, rounds_left / 2)
-    prices = policy.prices(problem, rates, np.array(pace.prices))
+    open_rounds = np.array(totals.unreported[: problem.actions], float)
+    expected = open_rounds @ policy.mean_learned_cost
+    spent = np.array([from_units(units) for units in ledger.spent.values()])
+    used = spent + expected
+    available = np.maximum(problem.budgets - used, 0)
+    rates = _spending_rates(problem, available, open_rounds @ problem.max_cost - expected, rounds_left)
+
+    delay = pace.delay
+    if released := totals.released - pace.released:
+        delay += (smoothing if delay else 1) * ((totals.held_rounds - pace.held_rounds) / released - delay)
+    # Until the first hold ends, all that is known is that they last at least as long as the campaign has.
+    holding_rates = HOLD_SHARE * np.maximum(problem.budgets - spent, 0) / max(delay or rounds, 1)
+    prices = policy.prices(problem, rates, holding_rates, np.array(pace.prices))
 
     burn = np.array(pace.burn)
-    if (played := rounds - pace.renewed_at) > 0:
-        recent = np.maximum(used - pace.used, 0) / played
-        latest = np.minimum(recent / np.maximum(even_rate, 1e-200), 1000)
-        # Brief intervals, as between two quick solves, are noisy and count for less.
-        weight = 1 if pace.renewed_at == 0 else BURN_SMOOTHING * min(played / _interval(rounds, rounds_left), 1)
-        burn += weight * (latest - burn)
-    return Pace(prices.tolist(), burn.tolist(), used.tolist(), rounds, rounds + _interval(rounds, rounds_left))
+    if rounds > pace.renewed_at:
+        recent = np.maximum(used - pace.used, 0) / (rounds - pace.renewed_at)
+        latest = np.minimum(recent / np.maximum(available / rounds_left, 1e-200), 1000)
+        burn += (smoothing if pace.renewed_at else 1) * (latest - burn)
+    return Pace(prices.tolist(), burn.tolist(), delay, rounds + interval, rounds, used.tolist(), totals.released, totals.held_rounds, _room(problem, open_rounds, rounds_left / max(delay, 1)))
 
 
-def _interval(rounds: int, rounds_left: int) -> int:
-    return min(max(int(RENEWAL_SHARE * min(rounds, rounds_left)), MIN_RENEWAL_ROUNDS), MAX_RENEWAL_ROUNDS)
+def _room(problem: Problem, open_rounds: Floats, delays_left: float) -> list[dict[str, float]]:
+    """Between two releases, one large hold could otherwise take what many small ones were about to need."""
+    room: list[dict[str, float]] = [{} for _ in range(problem.actions)]
+    for resource, holds in zip(problem.resources, problem.max_cost.T, strict=True):
+        order = np.argsort(holds)
+        held_below = np.r_[0, (holds * open_rounds)[order].cumsum()][np.searchsorted(holds[order], holds / 2)]
+        for action in np.flatnonzero(held_below).tolist():
+            room[action][resource] = float(min(ROOM_SHARE, delays_left) * held_below[action])
+    return room
+
+
+def _spending_rates(problem: Problem, available: Floats, stranded: Floats, rounds_left: int) -> Floats:
+    """`stranded` is what open rounds hold beyond their expected cost."""
+    assert problem.horizon is not None
+    lead = LEAD * stranded / np.maximum(problem.rates, 1e-300)
+    hurried = available / np.maximum(rounds_left - lead, rounds_left / 3)
+    ahead = problem.rates * rounds_left - available
+    limit = problem.rates + (MAX_AHEAD * problem.budgets - ahead) / (0.1 * problem.horizon)
+    return np.asarray(np.maximum(np.minimum(hurried, limit), available / rounds_left))

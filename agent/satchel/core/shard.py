@@ -32,7 +32,6 @@ class ShardState(msgspec.Struct):
     seed: int
     number: int
     now: float
-    rounds: int
     repeated_contexts: int
     policy: Policy
     policies: int
@@ -50,8 +49,12 @@ class Shard:
         self.join = Join(campaign, self.ledger)
         self.policy, self.policies = first_policy(self.problem), 0
         self.pace = Pace.initial(len(campaign.budgets))
-        self.now, self.rounds, self.repeated_contexts = 0.0, 0, 0
+        self.now, self.repeated_contexts = 0.0, 0
         self._dice = Dice(self.seed, number)
+
+    @property
+    def rounds(self) -> int:
+        return self.join.totals.rounds
 
     def advance(self, now: float) -> None:
         """The shard's time never goes back, whatever the clock does."""
@@ -68,8 +71,7 @@ class Shard:
         choices: list[Choice] = []
         while len(choices) < len(fresh):
             if self.rounds >= self.pace.due_at:
-                unreported = self.join.totals.unreported
-                self.pace = pacer.renew(self.pace, self.problem, self.policy, self.ledger, unreported, self.rounds)
+                self.pace = pacer.renew(self.pace, self.problem, self.policy, self.ledger, self.join.totals)
             stretch = self._choose(fresh[len(choices) : len(choices) + self._stretch_length()])
             self._book(stretch)
             choices += stretch
@@ -87,7 +89,6 @@ class Shard:
             counts[choice.action] += 1
         self.ledger.commit_to(counts)
         self.join.begin(choices)
-        self.rounds += len(choices)
 
     def _without_repeats(self, requests: Sequence[Request]) -> list[Request]:
         first: dict[str, Request] = {}
@@ -104,7 +105,7 @@ class Shard:
 
     def _choose(self, requests: Sequence[Request]) -> list[Choice]:
         """Draw for all the requests at once, and keep the draws made before the budget changed the mask."""
-        guard = Guard(self.ledger, [terms.needed for terms in self.ledger.terms[:-1]])
+        guard = Guard(self.ledger, self.pace.room)
         allowed, reasons = self._mask(requests, guard.fits)
         probabilities = self._probabilities(requests, allowed)
         actions = draw(probabilities, self._dice.uniforms(self.rounds, len(requests)))
@@ -172,7 +173,7 @@ class Shard:
             budgets=self.campaign.budgets,
             spent={name: from_units(units) for name, units in self.ledger.spent.items()},
             reserved={name: from_units(units) for name, units in self.ledger.reserved.items()},
-            prices=dict(zip(resources, self.pace.prices, strict=True)),
+            prices=dict(zip(resources, self.pace.prices[: len(resources)], strict=True)),
             burn_ratio=dict(zip(resources, self.pace.burn, strict=True)),
             overruns=self.ledger.overruns,
             decisions=dict(zip(self.names, totals.turns, strict=True)),
@@ -198,7 +199,6 @@ class Shard:
             self.seed,
             self.number,
             self.now,
-            self.rounds,
             self.repeated_contexts,
             self.policy,
             self.policies,
@@ -210,7 +210,7 @@ class Shard:
     @classmethod
     def restore(cls, state: ShardState) -> "Shard":
         shard = cls(Campaign.model_validate_json(state.campaign), state.seed, state.number)
-        shard.now, shard.rounds, shard.repeated_contexts = state.now, state.rounds, state.repeated_contexts
+        shard.now, shard.repeated_contexts = state.now, state.repeated_contexts
         shard.policy, shard.policies, shard.pace = state.policy, state.policies, state.pace
         shard.ledger.restore(state.ledger)
         shard.join.restore(state.join)

@@ -18,7 +18,8 @@ from scipy.optimize import nnls
 from satchel.learning.arrays import Bools, Floats
 
 NONE_WEIGHT = 1e-3  # its outcome is known, so it needs no exploring; a trace keeps the dual smooth
-RATE_TOLERANCE = 1e-3
+RATE_TOLERANCE = 0.01  # well below the sampling error of the contexts that prices are set on
+POLISH_CELLS = 20_000
 MAX_NEWTON_STEPS = 300
 _MIN_RATE_SHARE = 1e-7  # of the dearest action's cost: a rate of 0 would need an infinite price
 
@@ -33,16 +34,23 @@ def distribution(scores: Floats, allowed: Bools, sharpness: float) -> Floats:
     gaps = np.zeros(weights.shape)
     gaps[:-1] = np.where(allowed, scores, 0)  # level with none, so never above the best that is allowed
     gaps = sharpness * (gaps.max(axis=0) - gaps)
-    # 1/ΣQ is concave in ν and nearly straight, so Newton's steps on it rise to the root from below.
-    level = (weights - gaps).max(axis=0)
+    shares = _shares(weights, gaps, (weights - gaps).max(axis=0))
+    return np.asarray(shares / shares.sum(axis=0))
+
+
+def _shares(weights: Floats, gaps: Floats, level: Floats) -> Floats:
+    """Solves for ν, from a `level` below it. 1/ΣQ is concave and nearly straight, so Newton's steps rise to it."""
     while True:
-        inverse = 1 / (level + gaps)
-        shares = weights * inverse
+        distance = level + gaps
+        shares = weights / distance
         total = shares.sum(axis=0)
-        if not total.max() > 1 + 1e-9:
-            normalised: Floats = shares / total
-            return normalised
-        level += total * (total - 1) / np.einsum("an,an->n", shares, inverse)
+        unsettled = np.flatnonzero(total > 1 + 1e-7)
+        if not len(unsettled):
+            return shares
+        level = level + total * (total - 1) / (shares / distance).sum(axis=0)
+        if 3 * len(unsettled) < len(level):  # the few near a tie take most of the steps
+            shares[:, unsettled] = _shares(weights[:, unsettled], gaps[:, unsettled], level[unsettled])
+            return shares
 
 
 class _Point(NamedTuple):
@@ -106,9 +114,10 @@ def solve_prices(
     units = np.maximum(np.maximum(rates, _MIN_RATE_SHARE * costs.max(axis=(1, 2))), 1e-100)
     dual = _Dual(rewards, costs / units[:, None, None], allowed, sharpness)
     point = dual.at(start * units)
-    # (OP) weighs an error in the rates by γ, so a sharper policy needs its prices more exactly.
-    tolerance = min(RATE_TOLERANCE, 0.1 / (sharpness * max(float(np.abs(rewards).max()), 1e-100)))
-    for _ in range(MAX_NEWTON_STEPS):
+    # (OP) weighs an error in the rates by γ, so prices are polished further for as long as that is cheap.
+    exact = min(1e-3, 0.1 / (sharpness * max(float(np.abs(rewards).max()), 1e-100)))
+    for step in range(1, MAX_NEWTON_STEPS):
+        tolerance = exact if step * rewards.size <= POLISH_CELLS else RATE_TOLERANCE
         error = np.where(point.prices > 0, np.abs(point.gradient), -point.gradient)
         if error.max() <= tolerance or (better := dual.descend(point)) is None:
             break
@@ -120,7 +129,7 @@ def best_feasible_reward(rewards: Floats, costs: Floats, allowed: Bools, rates: 
     """The most that any policy within the rates earns a round: the limit as exploration vanishes."""
     prices: Floats = np.zeros(len(rates))
     scale = max(float(np.abs(rewards).mean()), 1e-100)
-    for sharpness in (1e2, 1e3, 1e4):
+    for sharpness in (30, 1000):
         prices = solve_prices(rewards, costs, allowed, sharpness * len(rewards) / scale, rates, prices)
     scores = np.where(allowed, rewards - np.tensordot(prices, costs, 1), 0)
     return float(np.maximum(scores.max(axis=0), 0).mean() + prices @ rates)

@@ -18,6 +18,7 @@ _LARGEST = 1e150  # squares of it still fit a double
 class Encoder(msgspec.Struct):
     """Gives the numbers, then a flag for each number that is sometimes absent, then the categories."""
 
+    names: list[str]
     fields: list[Field]
     categories: int
     logged: Ints
@@ -26,10 +27,6 @@ class Encoder(msgspec.Struct):
     gain: Floats
     flagged: Ints
     weight: Floats  # by number: the columns of a wide vector count for less each
-
-    @property
-    def width(self) -> int:
-        return len(self.centre) + len(self.flagged) + self.categories
 
     def encode(self, rows: Sequence[Row]) -> Floats:
         """Columns by rows."""
@@ -50,26 +47,19 @@ class Encoder(msgspec.Struct):
 def fit_encoder(rows: Sequence[Row]) -> Encoder:
     vocabulary = survey(rows)
     sample = rows[:: len(rows) // SURVEY_ROWS + 1]
-    raw = Columns(vocabulary.numbers, vocabulary.categories, len(sample))
+    raw = Columns(len(vocabulary.numbers), len(vocabulary.categories), len(sample))
     fields.read(vocabulary.fields, sample, raw)
     scales = np.array([_scale(column[np.isfinite(column)]) for column in raw.numbers]).reshape(-1, 3)
     log_unit, centre, gain = scales.T.copy()
     sometimes_absent = (~np.isfinite(raw.numbers)).sum(axis=1) > 0
-    weight = np.ones(vocabulary.numbers)
+    weight = np.ones(len(vocabulary.numbers))
     for first, width in vocabulary.vectors:
         sometimes_absent[first + 1 : first + width] = False  # one flag serves a whole vector
         weight[first : first + width] = min(1, (16 / width) ** 0.5)
-    logged = np.flatnonzero(log_unit)
-    return Encoder(
-        vocabulary.fields,
-        vocabulary.categories,
-        logged,
-        log_unit[logged],
-        centre,
-        gain,
-        np.flatnonzero(sometimes_absent),
-        weight,
-    )
+    logged, flagged = np.flatnonzero(log_unit), np.flatnonzero(sometimes_absent)
+    names = [*vocabulary.numbers, *(f"{vocabulary.numbers[column]}?" for column in flagged), *vocabulary.categories]
+    categories = len(vocabulary.categories)
+    return Encoder(names, vocabulary.fields, categories, logged, log_unit[logged], centre, gain, flagged, weight)
 
 
 def _scale(values: Floats) -> tuple[float, float, float]:

@@ -1,54 +1,123 @@
 """One solve: fit the models, and set how much to explore."""
 
+import msgspec
 import numpy as np
 
-from satchel.learning.arrays import Floats
+from satchel.learning.arrays import Floats, Ints
 from satchel.learning.barrier import best_feasible_reward
-from satchel.learning.features import fit_encoder
-from satchel.learning.fields import NO_FEATURES
-from satchel.learning.model import Model, action_row
+from satchel.learning.contest import Columns, Contest, choose_head
+from satchel.learning.head import Head
+from satchel.learning.inputs import Inputs, fit_inputs
+from satchel.learning.model import Model
+from satchel.learning.observed import Observed
 from satchel.learning.policy import FIRST_COST_SHARE, Policy
 from satchel.learning.problem import Problem
 from satchel.learning.situation import parse_situations
 from satchel.learning.training import TrainingSet
 
-SHARPNESS = 8.0
-RIDGE = 3.0
+SHARPNESS = 10.0  # γ over √(actions · rounds) / (the rewards' standard deviation)
+BASE_OPTIMISM = 0.2
+HORIZON_OPTIMISM = 0.6
+POWER = 0.5
+MAX_FORESIGHT = 20  # times the rounds so far
+SAMPLE_ROUNDS = 2000
+SAMPLE_CELLS = 600_000  # of actions by resources by rounds, which bounds the time that renewing prices takes
+REWARD = -1  # the reward's key, beside the resources' numbers
 
 
-def _ridge(inputs: Floats, targets: Floats, guess: float) -> Floats:
-    """The intercept and then the weights. The guess counts as one more example."""
-    design = np.vstack([np.ones(len(targets)), inputs])
-    penalty = np.diag([1.0] + [RIDGE] * len(inputs))
-    fitted: Floats = np.linalg.solve(design @ design.T + penalty, design @ (targets - guess))
-    fitted[0] += guess
-    return fitted
+class Groundwork(msgspec.Struct):
+    """What a solve leaves for the next. Without it, the next takes more steps and has no record of the forms."""
+
+    inputs: Inputs | None = None
+    contests: dict[int, Contest] = {}
+    admitted: list[int] = []  # by action
 
 
-def fit_policy(problem: Problem, training: TrainingSet) -> Policy:
-    examples = [example for examples in training.by_action for example in examples]
-    situations = parse_situations(example.context for example in examples)
-    actions = np.array([example.action for example in examples])
-    context_rows = [situation.features or NO_FEATURES for situation in situations]
-    action_rows = [action_row(s, problem.action_names[a]) for s, a in zip(situations, actions, strict=True)]
-    context_encoder, action_encoder = fit_encoder(context_rows), fit_encoder(action_rows)
-    inputs = np.vstack([context_encoder.encode(context_rows), action_encoder.encode(action_rows)])
+class _Solve:
+    def __init__(self, problem: Problem, training: TrainingSet, past: Groundwork) -> None:
+        self._problem, self._past, self._rounds = problem, past, training.rounds
+        self._random = np.random.default_rng(training.rounds)
+        self._examples = [example for examples in training.by_action for example in examples]
+        self._sizes = np.array([len(examples) for examples in training.by_action])
+        self._action = np.repeat(np.arange(problem.actions), self._sizes)
+        arrived = np.subtract(training.admitted, past.admitted or 0)
+        self._fresh = np.arange(len(self._action)) >= (self._sizes.cumsum() - arrived)[self._action]
 
-    rewards = np.clip([example.reward for example in examples], problem.min_reward, problem.max_reward)
-    hopeful = (problem.max_reward + rewards.mean()) / 2
-    fits = [_ridge(inputs[:, actions == a], rewards[actions == a], hopeful) for a in range(problem.actions)]
-    mean_cost = np.zeros_like(problem.max_cost)
-    for a, j in zip(problem.learned_action, problem.learned_resource, strict=True):
-        costs = np.array([example.cost.get(problem.resources[j], 0.0) for example in training.by_action[a]])
-        guess = FIRST_COST_SHARE * problem.max_cost[a, j]
-        mean_cost[a, j] = (costs.sum() + guess) / (len(costs) + 1)
-        fits.append(_ridge(inputs[:, actions == a], costs, mean_cost[a, j]))
-    weights, split = np.array(fits), 1 + context_encoder.width
-    model = Model(context_encoder, action_encoder, weights[:, 0], weights[:, 1:split], weights[:, split:])
+        situations = parse_situations(example.context for example in self._examples)
+        taken = [problem.action_names[action] for action in self._action.tolist()]
+        inputs = self._inputs = fit_inputs(situations, taken)
+        before = past.inputs.taken(situations, taken) if past.inputs else None
+        self._columns = Columns(inputs.taken(situations, taken), inputs.names, before, not inputs.action.names)
+        self.rewards = np.clip([example.reward for example in self._examples], problem.min_reward, problem.max_reward)
+        self.mean_cost = FIRST_COST_SHARE * problem.max_cost
+        self.groundwork = Groundwork(inputs, {}, list(training.admitted))
 
-    recent = parse_situations(training.recent[-1500:])
+    def model(self) -> Model:
+        problem = self._problem
+        highest = np.full(problem.actions, problem.max_reward)
+        reward = self._head(REWARD, np.arange(problem.actions), self.rewards, problem.min_reward, highest)
+        heads, cost_per_reward = {}, np.zeros(len(problem.learned_action))
+        for resource in np.unique(problem.learned_resource).tolist():
+            pairs = problem.learned_resource == resource
+            actions, costs = problem.learned_action[pairs], self._costs(resource)
+            ratios = self._proportion(costs, actions, problem.learned_max[pairs] / reward.span[actions])
+            if ratios is None:
+                heads[resource] = self._cost_head(resource, actions, costs)
+            else:
+                cost_per_reward[pairs] = ratios
+        return Model(self._inputs, reward, heads, cost_per_reward, self._optimism())
+
+    def _optimism(self) -> Floats:
+        """Most for an action whose rounds are few beside those still to come, in which a finding would pay (Lai, 1987)."""
+        problem = self._problem
+        to_come = (problem.horizon or np.inf) - self._rounds
+        to_come = min(to_come, MAX_FORESIGHT * max(self._rounds, 1000))
+        worth = np.log(np.maximum(to_come / (problem.actions * (self._sizes + 1)), 1))
+        return np.asarray(BASE_OPTIMISM + HORIZON_OPTIMISM * worth**POWER, np.float32)
+
+    def _costs(self, resource: int) -> Floats:
+        """By round. It also notes their means, in which the first guess counts as one round."""
+        name, learned = self._problem.resources[resource], self._problem.max_cost[:, resource] > 0
+        costs = np.array([example.cost.get(name, 0.0) for example in self._examples])
+        totals = np.bincount(self._action, costs, len(learned)) + self.mean_cost[:, resource]
+        self.mean_cost[learned, resource] = (totals / (self._sizes + 1))[learned]
+        return costs
+
+    def _proportion(self, costs: Floats, actions: Ints, unknown: Floats) -> Floats | None:
+        """Each action's cost per reward, if that has always been the same. The reward's model then serves both."""
+        if self._problem.min_reward != 0:
+            return None
+        ratios = unknown.copy()
+        for place, action in enumerate(actions):
+            own = self._action == action
+            if (earned := self.rewards[own].sum()) > 0:
+                ratios[place] = costs[own].sum() / earned
+            if not np.allclose(costs[own], ratios[place] * self.rewards[own], rtol=1e-6, atol=1e-12):
+                return None
+        return ratios
+
+    def _cost_head(self, resource: int, actions: Ints, costs: Floats) -> Head:
+        highest = [costs[self._action == a].max(initial=self._problem.max_cost[a, resource]) for a in actions]
+        head = self._head(resource, actions, costs, 0.0, np.array(highest))
+        return msgspec.structs.replace(head, weights=head.weights[:, :1])  # pacing wants the mean, with no hope in it
+
+    def _head(self, key: int, actions: Ints, amounts: Floats, low: float, high: Floats) -> Head:
+        rounds = slice(None) if len(actions) == self._problem.actions else np.isin(self._action, actions)
+        observed = Observed(actions, self._sizes[actions].tolist(), amounts[rounds], low, high, self._fresh[rounds])
+        now, _, before, _ = self._columns
+        columns = self._columns._replace(now=now[:, rounds], before=None if before is None else before[:, rounds])
+        head, self.groundwork.contests[key] = choose_head(observed, columns, self._past.contests.get(key, Contest()), self._random)
+        return head
+
+
+def fit_policy(problem: Problem, training: TrainingSet, past: Groundwork) -> tuple[Policy, Groundwork]:
+    solve = _Solve(problem, training, past)
+    model = solve.model()
+    size = min(SAMPLE_ROUNDS, max(SAMPLE_CELLS // (problem.actions * max(len(problem.resources), 1)), 100))
+    recent = parse_situations(training.recent[-size:])
     sample, allowed = model.forecast(problem, recent), problem.allowed(recent)
-    spread = max(float(rewards.std()), (problem.max_reward - problem.min_reward) / np.sqrt(len(rewards)))
-    sharpness = float(SHARPNESS * np.sqrt(problem.actions * training.rounds) / spread)
     best = best_feasible_reward(sample.rewards, problem.costs(sample.learned_costs), allowed, problem.rates)
-    return Policy(training.rounds, model, sharpness, sample, allowed, mean_cost, best)
+    spread = float(solve.rewards.std()) or (problem.max_reward - problem.min_reward) / len(solve.rewards) ** 0.5
+    sharpness = SHARPNESS * (problem.actions * training.rounds) ** 0.5 / max(spread, 1e-6 * np.abs(sample.hopes).max())
+    policy = Policy(training.rounds, model, float(sharpness), sample, allowed, solve.mean_cost, best)
+    return policy, solve.groundwork

@@ -1,9 +1,11 @@
 """Epochs: when to solve again, and the solve itself."""
 
+import gc
 from collections.abc import Sequence
 
 import msgspec
 
+from satchel.learning.fitting import Groundwork, fit_policy
 from satchel.learning.policy import Policy
 from satchel.learning.problem import Problem
 from satchel.learning.training import Example, TrainingSet
@@ -18,12 +20,13 @@ class LearnerState(msgspec.Struct):
     training: TrainingSet
     solved_at: int = 0  # the rounds that the last policy learned from
     solved_acted: int = 0
+    groundwork: Groundwork = msgspec.field(default_factory=Groundwork)
 
 
 class Learner:
     def __init__(self, problem: Problem, state: LearnerState | None = None) -> None:
         self._problem = problem
-        self.state = state or LearnerState(TrainingSet([[] for _ in range(problem.actions)]))
+        self.state = state or LearnerState(TrainingSet.empty(problem.actions))
 
     def absorb(self, examples: Sequence[Example]) -> None:
         self.state.training.arrivals += examples
@@ -36,11 +39,16 @@ class Learner:
         if len(training.arrivals) < max(state.solved_at + epoch - training.rounds, epoch // 4):
             return False
         training.admit()
-        return training.rounds >= state.solved_at + epoch and training.acted > state.solved_acted
+        return training.rounds >= state.solved_at + epoch and sum(training.admitted) > state.solved_acted
 
     def solve(self) -> Policy:
-        from satchel.learning.fitting import fit_policy  # a process that only serves never loads it
-
         state = self.state
-        state.solved_at, state.solved_acted = state.training.rounds, state.training.acted
-        return fit_policy(self._problem, state.training)
+        state.solved_at, state.solved_acted = state.training.rounds, sum(state.training.admitted)
+        collecting = gc.isenabled()
+        gc.disable()  # parsing makes no cycles, and the collector's sweeps would double its time
+        try:
+            policy, state.groundwork = fit_policy(self._problem, state.training, state.groundwork)
+        finally:
+            if collecting:
+                gc.enable()
+        return policy

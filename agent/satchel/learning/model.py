@@ -3,40 +3,32 @@
 from collections.abc import Sequence
 
 import msgspec
-import numpy as np
 
 from satchel.learning.arrays import Floats
-from satchel.learning.features import Encoder
-from satchel.learning.fields import NO_FEATURES, Row
+from satchel.learning.head import Head
+from satchel.learning.inputs import Inputs
 from satchel.learning.problem import Problem
 from satchel.learning.situation import Situation
 
 
 class Forecast(msgspec.Struct):
     rewards: Floats  # actions by rounds
+    hopes: Floats  # the rewards as they may well be, given how little is known: these are what is played for
     learned_costs: Floats  # the problem's learned pairs by rounds
 
 
-def action_row(situation: Situation, action: str) -> Row:
-    return (situation.action_features or NO_FEATURES).get(action) or NO_FEATURES
-
-
 class Model(msgspec.Struct):
-    """Linear. Its outputs are each action's reward and then each learned cost."""
-
-    context_encoder: Encoder
-    action_encoder: Encoder
-    intercepts: Floats
-    context_weights: Floats
-    action_weights: Floats
+    inputs: Inputs
+    reward: Head
+    costs: dict[int, Head]  # by resource, for those that need a model of their own
+    cost_per_reward: Floats  # by learned pair, for the others: as when a click both earns and costs
+    optimism: Floats  # by action: the standard deviations that a hope's logit lies above the reward's
 
     def forecast(self, problem: Problem, situations: Sequence[Situation]) -> Forecast:
-        context = self.context_encoder.encode([s.features or NO_FEATURES for s in situations])
-        outputs = self.intercepts[:, None] + self.context_weights @ context
-        if self.action_encoder.width:
-            owner = np.concatenate([np.arange(problem.actions), problem.learned_action])
-            for action, name in enumerate(problem.action_names):
-                described = self.action_encoder.encode([action_row(s, name) for s in situations])
-                outputs[owner == action] += self.action_weights[owner == action] @ described
-        rewards = np.clip(outputs[: problem.actions], problem.min_reward, problem.max_reward)
-        return Forecast(rewards, np.maximum(outputs[problem.actions :], 0.01 * problem.learned_max[:, None]))
+        offered = self.inputs.offered(situations, problem.action_names)
+        logits, errors = self.reward.logits(offered)
+        rewards = self.reward.amounts(logits)
+        costs = self.cost_per_reward[:, None] * rewards[problem.learned_action]
+        for resource, head in self.costs.items():
+            costs[problem.learned_resource == resource] = head.amounts(head.logits(offered)[0])
+        return Forecast(rewards, self.reward.amounts(logits + self.optimism[:, None] * errors), costs)

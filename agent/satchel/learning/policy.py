@@ -24,24 +24,29 @@ class Policy(msgspec.Struct):
     mean_learned_cost: Floats  # actions by resources: what an open round is expected to cost
     best_reward: float | None  # of the best policy within the budgets, per round
 
-    def prices(self, problem: Problem, rates: Floats, start: Floats) -> Floats:
-        costs = problem.costs(self.sample.learned_costs)
-        rewards = self.sample.rewards.astype(float)
-        return barrier.solve_prices(rewards, costs, self.sample_allowed, self.sharpness, rates, start)
+    def prices(self, problem: Problem, spending_rates: Floats, holding_rates: Floats, start: Floats) -> Floats:
+        """On spending each resource, and then on holding it."""
+        rounds = self.sample.hopes.shape[1]
+        tight = holding_rates < problem.max_cost.max(axis=0)
+        holds = np.repeat(problem.max_cost.T[tight, :, None], rounds, axis=2)
+        costs = np.concatenate([problem.costs(self.sample.learned_costs), holds])
+        priced, prices = np.r_[np.ones(len(tight), bool), tight], np.zeros(len(start))
+        rates, hopes = np.r_[spending_rates, holding_rates][priced], self.sample.hopes.astype(float)
+        prices[priced] = barrier.solve_prices(hopes, costs, self.sample_allowed, self.sharpness, rates, start[priced])
+        return prices
 
-    def probabilities(
-        self, problem: Problem, situations: Sequence[Situation], allowed: Bools, prices: Floats
-    ) -> Floats:
+    def probabilities(self, problem: Problem, situations: Sequence[Situation], allowed: Bools, prices: Floats) -> Floats:
         """The actions and then none, by situations."""
         forecast = self.model.forecast(problem, situations) if self.model else self.sample
-        scores = forecast.rewards - problem.charges(forecast.learned_costs, prices)
-        return barrier.distribution(scores, allowed, self.sharpness)
+        on_spending, on_holding = prices.reshape(2, -1)
+        charges = problem.charges(forecast.learned_costs, on_spending) + (problem.max_cost @ on_holding)[:, None]
+        return barrier.distribution(forecast.hopes - charges, allowed, self.sharpness)
 
 
 def first_policy(problem: Problem) -> Policy:
     """Before any outcome: every action looks alike in reward, so the prices already favour the cheap ones."""
     span = problem.max_reward - problem.min_reward
     rewards = np.full((problem.actions, 1), max(problem.max_reward, span) / 2)
-    sample = Forecast(rewards, FIRST_COST_SHARE * problem.learned_max[:, None])
+    sample = Forecast(rewards, rewards, FIRST_COST_SHARE * problem.learned_max[:, None])
     allowed = np.ones((problem.actions, 1), bool)
     return Policy(0, None, 10 * problem.actions / span, sample, allowed, FIRST_COST_SHARE * problem.max_cost, None)

@@ -18,9 +18,9 @@ Path = tuple[str, ...]
 
 class Vocabulary(NamedTuple):
     fields: list[Field]
-    numbers: int  # the vectors' columns come first among them
+    numbers: list[str]  # the columns' names; the vectors' come first
     vectors: list[tuple[int, int]]  # first column and width
-    categories: int
+    categories: list[str]
 
 
 class _Survey:
@@ -67,19 +67,19 @@ def survey(rows: Sequence[Row]) -> Vocabulary:
     seen = _Survey()
     seen.visit(rows[:: len(rows) // SURVEY_ROWS + 1], ())
     root, made = Field(""), dict[Path, Field]()
-    numbers, vectors = 0, []
+    numbers, vectors = list[str](), []
     for path, lengths in sorted(seen.vector_lengths.items(), key=lambda item: -len(item[1])):
         usual = sorted(lengths)[len(lengths) * 9 // 10]
-        width = min(usual, MAX_VECTOR_WIDTH, MAX_VECTOR_COLUMNS - numbers)
+        width = min(usual, MAX_VECTOR_WIDTH, MAX_VECTOR_COLUMNS - len(numbers))
         if width and len(lengths) >= MIN_SIGHTINGS:
-            vectors.append((numbers, width))
+            vectors.append((len(numbers), width))
             _field_at(root, path, made).vector = vectors[-1]
-            numbers += width
+            numbers += [f"{path}[{place}]" for place in range(width)]
     for path, sightings in seen.numbers.most_common(MAX_NUMBERS):
         if sightings >= MIN_SIGHTINGS:
-            _field_at(root, path, made).number = numbers
-            numbers += 1
+            _field_at(root, path, made).number = len(numbers)
+            numbers.append(str(path))
     common = [item for item, sightings in seen.categories.most_common(MAX_CATEGORIES) if sightings >= MIN_SIGHTINGS]
     for column, (path, category) in enumerate(common):
         _field_at(root, path, made).categories[category] = column
-    return Vocabulary(root.children, numbers, vectors, len(common))
+    return Vocabulary(root.children, numbers, vectors, [f"{path}={category}" for path, category in common])

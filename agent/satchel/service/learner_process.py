@@ -121,8 +121,6 @@ def _exit_with_parent() -> None:
 
 
 def main() -> None:
-    import satchel.learning.fitting  # noqa: F401 (loaded now, so that the first solve is not late)
-
     notices = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints must not land among the notices
     if not (line := sys.stdin.buffer.readline()):

@@ -58,6 +58,8 @@ class Service:
 
     async def run(self) -> None:
         """Until cancelled. The batch in hand is then finished, and a checkpoint written."""
+        for caution in self._job.campaign.cautions():
+            log.warning("%s", caution)
         with metrics_server(self._job.settings.metrics, self.readings):
             working, learning = (
                 asyncio.create_task(self._keep_working()),
@@ -72,6 +74,8 @@ class Service:
                 try:
                     await asyncio.wait([working], timeout=STOP_SECONDS if self.readings.serving else 0)
                 finally:
+                    if self.readings.serving:
+                        log.warning("stopped without a checkpoint; the journal has every committed batch")
                     working.cancel()
                     await asyncio.gather(working, learning, return_exceptions=True)
 

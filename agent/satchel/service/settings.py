@@ -52,7 +52,9 @@ class Settings(BaseSettings):
 
     @model_validator(mode="after")
     def _runnable(self) -> Self:
-        if (self.kafka is None) == (self.bus is None):
+        if self.kafka is not None and self.bus is not None:
+            raise ValueError("name one bus: both --kafka (or SATCHEL_KAFKA) and --bus (or SATCHEL_BUS) are set")
+        if self.kafka is None and self.bus is None:
             raise ValueError("name one bus: --kafka HOST:PORT (SATCHEL_KAFKA) or --bus FILE (SATCHEL_BUS)")
         if self.partitions > 1:
             raise ValueError("partitions: Satchel serves one partition a campaign; leave --partitions out")

@@ -9,13 +9,16 @@ import asyncio
 import logging
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import aclosing, asynccontextmanager
+from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass
+
+import orjson
 
 from satchel import storage
 from satchel.bus.base import Bus, BusError, BusRefusalError, Message, Partition, Reader, Record, Writer
 from satchel.bus.reading import open_reader
 from satchel.contract.campaign import Campaign
+from satchel.contract.lookalikes import INSPECTED_EVENTS, likely_slip
 from satchel.core.intake import BadEventError, Intake, Report, Request, Source
 from satchel.core.shard import Shard
 from satchel.learning.policy import Policy
@@ -103,6 +106,7 @@ class Worker:
         self._intake = Intake(job.campaign)
         self._watermarks = {self._partitions.contexts: Watermark(), self._partitions.outcomes: Watermark()}
         self._surveyed_at = self._refusal_logged_at = -float("inf")
+        self._inspected = {"context": 0, "outcome": 0}
         self._letters: list[tuple[str, Message]] = []
 
     async def step(self, offered: Policy | None = None, *, announce: bool = False) -> None:
@@ -154,6 +158,7 @@ class Worker:
                 watermark.note((await self._bus.extent(partition)).end, now)
 
     def _requests(self, fetched: Sequence[Record]) -> list[Request]:
+        self._inspect("context", fetched)
         requests = []
         for record in fetched:
             try:
@@ -167,6 +172,7 @@ class Worker:
         return requests
 
     def _reports(self, fetched: Sequence[Record]) -> list[Report]:
+        self._inspect("outcome", fetched)
         reports = []
         for record in fetched:
             try:
@@ -177,6 +183,15 @@ class Worker:
             report.source = self._source(record)
             reports.append(report)
         return reports
+
+    def _inspect(self, kind: str, fetched: Sequence[Record]) -> None:
+        for record in fetched[: max(INSPECTED_EVENTS - self._inspected[kind], 0)]:
+            self._inspected[kind] += 1
+            with suppress(orjson.JSONDecodeError):
+                if slip := likely_slip(kind, orjson.loads(record.value or b""), self._job.campaign.budgets):
+                    log.warning("an event may be misspelt", extra={"kind": kind, "offset": record.offset, "cause": slip})
+                    self._inspected[kind] = INSPECTED_EVENTS
+                    return
 
     def _source(self, record: Record) -> Source:
         return Source(self._job.shard, record.offset, record.value)
