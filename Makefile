@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint format schemas kafka
+.PHONY: demo test lint format schemas kafka bench-reward bench-solve
 
 demo: .venv/.run  ## Watch Satchel learn on simulated traffic
 	$(BIN)/satchel demo
@@ -24,6 +25,12 @@ schemas: .venv/.run  ## Write schemas/ again from the models
 
 kafka:  ## A throw-away broker on 127.0.0.1:9092
 	$(PYTHON) tests/support/broker.py
+
+bench-reward: .venv/.bench  ## Reward beside a simple baseline, on generated problems; ARGS names some of them
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.reward $(ARGS)
+
+bench-solve: .venv/.bench  ## A solve's time after one and after ten million rounds
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.solve_cost
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Satchel needs Python 3.11 or newer: make PYTHON=python3.12 ...")'

@@ -4,7 +4,6 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -46,7 +45,7 @@ class Agent:
     def __init__(self, campaign: Campaign, seed: int = 0) -> None:
         if not isinstance(campaign, Campaign):
             raise TypeError("Agent takes a Campaign: use Campaign.load(path) or Campaign.model_validate(dict)")
-        if not isinstance(seed, Integral):
+        if not hasattr(seed, "__index__"):
             raise TypeError(f"seed: should be an integer, not {shown(seed)}")
         for caution in campaign.cautions():
             warnings.warn(caution, stacklevel=2)
@@ -125,7 +124,7 @@ class Agent:
         return checked
 
     def _advance(self, now: float | None) -> None:
-        if now is not None and not (isinstance(now, Real) and 0 <= float(now) < MAX_EPOCH_SECONDS):
+        if now is not None and not (hasattr(now, "__float__") and 0 <= float(now) < MAX_EPOCH_SECONDS):
             raise ValueError(f"now: should be epoch seconds, not {now!r}")
         shard = self._shard
         shard.advance(time.time() if now is None else float(now))

@@ -12,7 +12,7 @@ def examples(turns, action=0, reward=1.0, context=b"{}"):
 
 
 def admitted(*batches):
-    found = TrainingSet.empty(2)
+    found = TrainingSet([[], []])
     for batch in batches:
         found.arrivals += batch
         found.admit()
@@ -63,4 +63,4 @@ def test_epochs_grow_geometrically_up_to_the_cap(monkeypatch):
     assert (lengths[0], lengths[-1]) == (learner.MIN_EPOCH_ROUNDS, 300)
     growing = [(end, length) for end, length in zip(ends, lengths, strict=False) if lengths[0] < length < 300]
     assert len(growing) > 10
-    assert all(length == int(learner.EPOCH_GROWTH * end) for end, length in growing)
+    assert all(length == int(learner.EARLY_GROWTH * end) for end, length in growing)

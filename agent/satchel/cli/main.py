@@ -32,7 +32,9 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _satchel(
-    version: Annotated[bool, typer.Option("--version", is_eager=True, callback=_show_version, help="Show the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", is_eager=True, callback=_show_version, help="Show the version.")
+    ] = False,
 ) -> None:
     """Decide under budgets: learn to earn the most from a stream, while no budget is passed."""
 

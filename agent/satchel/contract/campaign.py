@@ -172,7 +172,9 @@ class Campaign(_Table):
         """What is valid, but unlikely to be meant."""
         cautions = []
         if self.max_reward <= 0:
-            cautions.append("no reward is above 0, which none earns, so none will be taken; add a constant to the rewards")
+            cautions.append(
+                "no reward is above 0, which none earns, so none will be taken; add a constant to the rewards"
+            )
         costs = {name: action.cost | action.max_cost for name, action in self.actions.items()}
         for resource, budget in self.budgets.items():
             if not any(resource in amounts for amounts in costs.values()):

@@ -6,14 +6,14 @@ from difflib import get_close_matches
 from satchel.contract.events import Context, Outcome
 
 INSPECTED_EVENTS = 20  # of each kind, after a start: a slip in a producer shows in its first events
-_MODELS = {"context": Context, "outcome": Outcome}
+_FIELDS = {"context": Context.model_fields, "outcome": Outcome.model_fields}
 
 
 def likely_slip(kind: str, event: object, resources: Container[str]) -> str | None:
     """What seems to be wrong with a context or an outcome that is valid as it stands."""
     if not isinstance(event, Mapping):
         return None
-    known = _MODELS[kind].model_fields
+    known = _FIELDS[kind]
     ignored = [str(key)[:60] for key in event if key not in known][:50]
     absent = [field for field in known if field not in event]
     for key in ignored:

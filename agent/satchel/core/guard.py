@@ -18,7 +18,9 @@ class Guard:
         required = [terms.needed for terms in ledger.terms[:-1]]
         for action, amounts in enumerate(room):
             if amounts:
-                required[action] = {name: units + to_units(amounts.get(name, 0)) for name, units in required[action].items()}
+                required[action] = {
+                    name: units + to_units(amounts.get(name, 0)) for name, units in required[action].items()
+                }
         self._terms = ledger.terms
         left = ledger.left()
         fits = [all(units <= left[resource] for resource, units in needs.items()) for needs in required]

@@ -148,7 +148,9 @@ def _parse_leniently(value: bytes) -> object:
         raise BadEventError(f"the event is nested more than {MAX_DEPTH} levels deep") from None
     except json.JSONDecodeError as error:
         near = shown(error.doc[error.pos : error.pos + 20])
-        raise BadEventError(f"the event is not JSON: {error.msg.lower()} at character {error.pos + 1}, {near}") from None
+        raise BadEventError(
+            f"the event is not JSON: {error.msg.lower()} at character {error.pos + 1}, {near}"
+        ) from None
     except ValueError as error:
         raise BadEventError(f"the event is not JSON: {error}") from None
 

@@ -19,11 +19,10 @@ from satchel.learning.problem import Problem
 RENEWAL_SHARE = 0.04
 MIN_RENEWAL_ROUNDS = 10
 MAX_RENEWAL_ROUNDS = 10_000
-# What is still held at the end cannot be spent, so spending runs ahead, by up to this share of the budget.
+# What is still held at the end cannot be spent, so a part of it is spent early, within a share of the budget.
+LEAD = 0.5
 MAX_AHEAD = 0.08
-LEAD = 1.5
-HOLD_SHARE = 1.0
-ROOM_SHARE = 0.3  # of what actions less than half as dear are holding
+ROOM_SHARE = 0.2  # of what actions less than half as dear are holding
 SMOOTHING = 0.3
 
 
@@ -66,7 +65,7 @@ def renew(pace: Pace, problem: Problem, policy: Policy, ledger: Ledger, totals: 
     if released := totals.released - pace.released:
         delay += (smoothing if delay else 1) * ((totals.held_rounds - pace.held_rounds) / released - delay)
     # Until the first hold ends, all that is known is that they last at least as long as the campaign has.
-    holding_rates = HOLD_SHARE * np.maximum(problem.budgets - spent, 0) / max(delay or rounds, 1)
+    holding_rates = np.maximum(problem.budgets - spent, 0) / max(delay or rounds, 1)
     prices = policy.prices(problem, rates, holding_rates, np.array(pace.prices))
 
     burn = np.array(pace.burn)
@@ -74,7 +73,17 @@ def renew(pace: Pace, problem: Problem, policy: Policy, ledger: Ledger, totals: 
         recent = np.maximum(used - pace.used, 0) / (rounds - pace.renewed_at)
         latest = np.minimum(recent / np.maximum(available / rounds_left, 1e-200), 1000)
         burn += (smoothing if pace.renewed_at else 1) * (latest - burn)
-    return Pace(prices.tolist(), burn.tolist(), delay, rounds + interval, rounds, used.tolist(), totals.released, totals.held_rounds, _room(problem, open_rounds, rounds_left / max(delay, 1)))
+    return Pace(
+        prices.tolist(),
+        burn.tolist(),
+        delay,
+        rounds + interval,
+        rounds,
+        used.tolist(),
+        totals.released,
+        totals.held_rounds,
+        _room(problem, open_rounds, rounds_left / max(delay, 1)),
+    )
 
 
 def _room(problem: Problem, open_rounds: Floats, delays_left: float) -> list[dict[str, float]]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from satchel.learning.arrays import Floats, Ints
 
-KERNEL_WIDTH = 0.7  # a bump falls to 1/e at this share of the mean squared distance between two rounds
+KERNEL_WIDTH = 0.45  # a bump falls to 1/e at this share of the mean squared distance between two rounds
 LANDMARK_ROWS = 4000
 LLOYD_STEPS = 3
 

@@ -3,6 +3,7 @@
 import msgspec
 import numpy as np
 
+from satchel.learning import exploration
 from satchel.learning.arrays import Floats, Ints
 from satchel.learning.barrier import best_feasible_reward
 from satchel.learning.contest import Columns, Contest, choose_head
@@ -12,14 +13,9 @@ from satchel.learning.model import Model
 from satchel.learning.observed import Observed
 from satchel.learning.policy import FIRST_COST_SHARE, Policy
 from satchel.learning.problem import Problem
-from satchel.learning.situation import parse_situations
+from satchel.learning.situation import Situation, parse_situations
 from satchel.learning.training import TrainingSet
 
-SHARPNESS = 10.0  # γ over √(actions · rounds) / (the rewards' standard deviation)
-BASE_OPTIMISM = 0.2
-HORIZON_OPTIMISM = 0.6
-POWER = 0.5
-MAX_FORESIGHT = 20  # times the rounds so far
 SAMPLE_ROUNDS = 2000
 SAMPLE_CELLS = 600_000  # of actions by resources by rounds, which bounds the time that renewing prices takes
 REWARD = -1  # the reward's key, beside the resources' numbers
@@ -30,7 +26,6 @@ class Groundwork(msgspec.Struct):
 
     inputs: Inputs | None = None
     contests: dict[int, Contest] = {}
-    admitted: list[int] = []  # by action
 
 
 class _Solve:
@@ -40,8 +35,6 @@ class _Solve:
         self._examples = [example for examples in training.by_action for example in examples]
         self._sizes = np.array([len(examples) for examples in training.by_action])
         self._action = np.repeat(np.arange(problem.actions), self._sizes)
-        arrived = np.subtract(training.admitted, past.admitted or 0)
-        self._fresh = np.arange(len(self._action)) >= (self._sizes.cumsum() - arrived)[self._action]
 
         situations = parse_situations(example.context for example in self._examples)
         taken = [problem.action_names[action] for action in self._action.tolist()]
@@ -50,7 +43,7 @@ class _Solve:
         self._columns = Columns(inputs.taken(situations, taken), inputs.names, before, not inputs.action.names)
         self.rewards = np.clip([example.reward for example in self._examples], problem.min_reward, problem.max_reward)
         self.mean_cost = FIRST_COST_SHARE * problem.max_cost
-        self.groundwork = Groundwork(inputs, {}, list(training.admitted))
+        self.groundwork = Groundwork(inputs)
 
     def model(self) -> Model:
         problem = self._problem
@@ -65,15 +58,9 @@ class _Solve:
                 heads[resource] = self._cost_head(resource, actions, costs)
             else:
                 cost_per_reward[pairs] = ratios
-        return Model(self._inputs, reward, heads, cost_per_reward, self._optimism())
-
-    def _optimism(self) -> Floats:
-        """Most for an action whose rounds are few beside those still to come, in which a finding would pay (Lai, 1987)."""
-        problem = self._problem
-        to_come = (problem.horizon or np.inf) - self._rounds
-        to_come = min(to_come, MAX_FORESIGHT * max(self._rounds, 1000))
-        worth = np.log(np.maximum(to_come / (problem.actions * (self._sizes + 1)), 1))
-        return np.asarray(BASE_OPTIMISM + HORIZON_OPTIMISM * worth**POWER, np.float32)
+        return Model(
+            self._inputs, reward, heads, cost_per_reward, exploration.optimism(problem, self._sizes, self._rounds)
+        )
 
     def _costs(self, resource: int) -> Floats:
         """By round. It also notes their means, in which the first guess counts as one round."""
@@ -103,11 +90,31 @@ class _Solve:
 
     def _head(self, key: int, actions: Ints, amounts: Floats, low: float, high: Floats) -> Head:
         rounds = slice(None) if len(actions) == self._problem.actions else np.isin(self._action, actions)
-        observed = Observed(actions, self._sizes[actions].tolist(), amounts[rounds], low, high, self._fresh[rounds])
+        observed = Observed(actions, self._sizes[actions].tolist(), amounts[rounds], low, high)
         now, _, before, _ = self._columns
         columns = self._columns._replace(now=now[:, rounds], before=None if before is None else before[:, rounds])
-        head, self.groundwork.contests[key] = choose_head(observed, columns, self._past.contests.get(key, Contest()), self._random)
+        head, self.groundwork.contests[key] = choose_head(
+            observed, columns, self._past.contests.get(key, Contest()), self._random
+        )
         return head
+
+
+def _widen_trials(
+    problem: Problem, policy: Policy, model: Model, recent: list[Situation], training: TrainingSet
+) -> None:
+    """Raise the optimism of actions that the policy would otherwise never take."""
+    sample, allowed = policy.sample, policy.sample_allowed
+    unlimited = np.full(len(problem.rates), np.inf)
+    prices = policy.prices(problem, problem.rates, unlimited, np.zeros(2 * len(problem.rates)))
+    charges = problem.charges(sample.learned_costs, prices[: len(problem.rates)])
+    to_beat = np.maximum(np.where(allowed, sample.hopes - charges, 0).max(axis=0), 0)
+    gaps = np.where(allowed, to_beat + charges - sample.rewards, np.inf)
+    logits, errors = model.reward.logits(model.inputs.offered(recent, problem.action_names))
+    needed = exploration.optimism_for_trials(
+        problem, model.reward, logits, errors, gaps, training.acted, training.rounds
+    )
+    model.optimism = np.maximum(model.optimism, needed)
+    sample.hopes = model.reward.amounts(logits + model.optimism[:, None] * errors)
 
 
 def fit_policy(problem: Problem, training: TrainingSet, past: Groundwork) -> tuple[Policy, Groundwork]:
@@ -117,7 +124,10 @@ def fit_policy(problem: Problem, training: TrainingSet, past: Groundwork) -> tup
     recent = parse_situations(training.recent[-size:])
     sample, allowed = model.forecast(problem, recent), problem.allowed(recent)
     best = best_feasible_reward(sample.rewards, problem.costs(sample.learned_costs), allowed, problem.rates)
-    spread = float(solve.rewards.std()) or (problem.max_reward - problem.min_reward) / len(solve.rewards) ** 0.5
-    sharpness = SHARPNESS * (problem.actions * training.rounds) ** 0.5 / max(spread, 1e-6 * np.abs(sample.hopes).max())
-    policy = Policy(training.rounds, model, float(sharpness), sample, allowed, solve.mean_cost, best)
+    span = problem.max_reward - problem.min_reward
+    spread = max(float(solve.rewards.std()) or span / len(solve.rewards) ** 0.5, 1e-6 * np.abs(sample.hopes).max())
+    sharpness = exploration.sharpness(problem, spread, training.rounds)
+    floor = exploration.floor_prices(problem, solve.mean_cost, solve.rewards, span, training.rounds)
+    policy = Policy(training.rounds, model, sharpness, sample, allowed, solve.mean_cost, floor, best)
+    _widen_trials(problem, policy, model, recent, training)
     return policy, solve.groundwork

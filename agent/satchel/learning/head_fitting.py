@@ -63,7 +63,13 @@ def _relevance(basis: Basis, weights: Floats, observed: Observed, columns: Float
 
 
 def fit_head(
-    form: Form, observed: Observed, columns: Floats, names: list[str], start: Floats, past: Experience | None, random: np.random.Generator
+    form: Form,
+    observed: Observed,
+    columns: Floats,
+    names: list[str],
+    start: Floats,
+    past: Experience | None,
+    random: np.random.Generator,
 ) -> Fitted:
     """`start` holds scores to begin from, in the shape that the form's link takes."""
     actions, rounds = len(observed.actions), len(observed.targets)
@@ -77,7 +83,9 @@ def fit_head(
 
     design, whitening, first_bump = basis.expand(columns), basis.whitening(), basis.first_bump
     design[first_bump : first_bump + len(whitening)] = whitening @ design[first_bump:]
-    link = (Rival if form is Form.RIVAL else Separate)(design[: first_bump + len(whitening)], observed.rows, observed.targets)
+    link = (Rival if form is Form.RIVAL else Separate)(
+        design[: first_bump + len(whitening)], observed.rows, observed.targets
+    )
     dispersion = None if observed.all_or_nothing else past.dispersion
     posterior = fit_posterior(link, _groups(basis, len(whitening)), start, past.variances, usual, dispersion, random)
 

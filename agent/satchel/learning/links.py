@@ -8,7 +8,7 @@ from scipy.special import entr, expit
 
 from satchel.learning.arrays import Floats, Ints
 
-MIN_RIVAL_WEIGHT = 0.02  # another action's round that weighs less still pulls, but is left out of the curvature
+MIN_RIVAL_WEIGHT = 0.03
 
 
 class Pull(NamedTuple):
@@ -76,10 +76,11 @@ class Rival(Separate):
             others = np.maximum(1 - chances[action, part], 1e-6)
             after[:, part] = np.minimum(chances[:, part] / others, 1) * (1 - self.targets[part])
             after[action, part] = self.targets[part]
-        weight = np.maximum(chances * (1 - chances) - after * (1 - after), np.abs(after - chances) / 4)
-        counted = weight > MIN_RIVAL_WEIGHT
-        for action, part in enumerate(self.rows):
-            counted[action, part] = True
-        moments = (np.where(counted, weight * scores, 0) + after - chances) @ self.design.T
+        weight = np.maximum(chances * (1 - chances) - after * (1 - after), np.abs(after - chances) / 8)
+        # Most rounds weigh little for most actions. An even share of those stands in for them all.
+        dither = (np.arange(len(self.targets)) * 0.618034 + np.arange(len(weight))[:, None] * 0.414214) % 1
+        counted = weight > MIN_RIVAL_WEIGHT * dither
+        weight = np.where(counted, np.maximum(weight, MIN_RIVAL_WEIGHT), 0)
+        moments = (weight * scores + after - chances) @ self.design.T
         rounds = [np.flatnonzero(row) for row in counted]
         return [Pull(own, weight[action, own], moments[action]) for action, own in enumerate(rounds)]

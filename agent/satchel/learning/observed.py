@@ -4,14 +4,14 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from satchel.learning.arrays import Bools, Floats, Ints
+from satchel.learning.arrays import Floats, Ints
 
 
 class Observed:
-    """Rounds run in the order of their actions. `fresh` marks those that the last solve did not see."""
+    """Rounds run in the order of their actions."""
 
-    def __init__(self, actions: Ints, sizes: list[int], amounts: Floats, low: float, high: Floats, fresh: Bools) -> None:
-        self.actions, self.sizes, self.low, self.fresh = actions, sizes, low, fresh
+    def __init__(self, actions: Ints, sizes: list[int], amounts: Floats, low: float, high: Floats) -> None:
+        self.actions, self.sizes, self.low = actions, sizes, low
         self.rows = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
         gains = [amounts[part][amounts[part] > low] - low for part in self.rows]
         # As with a click, or a sale at a set price: each action gives one amount or nothing.

@@ -22,6 +22,7 @@ class Policy(msgspec.Struct):
     sample: Forecast
     sample_allowed: Bools
     mean_learned_cost: Floats  # actions by resources: what an open round is expected to cost
+    floor_prices: Floats  # by resource, however much is left
     best_reward: float | None  # of the best policy within the budgets, per round
 
     def prices(self, problem: Problem, spending_rates: Floats, holding_rates: Floats, start: Floats) -> Floats:
@@ -30,12 +31,18 @@ class Policy(msgspec.Struct):
         tight = holding_rates < problem.max_cost.max(axis=0)
         holds = np.repeat(problem.max_cost.T[tight, :, None], rounds, axis=2)
         costs = np.concatenate([problem.costs(self.sample.learned_costs), holds])
-        priced, prices = np.r_[np.ones(len(tight), bool), tight], np.zeros(len(start))
-        rates, hopes = np.r_[spending_rates, holding_rates][priced], self.sample.hopes.astype(float)
-        prices[priced] = barrier.solve_prices(hopes, costs, self.sample_allowed, self.sharpness, rates, start[priced])
-        return prices
+        priced, prices = np.r_[np.ones(len(tight), bool), tight], np.r_[self.floor_prices, np.zeros(len(tight))]
+        rates, hopes = (
+            np.r_[spending_rates, holding_rates][priced],
+            self.sample.hopes - np.tensordot(prices[priced], costs, 1),
+        )
+        above_floor = np.maximum(start - prices, 0)[priced]
+        prices[priced] += barrier.solve_prices(hopes, costs, self.sample_allowed, self.sharpness, rates, above_floor)
+        return np.asarray(prices)
 
-    def probabilities(self, problem: Problem, situations: Sequence[Situation], allowed: Bools, prices: Floats) -> Floats:
+    def probabilities(
+        self, problem: Problem, situations: Sequence[Situation], allowed: Bools, prices: Floats
+    ) -> Floats:
         """The actions and then none, by situations."""
         forecast = self.model.forecast(problem, situations) if self.model else self.sample
         on_spending, on_holding = prices.reshape(2, -1)
@@ -49,4 +56,13 @@ def first_policy(problem: Problem) -> Policy:
     rewards = np.full((problem.actions, 1), max(problem.max_reward, span) / 2)
     sample = Forecast(rewards, rewards, FIRST_COST_SHARE * problem.learned_max[:, None])
     allowed = np.ones((problem.actions, 1), bool)
-    return Policy(0, None, 10 * problem.actions / span, sample, allowed, FIRST_COST_SHARE * problem.max_cost, None)
+    return Policy(
+        0,
+        None,
+        10 * problem.actions / span,
+        sample,
+        allowed,
+        FIRST_COST_SHARE * problem.max_cost,
+        np.zeros(len(problem.resources)),
+        None,
+    )

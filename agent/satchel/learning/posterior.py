@@ -17,13 +17,14 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.special import expit
 
 from satchel.learning.arrays import Floats, Ints
-from satchel.learning.links import Pull, Separate, curvature
+from satchel.learning.links import Pull, Separate, curvature, loss
 
 DRAWS = 16
 MAX_STEPS = 8
 MIN_STEPS = 2
 SETTLED = 0.03  # the change in the fitted means, over their spread, at which the steps stop
 HYPERPRIOR = 1.0  # the usual variances count as this many well-determined weights
+SKEW_CORRECTION = 0.6
 MAX_GROWTH = 3.0
 MAX_VARIANCE = 400.0
 
@@ -56,7 +57,9 @@ def _inverse_root(precision: Floats) -> Floats:
 class _Step:
     """One Newton step: a weighted least-squares fit, with the shared part solved for through its Schur complement."""
 
-    def __init__(self, design: Floats, pulls: Sequence[Pull], own: Floats, shared: Floats, random: np.random.Generator) -> None:
+    def __init__(
+        self, design: Floats, pulls: Sequence[Pull], own: Floats, shared: Floats, random: np.random.Generator
+    ) -> None:
         self.roots, covariances = [], []
         for pull in pulls:
             weighted = design[:, pull.rounds] * np.sqrt(pull.weight).astype(np.float32)
@@ -66,7 +69,9 @@ class _Step:
         moments = [pull.moment for pull in pulls]
         covariance = np.array(covariances)
         alone = (covariance @ np.array(moments, float)[:, :, None])[:, :, 0]
-        shared_root = _inverse_root(np.diag(1 / shared + len(pulls) / own) - covariance.sum(axis=0) / np.outer(own, own))
+        shared_root = _inverse_root(
+            np.diag(1 / shared + len(pulls) / own) - covariance.sum(axis=0) / np.outer(own, own)
+        )
         self.shared = shared_root.T @ (shared_root @ (alone.sum(axis=0) / own))
         self.weights = alone + covariance @ (self.shared / own)
 
@@ -77,13 +82,37 @@ class _Step:
         self.shared_freedom = 1 - (shared_root**2).sum(axis=0) / shared
 
 
+class _Point(NamedTuple):
+    weights: Floats
+    shared: Floats
+    scores: Floats
+
+
+def _cut_back(start: _Point, end: _Point, link: Separate, precision: Floats, own: Floats, shared: Floats) -> _Point:
+    """The best of a few points along a step. Rivals each step as if the others stood still, and so overshoot."""
+
+    def cost(point: _Point) -> float:
+        prior = ((point.weights - point.shared) ** 2 / own).sum() + (point.shared**2 / shared).sum()
+        return float(loss(link.logits(point.scores), link.targets) @ precision + prior / 2)
+
+    best, lowest = end, cost(end)
+    for share in (0.6, 0.35, 0.15):
+        point = _Point(*(before + share * (after - before) for before, after in zip(start, end, strict=True)))
+        if (value := cost(point)) >= lowest:
+            break
+        best, lowest = point, value
+    return best
+
+
 def _revised(current: Floats, usual: Floats, groups: Ints, squares: Floats, freedom: Floats) -> Floats:
     total, determined = (np.bincount(groups, values, len(current)) for values in (squares, freedom))
     # The hyperprior pulls on the log scale, so that it holds a variance up as little as it holds it down.
     determined = np.maximum(determined, 1e-9)
-    evidence = np.log(np.maximum(total, 1e-300) / determined / current).clip(-3, 3)
+    # Where logits are large the posterior is skewed, and Laplace's approximation sets the variance too low.
+    skew = 1 + SKEW_CORRECTION * current / (current + 8)
+    evidence = np.log(skew * np.maximum(total, 1e-300) / determined / current).clip(-3, 3)
     change = (determined * evidence + HYPERPRIOR * np.log(usual / current).clip(-1, 1)) / (determined + HYPERPRIOR)
-    return np.clip(current * np.exp(change).clip(1 / MAX_GROWTH, MAX_GROWTH), 1e-5, MAX_VARIANCE)
+    return np.asarray(np.clip(current * np.exp(change).clip(1 / MAX_GROWTH, MAX_GROWTH), 1e-5, MAX_VARIANCE))
 
 
 def fit_posterior(
@@ -101,14 +130,23 @@ def fit_posterior(
     sizes = np.array([part.stop - part.start for part in rows])
     noise = np.ones(len(rows)) if dispersion is None else dispersion
     settled = len(targets) and len(targets) * (SETTLED * targets.std() + 1e-6)
+    point = None
     for number in range(1, MAX_STEPS + 1):
         means, precision = fitted, np.repeat(1 / noise, sizes)
         step = _Step(design, link.pulls(scores, precision), variances.own[groups], variances.shared[groups], random)
-        scores = link.scores(step.weights)
+        reached = _Point(step.weights, step.shared, link.scores(step.weights))
+        point = (
+            _cut_back(point, reached, link, precision, variances.own[groups], variances.shared[groups])
+            if point
+            else reached
+        )
+        scores = point.scores
         logits = link.logits(scores)
         variances = Variances(
-            _revised(variances.own, usual.own, groups, ((step.weights - step.shared) ** 2).sum(axis=0), step.own_freedom),
-            _revised(variances.shared, usual.shared, groups, step.shared**2, step.shared_freedom),
+            _revised(
+                variances.own, usual.own, groups, ((point.weights - point.shared) ** 2).sum(axis=0), step.own_freedom
+            ),
+            _revised(variances.shared, usual.shared, groups, point.shared**2, step.shared_freedom),
         )
         fitted = expit(logits)
         if dispersion is not None:
@@ -124,7 +162,8 @@ def fit_posterior(
         spread.append(np.einsum("fn,fn->n", own, own) + (common**2).mean(axis=0))
     variance, weight = np.concatenate(spread), curvature(means, targets) * precision
     held_out = logits - variance * (targets - fitted) * precision / np.maximum(1 - weight * variance, 0.1)
-    return Posterior(step.weights, np.array(draws), variances, held_out, noise)
+    assert point is not None
+    return Posterior(point.weights, np.array(draws), variances, held_out, noise)
 
 
 def _dispersion(targets: Floats, means: Floats, sizes: Ints, freedom: float) -> Floats:

@@ -48,16 +48,12 @@ class TrainingSet(msgspec.Struct):
     """The latest examples of each action. A rare action keeps its old ones while a common one's turn over."""
 
     by_action: list[list[Example]]
-    admitted: list[int]  # by action: the examples ever let through
     from_start: bool = True  # whether the history is read from its first round
     queues: dict[int, dict[int, _Queue]] = {}  # by shard and action
     arrivals: list[Example] = []
     recent: list[bytes] = []  # contexts, whatever their action: a fair sample of the traffic
     rounds: int = 0  # ever let through, none's among them
-
-    @classmethod
-    def empty(cls, actions: int) -> "TrainingSet":
-        return cls([[] for _ in range(actions)], [0] * actions)
+    acted: int = 0  # those of them whose action was not none
 
     def admit(self) -> None:
         """Let through the arrivals that are ready."""
@@ -76,7 +72,7 @@ class TrainingSet(msgspec.Struct):
             self.rounds += len(released)
             if action < len(self.by_action):
                 self.by_action[action] += released
-                self.admitted[action] += len(released)
+                self.acted += len(released)
         self._forget()
 
     def _forget(self) -> None:

@@ -56,36 +56,48 @@ def _booster(text: str) -> Any:
     return _lightgbm().Booster(model_str=text)
 
 
-def _table(action: Ints, logits: Floats, columns: Floats) -> Floats:
-    """One model serves every action, which is a column both as a category and in the campaign's order."""
-    return np.column_stack([action.astype(np.float32), action.astype(np.float32), logits.astype(np.float32), columns.T])
+def _table(action: Ints, columns: Floats) -> Floats:
+    """One model serves every action, which is a column both as a category and in the campaign's order.
+
+    The smooth model's logit must not be a column: left out, a success lowers its own, and trees would read that.
+    """
+    return np.column_stack([action.astype(np.float32), action.astype(np.float32), columns.T])
 
 
 class Trees(msgspec.Struct):
     text: str  # LightGBM's model format
     columns: Ints
 
-    def corrections(self, offered: Sequence[Floats], logits: Floats) -> Floats:
+    def corrections(self, offered: Sequence[Floats]) -> Floats:
         """Actions by rounds."""
+        rounds = offered[0].shape[1]
         if not available():
-            return np.zeros_like(logits)
-        booster, rounds = _booster(self.text), logits.shape[1]
-        tables = (_table(np.full(rounds, a), logits[a], own[self.columns]) for a, own in enumerate(offered))
+            return np.zeros((len(offered), rounds), np.float32)
+        booster = _booster(self.text)
+        tables = (_table(np.full(rounds, a), own[self.columns]) for a, own in enumerate(offered))
         return np.array([booster.predict(table, raw_score=True, num_threads=1) for table in tables], np.float32)
 
 
 def fit_trees(
-    action: Ints, columns: Floats, relevance: Floats, logits: Floats, targets: Floats, precision: Floats, random: np.random.Generator
+    action: Ints,
+    columns: Floats,
+    relevance: Floats,
+    logits: Floats,
+    targets: Floats,
+    precision: Floats,
+    random: np.random.Generator,
 ) -> Trees | None:
     """`logits` must be out of sample, as they will be when serving. None where trees do not help."""
     if len(targets) < MIN_ROUNDS or not len(columns) or not available():
         return None
     lightgbm, chosen = _lightgbm(), np.sort(np.argsort(-relevance, kind="stable")[:MAX_COLUMNS])
-    table, held_out = _table(action, logits, columns[chosen]), random.random(len(targets)) < HELD_OUT_SHARE
+    table, held_out = _table(action, columns[chosen]), random.random(len(targets)) < HELD_OUT_SHARE
 
     def dataset(rounds: Any, reference: Any = None) -> Any:
         known = {"weight": precision[rounds], "init_score": logits[rounds]}
-        return lightgbm.Dataset(table[rounds], targets[rounds], reference, **known, categorical_feature=[0], params=_SETTINGS)
+        return lightgbm.Dataset(
+            table[rounds], targets[rounds], reference, **known, categorical_feature=[0], params=_SETTINGS
+        )
 
     seen = dataset(~held_out)
     stop = lightgbm.early_stopping(PATIENCE, verbose=False)
@@ -95,4 +107,6 @@ def fit_trees(
     gains = before - after
     if gains.mean() <= max(MIN_GAIN * before.mean(), MIN_STANDARD_ERRORS * gains.std() / len(gains) ** 0.5):
         return None
-    return Trees(lightgbm.train(_SETTINGS, dataset(slice(None)), max(trial.best_iteration, 1)).model_to_string(), chosen)
+    return Trees(
+        lightgbm.train(_SETTINGS, dataset(slice(None)), max(trial.best_iteration, 1)).model_to_string(), chosen
+    )

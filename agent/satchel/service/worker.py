@@ -189,7 +189,9 @@ class Worker:
             self._inspected[kind] += 1
             with suppress(orjson.JSONDecodeError):
                 if slip := likely_slip(kind, orjson.loads(record.value or b""), self._job.campaign.budgets):
-                    log.warning("an event may be misspelt", extra={"kind": kind, "offset": record.offset, "cause": slip})
+                    log.warning(
+                        "an event may be misspelt", extra={"kind": kind, "offset": record.offset, "cause": slip}
+                    )
                     self._inspected[kind] = INSPECTED_EVENTS
                     return
 

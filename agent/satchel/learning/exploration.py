@@ -1,0 +1,65 @@
+"""How much to explore: the policy's sharpness, each action's optimism, and what counts as a tie."""
+
+import numpy as np
+from scipy.special import logit
+
+from satchel.learning.arrays import Floats, Ints
+from satchel.learning.head import Head
+from satchel.learning.problem import Problem
+
+SHARPNESS = 10.0  # γ over √(actions · rounds) / (the rewards' standard deviation)
+# Optimism is in standard deviations of the reward's logit.
+BASE_OPTIMISM = 0.2
+HORIZON_OPTIMISM = 0.4
+MAX_OPTIMISM = 3.5
+TRIAL_RATE = 2.0  # times √(the share of rounds that act / (actions · rounds))
+MAX_FORESIGHT = 20  # times the rounds so far
+TIE_ERRORS = 4.0  # standard errors of the mean reward
+MAX_TIE_SHARE = 0.2  # of the mean reward, or rare rewards would never seem worth their cost
+PATIENCE_SHARE = 0.08  # of the horizon
+GIVING_UP_SUCCESSES = 30
+
+
+def sharpness(problem: Problem, spread: float, rounds: int) -> float:
+    """`spread` is the standard deviation of what is played for."""
+    return float(SHARPNESS * (problem.actions * rounds) ** 0.5 / spread)
+
+
+def _rounds_to_come(problem: Problem, rounds: int) -> float:
+    return max(min((problem.horizon or np.inf) - rounds, MAX_FORESIGHT * max(rounds, 1000)), 0)
+
+
+def optimism(problem: Problem, sizes: Ints, rounds: int) -> Floats:
+    """Most for an action whose rounds are few beside those to come, in which a finding would pay."""
+    worth = np.log(np.maximum(_rounds_to_come(problem, rounds) / (problem.actions * (sizes + 1)), 1))
+    return np.asarray(BASE_OPTIMISM + HORIZON_OPTIMISM * np.sqrt(worth), np.float32)
+
+
+def optimism_for_trials(
+    problem: Problem, head: Head, logits: Floats, errors: Floats, gaps: Floats, acted: int, rounds: int
+) -> Floats:
+    """The optimism at which each action wins a few of the rounds where it comes nearest to winning.
+
+    An action that suits a small part of the traffic often fails its first tries, and would never be taken
+    again. `gaps` is how far its mean reward falls short of winning each sample round. An action that
+    could not win at MAX_OPTIMISM, such as one that costs more than any reward is worth, is left alone.
+    """
+    to_come = _rounds_to_come(problem, rounds)
+    share = TRIAL_RATE * (acted / rounds / (problem.actions * rounds) * to_come / (to_come + rounds)) ** 0.5
+    winning = (head.amounts(logits) + gaps - head.low) / head.span[:, None]
+    needed = (logit(np.clip(winning, 1e-9, 1)) - logits) / np.maximum(errors, 1e-9)
+    place = min(int(share * logits.shape[1]), logits.shape[1] // (2 * problem.actions))
+    enough = np.partition(needed, place, axis=1)[:, place]
+    return np.where(needed.min(axis=1) <= MAX_OPTIMISM, np.minimum(enough, MAX_OPTIMISM), 0).astype(np.float32)
+
+
+def floor_prices(problem: Problem, mean_learned_cost: Floats, gains: Floats, span: float, rounds: int) -> Floats:
+    """Prices that charge the dearest action a gain too small to tell from noise, so that such a gain buys nothing."""
+    if gains.any():
+        tie = min(TIE_ERRORS * gains.std() / len(gains) ** 0.5, MAX_TIE_SHARE * np.abs(gains).mean())
+    else:
+        # Nothing has ever earned. Rewards may only be rare, so giving up takes a fair part of the horizon.
+        tie = GIVING_UP_SUCCESSES * span / len(gains) if rounds >= PATIENCE_SHARE * (problem.horizon or 0) else 0
+    costs = problem.fixed_cost + mean_learned_cost
+    per_unit = 1 / np.where(costs.any(axis=0), costs.max(axis=0), np.inf)
+    return np.asarray(tie * per_unit / max((costs @ per_unit).max(), 1))

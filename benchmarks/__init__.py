@@ -1,0 +1,1 @@
+"""Benchmarks that need nothing outside the project. The Makefile runs them."""

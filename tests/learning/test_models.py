@@ -1,0 +1,131 @@
+"""The models suit the data by themselves, and stay bounded."""
+
+import numpy as np
+import orjson
+import pytest
+
+from satchel import storage
+from satchel.learning import training as training_module
+from satchel.learning import vocabulary
+from satchel.learning.features import fit_encoder
+from satchel.learning.fitting import REWARD
+from satchel.learning.head_fitting import Form
+from satchel.learning.learner import Learner
+from satchel.learning.policy import Policy
+from satchel.learning.problem import Problem
+from satchel.learning.situation import Situation
+from satchel.learning.training import Example
+from support.campaigns import campaign
+
+
+def sigmoid(logits):
+    return 1 / (1 + np.exp(-logits))
+
+
+class Study:
+    """A learner shown uniformly explored rounds. `truth` maps features by rounds to means as actions by rounds."""
+
+    def __init__(self, truth, rounds, actions=3, width=4, cost=None, step=500):
+        self.truth, self.random, self.width = truth, np.random.default_rng(0), width
+        named = {f"a{action}": {"max_cost": {"usd": 1}} if cost else {} for action in range(actions)}
+        self.problem = Problem(campaign(horizon=10**6, budgets={"usd": 10**6} if cost else {}, actions=named))
+        self.learner = Learner(self.problem)
+        for first in range(0, rounds, step):
+            x = self.random.normal(size=(width, step))
+            rewards = (self.random.random(step) < truth(x)).astype(float)
+            costs = cost(x, rewards) if cost else 0 * rewards
+            for i, number in enumerate(range(first, first + step)):
+                turn, action = divmod(number, actions)
+                context = orjson.dumps({"features": self.features(x[:, i])})
+                self.learner.absorb(
+                    [Example(0, action, turn, 1 / actions, context, rewards[action, i], {"usd": costs[action, i]})]
+                )
+            if self.learner.due():
+                self.policy = storage.unpack(storage.pack(self.learner.solve()), Policy)
+        self.x = self.random.normal(size=(width, 2000))
+        self.forecast = self.policy.model.forecast(self.problem, [Situation(self.features(x)) for x in self.x.T])
+        self.error = np.abs(self.forecast.rewards - truth(self.x)).mean()
+        self.form = self.learner.state.groundwork.contests[REWARD].leader
+
+    def features(self, x):
+        return {f"x{i}": value for i, value in enumerate(x.tolist())}
+
+
+def test_rare_noisy_rewards_get_a_plain_logistic_model():
+    study = Study(lambda x: sigmoid(0.5 * x[:3] - 3), rounds=20_000)
+    assert (study.form, study.policy.model.reward.trees) == (Form.LINEAR, None)
+    assert study.error < 0.007
+
+
+def test_a_smooth_curve_gets_the_kernel():
+    study = Study(lambda x: sigmoid(3 * np.sin(1.5 * x[:3]) + 1), rounds=6000)
+    assert study.form == Form.KERNEL
+    assert study.error < 0.06
+
+
+def test_sharp_rules_get_trees():
+    study = Study(lambda x: np.where((x[:3] > 0.3) ^ (np.abs(x[3]) < 0.5), 0.95, 0.05), rounds=8000, width=8)
+    study.policy.model.reward.trees = None
+    smooth = study.policy.model.forecast(study.problem, [Situation(study.features(x)) for x in study.x.T])
+    assert study.error < 0.6 * np.abs(smooth.rewards - study.truth(study.x)).mean()
+
+
+def test_where_one_action_is_right_the_actions_become_rivals():
+    study = Study(lambda x: (x == x.max(axis=0)).astype(float), rounds=3000, actions=8, width=8, step=200)
+    assert study.form == Form.RIVAL
+    assert (study.forecast.rewards.argmax(axis=0) == study.x.argmax(axis=0)).mean() > 0.85
+
+
+def test_what_actions_have_in_common_is_learned_from_all_of_them():
+    offsets = np.linspace(-1, 1, 40)[:, None]
+    study = Study(lambda x: sigmoid(x[:6].sum(axis=0) + offsets), rounds=1600, actions=40, width=10, step=200)
+    assert study.error < 0.06  # 40 rounds an action are far too few for 11 weights each
+
+
+def test_a_cost_in_proportion_to_the_reward_needs_no_model_of_its_own():
+    ratios = np.array([[0.2], [0.5], [1.0]])
+    study = Study(lambda x: sigmoid(x[:3]), rounds=1000, cost=lambda x, rewards: ratios * rewards)
+    assert study.policy.model.costs == {}
+    assert study.forecast.learned_costs == pytest.approx(ratios * study.forecast.rewards, rel=1e-5)
+
+
+def test_costs_far_below_their_maximum_are_learned_to_their_own_scale():
+    def mean_cost(x):
+        return np.array([[1e-4], [1e-3], [3e-2]]) * np.exp(0.7 * x[0])
+
+    noise = np.random.default_rng(1)
+    study = Study(
+        lambda x: sigmoid(x[:3]), rounds=3000, cost=lambda x, _: mean_cost(x) * noise.exponential(size=(3, x.shape[1]))
+    )
+    assert np.abs(np.log(study.forecast.learned_costs / mean_cost(study.x))).mean() < 0.15
+
+
+def test_the_learners_state_stops_growing(monkeypatch):
+    monkeypatch.setattr(training_module, "MAX_EXAMPLES", 1500)
+    monkeypatch.setattr(training_module, "RECENT_CONTEXTS", 500)
+    early, late = (Study(lambda x: sigmoid(x[:3]), rounds, step=1000).learner.state.training for rounds in (3000, 9000))
+    assert [len(kept) for kept in late.by_action] == [len(kept) for kept in early.by_action] == [500] * 3
+    assert len(late.recent) == len(early.recent) == 500
+
+
+def test_the_vocabulary_is_bounded_whatever_the_events_hold():
+    rows = [
+        {
+            "tags": [f"t{n % 300}-{i}" for i in range(20)],
+            "long": [0.5] * 3000,
+            **{f"k{n % 300}-{i}": i for i in range(20)},
+        }
+        for n in range(900)
+    ]
+    encoder = fit_encoder(rows)
+    assert (len(encoder.centre), encoder.categories) == (
+        vocabulary.MAX_VECTOR_WIDTH + vocabulary.MAX_NUMBERS,
+        vocabulary.MAX_CATEGORIES,
+    )
+    assert encoder.encode(rows[:2]).shape == (len(encoder.names), 2)
+
+
+def test_trees_find_nothing_in_pure_noise():
+    study = Study(lambda x: np.full((3, x.shape[1]), 0.4), rounds=3000, width=1)
+    assert study.policy.model.reward.trees is None
+    assert study.error < 0.03
