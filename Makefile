@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint format schemas kafka bench-reward bench-solve
+.PHONY: demo test lint format schemas kafka bench-reward bench-solve bench-goals bench-scaling
 
 demo: .venv/.run  ## Watch Satchel learn on simulated traffic
 	$(BIN)/satchel demo
@@ -31,6 +31,12 @@ bench-reward: .venv/.bench  ## Reward beside a simple baseline, on generated pro
 
 bench-solve: .venv/.bench  ## A solve's time after one and after ten million rounds
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.solve_cost
+
+bench-goals: .venv/.bench  ## Objectives and constraints against known optima
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.goals $(ARGS)
+
+bench-scaling: .venv/.bench  ## Regret and oracle calls of the paper's solvers, against the horizon
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.scaling $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Satchel needs Python 3.11 or newer: make PYTHON=python3.12 ...")'

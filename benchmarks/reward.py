@@ -25,8 +25,8 @@ class Run(NamedTuple):
     spent: Floats  # rounds by resources: the share of the budget used so far
 
 
-def optimum(scenario: Scenario) -> float:
-    """The best policy's reward a round. It is the lowest point of a convex bound, found by cutting planes."""
+def optimum(scenario: Scenario) -> tuple[float, Floats]:
+    """The best policy's reward a round, and its prices: the lowest point of a convex bound, by cutting planes."""
     rounds, _, resources = scenario.cost.shape
     rewards = np.c_[scenario.mean_reward, np.zeros(rounds)]
     costs = np.concatenate([scenario.mean_cost / scenario.rates, np.zeros((rounds, 1, resources))], axis=1)
@@ -39,7 +39,7 @@ def optimum(scenario: Scenario) -> float:
         lowest = linprog(np.r_[np.zeros(resources), 1], np.array(slopes), -np.array(heights), bounds=(0, rewards.max()))
         assert lowest.x is not None
         if bound - lowest.x[-1] < 1e-6 * bound:
-            return float(bound)
+            return float(bound), prices
         prices = lowest.x[:-1]
 
 
@@ -66,8 +66,9 @@ def compare(name: str) -> dict[str, list[Run]]:
     runs: dict[str, list[Run]] = {"Satchel": [], "baseline": []}
     for seed in SEEDS:
         scenario = SCENARIOS[name](seed)
-        best = optimum(scenario)
-        runs["Satchel"].append(play(scenario, Satchel(scenario, seed), best))
+        best, prices = optimum(scenario)
+        shares, spent = play(scenario, Satchel(scenario, seed), best)
+        runs["Satchel"].append(Run(shares, spent[:, prices > 0.01 * best]))  # of the budgets that bind
         runs["baseline"].append(play(scenario, Baseline(scenario, *setting), best))
     return runs
 
@@ -99,9 +100,9 @@ def main() -> None:
     for name in options.names:
         results[name] = compare(name)
         ours, theirs = (np.mean([run.shares.mean() for run in runs]) for runs in results[name].values())
-        spent = np.array([run.spent for run in results[name]["Satchel"]])
-        gap = np.abs(spent - np.linspace(0, 1, spent.shape[1])[:, None]).max()
-        print(f"{name:11} {ours:7.3f} {theirs:9.3f} {spent[:, -1].min():12.1%} {gap:24.1%}", flush=True)
+        spent = np.hstack([run.spent for run in results[name]["Satchel"]])
+        gap = np.abs(spent - np.linspace(0, 1, len(spent))[:, None]).max()
+        print(f"{name:11} {ours:7.3f} {theirs:9.3f} {spent[-1].min():12.1%} {gap:24.1%}", flush=True)
         shortfalls += 1 - ours, 1 - theirs
     print(f"Satchel's total shortfall from the optimum is {shortfalls[0] / shortfalls[1]:.2f} of the baseline's.")
     if options.plot:

@@ -24,7 +24,7 @@ def stretch(first: int, random: np.random.Generator) -> list[Example]:
         features = dict(zip(names, row, strict=True), user=f"u{number}", tag=f"t{number // 100_000}-{number % 23}")
         turn, action = divmod(number, ACTIONS)
         context = bytes(memoryview(orjson.dumps({"features": features})))
-        examples.append(Example(0, action, turn, 1 / ACTIONS, context, float(reward), {}))
+        examples.append(Example(0, action, turn, turn, 1 / ACTIONS, context, float(reward), {}))
     return examples
 
 

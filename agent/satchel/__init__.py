@@ -9,9 +9,10 @@ if TYPE_CHECKING:
     from satchel.contract.events import Context, Outcome
     from satchel.core.decision import Decision
     from satchel.core.status import Status
+    from satchel.learning.oracle import Oracle, Rounds
     from satchel.service.serving import serve
 
-__all__ = ["Agent", "Campaign", "Context", "Decision", "Outcome", "Status", "serve"]
+__all__ = ["Agent", "Campaign", "Context", "Decision", "Oracle", "Outcome", "Rounds", "Status", "serve"]
 
 # Loaded on first use, so that `satchel --help` waits for neither NumPy nor aiokafka.
 _HOMES = {
@@ -19,6 +20,8 @@ _HOMES = {
     "Campaign": "contract.campaign",
     "Context": "contract.events",
     "Decision": "core.decision",
+    "Oracle": "learning.oracle",
+    "Rounds": "learning.oracle",
     "Outcome": "contract.events",
     "Status": "core.status",
     "serve": "service.serving",

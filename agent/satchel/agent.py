@@ -2,6 +2,7 @@
 
 import os
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -18,9 +19,9 @@ from satchel.contract.times import MAX_EPOCH_SECONDS
 from satchel.core.decision import Decision
 from satchel.core.intake import BadEventError, Intake
 from satchel.core.shard import Shard, ShardState
-from satchel.core.status import Status
+from satchel.core.status import Status, status_of
 from satchel.learning.learner import Learner, LearnerState
-from satchel.learning.policy import Policy
+from satchel.learning.policy import Policy, log_feasibility
 
 T = TypeVar("T")
 
@@ -84,20 +85,25 @@ class Agent:
         self._learn()
 
     def status(self) -> Status:
-        return self._shard.status()
+        return status_of(self._shard)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole agent to one file, or into `path` where that is an existing folder."""
         storage.write_atomically(_file(path), storage.pack(_Saved(self._shard.state(), self._learner.state)))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """The agent as it was saved. It goes on with the decisions of one that never stopped."""
+    def load(cls, path: str | os.PathLike[str], campaign: Campaign | None = None) -> Self:
+        """The agent as it was saved. It goes on with the decisions of one that never stopped.
+
+        A file cannot make Satchel import code: where its campaign names any, give that `campaign` here too.
+        """
         try:
             saved = storage.unpack(_file(path).read_bytes(), _Saved)
         except storage.StorageError as error:
             raise ValueError(f"cannot load an agent from {path}: {error}") from None
-        shard = Shard.restore(saved.shard)
+        shard = Shard.restore(saved.shard, campaign)
+        if campaign is not None and campaign != shard.campaign:
+            raise ValueError(f"the agent in {path} was saved with another campaign")
         agent = cls(shard.campaign)
         agent._shard, agent._learner = shard, Learner(shard.problem, saved.learner)
         return agent
@@ -137,9 +143,16 @@ class Agent:
 
     def _learn(self) -> None:
         self._hand_over()
-        if self._learner.due():
+        if not self._learner.due():
+            return
+        try:
             # Served as it would be stored, so that a reloaded agent computes on the very same arrays.
-            self._shard.adopt(storage.unpack(storage.pack(self._learner.solve()), Policy))
+            policy = storage.unpack(storage.pack(self._learner.solve()), Policy)
+        except Exception:  # raising would invite a retry, and the call's events are already booked
+            warnings.warn(f"a solve failed; the last policy goes on\n{traceback.format_exc()}", RuntimeWarning, 3)
+        else:
+            log_feasibility(self._shard.policy, policy)
+            self._shard.adopt(policy)
 
 
 def _file(path: str | os.PathLike[str]) -> Path:

@@ -99,3 +99,22 @@ def test_the_demo_comes_near_the_optimum_within_its_budgets(tmp_path):
 def test_the_demo_runs_on_kafka(broker):
     done = satchel("demo", "--kafka", broker.address, "--rounds", 400)
     assert (done.returncode, "round    400" in done.stdout) == (0, True)
+
+
+def test_the_fairness_demo_keeps_the_groups_close():
+    done = satchel("demo", "fairness", "--rounds", 4000)
+    assert (done.returncode, done.stderr) == (0, "")
+    rows = {
+        row[0]: [float(cell.replace(",", "")) for cell in row[1].split()]
+        for row in re.findall(r"(Satchel|unfair optimum) +[\d,]+ +[\d.]+%(.*)", done.stdout)
+    }
+    vouchers, rides, *gaps = rows["Satchel"]
+    assert (vouchers <= 800, rides <= 200) == (True, True)
+    assert max(map(abs, gaps)) < 0.035 * 4000 < min(rows["unfair optimum"][2:])
+
+
+def test_check_gives_the_papers_numbers_and_names_the_solver_that_works(campaign):
+    campaign.write_text(campaign.read_text() + '[learner]\nsolver = "paper"\n')
+    done = satchel("check", campaign)
+    assert done.returncode == 1
+    assert re.search(r'T₀ = 19,474 rounds.*B′ = -13,\d+.*solver = "descent"', done.stderr)

@@ -66,6 +66,12 @@ def test_decisions_do_not_depend_on_batch_boundaries(size):
     assert [d.propensity for d in pieces] == pytest.approx([d.propensity for d in whole], rel=1e-4)
 
 
+def test_draws_are_independent_of_a_simulation_that_uses_the_same_seed():
+    decisions = Agent(campaign(budgets={}, actions={"a": {}, "b": {}}), seed=7).decide(contexts(1000))
+    simulated = np.random.default_rng(7).random(1000)
+    assert abs(np.corrcoef(simulated, [decision.action == "a" for decision in decisions])[0, 1]) < 0.12
+
+
 def test_seeds_give_different_draws():
     runs = [[d.action for d in Agent(campaign(actions=ACTIONS), seed=s).decide(contexts(50))] for s in (1, 1, 2)]
     assert runs[0] == runs[1] != runs[2]

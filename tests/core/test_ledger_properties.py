@@ -10,6 +10,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from satchel import storage
 from satchel.core.intake import Intake
 from satchel.core.shard import Shard, ShardState
+from satchel.core.status import status_of
 from support.campaigns import campaign, contexts
 
 RESOURCES = ("usd", "gpu")
@@ -108,7 +109,7 @@ class Books(RuleBasedStateMachine):
 
     @invariant()
     def the_books_agree_and_no_budget_is_passed(self):
-        status = self.shard.status()
+        status = status_of(self.shard)
         for resource, budget in self.budgets.items():
             spent, reserved = self.expected(resource)
             assert spent + reserved <= budget

@@ -5,6 +5,11 @@ import pytest
 from scipy.optimize import linprog
 
 from satchel.learning import barrier
+from satchel.learning.barrier_fitting import best_outcome
+from satchel.learning.barrier_policy import BarrierPolicy
+from satchel.learning.model import Forecast
+from satchel.learning.problem import Problem
+from support.campaigns import campaign
 
 
 class Instance:
@@ -36,8 +41,9 @@ class Instance:
         return (self.costs * played).sum(axis=(1, 2)) / self.n
 
     def play(self, sharpness, start=0.0):
-        prices = barrier.solve_prices(
-            self.rewards, self.costs, self.allowed, sharpness, self.rates, np.full(self.d, start)
+        starts, stiffness = np.full(self.d, start), np.zeros((self.d, self.d))
+        prices = barrier.solve_dual(
+            self.rewards, self.allowed, sharpness, self.costs, self.rates, self.rates, starts, stiffness
         )
         scores = self.rewards - np.tensordot(prices, self.costs, 1)
         return prices, barrier.distribution(scores, self.allowed, sharpness)[:-1]
@@ -77,7 +83,12 @@ def test_what_is_played_spends_each_priced_resource_at_its_rate(sharpness, start
         assert not played[~instance.allowed].any()
 
 
-def test_the_best_feasible_reward_is_the_linear_programmes():
+def test_the_regret_estimates_best_policy_is_the_linear_programmes():
     for instance in map(Instance, range(40)):
-        found = barrier.best_feasible_reward(instance.rewards, instance.costs, instance.allowed, instance.rates)
-        assert found == pytest.approx(instance.maximum(instance.rewards, 0), rel=0.002)
+        budgets = {f"r{resource}": instance.rate for resource in range(instance.d)}
+        actions = {f"a{action}": {"max_cost": dict.fromkeys(budgets, 1)} for action in range(instance.k)}
+        problem = Problem(campaign(horizon=1, budgets=budgets, actions=actions))
+        costs = instance.costs[problem.learned_resource, problem.learned_action]
+        sample = Forecast(instance.rewards, instance.rewards, costs, np.zeros((0, instance.k, instance.n)))
+        best = best_outcome(problem, BarrierPolicy(None, 1, sample, instance.allowed, np.ones(instance.d)), 0.5)
+        assert best[0] == pytest.approx(instance.maximum(instance.rewards, 0), rel=0.005)

@@ -8,9 +8,9 @@ from satchel import storage
 from satchel.learning import training as training_module
 from satchel.learning import vocabulary
 from satchel.learning.features import fit_encoder
-from satchel.learning.fitting import REWARD
 from satchel.learning.head_fitting import Form
 from satchel.learning.learner import Learner
+from satchel.learning.model_fitting import REWARD
 from satchel.learning.policy import Policy
 from satchel.learning.problem import Problem
 from satchel.learning.situation import Situation
@@ -38,12 +38,16 @@ class Study:
                 turn, action = divmod(number, actions)
                 context = orjson.dumps({"features": self.features(x[:, i])})
                 self.learner.absorb(
-                    [Example(0, action, turn, 1 / actions, context, rewards[action, i], {"usd": costs[action, i]})]
+                    [
+                        Example(
+                            0, action, turn, turn, 1 / actions, context, rewards[action, i], {"usd": costs[action, i]}
+                        )
+                    ]
                 )
             if self.learner.due():
                 self.policy = storage.unpack(storage.pack(self.learner.solve()), Policy)
         self.x = self.random.normal(size=(width, 2000))
-        self.forecast = self.policy.model.forecast(self.problem, [Situation(self.features(x)) for x in self.x.T])
+        self.forecast = self.policy.rule.model.forecast(self.problem, [Situation(self.features(x)) for x in self.x.T])
         self.error = np.abs(self.forecast.rewards - truth(self.x)).mean()
         self.form = self.learner.state.groundwork.contests[REWARD].leader
 
@@ -53,7 +57,7 @@ class Study:
 
 def test_rare_noisy_rewards_get_a_plain_logistic_model():
     study = Study(lambda x: sigmoid(0.5 * x[:3] - 3), rounds=20_000)
-    assert (study.form, study.policy.model.reward.trees) == (Form.LINEAR, None)
+    assert (study.form, study.policy.rule.model.reward.trees) == (Form.LINEAR, None)
     assert study.error < 0.007
 
 
@@ -65,8 +69,8 @@ def test_a_smooth_curve_gets_the_kernel():
 
 def test_sharp_rules_get_trees():
     study = Study(lambda x: np.where((x[:3] > 0.3) ^ (np.abs(x[3]) < 0.5), 0.95, 0.05), rounds=8000, width=8)
-    study.policy.model.reward.trees = None
-    smooth = study.policy.model.forecast(study.problem, [Situation(study.features(x)) for x in study.x.T])
+    study.policy.rule.model.reward.trees = None
+    smooth = study.policy.rule.model.forecast(study.problem, [Situation(study.features(x)) for x in study.x.T])
     assert study.error < 0.6 * np.abs(smooth.rewards - study.truth(study.x)).mean()
 
 
@@ -85,7 +89,7 @@ def test_what_actions_have_in_common_is_learned_from_all_of_them():
 def test_a_cost_in_proportion_to_the_reward_needs_no_model_of_its_own():
     ratios = np.array([[0.2], [0.5], [1.0]])
     study = Study(lambda x: sigmoid(x[:3]), rounds=1000, cost=lambda x, rewards: ratios * rewards)
-    assert study.policy.model.costs == {}
+    assert study.policy.rule.model.costs == {}
     assert study.forecast.learned_costs == pytest.approx(ratios * study.forecast.rewards, rel=1e-5)
 
 
@@ -127,5 +131,5 @@ def test_the_vocabulary_is_bounded_whatever_the_events_hold():
 
 def test_trees_find_nothing_in_pure_noise():
     study = Study(lambda x: np.full((3, x.shape[1]), 0.4), rounds=3000, width=1)
-    assert study.policy.model.reward.trees is None
+    assert study.policy.rule.model.reward.trees is None
     assert study.error < 0.03

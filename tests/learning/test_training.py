@@ -2,13 +2,14 @@ from itertools import pairwise
 
 from satchel.learning import learner, training
 from satchel.learning.learner import Learner
+from satchel.learning.policy import Policy
 from satchel.learning.problem import Problem
 from satchel.learning.training import Example, TrainingSet
 from support.campaigns import campaign
 
 
 def examples(turns, action=0, reward=1.0, context=b"{}"):
-    return [Example(0, action, turn, 1.0, context, reward, {}) for turn in turns]
+    return [Example(0, action, turn, turn, 1.0, context, reward, {}) for turn in turns]
 
 
 def admitted(*batches):
@@ -51,7 +52,7 @@ def test_large_contexts_are_bounded_by_their_bytes(monkeypatch):
 
 def test_epochs_grow_geometrically_up_to_the_cap(monkeypatch):
     monkeypatch.setattr(learner, "MAX_EPOCH_ROUNDS", 300)
-    monkeypatch.setattr(learner, "fit_policy", lambda *_: (None, None))
+    monkeypatch.setattr(Learner, "_fit", lambda self: Policy(self.state.training.rounds, None, None))
     learning, ends = Learner(Problem(campaign())), [0]
     for turn in range(6000):
         learning.absorb(examples([turn]))

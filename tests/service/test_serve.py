@@ -53,7 +53,10 @@ async def test_a_metrics_port_in_use_is_named(tmp_path):
 def test_every_series_is_exported_from_the_start_and_names_stay_text(start, tmp_path):
     odd = 'say "hi"\\\n{x}'
     path = tmp_path / "campaign.toml"
-    path.write_text('name = "m"\nhorizon = 9\n[budgets]\nusd = 1\n[actions."say \\"hi\\"\\\\\\n{x}"]\n')
+    path.write_text(
+        'name = "m"\nhorizon = 9\nvalues = {v = [0, 1]}\nconstraints = [{of = "v", at_most = 1}]\n'
+        '[budgets]\nusd = 1\n[actions."say \\"hi\\"\\\\\\n{x}"]\n'
+    )
     samples = start(path, "--bus", tmp_path / "bus.db").ready().samples()
     ours = [sample for sample in samples if sample.name.startswith("satchel_")]
     assert {re.sub("_(bucket|count|sum)$", "", sample.name) for sample in ours} == {s.name for s in CATALOGUE}

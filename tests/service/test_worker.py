@@ -13,6 +13,7 @@ from satchel.bus.base import BusRefusalError
 from satchel.bus.reading import read_all
 from satchel.bus.sqlite import SqliteBus
 from satchel.contract.events import MAX_EVENT_BYTES
+from satchel.core.status import status_of
 from satchel.service import worker as worker_module
 from satchel.service.metrics import Readings
 from satchel.service.recovery import recover
@@ -156,7 +157,7 @@ async def test_recovery_gives_the_very_same_state(rig, monkeypatch, backlog):
     async with rig.worker(window=60, budgets={"usd": 80}) as worker:
         await busy_run(rig, worker)
         recovered = await recover(rig.bus, rig.topics)
-        assert worker.shard.status().expired_windows > 0
+        assert status_of(worker.shard).expired_windows > 0
         assert storage.pack(recovered.shard.state()) == storage.pack(worker.shard.state())
     assert ((await rig.bus.extent(rig.topics.journal)).first > 0) == (backlog == 100)
 

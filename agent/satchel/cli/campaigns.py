@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from satchel.cli.lines import event_lines
-from satchel.cli.options import BusFile, CampaignFile, Kafka, UsageError
+from satchel.cli.options import BusFile, CampaignFile, Kafka, UsageError, load_campaign
 
 if TYPE_CHECKING:
     from satchel.contract.campaign import Campaign
@@ -55,9 +55,11 @@ def check(
     outcomes: Annotated[Path | None, typer.Option(metavar="FILE", help="Sample outcomes, as JSON lines.")] = None,
 ) -> None:
     """Validate a campaign, and sample events against it."""
-    from satchel.contract.campaign import Campaign
+    loaded = load_campaign(campaign)
+    if loaded.code:
+        from satchel.core.shard import Shard
 
-    loaded = Campaign.load(campaign)
+        Shard(loaded, 0)  # which loads the code, and tries an objective's
     print(f"{campaign} is a valid campaign.", *_describe(loaded), sep="\n")
     faults = _check_events(loaded, "context", contexts) + _check_events(loaded, "outcome", outcomes)
     if faults:
@@ -74,6 +76,17 @@ def _describe(campaign: "Campaign") -> list[str]:
         costs = [f"{amount:.12g} {resource}" for resource, amount in action.cost.items()]
         costs += [f"up to {amount:.12g} {resource}" for resource, amount in action.max_cost.items()]
         lines.append(f"  action {name}: {', '.join(costs) or 'free'}")
+    if objective := campaign.objective:
+        lines.append(f"  objective: {objective.kind} of {', '.join(objective.of or objective.target)}")
+    for name, constraint in zip(campaign.constraint_names, campaign.constraints, strict=True):
+        total = " ".join(f"{weight:+g} {quantity}" for quantity, weight in constraint.of.items())
+        bounds = {"at least": constraint.at_least, "at most": constraint.at_most}
+        limits = " and ".join(f"{side} {bound:g}" for side, bound in bounds.items() if bound is not None)
+        lines.append(f"  constraint {name}: the mean of {total} is {limits}")
+    if campaign.learner.solver != "barrier":
+        lines.append(f"  solver {campaign.learner.solver}, with the oracle {campaign.learner.oracle_name}")
+    if campaign.learner.solver == "paper" and campaign.budgets:
+        lines.append(f"    {campaign.paper_constants()}")
     return lines + [f"  warning: {caution}" for caution in campaign.cautions()]
 
 
@@ -100,6 +113,7 @@ def status(
     import asyncio
 
     from satchel.cli.connection import campaign_bus
+    from satchel.core.status import status_of
     from satchel.service.recovery import recover
     from satchel.service.topics import ShardPartitions
 
@@ -110,7 +124,7 @@ def status(
             raise UsageError(f"the campaign {loaded.name!r} has not run on this bus; start it with `satchel run`")
         if progress.shard.campaign != loaded:
             typer.echo(f"{campaign} has been edited; these figures are of the campaign as it was started.", err=True)
-        return progress.shard.status()
+        return status_of(progress.shard)
 
     figures = asyncio.run(read())
     if as_json:
@@ -131,6 +145,12 @@ def _show(status: "Status") -> None:
     )
     console.out(f"reward {status.reward:,.8g}, regret estimate {status.regret_estimate:,.6g}")
     console.out("decisions: " + ", ".join(f"{action} {count:,}" for action, count in status.decisions.items()))
+    if status.values or status.constraint_slack:
+        console.out(f"objective {status.objective:.6g} a round")
+    for name, slack in status.constraint_slack.items():
+        console.out(f"constraint {name}: slack {slack:.4g}")
+    if status.constraints_infeasible:
+        console.out("The constraints cannot all be met.")
     table = Table("resource", box=box.SIMPLE_HEAD)
     for title in ("budget", "spent", "reserved", "burn ratio", "price"):
         table.add_column(title, justify="right", overflow="fold")

@@ -7,7 +7,7 @@ from pathlib import Path
 import typer
 
 from satchel.bus.base import Bus
-from satchel.cli.options import UsageError
+from satchel.cli.options import UsageError, load_campaign
 from satchel.contract.campaign import Campaign
 from satchel.service.logs import silence_libraries
 from satchel.service.settings import Settings
@@ -20,7 +20,7 @@ async def campaign_bus(
 ) -> AsyncIterator[tuple[Campaign, Bus]]:
     """Without `create`, a mistyped name is an error and leaves nothing behind."""
     silence_libraries()
-    campaign, settings = Campaign.load(path), Settings.resolve(kafka=kafka, bus=bus_file)
+    campaign, settings = load_campaign(path), Settings.resolve(kafka=kafka, bus=bus_file)
     if settings.bus is not None and not settings.bus.exists():
         if not create:
             raise UsageError(f"{settings.bus}: no such bus file; `satchel run` or `satchel send` creates it")

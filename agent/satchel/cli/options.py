@@ -1,9 +1,13 @@
 """Arguments that several commands share."""
 
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+if TYPE_CHECKING:
+    from satchel.contract.campaign import Campaign
 
 CampaignFile = Annotated[Path, typer.Argument(metavar="CAMPAIGN", help="The campaign's TOML file.")]
 Kafka = Annotated[
@@ -22,3 +26,13 @@ Metrics = Annotated[
 
 class UsageError(ValueError):
     """Something the user can put right. It is shown as one line, without a traceback."""
+
+
+def load_campaign(path: Path) -> "Campaign":
+    """Code that the campaign names may lie beside it."""
+    from satchel.contract.campaign import Campaign
+
+    campaign = Campaign.load(path)
+    if campaign.code:
+        sys.path.append(str(path.resolve().parent))
+    return campaign

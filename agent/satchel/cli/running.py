@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from satchel.cli.options import BusFile, CampaignFile, Kafka, Metrics
+from satchel.cli.options import BusFile, CampaignFile, Kafka, Metrics, load_campaign
 
 
 class LogLevel(StrEnum):
@@ -25,6 +25,7 @@ class LogFormat(StrEnum):
 
 class Scenario(StrEnum):
     ROUTING = "routing"
+    FAIRNESS = "fairness"
 
 
 def run(
@@ -57,7 +58,7 @@ def run(
     async def serve_until_signalled() -> None:
         serving = asyncio.ensure_future(
             serve(
-                campaign,
+                load_campaign(campaign),
                 kafka=kafka,
                 bus=bus,
                 state_dir=state_dir,
@@ -80,7 +81,7 @@ def demo(
     scenario: Annotated[Scenario, typer.Argument(case_sensitive=False)] = Scenario.ROUTING,
     kafka: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Use Kafka, not the embedded bus.")] = None,
     metrics: Metrics = "off",
-    rounds: Annotated[int, typer.Option(min=100, max=2_000_000, help="Requests to simulate.")] = 20_000,
+    rounds: Annotated[int, typer.Option(min=100, max=2_000_000, help="Rounds to simulate.")] = 20_000,
     seed: int = 1,
 ) -> None:
     """Watch the real service learn on simulated traffic with late outcomes."""
@@ -91,19 +92,21 @@ def demo(
     from rich.console import Console
 
     from satchel.demo import display, traffic
+    from satchel.demo.fairness import Fairness
     from satchel.demo.routing import Routing
     from satchel.service.logs import configure_logs
     from satchel.service.settings import Settings
 
     configure_logs(LogLevel.WARNING, LogFormat.TEXT)
-    console, world = Console(highlight=False), Routing(rounds, abs(seed))
+    console = Console(highlight=False)
+    world = Routing(rounds, abs(seed)) if scenario is Scenario.ROUTING else Fairness(rounds, abs(seed))
     # On a shared broker each run needs topics of its own, or it would resume the last one.
     campaign = world.campaign(f"demo-{scenario}" + (f"-{uuid.uuid4().hex[:6]}" if kafka else ""))
     with tempfile.TemporaryDirectory(prefix="satchel-demo-") as folder:
         bus = None if kafka else Path(folder, "bus.db")
         settings = Settings.resolve(kafka=kafka, bus=bus, metrics=metrics, seed=seed)
-        console.out(f"{campaign.name}: {rounds:,} requests for {', '.join(campaign.actions)}.")
-        console.out("Satchel starts knowing only the budgets and each model's highest cost.\n")
+        console.out(f"{campaign.name}: {rounds:,} rounds of {', '.join(campaign.actions)}.")
+        console.out(f"{world.introduction}\n")
         with display.progress(console, rounds) as show:
             status = asyncio.run(traffic.play(world, campaign, settings, show))
     console.print(display.comparison(world, status))

@@ -6,23 +6,24 @@ import tomllib
 from typing import Annotated, Literal, Self
 
 from pydantic import (
-    AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     ValidationError,
     model_validator,
 )
 
 from satchel.contract.amounts import MAX_AMOUNT
+from satchel.contract.goals import REWARD, Constraint, Objective
+from satchel.contract.learner import LearnerSettings
+from satchel.contract.paper import PaperConstants
 from satchel.contract.problems import explain, shown, unknown
+from satchel.contract.tables import Amount, Count, Name, Number, Seconds, Table, TopicName, lower
 from satchel.contract.text import read_lines
-from satchel.contract.times import parse_duration
 
 NO_ACTION = "none"
 MAX_ACTIONS = 1000
 MAX_RESOURCES = 1000
+MAX_VALUES = 100
 MAX_FILE_BYTES = 4 << 20
 
 
@@ -30,62 +31,7 @@ class CampaignError(ValueError):
     """A campaign that cannot be run. The message names the file, the key and the fix."""
 
 
-def _topic_name(name: str) -> str:
-    if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9._-]{0,199}", name):
-        raise ValueError(f"{shown(name)} cannot name a Kafka topic; use up to 200 of A-Z a-z 0-9 . _ -")
-    return name
-
-
-def _lower(value: object) -> object:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-def _not_boolean(value: object) -> object:
-    if isinstance(value, bool):
-        raise ValueError(f"should be a number, not {str(value).lower()}")
-    return value
-
-
-TopicName = Annotated[str, AfterValidator(_topic_name)]
-Name = Annotated[str, Field(min_length=1, max_length=200)]
-Number = Annotated[float, Field(ge=-MAX_AMOUNT, le=MAX_AMOUNT), BeforeValidator(_not_boolean)]
-Amount = Annotated[float, Field(ge=0, le=MAX_AMOUNT), BeforeValidator(_not_boolean)]
-Count = Annotated[int, Field(gt=0, le=10**15), BeforeValidator(_not_boolean)]
-Seconds = Annotated[
-    float,
-    Field(gt=0, le=1e9),
-    BeforeValidator(_not_boolean),
-    BeforeValidator(parse_duration, json_schema_input_type=float | str),
-]
-
-
-class _Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _recognise_keys(cls, table: object) -> object:
-        """Satchel's own keys may be typed in any case, and with hyphens."""
-        if not isinstance(table, dict):
-            return table
-        recognised = {}
-        for typed, value in table.items():
-            key = re.sub(r"[- ]", "_", str(typed).strip().lower())
-            if key not in cls.model_fields:
-                raise ValueError(cls._unknown_key(str(typed)))
-            if key in recognised:
-                raise ValueError(f"{key} is given twice; remove one")
-            recognised[key] = value
-        return recognised
-
-    @classmethod
-    def _unknown_key(cls, key: str) -> str:
-        if key in Campaign.model_fields:
-            return f"{key} belongs to the campaign itself; move it above the first [table]"
-        return unknown("key", key, cls.model_fields)
-
-
-class Action(_Table):
+class Action(Table):
     """What taking an action uses up. A resource may stand under one of the two, or neither."""
 
     cost: dict[Name, Amount] = Field({}, description="Known beforehand: charged when decided.")
@@ -105,13 +51,7 @@ class Action(_Table):
         return self
 
 
-class LearnerSettings(_Table):
-    """How policies are learned."""
-
-    solver: Annotated[Literal["barrier"], BeforeValidator(_lower)] = "barrier"
-
-
-class Topics(_Table):
+class Topics(Table):
     """Other names for the topics, which are NAME.contexts and so on by default."""
 
     contexts: TopicName | None = None
@@ -122,7 +62,7 @@ class Topics(_Table):
     journal: TopicName | None = None
 
 
-class Campaign(_Table):
+class Campaign(Table):
     """Actions, their costs, and the budgets that they share."""
 
     name: TopicName = Field(description="Names the topics and labels the metrics.")
@@ -131,7 +71,7 @@ class Campaign(_Table):
     min_reward: Number = Field(0.0, description="The lowest reward of one round.")
     window: Seconds = Field(600.0, description="How long a decision waits for its outcomes.")
     default_reward: Number = Field(0.0, description="The reward of a round that closes without one.")
-    missing_cost: Annotated[Literal["zero", "reserved"], BeforeValidator(_lower)] = Field(
+    missing_cost: Annotated[Literal["zero", "reserved"], BeforeValidator(lower)] = Field(
         "zero", description="What a max_cost that was never reported is charged when its round closes."
     )
     max_age: Seconds | None = Field(None, description="Older contexts get none, with the reason expired.")
@@ -139,6 +79,11 @@ class Campaign(_Table):
     max_open: Count = Field(2_000_000, description="With this many windows open, contexts get none.")
     budgets: dict[Name, Amount] = Field({}, max_length=MAX_RESOURCES, description="By resource.")
     actions: dict[Name, Action] = Field(min_length=1, max_length=MAX_ACTIONS, description="By name.")
+    values: dict[Name, tuple[Number, Number]] = Field(
+        {}, max_length=MAX_VALUES, description="By name: the lowest and highest that one round reports."
+    )
+    objective: Objective | None = Field(None, description="What to maximise in place of the reward.")
+    constraints: list[Constraint] = Field([], max_length=MAX_VALUES)
     learner: LearnerSettings = LearnerSettings()
     topics: Topics = Topics()
 
@@ -152,15 +97,74 @@ class Campaign(_Table):
             raise ValueError("horizon: is missing; add the number of rounds that the budgets must last")
         if NO_ACTION in self.actions:
             raise ValueError(f"actions.{NO_ACTION}: always exists and costs nothing; remove or rename it")
+        limits = self.limits
         for name, action in self.actions.items():
             for kind, amounts in (("cost", action.cost), ("max_cost", action.max_cost)):
-                if stray := [resource for resource in amounts if resource not in self.budgets]:
+                if stray := [resource for resource in amounts if resource not in limits]:
                     cause = unknown("resource", stray[0], self.budgets)
-                    raise ValueError(f"actions.{name}.{kind}: {cause} (each needs a line under [budgets])")
+                    raise ValueError(f"actions.{name}.{kind}: {cause} (each needs a budget, or a goal that names it)")
         topics = [self.topic(role) for role in Topics.model_fields]
         if shared := [topic for topic in topics if topics.count(topic) > 1]:
             raise ValueError(f"topics: {shared[0]!r} is used twice; give each its own name")
         return self
+
+    @model_validator(mode="after")
+    def _goals_name_what_exists(self) -> Self:
+        for name, (lowest, highest) in self.values.items():
+            if lowest >= highest:
+                raise ValueError(f"values.{name}: should be [lowest, highest], with the lowest first")
+            if name == REWARD or name in self.limits:
+                raise ValueError(f"values.{name}: that is the reward or a resource already; rename it")
+        for place, names in self._named_by_goals().items():
+            if stray := [name for name in names if name not in self.quantities]:
+                raise ValueError(f"{place}: {unknown('name', stray[0], self.quantities)} (list values under [values])")
+            if REWARD in names and REWARD in self.limits:
+                raise ValueError(f"{place}: a resource is named reward too; rename it")
+        if len(self.constraint_names) != len(set(self.constraint_names)):
+            raise ValueError("constraints: two have the same name")
+        return self
+
+    @model_validator(mode="after")
+    def _learner_can_run(self) -> Self:
+        for number, policy in enumerate(self.learner.policies):
+            for rule in policy.rules:
+                if rule.action not in (*self.actions, NO_ACTION):
+                    raise ValueError(f"learner.policies.{number}: {unknown('action', rule.action, self.actions)}")
+        if self.learner.solver == "paper":
+            self.paper_constants().check()
+        return self
+
+    def _named_by_goals(self) -> dict[str, list[str]]:
+        named = {f"constraints.{number}.of": list(constraint.of) for number, constraint in enumerate(self.constraints)}
+        return named | ({"objective": [*self.objective.of, *self.objective.target]} if self.objective else {})
+
+    @property
+    def limits(self) -> dict[str, float]:
+        """Every resource's budget. One that only a goal names has a budget that nothing can reach."""
+        used = {resource for action in self.actions.values() for resource in action.cost | action.max_cost}
+        named = (name for names in self._named_by_goals().values() for name in names)
+        return self.budgets | {name: MAX_AMOUNT for name in named if name in used and name not in self.budgets}
+
+    @property
+    def quantities(self) -> list[str]:
+        """What a round yields, in the order of the paper's outcome vector."""
+        return [REWARD, *self.limits, *self.values]
+
+    @property
+    def constraint_names(self) -> list[str]:
+        return [constraint.name or str(number) for number, constraint in enumerate(self.constraints)]
+
+    @property
+    def code(self) -> set[str]:
+        """The Python objects that it names."""
+        named = [self.learner.oracle or "", self.objective.function or "" if self.objective else ""]
+        return {name for name in named if ":" in name}
+
+    def paper_constants(self) -> PaperConstants:
+        costs = [action.cost | action.max_cost for action in self.actions.values()]
+        dearest = {resource: max(amounts.get(resource, 0) for amounts in costs) for resource in self.budgets}
+        budgets = [self.budgets[resource] / cost for resource, cost in dearest.items() if cost]
+        return PaperConstants(len(self.actions) + 1, budgets, self.horizon or 0, self.learner)
 
     @classmethod
     def _unknown_key(cls, key: str) -> str:
@@ -171,7 +175,7 @@ class Campaign(_Table):
     def cautions(self) -> list[str]:
         """What is valid, but unlikely to be meant."""
         cautions = []
-        if self.max_reward <= 0:
+        if self.max_reward <= 0 and not self.objective:
             cautions.append(
                 "no reward is above 0, which none earns, so none will be taken; add a constant to the rewards"
             )

@@ -77,6 +77,9 @@ class Outcome(_Event):
     cost: dict[str, Annotated[float, Field(ge=0, le=MAX_AMOUNT), BeforeValidator(_as_written)] | None] | None = Field(
         None, description="By resource."
     )
+    values: dict[str, Annotated[float | None, BeforeValidator(_as_written)]] | None = Field(
+        None, description="By the names under the campaign's [values]. They close with the reward."
+    )
     outcome_id: Id | None = Field(None, description="Outcomes of one round that share it count once.")
     final: Final = Field(False, description="true closes the round; reward or cost closes that side.")
 
@@ -107,6 +110,7 @@ class SummedOutcome(_Event):
 
     reward: float
     cost: dict[str, float] = Field(description="What the ledger had charged when the round closed.")
+    values: dict[str, float] = Field({}, description="Left out where none was reported.")
     closed_by: Literal["final", "window", "decision"]
 
 

@@ -62,13 +62,15 @@ class Report(msgspec.Struct, omit_defaults=True, gc=False):
     cost: dict[str, Annotated[float, msgspec.Meta(ge=0, le=MAX_AMOUNT)]] | None = None
     outcome_id: _Id | None = None
     final: Final = False
+    values: dict[str, float] | None = None
     source: Source | None = None
 
 
 class Intake:
     def __init__(self, campaign: Campaign) -> None:
         self._actions = dict.fromkeys([*campaign.actions, NO_ACTION]).keys()
-        self._resources = campaign.budgets.keys()
+        self._resources = campaign.limits.keys()
+        self._values = campaign.values
         self._rewards = campaign.min_reward, campaign.max_reward
 
     def context(self, event: object) -> Request:
@@ -106,7 +108,8 @@ class Intake:
         except (msgspec.ValidationError, orjson.JSONDecodeError, UnicodeError):
             outcome = _validated(event, Outcome)
             cost = {name: amount for name, amount in (outcome.cost or {}).items() if amount is not None}
-            report = Report(outcome.id, outcome.reward, cost, outcome.outcome_id, outcome.final)
+            values = {name: number for name, number in (outcome.values or {}).items() if number is not None}
+            report = Report(outcome.id, outcome.reward, cost, outcome.outcome_id, outcome.final, values)
         lowest, highest = self._rewards
         if report.reward and not lowest <= report.reward <= highest:
             _validated({"id": report.id, "reward": report.reward}, Outcome)  # which names one that is not finite
@@ -119,7 +122,17 @@ class Intake:
         for resource in report.cost or ():
             if resource not in self._resources:
                 raise BadEventError(f"cost: {unknown('resource', resource, self._resources)}")
+        if report.values:
+            self._check_values(report.values)
         return report
+
+    def _check_values(self, values: dict[str, float]) -> None:
+        for name, number in values.items():
+            if name not in self._values:
+                raise BadEventError(f"values: {unknown('value', name, self._values)}")
+            lowest, highest = self._values[name]
+            if number and not lowest <= number <= highest:
+                raise BadEventError(f"values.{name}: {number!r} is outside its range, {lowest:g} to {highest:g}")
 
 
 def _validated(event: object, model: type[Model]) -> Model:

@@ -14,6 +14,7 @@ from collections.abc import Iterable, Sequence
 from itertools import takewhile
 
 import msgspec
+import numpy as np
 import orjson
 
 from satchel.contract.amounts import from_units, to_units
@@ -21,6 +22,7 @@ from satchel.contract.campaign import Campaign
 from satchel.core.intake import Report
 from satchel.core.ledger import Ledger
 from satchel.core.rounds import Choice, ClosedBy, ClosedRound, Mark, Receipt, Receipts, Round
+from satchel.learning.arrays import Floats
 
 MAX_WAITING_OUTCOMES = 100_000
 MAX_WAITING_BYTES = 64 << 20
@@ -35,6 +37,7 @@ class Waiting(msgspec.Struct, array_like=True, gc=False):
 class Totals(msgspec.Struct):
     turns: list[int]  # decisions, by action
     unreported: list[int]  # open cost sides with no report yet, by action
+    closed_sums: dict[str, float] = {}  # of the costs and values, where a goal needs them
     rounds: int = 0
     released: int = 0  # holds that have ended
     held_rounds: int = 0  # how many rounds those lasted, in all
@@ -59,8 +62,14 @@ class JoinState(msgspec.Struct):
 def _mark(report: Report) -> Mark | None:
     if report.outcome_id is not None or not report.final:
         return report.outcome_id
-    content = (report.reward, report.cost or None, report.final)
+    content = (report.reward, report.cost or None, report.final, report.values or None)
     return zlib.crc32(orjson.dumps(content, option=orjson.OPT_SORT_KEYS))
+
+
+def _added(sums: dict[str, float], more: dict[str, float]) -> dict[str, float]:
+    for name, number in more.items():
+        sums[name] = sums.get(name, 0.0) + number
+    return sums
 
 
 def _load(reports: Iterable[Report]) -> Counter[str]:
@@ -72,6 +81,7 @@ class Join:
     def __init__(self, campaign: Campaign, ledger: Ledger) -> None:
         self._ledger, self._window, self._default_reward = ledger, campaign.window, campaign.default_reward
         self._none = len(campaign.actions)
+        self._has_goals = bool(campaign.values or campaign.objective or campaign.constraints)
         self.totals = Totals([0] * (self._none + 1), [0] * (self._none + 1))
         self.open: dict[str, Round] = {}  # oldest first
         self.receipts = Receipts(campaign.memory)
@@ -85,6 +95,14 @@ class Join:
     @property
     def waiting_outcomes(self) -> int:
         return self._waiting_load["outcomes"]
+
+    @property
+    def closed_rounds(self) -> int:
+        return self.totals.rounds - len(self.open)
+
+    def closed_sums(self, quantities: Sequence[str]) -> Floats:
+        sums = self.totals.closed_sums
+        return np.array([self.totals.closed_reward, *(sums.get(name, 0.0) for name in quantities[1:])])
 
     def knows(self, round_id: str) -> bool:
         return round_id in self.open or round_id in self.receipts.newer or round_id in self.receipts.older
@@ -131,12 +149,14 @@ class Join:
         return True
 
     def _add(self, report: Report, current: Round) -> None:
-        if report.reward is not None:
-            if current.reward_closed:
-                self.totals.late_rewards += 1
-            else:
+        if current.reward_closed:
+            self.totals.late_rewards += report.reward is not None or bool(report.values)
+        else:
+            if report.reward is not None:
                 current.reward = (current.reward or 0.0) + report.reward
                 self.totals.earned += report.reward
+            if report.values:
+                current.values = _added(current.values or {}, report.values)
         if report.cost:
             self._charge(report.cost, current)
         if final := report.final:
@@ -162,7 +182,7 @@ class Join:
             current.reported[resource] = units + (before or 0)
 
     def _add_late(self, report: Report, receipt: Receipt) -> None:
-        self.totals.late_rewards += report.reward is not None
+        self.totals.late_rewards += report.reward is not None or bool(report.values)
         self.totals.late_costs += bool(report.cost)
         for resource, amount in (report.cost or {}).items():
             self._ledger.charge_late(receipt.action, resource, to_units(amount), receipt.reported)
@@ -187,7 +207,9 @@ class Join:
         self.totals.closed_reward += reward
         charged = self._ledger.terms[choice.action].assumed | reported
         cost = {resource: from_units(units) for resource, units in charged.items()}
-        self._closed.append(ClosedRound(choice, ended.turn, reward, cost, closed_by))
+        if self._has_goals:
+            _added(self.totals.closed_sums, cost | (ended.values or {}))
+        self._closed.append(ClosedRound(choice, ended.turn, reward, cost, ended.values, closed_by))
         receipt = Receipt(choice.action, choice.propensity, choice.policy, choice.time, ended.marks, tuple(reported))
         self.receipts.add(choice.id, receipt)
 

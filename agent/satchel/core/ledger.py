@@ -50,7 +50,7 @@ class Ledger:
         charge_missing = campaign.missing_cost == "reserved"
         self.terms = [_terms(action.cost, action.max_cost, charge_missing) for action in campaign.actions.values()]
         self.terms.append(_terms({}, {}, charge_missing))  # none
-        self.limit = _units(campaign.budgets)
+        self.limit = _units(campaign.limits)
         self.spent = dict.fromkeys(self.limit, 0)
         self.reserved = dict.fromkeys(self.limit, 0)
         self.overruns = dict.fromkeys(self.limit, 0)  # reports beyond what was set aside for them

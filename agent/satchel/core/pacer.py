@@ -9,11 +9,13 @@ import msgspec
 import numpy as np
 
 from satchel.contract.amounts import from_units
-from satchel.core.join import Totals
+from satchel.core.join import Join
 from satchel.core.ledger import Ledger
 from satchel.learning.arrays import Floats
+from satchel.learning.goal import Standing
 from satchel.learning.policy import Policy
 from satchel.learning.problem import Problem
+from satchel.learning.steering import Steering, Targets
 
 # Prices are renewed after this share of the rounds played or of the rounds left, whichever are fewer.
 RENEWAL_SHARE = 0.04
@@ -23,13 +25,14 @@ MAX_RENEWAL_ROUNDS = 10_000
 LEAD = 0.5
 MAX_AHEAD = 0.08
 ROOM_SHARE = 0.2  # of what actions less than half as dear are holding
+MIN_CATCH_UP_SHARE = 0.03  # of the horizon: over fewer rounds, making up for a goal would only chase noise
 SMOOTHING = 0.3
 
 
 class Pace(msgspec.Struct, frozen=True):
     """Lists are by resource, in the campaign's order."""
 
-    prices: list[float]  # reward given up for one unit spent, and then for one unit held
+    steering: Steering
     burn: list[float]  # recent spend over the pace that would just last
     delay: float  # the rounds that a hold has lately lasted
     due_at: int
@@ -42,14 +45,16 @@ class Pace(msgspec.Struct, frozen=True):
 
     @classmethod
     def initial(cls, resources: int) -> "Pace":
-        return cls([0.0] * 2 * resources, [0.0] * resources, 0.0, 0, 0, [0.0] * resources, 0, 0)
+        return cls(Steering.initial(resources), [0.0] * resources, 0.0, 0, 0, [0.0] * resources, 0, 0)
 
 
-def renew(pace: Pace, problem: Problem, policy: Policy, ledger: Ledger, totals: Totals) -> Pace:
-    rounds = totals.rounds
-    if problem.horizon is None or rounds >= problem.horizon or not problem.resources:
+def renew(pace: Pace, problem: Problem, policy: Policy, ledger: Ledger, join: Join) -> Pace:
+    totals, rounds = join.totals, join.totals.rounds
+    # A campaign with no horizon makes up for its past over as many rounds again.
+    horizon = problem.horizon or rounds + max(rounds, 1000)
+    if rounds >= horizon:
         return msgspec.structs.replace(pace, due_at=rounds + MAX_RENEWAL_ROUNDS)
-    rounds_left = problem.horizon - rounds
+    rounds_left = horizon - rounds
     interval = min(max(int(RENEWAL_SHARE * min(rounds, rounds_left)), MIN_RENEWAL_ROUNDS), MAX_RENEWAL_ROUNDS)
     # A brief stretch, as between two quick solves, is noisy and counts for less.
     smoothing = SMOOTHING * min((rounds - pace.renewed_at) / interval, 1)
@@ -59,14 +64,16 @@ def renew(pace: Pace, problem: Problem, policy: Policy, ledger: Ledger, totals: 
     spent = np.array([from_units(units) for units in ledger.spent.values()])
     used = spent + expected
     available = np.maximum(problem.budgets - used, 0)
-    rates = _spending_rates(problem, available, open_rounds @ problem.max_cost - expected, rounds_left)
+    rates = _spending_rates(problem, horizon, available, open_rounds @ problem.max_cost - expected, rounds_left)
 
     delay = pace.delay
     if released := totals.released - pace.released:
         delay += (smoothing if delay else 1) * ((totals.held_rounds - pace.held_rounds) / released - delay)
     # Until the first hold ends, all that is known is that they last at least as long as the campaign has.
     holding_rates = np.maximum(problem.budgets - spent, 0) / max(delay or rounds, 1)
-    prices = policy.prices(problem, rates, holding_rates, np.array(pace.prices))
+    whole = max(horizon, join.closed_rounds + MIN_CATCH_UP_SHARE * horizon)
+    standing = Standing(join.closed_sums(problem.goal.names) / whole, 1 - join.closed_rounds / whole)
+    steering = policy.rule.steer(problem, Targets(rates, holding_rates, standing), pace.steering)
 
     burn = np.array(pace.burn)
     if rounds > pace.renewed_at:
@@ -74,7 +81,7 @@ def renew(pace: Pace, problem: Problem, policy: Policy, ledger: Ledger, totals: 
         latest = np.minimum(recent / np.maximum(available / rounds_left, 1e-200), 1000)
         burn += (smoothing if pace.renewed_at else 1) * (latest - burn)
     return Pace(
-        prices.tolist(),
+        steering,
         burn.tolist(),
         delay,
         rounds + interval,
@@ -97,11 +104,10 @@ def _room(problem: Problem, open_rounds: Floats, delays_left: float) -> list[dic
     return room
 
 
-def _spending_rates(problem: Problem, available: Floats, stranded: Floats, rounds_left: int) -> Floats:
+def _spending_rates(problem: Problem, horizon: int, available: Floats, stranded: Floats, rounds_left: int) -> Floats:
     """`stranded` is what open rounds hold beyond their expected cost."""
-    assert problem.horizon is not None
     lead = LEAD * stranded / np.maximum(problem.rates, 1e-300)
     hurried = available / np.maximum(rounds_left - lead, rounds_left / 3)
     ahead = problem.rates * rounds_left - available
-    limit = problem.rates + (MAX_AHEAD * problem.budgets - ahead) / (0.1 * problem.horizon)
+    limit = problem.rates + (MAX_AHEAD * problem.budgets - ahead) / (0.1 * horizon)
     return np.asarray(np.maximum(np.minimum(hurried, limit), available / rounds_left))

@@ -46,6 +46,7 @@ class Round(msgspec.Struct, array_like=True, gc=False):
     marks: tuple[Mark, ...] = ()
     reward_closed: bool = False
     cost_closed: bool = False
+    values: dict[str, float] | None = None
 
 
 class ClosedRound(msgspec.Struct, gc=False):
@@ -53,11 +54,22 @@ class ClosedRound(msgspec.Struct, gc=False):
     turn: int
     reward: float
     cost: dict[str, float]
+    values: dict[str, float] | None
     closed_by: ClosedBy
 
     def example(self, shard: int) -> Example:
         choice = self.choice
-        return Example(shard, choice.action, self.turn, choice.propensity, choice.context, self.reward, self.cost)
+        return Example(
+            shard,
+            choice.action,
+            choice.number,
+            self.turn,
+            choice.propensity,
+            choice.context,
+            self.reward,
+            self.cost,
+            self.values,
+        )
 
 
 class Receipt(msgspec.Struct, array_like=True, gc=False):

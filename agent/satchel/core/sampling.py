@@ -7,7 +7,8 @@ from satchel.learning.arrays import Floats, Ints
 
 class Dice:
     def __init__(self, seed: int, shard: int) -> None:
-        self._bits = np.random.PCG64([seed % 2**64, shard])
+        # Without a key of our own, a simulation that uses NumPy with the same seed would share these very draws.
+        self._bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(int.from_bytes(b"satchel"), shard)))
         self._start = self._bits.state
 
     def uniforms(self, first_round: int, count: int) -> Floats:

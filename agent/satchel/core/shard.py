@@ -7,8 +7,7 @@ from itertools import count, repeat
 import msgspec
 import numpy as np
 
-from satchel.contract.amounts import from_units
-from satchel.contract.campaign import NO_ACTION, Campaign
+from satchel.contract.campaign import NO_ACTION, Campaign, CampaignError
 from satchel.contract.events import Reason
 from satchel.core import pacer
 from satchel.core.decision import Decision
@@ -19,7 +18,6 @@ from satchel.core.ledger import Ledger, LedgerState
 from satchel.core.pacer import Pace
 from satchel.core.rounds import Choice
 from satchel.core.sampling import Dice, draw
-from satchel.core.status import Status
 from satchel.learning.arrays import Bools, Floats
 from satchel.learning.policy import Policy, first_policy
 from satchel.learning.problem import Problem
@@ -45,10 +43,12 @@ class Shard:
         self.campaign, self.seed, self.number = campaign, seed % 2**64, number
         self.names = (*campaign.actions, NO_ACTION)
         self.problem = Problem(campaign)
+        if campaign.learner.solver != "barrier":
+            _ = self.problem.oracle  # one that cannot be loaded should stop the start, and not the first solve
         self.ledger = Ledger(campaign)
         self.join = Join(campaign, self.ledger)
         self.policy, self.policies = first_policy(self.problem), 0
-        self.pace = Pace.initial(len(campaign.budgets))
+        self.pace = Pace.initial(len(self.problem.resources))
         self.now, self.repeated_contexts = 0.0, 0
         self._dice = Dice(self.seed, number)
 
@@ -71,7 +71,7 @@ class Shard:
         choices: list[Choice] = []
         while len(choices) < len(fresh):
             if self.rounds >= self.pace.due_at:
-                self.pace = pacer.renew(self.pace, self.problem, self.policy, self.ledger, self.join.totals)
+                self.pace = pacer.renew(self.pace, self.problem, self.policy, self.ledger, self.join)
             stretch = self._choose(fresh[len(choices) : len(choices) + self._stretch_length()])
             self._book(stretch)
             choices += stretch
@@ -128,7 +128,7 @@ class Shard:
 
     def _probabilities(self, requests: Sequence[Request], allowed: Bools) -> Floats:
         if allowed.any():
-            return self.policy.probabilities(self.problem, requests, allowed, np.array(self.pace.prices))
+            return self.policy.rule.probabilities(self.problem, requests, allowed, self.pace.steering)
         return np.vstack([np.zeros(allowed.shape), np.ones(len(requests))])
 
     def _mask(self, requests: Sequence[Request], fits: Bools) -> tuple[Bools, list[str]]:
@@ -160,38 +160,6 @@ class Shard:
         action, packed = self.names[receipt.action], struct.pack("<d", receipt.propensity)
         return Decision(round_id, action, receipt.propensity, receipt.policy, reason, receipt.time, (action,), packed)
 
-    def status(self) -> Status:
-        totals, resources = self.join.totals, self.problem.resources
-        best = self.policy.best_reward
-        return Status(
-            campaign=self.campaign.name,
-            rounds=self.rounds,
-            horizon=self.campaign.horizon,
-            policy=self.policies,
-            reward=totals.earned,
-            regret_estimate=0.0 if best is None else best * self._rounds_that_could_earn() - totals.closed_reward,
-            budgets=self.campaign.budgets,
-            spent={name: from_units(units) for name, units in self.ledger.spent.items()},
-            reserved={name: from_units(units) for name, units in self.ledger.reserved.items()},
-            prices=dict(zip(resources, self.pace.prices[: len(resources)], strict=True)),
-            burn_ratio=dict(zip(resources, self.pace.burn, strict=True)),
-            overruns=self.ledger.overruns,
-            decisions=dict(zip(self.names, totals.turns, strict=True)),
-            open_windows=len(self.join.open),
-            expired_windows=totals.expired_windows,
-            outcomes=totals.outcomes,
-            waiting_outcomes=self.join.waiting_outcomes,
-            repeated_contexts=self.repeated_contexts,
-            repeated_outcomes=totals.repeated_outcomes,
-            late_rewards=totals.late_rewards,
-            late_costs=totals.late_costs,
-            orphan_outcomes=totals.orphans,
-        )
-
-    def _rounds_that_could_earn(self) -> int:
-        """The closed rounds, less those past the horizon."""
-        return min(self.rounds, self.campaign.horizon or self.rounds) - len(self.join.open)
-
     def state(self) -> ShardState:
         """Shares the shard's own objects, so pack it before the shard moves on."""
         return ShardState(
@@ -208,8 +176,15 @@ class Shard:
         )
 
     @classmethod
-    def restore(cls, state: ShardState) -> "Shard":
-        shard = cls(Campaign.model_validate_json(state.campaign), state.seed, state.number)
+    def restore(cls, state: ShardState, trusted: Campaign | None = None) -> "Shard":
+        """Stored data may name only the code that `trusted`, the operator's own campaign, names too."""
+        campaign = Campaign.model_validate_json(state.campaign)
+        if untrusted := sorted(campaign.code - (trusted.code if trusted else set())):
+            raise CampaignError(
+                f"the stored campaign names the code {', '.join(untrusted)}, which is run only if your own "
+                "campaign names it too; give that campaign, as in Agent.load(path, campaign)"
+            )
+        shard = cls(campaign, state.seed, state.number)
         shard.now, shard.repeated_contexts = state.now, state.repeated_contexts
         shard.policy, shard.policies, shard.pace = state.policy, state.policies, state.pace
         shard.ledger.restore(state.ledger)

@@ -3,14 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import numpy as np
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Table
 
 from satchel.core.status import Status
-from satchel.demo.routing import Routing
+from satchel.demo.scenario import Scenario
 
 
 @contextmanager
@@ -56,22 +55,16 @@ def _plain_lines(console: Console, rounds: int) -> Callable[[Status], None]:
     return show
 
 
-def comparison(scenario: Routing, status: Status) -> Table:
-    optimum = scenario.optimum()
-    table = Table("policy", box=box.SIMPLE_HEAD)
-    for title in (
-        "reward",
-        "of optimum",
-        *(f"{name} of {budget:,g}" for name, budget in status.budgets.items()),
-    ):
+def comparison(scenario: Scenario, status: Status) -> Table:
+    results = scenario.comparison(status)
+    table = Table("policy", box=box.SIMPLE_HEAD, collapse_padding=True)
+    for title in ("reward", "of optimum", *scenario.columns()):
         table.add_column(title, justify="right")
-    for name, (reward, spent) in {
-        "random": scenario.random_policy(),
-        "greedy, unpaced": scenario.greedy_policy(),
-        "best blind mix": scenario.best_blind_policy(),
-        "Satchel": (status.reward, np.array(list(status.spent.values()))),
-        "optimum": optimum,
-    }.items():
-        cells = [f"{reward:,.0f}", f"{reward / optimum[0]:.1%}", *(f"{amount:,.2f}" for amount in spent)]
+    for name, (reward, *amounts) in results.items():
+        cells = [
+            f"{reward:,.0f}",
+            f"{reward / results['optimum'][0]:.1%}",
+            *(f"{round(amount, 2) + 0:,.6g}" for amount in amounts),
+        ]
         table.add_row(name, *cells, style="bold" if name == "Satchel" else None)
     return table

@@ -10,6 +10,8 @@ import numpy as np
 from scipy.optimize import linprog
 
 from satchel.contract.campaign import Campaign
+from satchel.core.status import Status
+from satchel.demo.scenario import Figures
 from satchel.learning.arrays import Floats, Ints
 
 MODELS = ("local", "coder", "medium", "large")
@@ -35,6 +37,8 @@ _BUDGET_PER_ROUND = np.array([0.002, 0.08])
 
 class Routing:
     """Arrays run over rounds, then models, then resources."""
+
+    introduction = "Satchel starts knowing only the budgets and each model's highest cost."
 
     def __init__(self, rounds: int, seed: int) -> None:
         random = np.random.default_rng(seed)
@@ -75,6 +79,19 @@ class Routing:
         bill = {"id": str(number), "cost": {"usd": usd} if usd else {}, "final": "cost"}
         verdict = {"id": str(number), "reward": int(self._reward[number, model]), "final": "reward"}
         return [(int(self._random.integers(10, 60)), bill), (int(self._random.integers(20, 150)), verdict)]
+
+    def columns(self) -> list[str]:
+        return [f"{name} of {budget:,g}" for name, budget in zip(RESOURCES, self.budgets, strict=True)]
+
+    def comparison(self, status: Status) -> dict[str, Figures]:
+        results = {
+            "random": self.random_policy(),
+            "greedy, unpaced": self.greedy_policy(),
+            "best blind mix": self.best_blind_policy(),
+            "Satchel": (status.reward, np.array(list(status.spent.values()))),
+            "optimum": self.optimum(),
+        }
+        return {name: [reward, *spent.tolist()] for name, (reward, spent) in results.items()}
 
     def random_policy(self) -> tuple[float, Floats]:
         """The reward and spend of picking any model that still fits the budgets."""

@@ -12,7 +12,7 @@ from satchel.bus.base import Bus, Message
 from satchel.bus.reading import open_reader
 from satchel.contract.campaign import NO_ACTION, Campaign
 from satchel.core.status import Status
-from satchel.demo.routing import Routing
+from satchel.demo.scenario import Scenario
 from satchel.service.serving import Service
 from satchel.service.settings import Settings
 from satchel.service.topics import ShardPartitions, ensure_topics, open_bus
@@ -26,7 +26,7 @@ def _message(event: dict[str, Any]) -> Message:
     return event["id"].encode(), orjson.dumps(event)
 
 
-async def play(scenario: Routing, campaign: Campaign, settings: Settings, show: Callable[[Status], None]) -> Status:
+async def play(scenario: Scenario, campaign: Campaign, settings: Settings, show: Callable[[Status], None]) -> Status:
     """Run the service and the traffic side by side, and return the service's final status."""
     service = Service(campaign, settings)
     async with open_bus(settings) as bus:
@@ -45,7 +45,7 @@ async def play(scenario: Routing, campaign: Campaign, settings: Settings, show: 
 
 
 async def _send_traffic(
-    bus: Bus, scenario: Routing, partitions: ShardPartitions, service: Service, show: Callable[[Status], None]
+    bus: Bus, scenario: Scenario, partitions: ShardPartitions, service: Service, show: Callable[[Status], None]
 ) -> Status:
     readings = service.readings
     while not (readings.serving and (readings.learner_up or readings.solve_failures)):

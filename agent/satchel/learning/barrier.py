@@ -61,10 +61,11 @@ class _Point(NamedTuple):
 
 
 class _Dual:
-    """In units where every rate is 1."""
-
-    def __init__(self, rewards: Floats, costs: Floats, allowed: Bools, sharpness: float) -> None:
+    def __init__(
+        self, rewards: Floats, allowed: Bools, sharpness: float, costs: Floats, rates: Floats, stiffness: Floats
+    ) -> None:
         self._rewards, self._allowed, self._sharpness = rewards, allowed, sharpness
+        self._rates, self._stiffness = rates, stiffness
         self._costs, self._flat_costs = costs, costs.reshape(len(costs), -1)
         self._weights, self._rounds = _weights(allowed), rewards.shape[1]
 
@@ -72,8 +73,11 @@ class _Dual:
         scores = self._rewards - (prices @ self._flat_costs).reshape(self._rewards.shape)
         played = distribution(scores, self._allowed, self._sharpness)
         barrier = np.vdot(self._weights, np.log(np.maximum(played, 1e-300))) / self._sharpness
-        value = (np.vdot(played[:-1], scores) + barrier) / self._rounds + prices.sum()
-        return _Point(prices, float(value), 1 - self._flat_costs @ played[:-1].ravel() / self._rounds, played)
+        give = self._stiffness @ prices
+        value = (np.vdot(played[:-1], scores) + barrier) / self._rounds + prices @ (self._rates + give / 2)
+        return _Point(
+            prices, float(value), self._rates + give - self._flat_costs @ played[:-1].ravel() / self._rounds, played
+        )
 
     def newton_target(self, point: _Point) -> Floats:
         """The non-negative prices that minimise the dual's quadratic model."""
@@ -84,7 +88,7 @@ class _Dual:
         hessian = self._sharpness / self._rounds * (squares - (mean / response.sum(axis=0)) @ mean.T)
         # Resources that are used in proportion, or not at all, would leave it singular.
         hessian += np.diag(1e-9 * self._sharpness / self._rounds * np.diag(squares) + 1e-12 * self._sharpness)
-        root = cholesky(hessian)
+        root = cholesky(hessian + self._stiffness * (1 + 1e-9 * np.eye(len(hessian))))
         wanted = root @ point.prices - solve_triangular(root, point.gradient, trans="T")
         return np.asarray(nnls(root, wanted, maxiter=100 * len(root))[0])
 
@@ -102,17 +106,30 @@ class _Dual:
         return None
 
 
-def solve_prices(
-    rewards: Floats, costs: Floats, allowed: Bools, sharpness: float, rates: Floats, start: Floats
-) -> Floats:
-    """Prices at which `distribution` spends no resource above its rate, and each priced one at its rate.
+def rate_units(costs: Floats, rates: Floats) -> Floats:
+    return np.asarray(np.maximum(np.maximum(rates, _MIN_RATE_SHARE * costs.max(axis=(1, 2), initial=0)), 1e-100))
 
-    `rewards` and `allowed` are actions by rounds, and `costs` resources by actions by rounds.
+
+def solve_dual(
+    rewards: Floats,
+    allowed: Bools,
+    sharpness: float,
+    costs: Floats,
+    rates: Floats,
+    units: Floats,
+    start: Floats,
+    stiffness: Floats,
+) -> Floats:
+    """Prices at which `distribution` uses no limit above its rate, and each priced one at its rate.
+
+    `rewards` and `allowed` are actions by rounds, and `costs` limits by actions by rounds. Errors are judged in
+    `units`. `stiffness` adds half its quadratic form to the dual, so that a rate gives way as its price rises.
     """
     if not len(rates):
         return start
-    units = np.maximum(np.maximum(rates, _MIN_RATE_SHARE * costs.max(axis=(1, 2))), 1e-100)
-    dual = _Dual(rewards, costs / units[:, None, None], allowed, sharpness)
+    dual = _Dual(
+        rewards, allowed, sharpness, costs / units[:, None, None], rates / units, stiffness / units / units[:, None]
+    )
     point = dual.at(start * units)
     # (OP) weighs an error in the rates by γ, so prices are polished further for as long as that is cheap.
     exact = min(1e-3, 0.1 / (sharpness * max(float(np.abs(rewards).max()), 1e-100)))
@@ -123,13 +140,3 @@ def solve_prices(
             break
         point = better
     return np.asarray(point.prices / units)
-
-
-def best_feasible_reward(rewards: Floats, costs: Floats, allowed: Bools, rates: Floats) -> float:
-    """The most that any policy within the rates earns a round: the limit as exploration vanishes."""
-    prices: Floats = np.zeros(len(rates))
-    scale = max(float(np.abs(rewards).mean()), 1e-100)
-    for sharpness in (30, 1000):
-        prices = solve_prices(rewards, costs, allowed, sharpness * len(rewards) / scale, rates, prices)
-    scores = np.where(allowed, rewards - np.tensordot(prices, costs, 1), 0)
-    return float(np.maximum(scores.max(axis=0), 0).mean() + prices @ rates)

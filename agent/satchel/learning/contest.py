@@ -32,6 +32,7 @@ class Entry(msgspec.Struct):
 
 
 class Contest(msgspec.Struct):
+    actions: list[int] = []
     entries: dict[Form, Entry] = {}
     leader: Form | None = None
     tree_rest: int = 0
@@ -74,6 +75,8 @@ def _start(form: Form, observed: Observed, before: Floats | None, past: Contest)
 def choose_head(
     observed: Observed, columns: Columns, past: Contest, random: np.random.Generator
 ) -> tuple[Head, Contest]:
+    if past.actions != observed.actions.tolist():
+        past = Contest(observed.actions.tolist())
     earlier = {form: past.entries.get(form, Entry()) for form in _forms(observed, columns)}
     entries = {form: Entry(entry.experience, None, FADING * entry.deficit) for form, entry in earlier.items()}
     awake_below = max(RESTING_DEFICIT, min(entry.deficit for entry in entries.values()))
@@ -98,9 +101,9 @@ def choose_head(
     leader = min(losses, key=losses.__getitem__)
     entries |= {form: Entry(fit.experience, fit.head, losses[form] - losses[leader]) for form, fit in fits.items()}
     if past.tree_rest:
-        return fits[leader].head, Contest(entries, leader, past.tree_rest - 1)
+        return fits[leader].head, Contest(past.actions, entries, leader, past.tree_rest - 1)
     head = _with_trees(fits[leader], observed, columns.now, precision, random)
-    return head, Contest(entries, leader, 0 if head.trees else TREE_REST_SOLVES)
+    return head, Contest(past.actions, entries, leader, 0 if head.trees else TREE_REST_SOLVES)
 
 
 def _with_trees(

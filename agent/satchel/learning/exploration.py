@@ -61,5 +61,5 @@ def floor_prices(problem: Problem, mean_learned_cost: Floats, gains: Floats, spa
         # Nothing has ever earned. Rewards may only be rare, so giving up takes a fair part of the horizon.
         tie = GIVING_UP_SUCCESSES * span / len(gains) if rounds >= PATIENCE_SHARE * (problem.horizon or 0) else 0
     costs = problem.fixed_cost + mean_learned_cost
-    per_unit = 1 / np.where(costs.any(axis=0), costs.max(axis=0), np.inf)
+    per_unit = 1 / np.where(problem.budgeted & costs.any(axis=0), costs.max(axis=0), np.inf)
     return np.asarray(tie * per_unit / max((costs @ per_unit).max(), 1))

@@ -33,7 +33,7 @@ class Head(msgspec.Struct):
             sums = np.array([weights @ self.basis.expand(offered[action]) for action, weights in pairs])
         logits, errors = rival_logits(sums[:, 0]) if self.rival else sums[:, 0], sums[:, 1:]
         if self.trees:
-            logits = logits + self.trees.corrections([offered[a % len(offered)] for a in self.actions])
+            logits = self.trees.corrected([offered[a % len(offered)] for a in self.actions], logits)
         return logits, np.sqrt(np.einsum("adn,adn->an", errors, errors) / max(errors.shape[1], 1))
 
     def amounts(self, logits: Floats) -> Floats:

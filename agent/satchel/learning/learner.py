@@ -8,7 +8,10 @@ from functools import cache
 import msgspec
 from threadpoolctl import ThreadpoolController
 
-from satchel.learning.fitting import Groundwork, fit_policy
+from satchel.learning.barrier_fitting import fit_barrier
+from satchel.learning.mixture import Mixture
+from satchel.learning.mixture_fitting import fit_descent, fit_paper
+from satchel.learning.model_fitting import Groundwork, ModelFit
 from satchel.learning.policy import Policy
 from satchel.learning.problem import Problem
 from satchel.learning.training import Example, TrainingSet
@@ -19,17 +22,25 @@ EARLY_ROUNDS = 3000
 LATER_GROWTH = 0.14
 MIN_EPOCH_ROUNDS = 20
 MAX_EPOCH_ROUNDS = 50_000
+DESCENT_GROWTH = 0.15
+MAX_IN_ORDER = 300_000  # the rounds that the descent and paper solvers estimate from
 
 
 class LearnerState(msgspec.Struct):
     training: TrainingSet
     solved_at: int = 0  # the rounds that the last policy learned from
     solved_acted: int = 0
+    mixture: Mixture | None = None  # the last one, to start from
     groundwork: Groundwork = msgspec.field(default_factory=Groundwork)
 
 
-def _epoch_after(rounds: int) -> int:
+def _epoch_after(problem: Problem, rounds: int) -> int:
+    if problem.learner.solver == "paper":  # it ends at the next T₀ + 2^m
+        opening = problem.paper.opening
+        return opening + int(2 ** max(rounds - opening, 1).bit_length()) - rounds
     grown = int(max(EARLY_GROWTH * rounds, LATER_GROWTH * (rounds - EARLY_ROUNDS)))
+    if problem.learner.solver == "descent":
+        grown = int(DESCENT_GROWTH * rounds)
     return min(max(grown, MIN_EPOCH_ROUNDS), MAX_EPOCH_ROUNDS)
 
 
@@ -54,7 +65,13 @@ def _undisturbed() -> Iterator[None]:
 class Learner:
     def __init__(self, problem: Problem, state: LearnerState | None = None) -> None:
         self._problem = problem
-        self.state = state or LearnerState(TrainingSet([[] for _ in range(problem.actions)]))
+        in_order = 0 if problem.learner.solver == "barrier" else MAX_IN_ORDER
+        self.state = state or LearnerState(TrainingSet([[] for _ in range(problem.actions)], in_order))
+
+    def resume_from(self, policy: Policy) -> None:
+        """Let the epochs go on from a policy that is being served."""
+        self.state.solved_at = policy.learned_from
+        self.state.mixture = policy.rule if isinstance(policy.rule, Mixture) and policy.learned_from else None
 
     def absorb(self, examples: Sequence[Example]) -> None:
         self.state.training.arrivals += examples
@@ -62,9 +79,10 @@ class Learner:
     def due(self) -> bool:
         """Whether an epoch has ended. Only rounds count, never time."""
         state, training = self.state, self.state.training
-        epoch = _epoch_after(state.solved_at)
+        epoch = _epoch_after(self._problem, state.solved_at)
         # Sorting arrivals out has a price, so it waits until they could end the epoch, or a quarter of one.
-        if len(training.arrivals) < max(state.solved_at + epoch - training.rounds, epoch // 4):
+        missing = state.solved_at + epoch - training.rounds
+        if len(training.arrivals) < min(max(missing, min(epoch // 4, 2000)), MAX_EPOCH_ROUNDS):
             return False
         training.admit()
         return training.rounds >= state.solved_at + epoch and training.acted > state.solved_acted
@@ -73,5 +91,16 @@ class Learner:
         state = self.state
         state.solved_at, state.solved_acted = state.training.rounds, state.training.acted
         with _undisturbed():
-            policy, state.groundwork = fit_policy(self._problem, state.training, state.groundwork)
+            policy = self._fit()
+        self.resume_from(policy)
         return policy
+
+    def _fit(self) -> Policy:
+        problem, state = self._problem, self.state
+        if problem.learner.solver == "paper":
+            return fit_paper(problem, state.training, state.mixture)
+        fit = ModelFit(problem, state.training, state.groundwork)
+        state.groundwork = fit.groundwork
+        if problem.learner.solver == "descent":
+            return fit_descent(problem, state.training, fit.model, state.mixture)
+        return fit_barrier(problem, state.training, fit)

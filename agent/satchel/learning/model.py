@@ -1,8 +1,9 @@
-"""Forecasts of reward and cost for every action."""
+"""Forecasts of reward, cost and values for every action."""
 
 from collections.abc import Sequence
 
 import msgspec
+import numpy as np
 
 from satchel.learning.arrays import Floats
 from satchel.learning.head import Head
@@ -13,8 +14,13 @@ from satchel.learning.situation import Situation
 
 class Forecast(msgspec.Struct):
     rewards: Floats  # actions by rounds
-    hopes: Floats  # the rewards as they may well be, given how little is known: these are what is played for
+    bonus: Floats  # the same: how much more the objective may well gain, given how little is known
     learned_costs: Floats  # the problem's learned pairs by rounds
+    values: Floats  # values by actions by rounds
+
+    def outcomes(self, problem: Problem) -> Floats:
+        """Quantities by actions by rounds."""
+        return np.concatenate([self.rewards[None], problem.costs(self.learned_costs), self.values], dtype=float)
 
 
 class Model(msgspec.Struct):
@@ -22,13 +28,28 @@ class Model(msgspec.Struct):
     reward: Head
     costs: dict[int, Head]  # by resource, for those that need a model of their own
     cost_per_reward: Floats  # by learned pair, for the others: as when a click both earns and costs
-    optimism: Floats  # by action: the standard deviations that a hope's logit lies above the reward's
+    values: dict[int, Head]  # by value, for the actions under which it has varied
+    steady_values: Floats  # values by actions, for the others
+    optimism: Floats  # by action, in standard deviations of a logit
+    slopes: Floats  # the objective's, for the reward and then each value: which way is up, and by how much
 
     def forecast(self, problem: Problem, situations: Sequence[Situation]) -> Forecast:
         offered = self.inputs.offered(situations, problem.action_names)
-        logits, errors = self.reward.logits(offered)
-        rewards = self.reward.amounts(logits)
+        rewards, bonus = self._hopefully(self.reward, offered, self.slopes[0])
         costs = self.cost_per_reward[:, None] * rewards[problem.learned_action]
         for resource, head in self.costs.items():
             costs[problem.learned_resource == resource] = head.amounts(head.logits(offered)[0])
-        return Forecast(rewards, self.reward.amounts(logits + self.optimism[:, None] * errors), costs)
+        values = np.repeat(self.steady_values[:, :, None], len(situations), axis=2)
+        for value, head in self.values.items():
+            values[value, head.actions], more = self._hopefully(head, offered, self.slopes[1 + value])
+            bonus[head.actions] += more
+        return Forecast(rewards, bonus, costs, values)
+
+    def _hopefully(self, head: Head, offered: Sequence[Floats], slope: float) -> tuple[Floats, Floats]:
+        """A head's means, and its part of the bonus."""
+        logits, errors = head.logits(offered)
+        means = head.amounts(logits)
+        hopes = head.amounts(
+            logits + (np.sign(slope) * self.optimism[head.actions]).astype(np.float32)[:, None] * errors
+        )
+        return means, slope * (hopes - means)

@@ -1,12 +1,21 @@
 """A campaign as arrays."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from satchel.contract.campaign import Campaign
 from satchel.learning.arrays import Bools, Floats
+from satchel.learning.goal import Goal
 from satchel.learning.situation import Situation
+from satchel.learning.training import Example
+
+if TYPE_CHECKING:
+    from satchel.learning.oracle import Oracle
+
+FIRST_COST_SHARE = 0.5  # of max_cost, until a cost has been seen
 
 
 class Problem:
@@ -16,9 +25,11 @@ class Problem:
         self.action_names = list(campaign.actions)
         self.action_index = {name: index for index, name in enumerate(self.action_names)}
         self.actions = len(self.action_names)
-        self.resources = list(campaign.budgets)
+        self.resources = list(campaign.limits)
+        self.values = list(campaign.values)
+        self.goal, self.learner, self.paper = Goal(campaign), campaign.learner, campaign.paper_constants()
         self.horizon = campaign.horizon
-        self.budgets: Floats = np.array(list(campaign.budgets.values()), float)
+        self.budgets: Floats = np.array(list(campaign.limits.values()), float)
         self.rates: Floats = self.budgets / (campaign.horizon or 1)
         self.min_reward = min(campaign.min_reward, campaign.default_reward)
         self.max_reward = max(campaign.max_reward, campaign.default_reward)
@@ -27,6 +38,39 @@ class Problem:
         # The costs to learn, as pairs: most actions use few of the resources.
         self.learned_action, self.learned_resource = np.nonzero(self.max_cost)
         self.learned_max: Floats = self.max_cost[self.learned_action, self.learned_resource]
+        # The paper's units: every budget is the same, and no action costs more than 1.
+        dearest = (self.fixed_cost + self.max_cost).max(axis=0)
+        self.budgeted: Bools = (np.arange(len(dearest)) < len(campaign.budgets)) & (dearest > 0)
+        equal = (
+            self.paper.budget / np.maximum(self.budgets, 1e-300)
+            if self.paper.budget
+            else 1 / np.maximum(dearest, 1e-300)
+        )
+        self.budget_scales: Floats = np.where(self.budgeted, equal, 0)
+
+    @cached_property
+    def oracle(self) -> "Oracle":
+        from satchel.learning.oracles import make_oracle  # an oracle is written in terms of the problem
+
+        return make_oracle(self.learner)
+
+    def outcomes(self, examples: Sequence[Example]) -> Floats:
+        """Quantities by rounds."""
+        rewards = np.clip([example.reward for example in examples], self.min_reward, self.max_reward)
+        costs = [[example.cost.get(name, 0.0) for example in examples] for name in self.resources]
+        values = [
+            [example.values.get(name, 0.0) if example.values else 0.0 for example in examples] for name in self.values
+        ]
+        return np.array([rewards, *costs, *values], float)
+
+    def mean_learned_cost(self, by_action: Sequence[Sequence[Example]]) -> Floats:
+        """Actions by resources. The first guess counts as one round."""
+        means = FIRST_COST_SHARE * self.max_cost
+        for action, resource in np.argwhere(self.max_cost).tolist():
+            name, examples = self.resources[resource], by_action[action]
+            total = sum(example.cost.get(name, 0.0) for example in examples)
+            means[action, resource] = (total + means[action, resource]) / (len(examples) + 1)
+        return means
 
     def _table(self, amounts: Sequence[Mapping[str, float]]) -> Floats:
         return np.array([[row.get(resource, 0.0) for resource in self.resources] for row in amounts], float)

@@ -14,15 +14,17 @@ MAX_HELD_BACK = 200_000
 
 
 class Example(msgspec.Struct, array_like=True, gc=False):
-    """One closed round. `turn` counts the shard's decisions for this action."""
+    """One closed round. `number` counts the shard's decisions, and `turn` those for this action."""
 
     shard: int
     action: int
+    number: int
     turn: int
     propensity: float
     context: bytes
     reward: float
     cost: dict[str, float]
+    values: dict[str, float] | None = None
 
 
 class _Queue(msgspec.Struct):
@@ -48,6 +50,8 @@ class TrainingSet(msgspec.Struct):
     """The latest examples of each action. A rare action keeps its old ones while a common one's turn over."""
 
     by_action: list[list[Example]]
+    most_in_order: int = 0
+    in_order: list[Example] = []  # the latest of any action, none too, for estimates by inverse propensities
     from_start: bool = True  # whether the history is read from its first round
     queues: dict[int, dict[int, _Queue]] = {}  # by shard and action
     arrivals: list[Example] = []
@@ -67,13 +71,18 @@ class TrainingSet(msgspec.Struct):
         self.arrivals = []
         every_queue = [item for queues in self.queues.values() for item in queues.items()]
         force = sum(len(queue.held) for _, queue in every_queue) > MAX_HELD_BACK
+        let_through = []
         for action, queue in every_queue:
-            released = queue.release(force)
+            let_through += (released := queue.release(force))
             self.rounds += len(released)
             if action < len(self.by_action):
                 self.by_action[action] += released
                 self.acted += len(released)
         self._forget()
+        if self.most_in_order:
+            self.in_order += sorted(let_through, key=lambda example: example.number)
+            contexts = [example.context for example in self.in_order[-100:]]
+            del self.in_order[: -_fitting(contexts, self.most_in_order, MAX_CONTEXT_BYTES)]
 
     def _forget(self) -> None:
         sample = [example.context for examples in self.by_action for example in examples[-20:]]

@@ -36,7 +36,7 @@ LENGTH_BYTES = 8
 class Brief(msgspec.Struct):
     campaign: str  # JSON
     settings: str  # JSON
-    solved_at: int
+    policy: bytes  # the one being served, packed
 
 
 class Notice(msgspec.Struct):
@@ -54,7 +54,7 @@ class _Follower:
         self._history = ShardPartitions(campaign, 0).history
         self._action_index = problem.action_index | {NO_ACTION: problem.actions}
         self._learner = Learner(problem)
-        self._learner.state.solved_at = brief.solved_at
+        self._learner.resume_from(storage.unpack(brief.policy, Policy))
         self._position, self._is_first_round = 0, True
 
     def _tell(self, notice: Notice) -> None:

@@ -21,6 +21,7 @@ def decision(choice: Choice, names: tuple[str, ...]) -> Message:
 
 def history(closed: ClosedRound, shard: int, names: tuple[str, ...]) -> Message:
     choice = closed.choice
+    outcome = {"reward": closed.reward, "cost": closed.cost, "closed_by": closed.closed_by}
     event = {
         "version": HISTORY_VERSION,
         "id": choice.id,
@@ -29,7 +30,7 @@ def history(closed: ClosedRound, shard: int, names: tuple[str, ...]) -> Message:
         "turn": closed.turn,
         "context": orjson.Fragment(choice.context),
         "decision": choice.decision(names).to_dict(),
-        "outcome": {"reward": closed.reward, "cost": closed.cost, "closed_by": closed.closed_by},
+        "outcome": outcome | {"values": closed.values} if closed.values else outcome,
     }
     return choice.id.encode(), orjson.dumps(event)
 
@@ -56,6 +57,7 @@ class _Decided(msgspec.Struct):
 class _Summed(msgspec.Struct):
     reward: float
     cost: dict[str, float]
+    values: dict[str, float] | None = None
 
 
 class PastRound(msgspec.Struct):
@@ -70,14 +72,9 @@ class PastRound(msgspec.Struct):
 
     def example(self, action_index: Mapping[str, int]) -> Example:
         action, outcome = action_index[self.decision.action], self.outcome
+        context, propensity = bytes(self.context), self.decision.propensity
         return Example(
-            self.shard,
-            action,
-            self.turn,
-            self.decision.propensity,
-            bytes(self.context),
-            outcome.reward,
-            outcome.cost,
+            self.shard, action, self.round, self.turn, propensity, context, outcome.reward, outcome.cost, outcome.values
         )
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from satchel import storage
 from satchel.bus.base import Bus, Partition
 from satchel.bus.reading import read_range
+from satchel.contract.campaign import Campaign
 from satchel.core.shard import Shard
 from satchel.service import journal
 from satchel.service.batch import Batch, ByInput
@@ -59,9 +60,9 @@ class CheckpointCache:
                 log.warning("could not keep a local checkpoint; restarts read the journal's", extra={"cause": error})
 
 
-def _restored(partition: Partition, label: Label, packed: bytes, offset: int) -> Progress:
+def _restored(partition: Partition, label: Label, packed: bytes, offset: int, campaign: Campaign) -> Progress:
     checkpoint = journal.unpack(partition, label, packed, Checkpoint)
-    return Progress(Shard.restore(checkpoint.shard), checkpoint.positions, label.sequence, offset)
+    return Progress(Shard.restore(checkpoint.shard, campaign), checkpoint.positions, label.sequence, offset)
 
 
 async def recover(bus: Bus, partitions: ShardPartitions, cache: CheckpointCache | None = None) -> Progress | None:
@@ -75,13 +76,16 @@ async def recover(bus: Bus, partitions: ShardPartitions, cache: CheckpointCache 
         if cache is not None and (records := await anext(batches, None)):
             label = journal.read_label(partition, records[0].offset, records[0].key)
             if label.kind == "checkpoint" and label.part == 0 and (packed := cache.get(label)):
-                progress, rest = _restored(partition, label, packed, start), records[0].offset + label.parts
+                progress, rest = (
+                    _restored(partition, label, packed, start, partitions.campaign),
+                    records[0].offset + label.parts,
+                )
 
     saw_batches = False
     async with aclosing(journal.items(bus, partition, rest, extent.end)) as items:
         async for label, packed in items:
             if label.kind == "checkpoint":
-                progress = _restored(partition, label, packed, start)
+                progress = _restored(partition, label, packed, start, partitions.campaign)
             elif progress is None:
                 saw_batches = True
             elif label.sequence != progress.sequence + 1:

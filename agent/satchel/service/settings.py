@@ -7,8 +7,8 @@ from typing import Any, Self
 from pydantic import Field, ValidationError, field_validator, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from satchel.contract.campaign import Seconds
 from satchel.contract.problems import explain, shown
+from satchel.contract.tables import Seconds
 
 DEFAULT_METRICS = "127.0.0.1:9464"
 

@@ -10,7 +10,7 @@ import msgspec
 
 from satchel import storage
 from satchel.core.shard import Shard
-from satchel.learning.policy import Policy
+from satchel.learning.policy import Policy, log_feasibility
 from satchel.service import learner_process
 from satchel.service.learner_process import LENGTH_BYTES, Brief, Notice
 from satchel.service.metrics import Readings
@@ -27,7 +27,7 @@ class Supervisor:
     def __init__(self, settings: Settings, readings: Readings) -> None:
         self._settings, self._readings = settings, readings
         self.latest: Policy | None = None
-        self._campaign, self._solved_at = "", 0
+        self._campaign = ""
         self._served = asyncio.Event()
         self._restart_seconds = 1.0
 
@@ -35,7 +35,7 @@ class Supervisor:
         """The learner starts only once the policy being served is known, so that epochs carry on from it."""
         if not self._served.is_set():
             # The shard's own campaign: the file may list the same actions in another order.
-            self._campaign, self._solved_at = shard.campaign.model_dump_json(), shard.policy.learned_from
+            self._campaign, self.latest = shard.campaign.model_dump_json(), shard.policy
             self._served.set()
 
     async def run(self) -> None:
@@ -64,7 +64,7 @@ class Supervisor:
         patience = START_SECONDS
         try:
             log.info("started the learner", extra={"pid": process.pid})
-            brief = Brief(self._campaign, self._settings.model_dump_json(), self._solved_at)
+            brief = Brief(self._campaign, self._settings.model_dump_json(), storage.pack(self.latest))
             process.stdin.write(msgspec.json.encode(brief) + b"\n")
             while True:
                 async with asyncio.timeout(patience):
@@ -94,10 +94,7 @@ class Supervisor:
             self._readings.solve_failures += 1
             log.error("a solve failed; the last policy goes on serving", extra={"cause": notice.cause})
         elif notice.policy is not None:
-            self.latest, self._solved_at, self._restart_seconds = (
-                notice.policy,
-                notice.policy.learned_from,
-                1.0,
-            )
+            log_feasibility(self.latest or notice.policy, notice.policy)
+            self.latest, self._restart_seconds = notice.policy, 1.0
             self._readings.solve_duration.observe([notice.seconds])
-            log.info("solved", extra={"rounds": self._solved_at, "seconds": round(notice.seconds, 3)})
+            log.info("solved", extra={"rounds": notice.policy.learned_from, "seconds": round(notice.seconds, 3)})

@@ -23,6 +23,7 @@ class ShardPartitions:
     """One shard's partition of each topic, and its names on the bus."""
 
     def __init__(self, campaign: Campaign, shard: int) -> None:
+        self.campaign = campaign
         self.contexts = Partition(campaign.topic("contexts"), shard)
         self.outcomes = Partition(campaign.topic("outcomes"), shard)
         self.decisions = Partition(campaign.topic("decisions"), shard)

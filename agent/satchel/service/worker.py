@@ -21,6 +21,7 @@ from satchel.contract.campaign import Campaign
 from satchel.contract.lookalikes import INSPECTED_EVENTS, likely_slip
 from satchel.core.intake import BadEventError, Intake, Report, Request, Source
 from satchel.core.shard import Shard
+from satchel.core.status import status_of
 from satchel.learning.policy import Policy
 from satchel.service import journal, records
 from satchel.service.batch import Batch, ByInput
@@ -222,7 +223,7 @@ class Worker:
     def _publish(self, contexts: Sequence[Record]) -> None:
         """Only after the commit, so that no metric shows what a crash could take back."""
         readings, now = self._job.readings, self._job.clock()
-        readings.status = self.shard.status()
+        readings.status = status_of(self.shard)
         readings.progressed_at = now
         readings.decision_latency.observe([now - record.timestamp / 1000 for record in contexts])
         for topic, _ in self._letters:

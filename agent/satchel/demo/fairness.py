@@ -1,0 +1,108 @@
+"""Help with getting to court, shared fairly between two groups, after Chohlas-Wood et al., "Learning to be Fair".
+
+A reward of 1 is an appearance. Vouchers and rides help the first group twice as much, so that the
+budgets alone would send nearly all of them there. A constraint on each keeps the groups' amounts close.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit, logsumexp, softmax
+
+from satchel.contract.campaign import Campaign
+from satchel.core.status import Status
+from satchel.demo.scenario import Figures
+from satchel.learning.arrays import Floats
+
+ACTIONS = ("no_help", "voucher", "ride")
+HELP = ("vouchers", "rides")
+RATES = np.array([0.20, 0.05])
+GAP_LIMIT = 0.025  # on (the amount to the first group − that to the second) / rounds
+
+
+class Fairness:
+    introduction = "Vouchers and rides to court are few, and two groups must get nearly as many."
+
+    def __init__(self, rounds: int, seed: int) -> None:
+        random = self._random = np.random.default_rng(seed)
+        self.rounds = rounds
+        self._traits = random.random((rounds, 3)).round(4)
+        self._side = random.choice([1, -1], rounds)
+        age, proximity, poverty = self._traits.T
+        strength = np.where(self._side == 1, 2, 1)
+        self._chances = expit(np.c_[0 * age, strength * proximity, 2 * strength * poverty] - age[:, None])
+        self._appears = random.random((rounds, 1)) < self._chances
+
+    def campaign(self, name: str) -> Campaign:
+        return Campaign.model_validate(
+            {
+                "name": name,
+                "horizon": self.rounds,
+                "budgets": dict(zip(HELP, (RATES * self.rounds).round().tolist(), strict=True)),
+                "actions": {"no_help": {}, "voucher": {"cost": {"vouchers": 1}}, "ride": {"cost": {"rides": 1}}},
+                "values": {f"{kind}_{group}": [0, 1] for kind in HELP for group in "ab"},
+                "constraints": [
+                    {
+                        "name": kind,
+                        "of": {f"{kind}_a": 1, f"{kind}_b": -1},
+                        "at_least": -GAP_LIMIT,
+                        "at_most": GAP_LIMIT,
+                    }
+                    for kind in HELP
+                ],
+            }
+        )
+
+    def _group(self, number: int) -> str:
+        return "a" if self._side[number] == 1 else "b"
+
+    def context(self, number: int) -> dict[str, Any]:
+        traits = dict(zip(("age", "proximity", "poverty"), self._traits[number].tolist(), strict=True))
+        return {"id": str(number), "features": {**traits, "group": self._group(number)}}
+
+    def chance(self, number: int, action: str) -> float:
+        return float(self._chances[number, ACTIONS.index(action)])
+
+    def outcomes(self, number: int, action: str) -> list[tuple[int, dict[str, Any]]]:
+        values = {} if action == "no_help" else {f"{action}s_{self._group(number)}": 1}
+        appeared = int(self._appears[number, ACTIONS.index(action)])
+        return [
+            (
+                int(self._random.integers(20, 150)),
+                {"id": str(number), "reward": appeared, "values": values, "final": True},
+            )
+        ]
+
+    def columns(self) -> list[str]:
+        return [*HELP, "voucher gap", "ride gap"]
+
+    def comparison(self, status: Status) -> dict[str, Figures]:
+        gaps = [status.values[f"{kind}_a"] - status.values[f"{kind}_b"] for kind in HELP]
+        return {
+            "no help": self._figures(np.tile([1.0, 0, 0], (self.rounds, 1))),
+            "help at random": self._figures(np.tile([1 - RATES.sum(), *RATES], (self.rounds, 1))),
+            "Satchel": [status.reward, *status.spent.values(), *gaps],
+            "optimum": self._figures(self.best_policy(GAP_LIMIT)),
+            "unfair optimum": self._figures(self.best_policy(1)),
+        }
+
+    def _figures(self, shares: Floats) -> Figures:
+        """In expectation, from each round's chance of each action."""
+        return [float((shares * self._chances).sum()), *shares[:, 1:].sum(axis=0), *(self._side @ shares[:, 1:])]
+
+    def best_policy(self, gap_limit: float) -> Floats:
+        """By a softened dual of the linear programme, made sharper in steps."""
+        given = np.broadcast_to(np.eye(3)[:, 1:], (self.rounds, 3, 2))
+        uses = np.concatenate([given, *(sign * self._side[:, None, None] * given for sign in (1, -1))], axis=2)
+        limits = np.r_[RATES, [gap_limit] * 4]
+
+        def dual(prices: Floats, sharpness: float) -> tuple[float, Floats]:
+            scores = sharpness * (self._chances - uses @ prices)
+            used = np.tensordot(softmax(scores, axis=1), uses) / self.rounds
+            return float(logsumexp(scores, axis=1).mean() / sharpness + prices @ limits), limits - used
+
+        prices = np.zeros(len(limits))
+        for sharpness in (30.0, 1000.0):
+            prices = minimize(dual, prices, (sharpness,), jac=True, bounds=[(0, None)] * len(limits), tol=1e-12).x
+        return np.asarray(softmax(sharpness * (self._chances - uses @ prices), axis=1))

@@ -1,0 +1,69 @@
+"""One solve of the barrier solver: from a fitted model to the policy that is served."""
+
+import msgspec
+import numpy as np
+
+from satchel.learning import exploration
+from satchel.learning.barrier_policy import BarrierPolicy
+from satchel.learning.model import Model
+from satchel.learning.model_fitting import ModelFit
+from satchel.learning.policy import Policy
+from satchel.learning.problem import Problem
+from satchel.learning.situation import Situation, parse_situations
+from satchel.learning.steering import Steering, Targets
+from satchel.learning.training import TrainingSet
+
+SAMPLE_ROUNDS = 2000
+SAMPLE_CELLS = 600_000  # of actions by quantities by rounds, which bounds the time that renewing prices takes
+
+
+def _even_targets(problem: Problem) -> Targets:
+    return Targets(problem.rates, np.full(len(problem.rates), np.inf))
+
+
+def best_outcome(problem: Problem, rule: BarrierPolicy, scale: float) -> np.ndarray:
+    """The mean outcome of the best policy within the budgets and constraints: the limit as exploration vanishes."""
+    sober = msgspec.structs.replace(rule.sample, bonus=np.zeros_like(rule.sample.bonus))
+    steering = Steering.initial(len(problem.resources))
+    for sharpness in (30, 1000):
+        greedy = BarrierPolicy(None, sharpness * problem.actions / scale, sober, rule.allowed, 0 * rule.floor_prices)
+        steering = greedy.steer(problem, _even_targets(problem), steering)
+    return greedy.mean_outcome(problem, steering)
+
+
+def _widen_trials(
+    problem: Problem, rule: BarrierPolicy, model: Model, recent: list[Situation], training: TrainingSet
+) -> None:
+    """Raise the optimism of actions that the policy would otherwise never take."""
+    sample, allowed = rule.sample, rule.allowed
+    scores = rule.scores(
+        problem, sample, rule.steer(problem, _even_targets(problem), Steering.initial(len(problem.resources)))
+    )
+    to_beat = np.maximum(np.where(allowed, scores, 0).max(axis=0), 0)
+    gaps = np.where(allowed, to_beat - scores + sample.bonus, np.inf)
+    logits, errors = model.reward.logits(model.inputs.offered(recent, problem.action_names))
+    needed = exploration.optimism_for_trials(
+        problem, model.reward, logits, errors, gaps, training.acted, training.rounds
+    )
+    model.optimism = np.maximum(model.optimism, needed)
+    sample.bonus = model.reward.amounts(logits + model.optimism[:, None] * errors) - sample.rewards
+
+
+def fit_barrier(problem: Problem, training: TrainingSet, fit: ModelFit) -> Policy:
+    goal, model = problem.goal, fit.model
+    size = min(SAMPLE_ROUNDS, max(SAMPLE_CELLS // (problem.actions * len(goal.names)), 100))
+    recent = parse_situations(training.recent[-size:])
+    sample, allowed = model.forecast(problem, recent), problem.allowed(recent)
+
+    # What the rounds added to the objective: by default, their rewards.
+    gains, steepness = fit.slopes @ fit.outcomes, np.abs(fit.slopes)
+    span = float(steepness @ (goal.highest - goal.lowest)) or 1
+    scale = max(float(steepness @ np.abs(sample.outcomes(problem)).mean(axis=(1, 2))), 1e-12 * span)
+    spread = max(float(steepness @ fit.outcomes.std(axis=1)) or span / len(gains) ** 0.5, 1e-6 * scale)
+    mean_cost = problem.mean_learned_cost(training.by_action)
+    floor = exploration.floor_prices(problem, mean_cost, gains, span, training.rounds)
+    rule = BarrierPolicy(model, exploration.sharpness(problem, spread, training.rounds), sample, allowed, floor)
+    if goal.is_reward:
+        _widen_trials(problem, rule, model, recent, training)
+    best = best_outcome(problem, rule, scale)
+    return Policy(training.rounds, rule, mean_cost, goal.value(best), goal.is_missed(best))

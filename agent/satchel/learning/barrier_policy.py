@@ -1,0 +1,149 @@
+"""The barrier solver's policy: a model, and the dual problem that turns targets into weights on its forecasts.
+
+Budgets, holds, constraints and the objective's tangents are all limits on a mean, each with a multiplier
+that is never negative. Two quadratic terms keep it that simple. One lets a constraint give way, so that
+those that cannot all be met are missed by the least sum of squares. The other holds the tangents'
+multipliers to a sum of 1, which makes their mix a supergradient of the objective.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from scipy.linalg import block_diag
+
+from satchel.learning import barrier
+from satchel.learning.arrays import Bools, Floats
+from satchel.learning.goal import Standing
+from satchel.learning.model import Forecast, Model
+from satchel.learning.objectives import Tangents, stacked
+from satchel.learning.problem import Problem
+from satchel.learning.situation import Situation
+from satchel.learning.steering import Steering, Targets
+
+UNIT_SHARE = 0.1  # of a limited quantity's usual size: the unit in which the solver's tolerance is taken
+CONSTRAINT_GIVE = 0.05
+TANGENT_STIFFNESS = 10.0
+OBJECTIVE_TOLERANCE = 5e-4  # of its scale
+MAX_NEW_TANGENTS = 12
+
+
+class _Limits(NamedTuple):
+    """E[costs] <= rates, with each row's unit and starting multiplier."""
+
+    costs: Floats
+    rates: Floats
+    units: Floats
+    start: Floats
+    stiffness: Floats
+
+
+class BarrierPolicy(msgspec.Struct, tag="barrier"):
+    model: Model | None
+    sharpness: float
+    # Forecasts for recent traffic. With them the shard renews prices without waiting for a solve.
+    sample: Forecast
+    allowed: Bools
+    floor_prices: Floats  # by resource, however much is left
+
+    def probabilities(
+        self, problem: Problem, situations: Sequence[Situation], allowed: Bools, steering: Steering
+    ) -> Floats:
+        """The actions and then none, by situations."""
+        forecast = self.model.forecast(problem, situations) if self.model else self.sample
+        return barrier.distribution(self.scores(problem, forecast, steering), allowed, self.sharpness)
+
+    def scores(self, problem: Problem, forecast: Forecast, steering: Steering) -> Floats:
+        gains, resources = np.array(steering.gains), len(problem.resources)
+        charges = problem.charges(forecast.learned_costs, steering.prices - gains[1 : 1 + resources])
+        scores = (
+            gains[0] * forecast.rewards + forecast.bonus - charges - (problem.max_cost @ steering.hold_prices)[:, None]
+        )
+        if len(forecast.values):
+            scores += np.tensordot(gains[1 + resources :], forecast.values, 1)
+        return np.asarray(scores)
+
+    def mean_outcome(self, problem: Problem, steering: Steering) -> Floats:
+        """What it expects of a round."""
+        played = barrier.distribution(self.scores(problem, self.sample, steering), self.allowed, self.sharpness)[:-1]
+        return np.asarray(np.tensordot(self.sample.outcomes(problem), played) / played.shape[1])
+
+    def steer(self, problem: Problem, targets: Targets, last: Steering) -> Steering:
+        goal, outcomes = problem.goal, self.sample.outcomes(problem)
+        if goal.is_reward:
+            return self._solve(problem, outcomes, targets, last, None)[0]
+        touches = [np.array(touch) for touch in last.touches] or [outcomes.mean(axis=(1, 2))]
+        for _ in range(MAX_NEW_TANGENTS):
+            parts = [goal.tangents(touch, targets.standing) for touch in touches]
+            last, shares = self._solve(problem, outcomes, targets, last, stacked(parts))
+            mean = self.mean_outcome(problem, last)
+            gap = stacked(parts).lowest(mean) - goal.tangents(mean, targets.standing).lowest(mean)
+            touches = [touch for touch, own in zip(touches, np.split(shares, len(parts)), strict=True) if own.any()]
+            if gap <= OBJECTIVE_TOLERANCE * _scale(parts[-1].slopes, outcomes):
+                break
+            touches.append(mean)
+        return msgspec.structs.replace(last, touches=[touch.tolist() for touch in touches])
+
+    def _solve(
+        self, problem: Problem, outcomes: Floats, targets: Targets, last: Steering, tangents: Tangents | None
+    ) -> tuple[Steering, Floats]:
+        """The steering, and each tangent's share in it. Without tangents the objective is the reward."""
+        goal, resources = problem.goal, len(problem.resources)
+        gains = np.eye(len(outcomes))[0] * (tangents is None)
+        scale = _scale(tangents.slopes if tangents else gains[None], outcomes)
+        costs, tight = outcomes[1 : 1 + resources], targets.holding < problem.max_cost.max(axis=0)
+        holds = np.repeat(problem.max_cost.T[tight, :, None], outcomes.shape[2], axis=2)
+        blocks = [
+            _budget_limits(costs, targets.spending, np.maximum(last.prices - self.floor_prices, 0)),
+            _budget_limits(holds, targets.holding[tight], np.array(last.hold_prices)[tight]),
+            _constraint_limits(problem, outcomes, targets.standing, last, scale),
+            *([_tangent_limits(tangents, outcomes, scale)] if tangents else []),
+        ]
+        base = gains[0] * outcomes[0] + self.sample.bonus - np.tensordot(self.floor_prices, costs, 1)
+        joined = [np.concatenate(field) for field in zip(*(block[:4] for block in blocks), strict=True)]
+        stiffness = block_diag(*(block.stiffness for block in blocks))
+        found = barrier.solve_dual(
+            base, self.allowed, self.sharpness, joined[0], joined[1], joined[2], joined[3], stiffness
+        )
+        prices, on_holds, pressures, shares = np.split(found, np.cumsum([len(block.rates) for block in blocks[:3]]))
+        hold_prices = np.zeros(resources)
+        hold_prices[tight] = on_holds
+        gains = (shares @ tangents.slopes if tangents else gains) - pressures @ goal.rows
+        return Steering(
+            (self.floor_prices + prices).tolist(), hold_prices.tolist(), gains.tolist(), pressures.tolist()
+        ), shares
+
+
+def _usual(rows: Floats, outcomes: Floats) -> Floats:
+    """How large each weighted sum tends to be."""
+    return np.asarray(np.maximum(np.abs(rows) @ np.abs(outcomes).max(axis=1).mean(axis=1), 1e-100))
+
+
+def _scale(slopes: Floats, outcomes: Floats) -> float:
+    return float(np.median(_usual(slopes, outcomes)))
+
+
+def _budget_limits(costs: Floats, rates: Floats, start: Floats) -> _Limits:
+    units = barrier.rate_units(costs, rates)
+    return _Limits(costs, units, units, start, np.zeros((len(rates), len(rates))))
+
+
+def _constraint_limits(problem: Problem, outcomes: Floats, standing: Standing, last: Steering, scale: float) -> _Limits:
+    goal = problem.goal
+    units = UNIT_SHARE * np.maximum(_usual(goal.rows, outcomes), 1e-3 * np.abs(goal.rows) @ goal.sizes)
+    start = np.array(last.pressures or [0.0] * len(units))
+    stiffness = np.diag(CONSTRAINT_GIVE * units**2 / scale)
+    return _Limits(np.tensordot(goal.rows, outcomes, 1), goal.remaining_bounds(standing), units, start, stiffness)
+
+
+def _tangent_limits(tangents: Tangents, outcomes: Floats, scale: float) -> _Limits:
+    count, stiffness = len(tangents.heights), TANGENT_STIFFNESS * scale
+    level = tangents.lowest(outcomes.mean(axis=(1, 2)))
+    return _Limits(
+        -np.tensordot(tangents.slopes, outcomes, 1),
+        tangents.heights - level - stiffness,
+        np.full(count, UNIT_SHARE * scale),
+        np.full(count, 1 / count),
+        np.full((count, count), stiffness),
+    )
