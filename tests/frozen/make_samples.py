@@ -1,0 +1,88 @@
+"""Writes a sample of each stored format into a new folder: python tests/frozen/make_samples.py FOLDER.
+
+Run it once for each new format version. The samples of a released version are never written again.
+"""
+
+import asyncio
+import json
+import random
+import sys
+from pathlib import Path
+
+from satchel import Agent, Campaign
+from satchel.bus.sqlite import SqliteBus
+from satchel.service.metrics import Readings
+from satchel.service.settings import Settings
+from satchel.service.topics import ShardPartitions, ensure_topics
+from satchel.service.worker import Assignment, start_worker
+
+ROUNDS = {"barrier": 300, "descent": 300, "paper": 1000}
+
+
+def campaign(solver):
+    return Campaign.model_validate(
+        {
+            "name": "frozen",
+            "horizon": 100_000,
+            "budgets": {"usd": 30_000, "seats": 60_000},
+            "actions": {"a": {"max_cost": {"usd": 1}}, "b": {"cost": {"seats": 1}}},
+            "values": {"north": [0, 1]},
+            "constraints": [{"of": "north", "at_least": 0.05}],
+            "learner": {"solver": solver, "log_policies": 3},
+        }
+    )
+
+
+def traffic(first):
+    """Contexts, and the outcomes of each given its action. Some stay open, some half closed, and one comes early."""
+    draw = random.Random(first)
+    contexts = [{"id": n, "features": {"x": round(draw.random(), 2), "tags": ["t"]}} for n in range(first, first + 100)]
+
+    def outcomes(actions):
+        yield {"id": f"early-{first}", "reward": 1}
+        for context, action in list(zip(contexts, actions, strict=True))[2:]:
+            reward = int((action == "a") == (abs(context["features"]["x"] - 0.5) < 0.2))
+            cost = {"usd": round(draw.random(), 2)} if action == "a" else {}
+            final = "cost" if context["id"] == first + 2 else True
+            if action != "none":
+                yield {"id": context["id"], "reward": reward, "cost": cost, "values": {"north": reward}, "final": final}
+
+    return contexts, outcomes
+
+
+def save_agent(solver, folder):
+    agent = Agent(campaign(solver), seed=1)
+    for first in range(0, ROUNDS[solver], 100):
+        contexts, outcomes = traffic(first)
+        agent.observe(outcomes([decision.action for decision in agent.decide(contexts, now=0)]), now=1)
+    agent.save(folder / f"{solver}.agent")
+    return agent
+
+
+async def fill_bus(folder, policy):
+    """It ends as a crash would leave it: a checkpoint, and batches after it."""
+    served, bus = campaign("barrier"), await SqliteBus.connect(folder / "bus.sqlite")
+    topics, readings = ShardPartitions(served, 0), Readings(served)
+    await ensure_topics(bus, served, 1)
+    async with start_worker(bus, Assignment(served, Settings(bus=folder), 0, "sample", readings, lambda: 1.0)) as worker:
+        for first in (0, 100):
+            contexts, outcomes = traffic(first)
+            await bus.send(topics.contexts, [(None, json.dumps(event).encode()) for event in contexts[:20]])
+            await worker.step(policy if first else None)
+            actions = [worker.shard.recall(str(event["id"])).action for event in contexts[:20]] + ["none"] * 80
+            await bus.send(topics.outcomes, [(None, json.dumps(event).encode()) for event in outcomes(actions)])
+            await worker.step()
+            if not first:
+                await worker.checkpoint()
+    await bus.close()
+    return readings.status
+
+
+if __name__ == "__main__":
+    target = Path(sys.argv[1])
+    target.mkdir()
+    agents = {solver: save_agent(solver, target) for solver in ("barrier", "descent", "paper")}
+    statuses = {f"{solver}.agent": agent.status() for solver, agent in agents.items()}
+    statuses["bus.sqlite"] = asyncio.run(fill_bus(target, agents["barrier"]._shard.policy))
+    expected = {name: status.model_dump() for name, status in statuses.items()}
+    (target / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
