@@ -2,13 +2,24 @@ PYTHON ?= python3
 BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint format schemas kafka bench-reward bench-solve bench-goals bench-scaling
+.PHONY: demo test test-kafka-3 soak simulate lint format schemas kafka bench-reward bench-solve bench-goals bench-scaling bench-age
 
 demo: .venv/.run  ## Watch Satchel learn on simulated traffic
 	$(BIN)/satchel demo
 
 test: .venv/.test  ## Every test; those on a real Kafka broker need Java 17 and Maven
 	$(BIN)/pytest $(ARGS)
+
+test-kafka-3: .venv/.test  ## The tests that use a broker, on Kafka 3.9
+	KAFKA_VERSION=3.9.1 FAIL_ON_SKIP=1 $(BIN)/pytest -k 'kafka or test_faults' $(ARGS)
+
+soak: .venv/.test  ## Twenty kill -9 and a broker restart, under load and audited
+	KILLS=20 FAIL_ON_SKIP=1 $(BIN)/pytest tests/service/test_faults.py -m '' -k 'kill_9 or broker_restart'
+
+FIRST ?= 0
+COUNT ?= 10000
+simulate: .venv/.test  ## Seeds of the crash simulator
+	cd tests && $(ONE_THREAD) ../$(BIN)/python -m support.simulator $(FIRST) $(COUNT)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .
@@ -37,6 +48,9 @@ bench-goals: .venv/.bench  ## Objectives and constraints against known optima
 
 bench-scaling: .venv/.bench  ## Regret and oracle calls of the paper's solvers, against the horizon
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.scaling $(ARGS)
+
+bench-age: .venv/.test  ## Restart time on a real broker after a million rounds, and memory up to ten million
+	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.age $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Satchel needs Python 3.11 or newer: make PYTHON=python3.12 ...")'

@@ -107,6 +107,38 @@ def test_constraints_that_cannot_be_met_are_reported_and_missed_by_little(solver
     assert agent.status().constraint_slack["reach"] == pytest.approx(0.225 - 0.4, abs=0.02)
 
 
+def free(solver, values, constraint):
+    actions = {"north": {}, "south": {}}
+    return Agent(
+        campaign(
+            horizon=2000,
+            budgets={},
+            actions=actions,
+            values=values,
+            constraints=[constraint],
+            learner={"solver": solver},
+        ),
+        1,
+    )
+
+
+@BOTH
+@pytest.mark.parametrize(("at_least", "reached"), [(0.3, 0.3), (0.9, 0.45)], ids=["feasible", "infeasible"])
+def test_a_range_far_wider_than_the_values_changes_nothing(solver, at_least, reached):
+    agent = free(solver, {"north": [0, 1000], "south": [0, 1000]}, {"of": "south", "at_least": at_least})
+    play(agent, 2000)
+    assert means(agent)[1] == pytest.approx(reached, abs=0.03)
+    assert agent.status().constraints_infeasible == (at_least > reached)
+
+
+@BOTH
+def test_a_bound_of_zero_bars_only_the_action_that_breaks_it(solver):
+    agent = free(solver, {"north": [0, 1], "south": [0, 1]}, {"of": "north", "at_most": 0})
+    play(agent, 2000)
+    taken = agent.status().decisions
+    assert (taken["north"] < 20, taken["south"] > 1800) == (True, True), taken
+
+
 def by_side(action, x):
     return 0.9 if (action == "north" and x > 0.75) or (action == "south" and x <= 0.25) else 0.1
 
@@ -245,6 +277,8 @@ def test_values_add_up_close_with_the_reward_and_are_checked():
             {"objective": {"kind": "custom", "of": ["north"], "function": "support.plugins:roots"}},
             "must take the means",
         ),
+        ({"objective": {"kind": "custom", "of": ["north"], "function": "support.plugins:square"}}, "is not concave"),
+        ({"objective": {"kind": "log", "of": ["north"]}, "values": {"north": [-9, -1]}}, "has no log"),
         ({"constraints": [{"of": "north"}]}, "needs at_least, at_most or both"),
         ({"constraints": [{"of": "north", "at_least": 2, "at_most": 1}]}, "swap them"),
         ({"values": {"north": [1, 0]}}, "lowest first"),

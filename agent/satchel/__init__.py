@@ -10,9 +10,22 @@ if TYPE_CHECKING:
     from satchel.core.decision import Decision
     from satchel.core.status import Status
     from satchel.learning.oracle import Oracle, Rounds
+    from satchel.offline.replaying import Replay, replay
     from satchel.service.serving import serve
 
-__all__ = ["Agent", "Campaign", "Context", "Decision", "Oracle", "Outcome", "Rounds", "Status", "serve"]
+__all__ = [
+    "Agent",
+    "Campaign",
+    "Context",
+    "Decision",
+    "Oracle",
+    "Outcome",
+    "Replay",
+    "Rounds",
+    "Status",
+    "replay",
+    "serve",
+]
 
 # Loaded on first use, so that `satchel --help` waits for neither NumPy nor aiokafka.
 _HOMES = {
@@ -23,6 +36,8 @@ _HOMES = {
     "Oracle": "learning.oracle",
     "Rounds": "learning.oracle",
     "Outcome": "contract.events",
+    "Replay": "offline.replaying",
+    "replay": "offline.replaying",
     "Status": "core.status",
     "serve": "service.serving",
 }

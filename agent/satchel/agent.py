@@ -148,8 +148,10 @@ class Agent:
         try:
             # Served as it would be stored, so that a reloaded agent computes on the very same arrays.
             policy = storage.unpack(storage.pack(self._learner.solve()), Policy)
-        except Exception:  # raising would invite a retry, and the call's events are already booked
-            warnings.warn(f"a solve failed; the last policy goes on\n{traceback.format_exc()}", RuntimeWarning, 3)
+        except Exception as error:  # raising would invite a retry, and the call's events are already booked
+            warnings.warn(
+                f"a solve failed with {error!r}; the last policy goes on\n{traceback.format_exc()}", RuntimeWarning, 3
+            )
         else:
             log_feasibility(self._shard.policy, policy)
             self._shard.adopt(policy)

@@ -72,6 +72,12 @@ def test_draws_are_independent_of_a_simulation_that_uses_the_same_seed():
     assert abs(np.corrcoef(simulated, [decision.action == "a" for decision in decisions])[0, 1]) < 0.12
 
 
+def test_a_forecast_that_is_not_a_number_gives_none(monkeypatch):
+    monkeypatch.setattr("satchel.learning.barrier_policy.BarrierPolicy.scores", lambda *_: np.full((1, 1), np.nan))
+    [decision] = Agent(campaign()).decide(contexts(1))
+    assert (decision.action, decision.propensity) == ("none", 1)
+
+
 def test_seeds_give_different_draws():
     runs = [[d.action for d in Agent(campaign(actions=ACTIONS), seed=s).decide(contexts(50))] for s in (1, 1, 2)]
     assert runs[0] == runs[1] != runs[2]

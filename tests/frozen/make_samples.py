@@ -64,7 +64,9 @@ async def fill_bus(folder, policy):
     served, bus = campaign("barrier"), await SqliteBus.connect(folder / "bus.sqlite")
     topics, readings = ShardPartitions(served, 0), Readings(served)
     await ensure_topics(bus, served, 1)
-    async with start_worker(bus, Assignment(served, Settings(bus=folder), 0, "sample", readings, lambda: 1.0)) as worker:
+    async with start_worker(
+        bus, Assignment(served, Settings(bus=folder), 0, "sample", readings, lambda: 1.0)
+    ) as worker:
         for first in (0, 100):
             contexts, outcomes = traffic(first)
             await bus.send(topics.contexts, [(None, json.dumps(event).encode()) for event in contexts[:20]])

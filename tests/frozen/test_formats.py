@@ -8,12 +8,13 @@ from pathlib import Path
 
 import pytest
 
-from satchel import Agent, storage
+from satchel import Agent, replay, storage
 from satchel.bus.base import BusRefusalError
 from satchel.bus.reading import read_all
 from satchel.bus.sqlite import SqliteBus
 from satchel.contract.events import HistoryEvent
 from satchel.core.status import status_of
+from satchel.offline.recording import append, journal_items
 from satchel.service.records import parse_history
 from satchel.service.recovery import recover
 from satchel.service.topics import ShardPartitions
@@ -48,12 +49,23 @@ def test_a_saved_agent(version, solver):
 @VERSIONS
 async def test_a_bus_with_its_journal_and_history(version, tmp_path):
     path, expected = sample(version, "bus.sqlite")
-    bus, topics = await SqliteBus.connect(Path(shutil.copy(path, tmp_path))), ShardPartitions(campaign(name="frozen"), 0)
-    assert_same(status_of((await recover(bus, topics)).shard), expected)
+    bus, topics = (
+        await SqliteBus.connect(Path(shutil.copy(path, tmp_path))),
+        ShardPartitions(campaign(name="frozen"), 0),
+    )
+    shard = (await recover(bus, topics)).shard
+    assert_same(status_of(shard), expected)
     history = [record.value for record in await read_all(bus, topics.history)]
+    items = [packed async for packed in journal_items(bus, topics.journal, False)]
     await bus.close()
+    with (tmp_path / "recording").open("wb") as file:
+        for packed in items:
+            append(file, packed)
+    assert_same(replay(shard.campaign, tmp_path / "recording").recorded_status, expected)
     assert len(history) == expected["rounds"] - expected["open_windows"]
-    assert [HistoryEvent.model_validate_json(event).turn for event in history] == [parse_history(e).turn for e in history]
+    assert [HistoryEvent.model_validate_json(event).turn for event in history] == [
+        parse_history(e).turn for e in history
+    ]
 
 
 async def test_a_bus_from_a_newer_release_is_refused(tmp_path):

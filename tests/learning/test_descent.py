@@ -60,7 +60,7 @@ class Instance:
         self.pool = Pool(
             self.problem, Estimates(situations, counts, outcomes), {1: fit_inputs(situations, ["a0"] * self.n)}
         )
-        self.merit = Merit(self.problem, np.full(3, 0.5), self.problem.rates, self.z, 0)
+        self.merit = Merit(self.problem, np.full(3, 0.5), np.ones(3), self.problem.rates, self.z, 0)
         # The paper's divisor of the regret: Z + 1, or L·‖1‖ in the maximum norm, at the point given to Merit.
         self.divisor = {"budgets": self.z + 1, "max_min": 1, "log": 6, "distance": 1.3 / np.hypot(1, 0.3)}[kind]
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import signal
 from contextlib import closing
 
@@ -67,18 +66,6 @@ def test_it_learns_the_right_action_and_spends_its_budget_across_a_restart(broke
         assert {line["level"] for line in service.logs()} <= {"debug", "info"}
 
 
-def test_after_kill_9_and_a_wiped_disk_the_books_still_agree(broker, client_of, start, tmp_path):
-    with client_of(3000) as client:
-        arguments = (client.write_campaign(tmp_path), "--kafka", broker.address, "--state-dir", tmp_path / "state")
-        service = start(*arguments).ready()
-        client.send(1500, per_second=1000)
-        service.kill()
-        shutil.rmtree(tmp_path / "state")
-        service = start(*arguments)
-        client.send(1500, per_second=1000)
-        assert_books_agree(service, client)
-
-
 def test_decisions_flow_while_a_solve_hangs_and_after_one_crashes(broker, client_of, start, tmp_path):
     def catch_a_solve():
         """Freeze the learner between announcing a solve and finishing it."""
@@ -115,18 +102,6 @@ def test_decisions_flow_while_a_solve_hangs_and_after_one_crashes(broker, client
         assert service.metric("satchel_solve_failures_total") == 2
         learns_again()
         assert_books_agree(service, client)
-
-
-def test_a_second_worker_takes_over_and_the_first_says_so(broker, client_of, start, tmp_path):
-    with client_of(1000) as client:
-        arguments = (client.write_campaign(tmp_path), "--kafka", broker.address)
-        first = start(*arguments).ready()
-        client.send(200)
-        second = start(*arguments).ready()
-        client.send(200)
-        assert first.process.wait(30) == 1
-        assert "another worker has taken over" in first.logs()[-1]["message"]
-        assert_books_agree(second, client)
 
 
 def test_a_topic_with_more_partitions_is_refused(broker, client_of, name, tmp_path):

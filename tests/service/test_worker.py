@@ -9,7 +9,7 @@ import jsonschema
 import pytest
 
 from satchel import storage
-from satchel.bus.base import BusRefusalError
+from satchel.bus.base import BusError, BusRefusalError
 from satchel.bus.reading import read_all
 from satchel.bus.sqlite import SqliteBus
 from satchel.contract.events import MAX_EVENT_BYTES
@@ -30,10 +30,10 @@ class Rig:
         self.bus, self.folder, self.now = bus, folder, 1000.0
         self.topics = ShardPartitions(campaign(), 0)
 
-    def worker(self, **fields):
+    def worker(self, skip_lost=False, readings=None, **fields):
         served = campaign(**fields)
-        settings = Settings.resolve(bus=self.folder / "bus.db", state_dir=self.folder / "state")
-        self.readings = Readings(served)
+        settings = Settings.resolve(bus=self.folder / "bus.db", state_dir=self.folder / "state", skip_lost=skip_lost)
+        self.readings = readings or Readings(served)
         return start_worker(self.bus, Assignment(served, settings, 0, "test", self.readings, lambda: self.now))
 
     async def send(self, topic, events):
@@ -190,6 +190,37 @@ async def test_a_damaged_journal_stops_the_start(rig, damage, cause):
     with pytest.raises(BusRefusalError, match=cause):
         async with rig.worker():
             pass
+
+
+async def test_input_lost_to_retention_stops_the_start_until_the_operator_skips_it(rig):
+    await rig.send("contexts", contexts(3))
+    async with rig.worker():
+        reserved = rig.readings.status.reserved
+    await rig.send("contexts", [{"id": f"later {number}", "actions": []} for number in range(4)])
+    await rig.bus.trim(rig.topics.contexts, 5)
+    with pytest.raises(BusRefusalError, match=r"offset 3 of test\.contexts.*--skip-lost"):
+        async with rig.worker():
+            pass
+    async with rig.worker(skip_lost=True):
+        assert (rig.readings.status.rounds, rig.readings.status.reserved) == (5, reserved)
+
+
+async def test_a_silent_stall_fails_the_health_check_and_forces_a_new_connection(rig, monkeypatch):
+    async def silence(timeout, limit):
+        return {}
+
+    monkeypatch.setattr(worker_module, "STALL_SECONDS", 0)
+    async with rig.worker() as worker:
+        worker._reader.poll = silence
+        await worker.step()  # quiet, with nothing waiting, is no stall
+        await rig.send("contexts", contexts(1))
+        rig.now += 1
+        with pytest.raises(BusError, match="has records waiting"):
+            await worker.step()
+    assert not rig.readings.is_healthy(rig.now)
+    async with rig.worker(readings=rig.readings) as worker:
+        await worker.step()
+        assert (rig.readings.status.rounds, rig.readings.is_healthy(rig.now)) == (1, True)
 
 
 async def test_an_edited_campaign_is_refused_with_what_changed(rig):

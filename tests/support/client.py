@@ -23,13 +23,19 @@ max_cost = {{ usd = 0.012 }}
 class Client:
     """The feature "side" gives the right action away. Acting on every round would cost twice the budget."""
 
-    def __init__(self, address, name, rounds):
+    def __init__(self, address, name, rounds, identified=0.5):
+        """`identified` is the share of outcomes that have an outcome_id."""
+        self._address, self._identified, self.enough = address, identified, False
         self.name, self.rounds, self.budget = name, rounds, rounds / 200
         self.random = random.Random(1)
         self.sides, self.decisions, self.billed, self.earned, self.repeats = {}, [], Decimal(0), 0, 0
         self._pending = []
-        self._producer = Producer({"bootstrap.servers": address, "compression.type": "zstd"})
-        self._outcome_producer = Producer({"bootstrap.servers": address, "compression.type": "lz4"})
+        self._producer = Producer(
+            {"bootstrap.servers": address, "log_level": 2, "compression.type": "zstd", "enable.idempotence": True}
+        )
+        self._outcome_producer = Producer(
+            {"bootstrap.servers": address, "log_level": 2, "compression.type": "lz4", "enable.idempotence": True}
+        )
         reading = {"group.id": f"{name}-client", "isolation.level": "read_committed", "fetch.wait.max.ms": 20}
         self._consumer = Consumer({"bootstrap.servers": address, **reading})
 
@@ -49,6 +55,31 @@ class Client:
             while len(self.sides) < first + min(count, elapsed * per_second):
                 self._send_context()
             self._answer()
+
+    def send_until_told(self, per_second=200):
+        """Keep up the rate whether or not decisions come, until `enough` is set."""
+        self.send(0)
+        began = time.monotonic()
+        while not self.enough:
+            while len(self.sides) < (time.monotonic() - began) * per_second:
+                self._send_context()
+            self._answer()
+        self.send(0)
+
+    def read(self, topic):
+        """Its committed values, by offset."""
+        settings = {
+            "group.id": "audit",
+            "isolation.level": "read_committed",
+            "enable.partition.eof": True,
+            "fetch.wait.max.ms": 20,
+        }
+        consumer, values = Consumer({"bootstrap.servers": self._address, "enable.auto.commit": False, **settings}), {}
+        consumer.assign([TopicPartition(f"{self.name}.{topic}", 0, OFFSET_BEGINNING)])
+        while not (message := consumer.poll(30)).error():
+            values[message.offset()] = message.value()
+        consumer.close()
+        return values
 
     def settle(self):
         while self._pending:
@@ -76,7 +107,7 @@ class Client:
         cost = round(self.random.uniform(0.008, 0.012), 6)
         self.billed, self.earned = self.billed + Decimal(str(cost)), self.earned + reward
         outcome = {"id": round_id, "reward": reward, "cost": {"usd": cost}, "final": True}
-        if self.random.random() < 0.5:
+        if self.random.random() < self._identified:
             outcome["outcome_id"] = f"o-{round_id}"
         copies = 2 if self.random.random() < 0.05 else 1
         self.repeats += copies - 1

@@ -19,3 +19,7 @@ class Thresholds:
 def roots(means):
     north, south = means["north"], means["south"]
     return north**0.5 + 2 * south**0.5, {"north": 0.5 / north**0.5, "south": 1 / south**0.5}
+
+
+def square(means):
+    return means["north"] ** 2, {"north": 2 * means["north"]}

@@ -50,7 +50,8 @@ class OffsetLostError(BusRefusalError):
     def __init__(self, partition: Partition, offset: int) -> None:
         super().__init__(
             f"offset {offset} of {partition.topic} (partition {partition.number}) no longer exists: "
-            "retention removed records that were not yet read, or the topic was recreated"
+            "retention removed records that were not yet read, or the topic was recreated. "
+            "`satchel run --skip-lost` goes on from the oldest record, with the same ledger"
         )
 
 

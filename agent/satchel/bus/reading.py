@@ -31,7 +31,9 @@ async def read_range(bus: Bus, partition: Partition, start: int, end: int | None
             if reader.positions[partition] > position:
                 moved_at = time.monotonic()
             elif end is not None and time.monotonic() - moved_at > STALL_SECONDS:
-                raise BusError(f"reading {partition.topic} stalled at offset {position} of {end}")
+                raise BusError(
+                    f"reading {partition.topic} stalled at offset {position} of {end}; is a transaction hanging?"
+                )
 
 
 async def read_all(bus: Bus, partition: Partition, start: int | None = None) -> list[Record]:

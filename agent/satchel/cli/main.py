@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from satchel.cli import campaigns, running, streams
+from satchel.cli import campaigns, letters, replays, running, streams
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
@@ -18,6 +18,9 @@ for command in (
     campaigns.status,
     streams.send,
     streams.tail,
+    letters.resend,
+    replays.record,
+    replays.replay,
 ):
     app.command()(command)
 

@@ -41,6 +41,9 @@ def run(
     solve_timeout: Annotated[
         str | None, typer.Option(metavar="DURATION", help="A longer solve is killed; 5m by default.")
     ] = None,
+    skip_lost: Annotated[
+        bool, typer.Option("--skip-lost", help="Go on although unread input no longer exists.")
+    ] = False,
     log_level: Annotated[LogLevel, typer.Option(envvar="SATCHEL_LOG_LEVEL", case_sensitive=False)] = LogLevel.INFO,
     log_format: Annotated[LogFormat, typer.Option(envvar="SATCHEL_LOG_FORMAT", case_sensitive=False)] = LogFormat.AUTO,
 ) -> None:
@@ -66,6 +69,7 @@ def run(
                 partitions=partitions,
                 seed=seed,
                 solve_timeout=solve_timeout,
+                skip_lost=skip_lost or None,
             )
         )
         for stop in (signal.SIGTERM, signal.SIGINT):

@@ -120,6 +120,10 @@ class Campaign(Table):
                 raise ValueError(f"{place}: {unknown('name', stray[0], self.quantities)} (list values under [values])")
             if REWARD in names and REWARD in self.limits:
                 raise ValueError(f"{place}: a resource is named reward too; rename it")
+        if self.objective and self.objective.kind == "log":
+            for name in self.objective.of.keys() & self.values.keys():
+                if self.values[name][1] <= 0:
+                    raise ValueError(f"objective: {name} is never above 0, so it has no log")
         if len(self.constraint_names) != len(set(self.constraint_names)):
             raise ValueError("constraints: two have the same name")
         return self

@@ -21,6 +21,14 @@ class Test(Table):
     above: Number | None = None
     below: Number | None = None
 
+    @model_validator(mode="after")
+    def _can_hold(self) -> Self:
+        lowest = [bound for bound in (self.at_least, self.above) if bound is not None]
+        highest = [bound for bound in (self.at_most, self.below) if bound is not None]
+        if lowest and highest and max(lowest) > min(highest):
+            raise ValueError("can never hold: its lower bound is above its upper one")
+        return self
+
 
 def _shorthand(test: object) -> object:
     return test if isinstance(test, dict | Test) else {"one_of": test if isinstance(test, list) else [test]}

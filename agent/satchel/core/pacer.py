@@ -73,7 +73,8 @@ def renew(pace: Pace, problem: Problem, policy: Policy, ledger: Ledger, join: Jo
     holding_rates = np.maximum(problem.budgets - spent, 0) / max(delay or rounds, 1)
     whole = max(horizon, join.closed_rounds + MIN_CATCH_UP_SHARE * horizon)
     standing = Standing(join.closed_sums(problem.goal.names) / whole, 1 - join.closed_rounds / whole)
-    steering = policy.rule.steer(problem, Targets(rates, holding_rates, standing), pace.steering)
+    with np.errstate(invalid="ignore"):  # some BLAS kernels raise it for no reason
+        steering = policy.rule.steer(problem, Targets(rates, holding_rates, standing), pace.steering)
 
     burn = np.array(pace.burn)
     if rounds > pace.renewed_at:

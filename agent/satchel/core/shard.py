@@ -127,9 +127,15 @@ class Shard:
         )
 
     def _probabilities(self, requests: Sequence[Request], allowed: Bools) -> Floats:
-        if allowed.any():
-            return self.policy.rule.probabilities(self.problem, requests, allowed, self.pace.steering)
-        return np.vstack([np.zeros(allowed.shape), np.ones(len(requests))])
+        only_none = np.r_[np.zeros(len(allowed)), 1.0][:, None]
+        if not allowed.any():
+            return np.repeat(only_none, len(requests), axis=1)
+        with np.errstate(invalid="ignore"):  # some BLAS kernels raise it for no reason
+            probabilities = self.policy.rule.probabilities(self.problem, requests, allowed, self.pace.steering)
+        # A draw from NaN would ignore the masks, and so the budgets.
+        broken = ~np.isfinite(probabilities.sum(axis=0))
+        probabilities[:, broken] = only_none
+        return np.asarray(probabilities)
 
     def _mask(self, requests: Sequence[Request], fits: Bools) -> tuple[Bools, list[str]]:
         """The actions that each request may get, and the reason that its decision will give."""

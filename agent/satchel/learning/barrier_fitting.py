@@ -66,4 +66,6 @@ def fit_barrier(problem: Problem, training: TrainingSet, fit: ModelFit) -> Polic
     if goal.is_reward:
         _widen_trials(problem, rule, model, recent, training)
     best = best_outcome(problem, rule, scale)
-    return Policy(training.rounds, rule, mean_cost, goal.value(best), goal.is_missed(best))
+    return Policy(
+        training.rounds, rule, mean_cost, goal.value(best), goal.is_missed(best, np.abs(fit.outcomes).mean(axis=1))
+    )

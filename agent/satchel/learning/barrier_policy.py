@@ -131,7 +131,7 @@ def _budget_limits(costs: Floats, rates: Floats, start: Floats) -> _Limits:
 
 def _constraint_limits(problem: Problem, outcomes: Floats, standing: Standing, last: Steering, scale: float) -> _Limits:
     goal = problem.goal
-    units = UNIT_SHARE * np.maximum(_usual(goal.rows, outcomes), 1e-3 * np.abs(goal.rows) @ goal.sizes)
+    units = UNIT_SHARE * np.maximum(_usual(goal.rows, outcomes), 0.01 * goal.scales(np.zeros(len(outcomes))))
     start = np.array(last.pressures or [0.0] * len(units))
     stiffness = np.diag(CONSTRAINT_GIVE * units**2 / scale)
     return _Limits(np.tensordot(goal.rows, outcomes, 1), goal.remaining_bounds(standing), units, start, stiffness)

@@ -8,7 +8,7 @@ import numpy as np
 from satchel.contract.campaign import Campaign, CampaignError
 from satchel.contract.code import resolve
 from satchel.contract.goals import REWARD
-from satchel.learning.arrays import Floats
+from satchel.learning.arrays import Bools, Floats
 from satchel.learning.objectives import Custom, Distance, MaxMin, Objective, SumOfLogs, Tangents
 
 
@@ -46,6 +46,8 @@ class Goal:
         self._owners, self._constraint_names = np.array([side[0] for side in sides]), campaign.constraint_names
         self.rows: Floats = np.array([side[1] for side in sides]).reshape(-1, len(self.names))
         self.bounds: Floats = np.array([side[2] for side in sides], float)
+        # Quantities that constraints only ever want less of.
+        self.capped: Bools = (self.rows.max(axis=0, initial=0) > 0) & (self.rows.min(axis=0, initial=0) == 0)
 
     def _vector(self, weights: Mapping[str, float]) -> Floats:
         vector = np.zeros(len(self.names))
@@ -63,13 +65,18 @@ class Goal:
         places = {name: self.names.index(name) for name in wanted.of}
         custom = Custom(resolve(wanted.function or "", "objective.function"), places, self.lowest, self.highest)
         try:
-            for mean in (self.lowest, (self.lowest + self.highest) / 2, self.highest):
-                custom.tangents(mean)
+            means = [self.lowest + share * (self.highest - self.lowest) for share in (0, 0.2, 0.5, 0.9, 1)]
+            tangents = [custom.tangents(mean) for mean in means]
         except Exception as error:  # better now than in the middle of a batch
             raise CampaignError(
                 f"objective.function: {wanted.function} must take the means by name, and return its value and "
                 f"a slope by name ({type(error).__name__}: {error})"
             ) from error
+        for mean, own in zip(means[1:-1], tangents[1:-1], strict=True):
+            if min(other.lowest(mean) for other in tangents) < own.lowest(mean) - 1e-6 * (1 + abs(own.lowest(mean))):
+                raise CampaignError(
+                    f"objective.function: {wanted.function} is not concave, or its slopes are not its own"
+                )
         return custom
 
     def value(self, mean: Floats) -> float:
@@ -90,6 +97,11 @@ class Goal:
         room = self.bounds - self.rows @ mean
         return {name: float(room[self._owners == number].min()) for number, name in enumerate(self._constraint_names)}
 
-    def is_missed(self, mean: Floats) -> bool:
+    def scales(self, usual: Floats) -> Floats:
+        """By bound: what a miss is measured against. `usual` is each quantity's real size; its range may be far wider."""
+        declared = np.abs(self.rows) @ self.sizes
+        return np.asarray(np.max([np.abs(self.rows) @ usual, np.abs(self.bounds), 1e-6 * declared], axis=0))
+
+    def is_missed(self, mean: Floats, usual: Floats) -> bool:
         """By more than a solver's own tolerance."""
-        return bool((self.rows @ mean - self.bounds > 0.002 * np.abs(self.rows) @ self.sizes).any())
+        return bool((self.rows @ mean - self.bounds > 0.01 * self.scales(usual)).any())

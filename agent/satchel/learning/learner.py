@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from functools import cache
 
 import msgspec
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from satchel.learning.barrier_fitting import fit_barrier
@@ -22,6 +23,7 @@ EARLY_ROUNDS = 3000
 LATER_GROWTH = 0.14
 MIN_EPOCH_ROUNDS = 20
 MAX_EPOCH_ROUNDS = 50_000
+MIN_VERDICT_ROUNDS = 500  # on fewer, the estimates often call constraints infeasible in error
 DESCENT_GROWTH = 0.15
 MAX_IN_ORDER = 300_000  # the rounds that the descent and paper solvers estimate from
 
@@ -55,7 +57,8 @@ def _undisturbed() -> Iterator[None]:
     collecting = gc.isenabled()
     gc.disable()
     try:
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        # Some BLAS kernels raise the invalid flag on lanes that they discard. A real NaN fails the solve below.
+        with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(invalid="ignore"):
             yield
     finally:
         if collecting:
@@ -92,6 +95,10 @@ class Learner:
         state.solved_at, state.solved_acted = state.training.rounds, state.training.acted
         with _undisturbed():
             policy = self._fit()
+        if not np.isfinite(policy.best or 0):
+            state.groundwork = Groundwork()
+            raise ArithmeticError("the models' forecasts are not finite")
+        policy.infeasible &= policy.learned_from >= MIN_VERDICT_ROUNDS
         self.resume_from(policy)
         return policy
 

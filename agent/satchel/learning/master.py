@@ -31,6 +31,7 @@ class Merit:
         self,
         problem: Problem,
         around: Floats,
+        usual: Floats,
         rates: Floats,
         budget_penalty: float,
         constraint_penalty: float,
@@ -42,7 +43,7 @@ class Merit:
         self.steepness = float((np.abs(self._tangents.slopes) @ goal.sizes).max()) or 1
         self._budget_rows = np.eye(len(around))[1 : 1 + len(rates)] * problem.budget_scales[:, None]
         self._rates = rates * problem.budget_scales
-        sizes = np.abs(goal.rows) @ goal.sizes
+        sizes = goal.scales(usual)
         self._rows, self._bounds = goal.rows / sizes[:, None], goal.remaining_bounds(standing) / sizes
         self._budget_penalty, self._constraint_penalty = budget_penalty, constraint_penalty
         # What turns a shortfall in merit into the paper's empirical regret: Z + 1, with budgets alone.

@@ -79,7 +79,15 @@ class Mixture(msgspec.Struct, tag="mixture"):
         if problem.learner.solver == "paper":
             return Steering(free, free, mix=as_solved.tolist())
         shares = self.exploring / (exploring or 1)
-        merit = Merit(problem, as_solved @ self.means, targets.spending, HARD, CONSTRAINT_PENALTY, targets.standing)
+        merit = Merit(
+            problem,
+            as_solved @ self.means,
+            np.abs(self.means).max(axis=0),
+            targets.spending,
+            HARD,
+            CONSTRAINT_PENALTY,
+            targets.standing,
+        )
         members = np.ones(len(self.members))
         found = merit.maximise(
             np.vstack([self.means, shares @ self.means]), np.r_[0 * members, EXPLORING_BONUS], np.r_[members, exploring]

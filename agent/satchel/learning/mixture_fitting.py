@@ -19,7 +19,7 @@ MAX_SITUATIONS = 20_000
 MAX_TREE_SITUATIONS = 4000
 MAX_CELLS = 4_000_000  # of quantities by actions by situations
 # The practical constants.
-PRACTICAL_PSI = 0.01
+PRACTICAL_PSI = 0.04
 FLOOR_SCALE = 0.05  # μ·√(K·t)
 PENALTY_FACTOR = 8.0  # Z over OPT/B
 MAX_ITERATIONS = 40
@@ -47,11 +47,13 @@ class _Epoch:
                 self.pool.add(last.members[place])
                 start.append(last.exploring[place])
         self.start: Floats = np.array(start)
-        self.typical: Floats = estimates.outcomes[:, :-1].sum(axis=2).mean(axis=1)
+        by_action = estimates.outcomes[:, :-1].sum(axis=2)
+        self.typical: Floats = by_action.mean(axis=1)
+        self.usual: Floats = np.abs(by_action).max(axis=1)
 
     def optimum(self, rates: Floats) -> tuple[Floats, Merit]:
         """The best mix that keeps to these rates and the constraints."""
-        merit = Merit(self._problem, self.typical, rates, HARD, HARD / 10)
+        merit = Merit(self._problem, self.typical, self.usual, rates, HARD, HARD / 10)
         return self.pool.maximise(merit)[0], merit
 
     def mean(self, weights: Floats) -> Floats:
@@ -80,7 +82,7 @@ class _Epoch:
             members, inputs, pool.means[kept], exploring[kept], default[kept], floor, penalty, solved.iterations, calls
         )
         best, mean_cost = self.mean(optima[0]), self._problem.mean_learned_cost(training.by_action)
-        return Policy(training.rounds, mixture, mean_cost, goal.value(best), goal.is_missed(best))
+        return Policy(training.rounds, mixture, mean_cost, goal.value(best), goal.is_missed(best, self.usual))
 
 
 def _most_situations(problem: Problem) -> int:
@@ -99,7 +101,7 @@ def fit_descent(problem: Problem, training: TrainingSet, model: Model, last: Mix
         optima.append(epoch.optimum(multiple * problem.rates)[0])
     penalty = max(PENALTY_FACTOR * epoch.worth_of_budget(problem.rates), 1)
     floor = FLOOR_SCALE / (problem.actions * max(training.rounds, problem.actions)) ** 0.5
-    merit = Merit(problem, epoch.mean(optima[0]), problem.rates, penalty, CONSTRAINT_PENALTY)
+    merit = Merit(problem, epoch.mean(optima[0]), epoch.usual, problem.rates, penalty, CONSTRAINT_PENALTY)
     pool.call_limit = pool.oracle_calls + 2 * CALLS_PER_SEARCH
     solved = solve_op(pool, merit, floor, PRACTICAL_PSI, epoch.start, False, MAX_ITERATIONS)
     return epoch.policy(training, solved, floor, penalty, optima)
@@ -118,6 +120,6 @@ def fit_paper(problem: Problem, training: TrainingSet, last: Mixture | None) -> 
     epoch = _Epoch(problem, estimate(problem, history, most, None), training.rounds, last, None)
     epoch.pool.oracle_calls = opening_calls
     optimum, _ = epoch.optimum(problem.rates)
-    merit = Merit(problem, epoch.mean(optimum), rates, penalty, CONSTRAINT_PENALTY)
+    merit = Merit(problem, epoch.mean(optimum), epoch.usual, rates, penalty, CONSTRAINT_PENALTY)
     solved = solve_op(epoch.pool, merit, constants.floor(rounds), PSI, epoch.start, True, np.inf)
     return epoch.policy(training, solved, constants.floor(rounds), penalty, [optimum])

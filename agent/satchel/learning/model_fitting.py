@@ -83,7 +83,13 @@ class ModelFit:
         for value, quantity in enumerate(range(1 + len(problem.resources), len(goal.names))):
             seen = np.split(self.outcomes[quantity], self._sizes.cumsum()[:-1])
             steady[value] = [own[0] if len(own) else 0 for own in seen]
-            varied = np.flatnonzero([len(own) < STEADY_ROUNDS or np.ptp(own) > 0 for own in seen])
+            # An action is taken not to cause an unwanted value until it has: a forecast just above a tight bound
+            # would bar it, and it could then never show otherwise.
+            unwanted = goal.capped[quantity] and self.slopes[quantity] <= 0
+            unsure = [len(own) < STEADY_ROUNDS and (own.any() or not unwanted) for own in seen]
+            varied = np.flatnonzero(
+                [bool(doubt or (own != own[:1]).any()) for doubt, own in zip(unsure, seen, strict=True)]
+            )
             if len(varied):
                 highest = np.full(len(varied), goal.highest[quantity])
                 heads[value] = self._head(quantity, varied, float(goal.lowest[quantity]), highest)

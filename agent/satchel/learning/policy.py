@@ -27,7 +27,7 @@ def first_policy(problem: Problem) -> Policy:
         return Policy(0, Mixture.uniform(problem), guessed_cost)
     span = problem.max_reward - problem.min_reward
     rewards = np.full((problem.actions, 1), max(problem.max_reward, span) / 2)
-    middles = ((goal.lowest + goal.highest) / 2)[1 + len(problem.resources) :]
+    middles = np.where(goal.capped, 0, (goal.lowest + goal.highest) / 2)[1 + len(problem.resources) :]
     values = middles[:, None, None] * np.ones_like(rewards)
     sample = Forecast(rewards, np.zeros_like(rewards), FIRST_COST_SHARE * problem.learned_max[:, None], values)
     if not goal.is_reward:

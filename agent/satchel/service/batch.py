@@ -28,6 +28,7 @@ class Batch(msgspec.Struct):
     reports: list[Report]
     # What came of its contexts:
     choices: list[Choice] = []
+    context_times: list[float | None] = []  # with the records' timestamps filled in, for replay
     pace: Pace | None = None
     repeated_contexts: int = 0
 
@@ -35,6 +36,8 @@ class Batch(msgspec.Struct):
         """Apply the batch for the first time, and note what was decided."""
         self._settle(shard)
         self.choices = shard.decide(requests)
+        times = {request.id: request.time for request in reversed(requests)}
+        self.context_times = [times[choice.id] for choice in self.choices]
         self.pace, self.repeated_contexts = shard.pace, shard.repeated_contexts
         shard.join.orphan_outcomes(self.contexts_watermark)
 
@@ -48,7 +51,7 @@ class Batch(msgspec.Struct):
 
     def _settle(self, shard: Shard) -> None:
         """Outcomes come before the windows that they might still make, and free holds for the decisions."""
-        shard.advance(self.now)
+        shard.advance(max(self.now, self.outcomes_watermark))  # the clock may just have been set back
         if self.policy is not None:
             shard.adopt(self.policy)
         shard.join.observe(self.reports, shard.now)

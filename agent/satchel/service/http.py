@@ -16,9 +16,6 @@ from satchel.service.settings import DEFAULT_METRICS, SettingsError, host_and_po
 
 log = logging.getLogger("satchel")
 
-# Every call to the bus has a shorter deadline, so a worker that is silent for this long is stuck.
-STUCK_SECONDS = 120.0
-
 
 def _listen(address: str, readings: Readings) -> ThreadingHTTPServer:
     host, port = host_and_port(address)
@@ -31,7 +28,7 @@ def _listen(address: str, readings: Readings) -> ThreadingHTTPServer:
 
         def do_GET(self) -> None:
             path = self.path.partition("?")[0]
-            stuck = readings.serving and time.time() - readings.progressed_at > STUCK_SECONDS
+            stuck = not readings.is_healthy(time.time())
             if path == "/metrics":
                 super().do_GET()
             elif path == "/healthz":

@@ -68,8 +68,8 @@ def read_label(partition: Partition, offset: int, key: bytes | None) -> Label:
         raise JournalError(partition, f"the record at offset {offset} was not written by Satchel") from None
 
 
-async def items(bus: Bus, partition: Partition, start: int, end: int) -> AsyncGenerator[tuple[Label, bytes]]:
-    """Each whole item between two offsets."""
+async def items(bus: Bus, partition: Partition, start: int, end: int | None) -> AsyncGenerator[tuple[Label, bytes]]:
+    """Each whole item between two offsets, or for ever without an end."""
     parts: list[bytes] = []
     async with aclosing(read_range(bus, partition, start, end)) as batches:
         async for records in batches:

@@ -10,6 +10,9 @@ from prometheus_client.registry import Collector
 from satchel.contract.campaign import Campaign
 from satchel.core.status import Status
 
+# Every call to the bus has a shorter deadline, so a worker that is silent for this long is stuck.
+STUCK_SECONDS = 120.0
+
 
 class Histogram:
     """Takes a whole batch of observations at once, which the client library's cannot."""
@@ -37,11 +40,15 @@ class Readings:
         self.status: Status | None = None  # until the shard is recovered
         self.serving = self.learner_up = False
         self.progressed_at = 0.0
+        self.stalled: set[str] = set()  # topics
         self.lag = dict.fromkeys(inputs, 0)
         self.dead_letters = dict.fromkeys(inputs, 0)
         self.solve_failures = self.bus_errors = 0
         self.solve_duration = Histogram([0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0])
         self.decision_latency = Histogram([0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0, 600.0])
+
+    def is_healthy(self, now: float) -> bool:
+        return not self.stalled and not (self.serving and now - self.progressed_at > STUCK_SECONDS)
 
 
 Value = float | Mapping[str, float] | Histogram

@@ -33,6 +33,7 @@ async def serve(
     partitions: int | None = None,
     seed: int | None = None,
     solve_timeout: float | str | None = None,
+    skip_lost: bool | None = None,
 ) -> None:
     """Run the service until it is cancelled. The settings, and their variables, are those of `satchel run`."""
     settings = Settings.resolve(
@@ -43,6 +44,7 @@ async def serve(
         partitions=partitions,
         seed=seed,
         solve_timeout=solve_timeout,
+        skip_lost=skip_lost,
     )
     await Service(campaign if isinstance(campaign, Campaign) else Campaign.load(campaign), settings).run()
 

@@ -33,6 +33,7 @@ class Settings(BaseSettings):
     metrics: str | None = None  # None is the default address or else any free port; "off" is no port
     partitions: int = Field(1, ge=1)
     seed: int = 0
+    skip_lost: bool = False
     solve_timeout: Seconds = 300
 
     @field_validator("kafka")

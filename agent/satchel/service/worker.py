@@ -38,6 +38,8 @@ POLL_SECONDS = 0.1
 SURVEY_SECONDS = 0.25
 # A checkpoint is due once redoing the batches since the last is more work than this, and than reading it.
 CHECKPOINT_BACKLOG = 100_000
+# Longer than a producer's abandoned transaction holds a reader back, by default.
+STALL_SECONDS = 90.0
 REFUSAL_LOG_SECONDS = 10.0
 
 
@@ -72,6 +74,8 @@ async def start_worker(bus: Bus, job: Assignment) -> AsyncIterator["Worker"]:
             partitions.contexts: progress.positions.contexts,
             partitions.outcomes: progress.positions.outcomes,
         }
+        if job.settings.skip_lost:
+            starts = {partition: await _first_kept(bus, partition, offset) for partition, offset in starts.items()}
         async with open_reader(bus, starts) as reader:
             worker = Worker(bus, reader, writer, job, progress, cache)
             if is_new:
@@ -80,6 +84,14 @@ async def start_worker(bus: Bus, job: Assignment) -> AsyncIterator["Worker"]:
             yield worker
     finally:
         await writer.close()
+
+
+async def _first_kept(bus: Bus, partition: Partition, offset: int) -> int:
+    first, end = await bus.extent(partition)
+    if first <= offset <= end:
+        return offset
+    log.warning("skipping input that is lost", extra={"topic": partition.topic, "offset": offset, "resuming": first})
+    return first
 
 
 def _check_unchanged(running: Campaign, given: Campaign) -> None:
@@ -107,6 +119,7 @@ class Worker:
         self._intake = Intake(job.campaign)
         self._watermarks = {self._partitions.contexts: Watermark(), self._partitions.outcomes: Watermark()}
         self._surveyed_at = self._refusal_logged_at = -float("inf")
+        self._moved = dict.fromkeys(self._watermarks, (-1, 0.0))
         self._inspected = {"context": 0, "outcome": 0}
         self._letters: list[tuple[str, Message]] = []
 
@@ -132,6 +145,7 @@ class Worker:
             entry = journal.messages("batch", self._progress.sequence, self._job.name, storage.pack(batch))
             await self._writer.commit(outputs | {self._partitions.journal: entry}, positions)
         self._publish(fetched.get(contexts, ()))
+        self._watch_for_a_stall()
         join = self.shard.join
         if self._progress.backlog > max(CHECKPOINT_BACKLOG, len(join.open) + len(join.receipts)):
             await self.checkpoint()
@@ -150,6 +164,18 @@ class Worker:
                 await self._bus.trim(partition, obsolete_before)
             except (BusError, BusRefusalError) as error:
                 log.warning("could not trim the journal, which will grow", extra={"cause": error})
+
+    def _watch_for_a_stall(self) -> None:
+        """A consumer can fall silent with records waiting, and raise nothing. Only a new connection helps."""
+        now, readings = time.monotonic(), self._job.readings
+        for partition, (position, since) in self._moved.items():
+            if not readings.lag[partition.topic] or position != self._reader.positions[partition]:
+                self._moved[partition] = self._reader.positions[partition], now
+                if position >= 0:
+                    readings.stalled.discard(partition.topic)
+            elif now - since > STALL_SECONDS:
+                readings.stalled.add(partition.topic)
+                raise BusError(f"{partition.topic} has records waiting, but none came in {STALL_SECONDS:g} s")
 
     async def _survey(self) -> None:
         now = self._job.clock()  # read before the offsets, so that they cover all that was sent by then

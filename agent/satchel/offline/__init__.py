@@ -1,0 +1,1 @@
+"""Work on what was recorded, with no live topic written."""

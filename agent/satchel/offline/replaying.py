@@ -1,0 +1,176 @@
+"""Decides recorded or plain events again. Recovery books what the journal says; this asks the policies."""
+
+import os
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any, TypeVar
+
+import msgspec
+import orjson
+
+from satchel import storage
+from satchel.agent import Agent
+from satchel.contract.campaign import NO_ACTION, Campaign
+from satchel.contract.events import Reason
+from satchel.contract.text import read_lines
+from satchel.core.decision import Decision
+from satchel.core.intake import BadEventError, Intake, Report
+from satchel.core.rounds import Choice
+from satchel.core.shard import Shard, ShardState
+from satchel.core.status import Status, status_of
+from satchel.offline.recording import RecordingError, file_items, unpacked
+from satchel.service.journal import Checkpoint
+
+PLAIN_BATCH = 20
+
+T = TypeVar("T")
+Path = str | os.PathLike[str]
+Events = Path | Iterable[Mapping[str, Any] | bytes | None]
+
+
+@dataclass(frozen=True)
+class Difference:
+    round: int
+    recorded: Decision
+    replayed: Decision
+
+
+@dataclass
+class Replay:
+    """docs/replay.md explains each field."""
+
+    status: Status
+    decisions: list[Decision]
+    first_difference: Difference | None = None
+    changes: dict[tuple[str, str], int] = field(default_factory=dict)
+    recorded_status: Status | None = None
+    refused: list[str] = field(default_factory=list)
+
+
+def replay(
+    campaign: Campaign | Path,
+    recording: Path | None = None,
+    *,
+    contexts: Events | None = None,
+    outcomes: Events = (),
+    seed: int = 0,
+    delay: int = 0,
+) -> Replay:
+    """Run a recording again, or plain contexts and outcomes: files of JSON lines, or the events themselves."""
+    campaign = campaign if isinstance(campaign, Campaign) else Campaign.load(campaign)
+    if recording is not None and contexts is None:
+        return replay_recording(campaign, file_items(recording), recording)
+    if recording is None and contexts is not None:
+        return _replay_plain(campaign, _events(contexts, "context"), _events(outcomes, "outcome"), seed, delay)
+    raise ValueError("give either a recording or contexts")
+
+
+def replay_recording(campaign: Campaign, items: Iterable[bytes], source: object) -> Replay:
+    checkpoint, batches = unpacked(items, source)
+    recorded, replayed = _two_shards(campaign, checkpoint)
+    intake, result = Intake(campaign), Replay(status_of(replayed), [])
+    changes: Counter[tuple[str, str]] = Counter()
+    diverged: set[str] = set()
+    for batch in batches:
+        requests = [intake.context(choice.context) for choice in batch.choices]
+        for request, time in zip(requests, batch.context_times, strict=True):
+            request.time = time
+        again = msgspec.structs.replace(
+            batch, reports=[report for report in batch.reports if report.id not in diverged]
+        )
+        again.run(replayed, requests)
+        replayed.join.drain()
+        batch.redo(recorded)
+        was = {choice.id: choice for choice in batch.choices}
+        for choice in again.choices:
+            before, now = was[choice.id].decision(recorded.names), choice.decision(replayed.names)
+            result.decisions.append(now)
+            if before != now and result.first_difference is None:
+                result.first_difference = Difference(choice.number, before, now)
+            if before.action != now.action:
+                changes[before.action, now.action] += 1
+                diverged.add(choice.id)
+                _settle_as_expected(replayed, choice)
+    result.status, result.recorded_status, result.changes = status_of(replayed), status_of(recorded), dict(changes)
+    return result
+
+
+def _two_shards(campaign: Campaign, checkpoint: Checkpoint) -> tuple[Shard, Shard]:
+    """One as it was recorded, and one under the campaign that is given."""
+    recorded = Shard.restore(storage.unpack(storage.pack(checkpoint.shard), ShardState), campaign)
+    was = recorded.campaign
+
+    def shape(of: Campaign) -> object:
+        learned = [(name, sorted(action.max_cost)) for name, action in of.actions.items()]
+        return learned, of.quantities, of.learner, [c.of for c in of.constraints], of.objective
+
+    if shape(campaign) != shape(was):
+        raise RecordingError(
+            "the recorded policies fit only a campaign with the same actions, resources, goals and learner, in the "
+            "same order; replay the plain contexts and outcomes instead"
+        )
+    return recorded, Shard.restore(
+        msgspec.structs.replace(checkpoint.shard, campaign=campaign.model_dump_json()), campaign
+    )
+
+
+def _settle_as_expected(shard: Shard, choice: Choice) -> None:
+    """Nobody saw what another action would have brought, so it closes at its mean cost and the default reward."""
+    if choice.id in shard.join.open:
+        means = zip(shard.problem.resources, shard.policy.mean_learned_cost[choice.action].tolist(), strict=True)
+        shard.join.observe(
+            [Report(choice.id, None, {name: mean for name, mean in means if mean}, None, True)], shard.now
+        )
+
+
+def _events(events: Events, kind: str) -> Iterator[tuple[str, object]]:
+    """Each after its place, for messages."""
+    if not isinstance(events, str | os.PathLike):
+        yield from ((f"{kind} {number}", event) for number, event in enumerate(events))
+        return
+    with open(events, "rb") as file:
+        try:
+            lines = enumerate(read_lines(file), 1)
+            yield from ((f"{events}, line {number}", line.encode()) for number, line in lines if line.strip())
+        except ValueError as error:
+            raise RecordingError(f"{events}: {error}") from None
+
+
+def _replay_plain(
+    campaign: Campaign,
+    contexts: Iterator[tuple[str, object]],
+    outcomes: Iterator[tuple[str, object]],
+    seed: int,
+    delay: int,
+) -> Replay:
+    """Time is the contexts' own, and each round's outcomes follow it by `delay` rounds, so no clock has a say."""
+    agent, intake = Agent(campaign, seed), Intake(campaign)
+    result = Replay(agent.status(), [])
+
+    def valid(events: Iterator[tuple[str, object]], check: Callable[[object], T]) -> Iterator[tuple[str, object, T]]:
+        for place, event in events:
+            try:
+                yield place, event, check(event)
+            except BadEventError as error:
+                result.refused.append(f"{place}: {error}")
+
+    by_id: defaultdict[str, list[tuple[str, Any]]] = defaultdict(list)
+    for place, event, report in valid(outcomes, intake.outcome):
+        by_id[report.id].append((place, event))
+    requests, waiting, now = valid(contexts, intake.context), deque[list[Any]](), 0.0
+    while batch := [request for _, _, request in islice(requests, PLAIN_BATCH)]:
+        now = max(now, *(request.time or 0 for request in batch))
+        events = [orjson.loads(request.body) for request in batch]
+        decided = [decision for decision in agent.decide(events, now) if decision.reason != Reason.REPEATED]
+        result.decisions += decided
+        found = [(decision, by_id.pop(decision.id, [])) for decision in decided]
+        waiting.append([event for decision, own in found if decision.action != NO_ACTION for _, event in own])
+        if len(waiting) * PLAIN_BATCH > delay:
+            agent.observe(waiting.popleft(), now)
+    agent.observe([event for events in waiting for event in events], now)
+    agent.observe([], now + campaign.window)
+    result.refused += [f"{place}: id: no context has this id" for own in by_id.values() for place, _ in own]
+    result.status = agent.status()
+    return result

@@ -1,0 +1,83 @@
+"""Recomputes a finished run's books from its topics. It imports nothing of Satchel's.
+
+It expects every window to have closed, and each outcome to carry an outcome_id.
+"""
+
+import json
+from collections import Counter, defaultdict
+from decimal import Decimal
+
+TOPICS = ("contexts", "outcomes", "decisions", "history", "dead_letters")
+
+
+class AuditError(AssertionError):
+    pass
+
+
+def require(holds, complaint):
+    if not holds:
+        raise AuditError(complaint)
+
+
+def _parsed(value):
+    try:
+        event = json.loads(value, parse_float=Decimal)
+    except (TypeError, ValueError):
+        return None
+    return event if isinstance(event, dict) and "id" in event else None
+
+
+def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
+    """`campaign` and `status` are dicts, and `topics` has each topic's values by offset."""
+    contexts, outcomes = ({offset: _parsed(value) for offset, value in topics[name].items()} for name in TOPICS[:2])
+    decisions, history, letters = (
+        [json.loads(v, parse_float=Decimal) for v in topics[name].values()] for name in TOPICS[2:]
+    )
+
+    decided = {decision["id"]: decision for decision in decisions}
+    require(len(decided) == len(decisions), "a context has two decisions")
+    require(decided.keys() == {event["id"] for event in contexts.values() if event}, "a context has no decision")
+    require(
+        Counter(closed["id"] for closed in history) == Counter(decided.keys()), "a round is not in the history once"
+    )
+    require(all(closed["decision"] == decided[closed["id"]] for closed in history), "the history has another decision")
+    require(
+        sorted(closed["round"] for closed in history) == list(range(len(history))), "a round's number is used twice"
+    )
+
+    refused = [("contexts", offset) for offset, event in contexts.items() if not event]
+    refused += [("outcomes", offset) for offset, event in outcomes.items() if not event or event["id"] not in decided]
+    set_aside = [(letter["topic"].rpartition(".")[2], letter["offset"]) for letter in letters]
+    require(sorted(set_aside) == sorted(refused), "the dead letters are not the bad events, once each")
+
+    by_round = defaultdict(dict)
+    for outcome in filter(None, outcomes.values()):
+        by_round[outcome["id"]][outcome["outcome_id"]] = outcome
+    spent, at_the_close = Counter(), Counter()
+    for closed in history:
+        reports = list(by_round[closed["id"]].values())
+        prompt = [outcome for outcome in reports if on_time(outcome, closed["decision"])]
+        least, most = (sum(outcome.get("reward", 0) for outcome in some) for some in (prompt, reports))
+        require(least <= closed["outcome"]["reward"] <= most, f"the reward of {closed['id']} is lost or counted twice")
+        spent.update(charge := _charge(campaign, closed["decision"]["action"], reports))
+        # Only a cost after the close may pass a budget. One that corrects an assumed cost downwards frees the rest.
+        at_the_close.update(
+            {name: min(amount, charge.get(name, 0)) for name, amount in closed["outcome"]["cost"].items()}
+        )
+
+    require(
+        status["reward"] == sum(closed["outcome"]["reward"] for closed in history), "the reward is not the history's"
+    )
+    for resource, budget in campaign["budgets"].items():
+        require(status["spent"][resource] == float(spent[resource]), f"the ledger's {resource} is not its own sum")
+        require(status["reserved"][resource] == 0, f"some {resource} is still held")
+        require(at_the_close[resource] <= Decimal(str(budget)), f"the budget of {resource} was passed")
+
+
+def _charge(campaign, action, reports):
+    terms = campaign["actions"].get(action, {})
+    assumed = terms.get("cost", {}) | (terms.get("max_cost", {}) if campaign.get("missing_cost") == "reserved" else {})
+    reported = Counter()
+    for outcome in reports:
+        reported.update(outcome.get("cost", {}))
+    return {resource: Decimal(str(amount)) for resource, amount in assumed.items()} | dict(reported)

@@ -1,0 +1,220 @@
+"""The real worker and learner on the embedded bus, under faults that a seed fixes.
+
+`python -m support.simulator FIRST COUNT`, from tests/, runs those seeds and names each that fails.
+"""
+
+import asyncio
+import json
+import logging
+import random
+import sys
+import tempfile
+import traceback
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+from unittest import mock
+
+from satchel import Campaign
+from satchel.bus.base import BusError
+from satchel.bus.reading import read_all
+from satchel.bus.sqlite import SqliteBus
+from satchel.learning.learner import Learner
+from satchel.learning.problem import Problem
+from satchel.service.metrics import Readings
+from satchel.service.records import parse_history
+from satchel.service.settings import Settings
+from satchel.service.topics import ShardPartitions, ensure_topics
+from satchel.service.worker import Assignment, start_worker
+from support.auditor import TOPICS, audit
+
+WINDOW, STEPS = 30, 12
+
+
+class Faulty:
+    """Stands for a bus, reader or writer. Any call may fail before it acts, or after, with its result unknown."""
+
+    def __init__(self, inner, world):
+        self._inner, self._world = inner, world
+
+    def __getattr__(self, name):
+        method, world = getattr(self._inner, name), self._world
+        if not callable(method) or name == "close":
+            return method
+
+        async def call(*arguments):
+            risk = world.risk * (4 if name == "commit" else 1)
+            if world.draw.random() < risk:
+                raise BusError(f"crashed before {name}")
+            result = await (method(0, world.draw.choice([2, 5, 100])) if name == "poll" else method(*arguments))
+            if world.draw.random() < risk:
+                raise BusError(f"crashed after {name}")
+            return Faulty(result, world) if name in ("reader", "writer") else result
+
+        return call
+
+
+class World:
+    def __init__(self, seed, bus, folder):
+        self.draw, self.bus, self.folder = random.Random(seed), bus, folder
+        self.fields = {
+            "name": "sim",
+            "horizon": self.draw.choice([30, 60]),
+            "window": WINDOW,
+            "missing_cost": self.draw.choice(["zero", "reserved"]),
+            "budgets": {"usd": self.draw.choice([2, 6, 50]), "seats": self.draw.choice([3, 50])},
+            "actions": {"a": {"max_cost": {"usd": 0.7}}, "b": {"cost": {"seats": 1}, "max_cost": {"usd": 0.1}}},
+        }
+        self.campaign = Campaign.model_validate(self.fields)
+        self.topics = ShardPartitions(self.campaign, 0)
+        self.risk, self.clock, self.latest_time = self.draw.choice([0.005, 0.02]), 1000.0, 1000.0
+        self.worker, self.zombie, self.opened = None, None, AsyncExitStack()
+        self.learner, self.learned_to, self.solved, self.offered = Learner(Problem(self.campaign)), 0, None, None
+        self.asked, self.answered_to, self.pending, self.sent_at = 0, 0, [], {}
+
+    async def run(self):
+        await ensure_topics(self.bus, self.campaign, 1)
+        async with self.opened:
+            for _ in range(STEPS):
+                await self.send_contexts()
+                await self.work()
+                self.pass_time()
+                await self.send_outcomes()
+                await self.learn()
+                self.mishap()
+            await self.finish()
+        topics = {
+            name: {r.offset: r.value for r in await read_all(self.bus, getattr(self.topics, name))} for name in TOPICS
+        }
+        audit(self.fields, topics, self.readings.status.model_dump(), self.was_on_time)
+        return topics
+
+    def was_on_time(self, outcome, decision):
+        return self.sent_at[outcome["outcome_id"]] < decision["time"] + WINDOW
+
+    async def work(self):
+        if self.zombie and self.worker:
+            with suppress(BusError):
+                await self.zombie.step()
+            self.zombie = None
+        try:
+            if self.worker is None:
+                self.readings = Readings(self.campaign)
+                settings = Settings.model_construct(state_dir=self.folder / "state")
+                job = Assignment(self.campaign, settings, 0, "sim", self.readings, lambda: self.clock)
+                self.worker = await self.opened.enter_async_context(start_worker(Faulty(self.bus, self), job))
+            await self.worker.step(self.offered)
+        except BusError:
+            self.worker = None
+
+    def pass_time(self):
+        self.clock += self.draw.choices([1, 8, 3 * WINDOW, -20], [6, 3, 1, 1])[0]
+        self.latest_time = max(self.latest_time, self.clock)
+
+    def mishap(self):
+        kind, cached = self.draw.random(), list(self.folder.glob("state/*.checkpoint"))
+        if kind < 0.1:  # paused, to wake up after its successor has started
+            self.worker, self.zombie = None, self.worker
+        elif kind < 0.2 and cached:
+            self.worker = None
+            cached[0].write_bytes(cached[0].read_bytes()[:-3]) if kind < 0.15 else cached[0].unlink()
+
+    async def send_contexts(self):
+        draw, values = self.draw, []
+        for _ in range(draw.randrange(8)):
+            kind = draw.random()
+            number = draw.randrange(self.asked) if kind < 0.15 and self.asked else self.asked
+            self.asked = max(self.asked, number + 1)
+            values.append(b"{broken" if kind > 0.95 else json.dumps({"id": f"r{number}"}).encode())
+        await self.bus.send(self.topics.contexts, [(None, value) for value in values])
+
+    async def send_outcomes(self, everything=False):
+        draw = self.draw
+        for record in await read_all(self.bus, self.topics.decisions, self.answered_to):
+            self.answered_to, decision = record.offset + 1, json.loads(record.value)
+            if decision["action"] != "none":
+                self.pending += self.outcomes_of(decision["id"], self.fields["actions"][decision["action"]])
+        draw.shuffle(self.pending)
+        cut = len(self.pending) if everything else draw.randrange(len(self.pending) + 1)
+        due, self.pending = self.pending[:cut], self.pending[cut:]
+        for outcome in due:
+            self.sent_at.setdefault(outcome["outcome_id"], self.latest_time)
+        strays = draw.choices([[], [b"\xff"], [None], [b'{"id": "nobody", "outcome_id": "x"}']], [12, 1, 1, 1])[0]
+        await self.bus.send(
+            self.topics.outcomes, [(None, v) for v in [*(json.dumps(o).encode() for o in due), *strays]]
+        )
+
+    def outcomes_of(self, round_id, terms):
+        draw = self.draw
+        reward = {"id": round_id, "reward": draw.randrange(2), "outcome_id": f"{round_id} reward"}
+        cost = {
+            "id": round_id,
+            "cost": {"usd": round(draw.uniform(0, terms["max_cost"]["usd"]), 3)},
+            "outcome_id": round_id,
+        }
+        shapes = [
+            [reward | cost | {"final": True}],
+            [reward | {"final": "reward"}, cost | {"final": "cost"}],
+            [reward, cost],
+            [reward],
+            [],
+        ]
+        return draw.choice(shapes) * draw.choice([1, 1, 2])
+
+    async def learn(self):
+        """A solve may be slow to arrive, or fail and never do."""
+        if self.solved and self.draw.random() < 0.5:
+            self.offered = self.solved
+        if self.solved or self.draw.random() < 0.7:
+            return
+        for record in await read_all(self.bus, self.topics.history, self.learned_to):
+            self.learned_to = record.offset + 1
+            self.learner.absorb([parse_history(record.value).example({"a": 0, "b": 1, "none": 2})])
+        if self.learner.due() and self.draw.random() < 0.8:
+            self.solved = self.learner.solve()
+
+    async def finish(self):
+        """The faults stop, every outcome is sent, and every window ends."""
+        self.risk = 0
+        for jump in (0, 0, 2 * WINDOW):
+            self.clock = self.latest_time = self.latest_time + 1 + jump
+            await self.work()
+            while any(self.readings.lag.values()):
+                await self.work()
+            if not jump:
+                await self.send_outcomes(everything=True)
+        for _ in range(2):  # a stray that came last has yet to wait its window out
+            self.clock += 2 * WINDOW
+            await self.work()
+
+
+async def simulate(seed):
+    """Raises where the audit fails. Returns the topics."""
+    memory = "/dev/shm" if Path("/dev/shm").is_dir() else None  # where a commit's fsync is free
+    with (
+        tempfile.TemporaryDirectory(dir=memory) as folder,
+        mock.patch("satchel.service.worker.CHECKPOINT_BACKLOG", random.Random(seed).choice([40, 150])),
+        mock.patch("satchel.service.journal.PART_BYTES", 700),
+        mock.patch("satchel.learning.learner.MIN_EPOCH_ROUNDS", 8),
+    ):
+        bus = await SqliteBus.connect(Path(folder, "bus.db"))
+        try:
+            return await World(seed, bus, Path(folder)).run()
+        finally:
+            await bus.close()
+
+
+async def main(first, count):
+    logging.disable()
+    failed = []
+    for seed in range(first, first + count):
+        try:
+            await simulate(seed)
+        except Exception:
+            failed.append(seed)
+            print(f"seed {seed} failed:\n{traceback.format_exc(limit=-3)}", flush=True)
+    print(f"{count - len(failed)} passed, {len(failed)} failed")
+    return bool(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(asyncio.run(main(int(sys.argv[1]), int(sys.argv[2]))))
