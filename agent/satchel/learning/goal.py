@@ -98,7 +98,7 @@ class Goal:
         return {name: float(room[self._owners == number].min()) for number, name in enumerate(self._constraint_names)}
 
     def scales(self, usual: Floats) -> Floats:
-        """By bound: what a miss is measured against. `usual` is each quantity's real size; its range may be far wider."""
+        """By bound: what a miss is measured against. `usual` is each quantity's real size, not its range."""
         declared = np.abs(self.rows) @ self.sizes
         return np.asarray(np.max([np.abs(self.rows) @ usual, np.abs(self.bounds), 1e-6 * declared], axis=0))
 
