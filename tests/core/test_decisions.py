@@ -78,6 +78,16 @@ def test_a_forecast_that_is_not_a_number_gives_none(monkeypatch):
     assert (decision.action, decision.propensity) == ("none", 1)
 
 
+def test_a_failed_renewal_of_the_prices_gives_none_until_the_next_works(monkeypatch):
+    agent = Agent(campaign(), seed=1)
+    monkeypatch.setattr("satchel.learning.barrier.solve_dual", lambda *_: 1 / 0)
+    with pytest.warns(RuntimeWarning, match="renewing the prices failed"):
+        during = agent.decide(contexts(10))
+    monkeypatch.undo()
+    assert {decision.action for decision in during} == {"none"}
+    assert {decision.action for decision in agent.decide(contexts(10, 10))} == {"a"}
+
+
 def test_seeds_give_different_draws():
     runs = [[d.action for d in Agent(campaign(actions=ACTIONS), seed=s).decide(contexts(50))] for s in (1, 1, 2)]
     assert runs[0] == runs[1] != runs[2]
@@ -95,6 +105,7 @@ def test_seeds_give_different_draws():
         ({"max_age": 5}, {"time": 90}, "expired"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the action")
 def test_a_forced_none_gives_its_reason(fields, event, reason):
     _, second = Agent(campaign(**fields), seed=1).decide([{"id": "first"}, {"id": "second", **event}], now=100)
     assert (second.action, second.propensity, second.reason) == ("none", 1, reason)

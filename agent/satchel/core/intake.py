@@ -109,7 +109,7 @@ class Intake:
             outcome = _validated(event, Outcome)
             cost = {name: amount for name, amount in (outcome.cost or {}).items() if amount is not None}
             values = {name: number for name, number in (outcome.values or {}).items() if number is not None}
-            report = Report(outcome.id, outcome.reward, cost, outcome.outcome_id, outcome.final, values)
+            report = Report(outcome.id, outcome.reward, cost, outcome.outcome_id, outcome.final, values or None)
         lowest, highest = self._rewards
         if report.reward and not lowest <= report.reward <= highest:
             _validated({"id": report.id, "reward": report.reward}, Outcome)  # which names one that is not finite

@@ -5,6 +5,8 @@ open rounds hold their max_cost, and where those holds would take all that is le
 room to the rounds that earn most for it.
 """
 
+import warnings
+
 import msgspec
 import numpy as np
 
@@ -73,8 +75,9 @@ def renew(pace: Pace, problem: Problem, policy: Policy, ledger: Ledger, join: Jo
     holding_rates = np.maximum(problem.budgets - spent, 0) / max(delay or rounds, 1)
     whole = max(horizon, join.closed_rounds + MIN_CATCH_UP_SHARE * horizon)
     standing = Standing(join.closed_sums(problem.goal.names) / whole, 1 - join.closed_rounds / whole)
-    with np.errstate(invalid="ignore"):  # some BLAS kernels raise it for no reason
-        steering = policy.rule.steer(problem, Targets(rates, holding_rates, standing), pace.steering)
+    steering = _steer(problem, policy, Targets(rates, holding_rates, standing), pace.steering)
+    if not steering.is_set:
+        interval = MIN_RENEWAL_ROUNDS
 
     burn = np.array(pace.burn)
     if rounds > pace.renewed_at:
@@ -92,6 +95,16 @@ def renew(pace: Pace, problem: Problem, policy: Policy, ledger: Ledger, join: Jo
         totals.held_rounds,
         _room(problem, open_rounds, rounds_left / max(delay, 1)),
     )
+
+
+def _steer(problem: Problem, policy: Policy, targets: Targets, last: Steering) -> Steering:
+    """A failure would come back after every restart, so it costs a few rounds of none and a try from scratch."""
+    try:
+        with np.errstate(invalid="ignore"):  # some BLAS kernels raise it for no reason
+            return policy.rule.steer(problem, targets, last)
+    except Exception as error:  # a user's objective runs here too
+        warnings.warn(f"renewing the prices failed with {error!r}; none is taken until it works", RuntimeWarning, 1)
+        return Steering.initial(len(problem.resources))
 
 
 def _room(problem: Problem, open_rounds: Floats, delays_left: float) -> list[dict[str, float]]:

@@ -128,7 +128,7 @@ class Shard:
 
     def _probabilities(self, requests: Sequence[Request], allowed: Bools) -> Floats:
         only_none = np.r_[np.zeros(len(allowed)), 1.0][:, None]
-        if not allowed.any():
+        if not (allowed.any() and self.pace.steering.is_set):
             return np.repeat(only_none, len(requests), axis=1)
         with np.errstate(invalid="ignore"):  # some BLAS kernels raise it for no reason
             probabilities = self.policy.rule.probabilities(self.problem, requests, allowed, self.pace.steering)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
-from rich.table import Table
+from rich.table import Column, Table
 
 from satchel.core.status import Status
 from satchel.demo.scenario import Scenario
@@ -57,7 +57,7 @@ def _plain_lines(console: Console, rounds: int) -> Callable[[Status], None]:
 
 def comparison(scenario: Scenario, status: Status) -> Table:
     results = scenario.comparison(status)
-    table = Table("policy", box=box.SIMPLE_HEAD, collapse_padding=True)
+    table = Table(Column("policy", no_wrap=True), box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False)
     for title in ("reward", "of optimum", *scenario.columns()):
         table.add_column(title, justify="right")
     for name, (reward, *amounts) in results.items():

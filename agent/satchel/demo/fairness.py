@@ -75,7 +75,7 @@ class Fairness:
         ]
 
     def columns(self) -> list[str]:
-        return [*HELP, *(f"{kind} gap\n(limit {GAP_LIMIT * self.rounds:,g})" for kind in ("voucher", "ride"))]
+        return [*HELP, *(f"{kind} gap\n(max {GAP_LIMIT * self.rounds:,g})" for kind in ("voucher", "ride"))]
 
     def comparison(self, status: Status) -> dict[str, Figures]:
         gaps = [status.values[f"{kind}_a"] - status.values[f"{kind}_b"] for kind in HELP]

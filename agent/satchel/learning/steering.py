@@ -26,6 +26,10 @@ class Steering(msgspec.Struct, frozen=True):
     touches: list[list[float]] = []  # the means at which the objective's tangents were of use
     mix: list[float] = []  # by member of a mixture
 
+    @property
+    def is_set(self) -> bool:
+        return bool(self.gains or self.mix)
+
     @classmethod
     def initial(cls, resources: int) -> "Steering":
         return cls([0.0] * resources, [0.0] * resources)
