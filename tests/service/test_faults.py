@@ -92,6 +92,7 @@ def test_the_auditor_finds_the_books_right_and_the_run_replays(fault, broker, na
         try:
             eventually(lambda: scene.service.metric("satchel_policy_version"))
             fault(scene)
+            scene.service.ready()
             scene.goes_on_deciding()
         finally:
             client.enough = True
@@ -99,6 +100,7 @@ def test_the_auditor_finds_the_books_right_and_the_run_replays(fault, broker, na
         client.settle()
         eventually(lambda: scene.service.metric("satchel_repeated_outcomes_total") >= client.repeats)
         eventually(lambda: scene.service.metric("satchel_open_windows") == 0)
+        scene.service.stop()
         topics = {topic: client.read(topic.replace("_", "-")) for topic in TOPICS}
 
     flags = ("--kafka", broker.address)

@@ -85,8 +85,9 @@ def test_goals_and_a_users_code_run_in_the_service_and_survive_a_restart(learner
     assert (before["oracle_calls_total"] > 0) == (before["policy_support_size"] > 0) == ("barrier" not in learner)
 
     service.kill()
+    stored = json.loads(satchel("status", campaign, *bus, "--json").stdout)  # a last solve may have just landed
     service = start(campaign, *bus).ready()
-    assert figures() == before
+    assert figures() == before | {"oracle_calls_total": stored["oracle_calls"]}
     traffic(1600, 1500)
     assert (figures()["oracle_calls_total"] > before["oracle_calls_total"]) == ("barrier" not in learner)
     assert service.metric("satchel_solve_failures_total") == 0

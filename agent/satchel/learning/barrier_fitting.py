@@ -4,6 +4,7 @@ import msgspec
 import numpy as np
 
 from satchel.learning import exploration
+from satchel.learning.arrays import Floats
 from satchel.learning.barrier_policy import BarrierPolicy
 from satchel.learning.model import Model
 from satchel.learning.model_fitting import ModelFit
@@ -21,7 +22,7 @@ def _even_targets(problem: Problem) -> Targets:
     return Targets(problem.rates, np.full(len(problem.rates), np.inf))
 
 
-def best_outcome(problem: Problem, rule: BarrierPolicy, scale: float) -> np.ndarray:
+def best_outcome(problem: Problem, rule: BarrierPolicy, scale: float) -> Floats:
     """The mean outcome of the best policy within the budgets and constraints: the limit as exploration vanishes."""
     sober = msgspec.structs.replace(rule.sample, bonus=np.zeros_like(rule.sample.bonus))
     steering = Steering.initial(len(problem.resources))
@@ -66,6 +67,5 @@ def fit_barrier(problem: Problem, training: TrainingSet, fit: ModelFit) -> Polic
     if goal.is_reward:
         _widen_trials(problem, rule, model, recent, training)
     best = best_outcome(problem, rule, scale)
-    return Policy(
-        training.rounds, rule, mean_cost, goal.value(best), goal.is_missed(best, np.abs(fit.outcomes).mean(axis=1))
-    )
+    usual = np.abs(sample.outcomes(problem)).max(axis=1).mean(axis=1)  # as the solver sizes its own tolerance
+    return Policy(training.rounds, rule, mean_cost, goal.value(best), goal.is_missed(best, usual))

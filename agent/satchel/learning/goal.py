@@ -104,4 +104,4 @@ class Goal:
 
     def is_missed(self, mean: Floats, usual: Floats) -> bool:
         """By more than a solver's own tolerance."""
-        return bool((self.rows @ mean - self.bounds > 0.01 * self.scales(usual)).any())
+        return bool((self.rows @ mean - self.bounds > 0.005 * self.scales(usual)).any())
