@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from satchel.contract.amounts import to_units
+from satchel.contract.amounts import Units, as_text, from_text, to_units
 from satchel.contract.campaign import Campaign
 
 
@@ -29,10 +29,9 @@ class Terms(NamedTuple):
 
 
 class LedgerState(msgspec.Struct):
-    """Units are stored as text, since they can pass 64 bits."""
-
-    spent: dict[str, str]
-    reserved: dict[str, str]
+    limit: Units
+    spent: Units
+    reserved: Units
     overruns: dict[str, int]
 
 
@@ -57,6 +56,12 @@ class Ledger:
 
     def left(self) -> dict[str, int]:
         return {name: limit - self.spent[name] - self.reserved[name] for name, limit in self.limit.items()}
+
+    def move_limit(self, wanted: Mapping[str, int]) -> None:
+        """Up to any amount, and down no further than what is used."""
+        for resource, units in wanted.items():
+            used = self.spent[resource] + self.reserved[resource]
+            self.limit[resource] = max(units, min(used, self.limit[resource]))
 
     def commit_to(self, counts: Sequence[int]) -> None:
         """Book this many decisions for each action."""
@@ -98,10 +103,10 @@ class Ledger:
         self.overruns[resource] += extra > 0
 
     def state(self) -> LedgerState:
-        spent, reserved = ({name: str(units) for name, units in book.items()} for book in (self.spent, self.reserved))
-        return LedgerState(spent, reserved, dict(self.overruns))
+        return LedgerState(as_text(self.limit), as_text(self.spent), as_text(self.reserved), dict(self.overruns))
 
     def restore(self, state: LedgerState) -> None:
-        self.spent |= {name: int(units) for name, units in state.spent.items()}
-        self.reserved |= {name: int(units) for name, units in state.reserved.items()}
+        self.limit |= from_text(state.limit)
+        self.spent |= from_text(state.spent)
+        self.reserved |= from_text(state.reserved)
         self.overruns |= state.overruns

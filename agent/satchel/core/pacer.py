@@ -6,6 +6,7 @@ room to the rounds that earn most for it.
 """
 
 import warnings
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -31,6 +32,13 @@ MIN_CATCH_UP_SHARE = 0.03  # of the horizon: over fewer rounds, making up for a 
 SMOOTHING = 0.3
 
 
+class Outlook(NamedTuple):
+    """The budgets that a shard paces itself by, and the round of its own that they must last to."""
+
+    budgets: Floats
+    horizon: float | None
+
+
 class Pace(msgspec.Struct, frozen=True):
     """Lists are by resource, in the campaign's order."""
 
@@ -50,12 +58,12 @@ class Pace(msgspec.Struct, frozen=True):
         return cls(Steering.initial(resources), [0.0] * resources, 0.0, 0, 0, [0.0] * resources, 0, 0)
 
 
-def renew(pace: Pace, problem: Problem, policy: Policy, ledger: Ledger, join: Join) -> Pace:
+def renew(pace: Pace, problem: Problem, policy: Policy, ledger: Ledger, join: Join, outlook: Outlook) -> Pace:
     totals, rounds = join.totals, join.totals.rounds
     # A campaign with no horizon makes up for its past over as many rounds again.
-    horizon = problem.horizon or rounds + max(rounds, 1000)
-    if rounds >= horizon:
-        return msgspec.structs.replace(pace, due_at=rounds + MAX_RENEWAL_ROUNDS)
+    budgets, horizon = outlook.budgets, outlook.horizon or rounds + max(rounds, 1000)
+    if rounds >= horizon:  # a shard may yet be granted more
+        return msgspec.structs.replace(pace, due_at=rounds + min(max(rounds - int(horizon), 10), MAX_RENEWAL_ROUNDS))
     rounds_left = horizon - rounds
     interval = min(max(int(RENEWAL_SHARE * min(rounds, rounds_left)), MIN_RENEWAL_ROUNDS), MAX_RENEWAL_ROUNDS)
     # A brief stretch, as between two quick solves, is noisy and counts for less.
@@ -65,14 +73,14 @@ def renew(pace: Pace, problem: Problem, policy: Policy, ledger: Ledger, join: Jo
     expected = open_rounds @ policy.mean_learned_cost
     spent = np.array([from_units(units) for units in ledger.spent.values()])
     used = spent + expected
-    available = np.maximum(problem.budgets - used, 0)
-    rates = _spending_rates(problem, horizon, available, open_rounds @ problem.max_cost - expected, rounds_left)
+    available = np.maximum(budgets - used, 0)
+    rates = _spending_rates(budgets, horizon, available, open_rounds @ problem.max_cost - expected, rounds_left)
 
     delay = pace.delay
     if released := totals.released - pace.released:
         delay += (smoothing if delay else 1) * ((totals.held_rounds - pace.held_rounds) / released - delay)
     # Until the first hold ends, all that is known is that they last at least as long as the campaign has.
-    holding_rates = np.maximum(problem.budgets - spent, 0) / max(delay or rounds, 1)
+    holding_rates = np.maximum(budgets - spent, 0) / max(delay or rounds, 1)
     whole = max(horizon, join.closed_rounds + MIN_CATCH_UP_SHARE * horizon)
     standing = Standing(join.closed_sums(problem.goal.names) / whole, 1 - join.closed_rounds / whole)
     steering = _steer(problem, policy, Targets(rates, holding_rates, standing), pace.steering)
@@ -118,10 +126,11 @@ def _room(problem: Problem, open_rounds: Floats, delays_left: float) -> list[dic
     return room
 
 
-def _spending_rates(problem: Problem, horizon: int, available: Floats, stranded: Floats, rounds_left: int) -> Floats:
+def _spending_rates(budgets: Floats, horizon: float, available: Floats, stranded: Floats, rounds_left: float) -> Floats:
     """`stranded` is what open rounds hold beyond their expected cost."""
-    lead = LEAD * stranded / np.maximum(problem.rates, 1e-300)
+    rates = budgets / horizon
+    lead = LEAD * stranded / np.maximum(rates, 1e-300)
     hurried = available / np.maximum(rounds_left - lead, rounds_left / 3)
-    ahead = problem.rates * rounds_left - available
-    limit = problem.rates + (MAX_AHEAD * problem.budgets - ahead) / (0.1 * horizon)
+    ahead = rates * rounds_left - available
+    limit = rates + (MAX_AHEAD * budgets - ahead) / (0.1 * horizon)
     return np.asarray(np.maximum(np.minimum(hurried, limit), available / rounds_left))

@@ -7,15 +7,17 @@ from itertools import count, repeat
 import msgspec
 import numpy as np
 
+from satchel.contract.amounts import from_text
 from satchel.contract.campaign import NO_ACTION, Campaign, CampaignError
 from satchel.contract.events import Reason
 from satchel.core import pacer
 from satchel.core.decision import Decision
+from satchel.core.grant import Grant, opening
 from satchel.core.guard import Guard
 from satchel.core.intake import Request
 from satchel.core.join import Join, JoinState
 from satchel.core.ledger import Ledger, LedgerState
-from satchel.core.pacer import Pace
+from satchel.core.pacer import Outlook, Pace
 from satchel.core.rounds import Choice
 from satchel.core.sampling import Dice, draw
 from satchel.learning.arrays import Bools, Floats
@@ -29,27 +31,31 @@ class ShardState(msgspec.Struct):
     campaign: str  # JSON
     seed: int
     number: int
+    shards: int
+    grant: Grant | None
     now: float
     repeated_contexts: int
+    past_horizon: int
     policy: Policy
-    policies: int
     pace: Pace
     ledger: LedgerState
     join: JoinState
 
 
 class Shard:
-    def __init__(self, campaign: Campaign, seed: int, number: int = 0) -> None:
-        self.campaign, self.seed, self.number = campaign, seed % 2**64, number
+    def __init__(self, campaign: Campaign, seed: int, number: int = 0, shards: int = 1) -> None:
+        self.campaign, self.seed, self.number, self.shards = campaign, seed % 2**64, number, shards
         self.names = (*campaign.actions, NO_ACTION)
         self.problem = Problem(campaign)
         if campaign.learner.solver != "barrier":
             _ = self.problem.oracle  # one that cannot be loaded should stop the start, and not the first solve
         self.ledger = Ledger(campaign)
+        self.ledger.limit = opening(self.ledger.limit, shards)
+        self.grant: Grant | None = None
         self.join = Join(campaign, self.ledger)
-        self.policy, self.policies = first_policy(self.problem), 0
+        self.policy = first_policy(self.problem)
         self.pace = Pace.initial(len(self.problem.resources))
-        self.now, self.repeated_contexts = 0.0, 0
+        self.now, self.repeated_contexts, self.past_horizon = 0.0, 0, 0
         self._dice = Dice(self.seed, number)
 
     @property
@@ -61,8 +67,22 @@ class Shard:
         self.now = max(self.now, now)
 
     def adopt(self, policy: Policy) -> None:
-        self.policy, self.policies = policy, self.policies + 1
+        self.policy = policy
         self.pace = msgspec.structs.replace(self.pace, due_at=self.rounds)
+
+    def accept(self, grant: Grant) -> None:
+        self.grant = grant
+        self.ledger.move_limit(from_text(grant.limit))
+
+    @property
+    def _last_round(self) -> int | None:
+        return self.grant.last_round if self.grant else self.campaign.horizon
+
+    def _outlook(self) -> Outlook:
+        if self.grant:
+            return Outlook(np.array(self.grant.budgets), self.grant.horizon)
+        horizon = self.campaign.horizon
+        return Outlook(self.problem.budgets / self.shards, horizon and horizon / self.shards)
 
     def decide(self, requests: Sequence[Request]) -> list[Choice]:
         """Choose and book an action for each request whose id is new."""
@@ -71,7 +91,7 @@ class Shard:
         choices: list[Choice] = []
         while len(choices) < len(fresh):
             if self.rounds >= self.pace.due_at:
-                self.pace = pacer.renew(self.pace, self.problem, self.policy, self.ledger, self.join)
+                self.pace = pacer.renew(self.pace, self.problem, self.policy, self.ledger, self.join, self._outlook())
             stretch = self._choose(fresh[len(choices) : len(choices) + self._stretch_length()])
             self._book(stretch)
             choices += stretch
@@ -88,6 +108,8 @@ class Shard:
         for choice in choices:
             counts[choice.action] += 1
         self.ledger.commit_to(counts)
+        if (last_round := self._last_round) is not None:
+            self.past_horizon += max(self.rounds + len(choices) - max(last_round, self.rounds), 0)
         self.join.begin(choices)
 
     def _without_repeats(self, requests: Sequence[Request]) -> list[Request]:
@@ -99,7 +121,7 @@ class Shard:
 
     def _stretch_length(self) -> int:
         """The rounds until the prices are due, the horizon comes, or the open windows could reach their cap."""
-        to_horizon = (self.campaign.horizon or 0) - self.rounds
+        to_horizon = (self._last_round or 0) - self.rounds
         to_cap = self.campaign.max_open - len(self.join.open)
         return min(limit for limit in (MAX_STRETCH, self.pace.due_at - self.rounds, to_horizon, to_cap) if limit > 0)
 
@@ -119,7 +141,7 @@ class Shard:
                 actions.tolist(),
                 probabilities[actions, np.arange(len(actions))].tolist(),
                 rows.ravel().tolist(),
-                repeat(self.policies),
+                repeat(self.policy.number),
                 reasons,
                 repeat(self.now),
                 [request.body for request in requests],
@@ -140,7 +162,7 @@ class Shard:
     def _mask(self, requests: Sequence[Request], fits: Bools) -> tuple[Bools, list[str]]:
         """The actions that each request may get, and the reason that its decision will give."""
         allowed = self.problem.allowed(requests)
-        if self.campaign.horizon is not None and self.rounds >= self.campaign.horizon:
+        if self._last_round is not None and self.rounds >= self._last_round:
             return np.zeros_like(allowed), [Reason.HORIZON_REACHED.value] * len(requests)
         if len(self.join.open) >= self.campaign.max_open:
             return np.zeros_like(allowed), [Reason.TOO_MANY_OPEN.value] * len(requests)
@@ -172,10 +194,12 @@ class Shard:
             self.campaign.model_dump_json(),
             self.seed,
             self.number,
+            self.shards,
+            self.grant,
             self.now,
             self.repeated_contexts,
+            self.past_horizon,
             self.policy,
-            self.policies,
             self.pace,
             self.ledger.state(),
             self.join.state(),
@@ -190,9 +214,9 @@ class Shard:
                 f"the stored campaign names the code {', '.join(untrusted)}, which is run only if your own "
                 "campaign names it too; give that campaign, as in Agent.load(path, campaign)"
             )
-        shard = cls(campaign, state.seed, state.number)
-        shard.now, shard.repeated_contexts = state.now, state.repeated_contexts
-        shard.policy, shard.policies, shard.pace = state.policy, state.policies, state.pace
+        shard = cls(campaign, state.seed, state.number, state.shards)
+        shard.now, shard.repeated_contexts, shard.past_horizon = state.now, state.repeated_contexts, state.past_horizon
+        shard.policy, shard.grant, shard.pace = state.policy, state.grant, state.pace
         shard.ledger.restore(state.ledger)
         shard.join.restore(state.join)
         return shard

@@ -1,9 +1,14 @@
 """A campaign's figures at one moment."""
 
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from satchel.contract.amounts import from_units
+from satchel.contract.amounts import Units, from_text, from_units
 from satchel.core.shard import Shard
+from satchel.core.tally import Tally, tally_of
 from satchel.learning.mixture import Mixture
 
 
@@ -42,40 +47,46 @@ class Status(BaseModel):
     oracle_calls: int
 
 
-def status_of(shard: Shard) -> Status:
-    campaign, join, ledger, goal = shard.campaign, shard.join, shard.ledger, shard.problem.goal
-    totals, policy, pace = join.totals, shard.policy, shard.pace
+def _summed(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
+    total: Counter[str] = Counter()
+    for more in counts:
+        total.update(more)
+    return dict(total)
+
+
+def _amounts(books: Iterable[Units]) -> dict[str, float]:
+    return {resource: from_units(units) for resource, units in _summed(map(from_text, books)).items()}
+
+
+def status_of(shard: Shard, tallies: Sequence[Tally] = ()) -> Status:
+    """Of the shards that these tallies come from, or else of `shard` alone."""
+    campaign, goal, policy = shard.campaign, shard.problem.goal, shard.policy
+    tallies = tallies or [tally_of(shard)]
     # Rounds past the horizon could earn nothing, so they are in no mean.
-    rounds = min(shard.rounds, campaign.horizon or shard.rounds) - len(join.open)
-    mean = join.closed_sums(goal.names) / max(rounds, 1)
+    rounds, sums = sum(tally.in_horizon for tally in tallies), np.sum([tally.closed_sums for tally in tallies], axis=0)
+    mean = sums / max(rounds, 1)
     objective = goal.value(mean)
+    weights = np.array([tally.rounds + 1e-9 for tally in tallies])
+    weights /= weights.sum()
     return Status(
         campaign=campaign.name,
-        rounds=shard.rounds,
+        rounds=sum(tally.rounds for tally in tallies),
         horizon=campaign.horizon,
-        policy=shard.policies,
-        reward=totals.earned,
+        policy=max(tally.policy for tally in tallies),
+        reward=sum(tally.reward for tally in tallies),
         regret_estimate=0.0 if policy.best is None else rounds * (policy.best - objective),
         budgets=campaign.budgets,
-        spent={name: from_units(units) for name, units in ledger.spent.items()},
-        reserved={name: from_units(units) for name, units in ledger.reserved.items()},
-        prices=dict(zip(campaign.budgets, pace.steering.prices, strict=False)),
-        burn_ratio=dict(zip(campaign.budgets, pace.burn, strict=False)),
-        overruns=ledger.overruns,
-        decisions=dict(zip(shard.names, totals.turns, strict=True)),
-        open_windows=len(join.open),
-        expired_windows=totals.expired_windows,
-        outcomes=totals.outcomes,
-        waiting_outcomes=join.waiting_outcomes,
-        repeated_contexts=shard.repeated_contexts,
-        repeated_outcomes=totals.repeated_outcomes,
-        late_rewards=totals.late_rewards,
-        late_costs=totals.late_costs,
-        orphan_outcomes=totals.orphans,
-        values={name: totals.closed_sums.get(name, 0.0) for name in campaign.values},
+        spent=_amounts(tally.spent for tally in tallies),
+        reserved=_amounts(tally.reserved for tally in tallies),
+        prices=dict(zip(campaign.budgets, weights @ [tally.prices for tally in tallies], strict=False)),
+        burn_ratio=dict(zip(campaign.budgets, weights @ [tally.burn for tally in tallies], strict=False)),
+        overruns=_summed(tally.overruns for tally in tallies),
+        decisions=_summed(tally.decisions for tally in tallies),
+        **_summed(tally.counts for tally in tallies),
+        values={name: sums[goal.names.index(name)] for name in campaign.values},
         objective=objective,
         constraint_slack=goal.slack(mean),
         constraints_infeasible=policy.infeasible,
-        support_size=sum(weight > 0 for weight in pace.steering.mix),
+        support_size=sum(weight > 0 for weight in shard.pace.steering.mix),
         oracle_calls=policy.rule.oracle_calls if isinstance(policy.rule, Mixture) else 0,
     )

@@ -32,6 +32,7 @@ class LearnerState(msgspec.Struct):
     training: TrainingSet
     solved_at: int = 0  # the rounds that the last policy learned from
     solved_acted: int = 0
+    policies: int = 0
     mixture: Mixture | None = None  # the last one, to start from
     groundwork: Groundwork = msgspec.field(default_factory=Groundwork)
 
@@ -73,7 +74,7 @@ class Learner:
 
     def resume_from(self, policy: Policy) -> None:
         """Let the epochs go on from a policy that is being served."""
-        self.state.solved_at = policy.learned_from
+        self.state.solved_at, self.state.policies = policy.learned_from, policy.number
         self.state.mixture = policy.rule if isinstance(policy.rule, Mixture) and policy.learned_from else None
 
     def absorb(self, examples: Sequence[Example]) -> None:
@@ -99,6 +100,7 @@ class Learner:
             state.groundwork = Groundwork()
             raise ArithmeticError("the models' forecasts are not finite")
         policy.infeasible &= policy.learned_from >= MIN_VERDICT_ROUNDS
+        policy.number = state.policies + 1
         self.resume_from(policy)
         return policy
 

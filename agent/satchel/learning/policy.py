@@ -18,6 +18,7 @@ class Policy(msgspec.Struct):
     mean_learned_cost: Floats  # actions by resources: what an open round is expected to cost
     best: float | None = None  # the objective of the best policy within the budgets and constraints
     infeasible: bool = False  # whether that policy, too, misses a constraint
+    number: int = 0  # of the policies learned so far
 
 
 def first_policy(problem: Problem) -> Policy:

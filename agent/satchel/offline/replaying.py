@@ -17,6 +17,7 @@ from satchel.contract.events import Reason
 from satchel.contract.text import read_lines
 from satchel.core.decision import Decision
 from satchel.core.intake import BadEventError, Intake, Report
+from satchel.core.ledger import Ledger
 from satchel.core.rounds import Choice
 from satchel.core.shard import Shard, ShardState
 from satchel.core.status import Status, status_of
@@ -111,9 +112,10 @@ def _two_shards(campaign: Campaign, checkpoint: Checkpoint) -> tuple[Shard, Shar
             "the recorded policies fit only a campaign with the same actions, resources, goals and learner, in the "
             "same order; replay the plain contexts and outcomes instead"
         )
-    return recorded, Shard.restore(
-        msgspec.structs.replace(checkpoint.shard, campaign=campaign.model_dump_json()), campaign
-    )
+    replayed = Shard.restore(msgspec.structs.replace(checkpoint.shard, campaign=campaign.model_dump_json()), campaign)
+    if replayed.shards == 1:
+        replayed.ledger.limit = Ledger(campaign).limit
+    return recorded, replayed
 
 
 def _settle_as_expected(shard: Shard, choice: Choice) -> None:
