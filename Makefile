@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-kafka-3 soak simulate lint format schemas kafka bench-reward bench-solve bench-goals bench-scaling bench-age
+.PHONY: demo test test-kafka-3 soak simulate lint format schemas kafka bench-reward bench-solve bench-goals bench-scaling bench-age bench-broker bench-shards
 
 demo: .venv/.run  ## Watch Satchel learn on simulated traffic
 	$(BIN)/satchel demo
@@ -51,6 +51,12 @@ bench-scaling: .venv/.bench  ## Regret and oracle calls of the paper's solvers, 
 
 bench-age: .venv/.test  ## Restart time on a real broker after a million rounds, and memory up to ten million
 	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.age $(ARGS)
+
+bench-broker: .venv/.test  ## Rate and latency through a real broker, beside a bare loop
+	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.broker
+
+bench-shards: .venv/.test  ## Reward and spend on eight shards, beside one
+	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.shards
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Satchel needs Python 3.11 or newer: make PYTHON=python3.12 ...")'

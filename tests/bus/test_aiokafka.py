@@ -4,7 +4,7 @@ import pytest
 from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.errors import ProducerFenced
 
-from satchel.bus.base import Partition
+from satchel.bus.base import BusError, Partition
 from satchel.bus.kafka import KafkaBus
 from satchel.bus.reading import read_all
 
@@ -25,7 +25,9 @@ async def begin(producer, name, value, offset):
 
 async def visible(bus, name):
     partition = Partition(name, 0)
-    return [record.value for record in await read_all(bus, partition)], await bus.committed(name, partition)
+    return [record.value for record in await read_all(bus, partition)], (await bus.committed(name, [partition])).get(
+        partition
+    )
 
 
 async def test_a_commit_shows_its_records_and_offsets_and_an_abort_shows_neither(broker, bus, name):
@@ -56,3 +58,35 @@ async def test_a_batch_that_the_broker_rejects_takes_the_whole_commit_with_it(bu
         await writer.commit(messages, {Partition(name, 0): 1})
     await writer.close()
     assert await visible(bus, name) == ([], None)
+
+
+async def test_a_producer_asks_to_be_replaced_before_its_sequence_numbers_overflow(bus, name, monkeypatch):
+    monkeypatch.setattr("satchel.bus.kafka.writer.MAX_RECORDS", 2)
+    writer, messages = await bus.writer(name, name), {Partition(name, 0): [(None, b"a"), (None, b"b")]}
+    await writer.commit(messages, {})
+    with pytest.raises(BusError, match="due to be replaced"):
+        await writer.commit(messages, {})
+    await writer.close()
+    assert await visible(bus, name) == ([b"a", b"b"], None)
+
+
+@pytest.mark.parametrize("marked", [False, True], ids=["on no partition", "on one partition"])
+async def test_a_transaction_whose_markers_were_lost_ends_alike_on_every_partition(marked, bus, name):
+    """The broker's slip is staged: its coordinator is told of the first partition only, or of none."""
+    await bus.create_topic(f"{name}.own", 2, {})
+    first, second = own = [Partition(f"{name}.own", number) for number in range(2)]
+    older = await bus.writer(name, name, own)
+    await older.commit({first: [(None, b"1")], second: [(None, b"1")]}, {})
+    for partition in own:
+        await read_all(bus, partition)  # which waits for those markers
+    transactions = older._producer._txn_manager
+    enlist = transactions.maybe_add_partition_to_txn
+    transactions.maybe_add_partition_to_txn = lambda place: marked and place.partition == 0 and enlist(place)
+    await older.commit({first: [(None, b"2")], second: [(None, b"2")]}, {})
+
+    newer = await bus.writer(name, name, own)
+    await newer.commit({first: [(None, b"3")], second: [(None, b"3")]}, {})
+    for partition in own:
+        assert b"".join(record.value for record in await read_all(bus, partition)) == (b"123" if marked else b"13")
+    await older.close()
+    await newer.close()

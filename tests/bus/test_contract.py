@@ -1,11 +1,16 @@
 """One suite for both buses."""
 
+import asyncio
 import time
 
 import pytest
+from aiokafka.partitioner import murmur2
+from hypothesis import given
+from hypothesis import strategies as st
 
 from satchel.bus.base import MAX_MESSAGE_BYTES, BusRefusalError, FencedError, OffsetLostError, Partition
 from satchel.bus.kafka import KafkaBus
+from satchel.bus.partitioning import partitions_of
 from satchel.bus.reading import read_all
 from satchel.bus.sqlite import SqliteBus
 
@@ -60,12 +65,12 @@ async def test_records_keep_their_order_keys_bytes_and_time(bus, left):
 
 
 async def test_a_commit_writes_every_partition_and_the_offsets(bus, left, right, name):
-    assert await bus.committed(name, left) is None
+    assert await bus.committed(name, [left]) == {}
     writer = await bus.writer(name, name)
     await writer.commit({left: [(None, b"a")], right: [(None, b"b")]}, {left: 41})
     await writer.close()
     assert (await values(bus, left), await values(bus, right)) == ([b"a"], [b"b"])
-    assert await bus.committed(name, left) == 41
+    assert await bus.committed(name, [left, right]) == {left: 41}
 
 
 async def test_a_commit_may_be_larger_than_one_batch(bus, left, name):
@@ -81,7 +86,7 @@ async def test_an_oversized_message_is_refused_with_its_whole_commit(bus, left, 
     with pytest.raises(BusRefusalError, match="over the limit"):
         await writer.commit({left: numbered(1), right: [(None, bytes(MAX_MESSAGE_BYTES + 1))]}, {left: 1})
     await writer.close()
-    assert (await values(bus, left), await bus.committed(name, left)) == ([], None)
+    assert (await values(bus, left), await bus.committed(name, [left])) == ([], {})
 
 
 @pytest.mark.parametrize("with_offsets", [True, False])
@@ -95,7 +100,7 @@ async def test_a_fenced_writer_writes_nothing(bus, connect, left, name, with_off
     await newer.commit({left: [(None, b"second")]}, {})
     for opened in (older, newer, elsewhere):
         await opened.close()
-    assert (await values(bus, left), await bus.committed(name, left)) == ([b"first", b"second"], 1)
+    assert (await values(bus, left), await bus.committed(name, [left])) == ([b"first", b"second"], {left: 1})
 
 
 async def test_a_reader_keeps_to_its_limit_and_misses_nothing(bus, left, right):
@@ -120,3 +125,27 @@ async def test_reading_where_records_were_trimmed_is_a_loud_error(bus, left):
     assert await values(bus, left) == [b"6", b"7", b"8", b"9"]
     with pytest.raises(OffsetLostError, match=f"offset 2 of {left.topic}"):
         await read_all(bus, left, start=2)
+
+
+async def test_a_group_deals_each_partition_to_one_member_and_deals_again_when_one_leaves(bus, connect, left, name):
+    async def settled(members, sizes):
+        while True:
+            dealt = [await member.numbers() for member in members]
+            if [len(numbers or ()) for numbers in dealt] == sizes:
+                return dealt
+            await asyncio.sleep(0.05)
+
+    elsewhere = await connect()
+    first = await bus.join(name, left.topic, 5)
+    assert await settled([first], [2]) == [{0, 1}]
+    second = await elsewhere.join(name, left.topic, 5)
+    assert await settled([first, second], [1, 1]) == [{0}, {1}]
+    await first.close()
+    assert await settled([second], [2]) == [{0, 1}]
+    await second.close()
+    await elsewhere.close()
+
+
+@given(st.lists(st.binary(max_size=40), max_size=20), st.integers(1, 256))
+def test_keys_go_to_the_partitions_that_javas_producer_picks(keys, count):
+    assert partitions_of(keys, count) == [(murmur2(key) & 0x7FFFFFFF) % count for key in keys]

@@ -11,10 +11,11 @@ from pathlib import Path
 
 from satchel import Agent, Campaign
 from satchel.bus.sqlite import SqliteBus
-from satchel.service.metrics import Readings
+from satchel.service.readings import Readings
 from satchel.service.settings import Settings
+from satchel.service.starting import start_worker
 from satchel.service.topics import ShardPartitions, ensure_topics
-from satchel.service.worker import Assignment, start_worker
+from satchel.service.worker import Assignment
 
 ROUNDS = {"barrier": 300, "descent": 300, "paper": 1000}
 
@@ -64,9 +65,7 @@ async def fill_bus(folder, policy):
     served, bus = campaign("barrier"), await SqliteBus.connect(folder / "bus.sqlite")
     topics, readings = ShardPartitions(served, 0), Readings(served)
     await ensure_topics(bus, served, 1)
-    async with start_worker(
-        bus, Assignment(served, Settings(bus=folder), 0, "sample", readings, lambda: 1.0)
-    ) as worker:
+    async with start_worker(bus, Assignment(served, Settings(bus=folder), readings, clock=lambda: 1.0)) as worker:
         for first in (0, 100):
             contexts, outcomes = traffic(first)
             await bus.send(topics.contexts, [(None, json.dumps(event).encode()) for event in contexts[:20]])

@@ -56,7 +56,7 @@ async def test_a_bus_with_its_journal_and_history(version, tmp_path):
     shard = (await recover(bus, topics)).shard
     assert_same(status_of(shard), expected)
     history = [record.value for record in await read_all(bus, topics.history)]
-    items = [packed async for packed in journal_items(bus, topics.journal, False)]
+    items = [packed async for packed in journal_items(bus, [topics.journal], False)]
     await bus.close()
     with (tmp_path / "recording").open("wb") as file:
         for packed in items:

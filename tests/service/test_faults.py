@@ -59,8 +59,9 @@ def paused_process_resumed(scene):
     scene.start().ready()
     scene.goes_on_deciding()
     paused.process.send_signal(signal.SIGCONT)
-    assert paused.process.wait(60) == 1
-    assert "another worker has taken over" in paused.logs()[-1]["message"]
+    eventually(lambda: paused.logs("holding shards")[-1]["shards"] == [])
+    scene.goes_on_deciding()
+    paused.stop()
 
 
 def solver_killed(scene):

@@ -2,7 +2,9 @@
 
 import json
 import os
+import re
 import signal
+import time
 from contextlib import closing
 
 import pytest
@@ -34,6 +36,7 @@ def test_it_learns_the_right_action_and_spends_its_budget_across_a_restart(broke
         campaign = client.write_campaign(tmp_path)
         arguments = (campaign, "--kafka", broker.address, "--state-dir", tmp_path / "state")
         service = start(*arguments).ready()
+        eventually(lambda: service.metric("satchel_learner_up"))
         client.send(10_000)
 
         # With the learner gone and the client quiet, nothing may change from here to the next start.
@@ -58,7 +61,8 @@ def test_it_learns_the_right_action_and_spends_its_budget_across_a_restart(broke
         acting = [decision for decision in client.decisions if decision["action"] != "none"]
         right = sum(decision["action"] == client.sides[decision["id"]] for decision in acting) / len(acting)
         print(f"right action {right:.2%}, spent {float(client.billed) / client.budget:.2%}")
-        assert right > 0.9
+        firsts = {decision["policy"]: decision["id"] for decision in reversed(client.decisions)}
+        assert right > 0.9, f"each policy's first round: {sorted(firsts.items())}"
         assert 0.97 * client.budget <= client.billed <= client.budget
         assert client.repeats > 0.04 * len(acting)
         assert service.metric("satchel_solve_failures_total") == 0
@@ -104,13 +108,52 @@ def test_decisions_flow_while_a_solve_hangs_and_after_one_crashes(broker, client
         assert_books_agree(service, client)
 
 
-def test_a_topic_with_more_partitions_is_refused(broker, client_of, name, tmp_path):
+@pytest.mark.parametrize(
+    ("topics", "flags", "cause"),
+    [
+        ({"contexts": (3, "delete"), "outcomes": (2, "delete")}, (), r"contexts has 3, \S+outcomes has 2"),
+        ({"contexts": (3, "delete")}, ("--partitions", 4), "contexts has 3 partitions, and not 4"),
+        ({"outcomes": (1, "compact,delete")}, (), "outcomes is compacted"),
+    ],
+)
+def test_topics_that_cannot_be_served_are_refused(topics, flags, cause, broker, client_of, name, tmp_path):
     admin = AdminClient({"bootstrap.servers": broker.address})
-    admin.create_topics([NewTopic(f"{name}.contexts", 3)])[f"{name}.contexts"].result()
+    wanted = [NewTopic(f"{name}.{role}", n, config={"cleanup.policy": kind}) for role, (n, kind) in topics.items()]
+    for created in admin.create_topics(wanted).values():
+        created.result()
     with client_of(10) as client:
-        done = satchel("run", client.write_campaign(tmp_path), "--kafka", broker.address, "--metrics", "off")
+        done = satchel("run", client.write_campaign(tmp_path), "--kafka", broker.address, "--metrics", "off", *flags)
     assert done.returncode == 1
-    assert f"{name}.contexts has 3 partitions" in done.stderr
+    assert re.search(cause, done.stderr)
+
+
+def test_downtime_longer_than_the_window_loses_no_outcome_and_a_recreated_topic_is_noticed(
+    broker, name, start, tmp_path
+):
+    def send(topic, events):
+        satchel("send", campaign, topic, *flags, stdin="\n".join(map(json.dumps, events)).encode())
+
+    campaign, flags = tmp_path / "campaign.toml", ("--kafka", broker.address)
+    campaign.write_text(f'name = "{name}"\nwindow = "3s"\n[actions.a]')
+    service = start(campaign, *flags).ready()
+    send("contexts", [{"id": number} for number in range(20)])
+    eventually(lambda: service.metric("satchel_decisions_total") == 20)
+    acted = service.metric("satchel_decisions_total", action="a")
+    service.stop()
+    time.sleep(3)
+    send("outcomes", [{"id": number, "reward": 1} for number in range(20)])
+    service = start(campaign, *flags).ready()
+    eventually(lambda: service.metric("satchel_expired_windows_total") == acted)
+    assert service.metric("satchel_reward_earned") == acted > 0
+    service.stop()
+
+    admin = AdminClient({"bootstrap.servers": broker.address})
+    admin.delete_topics([f"{name}.contexts"])[f"{name}.contexts"].result()
+    eventually(lambda: f"{name}.contexts" not in admin.list_topics().topics)
+    send("contexts", [{"id": number} for number in range(100, 130)])  # past the offset that it had reached
+    assert "no longer exists" in satchel("run", campaign, *flags, "--metrics", "off").stderr
+    service = start(campaign, *flags, "--skip-lost").ready()
+    eventually(lambda: service.metric("satchel_decisions_total") == 50)
 
 
 def test_an_unreachable_broker_gets_one_line_and_retries(start, tmp_path):

@@ -35,7 +35,7 @@ async def test_serve_runs_in_the_callers_loop_until_cancelled_and_leaves_nothing
         ({}, "name one bus"),
         ({"kafka": "127.0.0.1:1", "bus": "x.db"}, "name one bus"),
         ({"kafka": "localhost"}, "kafka: 'localhost' should be HOST:PORT"),
-        ({"bus": "x.db", "partitions": 4}, "one partition"),
+        ({"bus": "x.db", "partitions": 0}, "partitions: should be greater"),
     ],
 )
 async def test_bad_settings_are_named(settings, cause):

@@ -15,11 +15,12 @@ from satchel.bus.sqlite import SqliteBus
 from satchel.contract.events import MAX_EVENT_BYTES
 from satchel.core.status import status_of
 from satchel.service import worker as worker_module
-from satchel.service.metrics import Readings
+from satchel.service.readings import Readings
 from satchel.service.recovery import recover
 from satchel.service.settings import Settings
+from satchel.service.starting import start_worker
 from satchel.service.topics import ShardPartitions, ensure_topics
-from satchel.service.worker import Assignment, start_worker
+from satchel.service.worker import Assignment
 from support.campaigns import campaign, contexts
 
 SCHEMAS = Path(__file__).parents[2] / "schemas"
@@ -34,7 +35,7 @@ class Rig:
         served = campaign(**fields)
         settings = Settings.resolve(bus=self.folder / "bus.db", state_dir=self.folder / "state", skip_lost=skip_lost)
         self.readings = readings or Readings(served)
-        return start_worker(self.bus, Assignment(served, settings, 0, "test", self.readings, lambda: self.now))
+        return start_worker(self.bus, Assignment(served, settings, self.readings, clock=lambda: self.now))
 
     async def send(self, topic, events):
         values = [

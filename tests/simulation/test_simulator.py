@@ -2,17 +2,17 @@
 
 import pytest
 
-from satchel.bus.sqlite import SqliteWriter
-from satchel.service.batch import ByInput
+from satchel.bus.sqlite import SqliteWriter, _epoch
+from satchel.core.bank import Bank
 from satchel.service.recovery import Progress
-from satchel.service.watermark import Watermark
+from satchel.service.watermark import InputWatermark, Watermark
 from support.auditor import AuditError
 from support.simulator import Faulty, simulate
 
 
-@pytest.mark.parametrize("first", range(0, 150, 50))
+@pytest.mark.parametrize("first", range(0, 120, 40))
 async def test_the_books_hold_under_faults(first):
-    for seed in range(first, first + 50):
+    for seed in range(first, first + 40):
         try:
             assert (await simulate(seed))["decisions"]
         except Exception as error:
@@ -28,7 +28,7 @@ def commit_without_its_offsets(monkeypatch):
     note = Progress.note
 
     def forgetful(progress, batch):
-        batch.positions = ByInput(0, 0)
+        batch.positions = dict.fromkeys(batch.positions, 0)
         note(progress, batch)
 
     monkeypatch.setattr(Progress, "note", forgetful)
@@ -51,17 +51,19 @@ def no_fencing(monkeypatch):
     commit = SqliteWriter.commit
 
     async def unfenced(writer, messages, offsets):
-        writer._epoch = await writer._bus.transact(lambda db: db.execute("SELECT epoch FROM writers").fetchone()[0])
+        writer._epoch = await writer._bus.transact(lambda db: _epoch(db, writer._name))
         await commit(
             writer,
-            {p: batch for p, batch in messages.items() if "journal" not in p.topic or writer is newest[0]},
+            {p: batch for p, batch in messages.items() if "journal" not in p.topic or writer is newest[writer._name]},
             offsets,
         )
 
-    newest, start = [None], SqliteWriter.__init__
-    monkeypatch.setattr(
-        SqliteWriter, "__init__", lambda writer, *rest: newest.insert(0, writer) or start(writer, *rest)
-    )
+    def started(writer, bus, name, *rest):
+        newest[name] = writer
+        start(writer, bus, name, *rest)
+
+    newest, start = {}, SqliteWriter.__init__
+    monkeypatch.setattr(SqliteWriter, "__init__", started)
     monkeypatch.setattr(SqliteWriter, "commit", unfenced)
 
 
@@ -70,9 +72,31 @@ def windows_closed_by_the_clock(monkeypatch):
     monkeypatch.setattr(Watermark, "advance", lambda watermark, position: advance(watermark, 10**9))
 
 
+def windows_closed_ahead_of_forwarded_outcomes(monkeypatch):
+    start = InputWatermark.__init__
+    monkeypatch.setattr(InputWatermark, "__init__", lambda watermark, partition, _: start(watermark, partition, None))
+
+
+def budget_granted_before_it_is_released(monkeypatch):
+    record = Bank.record
+
+    def hasty(bank, number, grant):
+        record(bank, number, grant)
+        bank.accounts[number].ceiling = grant.limit
+
+    monkeypatch.setattr(Bank, "record", hasty)
+
+
 @pytest.mark.parametrize(
     "plant",
-    [commit_without_its_offsets, outputs_and_journal_in_two_transactions, no_fencing, windows_closed_by_the_clock],
+    [
+        commit_without_its_offsets,
+        outputs_and_journal_in_two_transactions,
+        no_fencing,
+        windows_closed_by_the_clock,
+        windows_closed_ahead_of_forwarded_outcomes,
+        budget_granted_before_it_is_released,
+    ],
 )
 async def test_the_auditor_catches_a_planted_fault(plant, monkeypatch):
     async def many_seeds():

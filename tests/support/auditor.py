@@ -28,8 +28,8 @@ def _parsed(value):
 
 
 def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
-    """`campaign` and `status` are dicts, and `topics` has each topic's values by offset."""
-    contexts, outcomes = ({offset: _parsed(value) for offset, value in topics[name].items()} for name in TOPICS[:2])
+    """`campaign` and `status` are dicts, and `topics` has each topic's values by partition and offset."""
+    contexts, outcomes = ({place: _parsed(value) for place, value in topics[name].items()} for name in TOPICS[:2])
     decisions, history, letters = (
         [json.loads(v, parse_float=Decimal) for v in topics[name].values()] for name in TOPICS[2:]
     )
@@ -41,13 +41,13 @@ def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
         Counter(closed["id"] for closed in history) == Counter(decided.keys()), "a round is not in the history once"
     )
     require(all(closed["decision"] == decided[closed["id"]] for closed in history), "the history has another decision")
-    require(
-        sorted(closed["round"] for closed in history) == list(range(len(history))), "a round's number is used twice"
-    )
+    for shard, count in Counter(closed["shard"] for closed in history).items():
+        numbers = sorted(closed["round"] for closed in history if closed["shard"] == shard)
+        require(numbers == list(range(count)), "a round's number is used twice")
 
-    refused = [("contexts", offset) for offset, event in contexts.items() if not event]
-    refused += [("outcomes", offset) for offset, event in outcomes.items() if not event or event["id"] not in decided]
-    set_aside = [(letter["topic"].rpartition(".")[2], letter["offset"]) for letter in letters]
+    refused = [("contexts", place) for place, event in contexts.items() if not event]
+    refused += [("outcomes", place) for place, event in outcomes.items() if not event or event["id"] not in decided]
+    set_aside = [(letter["topic"].rpartition(".")[2], (letter["partition"], letter["offset"])) for letter in letters]
     require(sorted(set_aside) == sorted(refused), "the dead letters are not the bad events, once each")
 
     by_round = defaultdict(dict)

@@ -70,6 +70,8 @@ class Broker:
             "transaction.state.log.min.isr": 1,
             "transaction.state.log.num.partitions": 1,
             "group.initial.rebalance.delay.ms": 0,
+            "group.min.session.timeout.ms": 1000,
+            "transaction.partition.verification.enable": "false",  # so that a test can leave one hanging
             "log.cleaner.dedupe.buffer.size": 4 << 20,
         }
         self.config.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))

@@ -23,19 +23,17 @@ max_cost = {{ usd = 0.012 }}
 class Client:
     """The feature "side" gives the right action away. Acting on every round would cost twice the budget."""
 
-    def __init__(self, address, name, rounds, identified=0.5):
+    def __init__(self, address, name, rounds, identified=0.5, partitions=1):
         """`identified` is the share of outcomes that have an outcome_id."""
+        self._partitions = partitions
         self._address, self._identified, self.enough = address, identified, False
         self.name, self.rounds, self.budget = name, rounds, rounds / 200
-        self.random = random.Random(1)
+        self.random, self._keys = random.Random(1), random.Random(2)
         self.sides, self.decisions, self.billed, self.earned, self.repeats = {}, [], Decimal(0), 0, 0
         self._pending = []
-        self._producer = Producer(
-            {"bootstrap.servers": address, "log_level": 2, "compression.type": "zstd", "enable.idempotence": True}
-        )
-        self._outcome_producer = Producer(
-            {"bootstrap.servers": address, "log_level": 2, "compression.type": "lz4", "enable.idempotence": True}
-        )
+        writing = {"bootstrap.servers": address, "log_level": 2, "enable.idempotence": True}
+        self._producer = Producer(writing | {"compression.type": "zstd", "partitioner": "murmur2_random"})
+        self._outcome_producer = Producer(writing | {"compression.type": "lz4"})
         reading = {"group.id": f"{name}-client", "isolation.level": "read_committed", "fetch.wait.max.ms": 20}
         self._consumer = Consumer({"bootstrap.servers": address, **reading})
 
@@ -47,14 +45,19 @@ class Client:
     def send(self, count, per_second=500):
         """Send contexts at a steady rate, answering decisions meanwhile, until each has its decision."""
         if not self._consumer.assignment():
-            self._consumer.assign([TopicPartition(f"{self.name}.decisions", 0, OFFSET_BEGINNING)])
-        first, began = len(self.sides), time.monotonic()
-        while len(self.decisions) < first + count:
-            elapsed = time.monotonic() - began
-            assert elapsed < count / per_second + 60, "decisions stopped coming"
-            while len(self.sides) < first + min(count, elapsed * per_second):
+            self._consumer.assign(self._every("decisions"))
+        last, began, due = len(self.sides) + count, time.monotonic(), time.monotonic()
+        while len(self.decisions) < last:
+            assert time.monotonic() - began < count / per_second + 60, "decisions stopped coming"
+            # After a stall it goes on at the same rate, and does not make up for it in one burst.
+            due = max(due, time.monotonic() - 0.2)
+            while due <= time.monotonic() and len(self.sides) < min(last, len(self.decisions) + per_second):
                 self._send_context()
+                due += 1 / per_second
             self._answer()
+
+    def _every(self, topic):
+        return [TopicPartition(f"{self.name}.{topic}", number, OFFSET_BEGINNING) for number in range(self._partitions)]
 
     def send_until_told(self, per_second=200):
         """Keep up the rate whether or not decisions come, until `enough` is set."""
@@ -67,7 +70,7 @@ class Client:
         self.send(0)
 
     def read(self, topic):
-        """Its committed values, by offset."""
+        """Its committed values, by partition and offset."""
         settings = {
             "group.id": "audit",
             "isolation.level": "read_committed",
@@ -75,9 +78,13 @@ class Client:
             "fetch.wait.max.ms": 20,
         }
         consumer, values = Consumer({"bootstrap.servers": self._address, "enable.auto.commit": False, **settings}), {}
-        consumer.assign([TopicPartition(f"{self.name}.{topic}", 0, OFFSET_BEGINNING)])
-        while not (message := consumer.poll(30)).error():
-            values[message.offset()] = message.value()
+        consumer.assign(self._every(topic))
+        ended = set()
+        while len(ended) < self._partitions:
+            if (message := consumer.poll(30)).error():
+                ended.add(message.partition())
+            else:
+                values[message.partition(), message.offset()] = message.value()
         consumer.close()
         return values
 
@@ -90,7 +97,11 @@ class Client:
         round_id = f"r{len(self.sides)}"
         self.sides[round_id] = side = self.random.choice(["left", "right"])
         features = {"side": side[0], "noise": self.random.random(), "size": self.random.randrange(10**6)}
-        self._producer.produce(f"{self.name}.contexts", json.dumps({"id": round_id, "features": features}), round_id)
+        self._produce(self._producer, "contexts", json.dumps({"id": round_id, "features": features}), round_id)
+
+    def _produce(self, producer, topic, value, round_id):
+        """Contexts are placed by murmur2, as by Java, and outcomes by CRC32. Some have no key or a wrong one."""
+        producer.produce(f"{self.name}.{topic}", value, self._keys.choice([round_id] * 8 + [None, "wrong"]))
 
     def _answer(self):
         for message in self._consumer.consume(500, 0.005):
@@ -101,7 +112,7 @@ class Client:
                 self._plan_outcome(decision["id"], int(decision["action"] == self.sides[decision["id"]]))
         while self._pending and self._pending[0][0] <= time.monotonic():
             _, round_id, outcome = heapq.heappop(self._pending)
-            self._outcome_producer.produce(f"{self.name}.outcomes", outcome, round_id)
+            self._produce(self._outcome_producer, "outcomes", outcome, round_id)
 
     def _plan_outcome(self, round_id, reward):
         cost = round(self.random.uniform(0.008, 0.012), 6)

@@ -11,6 +11,8 @@ import urllib.request
 from prometheus_client.parser import text_string_to_metric_families
 
 SATCHEL = [sys.executable, "-m", "satchel"]
+# The short session frees a killed worker's shards soon.
+USUAL_FLAGS = ["--metrics", "127.0.0.1:0", "--log-level", "debug", "--session-timeout", "3s"]
 _LOCAL = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -34,7 +36,7 @@ class Running:
 
     def __init__(self, log_file, *arguments):
         self.log_file = log_file
-        command = [*SATCHEL, "run", *map(str, arguments), "--metrics", "127.0.0.1:0", "--log-level", "debug"]
+        command = [*SATCHEL, "run", *USUAL_FLAGS, *map(str, arguments)]
         with log_file.open("w") as log:
             self.process = subprocess.Popen(command, stderr=log)
 

@@ -1,4 +1,4 @@
-"""The real worker and learner on the embedded bus, under faults that a seed fixes.
+"""Real workers and the learner on the embedded bus, under faults that a seed fixes.
 
 `python -m support.simulator FIRST COUNT`, from tests/, runs those seeds and names each that fails.
 """
@@ -15,17 +15,18 @@ from pathlib import Path
 from unittest import mock
 
 from satchel import Campaign
-from satchel.bus.base import BusError
+from satchel.bus.base import BusError, Partition
 from satchel.bus.reading import read_all
 from satchel.bus.sqlite import SqliteBus
 from satchel.learning.learner import Learner
 from satchel.learning.problem import Problem
-from satchel.service.metrics import Readings
+from satchel.service.readings import Readings
 from satchel.service.records import parse_history
 from satchel.service.settings import Settings
-from satchel.service.topics import ShardPartitions, ensure_topics
-from satchel.service.worker import Assignment, start_worker
-from support.auditor import TOPICS, audit
+from satchel.service.starting import start_worker
+from satchel.service.topics import ensure_topics
+from satchel.service.worker import Assignment
+from support.auditor import TOPICS, audit, require
 
 WINDOW, STEPS = 30, 12
 
@@ -65,57 +66,78 @@ class World:
             "actions": {"a": {"max_cost": {"usd": 0.7}}, "b": {"cost": {"seats": 1}, "max_cost": {"usd": 0.1}}},
         }
         self.campaign = Campaign.model_validate(self.fields)
-        self.topics = ShardPartitions(self.campaign, 0)
+        self.shards = self.draw.choice([1, 1, 2, 3])
         self.risk, self.clock, self.latest_time = self.draw.choice([0.005, 0.02]), 1000.0, 1000.0
-        self.worker, self.zombie, self.opened = None, None, AsyncExitStack()
-        self.learner, self.learned_to, self.solved, self.offered = Learner(Problem(self.campaign)), 0, None, None
-        self.asked, self.answered_to, self.pending, self.sent_at = 0, 0, [], {}
+        self.workers, self.zombies, self.opened = {}, {}, AsyncExitStack()
+        self.readings = Readings(self.campaign)
+        self.learner, self.solved, self.offered = Learner(Problem(self.campaign)), None, None
+        self.asked, self.read_to, self.pending, self.sent_at = 0, {}, [], {}
 
     async def run(self):
-        await ensure_topics(self.bus, self.campaign, 1)
+        await ensure_topics(self.bus, self.campaign, self.shards)
         async with self.opened:
             for _ in range(STEPS):
                 await self.send_contexts()
-                await self.work()
+                for _ in range(2 * self.shards - 1):  # a shard may fall far behind the others
+                    await self.work(self.draw.randrange(self.shards))
                 self.pass_time()
                 await self.send_outcomes()
                 await self.learn()
-                self.mishap()
+                self.mishap(self.draw.randrange(self.shards))
             await self.finish()
-        topics = {
-            name: {r.offset: r.value for r in await read_all(self.bus, getattr(self.topics, name))} for name in TOPICS
-        }
+        self.read_to = {}
+        topics = {role: await self.read(role) for role in TOPICS}
         audit(self.fields, topics, self.readings.status.model_dump(), self.was_on_time)
         return topics
+
+    def partitions(self, role):
+        return [Partition(self.campaign.topic(role), number) for number in range(self.shards)]
+
+    async def read(self, role):
+        """What has come since the last time."""
+        values = {}
+        for partition in self.partitions(role):
+            for record in await read_all(self.bus, partition, self.read_to.get(partition, 0)):
+                values[partition.number, record.offset], self.read_to[partition] = record.value, record.offset + 1
+        return values
+
+    async def send(self, role, values):
+        """To any partition, so that most are misplaced."""
+        homes = [self.draw.randrange(self.shards) for _ in values]
+        for partition in self.partitions(role):
+            if own := [(None, value) for value, home in zip(values, homes, strict=True) if home == partition.number]:
+                await self.bus.send(partition, own)
 
     def was_on_time(self, outcome, decision):
         return self.sent_at[outcome["outcome_id"]] < decision["time"] + WINDOW
 
-    async def work(self):
-        if self.zombie and self.worker:
+    async def work(self, shard):
+        if shard in self.workers and (zombie := self.zombies.pop(shard, None)):
             with suppress(BusError):
-                await self.zombie.step()
-            self.zombie = None
+                await zombie.step()
         try:
-            if self.worker is None:
-                self.readings = Readings(self.campaign)
+            if shard not in self.workers:
                 settings = Settings.model_construct(state_dir=self.folder / "state")
-                job = Assignment(self.campaign, settings, 0, "sim", self.readings, lambda: self.clock)
-                self.worker = await self.opened.enter_async_context(start_worker(Faulty(self.bus, self), job))
-            await self.worker.step(self.offered)
+                job = Assignment(self.campaign, settings, self.readings, shard, self.shards, lambda: self.clock)
+                self.workers[shard] = await self.opened.enter_async_context(start_worker(Faulty(self.bus, self), job))
+            await self.workers[shard].step(None if shard else self.offered)
         except BusError:
-            self.worker = None
+            self.workers.pop(shard, None)
+            self.readings.withdraw(shard)
+        for resource, budget in self.fields["budgets"].items():
+            limits = [int(own.tally.limit[resource]) for own in self.readings.shards.values()]
+            require(sum(limits) <= budget * 10**12, f"the shards hold more than the budget of {resource}")
 
     def pass_time(self):
         self.clock += self.draw.choices([1, 8, 3 * WINDOW, -20], [6, 3, 1, 1])[0]
         self.latest_time = max(self.latest_time, self.clock)
 
-    def mishap(self):
-        kind, cached = self.draw.random(), list(self.folder.glob("state/*.checkpoint"))
+    def mishap(self, shard):
+        kind, cached = self.draw.random(), list(self.folder.glob(f"state/*-{shard}.checkpoint"))
         if kind < 0.1:  # paused, to wake up after its successor has started
-            self.worker, self.zombie = None, self.worker
+            self.zombies[shard] = self.workers.pop(shard, None)
         elif kind < 0.2 and cached:
-            self.worker = None
+            self.workers.pop(shard, None)
             cached[0].write_bytes(cached[0].read_bytes()[:-3]) if kind < 0.15 else cached[0].unlink()
 
     async def send_contexts(self):
@@ -125,12 +147,11 @@ class World:
             number = draw.randrange(self.asked) if kind < 0.15 and self.asked else self.asked
             self.asked = max(self.asked, number + 1)
             values.append(b"{broken" if kind > 0.95 else json.dumps({"id": f"r{number}"}).encode())
-        await self.bus.send(self.topics.contexts, [(None, value) for value in values])
+        await self.send("contexts", values)
 
     async def send_outcomes(self, everything=False):
         draw = self.draw
-        for record in await read_all(self.bus, self.topics.decisions, self.answered_to):
-            self.answered_to, decision = record.offset + 1, json.loads(record.value)
+        for decision in map(json.loads, (await self.read("decisions")).values()):
             if decision["action"] != "none":
                 self.pending += self.outcomes_of(decision["id"], self.fields["actions"][decision["action"]])
         draw.shuffle(self.pending)
@@ -139,9 +160,7 @@ class World:
         for outcome in due:
             self.sent_at.setdefault(outcome["outcome_id"], self.latest_time)
         strays = draw.choices([[], [b"\xff"], [None], [b'{"id": "nobody", "outcome_id": "x"}']], [12, 1, 1, 1])[0]
-        await self.bus.send(
-            self.topics.outcomes, [(None, v) for v in [*(json.dumps(o).encode() for o in due), *strays]]
-        )
+        await self.send("outcomes", [*(json.dumps(outcome).encode() for outcome in due), *strays])
 
     def outcomes_of(self, round_id, terms):
         draw = self.draw
@@ -166,25 +185,36 @@ class World:
             self.offered = self.solved
         if self.solved or self.draw.random() < 0.7:
             return
-        for record in await read_all(self.bus, self.topics.history, self.learned_to):
-            self.learned_to = record.offset + 1
-            self.learner.absorb([parse_history(record.value).example({"a": 0, "b": 1, "none": 2})])
+        closed = (await self.read("history")).values()
+        self.learner.absorb([parse_history(value).example({"a": 0, "b": 1, "none": 2}) for value in closed])
         if self.learner.due() and self.draw.random() < 0.8:
             self.solved = self.learner.solve()
 
     async def finish(self):
         """The faults stop, every outcome is sent, and every window ends."""
         self.risk = 0
-        for jump in (0, 0, 2 * WINDOW):
-            self.clock = self.latest_time = self.latest_time + 1 + jump
-            await self.work()
-            while any(self.readings.lag.values()):
-                await self.work()
+        # A stray that came last has yet to wait its window out, so time jumps twice.
+        for jump in (0, 0, 2 * WINDOW, 2 * WINDOW):
+            self.clock = self.latest_time = self.latest_time + jump
+            for _ in range(1 if self.shards == 1 else 2):  # a watermark takes one more look to pass the inboxes
+                await self.catch_up()
             if not jump:
                 await self.send_outcomes(everything=True)
-        for _ in range(2):  # a stray that came last has yet to wait its window out
-            self.clock += 2 * WINDOW
-            await self.work()
+
+    async def catch_up(self):
+        while True:
+            self.clock = self.latest_time = self.latest_time + 1
+            before = [own.tally.counts | {"rounds": own.tally.rounds} for own in self.readings.shards.values()]
+            for shard in range(self.shards):
+                await self.work(shard)
+            served = self.readings.shards.values()
+            is_still = before == [own.tally.counts | {"rounds": own.tally.rounds} for own in served]
+            if is_still and not any(lag for own in served for lag in own.lag.values()):
+                return
+
+
+async def _at_once(loop, executor, work):
+    return work()
 
 
 async def simulate(seed):
@@ -193,6 +223,7 @@ async def simulate(seed):
     with (
         tempfile.TemporaryDirectory(dir=memory) as folder,
         mock.patch("satchel.service.worker.CHECKPOINT_BACKLOG", random.Random(seed).choice([40, 150])),
+        mock.patch("asyncio.BaseEventLoop.run_in_executor", _at_once),  # handing over to threads took most of the time
         mock.patch("satchel.service.journal.PART_BYTES", 700),
         mock.patch("satchel.learning.learner.MIN_EPOCH_ROUNDS", 8),
     ):

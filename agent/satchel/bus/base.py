@@ -1,10 +1,11 @@
 """What the service needs of a log of records. tests/bus/test_contract.py holds both buses to it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 # Brokers refuse a batch above about 1 MiB by default; this leaves room for the framing.
 MAX_MESSAGE_BYTES = 950_000
+HEARTBEAT_SECONDS = 0.5  # of a group's members, and so about how soon each hears of a change
 
 Message = tuple[bytes | None, bytes | None]  # key, value
 
@@ -75,6 +76,13 @@ class Writer(Protocol):
     async def close(self) -> None: ...
 
 
+class Membership(Protocol):
+    async def numbers(self) -> frozenset[int] | None:
+        """The partitions that are this member's now, or None while they are being dealt. Ask often."""
+
+    async def close(self) -> None: ...
+
+
 class Bus(Protocol):
     async def create_topic(self, topic: str, partitions: int, config: Mapping[str, str]) -> None:
         """Does nothing where the topic exists."""
@@ -82,9 +90,14 @@ class Bus(Protocol):
     async def partition_counts(self) -> dict[str, int]:
         """Of every topic there is."""
 
+    async def compacted(self, topics: Collection[str]) -> list[str]: ...
+
     async def extent(self, partition: Partition) -> Extent: ...
 
-    async def committed(self, group: str, partition: Partition) -> int | None: ...
+    async def ends(self, partitions: Collection[Partition]) -> dict[Partition, int]: ...
+
+    async def committed(self, group: str, partitions: Collection[Partition]) -> dict[Partition, int]:
+        """Without those for which the group has no offset."""
 
     async def trim(self, partition: Partition, before: int) -> None: ...
 
@@ -93,8 +106,13 @@ class Bus(Protocol):
 
     async def reader(self, positions: Mapping[Partition, int]) -> Reader: ...
 
-    async def writer(self, name: str, group: str) -> Writer:
-        """Fences every earlier writer of this name, and aborts what it left open."""
+    async def writer(
+        self, name: str, group: str, own: Collection[Partition] = (), shared: Collection[Partition] = ()
+    ) -> Writer:
+        """Fences every earlier writer of this name, and ends what it left open. Only that name writes to `own`."""
+
+    async def join(self, group: str, topic: str, session_seconds: float | None) -> Membership:
+        """Share a topic's partitions with the group. A member that is silent for a session loses its part."""
 
     async def close(self) -> None: ...
 

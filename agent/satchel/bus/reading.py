@@ -18,22 +18,35 @@ async def open_reader(bus: Bus, positions: Mapping[Partition, int]) -> AsyncIter
         await reader.close()
 
 
-async def read_range(bus: Bus, partition: Partition, start: int, end: int | None) -> AsyncGenerator[Sequence[Record]]:
-    """Batches of the committed records from `start` to just before `end`, or for ever without one."""
-    async with open_reader(bus, {partition: start}) as reader:
-        moved_at = time.monotonic()
+async def read_ranges(
+    bus: Bus, starts: Mapping[Partition, int], ends: Mapping[Partition, int] | None
+) -> AsyncGenerator[tuple[Partition, Sequence[Record]]]:
+    """Batches of the committed records from `starts` to just before `ends`, or for ever without them."""
+    if ends is not None and not (starts := {p: start for p, start in starts.items() if start < ends[p]}):
+        return
+    async with open_reader(bus, starts) as reader:
+        moved_at, behind = time.monotonic(), dict(starts)
         # Commit markers take offsets but are never delivered, so only the position can tell the end.
-        while end is None or reader.positions[partition] < end:
-            position = reader.positions[partition]
-            records = (await reader.poll(0.05, 5000)).get(partition, ())
-            if wanted := [record for record in records if end is None or record.offset < end]:
-                yield wanted
-            if reader.positions[partition] > position:
+        while behind:
+            for partition, records in (await reader.poll(0.05, 5000)).items():
+                if wanted := [record for record in records if ends is None or record.offset < ends[partition]]:
+                    yield partition, wanted
+            if ends is None:
+                continue
+            before, behind = behind, {p: at for p, at in reader.positions.items() if at < ends[p]}
+            if behind != before:
                 moved_at = time.monotonic()
-            elif end is not None and time.monotonic() - moved_at > STALL_SECONDS:
+            elif time.monotonic() - moved_at > STALL_SECONDS:
+                partition, at = behind.popitem()
                 raise BusError(
-                    f"reading {partition.topic} stalled at offset {position} of {end}; is a transaction hanging?"
+                    f"reading {partition.topic} stalled at offset {at} of {ends[partition]}; is a transaction hanging?"
                 )
+
+
+async def read_range(bus: Bus, partition: Partition, start: int, end: int) -> AsyncGenerator[Sequence[Record]]:
+    async with aclosing(read_ranges(bus, {partition: start}, {partition: end})) as batches:
+        async for _, records in batches:
+            yield records
 
 
 async def read_all(bus: Bus, partition: Partition, start: int | None = None) -> list[Record]:

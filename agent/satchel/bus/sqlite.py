@@ -3,11 +3,12 @@
 import asyncio
 import sqlite3
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
+from satchel.bus import leases
 from satchel.bus.base import (
     BusError,
     BusRefusalError,
@@ -33,6 +34,7 @@ _TABLES = (
     """CREATE TABLE offsets (group_name TEXT NOT NULL, partition_id INTEGER NOT NULL,
        offset INTEGER NOT NULL, PRIMARY KEY (group_name, partition_id))""",
     "CREATE TABLE writers (name TEXT PRIMARY KEY, epoch INTEGER NOT NULL)",
+    leases.TABLE,
 )
 
 T = TypeVar("T")
@@ -131,13 +133,17 @@ class SqliteBus:
     async def extent(self, partition: Partition) -> Extent:
         return await self.transact(lambda db: _locate(db, partition)[1], writes=False)
 
-    async def committed(self, group: str, partition: Partition) -> int | None:
-        def look(db: sqlite3.Connection) -> int | None:
-            query = "SELECT offset FROM offsets WHERE group_name = ? AND partition_id = ?"
-            row = db.execute(query, (group, _locate(db, partition)[0])).fetchone()
-            return None if row is None else int(row[0])
+    async def compacted(self, topics: Collection[str]) -> list[str]:
+        return []
 
-        return await self.transact(look, writes=False)
+    async def ends(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        return await self.transact(lambda db: {asked: _locate(db, asked)[1].end for asked in partitions}, writes=False)
+
+    async def committed(self, group: str, partitions: Collection[Partition]) -> dict[Partition, int]:
+        query = "SELECT topic, number, offset FROM offsets JOIN partitions ON id = partition_id WHERE group_name = ?"
+        rows = await self.transact(lambda db: db.execute(query, (group,)).fetchall(), writes=False)
+        known = {Partition(topic, number): offset for topic, number, offset in rows}
+        return {partition: known[partition] for partition in partitions if partition in known}
 
     async def trim(self, partition: Partition, before: int) -> None:
         def delete(db: sqlite3.Connection) -> None:
@@ -153,7 +159,9 @@ class SqliteBus:
     async def reader(self, positions: Mapping[Partition, int]) -> "SqliteReader":
         return SqliteReader(self, positions)
 
-    async def writer(self, name: str, group: str) -> "SqliteWriter":
+    async def writer(
+        self, name: str, group: str, own: Collection[Partition] = (), shared: Collection[Partition] = ()
+    ) -> "SqliteWriter":
         def fence(db: sqlite3.Connection) -> int:
             db.execute(
                 "INSERT INTO writers VALUES (?, 1) ON CONFLICT (name) DO UPDATE SET epoch = epoch + 1",
@@ -162,6 +170,9 @@ class SqliteBus:
             return _epoch(db, name)
 
         return SqliteWriter(self, name, await self.transact(fence), group)
+
+    async def join(self, group: str, topic: str, session_seconds: float | None) -> leases.Lease:
+        return leases.Lease(self, group, (await self.partition_counts())[topic], session_seconds)
 
     async def close(self) -> None:
         if self._db is not None:

@@ -112,19 +112,19 @@ def status(
     """Show spend, reward and prices. It reads the journal, so the service need not be running."""
     import asyncio
 
-    from satchel.cli.connection import campaign_bus
-    from satchel.core.status import status_of
-    from satchel.service.recovery import recover
-    from satchel.service.topics import ShardPartitions
+    from satchel.cli.connection import visit
+    from satchel.service.recovery import stored_status
 
     async def read() -> "Status":
-        async with campaign_bus(campaign, kafka, bus, create=False) as (loaded, opened):
-            progress = await recover(opened, ShardPartitions(loaded, 0))
-        if progress is None:
-            raise UsageError(f"the campaign {loaded.name!r} has not run on this bus; start it with `satchel run`")
-        if progress.shard.campaign != loaded:
+        async with visit(campaign, kafka, bus, create=False) as here:
+            stored = await stored_status(here.bus, here.campaign, len(here.partitions("journal")))
+        if stored is None:
+            raise UsageError(
+                f"the campaign {here.campaign.name!r} has not run on this bus; start it with `satchel run`"
+            )
+        if stored[0] != here.campaign:
             typer.echo(f"{campaign} has been edited; these figures are of the campaign as it was started.", err=True)
-        return status_of(progress.shard)
+        return stored[1]
 
     figures = asyncio.run(read())
     if as_json:

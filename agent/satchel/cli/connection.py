@@ -1,12 +1,15 @@
 """A campaign's bus, for the commands that visit it briefly."""
 
-from collections.abc import AsyncIterator
+from collections import defaultdict
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import typer
 
-from satchel.bus.base import Bus
+from satchel.bus.base import Bus, Message, Partition
+from satchel.bus.partitioning import partitions_of
 from satchel.cli.options import UsageError, load_campaign
 from satchel.contract.campaign import Campaign
 from satchel.service.logs import silence_libraries
@@ -14,10 +17,27 @@ from satchel.service.settings import Settings
 from satchel.service.topics import ensure_topics, open_bus
 
 
+class Visit(NamedTuple):
+    campaign: Campaign
+    bus: Bus
+    counts: dict[str, int]  # of partitions, by topic
+
+    def partitions(self, role: str) -> list[Partition]:
+        topic = self.campaign.topic(role)
+        return [Partition(topic, number) for number in range(self.counts.get(topic, 0))]
+
+    async def send(self, topic: str, messages: Sequence[Message]) -> None:
+        """Each to its key's partition, as Java's producer would."""
+        homes = partitions_of([key or b"" for key, _ in messages], self.counts[topic])
+        by_number: defaultdict[int, list[Message]] = defaultdict(list)
+        for number, message in zip(homes, messages, strict=True):
+            by_number[number].append(message)
+        for number, batch in by_number.items():
+            await self.bus.send(Partition(topic, number), batch)
+
+
 @asynccontextmanager
-async def campaign_bus(
-    path: Path, kafka: str | None, bus_file: Path | None, *, create: bool
-) -> AsyncIterator[tuple[Campaign, Bus]]:
+async def visit(path: Path, kafka: str | None, bus_file: Path | None, *, create: bool) -> AsyncIterator[Visit]:
     """Without `create`, a mistyped name is an error and leaves nothing behind."""
     silence_libraries()
     campaign, settings = load_campaign(path), Settings.resolve(kafka=kafka, bus=bus_file)
@@ -28,6 +48,7 @@ async def campaign_bus(
     async with open_bus(settings) as bus:
         if create:
             await ensure_topics(bus, campaign, settings.partitions)
-        elif campaign.topic("journal") not in await bus.partition_counts():
+        counts = await bus.partition_counts()
+        if campaign.topic("journal") not in counts:
             raise UsageError(f"the campaign {campaign.name!r} has no topics on this bus; start it with `satchel run`")
-        yield campaign, bus
+        yield Visit(campaign, bus, counts)

@@ -24,14 +24,15 @@ def resend(
 
     from pydantic import ValidationError
 
-    from satchel.bus.base import Message, Partition
-    from satchel.cli.connection import campaign_bus
+    from satchel.bus.base import Message
+    from satchel.cli.connection import visit
     from satchel.cli.vetting import Vetting
     from satchel.contract.events import DeadLetter
     from satchel.contract.problems import explain
 
     async def send_all() -> None:
-        async with campaign_bus(campaign, kafka, bus, create=False) as (loaded, opened):
+        async with visit(campaign, kafka, bus, create=False) as here:
+            loaded = here.campaign
             vettings = {loaded.topic(f"{kind}s"): Vetting(loaded, kind) for kind in ("context", "outcome")}
             messages: defaultdict[str, list[Message]] = defaultdict(list)
             for place, line in event_lines(file):
@@ -45,7 +46,7 @@ def resend(
                 if event_id := vettings[letter.topic].id_of(place, value):
                     messages[letter.topic].append((event_id.encode(), value))
             for topic, batch in messages.items():
-                await opened.send(Partition(topic, 0), batch)
+                await here.send(topic, batch)
                 typer.echo(f"Sent {len(batch):,} to {topic}.", err=True)
         if faults := sum(vetting.faults for vetting in vettings.values()):
             raise UsageError(f"{faults:,} would be refused again, and were not sent")

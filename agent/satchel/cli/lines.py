@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from satchel.cli.options import UsageError
-from satchel.contract.text import read_lines
+from satchel.contract.text import json_lines
 
 STANDARD_INPUT = Path("-")
 
@@ -16,11 +16,7 @@ def event_lines(path: Path) -> Iterator[tuple[str, bytes]]:
     try:
         # Not sys.stdin, whose lock a reading thread would still hold when the interpreter exits.
         with open(sys.stdin.fileno() if path == STANDARD_INPUT else path, "rb") as source:
-            for number, line in enumerate(read_lines(source), 1):
-                if number == 1 and (line.strip() in ("[", "{") or line.lstrip().startswith("[{")):
-                    raise ValueError("is one JSON document; write one event a line, as `jq -c '.[]'` does for an array")
-                if line.strip():
-                    yield f"{name}, line {number}", line.strip().encode()
+            yield from ((f"{name}, line {number}", line) for number, line in json_lines(source))
     except OSError as error:
         raise UsageError(f"{name}: {error.strerror}") from None
     except ValueError as error:

@@ -24,13 +24,12 @@ def record(
     import asyncio
     from contextlib import aclosing
 
-    from satchel.cli.connection import campaign_bus
+    from satchel.cli.connection import visit
     from satchel.offline import recording
-    from satchel.service.topics import ShardPartitions
 
     async def save() -> None:
-        async with campaign_bus(campaign, kafka, bus, create=follow) as (loaded, opened):
-            items = recording.journal_items(opened, ShardPartitions(loaded, 0).journal, follow)
+        async with visit(campaign, kafka, bus, create=follow) as here:
+            items = recording.journal_items(here.bus, here.partitions("journal"), follow)
             with file.open("xb") as output:
                 async with aclosing(items):
                     async for packed in items:
@@ -58,25 +57,25 @@ def replay(
 ) -> None:
     """Decide recorded or plain events again, writing to no topic. Exits with 1 where a decision differs."""
     import asyncio
+    import heapq
 
     import orjson
 
     from satchel.bus.reading import read_all
-    from satchel.cli.connection import campaign_bus
+    from satchel.cli.connection import visit
     from satchel.offline import replaying
     from satchel.offline.recording import RecordingError, journal_items
-    from satchel.service.topics import ShardPartitions
 
     async def from_bus() -> "Replay":
-        async with campaign_bus(campaign, kafka, bus, create=False) as (loaded, opened):
-            topics = ShardPartitions(loaded, 0)
+        async with visit(campaign, kafka, bus, create=False) as here:
             if not plain:
-                items = [packed async for packed in journal_items(opened, topics.journal, False)]
-                return replaying.replay_recording(loaded, items, topics.journal.topic)
-            asked, told = [
-                [record.value for record in await read_all(opened, p)] for p in (topics.contexts, topics.outcomes)
-            ]
-        return replaying.replay(loaded, contexts=asked, outcomes=told, seed=seed, delay=delay)
+                items = [packed async for packed in journal_items(here.bus, here.partitions("journal"), False)]
+                return replaying.replay_recording(here.campaign, items, here.campaign.topic("journal"))
+            events = []
+            for partitions in map(here.partitions, ("contexts", "outcomes")):
+                by_partition = [await read_all(here.bus, partition) for partition in partitions]
+                events.append([record.value for record in heapq.merge(*by_partition, key=lambda r: r.timestamp)])
+        return replaying.replay(here.campaign, contexts=events[0], outcomes=events[1], seed=seed, delay=delay)
 
     if sum(map(bool, (recording, contexts, kafka or bus or plain))) > 1 or (outcomes and not contexts):
         raise UsageError("name one source: a recording, --contexts with its --outcomes, or a bus")

@@ -36,10 +36,15 @@ def run(
         Path | None, typer.Option(metavar="DIR", help="Keeps a copy of the checkpoint, for quicker restarts.")
     ] = None,
     metrics: Metrics = None,
-    partitions: Annotated[int | None, typer.Option(help="Of the topics that it creates; only 1 is served.")] = None,
+    partitions: Annotated[
+        int | None, typer.Option(help="Of the topics that it creates: the most workers that can share them.")
+    ] = None,
     seed: Annotated[int | None, typer.Option(help="Of the draws, at the campaign's first start; 0 by default.")] = None,
     solve_timeout: Annotated[
         str | None, typer.Option(metavar="DURATION", help="A longer solve is killed; 5m by default.")
+    ] = None,
+    session_timeout: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="A worker that is silent for longer loses its shards.")
     ] = None,
     skip_lost: Annotated[
         bool, typer.Option("--skip-lost", help="Go on although unread input no longer exists.")
@@ -69,6 +74,7 @@ def run(
                 partitions=partitions,
                 seed=seed,
                 solve_timeout=solve_timeout,
+                session_timeout=session_timeout,
                 skip_lost=skip_lost or None,
             )
         )

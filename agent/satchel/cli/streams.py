@@ -1,7 +1,7 @@
 """Commands that move JSON lines into and out of a topic."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,7 +12,7 @@ from satchel.cli.lines import STANDARD_INPUT, event_lines
 from satchel.cli.options import BusFile, CampaignFile, Kafka, UsageError
 
 if TYPE_CHECKING:
-    from satchel.bus.base import Message
+    from satchel.bus.base import Message, Record
     from satchel.contract.campaign import Campaign
 
 SEND_BATCH = 2000
@@ -41,22 +41,21 @@ def send(
     """Send events, one a line. A bad one is named, and sent all the same to become a dead letter."""
     import asyncio
 
-    from satchel.bus.base import Partition
-    from satchel.cli.connection import campaign_bus
+    from satchel.cli.connection import visit
     from satchel.cli.feeding import batches_as_ready
 
     async def send_all() -> None:
         if file != STANDARD_INPUT and not file.is_fifo():
             for _ in _sendable(file):  # a file that fails halfway would otherwise be half sent
                 pass
-        async with campaign_bus(campaign, kafka, bus, create=True) as (loaded, opened):
-            sent, partition = 0, Partition(loaded.topic(topic), 0)
+        async with visit(campaign, kafka, bus, create=True) as here:
+            sent, name = 0, here.campaign.topic(topic)
             try:
-                async for batch in batches_as_ready(_messages(loaded, topic, file), SEND_BATCH):
-                    await opened.send(partition, batch)
+                async for batch in batches_as_ready(_messages(here.campaign, topic, file), SEND_BATCH):
+                    await here.send(name, batch)
                     sent += len(batch)
             finally:
-                typer.echo(f"Sent {sent:,} to {partition.topic}.", err=True)
+                typer.echo(f"Sent {sent:,} to {name}.", err=True)
 
     asyncio.run(send_all())
 
@@ -89,23 +88,32 @@ def tail(
     follow: Annotated[bool, typer.Option("--follow", "-f", help="Go on printing new records.")] = False,
     last: Annotated[int | None, typer.Option("--last", "-n", min=0, help="Begin with the last N records.")] = None,
 ) -> None:
-    """Print a topic's committed records, one a line, from the oldest."""
+    """Print a topic's committed records, one a line, each partition's from its oldest."""
     import asyncio
     from contextlib import aclosing
 
-    from satchel.bus.base import Partition
-    from satchel.bus.reading import offset_of_last, read_range
-    from satchel.cli.connection import campaign_bus
+    from satchel.bus.reading import offset_of_last, read_ranges
+    from satchel.cli.connection import visit
 
     async def print_all() -> None:
-        async with campaign_bus(campaign, kafka, bus, create=follow) as (loaded, opened):
-            partition = Partition(loaded.topic(topic.replace("-", "_")), 0)
-            extent = await opened.extent(partition)
-            start = extent.first if last is None else await offset_of_last(opened, partition, extent, last)
-            async with aclosing(read_range(opened, partition, start, None if follow else extent.end)) as batches:
-                async for records in batches:
-                    # In JSON a raw line break can only be spacing, so dropping it changes nothing.
-                    sys.stdout.buffer.writelines(b" ".join((r.value or b"null").splitlines()) + b"\n" for r in records)
-                    sys.stdout.buffer.flush()
+        async with visit(campaign, kafka, bus, create=follow) as here:
+            extents = {own: await here.bus.extent(own) for own in here.partitions(topic.replace("-", "_"))}
+            starts, ends = ({own: extent[side] for own, extent in extents.items()} for side in (0, 1))
+            if last is not None:
+                starts = {own: await offset_of_last(here.bus, own, extent, last) for own, extent in extents.items()}
+                latest = [record async for _, records in read_ranges(here.bus, starts, ends) for record in records]
+                if len(extents) > 1:
+                    latest.sort(key=lambda record: record.timestamp)
+                _print(latest[-last:])
+                starts = ends
+            async with aclosing(read_ranges(here.bus, starts, None if follow else ends)) as batches:
+                async for _, records in batches:
+                    _print(records)
 
     asyncio.run(print_all())
+
+
+def _print(records: "Sequence[Record]") -> None:
+    # In JSON a raw line break can only be spacing, so dropping it changes nothing.
+    sys.stdout.buffer.writelines(b" ".join((record.value or b"null").splitlines()) + b"\n" for record in records)
+    sys.stdout.buffer.flush()

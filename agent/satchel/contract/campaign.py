@@ -60,6 +60,7 @@ class Topics(Table):
     history: TopicName | None = None
     dead_letters: TopicName | None = None
     journal: TopicName | None = None
+    inbox: TopicName | None = None
 
 
 class Campaign(Table):
@@ -192,7 +193,7 @@ class Campaign(Table):
         return cautions
 
     def topic(self, role: str) -> str:
-        """The name of the topic for contexts, outcomes, decisions, history, dead_letters or the journal."""
+        """The name of the topic for one of the keys of [topics]."""
         return getattr(self.topics, role) or f"{self.name}.{role.replace('_', '-')}"
 
     @classmethod

@@ -34,3 +34,12 @@ def read_lines(source: io.BufferedReader) -> Iterator[str]:
             yield line.rstrip("\n").lstrip("\ufeff")
     except UnicodeError:
         raise ValueError(f"line {number + 1} is not {encoding.upper()} text; save the file as UTF-8") from None
+
+
+def json_lines(source: io.BufferedReader) -> Iterator[tuple[int, bytes]]:
+    """Each line that is not blank, as UTF-8, after its number."""
+    for number, line in enumerate(read_lines(source), 1):
+        if number == 1 and (line.strip() in ("[", "{") or line.lstrip().startswith("[{")):
+            raise ValueError("is one JSON document; write one event a line, as `jq -c '.[]'` does for an array")
+        if line.strip():
+            yield number, line.strip().encode()

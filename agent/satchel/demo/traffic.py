@@ -30,7 +30,7 @@ async def play(scenario: Scenario, campaign: Campaign, settings: Settings, show:
     """Run the service and the traffic side by side, and return the service's final status."""
     service = Service(campaign, settings)
     async with open_bus(settings) as bus:
-        await ensure_topics(bus, campaign, settings.partitions)
+        await ensure_topics(bus, campaign, 1)
         traffic = _send_traffic(bus, scenario, ShardPartitions(campaign, 0), service, show)
         serving, sending = asyncio.create_task(service.run()), asyncio.create_task(traffic)
         try:
@@ -48,7 +48,7 @@ async def _send_traffic(
     bus: Bus, scenario: Scenario, partitions: ShardPartitions, service: Service, show: Callable[[Status], None]
 ) -> Status:
     readings = service.readings
-    while not (readings.serving and (readings.learner_up or readings.solve_failures)):
+    while not (readings.is_ready and (readings.learner_up or readings.solve_failures)):
         await asyncio.sleep(0.05)
     pending: list[tuple[int, Message]] = []  # outcomes, by the round at which they are due
     sent = decided = 0

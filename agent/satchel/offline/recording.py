@@ -1,13 +1,13 @@
-"""A recording: a checkpoint and the journal's batches after it, which hold the events, the policies and the seed.
+"""A recording: for each shard, a checkpoint and the batches after it, which hold the events, policies and seed.
 
-In a file, each item is its length in eight bytes and then the same envelope that the journal holds.
+In a file, each item is framed by its length, and is the same envelope that the journal holds.
 """
 
 import os
-from collections.abc import AsyncGenerator, Iterable, Iterator
+from collections.abc import AsyncGenerator, Iterable, Iterator, Sequence
 from contextlib import aclosing
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from satchel import storage
 from satchel.bus.base import Bus, Partition
@@ -16,19 +16,23 @@ from satchel.service.batch import Batch
 
 LENGTH_BYTES = 8
 
+Item = journal.Checkpoint | Batch
+
 
 class RecordingError(ValueError):
     """The message names the file and the cause."""
 
 
-async def journal_items(bus: Bus, partition: Partition, follow: bool) -> AsyncGenerator[bytes]:
-    """The oldest checkpoint that is kept, and every batch since."""
-    first, end = await bus.extent(partition)
-    started = False
-    async with aclosing(journal.items(bus, partition, first, None if follow else end)) as items:
-        async for label, packed in items:
-            if (label.kind == "batch") == started:
-                started = True
+async def journal_items(bus: Bus, partitions: Sequence[Partition], follow: bool) -> AsyncGenerator[bytes]:
+    """Of each partition, the oldest checkpoint that is kept, and every batch since."""
+    extents = {partition: await bus.extent(partition) for partition in partitions}
+    starts = {partition: extent.first for partition, extent in extents.items()}
+    ends = None if follow else {partition: extent.end for partition, extent in extents.items()}
+    started = set[Partition]()
+    async with aclosing(journal.items(bus, starts, ends)) as items:
+        async for partition, label, packed in items:
+            if (label.kind == "batch") == (partition in started):
+                started.add(partition)
                 yield packed
 
 
@@ -46,12 +50,10 @@ def file_items(path: str | os.PathLike[str]) -> Iterator[bytes]:
             yield file.read(length)
 
 
-def unpacked(items: Iterable[bytes], source: object) -> tuple[journal.Checkpoint, Iterator[Batch]]:
-    def unpack(packed: bytes, kind: type[storage.T]) -> storage.T:
+def unpacked(items: Iterable[bytes], source: object) -> Iterator[Item]:
+    kind: Any = Item
+    for packed in items:
         try:
-            return storage.unpack(packed, kind)
+            yield storage.unpack(packed, kind)
         except storage.StorageError as error:
             raise RecordingError(f"{source} cannot be replayed: {error}") from None
-
-    remaining = iter(items)
-    return unpack(next(remaining, b""), journal.Checkpoint), (unpack(packed, Batch) for packed in remaining)

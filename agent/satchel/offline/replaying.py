@@ -14,13 +14,14 @@ from satchel import storage
 from satchel.agent import Agent
 from satchel.contract.campaign import NO_ACTION, Campaign
 from satchel.contract.events import Reason
-from satchel.contract.text import read_lines
+from satchel.contract.text import json_lines
 from satchel.core.decision import Decision
 from satchel.core.intake import BadEventError, Intake, Report
 from satchel.core.ledger import Ledger
 from satchel.core.rounds import Choice
 from satchel.core.shard import Shard, ShardState
 from satchel.core.status import Status, status_of
+from satchel.core.tally import tally_of
 from satchel.offline.recording import RecordingError, file_items, unpacked
 from satchel.service.journal import Checkpoint
 
@@ -69,33 +70,41 @@ def replay(
 
 
 def replay_recording(campaign: Campaign, items: Iterable[bytes], source: object) -> Replay:
-    checkpoint, batches = unpacked(items, source)
-    recorded, replayed = _two_shards(campaign, checkpoint)
-    intake, result = Intake(campaign), Replay(status_of(replayed), [])
+    pairs: dict[int, tuple[Shard, Shard]] = {}
+    intake, decisions, first_difference = Intake(campaign), [], None
     changes: Counter[tuple[str, str]] = Counter()
     diverged: set[str] = set()
-    for batch in batches:
-        requests = [intake.context(choice.context) for choice in batch.choices]
-        for request, time in zip(requests, batch.context_times, strict=True):
+    for item in unpacked(items, source):
+        if isinstance(item, Checkpoint):
+            pairs[item.shard.number] = _two_shards(campaign, item)
+            continue
+        if item.shard not in pairs:
+            raise RecordingError(f"{source} cannot be replayed: it does not begin with a checkpoint")
+        recorded, replayed = pairs[item.shard]
+        requests = [intake.context(choice.context) for choice in item.choices]
+        for request, time in zip(requests, item.context_times, strict=True):
             request.time = time
-        again = msgspec.structs.replace(
-            batch, reports=[report for report in batch.reports if report.id not in diverged]
-        )
+        again = msgspec.structs.replace(item, reports=[report for report in item.reports if report.id not in diverged])
         again.run(replayed, requests)
         replayed.join.drain()
-        batch.redo(recorded)
-        was = {choice.id: choice for choice in batch.choices}
+        item.redo(recorded)
+        was = {choice.id: choice for choice in item.choices}
         for choice in again.choices:
             before, now = was[choice.id].decision(recorded.names), choice.decision(replayed.names)
-            result.decisions.append(now)
-            if before != now and result.first_difference is None:
-                result.first_difference = Difference(choice.number, before, now)
+            decisions.append(now)
+            if before != now and first_difference is None:
+                first_difference = Difference(choice.number, before, now)
             if before.action != now.action:
                 changes[before.action, now.action] += 1
                 diverged.add(choice.id)
                 _settle_as_expected(replayed, choice)
-    result.status, result.recorded_status, result.changes = status_of(replayed), status_of(recorded), dict(changes)
-    return result
+    if not pairs:
+        raise RecordingError(f"{source} holds no run to replay")
+    recorded_status, status = (
+        status_of(shards[0], list(map(tally_of, shards)))
+        for shards in zip(*(pairs[n] for n in sorted(pairs)), strict=True)
+    )
+    return Replay(status, decisions, first_difference, dict(changes), recorded_status)
 
 
 def _two_shards(campaign: Campaign, checkpoint: Checkpoint) -> tuple[Shard, Shard]:
@@ -111,6 +120,11 @@ def _two_shards(campaign: Campaign, checkpoint: Checkpoint) -> tuple[Shard, Shar
         raise RecordingError(
             "the recorded policies fit only a campaign with the same actions, resources, goals and learner, in the "
             "same order; replay the plain contexts and outcomes instead"
+        )
+    if recorded.shards > 1 and (campaign.budgets, campaign.horizon) != (was.budgets, was.horizon):
+        raise RecordingError(
+            "a run on several partitions replays with its recorded grants, so its budgets and horizon cannot change; "
+            "replay the plain contexts and outcomes instead"
         )
     replayed = Shard.restore(msgspec.structs.replace(checkpoint.shard, campaign=campaign.model_dump_json()), campaign)
     if replayed.shards == 1:
@@ -134,8 +148,7 @@ def _events(events: Events, kind: str) -> Iterator[tuple[str, object]]:
         return
     with open(events, "rb") as file:
         try:
-            lines = enumerate(read_lines(file), 1)
-            yield from ((f"{events}, line {number}", line.encode()) for number, line in lines if line.strip())
+            yield from ((f"{events}, line {number}", line) for number, line in json_lines(file))
         except ValueError as error:
             raise RecordingError(f"{events}: {error}") from None
 

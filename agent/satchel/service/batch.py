@@ -4,28 +4,30 @@ from collections.abc import Sequence
 
 import msgspec
 
+from satchel.core.grant import Grant
 from satchel.core.intake import Report, Request
 from satchel.core.pacer import Pace
 from satchel.core.rounds import Choice
 from satchel.core.shard import Shard
+from satchel.core.tally import Tally
 from satchel.learning.policy import Policy
 
-
-class ByInput(msgspec.Struct, frozen=True):
-    """The next offset to read on each input."""
-
-    contexts: int
-    outcomes: int
+Positions = dict[str, int]  # by a topic's role: the next offset to read
 
 
-class Batch(msgspec.Struct):
-    positions: ByInput
+class Batch(msgspec.Struct, tag="batch"):
+    shard: int
+    positions: Positions
     now: float
     # Everything sent to the topic before this time has been read.
     contexts_watermark: float
     outcomes_watermark: float
-    policy: Policy | None
     reports: list[Report]
+    policy: Policy | None = None
+    grant: Grant | None = None
+    # What the bank heard and did, on shard 0:
+    tallies: list[Tally] = []
+    grants: dict[int, Grant] = {}
     # What came of its contexts:
     choices: list[Choice] = []
     context_times: list[float | None] = []  # with the records' timestamps filled in, for replay
@@ -54,5 +56,7 @@ class Batch(msgspec.Struct):
         shard.advance(max(self.now, self.outcomes_watermark))  # the clock may just have been set back
         if self.policy is not None:
             shard.adopt(self.policy)
+        if self.grant is not None:
+            shard.accept(self.grant)
         shard.join.observe(self.reports, shard.now)
         shard.join.close_windows(self.outcomes_watermark)

@@ -11,7 +11,8 @@ from http.server import ThreadingHTTPServer
 
 from prometheus_client import CollectorRegistry, MetricsHandler, ProcessCollector
 
-from satchel.service.metrics import Readings, ReadingsCollector
+from satchel.service.metrics import ReadingsCollector
+from satchel.service.readings import Readings
 from satchel.service.settings import DEFAULT_METRICS, SettingsError, host_and_port
 
 log = logging.getLogger("satchel")
@@ -34,7 +35,7 @@ def _listen(address: str, readings: Readings) -> ThreadingHTTPServer:
             elif path == "/healthz":
                 self._answer(not stuck, "the worker is stuck")
             elif path == "/readyz":
-                self._answer(readings.serving and not stuck, "not deciding")
+                self._answer(readings.is_ready and not stuck, "not deciding")
             else:
                 self.send_error(HTTPStatus.NOT_FOUND)
 

@@ -6,7 +6,7 @@ reads from the oldest record.
 """
 
 import hashlib
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Mapping
 from contextlib import aclosing
 from typing import Literal
 
@@ -14,16 +14,18 @@ import msgspec
 
 from satchel import storage
 from satchel.bus.base import MAX_MESSAGE_BYTES, Bus, BusRefusalError, Message, Partition
-from satchel.bus.reading import read_range
+from satchel.bus.reading import read_range, read_ranges
+from satchel.core.bank import Bank
 from satchel.core.shard import ShardState
-from satchel.service.batch import ByInput
+from satchel.service.batch import Positions
 
 PART_BYTES = MAX_MESSAGE_BYTES - 1000
 
 
-class Checkpoint(msgspec.Struct):
+class Checkpoint(msgspec.Struct, tag="checkpoint"):
     shard: ShardState
-    positions: ByInput
+    positions: Positions
+    bank: Bank | None
 
 
 class Label(msgspec.Struct, frozen=True):
@@ -31,8 +33,8 @@ class Label(msgspec.Struct, frozen=True):
 
     kind: Literal["checkpoint", "batch"]
     sequence: int  # batches so far; a checkpoint repeats that of the batch before it
-    writer: str
-    digest: str
+    shards: int
+    digest: str  # of a checkpoint, for its copy on disk
     parts: int
     part: int = 0
 
@@ -49,16 +51,14 @@ def digest(packed: bytes) -> str:
     return hashlib.sha256(packed).hexdigest()[:32]
 
 
-def messages(kind: Literal["checkpoint", "batch"], sequence: int, writer: str, packed: bytes) -> list[Message]:
-    starts = range(0, len(packed), PART_BYTES)
-    whole = digest(packed)
-    return [
-        (
-            msgspec.json.encode(Label(kind, sequence, writer, whole, len(starts), part)),
-            packed[start : start + PART_BYTES],
-        )
-        for part, start in enumerate(starts)
-    ]
+def cut(packed: bytes) -> list[bytes]:
+    return [packed[start : start + PART_BYTES] for start in range(0, len(packed), PART_BYTES)]
+
+
+def messages(kind: Literal["checkpoint", "batch"], sequence: int, shards: int, packed: bytes) -> list[Message]:
+    parts, whole = cut(packed), digest(packed) if kind == "checkpoint" else ""
+    labels = (Label(kind, sequence, shards, whole, len(parts), place) for place in range(len(parts)))
+    return list(zip(map(msgspec.json.encode, labels), parts, strict=True))
 
 
 def read_label(partition: Partition, offset: int, key: bytes | None) -> Label:
@@ -68,18 +68,28 @@ def read_label(partition: Partition, offset: int, key: bytes | None) -> Label:
         raise JournalError(partition, f"the record at offset {offset} was not written by Satchel") from None
 
 
-async def items(bus: Bus, partition: Partition, start: int, end: int | None) -> AsyncGenerator[tuple[Label, bytes]]:
-    """Each whole item between two offsets, or for ever without an end."""
-    parts: list[bytes] = []
-    async with aclosing(read_range(bus, partition, start, end)) as batches:
-        async for records in batches:
+async def shards(bus: Bus, partition: Partition) -> int | None:
+    """How many the campaign was started with, if it has been."""
+    first, end = await bus.extent(partition)
+    async with aclosing(read_range(bus, partition, first, end)) as batches:
+        records = await anext(batches, None)
+    return read_label(partition, records[0].offset, records[0].key).shards if records else None
+
+
+async def items(
+    bus: Bus, starts: Mapping[Partition, int], ends: Mapping[Partition, int] | None
+) -> AsyncGenerator[tuple[Partition, Label, bytes]]:
+    """Each whole item between the offsets, or for ever without ends."""
+    parts: dict[Partition, list[bytes]] = {partition: [] for partition in starts}
+    async with aclosing(read_ranges(bus, starts, ends)) as batches:
+        async for partition, records in batches:
             for record in records:
-                label = read_label(partition, record.offset, record.key)
+                label, own = read_label(partition, record.offset, record.key), parts[partition]
                 if label.part == 0:
-                    parts.clear()
-                parts.append(record.value or b"")
-                if len(parts) == label.parts == label.part + 1:
-                    yield label, b"".join(parts)
+                    own.clear()
+                own.append(record.value or b"")
+                if len(own) == label.parts == label.part + 1:
+                    yield partition, label, b"".join(own)
 
 
 def unpack(partition: Partition, label: Label, packed: bytes, kind: type[storage.T]) -> storage.T:

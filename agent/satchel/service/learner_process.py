@@ -17,7 +17,7 @@ from typing import BinaryIO, Literal
 import msgspec
 
 from satchel import storage
-from satchel.bus.base import BusError, BusRefusalError, Record
+from satchel.bus.base import BusError, BusRefusalError, Partition, Reader, Record
 from satchel.bus.reading import open_reader
 from satchel.contract.campaign import NO_ACTION, Campaign
 from satchel.learning.learner import Learner
@@ -30,12 +30,14 @@ from satchel.service.topics import ShardPartitions, open_bus
 
 MAX_CATCH_UP_RECORDS = 1_000_000
 HEARTBEAT_SECONDS = 0.25
+HELD_BACK_SECONDS = 1.0  # a dead worker's open transaction holds its partition back, and the others need not wait
 LENGTH_BYTES = 8
 
 
 class Brief(msgspec.Struct):
     campaign: str  # JSON
     settings: str  # JSON
+    shards: int
     policy: bytes  # the one being served, packed
 
 
@@ -51,11 +53,12 @@ class _Follower:
         campaign = Campaign.model_validate_json(brief.campaign)
         problem = Problem(campaign)
         self._settings, self._notices = Settings.model_validate_json(brief.settings), notices
-        self._history = ShardPartitions(campaign, 0).history
+        self._history = [ShardPartitions(campaign, number).history for number in range(brief.shards)]
         self._action_index = problem.action_index | {NO_ACTION: problem.actions}
         self._learner = Learner(problem)
         self._learner.resume_from(storage.unpack(brief.policy, Policy))
-        self._position, self._is_first_round = 0, True
+        self._positions = dict.fromkeys(self._history, 0)
+        self._unread = set(self._history)
 
     def _tell(self, notice: Notice) -> None:
         packed = storage.pack(notice)
@@ -78,18 +81,33 @@ class _Follower:
 
     async def _follow(self) -> None:
         async with open_bus(self._settings) as bus:
-            first, end = await bus.extent(self._history)
-            self._position = min(max(self._position, first, end - MAX_CATCH_UP_RECORDS), end)
-            async with open_reader(bus, {self._history: self._position}) as reader:
+            for partition, position in self._positions.items():
+                first, end = await bus.extent(partition)
+                self._positions[partition] = min(
+                    max(position, first, end - MAX_CATCH_UP_RECORDS // len(self._history)), end
+                )
+            async with open_reader(bus, self._positions) as reader:
                 while True:
-                    self._absorb((await reader.poll(0.1, 20_000)).get(self._history, ()))
-                    self._position = reader.positions[self._history]
-                    if self._position >= end:
-                        if self._learner.due():
-                            self._solve()
-                        end = (await bus.extent(self._history)).end
+                    await self._catch_up(reader, await bus.ends(self._history))
+                    if self._learner.due():
+                        self._solve()
 
-    def _absorb(self, records: Sequence[Record]) -> None:
+    async def _catch_up(self, reader: Reader, ends: dict[Partition, int]) -> None:
+        moved_at = time.monotonic()
+        while True:
+            behind = {partition: at for partition, at in self._positions.items() if at < ends[partition]}
+            for partition, records in (await reader.poll(0.1, 20_000)).items():
+                self._absorb(partition, records)
+            self._positions = dict(reader.positions)
+            if any(self._positions[partition] > at for partition, at in behind.items()):
+                moved_at = time.monotonic()
+            if (
+                all(at >= ends[partition] for partition, at in self._positions.items())
+                or time.monotonic() - moved_at > HELD_BACK_SECONDS
+            ):
+                return
+
+    def _absorb(self, partition: Partition, records: Sequence[Record]) -> None:
         training, examples = self._learner.state.training, []
         for record in records:
             try:
@@ -98,9 +116,10 @@ class _Follower:
             except (ValueError, KeyError, msgspec.DecodeError) as error:
                 self._tell(Notice("skipped", cause=f"offset {record.offset}: {error}"))
                 continue
-            if self._is_first_round and record.offset > 0:
-                training.from_start, training.rounds = False, past.round
-            self._is_first_round = False
+            if partition in self._unread:
+                self._unread.remove(partition)
+                if record.offset > 0:
+                    training.from_start, training.rounds = False, training.rounds + past.round
         self._learner.absorb(examples)
 
     def _solve(self) -> None:

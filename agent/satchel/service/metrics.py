@@ -1,57 +1,21 @@
 """Every series that Satchel exports. A test holds docs/metrics.md to this catalogue."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Literal, NamedTuple
 
-import numpy as np
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from satchel.contract.campaign import Campaign
 from satchel.core.status import Status
-
-# Every call to the bus has a shorter deadline, so a worker that is silent for this long is stuck.
-STUCK_SECONDS = 120.0
-
-
-class Histogram:
-    """Takes a whole batch of observations at once, which the client library's cannot."""
-
-    def __init__(self, bounds: Sequence[float]) -> None:
-        self._bounds = bounds
-        self._counts, self.sum = np.zeros(len(bounds) + 1, int), 0.0
-
-    def observe(self, values: Sequence[float]) -> None:
-        if values:
-            observed = np.maximum(values, 0)
-            counts = np.bincount(np.searchsorted(self._bounds, observed), minlength=len(self._counts))
-            self._counts, self.sum = self._counts + counts, self.sum + float(observed.sum())
-
-    def buckets(self) -> list[tuple[str, float]]:
-        return list(zip([*map(str, self._bounds), "+Inf"], self._counts.cumsum().tolist(), strict=True))
-
-
-class Readings:
-    """What the service last knew. It is written on the event loop and read by the metrics thread."""
-
-    def __init__(self, campaign: Campaign) -> None:
-        inputs = campaign.topic("contexts"), campaign.topic("outcomes")
-        self.campaign = campaign.name
-        self.status: Status | None = None  # until the shard is recovered
-        self.serving = self.learner_up = False
-        self.progressed_at = 0.0
-        self.stalled: set[str] = set()  # topics
-        self.lag = dict.fromkeys(inputs, 0)
-        self.dead_letters = dict.fromkeys(inputs, 0)
-        self.solve_failures = self.bus_errors = 0
-        self.solve_duration = Histogram([0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0])
-        self.decision_latency = Histogram([0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0, 600.0])
-
-    def is_healthy(self, now: float) -> bool:
-        return not self.stalled and not (self.serving and now - self.progressed_at > STUCK_SECONDS)
-
+from satchel.service.readings import Histogram, Readings
 
 Value = float | Mapping[str, float] | Histogram
+
+
+class Scrape(NamedTuple):
+    readings: Readings
+    own: Status | None
+    whole: Status | None
 
 
 class Series(NamedTuple):
@@ -59,69 +23,80 @@ class Series(NamedTuple):
     kind: Literal["counter", "gauge", "histogram"]
     label: str | None  # beside campaign
     help: str
-    read: Callable[[Readings], Value | None]
+    read: Callable[[Scrape], Value | None]
 
 
-def _status(field: str) -> Callable[[Readings], Value | None]:
-    return lambda readings: getattr(readings.status, field, None)
+def _own(field: str) -> Callable[[Scrape], Value | None]:
+    """Of a worker's own shards, so that it adds up over workers."""
+    return lambda scrape: getattr(scrape.own, field, None)
+
+
+def _whole(field: str) -> Callable[[Scrape], Value | None]:
+    """Of the whole campaign, so that only one worker exports it."""
+    return lambda scrape: getattr(scrape.whole, field, None)
+
+
+def _process(field: str) -> Callable[[Scrape], Value | None]:
+    return lambda scrape: getattr(scrape.readings, field)
 
 
 # fmt: off
 CATALOGUE = (
-    Series("satchel_budget_limit", "gauge", "resource", "The budget.", _status("budgets")),
-    Series("satchel_budget_spent", "gauge", "resource", "Charged so far.", _status("spent")),
-    Series("satchel_budget_reserved", "gauge", "resource", "Held for open rounds.", _status("reserved")),
+    Series("satchel_budget_limit", "gauge", "resource", "The budget.", _whole("budgets")),
+    Series("satchel_budget_spent", "gauge", "resource", "Charged so far.", _own("spent")),
+    Series("satchel_budget_reserved", "gauge", "resource", "Held for open rounds.", _own("reserved")),
     Series("satchel_budget_burn_ratio", "gauge", "resource",
-           "Recent spend over the pace that would just last.", _status("burn_ratio")),
+           "Recent spend over the pace that would just last.", _whole("burn_ratio")),
     Series("satchel_budget_overruns_total", "counter", "resource",
-           "Reported costs beyond what was set aside for them.", _status("overruns")),
+           "Reported costs beyond what was set aside for them.", _own("overruns")),
     Series("satchel_resource_price", "gauge", "resource",
-           "The reward that one unit must earn to be spent.", _status("prices")),
-    Series("satchel_reward_earned", "gauge", None, "The sum of rewards.", _status("reward")),
+           "The reward that one unit must earn to be spent.", _whole("prices")),
+    Series("satchel_reward_earned", "gauge", None, "The sum of rewards.", _own("reward")),
     Series("satchel_regret_estimate", "gauge", None,
            "What the best policy within the budgets would have earned, less what was.",
-           _status("regret_estimate")),
+           _whole("regret_estimate")),
     Series("satchel_objective_value", "gauge", None,
-           "The objective at the closed rounds' mean; by default their mean reward.", _status("objective")),
-    Series("satchel_value_earned", "gauge", "value", "Each value, summed over the closed rounds.", _status("values")),
+           "The objective at the closed rounds' mean; by default their mean reward.", _whole("objective")),
+    Series("satchel_value_earned", "gauge", "value", "Each value, summed over the closed rounds.", _own("values")),
     Series("satchel_constraint_slack", "gauge", "constraint",
            "The closed rounds' mean's distance to the nearer bound; negative where it is broken.",
-           _status("constraint_slack")),
+           _whole("constraint_slack")),
     Series("satchel_constraints_infeasible", "gauge", None,
-           "1 while the estimates say that the constraints cannot all be met.", _status("constraints_infeasible")),
+           "1 while the estimates say that the constraints cannot all be met.", _whole("constraints_infeasible")),
     Series("satchel_policy_support_size", "gauge", None,
-           "The policies in the mixture being served; 0 under the barrier solver.", _status("support_size")),
-    Series("satchel_oracle_calls_total", "counter", None, "Calls to the arg-max oracle.", _status("oracle_calls")),
-    Series("satchel_decisions_total", "counter", "action", "Decisions committed.", _status("decisions")),
+           "The policies in the mixture being served; 0 under the barrier solver.", _whole("support_size")),
+    Series("satchel_oracle_calls_total", "counter", None, "Calls to the arg-max oracle.", _whole("oracle_calls")),
+    Series("satchel_decisions_total", "counter", "action", "Decisions committed.", _own("decisions")),
     Series("satchel_decision_latency_seconds", "histogram", None,
-           "From a context record's timestamp to the commit of its batch.", lambda r: r.decision_latency),
+           "From a context record's timestamp to the commit of its batch.", _process("decision_latency")),
     Series("satchel_repeated_contexts_total", "counter", None,
-           "Contexts whose id already had a decision.", _status("repeated_contexts")),
-    Series("satchel_open_windows", "gauge", None, "Rounds waiting for outcomes.", _status("open_windows")),
+           "Contexts whose id already had a decision.", _own("repeated_contexts")),
+    Series("satchel_open_windows", "gauge", None, "Rounds waiting for outcomes.", _own("open_windows")),
     Series("satchel_expired_windows_total", "counter", None,
-           "Rounds closed by the end of their window.", _status("expired_windows")),
-    Series("satchel_outcomes_total", "counter", None, "Outcomes joined to a round.", _status("outcomes")),
+           "Rounds closed by the end of their window.", _own("expired_windows")),
+    Series("satchel_outcomes_total", "counter", None, "Outcomes joined to a round.", _own("outcomes")),
     Series("satchel_repeated_outcomes_total", "counter", None,
-           "Outcomes that had been counted before.", _status("repeated_outcomes")),
+           "Outcomes that had been counted before.", _own("repeated_outcomes")),
     Series("satchel_late_outcomes_total", "counter", "side", "Rewards and costs that came after their side closed.",
-           lambda r: {"reward": r.status.late_rewards, "cost": r.status.late_costs} if r.status else None),
+           lambda s: {"reward": s.own.late_rewards, "cost": s.own.late_costs} if s.own else None),
     Series("satchel_waiting_outcomes", "gauge", None,
-           "Outcomes waiting for their decision.", _status("waiting_outcomes")),
+           "Outcomes waiting for their decision.", _own("waiting_outcomes")),
     Series("satchel_orphan_outcomes_total", "counter", None,
-           "Outcomes that never found a decision.", _status("orphan_outcomes")),
+           "Outcomes that never found a decision.", _own("orphan_outcomes")),
     Series("satchel_dead_letters_total", "counter", "topic",
-           "Records that this process set aside.", lambda r: r.dead_letters),
-    Series("satchel_consumer_lag", "gauge", "topic", "Offsets not yet read.", lambda r: r.lag),
-    Series("satchel_policy_version", "gauge", None, "The number of the policy being served.", _status("policy")),
+           "Records that this process set aside.", _process("dead_letters")),
+    Series("satchel_consumer_lag", "gauge", "topic", "Offsets not yet read.", _process("lag")),
+    Series("satchel_policy_version", "gauge", None, "The number of the policy being served.", _own("policy")),
     Series("satchel_solve_duration_seconds", "histogram", None,
-           "The time of each solve that ended well.", lambda r: r.solve_duration),
+           "The time of each solve that ended well.", _process("solve_duration")),
     Series("satchel_solve_failures_total", "counter", None,
-           "Solves that raised or timed out, and learners that died.", lambda r: r.solve_failures),
-    Series("satchel_learner_up", "gauge", None, "1 while the learner's process runs.", lambda r: r.learner_up),
+           "Solves that raised or timed out, and learners that died.", _process("solve_failures")),
+    Series("satchel_shards", "gauge", None, "The shards that this worker serves.", lambda s: len(s.readings.shards)),
+    Series("satchel_learner_up", "gauge", None, "1 while the learner's process runs.", _process("learner_up")),
     Series("satchel_bus_errors_total", "counter", None,
-           "Failures of the bus that led to a new connection.", lambda r: r.bus_errors),
+           "Failures of the bus that led to a new connection.", _process("bus_errors")),
     Series("satchel_last_progress_timestamp_seconds", "gauge", None,
-           "When the worker last finished a batch, even an empty one.", lambda r: r.progressed_at),
+           "When the worker's slowest shard last finished a batch, even an empty one.", _process("progressed_at")),
 )
 # fmt: on
 
@@ -131,9 +106,10 @@ class ReadingsCollector(Collector):
         self._readings = readings
 
     def collect(self) -> Iterator[Metric]:
-        campaign = self._readings.campaign
+        readings = self._readings
+        campaign, scrape = readings.campaign, Scrape(readings, readings.status, readings.campaign_status)
         for series in CATALOGUE:
-            value = series.read(self._readings)
+            value = series.read(scrape)
             labels = ["campaign", series.label] if series.label else ["campaign"]
             if isinstance(value, Histogram):
                 histogram = HistogramMetricFamily(series.name, series.help, labels=labels)

@@ -9,9 +9,12 @@ from satchel import storage
 from satchel.bus.base import Bus, Partition
 from satchel.bus.reading import read_range
 from satchel.contract.campaign import Campaign
+from satchel.core.bank import Bank
 from satchel.core.shard import Shard
+from satchel.core.status import Status, status_of
+from satchel.core.tally import tally_of
 from satchel.service import journal
-from satchel.service.batch import Batch, ByInput
+from satchel.service.batch import Batch, Positions
 from satchel.service.journal import Checkpoint, JournalError, Label
 from satchel.service.topics import ShardPartitions
 
@@ -23,7 +26,8 @@ class Progress:
     """A shard, and how far along the bus it stands."""
 
     shard: Shard
-    positions: ByInput
+    positions: Positions
+    bank: Bank | None = None
     sequence: int = 0
     checkpoint_offset: int = 0
     backlog: int = 0  # roughly the work of redoing the batches since the checkpoint, in events
@@ -31,6 +35,14 @@ class Progress:
     def note(self, batch: Batch) -> None:
         self.positions, self.sequence = batch.positions, self.sequence + 1
         self.backlog += len(batch.choices) + len(batch.reports) + (2000 if batch.policy else 20)
+
+    def redo(self, batch: Batch) -> None:
+        if self.bank is not None:
+            self.bank.note(batch.tallies, batch.now)
+            for number, grant in batch.grants.items():
+                self.bank.record(number, grant)
+        batch.redo(self.shard)
+        self.note(batch)
 
 
 class CheckpointCache:
@@ -62,13 +74,16 @@ class CheckpointCache:
 
 def _restored(partition: Partition, label: Label, packed: bytes, offset: int, campaign: Campaign) -> Progress:
     checkpoint = journal.unpack(partition, label, packed, Checkpoint)
-    return Progress(Shard.restore(checkpoint.shard, campaign), checkpoint.positions, label.sequence, offset)
+    return Progress(
+        Shard.restore(checkpoint.shard, campaign), checkpoint.positions, checkpoint.bank, label.sequence, offset
+    )
 
 
 async def recover(bus: Bus, partitions: ShardPartitions, cache: CheckpointCache | None = None) -> Progress | None:
     """None for a campaign that has never run. It only reads, so a worker must fence before it."""
     partition = partitions.journal
-    pointer = await bus.committed(partitions.group, partition)
+    committed = await bus.committed(partitions.group, [partition, partitions.contexts])
+    pointer = committed.get(partition)
     extent = await bus.extent(partition)
     start = pointer if pointer is not None and extent.first <= pointer < extent.end else extent.first
     progress, rest = None, start
@@ -82,8 +97,8 @@ async def recover(bus: Bus, partitions: ShardPartitions, cache: CheckpointCache 
                 )
 
     saw_batches = False
-    async with aclosing(journal.items(bus, partition, rest, extent.end)) as items:
-        async for label, packed in items:
+    async with aclosing(journal.items(bus, {partition: rest}, {partition: extent.end})) as items:
+        async for _, label, packed in items:
             if label.kind == "checkpoint":
                 progress = _restored(partition, label, packed, start, partitions.campaign)
             elif progress is None:
@@ -91,12 +106,18 @@ async def recover(bus: Bus, partitions: ShardPartitions, cache: CheckpointCache 
             elif label.sequence != progress.sequence + 1:
                 raise JournalError(partition, f"batch {progress.sequence + 1} is missing")
             else:
-                batch = journal.unpack(partition, label, packed, Batch)
-                batch.redo(progress.shard)
-                progress.note(batch)
+                progress.redo(journal.unpack(partition, label, packed, Batch))
 
-    if progress is None:
-        has_run = await bus.committed(partitions.group, partitions.contexts) is not None
-        if has_run or saw_batches or extent.first > 0:
-            raise JournalError(partition, "the campaign has run before, but no checkpoint is left")
+    if progress is None and (partitions.contexts in committed or saw_batches or extent.first > 0):
+        raise JournalError(partition, "the campaign has run before, but no checkpoint is left")
     return progress
+
+
+async def stored_status(bus: Bus, campaign: Campaign, shards: int) -> tuple[Campaign, Status] | None:
+    """The campaign as it is being run, and its figures. Only shard 0 is kept in memory throughout."""
+    first, tallies = None, []
+    for number in range(shards):
+        if progress := await recover(bus, ShardPartitions(campaign, number)):
+            first = first or progress.shard
+            tallies.append(tally_of(progress.shard))
+    return (first.campaign, status_of(first, tallies)) if first else None

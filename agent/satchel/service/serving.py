@@ -1,25 +1,25 @@
-"""The service as a whole: its worker, its learner and its metrics, from start to stop."""
+"""The service as a whole: its connection, its shards and its metrics, from start to stop."""
 
 import asyncio
 import logging
 import os
 import time
-import uuid
+from dataclasses import replace
 
-from satchel.bus.base import BusError, BusRefusalError, FencedError
+from satchel.bus.base import BusError
 from satchel.contract.campaign import Campaign
+from satchel.service.crew import Crew
 from satchel.service.http import metrics_server
-from satchel.service.metrics import Readings
+from satchel.service.readings import Readings
 from satchel.service.settings import Settings
-from satchel.service.supervisor import Supervisor
-from satchel.service.topics import ensure_topics, open_bus
-from satchel.service.worker import Assignment, has_successor, start_worker
+from satchel.service.topics import ShardPartitions, ensure_topics, open_bus
+from satchel.service.worker import Assignment
 
 log = logging.getLogger("satchel")
 
+FIRST_RETRY_SECONDS = 0.25
 MAX_RETRY_SECONDS = 5.0
 REPEAT_LOG_SECONDS = 60.0
-SUCCESSOR_SECONDS = 3.0  # for a new worker to recover and write its first batch
 STOP_SECONDS = 10.0
 
 
@@ -33,6 +33,7 @@ async def serve(
     partitions: int | None = None,
     seed: int | None = None,
     solve_timeout: float | str | None = None,
+    session_timeout: float | str | None = None,
     skip_lost: bool | None = None,
 ) -> None:
     """Run the service until it is cancelled. The settings, and their variables, are those of `satchel run`."""
@@ -44,6 +45,7 @@ async def serve(
         partitions=partitions,
         seed=seed,
         solve_timeout=solve_timeout,
+        session_timeout=session_timeout,
         skip_lost=skip_lost,
     )
     await Service(campaign if isinstance(campaign, Campaign) else Campaign.load(campaign), settings).run()
@@ -52,66 +54,53 @@ async def serve(
 class Service:
     def __init__(self, campaign: Campaign, settings: Settings) -> None:
         self.readings = Readings(campaign)
-        self._job = Assignment(campaign, settings, 0, uuid.uuid4().hex[:12], self.readings)
-        self._learner = Supervisor(settings, self.readings)
-        self._stopping = self._fenced = False
-        self._retry_seconds = 0.25
+        self._job = Assignment(campaign, settings, self.readings)
+        self._stop = asyncio.Event()
+        self._retry_seconds = FIRST_RETRY_SECONDS
         self._last_trouble = ("", 0.0)
 
     async def run(self) -> None:
-        """Until cancelled. The batch in hand is then finished, and a checkpoint written."""
+        """Until cancelled. The batches in hand are then finished, and checkpoints written."""
         for caution in self._job.campaign.cautions():
             log.warning("%s", caution)
         with metrics_server(self._job.settings.metrics, self.readings):
-            working, learning = (
-                asyncio.create_task(self._keep_working()),
-                asyncio.create_task(self._learner.run()),
-            )
+            working = asyncio.create_task(self._keep_working())
             try:
-                done, _ = await asyncio.wait([working, learning], return_when=asyncio.FIRST_COMPLETED)
-                done.pop().result()
+                await asyncio.shield(working)
             finally:
-                self._stopping = True
-                learning.cancel()
+                self._stop.set()
                 try:
-                    await asyncio.wait([working], timeout=STOP_SECONDS if self.readings.serving else 0)
+                    await asyncio.wait([working], timeout=0 if self.readings.assigned is None else STOP_SECONDS)
                 finally:
-                    if self.readings.serving:
+                    if self.readings.shards:
                         log.warning("stopped without a checkpoint; the journal has every committed batch")
                     working.cancel()
-                    await asyncio.gather(working, learning, return_exceptions=True)
+                    await asyncio.gather(working, return_exceptions=True)
 
     async def _keep_working(self) -> None:
-        while not self._stopping:
+        while not self._stop.is_set():
             try:
                 await self._work()
             except BusError as error:
                 self.readings.bus_errors += 1
-                self._fenced |= isinstance(error, FencedError)
                 self._report(error)
-                if not self._stopping:
-                    await asyncio.sleep(SUCCESSOR_SECONDS if self._fenced else self._retry_seconds)
+                if not self._stop.is_set():
+                    await asyncio.sleep(self._retry_seconds)
                 self._retry_seconds = min(2 * self._retry_seconds, MAX_RETRY_SECONDS)
 
     async def _work(self) -> None:
-        job = self._job
-        async with open_bus(job.settings) as bus:
-            await ensure_topics(bus, job.campaign, job.settings.partitions)
-            if self._fenced and await has_successor(bus, job):
-                raise BusRefusalError(f"another worker has taken over the campaign {job.campaign.name!r}")
-            self._fenced = False
-            async with start_worker(bus, job) as worker:
-                self._learner.resume_from(worker.shard)
-                self._retry_seconds, self._last_trouble = 0.25, ("", 0.0)
-                log.info("deciding", extra={"campaign": job.campaign.name, "rounds": worker.shard.rounds})
-                self.readings.serving = True
-                try:
-                    while not self._stopping:
-                        await worker.step(self._learner.latest)
-                    await worker.checkpoint()
-                    log.info("stopped", extra={"rounds": worker.shard.rounds})
-                finally:
-                    self.readings.serving = False
+        campaign, settings = self._job.campaign, self._job.settings
+        async with open_bus(settings) as bus:
+            job = replace(self._job, shards=await ensure_topics(bus, campaign, settings.partitions))
+            first = ShardPartitions(campaign, 0)
+            membership = await bus.join(first.group, first.contexts.topic, settings.session_timeout)
+            try:
+                await Crew(bus, membership, job, self._forget_trouble).run(self._stop)
+            finally:
+                await membership.close()
+
+    def _forget_trouble(self) -> None:
+        self._retry_seconds, self._last_trouble = FIRST_RETRY_SECONDS, ("", 0.0)
 
     def _report(self, error: BusError) -> None:
         """One line for an outage, and not one for each try."""

@@ -11,6 +11,7 @@ from satchel.contract.problems import explain, shown
 from satchel.contract.tables import Seconds
 
 DEFAULT_METRICS = "127.0.0.1:9464"
+MAX_PARTITIONS = 256
 
 
 class SettingsError(ValueError):
@@ -31,10 +32,11 @@ class Settings(BaseSettings):
     bus: Path | None = None
     state_dir: Path | None = None
     metrics: str | None = None  # None is the default address or else any free port; "off" is no port
-    partitions: int = Field(1, ge=1)
+    partitions: int | None = Field(None, ge=1, le=MAX_PARTITIONS)
     seed: int = 0
     skip_lost: bool = False
     solve_timeout: Seconds = 300
+    session_timeout: Seconds | None = None
 
     @field_validator("kafka")
     @classmethod
@@ -57,8 +59,6 @@ class Settings(BaseSettings):
             raise ValueError("name one bus: both --kafka (or SATCHEL_KAFKA) and --bus (or SATCHEL_BUS) are set")
         if self.kafka is None and self.bus is None:
             raise ValueError("name one bus: --kafka HOST:PORT (SATCHEL_KAFKA) or --bus FILE (SATCHEL_BUS)")
-        if self.partitions > 1:
-            raise ValueError("partitions: Satchel serves one partition a campaign; leave --partitions out")
         return self
 
     @classmethod

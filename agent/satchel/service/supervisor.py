@@ -10,10 +10,10 @@ import msgspec
 
 from satchel import storage
 from satchel.core.shard import Shard
-from satchel.learning.policy import Policy, log_feasibility
+from satchel.learning.policy import log_feasibility
 from satchel.service import learner_process
 from satchel.service.learner_process import LENGTH_BYTES, Brief, Notice
-from satchel.service.metrics import Readings
+from satchel.service.readings import Readings
 from satchel.service.settings import Settings
 
 log = logging.getLogger("satchel")
@@ -24,22 +24,14 @@ _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 class Supervisor:
-    def __init__(self, settings: Settings, readings: Readings) -> None:
-        self._settings, self._readings = settings, readings
-        self.latest: Policy | None = None
-        self._campaign = ""
-        self._served = asyncio.Event()
+    def __init__(self, settings: Settings, readings: Readings, shard: Shard) -> None:
+        """Epochs carry on from the policy that the shard serves."""
+        self._settings, self._readings, self._shards = settings, readings, shard.shards
+        # The shard's own campaign: the file may list the same actions in another order.
+        self._campaign, self.latest = shard.campaign, shard.policy
         self._restart_seconds = 1.0
 
-    def resume_from(self, shard: Shard) -> None:
-        """The learner starts only once the policy being served is known, so that epochs carry on from it."""
-        if not self._served.is_set():
-            # The shard's own campaign: the file may list the same actions in another order.
-            self._campaign, self.latest = shard.campaign.model_dump_json(), shard.policy
-            self._served.set()
-
     async def run(self) -> None:
-        await self._served.wait()
         while True:
             try:
                 cause = await self._watch_process()
@@ -64,7 +56,12 @@ class Supervisor:
         patience = START_SECONDS
         try:
             log.info("started the learner", extra={"pid": process.pid})
-            brief = Brief(self._campaign, self._settings.model_dump_json(), storage.pack(self.latest))
+            brief = Brief(
+                self._campaign.model_dump_json(),
+                self._settings.model_dump_json(),
+                self._shards,
+                storage.pack(self.latest),
+            )
             process.stdin.write(msgspec.json.encode(brief) + b"\n")
             while True:
                 async with asyncio.timeout(patience):
@@ -94,7 +91,7 @@ class Supervisor:
             self._readings.solve_failures += 1
             log.error("a solve failed; the last policy goes on serving", extra={"cause": notice.cause})
         elif notice.policy is not None:
-            log_feasibility(self.latest or notice.policy, notice.policy)
+            log_feasibility(self.latest, notice.policy)
             self.latest, self._restart_seconds = notice.policy, 1.0
             self._readings.solve_duration.observe([notice.seconds])
             log.info("solved", extra={"rounds": notice.policy.learned_from, "seconds": round(notice.seconds, 3)})

@@ -1,6 +1,9 @@
 """The time up to which an input has been read."""
 
 from collections import deque
+from collections.abc import Mapping
+
+from satchel.bus.base import Partition
 
 MAX_NOTES = 4096
 
@@ -13,11 +16,9 @@ class Watermark:
 
     def __init__(self) -> None:
         self.time = 0.0
-        self.end = 0
         self._notes: deque[tuple[int, float]] = deque()
 
     def note(self, end: int, time: float) -> None:
-        self.end = end
         if len(self._notes) >= MAX_NOTES:  # in a long backlog, coarser notes only close windows later
             self._notes.pop()
         self._notes.append((end, time))
@@ -26,3 +27,20 @@ class Watermark:
         while self._notes and self._notes[0][0] <= position:
             self.time = max(self.time, self._notes.popleft()[1])
         return self.time
+
+
+class InputWatermark:
+    """Of one shard's input. Among several shards, a misplaced record is on its way until it has been forwarded."""
+
+    def __init__(self, partition: Partition, inbox: Partition | None) -> None:
+        self._partition, self._inbox = partition, inbox
+        self._direct, self._forwarded = Watermark(), Watermark()
+
+    def note(self, time: float, ends: Mapping[Partition, int], forwarded: Mapping[str, float]) -> None:
+        self._direct.note(ends[self._partition], time)
+        if self._inbox:
+            self._forwarded.note(ends[self._inbox], forwarded[self._partition.topic])
+
+    def advance(self, positions: Mapping[Partition, int]) -> float:
+        direct = self._direct.advance(positions[self._partition])
+        return min(direct, self._forwarded.advance(positions[self._inbox])) if self._inbox else direct

@@ -1,46 +1,51 @@
 """Serves one shard: read a batch, apply it, and commit all that came of it in one transaction.
 
-The transaction holds the decisions, the history, the dead letters, the journal and the offsets. After
-any failure, even a commit that may have landed, the worker and its memory are dropped and a new one
-recovers from the journal. So a crash at any step leaves either all of a batch or none of it.
+The transaction holds the decisions, the history, the dead letters, the mail to other shards, the journal and
+the offsets. After any failure, even a commit that may have landed, the worker and its memory are dropped and a
+new one recovers from the journal. So a crash at any step leaves either all of a batch or none of it.
 """
 
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import aclosing, asynccontextmanager, suppress
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-import orjson
-
 from satchel import storage
-from satchel.bus.base import Bus, BusError, BusRefusalError, Message, Partition, Reader, Record, Writer
-from satchel.bus.reading import open_reader
+from satchel.bus.base import (
+    Bus,
+    BusError,
+    BusRefusalError,
+    FencedError,
+    Message,
+    OffsetLostError,
+    Partition,
+    Reader,
+    Writer,
+)
 from satchel.contract.campaign import Campaign
-from satchel.contract.lookalikes import INSPECTED_EVENTS, likely_slip
-from satchel.core.intake import BadEventError, Intake, Report, Request, Source
-from satchel.core.shard import Shard
-from satchel.core.status import status_of
+from satchel.core.tally import Tally, tally_of
 from satchel.learning.policy import Policy
 from satchel.service import journal, records
-from satchel.service.batch import Batch, ByInput
-from satchel.service.metrics import Readings
-from satchel.service.recovery import CheckpointCache, Progress, recover
+from satchel.service.arrivals import Arrivals
+from satchel.service.batch import Batch
+from satchel.service.exchange import Exchange
+from satchel.service.readings import Readings, ShardReadings
+from satchel.service.recovery import CheckpointCache, Progress
 from satchel.service.settings import Settings
+from satchel.service.survey import Look, Survey
 from satchel.service.topics import ShardPartitions
-from satchel.service.watermark import Watermark
+from satchel.service.watermark import InputWatermark
 
 log = logging.getLogger("satchel")
 
 MAX_BATCH_RECORDS = 5000
 POLL_SECONDS = 0.1
-SURVEY_SECONDS = 0.25
 # A checkpoint is due once redoing the batches since the last is more work than this, and than reading it.
 CHECKPOINT_BACKLOG = 100_000
 # Longer than a producer's abandoned transaction holds a reader back, by default.
 STALL_SECONDS = 90.0
-REFUSAL_LOG_SECONDS = 10.0
+IDLE_COMMIT_SECONDS = 3600.0  # brokers forget the offsets and the transactional id of a long silence
 
 
 @dataclass
@@ -49,221 +54,132 @@ class Assignment:
 
     campaign: Campaign
     settings: Settings
-    shard: int
-    name: str  # of this process, in the journal
     readings: Readings
+    shard: int = 0
+    shards: int = 1
     clock: Callable[[], float] = time.time
-
-
-@asynccontextmanager
-async def start_worker(bus: Bus, job: Assignment) -> AsyncIterator["Worker"]:
-    """Fence, then recover, then read: in any other order the last owner could still be writing."""
-    partitions = ShardPartitions(job.campaign, job.shard)
-    cache = CheckpointCache(job.settings.state_dir, partitions.journal)
-    writer = await bus.writer(partitions.writer, partitions.group)
-    try:
-        progress = await recover(bus, partitions, cache)
-        is_new = progress is None
-        if progress is None:
-            contexts, outcomes = await bus.extent(partitions.contexts), await bus.extent(partitions.outcomes)
-            progress = Progress(
-                Shard(job.campaign, job.settings.seed, job.shard), ByInput(contexts.first, outcomes.first)
-            )
-        _check_unchanged(progress.shard.campaign, job.campaign)
-        starts = {
-            partitions.contexts: progress.positions.contexts,
-            partitions.outcomes: progress.positions.outcomes,
-        }
-        if job.settings.skip_lost:
-            starts = {partition: await _first_kept(bus, partition, offset) for partition, offset in starts.items()}
-        async with open_reader(bus, starts) as reader:
-            worker = Worker(bus, reader, writer, job, progress, cache)
-            if is_new:
-                await worker.checkpoint()
-            await worker.step(announce=True)
-            yield worker
-    finally:
-        await writer.close()
-
-
-async def _first_kept(bus: Bus, partition: Partition, offset: int) -> int:
-    first, end = await bus.extent(partition)
-    if first <= offset <= end:
-        return offset
-    log.warning("skipping input that is lost", extra={"topic": partition.topic, "offset": offset, "resuming": first})
-    return first
-
-
-def _check_unchanged(running: Campaign, given: Campaign) -> None:
-    if changed := [key for key, value in running if value != getattr(given, key)]:
-        raise BusRefusalError(
-            f"the campaign {given.name!r} was started with other values for {', '.join(changed)}; "
-            "put them back, or give the edited campaign a new name to start it afresh"
-        )
 
 
 class Worker:
     def __init__(
-        self,
-        bus: Bus,
-        reader: Reader,
-        writer: Writer,
-        job: Assignment,
-        progress: Progress,
-        cache: CheckpointCache,
+        self, bus: Bus, reader: Reader, writer: Writer, job: Assignment, progress: Progress, survey: Survey
     ) -> None:
         self._bus, self._reader, self._writer, self._job = bus, reader, writer, job
-        self._progress, self._cache = progress, cache
-        self.shard = progress.shard
-        self._partitions = ShardPartitions(job.campaign, job.shard)
-        self._intake = Intake(job.campaign)
-        self._watermarks = {self._partitions.contexts: Watermark(), self._partitions.outcomes: Watermark()}
-        self._surveyed_at = self._refusal_logged_at = -float("inf")
-        self._moved = dict.fromkeys(self._watermarks, (-1, 0.0))
-        self._inspected = {"context": 0, "outcome": 0}
-        self._letters: list[tuple[str, Message]] = []
+        self._progress, self._survey, self.shard = progress, survey, progress.shard
+        self._partitions = own = ShardPartitions(job.campaign, job.shard, job.shards)
+        self._arrivals, self._exchange = Arrivals(self.shard, job.clock), Exchange(self.shard, progress.bank)
+        inbox = own.inbox if job.shards > 1 else None
+        self._watermarks = [InputWatermark(partition, inbox) for partition in (own.contexts, own.outcomes)]
+        self._look: Look | None = None
+        self._moved = dict.fromkeys(own.read, (-1, 0.0))
+        self._committed_at = -float("inf")
 
-    async def step(self, offered: Policy | None = None, *, announce: bool = False) -> None:
-        """One batch. `announce` journals it even if empty, which tells a fenced worker that it has a successor."""
-        await self._survey()
-        fetched = await self._reader.poll(0 if announce else POLL_SECONDS, MAX_BATCH_RECORDS)
-        contexts, outcomes = self._partitions.contexts, self._partitions.outcomes
-        positions = dict(self._reader.positions)
-        is_newer = offered is not None and offered.learned_from != self.shard.policy.learned_from
+    async def step(self, offered: Policy | None = None, *, wait: bool = True) -> None:
+        """One batch: whatever has come, so it is small when idle and large under load."""
+        await self._look_around()
+        own, shard, arrivals = self._partitions, self.shard, self._arrivals
+        try:
+            fetched = await self._reader.poll(POLL_SECONDS if wait else 0, self._batch_limit())
+        except OffsetLostError as error:
+            # A successor may have read on and trimmed. If not, the next start finds the loss and names it.
+            raise FencedError(f"could not read: {error}") from error
+        positions, mail = dict(self._reader.positions), arrivals.mail(fetched.get(own.inbox, ()))
+        contexts_watermark, outcomes_watermark = (watermark.advance(positions) for watermark in self._watermarks)
         batch = Batch(
-            ByInput(positions[contexts], positions[outcomes]),
+            shard.number,
+            own.by_role(positions),
             self._job.clock(),
-            self._watermarks[contexts].advance(positions[contexts]),
-            self._watermarks[outcomes].advance(positions[outcomes]),
-            offered if is_newer else None,
-            self._reports(fetched.get(outcomes, ())),
+            contexts_watermark,
+            outcomes_watermark,
+            arrivals.reports(fetched.get(own.outcomes, ()), mail),
+            offered if offered is not None and offered.number > shard.policy.number else None,
         )
-        batch.run(self.shard, self._requests(fetched.get(contexts, ())))
-        outputs = self._outputs(batch)
-        if outputs or fetched or is_newer or announce:
+        self._exchange.receive(mail, batch)
+        batch.run(shard, arrivals.requests(fetched.get(own.contexts, ()), mail))
+        tally = tally_of(shard)
+        outputs = self._outputs(batch, tally)
+        if outputs or fetched or self._is_worth_noting(batch):
             self._progress.note(batch)
-            entry = journal.messages("batch", self._progress.sequence, self._job.name, storage.pack(batch))
-            await self._writer.commit(outputs | {self._partitions.journal: entry}, positions)
-        self._publish(fetched.get(contexts, ()))
-        self._watch_for_a_stall()
-        join = self.shard.join
-        if self._progress.backlog > max(CHECKPOINT_BACKLOG, len(join.open) + len(join.receipts)):
+            entry = journal.messages("batch", self._progress.sequence, shard.shards, storage.pack(batch))
+            await self._writer.commit(outputs | {own.journal: entry}, positions)
+            self._committed_at = batch.now
+        self._publish(tally, positions)
+        if self._progress.backlog > max(CHECKPOINT_BACKLOG, len(shard.join.open) + len(shard.join.receipts)):
             await self.checkpoint()
 
+    def _batch_limit(self) -> int:
+        """Among several shards, one batch must not outrun the grants."""
+        horizon, shards = self._job.campaign.horizon, self._job.shards
+        if shards == 1 or horizon is None:
+            return MAX_BATCH_RECORDS
+        return min(max(horizon // (20 * shards), 100), MAX_BATCH_RECORDS)
+
+    def _is_worth_noting(self, batch: Batch) -> bool:
+        # Other shards' windows wait for these offsets, even where only commit markers moved them.
+        moved = any(batch.positions[role] != self._progress.positions[role] for role in ("contexts", "outcomes"))
+        is_stale = abs(batch.now - self._committed_at) > IDLE_COMMIT_SECONDS
+        return bool(moved or is_stale or batch.policy or batch.tallies or batch.grants)
+
     async def checkpoint(self) -> None:
-        progress, partition = self._progress, self._partitions.journal
-        packed = storage.pack(journal.Checkpoint(self.shard.state(), progress.positions))
-        offset = (await self._bus.extent(partition)).end
-        entry = journal.messages("checkpoint", progress.sequence, self._job.name, packed)
-        await self._writer.commit({partition: entry}, {partition: offset})
+        progress, own = self._progress, self._partitions
+        packed = storage.pack(journal.Checkpoint(self.shard.state(), progress.positions, progress.bank))
+        offset = (await self._bus.ends([own.journal]))[own.journal]
+        entry = journal.messages("checkpoint", progress.sequence, self.shard.shards, packed)
+        await self._writer.commit({own.journal: entry}, own.by_partition(progress.positions) | {own.journal: offset})
         # The checkpoint before stays, for a reader such as `satchel status` that is part way through it.
-        obsolete_before, progress.checkpoint_offset, progress.backlog = progress.checkpoint_offset, offset, 0
-        await asyncio.to_thread(self._cache.put, packed)
-        if obsolete_before:
+        obsolete = {own.journal: progress.checkpoint_offset, own.inbox: progress.positions.get("inbox", 0)}
+        progress.checkpoint_offset, progress.backlog = offset, 0
+        await asyncio.to_thread(CheckpointCache(self._job.settings.state_dir, own.journal).put, packed)
+        for partition, before in obsolete.items():
             try:
-                await self._bus.trim(partition, obsolete_before)
+                if before:
+                    await self._bus.trim(partition, before)
             except (BusError, BusRefusalError) as error:
-                log.warning("could not trim the journal, which will grow", extra={"cause": error})
+                log.warning("could not trim a topic, which will grow", extra={"topic": partition.topic, "cause": error})
 
-    def _watch_for_a_stall(self) -> None:
-        """A consumer can fall silent with records waiting, and raise nothing. Only a new connection helps."""
-        now, readings = time.monotonic(), self._job.readings
-        for partition, (position, since) in self._moved.items():
-            if not readings.lag[partition.topic] or position != self._reader.positions[partition]:
-                self._moved[partition] = self._reader.positions[partition], now
-                if position >= 0:
-                    readings.stalled.discard(partition.topic)
-            elif now - since > STALL_SECONDS:
-                readings.stalled.add(partition.topic)
-                raise BusError(f"{partition.topic} has records waiting, but none came in {STALL_SECONDS:g} s")
+    async def _look_around(self) -> None:
+        if (look := await self._survey.look()) is not self._look and look.ends:
+            self._look = look
+            for watermark in self._watermarks:
+                watermark.note(*look)
 
-    async def _survey(self) -> None:
-        now = self._job.clock()  # read before the offsets, so that they cover all that was sent by then
-        if abs(now - self._surveyed_at) >= SURVEY_SECONDS:
-            self._surveyed_at = now
-            for partition, watermark in self._watermarks.items():
-                watermark.note((await self._bus.extent(partition)).end, now)
-
-    def _requests(self, fetched: Sequence[Record]) -> list[Request]:
-        self._inspect("context", fetched)
-        requests = []
-        for record in fetched:
-            try:
-                request = self._intake.context(record.value)
-            except BadEventError as error:
-                self._refuse(self._partitions.contexts, self._source(record), str(error))
-                continue
-            if request.time is None and record.timestamp > 0:
-                request.time = record.timestamp / 1000
-            requests.append(request)
-        return requests
-
-    def _reports(self, fetched: Sequence[Record]) -> list[Report]:
-        self._inspect("outcome", fetched)
-        reports = []
-        for record in fetched:
-            try:
-                report = self._intake.outcome(record.value)
-            except BadEventError as error:
-                self._refuse(self._partitions.outcomes, self._source(record), str(error))
-                continue
-            report.source = self._source(record)
-            reports.append(report)
-        return reports
-
-    def _inspect(self, kind: str, fetched: Sequence[Record]) -> None:
-        for record in fetched[: max(INSPECTED_EVENTS - self._inspected[kind], 0)]:
-            self._inspected[kind] += 1
-            with suppress(orjson.JSONDecodeError):
-                if slip := likely_slip(kind, orjson.loads(record.value or b""), self._job.campaign.budgets):
-                    log.warning(
-                        "an event may be misspelt", extra={"kind": kind, "offset": record.offset, "cause": slip}
-                    )
-                    self._inspected[kind] = INSPECTED_EVENTS
-                    return
-
-    def _source(self, record: Record) -> Source:
-        return Source(self._job.shard, record.offset, record.value)
-
-    def _refuse(self, partition: Partition, source: Source, cause: str) -> None:
-        now = self._job.clock()
-        self._letters.append((partition.topic, records.dead_letter(partition.topic, source, cause, now)))
-        if abs(now - self._refusal_logged_at) >= REFUSAL_LOG_SECONDS:
-            self._refusal_logged_at = now
-            place = {"topic": partition.topic, "offset": source.offset, "cause": cause}
-            log.warning("sent an event to the dead letters", extra=place)
-
-    def _outputs(self, batch: Batch) -> dict[Partition, list[Message]]:
+    def _outputs(self, batch: Batch, tally: Tally) -> dict[Partition, list[Message]]:
         closed, orphans = self.shard.join.drain()
         for orphan in orphans:
             assert orphan.source is not None
-            self._refuse(self._partitions.outcomes, orphan.source, "id: no decision with this id is known (an orphan)")
-        names = self.shard.names
+            self._arrivals.refuse("outcomes", orphan.source, "id: no decision with this id is known (an orphan)")
+        own, names, mail = self._partitions, self.shard.names, self._arrivals.forwards
+        for number, replies in self._exchange.replies(batch, tally).items():
+            mail[number] += replies
         outputs = {
-            self._partitions.decisions: [records.decision(choice, names) for choice in batch.choices],
-            self._partitions.history: [records.history(done, self.shard.number, names) for done in closed],
-            self._partitions.dead_letters: [letter for _, letter in self._letters],
+            own.decisions: [records.decision(choice, names) for choice in batch.choices],
+            own.history: [records.history(done, self.shard.number, names) for done in closed],
+            own.dead_letters: [letter for _, letter in self._arrivals.letters],
+            **{own.inboxes[number]: letters for number, letters in mail.items()},
         }
         return {partition: messages for partition, messages in outputs.items() if messages}
 
-    def _publish(self, contexts: Sequence[Record]) -> None:
+    def _publish(self, tally: Tally, positions: Mapping[Partition, int]) -> None:
         """Only after the commit, so that no metric shows what a crash could take back."""
-        readings, now = self._job.readings, self._job.clock()
-        readings.status = status_of(self.shard)
-        readings.progressed_at = now
-        readings.decision_latency.observe([now - record.timestamp / 1000 for record in contexts])
-        for topic, _ in self._letters:
-            readings.dead_letters[topic] += 1
-        self._letters = []
-        for partition, watermark in self._watermarks.items():
-            readings.lag[partition.topic] = max(watermark.end - self._reader.positions[partition], 0)
+        readings, now, bank = self._job.readings, self._job.clock(), self._progress.bank
+        ends = self._look.ends if self._look else positions
+        lag = {partition.topic: max(ends[partition] - position, 0) for partition, position in positions.items()}
+        others = [other for other in bank.tallies if other.shard] if bank else []
+        readings.publish(ShardReadings(self.shard, tally, others, lag, now))
+        readings.decision_latency.observe([now - stamp / 1000 for stamp in self._arrivals.context_timestamps])
+        for topic, _ in self._arrivals.letters:
+            readings.dead_letters[topic] = readings.dead_letters.get(topic, 0) + 1
+        self._arrivals.clear()
+        self._watch_for_a_stall(lag)
 
-
-async def has_successor(bus: Bus, job: Assignment) -> bool:
-    """Whether another process wrote the journal last. A transaction that timed out also reads as a fencing."""
-    partitions = ShardPartitions(job.campaign, job.shard)
-    extent = await bus.extent(partitions.journal)
-    start = await bus.committed(partitions.group, partitions.journal) or extent.first
-    async with aclosing(journal.items(bus, partitions.journal, start, extent.end)) as items:
-        writers = [label.writer async for label, _ in items]
-    return bool(writers) and writers[-1] != job.name
+    def _watch_for_a_stall(self, lag: Mapping[str, int]) -> None:
+        """A consumer can fall silent with records waiting, and raise nothing. Only a new connection helps."""
+        now, stalled = time.monotonic(), self._job.readings.stalled
+        for partition, (position, since) in self._moved.items():
+            if not lag[partition.topic] or position != self._reader.positions[partition]:
+                self._moved[partition] = self._reader.positions[partition], now
+                if position >= 0:
+                    stalled.discard(partition)
+            elif now - since > STALL_SECONDS:
+                stalled.add(partition)
+                raise BusError(f"{partition.topic} has records waiting, but none came in {STALL_SECONDS:g} s")

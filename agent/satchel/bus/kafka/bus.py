@@ -1,0 +1,204 @@
+"""Topics, offsets and readers, and the clients behind them."""
+
+import asyncio
+import time
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
+from aiokafka.admin import AIOKafkaAdminClient, NewTopic, RecordsToDelete
+from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
+from aiokafka.coordinator.assignors.range import RangePartitionAssignor
+
+from satchel.bus.base import (
+    HEARTBEAT_SECONDS,
+    MAX_MESSAGE_BYTES,
+    Extent,
+    Message,
+    Partition,
+    Record,
+    check_sizes,
+)
+from satchel.bus.kafka import hanging
+from satchel.bus.kafka.calls import DEADLINE_SECONDS, attempt, shut, started
+from satchel.bus.kafka.membership import KafkaMembership
+from satchel.bus.kafka.writer import KafkaWriter, deliver
+
+SURVEY_DEADLINE_SECONDS = 10.0  # a worker asks all the time, so this is how soon it notices a lost broker
+SESSION_SECONDS = 10.0
+# Back-to-back transactions are told to retry until the last one's markers are written.
+RETRY_BACKOFF_MS = 5
+BROKER_DEFAULT = -1
+
+
+class KafkaReader:
+    def __init__(self, consumer: Any, positions: Mapping[Partition, int]) -> None:
+        self._consumer = consumer
+        self.positions = dict(positions)
+        consumer.assign([TopicPartition(*partition) for partition in positions])
+        for partition, offset in positions.items():
+            consumer.seek(TopicPartition(*partition), offset)
+
+    async def poll(self, timeout: float, limit: int) -> Mapping[Partition, Sequence[Record]]:
+        async with attempt("read from Kafka", DEADLINE_SECONDS + timeout):
+            fetched = await self._consumer.getmany(timeout_ms=timeout * 1000, max_records=limit)
+            for partition in self.positions:
+                self.positions[partition] = await self._consumer.position(TopicPartition(*partition))
+        return {Partition(*partition): records for partition, records in fetched.items()}
+
+    async def close(self) -> None:
+        await shut(self._consumer.stop())
+
+
+class KafkaBus:
+    def __init__(self, address: str) -> None:
+        self._address = address
+        self._connection: dict[str, Any] = {"bootstrap_servers": address.split(","), "client_id": "satchel"}
+        self._admin: Any = None
+        self._surveyor: Any = None
+        self._sender: Any = None
+
+    @classmethod
+    async def connect(cls, address: str) -> "KafkaBus":
+        bus = cls(address)
+        try:
+            bus._admin = await started(AIOKafkaAdminClient(**bus._connection), address)
+            # Uncommitted on purpose: a record behind someone's open transaction is still on its way.
+            bus._surveyor = await bus._consumer("read_uncommitted")
+        except BaseException:
+            await bus.close()
+            raise
+        return bus
+
+    async def _consumer(self, isolation_level: str, **options: Any) -> Any:
+        usual = {"enable_auto_commit": False, "auto_offset_reset": "none", "fetch_max_wait_ms": 100}
+        consumer = AIOKafkaConsumer(**self._connection | usual | options, isolation_level=isolation_level)
+        return await started(consumer, self._address)
+
+    async def _producer(self, transactional_id: str | None) -> Any:
+        producer = AIOKafkaProducer(
+            **self._connection,
+            transactional_id=transactional_id,
+            enable_idempotence=True,
+            max_batch_size=MAX_MESSAGE_BYTES + 1000,  # with a record's framing and header
+            retry_backoff_ms=RETRY_BACKOFF_MS,
+        )
+        return await started(producer, self._address)
+
+    async def create_topic(self, topic: str, partitions: int, config: Mapping[str, str]) -> None:
+        async with attempt(f"create the topic {topic}"):
+            wanted = NewTopic(topic, partitions, 1, topic_configs=dict(config))
+            wanted.replication_factor = BROKER_DEFAULT  # the constructor refuses it
+            reply = await self._admin.create_topics([wanted])
+            for _, code, *detail in reply.topic_errors:
+                if code not in (errors.NoError.errno, errors.TopicAlreadyExistsError.errno):
+                    raise errors.for_code(code)(*detail)
+            while topic not in await self.partition_counts():
+                await asyncio.sleep(0.05)
+
+    async def partition_counts(self) -> dict[str, int]:
+        async with attempt("list Kafka's topics"):
+            topics = await self._admin.describe_topics()
+        return {topic["topic"]: len(topic["partitions"]) for topic in topics if topic["partitions"]}
+
+    async def compacted(self, topics: Collection[str]) -> list[str]:
+        asked = [ConfigResource(ConfigResourceType.TOPIC, topic, {"cleanup.policy": None}) for topic in topics]
+        async with attempt("read the topics' settings"):
+            replies = await self._admin.describe_configs(asked)
+        # A topic whose settings we may not see comes back with none.
+        described = [resource[3:5] for reply in replies for resource in reply.resources]
+        return [topic for topic, entries in described if any("compact" in (entry[1] or "") for entry in entries)]
+
+    async def extent(self, partition: Partition) -> Extent:
+        asked = TopicPartition(*partition)
+        async with attempt(f"read the offsets of {partition.topic}", SURVEY_DEADLINE_SECONDS):
+            first = await self._surveyor.beginning_offsets([asked])
+        return Extent(first[asked], (await self.ends([partition]))[partition])
+
+    async def ends(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        return await _ends(self._surveyor, partitions)
+
+    async def committed(self, group: str, partitions: Collection[Partition]) -> dict[Partition, int]:
+        asked = [TopicPartition(*partition) for partition in partitions]
+        async with attempt(f"read the offsets of the group {group}"):
+            while True:
+                try:
+                    found = await self._admin.list_consumer_group_offsets(group, partitions=asked)
+                except errors.KafkaError as error:
+                    # A new cluster takes a moment to elect its first coordinator.
+                    if not error.retriable or isinstance(error, errors.KafkaConnectionError):
+                        raise
+                    await asyncio.sleep(0.1)
+                else:
+                    return {Partition(*place): known.offset for place, known in found.items() if known.offset >= 0}
+
+    async def trim(self, partition: Partition, before: int) -> None:
+        async with attempt(f"trim {partition.topic}"):
+            await self._admin.delete_records({TopicPartition(*partition): RecordsToDelete(before)})
+
+    async def send(self, partition: Partition, messages: Sequence[Message]) -> None:
+        check_sizes(partition, messages)
+        self._sender = self._sender or await self._producer(None)
+        async with attempt(f"send to {partition.topic}"):
+            await deliver(self._sender, partition, messages)
+
+    async def reader(self, positions: Mapping[Partition, int]) -> KafkaReader:
+        return KafkaReader(await self._consumer("read_committed"), positions)
+
+    async def writer(
+        self, name: str, group: str, own: Collection[Partition] = (), shared: Collection[Partition] = ()
+    ) -> KafkaWriter:
+        writer = KafkaWriter(await self._producer(name), group)
+        try:
+            if own and (left_open := await self._left_open(own)):
+                await hanging.settle(self, writer, left_open, own, shared)
+        except BaseException:
+            await writer.close()
+            raise
+        return writer
+
+    async def _left_open(self, partitions: Collection[Partition]) -> dict[Partition, Record]:
+        """The last record of each partition where a transaction is open."""
+        ends, consumer = await self.ends(partitions), await self._consumer("read_committed")
+        try:
+            stable = await _ends(consumer, partitions)
+        finally:
+            await shut(consumer.stop())
+        last = {partition: end - 1 for partition, end in ends.items() if stable[partition] < end}
+        if not last:
+            return {}
+        reader, found = KafkaReader(await self._consumer("read_uncommitted"), last), dict[Partition, Record]()
+        try:
+            async with attempt("read a hanging transaction"):
+                while any(reader.positions[partition] <= offset for partition, offset in last.items()):
+                    found |= {partition: records[0] for partition, records in (await reader.poll(0.1, 100)).items()}
+        finally:
+            await reader.close()
+        return found
+
+    async def join(self, group: str, topic: str, session_seconds: float | None) -> KafkaMembership:
+        session_ms = int(1000 * (session_seconds or SESSION_SECONDS))
+        consumer = await self._consumer(
+            "read_committed",
+            group_id=group,
+            # Members are ranked by name, so the oldest keeps shard 0 and the learner.
+            client_id=f"satchel-{time.time_ns()}",
+            partition_assignment_strategy=[RangePartitionAssignor],
+            auto_offset_reset="latest",
+            session_timeout_ms=session_ms,
+            rebalance_timeout_ms=max(session_ms, 30_000),
+            heartbeat_interval_ms=int(1000 * HEARTBEAT_SECONDS),
+        )
+        return KafkaMembership(consumer, topic)
+
+    async def close(self) -> None:
+        for client in filter(None, (self._sender, self._surveyor)):
+            await shut(client.stop())
+        if self._admin:
+            await shut(self._admin.close())
+
+
+async def _ends(consumer: Any, partitions: Collection[Partition]) -> dict[Partition, int]:
+    async with attempt("read the topics' offsets", SURVEY_DEADLINE_SECONDS):
+        found = await consumer.end_offsets([TopicPartition(*partition) for partition in partitions])
+    return {Partition(*partition): end for partition, end in found.items()}

@@ -1,0 +1,65 @@
+"""Calls to aiokafka, bounded in time and with its errors in the bus's words."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable
+from contextlib import asynccontextmanager
+from typing import Any
+
+from aiokafka import errors
+from aiokafka.admin import AIOKafkaAdminClient
+
+from satchel.bus.base import BusError, BusRefusalError, FencedError, OffsetLostError, Partition
+
+# aiokafka retries without end, so every call gets a deadline.
+DEADLINE_SECONDS = 30.0
+CLOSE_DEADLINE_SECONDS = 2.0
+
+_REFUSALS = (
+    errors.ClusterAuthorizationFailedError,
+    errors.GroupAuthorizationFailedError,
+    errors.InvalidReplicationFactorError,
+    errors.InvalidTopicError,
+    errors.MessageSizeTooLargeError,
+    errors.PolicyViolationError,
+    errors.TopicAuthorizationFailedError,
+    errors.TransactionalIdAuthorizationFailed,
+)
+
+
+@asynccontextmanager
+async def attempt(doing: str, seconds: float = DEADLINE_SECONDS) -> AsyncIterator[None]:
+    """Bound a call in time, and turn aiokafka's errors into the bus's."""
+    try:
+        async with asyncio.timeout(seconds):
+            yield
+    except (errors.ProducerFenced, errors.InvalidProducerEpoch) as error:
+        raise FencedError(f"could not {doing}: a newer writer took over") from error
+    except errors.OffsetOutOfRangeError as error:
+        [(partition, offset), *_] = error.args[0].items()
+        raise OffsetLostError(Partition(*partition), offset) from error
+    except _REFUSALS as error:
+        raise BusRefusalError(f"Kafka refused to {doing}: {error}") from error
+    except TimeoutError as error:
+        raise BusError(f"could not {doing}: no answer in {seconds:g} s") from error
+    except errors.KafkaConnectionError as error:
+        raise BusError(f"could not {doing}: no broker answers there") from error
+    except (errors.KafkaError, errors.IllegalStateError, OSError) as error:
+        raise BusError(f"could not {doing}: {error}") from error
+
+
+async def shut(stopping: Awaitable[None]) -> None:
+    """Close a client that may be broken. Waiting beside it keeps its own cancellations out of this task."""
+    task = asyncio.ensure_future(stopping)
+    task.add_done_callback(lambda done: done.cancelled() or done.exception())
+    await asyncio.wait([task], timeout=CLOSE_DEADLINE_SECONDS)
+    task.cancel()
+
+
+async def started(client: Any, address: str) -> Any:
+    try:
+        async with attempt(f"reach Kafka at {address}"):
+            await client.start()
+    except BaseException:
+        await shut(client.close() if isinstance(client, AIOKafkaAdminClient) else client.stop())
+        raise
+    return client

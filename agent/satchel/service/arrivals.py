@@ -1,0 +1,118 @@
+"""Sorts what a shard reads into its own events, those to forward, and dead letters."""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Literal, TypeVar
+
+import orjson
+
+from satchel import storage
+from satchel.bus.base import Message, Record
+from satchel.bus.partitioning import partitions_of
+from satchel.contract.lookalikes import INSPECTED_EVENTS, likely_slip
+from satchel.core.intake import BadEventError, Intake, Report, Request, Source
+from satchel.core.shard import Shard
+from satchel.service import records
+from satchel.service.mail import Forwarded, Mail, bundles
+
+log = logging.getLogger("satchel")
+
+REFUSAL_LOG_SECONDS = 10.0
+
+Role = Literal["contexts", "outcomes"]
+Event = TypeVar("Event", Request, Report)
+Arrived = Record | Forwarded
+
+
+class Arrivals:
+    def __init__(self, shard: Shard, clock: Callable[[], float]) -> None:
+        self._shard, self._clock, self._intake = shard, clock, Intake(shard.campaign)
+        self._inspected: Counter[str] = Counter()
+        self._refusal_logged_at = -float("inf")
+        # Until the worker takes them for its commit:
+        self.letters: list[tuple[str, Message]] = []  # after their topic
+        self.forwards: defaultdict[int, list[Message]] = defaultdict(list)  # by shard
+        self.context_timestamps: list[int] = []
+
+    def clear(self) -> None:
+        self.letters, self.forwards, self.context_timestamps = [], defaultdict(list), []
+
+    def mail(self, fetched: Sequence[Record]) -> list[Mail]:
+        mail = []
+        for record in fetched:
+            try:
+                mail.append(storage.unpack(record.value or b"", Mail))
+            except storage.StorageError as error:
+                self.refuse("inbox", self._source(record), f"the record cannot be read, as {error}")
+        return mail
+
+    def requests(self, fetched: Sequence[Record], mail: Sequence[Mail]) -> list[Request]:
+        forwarded = [record for letter in mail for record in letter.contexts]
+        requests, kept = self._own("contexts", fetched, forwarded, self._intake.context)
+        self.context_timestamps = [record.timestamp for record in kept]
+        for request, timestamp in zip(requests, self.context_timestamps, strict=True):
+            if request.time is None and timestamp > 0:
+                request.time = timestamp / 1000
+        return requests
+
+    def reports(self, fetched: Sequence[Record], mail: Sequence[Mail]) -> list[Report]:
+        forwarded = [record for letter in mail for record in letter.outcomes]
+        reports, kept = self._own("outcomes", fetched, forwarded, self._intake.outcome)
+        for report, record in zip(reports, kept, strict=True):
+            report.source = self._source(record)
+        return reports
+
+    def _own(
+        self, role: Role, fetched: Sequence[Record], forwarded: list[Forwarded], check: Callable[[object], Event]
+    ) -> tuple[list[Event], list[Arrived]]:
+        """The valid events that belong to this shard, and their records."""
+        self._inspect(role, fetched)
+        events, valid = [], list[Arrived]()
+        arrived: list[Arrived] = [*forwarded, *fetched]
+        for record in arrived:
+            try:
+                events.append(check(record.value))
+                valid.append(record)
+            except BadEventError as error:
+                self.refuse(role, self._source(record), str(error))
+        number, shards = self._shard.number, self._shard.shards
+        if shards == 1:
+            return events, valid
+        homes = partitions_of([event.id.encode() for event in events], shards)
+        strays: defaultdict[int, list[Forwarded]] = defaultdict(list)
+        for home, record in zip(homes, valid, strict=True):
+            if home != number:
+                strays[home].append(Forwarded(number, record.offset, record.timestamp, record.value or b""))
+        for home, misplaced in strays.items():
+            letters = (
+                Mail(contexts=some) if role == "contexts" else Mail(outcomes=some) for some in bundles(misplaced)
+            )
+            self.forwards[home] += [letter.message() for letter in letters]
+        own = [place for place, home in enumerate(homes) if home == number]
+        return [events[place] for place in own], [valid[place] for place in own]
+
+    def _inspect(self, role: Role, fetched: Sequence[Record]) -> None:
+        kind = role.removesuffix("s")
+        for record in fetched[: max(INSPECTED_EVENTS - self._inspected[kind], 0)]:
+            self._inspected[kind] += 1
+            with suppress(orjson.JSONDecodeError):
+                if slip := likely_slip(kind, orjson.loads(record.value or b""), self._shard.campaign.budgets):
+                    place = {"kind": kind, "offset": record.offset, "cause": slip}
+                    log.warning("an event may be misspelt", extra=place)
+                    self._inspected[kind] = INSPECTED_EVENTS
+                    return
+
+    def _source(self, record: Arrived) -> Source:
+        return Source(
+            record.partition if type(record) is Forwarded else self._shard.number, record.offset, record.value
+        )
+
+    def refuse(self, role: str, source: Source, cause: str) -> None:
+        now, topic = self._clock(), self._shard.campaign.topic(role)
+        self.letters.append((topic, records.dead_letter(topic, source, cause, now)))
+        if abs(now - self._refusal_logged_at) >= REFUSAL_LOG_SECONDS:
+            self._refusal_logged_at = now
+            place = {"topic": topic, "partition": source.partition, "offset": source.offset, "cause": cause}
+            log.warning("sent an event to the dead letters", extra=place)

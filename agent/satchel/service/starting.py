@@ -1,0 +1,72 @@
+"""Takes a shard over. Fence, then recover, then read: in any other order the last owner could still be writing."""
+
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from satchel.bus.base import Bus, BusRefusalError, OffsetLostError, Partition
+from satchel.bus.reading import open_reader
+from satchel.contract.campaign import Campaign
+from satchel.core.bank import Bank
+from satchel.core.shard import Shard
+from satchel.service import journal
+from satchel.service.recovery import CheckpointCache, Progress, recover
+from satchel.service.survey import Survey
+from satchel.service.topics import ShardPartitions, repartitioned
+from satchel.service.worker import Assignment, Worker
+
+log = logging.getLogger("satchel")
+
+
+@asynccontextmanager
+async def start_worker(bus: Bus, job: Assignment, survey: Survey | None = None) -> AsyncIterator[Worker]:
+    own = ShardPartitions(job.campaign, job.shard, job.shards)
+    writer = await bus.writer(own.writer, own.group, own.written, own.inboxes)
+    try:
+        recovered = await recover(bus, own, CheckpointCache(job.settings.state_dir, own.journal))
+        progress = recovered or await _first_progress(bus, job, own)
+        if progress.shard.shards != job.shards:
+            raise repartitioned(job.campaign, progress.shard.shards, job.shards)
+        _check_unchanged(progress.shard.campaign, job.campaign)
+        async with open_reader(bus, await _starts(bus, job, own, progress)) as reader:
+            survey = survey or Survey(bus, job.campaign, job.shards, job.clock)
+            worker = Worker(bus, reader, writer, job, progress, survey)
+            if recovered is None:
+                await worker.checkpoint()
+            await worker.step(wait=False)
+            yield worker
+    finally:
+        await writer.close()
+
+
+async def _first_progress(bus: Bus, job: Assignment, own: ShardPartitions) -> Progress:
+    # A shard that came of adding partitions would otherwise open with a part of a budget that is all shared out.
+    if job.shard and (shards := await journal.shards(bus, own.journal._replace(number=0))) not in (None, job.shards):
+        raise repartitioned(job.campaign, shards or 1, job.shards)
+    shard = Shard(job.campaign, job.settings.seed, job.shard, job.shards)
+    positions = own.by_role({partition: (await bus.extent(partition)).first for partition in own.read})
+    return Progress(shard, positions, Bank.open(shard) if job.shard == 0 and job.shards > 1 else None)
+
+
+async def _starts(bus: Bus, job: Assignment, own: ShardPartitions, progress: Progress) -> dict[Partition, int]:
+    starts = own.by_partition(progress.positions)
+    committed = await bus.committed(own.group, [*starts, own.journal])
+    for partition, offset in starts.items():
+        first, end = await bus.extent(partition)
+        # Deleting a topic drops the group's offsets on it, which gives away one that has been filled again.
+        is_recreated = offset > 0 and own.journal in committed and partition not in committed
+        if is_recreated or not first <= offset <= end:
+            if not job.settings.skip_lost:
+                raise OffsetLostError(partition, offset)
+            place = {"topic": partition.topic, "partition": partition.number, "offset": offset, "resuming": first}
+            log.warning("skipping input that is lost", extra=place)
+            starts[partition] = first
+    return starts
+
+
+def _check_unchanged(running: Campaign, given: Campaign) -> None:
+    if changed := [key for key, value in running if value != getattr(given, key)]:
+        raise BusRefusalError(
+            f"the campaign {given.name!r} was started with other values for {', '.join(changed)}; "
+            "put them back, or give the edited campaign a new name to start it afresh"
+        )

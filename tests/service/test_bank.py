@@ -1,0 +1,47 @@
+import random
+
+import pytest
+
+from satchel.contract.amounts import to_units
+from satchel.core.bank import Bank
+from satchel.core.intake import Intake, Report
+from satchel.core.shard import Shard
+from satchel.core.tally import tally_of
+from support.campaigns import campaign
+from support.sharded import play
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_shards_never_hold_more_than_the_budget_however_late_their_mail(seed):
+    draw = random.Random(seed)
+    shared = campaign(horizon=300, budgets={"usd": draw.choice([3, 40, 150])})
+    shards = [Shard(shared, seed, number, 4) for number in range(4)]
+    bank, tallies, grants = Bank.open(shards[0]), [[] for _ in shards], [[] for _ in shards]
+    for step in range(600):
+        shard = draw.choices(shards, [1, 1, 1, 5])[0]
+        match draw.randrange(5):
+            case 0:
+                shard.decide([Intake(shared).context({"id": f"{step}-{n}"}) for n in range(draw.randrange(5))])
+            case 1:
+                shard.join.observe([Report(key, 1, {"usd": draw.random()}, None, True) for key in shard.join.open], 0)
+            case 2:
+                tallies[shard.number].append(tally_of(shard))
+            case 3 if grants[shard.number]:
+                shard.accept(grants[shard.number].pop(0))
+            case 4:
+                bank.note(tallies[shard.number][:2], step)
+                del tallies[shard.number][:2]
+                for number, grant in bank.plan(shards[0]).items():
+                    bank.record(number, grant)
+                    grants[number].append(grant)
+        assert sum(shard.ledger.limit["usd"] for shard in shards) <= to_units(shared.budgets["usd"])
+        assert min(shard.ledger.left()["usd"] for shard in shards) >= 0
+    assert sum(shard.ledger.spent["usd"] for shard in shards) > 0  # even where an even part would buy nothing
+
+
+async def test_the_budget_follows_the_traffic_to_one_shard():
+    single, skewed = await play(6000, 1, 1, seed=1), await play(6000, 8, 0.9, seed=1)
+    assert skewed.rounds == 6000
+    assert skewed.reward > 0.97 * single.reward
+    assert 0.97 * skewed.budgets["gpu_seconds"] <= skewed.spent["gpu_seconds"] <= skewed.budgets["gpu_seconds"]
+    assert 0.97 * single.spent["usd"] <= skewed.spent["usd"] <= skewed.budgets["usd"]
