@@ -51,7 +51,8 @@ async def play(rounds, shards, hot_share, seed):
     async def news(role):
         values = []
         for partition in (Partition(campaign.topic(role), shard) for shard in range(shards)):
-            values += [record.value for record in (found := await read_all(bus, partition, read_to.get(partition, 0)))]
+            found = await read_all(bus, partition, read_to.get(partition, 0))
+            values += [record.value for record in found]
             read_to[partition] = read_to.get(partition, 0) + len(found)
         return values
 
