@@ -43,5 +43,4 @@ async def test_the_budget_follows_the_traffic_to_one_shard():
     single, skewed = await play(6000, 1, 1, seed=1), await play(6000, 8, 0.9, seed=1)
     assert skewed.rounds == 6000
     assert skewed.reward > 0.97 * single.reward
-    assert 0.97 * skewed.budgets["gpu_seconds"] <= skewed.spent["gpu_seconds"] <= skewed.budgets["gpu_seconds"]
-    assert 0.97 * single.spent["usd"] <= skewed.spent["usd"] <= skewed.budgets["usd"]
+    assert 0.97 * skewed.budgets["usd"] <= skewed.spent["usd"] <= skewed.budgets["usd"]

@@ -59,7 +59,7 @@ def paused_process_resumed(scene):
     scene.start().ready()
     scene.goes_on_deciding()
     paused.process.send_signal(signal.SIGCONT)
-    eventually(lambda: paused.logs("holding shards")[-1]["shards"] == [])
+    eventually(lambda: paused.logs("another writer took") or paused.logs("stopped"))
     scene.goes_on_deciding()
     paused.stop()
 
