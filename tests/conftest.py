@@ -17,7 +17,7 @@ settings.load_profile("seeded")
 def broker(tmp_path_factory):
     if missing := missing_tools():
         pytest.skip(f"a real Kafka broker needs {' and '.join(missing)}")
-    running = Broker(tmp_path_factory.mktemp("kafka")).start()
+    running = Broker(tmp_path_factory.mktemp("kafka"), secure=True).start()
     yield running
     running.stop()
 

@@ -14,10 +14,15 @@ import sys
 import tempfile
 import time
 import uuid
+from contextlib import ExitStack
 from pathlib import Path
 
 VERSION = os.environ.get("KAFKA_VERSION", "4.4.0")
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "satchel"
+USER, PASSWORD = "satchel", "pw-" + uuid.uuid4().hex  # for every SASL mechanism; the user starts with no ACLs
+SCRAMS = ["SCRAM-SHA-256", "SCRAM-SHA-512"]
+# MISNAMED advertises a name that its certificate lacks.
+SECURE_LISTENERS = {"SSL": "SSL", "SASL_SSL": "SASL_SSL", "SASL_PLAINTEXT": "SASL_PLAINTEXT", "MISNAMED": "SSL"}
 
 
 def missing_tools():
@@ -28,10 +33,36 @@ def missing_tools():
     return missing if major and int(major[1]) >= 17 else ["Java 17", *missing]
 
 
+def free_ports(count):
+    """Held together, so that they differ."""
+    with ExitStack() as held:
+        return [held.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    return free_ports(1)[0]
+
+
+def write_certificates(folder):
+    """An authority, the broker's identity, and the client's as CN=satchel, with its key plain and encrypted."""
+    import trustme
+    from cryptography.hazmat.primitives import serialization as forms
+
+    def key(identity, encryption):  # Java reads PKCS #8 only
+        loaded = forms.load_pem_private_key(identity.private_key_pem.bytes(), None)
+        return loaded.private_bytes(forms.Encoding.PEM, forms.PrivateFormat.PKCS8, encryption)
+
+    authority = trustme.CA()
+    server, client = authority.issue_cert("127.0.0.1"), authority.issue_cert("client.test", common_name=USER)
+    files = {
+        "ca.pem": authority.cert_pem.bytes(),
+        "broker.pem": key(server, forms.NoEncryption()) + server.cert_chain_pems[0].bytes(),
+        "client.pem": client.cert_chain_pems[0].bytes(),
+        "client.key": key(client, forms.NoEncryption()),
+        "encrypted.key": key(client, forms.BestAvailableEncryption(PASSWORD.encode())),
+    }
+    for name, content in files.items():
+        (folder / name).write_bytes(content)
 
 
 def fetch_jars():
@@ -48,13 +79,16 @@ def fetch_jars():
 
 
 class Broker:
-    def __init__(self, folder, port=None):
-        self.folder, self.port = Path(folder), port or free_port()
+    def __init__(self, folder, port=None, secure=False):
+        """`secure` adds the listeners of `addresses`, and ACLs for all who do not come by the plain `address`."""
+        plain_port, controller_port, *ports = free_ports(2 + len(SECURE_LISTENERS))
+        self.folder, self.port = Path(folder), port or plain_port
+        self.addresses = {name: f"127.0.0.1:{port}" for name, port in zip(SECURE_LISTENERS, ports, strict=True)}
         self.address = f"127.0.0.1:{self.port}"
         self.java = ["java", "-Xmx512m", "-XX:+UseSerialGC", "-cp", f"{fetch_jars()}/*"]
         self.config = self.folder / "server.properties"
         self.process = None
-        controller = f"127.0.0.1:{free_port()}"
+        controller = f"127.0.0.1:{controller_port}"
         settings = {
             "process.roles": "broker,controller",
             "node.id": 1,
@@ -74,10 +108,42 @@ class Broker:
             "transaction.partition.verification.enable": "false",  # so that a test can leave one hanging
             "log.cleaner.dedupe.buffer.size": 4 << 20,
         }
+        if secure:
+            settings |= self._security(settings)
         self.config.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
         cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
         storage = ["kafka.tools.StorageTool", "format", f"--cluster-id={cluster}", "-c", self.config]
+        if secure:
+            storage += [f"--add-scram={scram}=[name={USER},password={PASSWORD}]" for scram in SCRAMS]
         subprocess.run([*self.java, *storage], check=True, capture_output=True)
+
+    def _security(self, plain):
+        write_certificates(self.folder)
+        listeners = "".join(f",{name}://{address}" for name, address in self.addresses.items())
+        advertised = listeners.replace("MISNAMED://127.0.0.1", "MISNAMED://localhost")
+        protocols = {"PLAINTEXT": "PLAINTEXT", "CONTROLLER": "PLAINTEXT"} | SECURE_LISTENERS
+        modules = dict.fromkeys(SCRAMS, "scram.ScramLoginModule required;")
+        modules["PLAIN"] = f'plain.PlainLoginModule required user_{USER}="{PASSWORD}";'
+        logins = {
+            f"listener.name.{listener}.{mechanism.lower()}.sasl.jaas.config": f"org.apache.kafka.common.security.{text}"
+            for listener in ("sasl_ssl", "sasl_plaintext")
+            for mechanism, text in modules.items()
+        }
+        return logins | {
+            "listeners": plain["listeners"] + listeners,
+            "advertised.listeners": plain["advertised.listeners"] + advertised,
+            "listener.security.protocol.map": ",".join(f"{name}:{kind}" for name, kind in protocols.items()),
+            "sasl.enabled.mechanisms": ",".join(modules),
+            "listener.name.sasl_plaintext.sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256",
+            "ssl.keystore.type": "PEM",
+            "ssl.keystore.location": self.folder / "broker.pem",
+            "ssl.truststore.type": "PEM",
+            "ssl.truststore.location": self.folder / "ca.pem",
+            "listener.name.ssl.ssl.client.auth": "required",
+            "ssl.principal.mapping.rules": "RULE:.*CN=([^,]+).*/$1/,DEFAULT",
+            "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+            "super.users": "User:ANONYMOUS",
+        }
 
     def start(self):
         log = self.folder / "broker.log"

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from satchel.cli import options
 from satchel.cli.options import BusFile, CampaignFile, Kafka, Metrics, load_campaign
 
 
@@ -51,6 +52,14 @@ def run(
     ] = False,
     log_level: Annotated[LogLevel, typer.Option(envvar="SATCHEL_LOG_LEVEL", case_sensitive=False)] = LogLevel.INFO,
     log_format: Annotated[LogFormat, typer.Option(envvar="SATCHEL_LOG_FORMAT", case_sensitive=False)] = LogFormat.AUTO,
+    security_protocol: options.SecurityProtocol = None,
+    tls_ca: options.TlsCa = None,
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
+    tls_key_password_file: options.TlsKeyPasswordFile = None,
+    sasl_mechanism: options.SaslMechanism = None,
+    sasl_username: options.SaslUsername = None,
+    sasl_password_file: options.SaslPasswordFile = None,
 ) -> None:
     """Serve a campaign until SIGTERM or Ctrl-C. Missing topics are created."""
     import asyncio
@@ -76,6 +85,14 @@ def run(
                 solve_timeout=solve_timeout,
                 session_timeout=session_timeout,
                 skip_lost=skip_lost or None,
+                security_protocol=security_protocol,
+                tls_ca=tls_ca,
+                tls_cert=tls_cert,
+                tls_key=tls_key,
+                tls_key_password_file=tls_key_password_file,
+                sasl_mechanism=sasl_mechanism,
+                sasl_username=sasl_username,
+                sasl_password_file=sasl_password_file,
             )
         )
         for stop in (signal.SIGTERM, signal.SIGINT):

@@ -4,13 +4,17 @@ import asyncio
 import logging
 import os
 import time
+from contextlib import suppress
 from dataclasses import replace
+from typing import Unpack
 
-from satchel.bus.base import BusError
+from satchel.bus.base import Bus, BusError, OffsetLostError, Partition
+from satchel.bus.reading import open_reader
 from satchel.contract.campaign import Campaign
 from satchel.service.crew import Crew
 from satchel.service.http import metrics_server
 from satchel.service.readings import Readings
+from satchel.service.security import SecurityArguments
 from satchel.service.settings import Settings
 from satchel.service.topics import ShardPartitions, ensure_topics, open_bus
 from satchel.service.worker import Assignment
@@ -21,6 +25,7 @@ FIRST_RETRY_SECONDS = 0.25
 MAX_RETRY_SECONDS = 5.0
 REPEAT_LOG_SECONDS = 60.0
 STOP_SECONDS = 10.0
+PROBE_SECONDS = 5.0
 
 
 async def serve(
@@ -35,8 +40,11 @@ async def serve(
     solve_timeout: float | str | None = None,
     session_timeout: float | str | None = None,
     skip_lost: bool | None = None,
+    **security: Unpack[SecurityArguments],
 ) -> None:
     """Run the service until it is cancelled. The settings, and their variables, are those of `satchel run`."""
+    if stray := security.keys() - SecurityArguments.__annotations__.keys():
+        raise TypeError(f"serve() got an unexpected keyword argument {min(stray)!r}")
     settings = Settings.resolve(
         kafka=kafka,
         bus=bus,
@@ -47,8 +55,16 @@ async def serve(
         solve_timeout=solve_timeout,
         session_timeout=session_timeout,
         skip_lost=skip_lost,
+        **security,
     )
     await Service(campaign if isinstance(campaign, Campaign) else Campaign.load(campaign), settings).run()
+
+
+async def _check_readable(bus: Bus, partition: Partition) -> None:
+    """Past a partition's end a broker answers at once: with a refusal, or else that there is no such offset."""
+    with suppress(OffsetLostError):
+        async with open_reader(bus, {partition: 2**62}) as reader:
+            await reader.poll(PROBE_SECONDS, 1)
 
 
 class Service:
@@ -56,6 +72,7 @@ class Service:
         self.readings = Readings(campaign)
         self._job = Assignment(campaign, settings, self.readings)
         self._stop = asyncio.Event()
+        self._admitted = False
         self._retry_seconds = FIRST_RETRY_SECONDS
         self._last_trouble = ("", 0.0)
 
@@ -90,9 +107,12 @@ class Service:
 
     async def _work(self) -> None:
         campaign, settings = self._job.campaign, self._job.settings
-        async with open_bus(settings) as bus:
+        async with open_bus(settings, admitted_before=self._admitted) as bus:
+            self._admitted = True
             job = replace(self._job, shards=await ensure_topics(bus, campaign, settings.partitions))
             first = ShardPartitions(campaign, 0)
+            if settings.kafka and settings.protocol != "PLAINTEXT":
+                await _check_readable(bus, first.history)  # only the learner reads it, and it retries in silence
             membership = await bus.join(first.group, first.contexts.topic, settings.session_timeout)
             try:
                 await Crew(bus, membership, job, self._forget_trouble).run(self._stop)

@@ -1,5 +1,6 @@
 """Where and how to run: from arguments, or else from SATCHEL_* variables."""
 
+import logging
 import re
 from pathlib import Path
 from typing import Any, Self
@@ -9,6 +10,9 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from satchel.contract.problems import explain, shown
 from satchel.contract.tables import Seconds
+from satchel.service.security import PASSWORDS, Security
+
+log = logging.getLogger("satchel")
 
 DEFAULT_METRICS = "127.0.0.1:9464"
 MAX_PARTITIONS = 256
@@ -25,8 +29,10 @@ def host_and_port(address: str) -> tuple[str, int]:
     return (found[1] or "127.0.0.1").strip("[]"), int(found[2])
 
 
-class Settings(BaseSettings):
-    model_config = SettingsConfigDict(env_prefix="SATCHEL_", env_ignore_empty=True, frozen=True)
+class Settings(BaseSettings, Security):
+    model_config = SettingsConfigDict(
+        env_prefix="SATCHEL_", env_ignore_empty=True, frozen=True, hide_input_in_errors=True
+    )
 
     kafka: str | None = None
     bus: Path | None = None
@@ -63,11 +69,23 @@ class Settings(BaseSettings):
 
     @classmethod
     def resolve(cls, **given: Any) -> Self:
-        """Arguments that are None count as not given. A bus that is given hides the variables' bus."""
+        """Arguments that are None count as not given. A given bus or password hides both variables for it."""
         given = {name: value for name, value in given.items() if value is not None}
         if given.keys() & {"kafka", "bus"}:
             given = {"kafka": None, "bus": None} | given
+        secured = sorted(given.keys() & Security.model_fields.keys())
+        for password in PASSWORDS:
+            if given.keys() & (forms := {password, f"{password}_file"}):
+                given = dict.fromkeys(forms) | given
         try:
-            return cls(**given)
+            settings = cls(**given)
+            options = settings.client_options() if settings.kafka else {}
         except ValidationError as error:
             raise SettingsError("\n".join(explain(error))) from None
+        except ValueError as error:
+            raise SettingsError(str(error)) from None
+        if settings.bus and secured:  # variables may be meant for another command, but arguments are not
+            raise SettingsError(f"{secured[0]}: is for Kafka, and the embedded bus has no use for it")
+        if settings.protocol == "SASL_PLAINTEXT" and options.get("sasl_mechanism") == "PLAIN":
+            log.warning("the SASL password is sent unencrypted, as SATCHEL_SECURITY_PROTOCOL is sasl_plaintext")
+        return settings

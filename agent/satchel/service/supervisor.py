@@ -14,6 +14,7 @@ from satchel.learning.policy import log_feasibility
 from satchel.service import learner_process
 from satchel.service.learner_process import LENGTH_BYTES, Brief, Notice
 from satchel.service.readings import Readings
+from satchel.service.security import REVEALED
 from satchel.service.settings import Settings
 
 log = logging.getLogger("satchel")
@@ -58,7 +59,7 @@ class Supervisor:
             log.info("started the learner", extra={"pid": process.pid})
             brief = Brief(
                 self._campaign.model_dump_json(),
-                self._settings.model_dump_json(),
+                self._settings.model_dump_json(context=REVEALED),
                 self._shards,
                 storage.pack(self.latest),
             )

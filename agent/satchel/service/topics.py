@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 
-from satchel.bus.base import Bus, BusRefusalError, Partition
+from satchel.bus.base import Bus, BusError, BusRefusalError, Partition
 from satchel.contract.campaign import Campaign, Topics
 from satchel.service.settings import Settings
 
@@ -41,7 +41,8 @@ class ShardPartitions:
 
 
 @asynccontextmanager
-async def open_bus(settings: Settings) -> AsyncIterator[Bus]:
+async def open_bus(settings: Settings, *, admitted_before: bool = False) -> AsyncIterator[Bus]:
+    """Credentials that have worked, and now do not, may be part way through a rotation: that is worth a retry."""
     bus: Bus
     if settings.bus is not None:
         from satchel.bus.sqlite import SqliteBus
@@ -50,7 +51,10 @@ async def open_bus(settings: Settings) -> AsyncIterator[Bus]:
     else:
         from satchel.bus.kafka import KafkaBus
 
-        bus = await KafkaBus.connect(settings.kafka or "")
+        try:
+            bus = await KafkaBus.connect(settings.kafka or "", settings.client_options())
+        except (ValueError, BusRefusalError) as error:
+            raise (BusError if admitted_before else BusRefusalError)(str(error)) from None
     try:
         yield bus
     finally:

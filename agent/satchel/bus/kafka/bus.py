@@ -1,6 +1,7 @@
 """Topics, offsets and readers, and the clients behind them."""
 
 import asyncio
+import logging
 import time
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -8,11 +9,14 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic, RecordsToDelete
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
+from aiokafka.conn import collect_hosts
 from aiokafka.coordinator.assignors.range import RangePartitionAssignor
 
 from satchel.bus.base import (
     HEARTBEAT_SECONDS,
     MAX_MESSAGE_BYTES,
+    BusError,
+    BusRefusalError,
     Extent,
     Message,
     Partition,
@@ -20,7 +24,8 @@ from satchel.bus.base import (
     check_sizes,
 )
 from satchel.bus.kafka import hanging
-from satchel.bus.kafka.calls import DEADLINE_SECONDS, attempt, shut, started
+from satchel.bus.kafka.calls import DEADLINE_SECONDS, SEE_ACLS, attempt, shut, started
+from satchel.bus.kafka.diagnosis import why_refused
 from satchel.bus.kafka.membership import KafkaMembership
 from satchel.bus.kafka.writer import KafkaWriter, deliver
 
@@ -29,6 +34,11 @@ SESSION_SECONDS = 10.0
 # Back-to-back transactions are told to retry until the last one's markers are written.
 RETRY_BACKOFF_MS = 5
 BROKER_DEFAULT = -1
+
+
+def _holds_no_password(record: logging.LogRecord) -> bool:
+    """At the debug level, which a host program may turn on, aiokafka logs each request whole."""
+    return not any(type(part).__name__.startswith("SaslAuthenticate") for part in record.args or ())
 
 
 class KafkaReader:
@@ -51,24 +61,39 @@ class KafkaReader:
 
 
 class KafkaBus:
-    def __init__(self, address: str) -> None:
+    def __init__(self, address: str, security: Mapping[str, Any]) -> None:
         self._address = address
         self._connection: dict[str, Any] = {"bootstrap_servers": address.split(","), "client_id": "satchel"}
+        self._connection |= security
         self._admin: Any = None
         self._surveyor: Any = None
         self._sender: Any = None
 
     @classmethod
-    async def connect(cls, address: str) -> "KafkaBus":
-        bus = cls(address)
+    async def connect(cls, address: str, security: Mapping[str, Any] | None = None) -> "KafkaBus":
+        """`security` has aiokafka's options for TLS and SASL."""
+        logging.getLogger("aiokafka.conn").addFilter(_holds_no_password)
+        bus = cls(address, security or {})
         try:
-            bus._admin = await started(AIOKafkaAdminClient(**bus._connection), address)
+            await bus._enter(security or {})
             # Uncommitted on purpose: a record behind someone's open transaction is still on its way.
             bus._surveyor = await bus._consumer("read_uncommitted")
         except BaseException:
             await bus.close()
             raise
         return bus
+
+    async def _enter(self, security: Mapping[str, Any]) -> None:
+        brokers = [(host, port) for host, port, _ in collect_hosts(self._address, randomize=False)]
+        try:
+            self._admin = await started(AIOKafkaAdminClient(**self._connection), self._address)
+            if "ssl_context" in security:  # the names that brokers advertise must be on their certificates too
+                brokers = [(broker.host, broker.port) for broker in self._admin._client.cluster.brokers()]
+                await self.partition_counts()
+        except BusError:
+            if cause := await why_refused(brokers, security):
+                raise BusRefusalError(cause) from None
+            raise
 
     async def _consumer(self, isolation_level: str, **options: Any) -> Any:
         usual = {"enable_auto_commit": False, "auto_offset_reset": "none", "fetch_max_wait_ms": 100}
@@ -91,6 +116,11 @@ class KafkaBus:
             wanted.replication_factor = BROKER_DEFAULT  # the constructor refuses it
             reply = await self._admin.create_topics([wanted])
             for _, code, *detail in reply.topic_errors:
+                if code == errors.TopicAuthorizationFailedError.errno:  # a topic that is hidden looks missing
+                    raise BusRefusalError(
+                        f"the topic {topic} is missing or hidden from this user, who is not authorized to create it; "
+                        f"create it, or grant Describe on it. {SEE_ACLS}"
+                    )
                 if code not in (errors.NoError.errno, errors.TopicAlreadyExistsError.errno):
                     raise errors.for_code(code)(*detail)
             while topic not in await self.partition_counts():

@@ -14,16 +14,26 @@ from satchel.bus.base import BusError, BusRefusalError, FencedError, OffsetLostE
 DEADLINE_SECONDS = 30.0
 CLOSE_DEADLINE_SECONDS = 2.0
 
+SEE_ACLS = "See ACLs in docs/security.md"
+
+_RIGHTS = {
+    errors.ClusterAuthorizationFailedError: "Write on the topics",  # the answer to a producer with no topic at all
+    errors.GroupAuthorizationFailedError: "Read on the group",
+    errors.TopicAuthorizationFailedError: "the ACL for that on the topic",
+    errors.TransactionalIdAuthorizationFailed: "Write on the transactional ids satchel.NAME.*",
+}
 _REFUSALS = (
-    errors.ClusterAuthorizationFailedError,
-    errors.GroupAuthorizationFailedError,
     errors.InvalidReplicationFactorError,
     errors.InvalidTopicError,
     errors.MessageSizeTooLargeError,
     errors.PolicyViolationError,
-    errors.TopicAuthorizationFailedError,
-    errors.TransactionalIdAuthorizationFailed,
 )
+
+
+def _lacking(error: BaseException) -> str:
+    """aiokafka's argument, where there is one, names the group or the topics."""
+    named = error.args[0] if error.args else ""
+    return f"{_RIGHTS[type(error)]} {named if isinstance(named, str) else ', '.join(sorted(named))}".rstrip()
 
 
 @asynccontextmanager
@@ -37,6 +47,8 @@ async def attempt(doing: str, seconds: float = DEADLINE_SECONDS) -> AsyncIterato
     except errors.OffsetOutOfRangeError as error:
         [(partition, offset), *_] = error.args[0].items()
         raise OffsetLostError(Partition(*partition), offset) from error
+    except tuple(_RIGHTS) as error:
+        raise BusRefusalError(f"not authorized to {doing}: this user lacks {_lacking(error)}. {SEE_ACLS}") from error
     except _REFUSALS as error:
         raise BusRefusalError(f"Kafka refused to {doing}: {error}") from error
     except TimeoutError as error:

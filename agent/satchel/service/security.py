@@ -1,0 +1,158 @@
+"""The settings for TLS and SASL, and the client's options that follow from them.
+
+No message here shows a secret, or a value that may be a secret put in the wrong setting.
+"""
+
+import os
+import ssl
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypedDict
+
+from pydantic import BaseModel, BeforeValidator, PlainSerializer, SecretStr, SerializationInfo
+
+REVEALED = "revealed"  # as the context of a dump, which otherwise masks the secrets
+PASSWORDS = ("tls_key_password", "sasl_password")
+
+
+def _text(secret: object) -> object:
+    """Ahead of pydantic's own check, whose error would show the value."""
+    text = secret.get_secret_value() if isinstance(secret, SecretStr) else secret
+    if not isinstance(text, str) or not text or any("\ud800" <= letter <= "\udfff" for letter in text):
+        raise ValueError("should be UTF-8 text, and not empty")
+    return secret
+
+
+def _dumped(secret: SecretStr, info: SerializationInfo) -> str:
+    return secret.get_secret_value() if info.context == REVEALED else str(secret)
+
+
+def _spelled_with(joint: str) -> BeforeValidator:
+    return BeforeValidator(lambda name: str(name).strip().upper().replace("_", joint).replace("-", joint))
+
+
+Secret = Annotated[SecretStr, BeforeValidator(_text), PlainSerializer(_dumped)]
+SecurityProtocol = Annotated[Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"], _spelled_with("_")]
+Mechanism = Annotated[Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], _spelled_with("-")]
+
+
+class SecurityArguments(TypedDict, total=False):
+    """As `satchel.serve` takes them. See docs/security.md."""
+
+    security_protocol: str | None
+    tls_ca: str | os.PathLike[str] | None
+    tls_cert: str | os.PathLike[str] | None
+    tls_key: str | os.PathLike[str] | None
+    tls_key_password: str | SecretStr | None
+    tls_key_password_file: str | os.PathLike[str] | None
+    sasl_mechanism: str | None
+    sasl_username: str | None
+    sasl_password: str | SecretStr | None
+    sasl_password_file: str | os.PathLike[str] | None
+
+
+def variable(setting: str) -> str:
+    return f"SATCHEL_{setting.upper()}"
+
+
+class Security(BaseModel):
+    security_protocol: SecurityProtocol | None = None
+    tls_ca: Path | None = None
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    tls_key_password: Secret | None = None
+    tls_key_password_file: Path | None = None
+    sasl_mechanism: Mechanism | None = None
+    sasl_username: str | None = None
+    sasl_password: Secret | None = None
+    sasl_password_file: Path | None = None
+
+    @property
+    def protocol(self) -> str:
+        """SASL goes without TLS only where that is asked for by name."""
+        inferred = "SASL_SSL" if self._set("sasl_") else "SSL" if self._set("tls_") else "PLAINTEXT"
+        return self.security_protocol or inferred
+
+    def client_options(self) -> dict[str, Any]:
+        """For aiokafka. Each call reads the files anew, and so takes up a rotated secret. Raises ValueError."""
+        options: dict[str, Any] = {"security_protocol": self.protocol}
+        for prefix, layer, add in (("tls_", "SSL", self._tls), ("sasl_", "SASL", self._sasl)):
+            if layer in self.protocol:
+                options |= add()
+            elif unused := self._set(prefix):
+                raise ValueError(
+                    f"{variable(unused[0])} is set, but SATCHEL_SECURITY_PROTOCOL is {self.protocol.lower()}, "
+                    "which has no use for it; remove one of them"
+                )
+        return options
+
+    def _set(self, prefix: str) -> list[str]:
+        return [name for name in Security.model_fields if name.startswith(prefix) and getattr(self, name) is not None]
+
+    def _sasl(self) -> dict[str, Any]:
+        if not self.sasl_username:
+            raise ValueError("SASL needs SATCHEL_SASL_USERNAME")
+        if (password := self._password("sasl_password")) is None:
+            raise ValueError("SASL needs SATCHEL_SASL_PASSWORD or SATCHEL_SASL_PASSWORD_FILE")
+        if self.protocol == "SASL_PLAINTEXT" and self.sasl_mechanism is None:
+            raise ValueError("sasl_plaintext needs SATCHEL_SASL_MECHANISM, as the default, plain, shows the password")
+        return {
+            "sasl_mechanism": self.sasl_mechanism or "PLAIN",
+            "sasl_plain_username": self.sasl_username,
+            "sasl_plain_password": password,
+        }
+
+    def _tls(self) -> dict[str, Any]:
+        if self.tls_cert is None and (stray := self._set("tls_key")):
+            raise ValueError(f"{variable(stray[0])} is set, but SATCHEL_TLS_CERT is not; set it too")
+        for setting in ("tls_ca", "tls_cert", "tls_key"):
+            if getattr(self, setting) is not None:
+                self._read(setting)  # OpenSSL would not say which file it missed
+        try:
+            context = ssl.create_default_context(cafile=self.tls_ca)
+        except OSError:
+            raise ValueError(f"SATCHEL_TLS_CA: {self.tls_ca} holds no certificate in PEM form") from None
+        if self.tls_cert is not None:
+            self._identify(context, self.tls_cert)
+        return {"ssl_context": context}
+
+    def _identify(self, context: ssl.SSLContext, certificate: Path) -> None:
+        password, holder = self._password("tls_key_password"), "tls_key" if self.tls_key else "tls_cert"
+        key = self._read(holder)
+        if b"CERTIFICATE-----" not in self._read("tls_cert"):
+            raise ValueError(f"SATCHEL_TLS_CERT: {certificate} holds no certificate in PEM form")
+        if b"PRIVATE KEY-----" not in key:
+            raise ValueError(f"{variable(holder)} holds no private key in PEM form; name one in SATCHEL_TLS_KEY")
+        if (encrypted := b"ENCRYPTED" in key) and password is None:
+            raise ValueError("the key is encrypted; set SATCHEL_TLS_KEY_PASSWORD or SATCHEL_TLS_KEY_PASSWORD_FILE")
+        try:
+            context.load_cert_chain(certificate, self.tls_key, password or "")  # None would prompt on the terminal
+        except OSError as error:
+            if encrypted and "MISMATCH" not in str(error):
+                raise ValueError(f"SATCHEL_TLS_KEY_PASSWORD does not open the key in {variable(holder)}") from None
+            raise ValueError(f"SATCHEL_TLS_CERT and SATCHEL_TLS_KEY are not a usable pair: {error}") from None
+
+    def _password(self, setting: str) -> str | None:
+        secret: SecretStr | None = getattr(self, setting)
+        if getattr(self, file := f"{setting}_file") is None:
+            return secret.get_secret_value() if secret else None
+        if secret is not None:
+            raise ValueError(f"both {variable(setting)} and {variable(file)} are set; remove one of them")
+        try:
+            password = self._read(file).decode().rstrip("\r\n")
+        except UnicodeDecodeError:
+            password = ""
+        if not password:
+            raise ValueError(f"{variable(file)}: the file is empty, or is not UTF-8 text")
+        return password
+
+    def _read(self, setting: str) -> bytes:
+        path: Path = getattr(self, setting)
+        if "-----BEGIN" in str(path):
+            raise ValueError(f"{variable(setting)} should be a file's path, and not its contents")
+        shown = path if setting in ("tls_ca", "tls_cert") else "the file"
+        try:
+            if path.exists() and not path.is_file():  # a pipe could be read only once
+                raise ValueError(f"{variable(setting)}: {shown} is not a regular file")
+            return path.read_bytes()
+        except OSError as error:
+            raise ValueError(f"{variable(setting)}: cannot read {shown}: {error.strerror}") from None
