@@ -18,9 +18,9 @@ SEE_ACLS = "See ACLs in docs/security.md"
 
 _RIGHTS = {
     errors.ClusterAuthorizationFailedError: "Write on the topics",  # the answer to a producer with no topic at all
-    errors.GroupAuthorizationFailedError: "Read on the group",
-    errors.TopicAuthorizationFailedError: "the ACL for that on the topic",
-    errors.TransactionalIdAuthorizationFailed: "Write on the transactional ids satchel.NAME.*",
+    errors.GroupAuthorizationFailedError: "the ACL for the group",
+    errors.TopicAuthorizationFailedError: "the ACL for the topic",
+    errors.TransactionalIdAuthorizationFailed: "Write on the transactional id",
 }
 _REFUSALS = (
     errors.InvalidReplicationFactorError,
@@ -31,9 +31,10 @@ _REFUSALS = (
 
 
 def _lacking(error: BaseException) -> str:
-    """aiokafka's argument, where there is one, names the group or the topics."""
-    named = error.args[0] if error.args else ""
-    return f"{_RIGHTS[type(error)]} {named if isinstance(named, str) else ', '.join(sorted(named))}".rstrip()
+    """aiokafka's argument, where there is one, is a set of topics, or else ends with the name at fault."""
+    named = error.args[0] if error.args else ()
+    names = named.split()[-1:] if isinstance(named, str) else sorted(named)
+    return f"{_RIGHTS[type(error)]} {', '.join(names)}".rstrip()
 
 
 @asynccontextmanager

@@ -9,8 +9,8 @@ from typing import Any
 
 from aiokafka import TopicPartition, errors
 
-from satchel.bus.base import BusError, Message, Partition, check_sizes
-from satchel.bus.kafka.calls import attempt, shut
+from satchel.bus.base import BusError, BusRefusalError, Message, Partition, check_sizes
+from satchel.bus.kafka.calls import SEE_ACLS, attempt, shut
 
 # A transaction's last record on each partition has this header, WRITER:COUNT, by which hanging.py tells its fate.
 STAMP = "satchel-transaction"
@@ -57,7 +57,16 @@ class KafkaWriter:
     async def _write(self, messages: Mapping[Partition, Sequence[Message]], offsets: Mapping[Partition, int]) -> None:
         if offsets:
             consumed = {TopicPartition(*partition): offset for partition, offset in offsets.items()}
-            await self._producer.send_offsets_to_transaction(consumed, self._group)
+            try:
+                await self._producer.send_offsets_to_transaction(consumed, self._group)
+            except errors.KafkaError as error:
+                # aiokafka wraps this refusal as an unexpected error, and drops the topic's name.
+                if not isinstance(error.__cause__, errors.TopicAuthorizationFailedError):
+                    raise
+                topics = ", ".join(sorted({partition.topic for partition in offsets}))
+                raise BusRefusalError(
+                    f"not authorized to commit offsets: this user lacks Read on one of {topics}. {SEE_ACLS}"
+                ) from error
         stamp = f"{self._name}:{self._commits}".encode()
         deliveries = [deliver(self._producer, partition, batch, stamp) for partition, batch in messages.items()]
         for result in await asyncio.gather(*deliveries, return_exceptions=True):
