@@ -90,3 +90,6 @@ class KafkaWriter:
 
     async def close(self) -> None:
         await shut(self._producer.stop())
+        # A failed transaction was reported already, and asyncio would log its future's error as never retrieved.
+        if (ending := self._producer._txn_manager._transaction_waiter) and ending.done() and not ending.cancelled():
+            ending.exception()
