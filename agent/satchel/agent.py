@@ -18,6 +18,7 @@ from satchel.contract.problems import shown
 from satchel.contract.times import MAX_EPOCH_SECONDS
 from satchel.core.decision import Decision
 from satchel.core.intake import BadEventError, Intake
+from satchel.core.rounds import decisions_of, examples_of
 from satchel.core.shard import Shard, ShardState
 from satchel.core.status import Status, status_of
 from satchel.learning.learner import Learner, LearnerState
@@ -61,13 +62,13 @@ class Agent:
 
     def decide(self, contexts: Iterable[Mapping[str, Any] | Context], now: float | None = None) -> list[Decision]:
         """One decision for each context, in order. An id that was decided before gets that action again."""
-        requests = self._checked("context", contexts, self._intake.context)
+        requests = self._checked("context", contexts, self._intake.contexts)
         self._advance(now)
         self._learn()
         shard = self._shard
         # Recalled first, since deciding may push old rounds out of memory.
-        recalled = {request.id: shard.recall(request.id) for request in requests if shard.join.knows(request.id)}
-        decisions = [choice.decision(shard.names) for choice in shard.decide(requests)]
+        recalled = {known: shard.recall(known) for known in shard.join.known([request.id for request in requests])}
+        decisions = decisions_of(shard.decide(requests), shard.names)
         self._hand_over()
         if len(decisions) == len(requests):
             return decisions
@@ -79,7 +80,7 @@ class Agent:
 
     def observe(self, outcomes: Iterable[Mapping[str, Any] | Outcome], now: float | None = None) -> None:
         """Add rewards and costs to their rounds."""
-        reports = self._checked("outcome", outcomes, self._intake.outcome)
+        reports = self._checked("outcome", outcomes, self._intake.outcomes)
         self._advance(now)
         self._shard.join.observe(reports, self._shard.now)
         self._learn()
@@ -108,21 +109,18 @@ class Agent:
         agent._shard, agent._learner = shard, Learner(shard.problem, saved.learner)
         return agent
 
-    def _checked(self, kind: str, events: Iterable[Any], check: Callable[[object], T]) -> list[T]:
+    def _checked(self, kind: str, events: Iterable[Any], check: Callable[[list[Any]], list[T]]) -> list[T]:
         """Check the whole batch before any of it is applied."""
         if isinstance(events, Mapping | Context | Outcome | str | bytes):
             raise ValueError(f"expected a list of {kind}s; put a single one in brackets")
         if hasattr(events, "columns"):
             raise ValueError(f'expected a list of {kind}s, not a table; build them from its to_dict("records")')
-        checked: list[T] = []
         events = list(events)
-        for event in events:
-            try:
-                checked.append(check(event))
-            except BadEventError as error:
-                event_id = event.get("id") if isinstance(event, Mapping) else getattr(event, "id", None)
-                named = "" if event_id is None else f" (id {shown(event_id)})"
-                raise ValueError(f"{kind} {len(checked)}{named}: {error}") from None
+        try:
+            checked = check(events)
+        except BadEventError:
+            _name_the_bad(kind, events, check)
+            raise
         for event in events[: max(INSPECTED_EVENTS - self._inspected[kind], 0)]:
             if slip := likely_slip(kind, event, self.campaign.budgets):
                 warnings.warn(f"{kind}: {slip}", stacklevel=3)
@@ -139,7 +137,7 @@ class Agent:
 
     def _hand_over(self) -> None:
         closed, _ = self._shard.join.drain()
-        self._learner.absorb([done.example(self._shard.number) for done in closed])
+        self._learner.absorb(examples_of(closed, self._shard.number))
 
     def _learn(self) -> None:
         self._hand_over()
@@ -155,6 +153,16 @@ class Agent:
         else:
             log_feasibility(self._shard.policy, policy)
             self._shard.adopt(policy)
+
+
+def _name_the_bad(kind: str, events: list[Any], check: Callable[[list[Any]], object]) -> None:
+    for place, event in enumerate(events):
+        try:
+            check([event])
+        except BadEventError as error:
+            event_id = event.get("id") if isinstance(event, Mapping) else getattr(event, "id", None)
+            named = "" if event_id is None else f" (id {shown(event_id)})"
+            raise ValueError(f"{kind} {place}{named}: {error}") from None
 
 
 def _file(path: str | os.PathLike[str]) -> Path:

@@ -11,28 +11,41 @@ from satchel.core.ledger import Ledger
 from satchel.learning.arrays import Bools, Ints
 
 
-class Guard:
-    """A view of the ledger at one moment. `room` is what each action must leave free beyond its own needs."""
+def requirements(ledger: Ledger, room: Sequence[Mapping[str, float]]) -> list[dict[str, int]]:
+    """The units that must be left for each action to fit. `room` is what it must leave free beyond its own needs."""
+    required = [terms.needed for terms in ledger.terms[:-1]]
+    for action, amounts in enumerate(room):
+        if amounts:
+            required[action] = {
+                name: units + to_units(amounts.get(name, 0)) for name, units in required[action].items()
+            }
+    return required
 
-    def __init__(self, ledger: Ledger, room: Sequence[Mapping[str, float]]) -> None:
-        required = [terms.needed for terms in ledger.terms[:-1]]
-        for action, amounts in enumerate(room):
-            if amounts:
-                required[action] = {
-                    name: units + to_units(amounts.get(name, 0)) for name, units in required[action].items()
-                }
+
+class Guard:
+    """A view of the ledger at one moment."""
+
+    def __init__(self, ledger: Ledger, required: Sequence[Mapping[str, int]]) -> None:
         self._terms = ledger.terms
-        left = ledger.left()
-        fits = [all(units <= left[resource] for resource, units in needs.items()) for needs in required]
-        self.fits: Bools = np.array(fits)
         # How much of each resource can go before some action that fits now no longer does.
         self._slack: dict[str, int] = {}
-        for needs in (needs for needs, fit in zip(required, fits, strict=True) if fit):
+        left, slack, fits = ledger.left(), self._slack, []
+        for needs in required:
             for resource, units in needs.items():
-                self._slack[resource] = min(self._slack.get(resource, left[resource]), left[resource] - units)
+                if units > left[resource]:
+                    fits.append(False)
+                    break
+            else:
+                fits.append(True)
+                for resource, units in needs.items():
+                    if resource not in slack or left[resource] - units < slack[resource]:
+                        slack[resource] = left[resource] - units
+        self.fits: Bools = np.array(fits)
 
     def valid_rounds(self, actions: Ints) -> int:
         """How many of these draws, in order, were made while `fits` still held. Always at least one."""
+        if len(actions) == 1:
+            return 1
         used = dict.fromkeys(self._slack, 0)
         for terms, count in zip(self._terms, np.bincount(actions).tolist(), strict=False):
             if count:

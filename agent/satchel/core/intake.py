@@ -5,7 +5,7 @@ a quicker check that accepts nothing more; a property test holds the two togethe
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Annotated, Any, TypeVar
 
@@ -30,6 +30,13 @@ from satchel.learning.situation import Situation
 
 _Id = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_ID_LENGTH)]
 _STRICT_JSON = orjson.OPT_PASSTHROUGH_DATETIME | orjson.OPT_PASSTHROUGH_DATACLASS
+_NOT_PLAIN = (msgspec.ValidationError, orjson.JSONDecodeError, orjson.JSONEncodeError, UnicodeError)
+_PLAIN_FEATURES = {dict, type(None)}
+_AT_ONCE = 1024  # contexts in one piece of JSON, which bounds the buffer of a huge batch
+_LINE_BREAK = orjson.Fragment(b"\n")  # compact JSON has none of its own
+_ONE_BRACKET = bytes.maketrans(b"[", b"{")
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[{"))
+_NOT_BRACKETS_OR_BREAKS = _NOT_BRACKETS.replace(b"\n", b"")
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -41,6 +48,7 @@ class BadEventError(ValueError):
 class Request(Situation, kw_only=True, gc=False):
     """A checked context. `body` is its JSON, which outlives the caller's objects."""
 
+    features: Any = None  # a dict or None, checked apart: as a dict here it would be copied
     id: _Id
     time: Annotated[float, msgspec.Meta(ge=0, lt=MAX_EPOCH_SECONDS)] | None = None
     body: bytes = b""
@@ -66,6 +74,9 @@ class Report(msgspec.Struct, omit_defaults=True, gc=False):
     source: Source | None = None
 
 
+_Requests, _Reports = list[Request], list[Report]
+
+
 class Intake:
     def __init__(self, campaign: Campaign) -> None:
         self._actions = dict.fromkeys([*campaign.actions, NO_ACTION]).keys()
@@ -75,6 +86,7 @@ class Intake:
 
     def context(self, event: object) -> Request:
         """From a dict, a Context or a record's bytes."""
+        request = None
         try:
             if type(event) is dict:
                 request = msgspec.convert(event, Request)
@@ -83,48 +95,72 @@ class Intake:
             elif type(event) is bytes and len(event) <= MAX_EVENT_BYTES:
                 request = msgspec.convert(orjson.loads(event), Request)
                 request.body = event
-            else:
-                request = _respelled_context(event)
-        except (msgspec.ValidationError, orjson.JSONDecodeError, orjson.JSONEncodeError, UnicodeError):
+        except _NOT_PLAIN:
+            request = None
+        if request is None or type(request.features) not in _PLAIN_FEATURES:
             request = _respelled_context(event)
         _check_limits(request.body)
-        if request.actions:
-            self._check_actions("actions", request.actions)
-        if request.action_features:
-            self._check_actions("action_features", list(request.action_features))
+        if request.actions or request.action_features:
+            self._check_actions(request)
         return request
 
-    def _check_actions(self, field: str, names: list[str]) -> None:
-        for name in names:
-            if name not in self._actions:
-                raise BadEventError(f"{field}: {unknown('action', name, self._actions)}")
+    def contexts(self, events: Sequence[object]) -> list[Request]:
+        """The same as `context` for each, and quicker where they are all plain dicts."""
+        requests: list[Request] = []
+        for start in range(0, len(events), _AT_ONCE):
+            some = events[start : start + _AT_ONCE]
+            plain = _plain_contexts(some)
+            for request in plain:
+                if request.actions or request.action_features:
+                    self._check_actions(request)
+            requests += plain or map(self.context, some)
+        return requests
+
+    def _check_actions(self, request: Request) -> None:
+        for field, names in (("actions", request.actions), ("action_features", request.action_features)):
+            for name in names or ():
+                if name not in self._actions:
+                    raise BadEventError(f"{field}: {unknown('action', name, self._actions)}")
 
     def outcome(self, event: object) -> Report:
         """From a dict, an Outcome or a record's bytes."""
         try:
             plain = orjson.loads(event) if type(event) is bytes and len(event) <= MAX_EVENT_BYTES else event
             report = msgspec.convert(plain, Report)
-            report.source = None  # ours to set: in an event it is one more unknown field
-        except (msgspec.ValidationError, orjson.JSONDecodeError, UnicodeError):
+        except _NOT_PLAIN:
             outcome = _validated(event, Outcome)
             cost = {name: amount for name, amount in (outcome.cost or {}).items() if amount is not None}
             values = {name: number for name, number in (outcome.values or {}).items() if number is not None}
             report = Report(outcome.id, outcome.reward, cost, outcome.outcome_id, outcome.final, values or None)
-        lowest, highest = self._rewards
-        if report.reward and not lowest <= report.reward <= highest:
-            _validated({"id": report.id, "reward": report.reward}, Outcome)  # which names one that is not finite
-            raise BadEventError(
-                f"reward: {report.reward!r} is outside the campaign's min_reward and max_reward, "
-                f"{lowest:g} to {highest:g}"
-            )
-        if not (report.id + (report.outcome_id or "")).isascii():
-            _validated({"id": report.id, "outcome_id": report.outcome_id}, Outcome)  # half a surrogate pair
-        for resource in report.cost or ():
-            if resource not in self._resources:
-                raise BadEventError(f"cost: {unknown('resource', resource, self._resources)}")
-        if report.values:
-            self._check_values(report.values)
+        self._check_reports((report,))
         return report
+
+    def outcomes(self, events: Sequence[object]) -> list[Report]:
+        """The same as `outcome` for each, and quicker where they are all plain dicts."""
+        try:
+            reports = msgspec.convert(events, _Reports)
+        except _NOT_PLAIN:
+            return list(map(self.outcome, events))
+        self._check_reports(reports)
+        return reports
+
+    def _check_reports(self, reports: Iterable[Report]) -> None:
+        (lowest, highest), resources = self._rewards, self._resources
+        for report in reports:
+            report.source = None  # ours to set: in an event it is one more unknown field
+            if report.reward and not lowest <= report.reward <= highest:
+                _validated({"id": report.id, "reward": report.reward}, Outcome)  # which names one that is not finite
+                raise BadEventError(
+                    f"reward: {report.reward!r} is outside the campaign's min_reward and max_reward, "
+                    f"{lowest:g} to {highest:g}"
+                )
+            if not report.id.isascii() or (report.outcome_id and not report.outcome_id.isascii()):
+                _validated({"id": report.id, "outcome_id": report.outcome_id}, Outcome)  # half a surrogate pair
+            for resource in report.cost or ():
+                if resource not in resources:
+                    raise BadEventError(f"cost: {unknown('resource', resource, resources)}")
+            if report.values:
+                self._check_values(report.values)
 
     def _check_values(self, values: dict[str, float]) -> None:
         for name, number in values.items():
@@ -133,6 +169,31 @@ class Intake:
             lowest, highest = self._values[name]
             if number and not lowest <= number <= highest:
                 raise BadEventError(f"values.{name}: {number!r} is outside its range, {lowest:g} to {highest:g}")
+
+
+def _plain_contexts(events: Sequence[object]) -> list[Request]:
+    """All of them within the limits, or none if any is not plainly spelled."""
+    if len(events) < 2 or set(map(type, events)) != {dict}:
+        return []
+    separated: list[object] = [_LINE_BREAK] * (2 * len(events) - 1)
+    separated[::2] = events
+    try:
+        requests = msgspec.convert(events, _Requests)
+        lines = orjson.dumps(separated, option=_STRICT_JSON)[1:-1]
+    except _NOT_PLAIN:
+        return []
+    bodies = lines.split(b",\n,")
+    brackets = lines.translate(_ONE_BRACKET, _NOT_BRACKETS_OR_BREAKS)
+    if brackets.count(b"\n") >= len(events):  # a fragment of the caller's own
+        return []
+    for request, body in zip(requests, bodies, strict=True):
+        if type(request.features) not in _PLAIN_FEATURES:
+            return []
+        request.body = body
+    if b"{" * (MAX_DEPTH + 1) in brackets or max(map(len, bodies)) > 2 * MAX_VALUES:
+        for body in bodies:
+            _check_limits(body)
+    return requests
 
 
 def _validated(event: object, model: type[Model]) -> Model:
@@ -210,7 +271,7 @@ def _check_size(value: bytes) -> None:
 
 def _check_limits(body: bytes) -> None:
     """Walks only the rare event whose length or brackets leave room to be past a limit."""
-    if len(body) <= 2 * MAX_VALUES and body.count(b"{") + body.count(b"[") <= MAX_DEPTH:
+    if len(body) <= 2 * MAX_VALUES and len(body.translate(None, _NOT_BRACKETS)) <= MAX_DEPTH:
         return
     _check_size(body)
     level, values = [orjson.loads(body)], 0

@@ -7,17 +7,15 @@ the watermark passes the end of the window; with both closed, the round goes to 
 - An outcome with no known decision waits one window for it, and is then an orphan.
 """
 
-import math
-import zlib
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Sequence
-from itertools import takewhile
+from itertools import islice, takewhile
+from zlib import crc32
 
 import msgspec
 import numpy as np
-import orjson
 
-from satchel.contract.amounts import from_units, to_units
+from satchel.contract.amounts import UNITS_PER_ONE, to_units
 from satchel.contract.campaign import Campaign
 from satchel.core.intake import Report
 from satchel.core.ledger import Ledger
@@ -28,13 +26,15 @@ MAX_WAITING_OUTCOMES = 100_000
 MAX_WAITING_BYTES = 64 << 20
 MAX_MARKS = 1000  # a round tells repeats among its latest outcomes only, so that none grows without bound
 
+_canonical = msgspec.msgpack.Encoder(order="deterministic").encode
+
 
 class Waiting(msgspec.Struct, array_like=True, gc=False):
     since: float
     reports: list[Report]
 
 
-class Totals(msgspec.Struct):
+class Totals(msgspec.Struct, gc=False):
     turns: list[int]  # decisions, by action
     unreported: list[int]  # open cost sides with no report yet, by action
     closed_sums: dict[str, float] = {}  # of the costs and values, where a goal needs them
@@ -59,13 +59,6 @@ class JoinState(msgspec.Struct):
     waiting: dict[str, Waiting]
 
 
-def _mark(report: Report) -> Mark | None:
-    if report.outcome_id is not None or not report.final:
-        return report.outcome_id
-    content = (report.reward, report.cost or None, report.final, report.values or None)
-    return zlib.crc32(orjson.dumps(content, option=orjson.OPT_SORT_KEYS))
-
-
 def _added(sums: dict[str, float], more: dict[str, float]) -> dict[str, float]:
     for name, number in more.items():
         sums[name] = sums.get(name, 0.0) + number
@@ -87,8 +80,8 @@ class Join:
         self.receipts = Receipts(campaign.memory)
         self._waiting: dict[str, Waiting] = {}  # oldest first
         self._waiting_load: Counter[str] = Counter()
-        # No later than the oldest open round: finding that one exactly costs a scan past deleted entries.
-        self._oldest = -math.inf
+        # The oldest rounds, some closed since. They are taken many at a time, as each look scans past deleted entries.
+        self._oldest: deque[Round] = deque()
         self._closed: list[ClosedRound] = []
         self._orphans: list[Report] = []
 
@@ -105,7 +98,11 @@ class Join:
         return np.array([self.totals.closed_reward, *(sums.get(name, 0.0) for name in quantities[1:])])
 
     def knows(self, round_id: str) -> bool:
-        return round_id in self.open or round_id in self.receipts.newer or round_id in self.receipts.older
+        return bool(self.known((round_id,)))
+
+    def known(self, ids: Sequence[str]) -> set[str]:
+        """Those of them that have been decided."""
+        return self.open.keys() & ids | self.receipts.newer.keys() & ids | self.receipts.older.keys() & ids
 
     def begin(self, choices: Sequence[Choice]) -> None:
         """Open the windows of decisions that the ledger has booked."""
@@ -129,57 +126,60 @@ class Join:
                     self.observe(self._stop_waiting(choice.id), choice.time)
 
     def observe(self, reports: Iterable[Report], now: float) -> None:
+        totals, open_rounds = self.totals, self.open
         for report in reports:
-            if (current := self.open.get(report.id)) is not None:
-                if self._is_new(report, current):
-                    self._add(report, current)
-            elif (receipt := self.receipts.get(report.id)) is not None:
-                if self._is_new(report, receipt):
-                    self._add_late(report, receipt)
-            else:
+            seen = open_rounds.get(report.id) or self.receipts.get(report.id)
+            if seen is None:
                 self._wait(report, now)
-
-    def _is_new(self, report: Report, seen: Round | Receipt) -> bool:
-        if (mark := _mark(report)) is not None:
-            if mark in seen.marks:
-                self.totals.repeated_outcomes += 1
-                return False
-            seen.marks = (mark, *seen.marks[: MAX_MARKS - 1])
-        self.totals.outcomes += 1
-        return True
+                continue
+            mark: Mark | None = report.outcome_id
+            if mark is None and report.final:
+                mark = crc32(_canonical((report.reward, report.cost or None, report.final, report.values or None)))
+            if mark is not None:
+                if mark in seen.marks:
+                    totals.repeated_outcomes += 1
+                    continue
+                seen.marks = (mark, *seen.marks[: MAX_MARKS - 1]) if seen.marks else (mark,)
+            totals.outcomes += 1
+            if isinstance(seen, Round):
+                self._add(report, seen)
+            else:
+                self._add_late(report, seen)
 
     def _add(self, report: Report, current: Round) -> None:
+        totals = self.totals
         if current.reward_closed:
-            self.totals.late_rewards += report.reward is not None or bool(report.values)
+            totals.late_rewards += report.reward is not None or bool(report.values)
         else:
             if report.reward is not None:
                 current.reward = (current.reward or 0.0) + report.reward
-                self.totals.earned += report.reward
+                totals.earned += report.reward
             if report.values:
                 current.values = _added(current.values or {}, report.values)
-        if report.cost:
-            self._charge(report.cost, current)
+        if report.cost and current.cost_closed:
+            self._charge_closed_side(report.cost, current)
+        elif report.cost:
+            action = current.choice.action
+            if current.reported is None:
+                current.reported = {}
+                totals.unreported[action] -= 1
+            self._ledger.charge(action, report.cost, current.reported)
         if final := report.final:
-            if final != "cost":
+            if final is True or final == "reward":
                 current.reward_closed = True
-            if final != "reward":
+            if final is True or final == "cost":
                 self._close_cost_side(current)
             if current.reward_closed and current.cost_closed:
-                self._close(self.open.pop(report.id), "final")
+                del self.open[report.id]
+                self._close(current, "final")
 
-    def _charge(self, cost: dict[str, float], current: Round) -> None:
-        action = current.choice.action
-        if current.reported is None:
-            current.reported = {}
-            self.totals.unreported[action] -= not current.cost_closed
-        self.totals.late_costs += current.cost_closed
+    def _charge_closed_side(self, cost: dict[str, float], current: Round) -> None:
+        self.totals.late_costs += 1
+        current.reported = reported = current.reported or {}
         for resource, amount in cost.items():
-            units, before = to_units(amount), current.reported.get(resource)
-            if current.cost_closed:
-                self._ledger.charge_late(action, resource, units, current.reported)
-            else:
-                self._ledger.charge(action, resource, units, before)
-            current.reported[resource] = units + (before or 0)
+            units = to_units(amount)
+            self._ledger.charge_late(current.choice.action, resource, units, reported)
+            reported[resource] = reported.get(resource, 0) + units
 
     def _add_late(self, report: Report, receipt: Receipt) -> None:
         self.totals.late_rewards += report.reward is not None or bool(report.values)
@@ -193,9 +193,9 @@ class Join:
         if not current.cost_closed:
             current.cost_closed = True
             totals, action = self.totals, current.choice.action
-            totals.unreported[action] -= current.reported is None
-            if self._ledger.terms[action].held:
-                self._ledger.release(action, current.reported or {})
+            if current.reported is None:
+                totals.unreported[action] -= 1
+            if self._ledger.release(action, current.reported or {}):
                 totals.released += 1
                 totals.held_rounds += totals.rounds - current.choice.number
 
@@ -205,8 +205,10 @@ class Join:
             reward = self._default_reward
             self.totals.earned += reward
         self.totals.closed_reward += reward
-        charged = self._ledger.terms[choice.action].assumed | reported
-        cost = {resource: from_units(units) for resource, units in charged.items()}
+        assumed = self._ledger.terms[choice.action].assumed
+        charged, cost = assumed | reported if assumed else reported, {}
+        for resource in charged:
+            cost[resource] = charged[resource] / UNITS_PER_ONE
         if self._has_goals:
             _added(self.totals.closed_sums, cost | (ended.values or {}))
         self._closed.append(ClosedRound(choice, ended.turn, reward, cost, ended.values, closed_by))
@@ -232,17 +234,22 @@ class Join:
 
     def close_windows(self, watermark: float) -> None:
         """Every outcome sent before `watermark` has been observed."""
-        started_by = watermark - self._window
-        if started_by < self._oldest:
-            return
-        for ended in list(takewhile(lambda r: r.choice.time <= started_by, self.open.values())):
-            self._close_cost_side(ended)
-            self._close(self.open.pop(ended.choice.id), "window")
-            self.totals.expired_windows += 1
-        self._oldest = next((current.choice.time for current in self.open.values()), started_by)
+        started_by, oldest = watermark - self._window, self._oldest
+        while oldest or self.open:
+            if not oldest:
+                oldest.extend(islice(self.open.values(), len(self.open) // 64 + 64))
+            if oldest[0].choice.time > started_by:
+                return
+            ended = oldest.popleft()
+            if self.open.get(ended.choice.id) is ended:
+                self._close_cost_side(ended)
+                self._close(self.open.pop(ended.choice.id), "window")
+                self.totals.expired_windows += 1
 
     def orphan_outcomes(self, watermark: float) -> None:
         """Every context sent before `watermark` has been decided."""
+        if not self._waiting:
+            return
         since = watermark - self._window
         for round_id, _ in list(takewhile(lambda item: item[1].since <= since, self._waiting.items())):
             self._give_up_on(self._stop_waiting(round_id))
@@ -265,6 +272,7 @@ class Join:
     def restore(self, state: JoinState) -> None:
         self.totals, self.receipts, self._waiting = state.totals, state.receipts, state.waiting
         self.open = {current.choice.id: current for current in state.open}
+        self._oldest.clear()
         for round_id, amounts in state.reported.items():
             self.open[round_id].reported = {resource: int(units) for resource, units in amounts.items()}
         self._waiting_load = _load(report for waiting in self._waiting.values() for report in waiting.reports)

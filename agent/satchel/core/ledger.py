@@ -11,7 +11,6 @@ So spent + reserved grows only by a decision, which must fit, or by a report bey
 """
 
 from collections.abc import Container, Mapping, Sequence
-from typing import NamedTuple
 
 import msgspec
 
@@ -19,7 +18,7 @@ from satchel.contract.amounts import Units, as_text, from_text, to_units
 from satchel.contract.campaign import Campaign
 
 
-class Terms(NamedTuple):
+class Terms(msgspec.Struct, frozen=True):
     """What one action does to the books, in units by resource."""
 
     fixed: dict[str, int]
@@ -72,29 +71,36 @@ class Ledger:
                 for resource, units in terms.held.items():
                     self.reserved[resource] += units * count
 
-    def charge(self, action: int, resource: str, units: int, before: int | None) -> None:
-        """Book a report on an open cost side, on which `before` had been reported, if anything."""
+    def charge(self, action: int, cost: Mapping[str, float], reported: dict[str, int]) -> None:
+        """Book a report on an open cost side, and add it to what that side has `reported`."""
         terms = self.terms[action]
-        if before is None:
-            before = 0
-            self.spent[resource] += units - terms.fixed.get(resource, 0)
-        else:
-            self.spent[resource] += units
-        if (still_held := terms.held.get(resource, 0) - before) > 0:
-            self.reserved[resource] -= min(units, still_held)
-        if units and before + units > terms.needed.get(resource, 0):
-            self.overruns[resource] += 1
+        for resource in cost:
+            amount = cost[resource]
+            units = to_units(amount) if amount else 0
+            if resource in reported:
+                before, extra = reported[resource], units
+            else:
+                before, extra = 0, units - terms.fixed[resource] if resource in terms.fixed else units
+            reported[resource] = after = before + units
+            if extra:
+                self.spent[resource] += extra
+            if units:
+                if (still_held := terms.held.get(resource, 0) - before) > 0:
+                    self.reserved[resource] -= units if units < still_held else still_held
+                if after > terms.needed.get(resource, 0):
+                    self.overruns[resource] += 1
 
-    def release(self, action: int, reported: Mapping[str, int]) -> None:
-        """Close a cost side."""
+    def release(self, action: int, reported: Mapping[str, int]) -> bool:
+        """Close a cost side. Tells whether it had a hold."""
         terms = self.terms[action]
-        for resource, held in terms.held.items():
-            units = reported.get(resource)
-            if units is None:
-                self.reserved[resource] -= held
+        held = terms.held
+        for resource in held:
+            if resource not in reported:
+                self.reserved[resource] -= held[resource]
                 self.spent[resource] += terms.assumed.get(resource, 0)
-            elif units < held:
-                self.reserved[resource] -= held - units
+            elif (rest := held[resource] - reported[resource]) > 0:
+                self.reserved[resource] -= rest
+        return bool(held)
 
     def charge_late(self, action: int, resource: str, units: int, reported: Container[str]) -> None:
         """Book a report on a closed cost side. The money was spent, whether or not it still fits."""

@@ -118,9 +118,12 @@ def _steer(problem: Problem, policy: Policy, targets: Targets, last: Steering) -
 def _room(problem: Problem, open_rounds: Floats, delays_left: float) -> list[dict[str, float]]:
     """Between two releases, one large hold could otherwise take what many small ones were about to need."""
     room: list[dict[str, float]] = [{} for _ in range(problem.actions)]
-    for resource, holds in zip(problem.resources, problem.max_cost.T, strict=True):
+    shared = np.count_nonzero(problem.max_cost, axis=0) > 1
+    for index in np.flatnonzero(shared).tolist():
+        resource, holds = problem.resources[index], problem.max_cost[:, index]
         order = np.argsort(holds)
-        held_below = np.r_[0, (holds * open_rounds)[order].cumsum()][np.searchsorted(holds[order], holds / 2)]
+        running = np.concatenate([[0], (holds * open_rounds)[order].cumsum()])
+        held_below = running[np.searchsorted(holds[order], holds / 2)]
         for action in np.flatnonzero(held_below).tolist():
             room[action][resource] = float(min(ROOM_SHARE, delays_left) * held_below[action])
     return room

@@ -1,5 +1,6 @@
 """What is kept of a round while it is open, and after it has closed."""
 
+from collections.abc import Iterable
 from typing import Literal
 
 import msgspec
@@ -26,16 +27,14 @@ class Choice(msgspec.Struct, array_like=True, gc=False):
     context: bytes
 
     def decision(self, names: tuple[str, ...]) -> Decision:
-        return Decision(
-            self.id,
-            names[self.action],
-            self.propensity,
-            self.policy,
-            self.reason,
-            self.time,
-            names,
-            self.probabilities,
-        )
+        return decisions_of((self,), names)[0]
+
+
+def decisions_of(choices: Iterable[Choice], names: tuple[str, ...]) -> list[Decision]:
+    return [
+        Decision(c.id, names[c.action], c.propensity, c.policy, c.reason, c.time, names, c.probabilities)
+        for c in choices
+    ]
 
 
 class Round(msgspec.Struct, array_like=True, gc=False):
@@ -57,19 +56,13 @@ class ClosedRound(msgspec.Struct, gc=False):
     values: dict[str, float] | None
     closed_by: ClosedBy
 
-    def example(self, shard: int) -> Example:
-        choice = self.choice
-        return Example(
-            shard,
-            choice.action,
-            choice.number,
-            self.turn,
-            choice.propensity,
-            choice.context,
-            self.reward,
-            self.cost,
-            self.values,
-        )
+
+def examples_of(closed: Iterable[ClosedRound], shard: int) -> list[Example]:
+    return [
+        Example(shard, c.action, c.number, done.turn, c.propensity, c.context, done.reward, done.cost, done.values)
+        for done in closed
+        for c in (done.choice,)
+    ]
 
 
 class Receipt(msgspec.Struct, array_like=True, gc=False):

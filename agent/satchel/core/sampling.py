@@ -4,18 +4,24 @@ import numpy as np
 
 from satchel.learning.arrays import Floats, Ints
 
+DRAWN_AHEAD = 2048  # rounds: finding a place in the stream costs as much as drawing these
+
 
 class Dice:
     def __init__(self, seed: int, shard: int) -> None:
         # Without a key of our own, a simulation that uses NumPy with the same seed would share these very draws.
         self._bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(int.from_bytes(b"satchel"), shard)))
         self._start = self._bits.state
+        self._first, self._drawn = 0, np.empty(0)
 
     def uniforms(self, first_round: int, count: int) -> Floats:
         """In [0, 1). Built from the raw stream, which NumPy keeps the same across its versions."""
-        self._bits.state = self._start
-        self._bits.advance(first_round)
-        return (self._bits.random_raw(count) >> np.uint64(11)) * 2.0**-53
+        if not self._first <= first_round <= self._first + len(self._drawn) - count:
+            self._bits.state = self._start
+            self._bits.advance(first_round)
+            raw = self._bits.random_raw(count + DRAWN_AHEAD)
+            self._first, self._drawn = first_round, (raw >> np.uint64(11)) * 2.0**-53
+        return self._drawn[first_round - self._first :][:count]
 
 
 def draw(probabilities: Floats, uniforms: Floats) -> Ints:

@@ -1,5 +1,6 @@
 """One shard's state machine. `Agent` and the service both drive it, and pass it the time."""
 
+import math
 import struct
 from collections.abc import Sequence
 from itertools import count, repeat
@@ -13,7 +14,7 @@ from satchel.contract.events import Reason
 from satchel.core import pacer
 from satchel.core.decision import Decision
 from satchel.core.grant import Grant, opening
-from satchel.core.guard import Guard
+from satchel.core.guard import Guard, requirements
 from satchel.core.intake import Request
 from satchel.core.join import Join, JoinState
 from satchel.core.ledger import Ledger, LedgerState
@@ -57,6 +58,8 @@ class Shard:
         self.pace = Pace.initial(len(self.problem.resources))
         self.now, self.repeated_contexts, self.past_horizon = 0.0, 0, 0
         self._dice = Dice(self.seed, number)
+        self._room, self._required = self.pace.room, requirements(self.ledger, self.pace.room)
+        self._only_none = np.r_[np.zeros(self.problem.actions), 1.0][:, None]
 
     @property
     def rounds(self) -> int:
@@ -112,11 +115,15 @@ class Shard:
             self.past_horizon += max(self.rounds + len(choices) - max(last_round, self.rounds), 0)
         self.join.begin(choices)
 
-    def _without_repeats(self, requests: Sequence[Request]) -> list[Request]:
+    def _without_repeats(self, requests: Sequence[Request]) -> Sequence[Request]:
+        ids = [request.id for request in requests]
+        known = self.join.known(ids)
+        if not known and len(set(ids)) == len(ids):
+            return requests
         first: dict[str, Request] = {}
         for request in requests:
-            if request.id not in first and not self.join.knows(request.id):
-                first[request.id] = request
+            if request.id not in known:
+                first.setdefault(request.id, request)
         return list(first.values())
 
     def _stretch_length(self) -> int:
@@ -127,7 +134,9 @@ class Shard:
 
     def _choose(self, requests: Sequence[Request]) -> list[Choice]:
         """Draw for all the requests at once, and keep the draws made before the budget changed the mask."""
-        guard = Guard(self.ledger, self.pace.room)
+        if self._room is not self.pace.room:
+            self._room, self._required = self.pace.room, requirements(self.ledger, self.pace.room)
+        guard = Guard(self.ledger, self._required)
         allowed, reasons = self._mask(requests, guard.fits)
         probabilities = self._probabilities(requests, allowed)
         actions = draw(probabilities, self._dice.uniforms(self.rounds, len(requests)))
@@ -149,14 +158,13 @@ class Shard:
         )
 
     def _probabilities(self, requests: Sequence[Request], allowed: Bools) -> Floats:
-        only_none = np.r_[np.zeros(len(allowed)), 1.0][:, None]
         if not (allowed.any() and self.pace.steering.is_set):
-            return np.repeat(only_none, len(requests), axis=1)
+            return np.repeat(self._only_none, len(requests), axis=1)
         with np.errstate(invalid="ignore"):  # some BLAS kernels raise it for no reason
             probabilities = self.policy.rule.probabilities(self.problem, requests, allowed, self.pace.steering)
         # A draw from NaN would ignore the masks, and so the budgets.
-        broken = ~np.isfinite(probabilities.sum(axis=0))
-        probabilities[:, broken] = only_none
+        if not math.isfinite(probabilities.sum()):
+            probabilities[:, ~np.isfinite(probabilities.sum(axis=0))] = self._only_none
         return np.asarray(probabilities)
 
     def _mask(self, requests: Sequence[Request], fits: Bools) -> tuple[Bools, list[str]]:
@@ -168,7 +176,7 @@ class Shard:
             return np.zeros_like(allowed), [Reason.TOO_MANY_OPEN.value] * len(requests)
         reasons = [Reason.POLICY.value] * len(requests)
         allowed &= fits[:, None]
-        for index in np.flatnonzero(~allowed.any(axis=0)).tolist():
+        for index in np.nonzero(~allowed.any(axis=0))[0].tolist():
             listed = requests[index].actions
             wanted_some = listed is None or any(name != NO_ACTION for name in listed)
             reasons[index] = (Reason.BUDGET_EXHAUSTED if wanted_some else Reason.NO_ACTION_ALLOWED).value

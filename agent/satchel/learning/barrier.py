@@ -12,7 +12,7 @@ solves (OP). Names: `sharpness` is γ, `prices` λ, `rates` ρ and `weights` w.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 
 from satchel.learning.arrays import Bools, Floats
@@ -25,31 +25,39 @@ _MIN_RATE_SHARE = 1e-7  # of the dearest action's cost: a rate of 0 would need a
 
 
 def _weights(allowed: Bools) -> Floats:
-    return np.vstack([allowed, np.full(allowed.shape[1], NONE_WEIGHT)])
+    weights = np.empty((len(allowed) + 1, allowed.shape[1]))
+    weights[:-1], weights[-1] = allowed, NONE_WEIGHT
+    return weights
 
 
 def distribution(scores: Floats, allowed: Bools, sharpness: float) -> Floats:
     """Q for the actions and then none, by rounds. Masked actions get exactly 0."""
-    weights = _weights(allowed)
+    return _distribution(scores, allowed, _weights(allowed), sharpness)
+
+
+def _distribution(scores: Floats, allowed: Bools, weights: Floats, sharpness: float) -> Floats:
     gaps = np.zeros(weights.shape)
-    gaps[:-1] = np.where(allowed, scores, 0)  # level with none, so never above the best that is allowed
-    gaps = sharpness * (gaps.max(axis=0) - gaps)
+    # A masked action is level with none, so never above the best that is allowed.
+    np.copyto(gaps[:-1], scores, where=bool(allowed.all()) or allowed)
+    np.subtract(gaps.max(axis=0), gaps, out=gaps)
+    gaps *= sharpness
     shares = _shares(weights, gaps, (weights - gaps).max(axis=0))
-    return np.asarray(shares / shares.sum(axis=0))
+    shares /= shares.sum(axis=0)
+    return shares
 
 
 def _shares(weights: Floats, gaps: Floats, level: Floats) -> Floats:
     """Solves for ν, from a `level` below it. 1/ΣQ is concave and nearly straight, so Newton's steps rise to it."""
+    distance, shares, ones = np.empty_like(gaps), np.empty_like(gaps), np.ones(len(gaps))
     while True:
-        distance = level + gaps
-        shares = weights / distance
-        total = shares.sum(axis=0)
-        unsettled = np.flatnonzero(total > 1 + 1e-7)
+        np.add(level, gaps, out=distance)
+        total = ones @ np.divide(weights, distance, out=shares)
+        unsettled = (total > 1 + 1e-7).nonzero()[0]
         if not len(unsettled):
             return shares
-        level = level + total * (total - 1) / (shares / distance).sum(axis=0)
+        level = level + total * (total - 1) / (ones @ np.divide(shares, distance, out=distance))
         if 3 * len(unsettled) < len(level):  # the few near a tie take most of the steps
-            shares[:, unsettled] = _shares(weights[:, unsettled], gaps[:, unsettled], level[unsettled])
+            shares[:, unsettled] = _shares(weights.take(unsettled, 1), gaps.take(unsettled, 1), level[unsettled])
             return shares
 
 
@@ -71,7 +79,7 @@ class _Dual:
 
     def at(self, prices: Floats) -> _Point:
         scores = self._rewards - (prices @ self._flat_costs).reshape(self._rewards.shape)
-        played = distribution(scores, self._allowed, self._sharpness)
+        played = _distribution(scores, self._allowed, self._weights, self._sharpness)
         barrier = np.vdot(self._weights, np.log(np.maximum(played, 1e-300))) / self._sharpness
         give = self._stiffness @ prices
         value = (np.vdot(played[:-1], scores) + barrier) / self._rounds + prices @ (self._rates + give / 2)
@@ -81,15 +89,20 @@ class _Dual:
 
     def newton_target(self, point: _Point) -> Floats:
         """The non-negative prices that minimise the dual's quadratic model."""
-        response = point.played**2 / np.maximum(self._weights, NONE_WEIGHT)
+        response = point.played**2  # over the weights, of which only none's is neither 0 nor 1
+        response[-1] /= NONE_WEIGHT
         weighted = self._costs * response[:-1]
         mean = weighted.sum(axis=1)
         squares = weighted.reshape(self._flat_costs.shape) @ self._flat_costs.T
-        hessian = self._sharpness / self._rounds * (squares - (mean / response.sum(axis=0)) @ mean.T)
+        gain = self._sharpness / self._rounds
+        hessian = gain * (squares - (mean / response.sum(axis=0)) @ mean.T) + self._stiffness
         # Resources that are used in proportion, or not at all, would leave it singular.
-        hessian += np.diag(1e-9 * self._sharpness / self._rounds * np.diag(squares) + 1e-12 * self._sharpness)
-        root = cholesky(hessian + self._stiffness * (1 + 1e-9 * np.eye(len(hessian))))
-        wanted = root @ point.prices - solve_triangular(root, point.gradient, trans="T")
+        ridge = 1e-9 * (gain * squares.diagonal() + self._stiffness.diagonal()) + 1e-12 * self._sharpness
+        hessian.flat[:: len(hessian) + 1] += ridge
+        root, failed = dpotrf(hessian)  # LAPACK itself: SciPy's wrappers take longer than so small a matrix
+        if failed:
+            raise np.linalg.LinAlgError("the dual's curvature is not positive")
+        wanted = root @ point.prices - dtrtrs(root, point.gradient, trans=1)[0]
         return np.asarray(nnls(root, wanted, maxiter=100 * len(root))[0])
 
     def descend(self, point: _Point) -> _Point | None:
@@ -128,7 +141,12 @@ def solve_dual(
     if not len(rates):
         return start
     dual = _Dual(
-        rewards, allowed, sharpness, costs / units[:, None, None], rates / units, stiffness / units / units[:, None]
+        rewards,
+        allowed,
+        sharpness,
+        costs * (1 / units)[:, None, None],
+        rates / units,
+        stiffness / units / units[:, None],
     )
     point = dual.at(start * units)
     # (OP) weighs an error in the rates by γ, so prices are polished further for as long as that is cheap.

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import msgspec
 import numpy as np
-from scipy.linalg import block_diag
 
 from satchel.learning import barrier
 from satchel.learning.arrays import Bools, Floats
@@ -37,6 +36,12 @@ class _Limits(NamedTuple):
     units: Floats
     start: Floats
     stiffness: Floats
+
+    def joined(self, more: "_Limits") -> "_Limits":
+        costs, rates, units, start = (np.concatenate(pair) for pair in zip(self[:4], more[:4], strict=True))
+        stiffness, own = np.zeros((len(rates), len(rates))), len(self.rates)
+        stiffness[:own, :own], stiffness[own:, own:] = self.stiffness, more.stiffness
+        return _Limits(costs, rates, units, start, stiffness)
 
 
 class BarrierPolicy(msgspec.Struct, tag="barrier"):
@@ -90,23 +95,25 @@ class BarrierPolicy(msgspec.Struct, tag="barrier"):
     ) -> tuple[Steering, Floats]:
         """The steering, and each tangent's share in it. Without tangents the objective is the reward."""
         goal, resources = problem.goal, len(problem.resources)
-        gains = np.eye(len(outcomes))[0] * (tangents is None)
-        scale = _scale(tangents.slopes if tangents else gains[None], outcomes)
+        gains = np.zeros(len(outcomes))
+        gains[0] = tangents is None
         costs, tight = outcomes[1 : 1 + resources], targets.holding < problem.max_cost.max(axis=0)
-        holds = np.repeat(problem.max_cost.T[tight, :, None], outcomes.shape[2], axis=2)
-        blocks = [
-            _budget_limits(costs, targets.spending, np.maximum(last.prices - self.floor_prices, 0)),
-            _budget_limits(holds, targets.holding[tight], np.array(last.hold_prices)[tight]),
-            _constraint_limits(problem, outcomes, targets.standing, last, scale),
-            *([_tangent_limits(tangents, outcomes, scale)] if tangents else []),
-        ]
-        base = gains[0] * outcomes[0] + self.sample.bonus - np.tensordot(self.floor_prices, costs, 1)
-        joined = [np.concatenate(field) for field in zip(*(block[:4] for block in blocks), strict=True)]
-        stiffness = block_diag(*(block.stiffness for block in blocks))
-        found = barrier.solve_dual(
-            base, self.allowed, self.sharpness, joined[0], joined[1], joined[2], joined[3], stiffness
-        )
-        prices, on_holds, pressures, shares = np.split(found, np.cumsum([len(block.rates) for block in blocks[:3]]))
+        limits = _budget_limits(costs, targets.spending, np.maximum(last.prices - self.floor_prices, 0))
+        if tight.any():
+            holds = problem.max_cost.T[tight, :, None].repeat(outcomes.shape[2], axis=2)
+            limits = limits.joined(_budget_limits(holds, targets.holding[tight], np.array(last.hold_prices)[tight]))
+        first_bound = len(limits.rates)
+        if tangents or len(goal.rows):
+            scale = _scale(tangents.slopes if tangents else gains[None], outcomes)
+            limits = limits.joined(_constraint_limits(problem, outcomes, targets.standing, last, scale))
+            if tangents:
+                limits = limits.joined(_tangent_limits(tangents, outcomes, scale))
+        base = gains[0] * outcomes[0] + self.sample.bonus
+        if self.floor_prices.any():
+            base -= np.tensordot(self.floor_prices, costs, 1)
+        found = barrier.solve_dual(base, self.allowed, self.sharpness, *limits)
+        prices, on_holds = found[:resources], found[resources:first_bound]
+        pressures, shares = found[first_bound:][: len(goal.rows)], found[first_bound + len(goal.rows) :]
         hold_prices = np.zeros(resources)
         hold_prices[tight] = on_holds
         gains = (shares @ tangents.slopes if tangents else gains) - pressures @ goal.rows

@@ -3,6 +3,8 @@
 The bumps are a Nyström approximation of a Gaussian kernel (Williams and Seeger, 2001).
 """
 
+from functools import cached_property
+
 import msgspec
 import numpy as np
 
@@ -13,7 +15,7 @@ LANDMARK_ROWS = 4000
 LLOYD_STEPS = 3
 
 
-class Basis(msgspec.Struct):
+class Basis(msgspec.Struct, dict=True):
     scale: Floats  # by column: more for those that have mattered
     centre: Floats
     linear: Ints  # the columns that enter by themselves
@@ -37,12 +39,16 @@ class Basis(msgspec.Struct):
             self.bumps(scaled, values[self.first_bump :])
         return values
 
+    @cached_property
+    def _marks(self) -> Floats:
+        marks = np.c_[2 * self.landmarks, -np.ones(len(self.landmarks)), -(self.landmarks**2).sum(axis=1)]
+        return np.asarray(self.falloff * marks, np.float32)
+
     def bumps(self, scaled: Floats, out: Floats | None = None) -> Floats:
         # One product gives −falloff·|x − l|², with the two squared lengths as extra columns.
-        lengths = np.einsum("cn,cn->n", scaled, scaled)
-        rounds = np.vstack([scaled, lengths, np.ones_like(lengths)])
-        marks = np.c_[2 * self.landmarks, -np.ones(len(self.landmarks)), -(self.landmarks**2).sum(axis=1)]
-        exponents = np.matmul((self.falloff * marks).astype(np.float32), rounds, out=out)
+        rounds = np.empty((len(scaled) + 2, scaled.shape[1]), scaled.dtype)
+        rounds[:-2], rounds[-2], rounds[-1] = scaled, np.einsum("cn,cn->n", scaled, scaled), 1
+        exponents = np.matmul(self._marks, rounds, out=out)
         np.maximum(exponents, -30, out=exponents)  # far smaller floats are slow to multiply
         return np.asarray(np.exp(exponents, out=exponents))
 

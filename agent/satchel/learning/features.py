@@ -1,13 +1,13 @@
 """Undeclared features as well-scaled columns."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import msgspec
 import numpy as np
 
-from satchel.learning import fields
 from satchel.learning.arrays import Floats, Ints
-from satchel.learning.fields import Columns, Field, Row
+from satchel.learning.fields import Columns, Field, Reader, Row
 from satchel.learning.vocabulary import SURVEY_ROWS, survey
 
 CLIP = 5.0  # standard deviations
@@ -15,7 +15,7 @@ LONG_TAIL = 1.5  # the skewness from which a column that is never negative is re
 _LARGEST = 1e150  # squares of it still fit a double
 
 
-class Encoder(msgspec.Struct):
+class Encoder(msgspec.Struct, dict=True):
     """Gives the numbers, then a flag for each number that is sometimes absent, then the categories."""
 
     names: list[str]
@@ -28,10 +28,14 @@ class Encoder(msgspec.Struct):
     flagged: Ints
     weight: Floats  # by number: the columns of a wide vector count for less each
 
+    @cached_property
+    def _reader(self) -> Reader:
+        return Reader(self.fields)
+
     def encode(self, rows: Sequence[Row]) -> Floats:
         """Columns by rows."""
         raw = Columns(len(self.centre), self.categories, len(rows))
-        fields.read(self.fields, rows, raw)
+        self._reader.read(rows, raw)
         numbers, absent = raw.numbers, ~np.isfinite(raw.numbers)
         with np.errstate(over="ignore", invalid="ignore"):
             if len(self.logged):
@@ -39,7 +43,7 @@ class Encoder(msgspec.Struct):
             numbers -= self.centre[:, None]
             numbers *= self.gain[:, None]
         numbers[absent | np.isnan(numbers)] = 0
-        np.clip(numbers, -CLIP, CLIP, out=numbers)
+        numbers.clip(-CLIP, CLIP, out=numbers)
         numbers *= self.weight[:, None]
         return np.concatenate([numbers, absent[self.flagged], raw.categories], dtype=np.float32)
 
@@ -48,7 +52,7 @@ def fit_encoder(rows: Sequence[Row]) -> Encoder:
     vocabulary = survey(rows)
     sample = rows[:: len(rows) // SURVEY_ROWS + 1]
     raw = Columns(len(vocabulary.numbers), len(vocabulary.categories), len(sample))
-    fields.read(vocabulary.fields, sample, raw)
+    Reader(vocabulary.fields).read(sample, raw)
     scales = np.array([_scale(column[np.isfinite(column)]) for column in raw.numbers]).reshape(-1, 3)
     log_unit, centre, gain = scales.T.copy()
     sometimes_absent = (~np.isfinite(raw.numbers)).sum(axis=1) > 0

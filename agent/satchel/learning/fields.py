@@ -68,26 +68,37 @@ def _quoted_number(text: str) -> float | None:
         return None
 
 
-def read(fields: Sequence[Field], rows: Sequence[Row], into: Columns) -> None:
-    plain = [field for field in fields if field.only_number]
-    if len(plain) > 1 and _read_numbers(plain, rows, into):
-        fields = [field for field in fields if not field.only_number]
-    for field in fields:
-        _read_field(field, [row.get(field.key) for row in rows], into)
+class Reader:
+    """For one object's fields, and through them those of the objects inside it."""
+
+    def __init__(self, fields: Sequence[Field]) -> None:
+        self._all = [(field, Reader(field.children) if field.children else None) for field in fields]
+        self._others = [(field, inner) for field, inner in self._all if not field.only_number]
+        plain = [field for field in fields if field.only_number]
+        self._columns = np.array([field.number for field in plain], int)
+        self._get = itemgetter(*[field.key for field in plain]) if len(plain) > 1 else None
+        self._pack = struct.Struct(f"{len(plain)}d").pack
+
+    def read(self, rows: Sequence[Row], into: Columns) -> None:
+        for field, inner in self._others if self._read_numbers(rows, into) else self._all:
+            children = _read_field(field, [row.get(field.key) for row in rows], into)
+            if inner:
+                inner.read(children, into)
+
+    def _read_numbers(self, rows: Sequence[Row], into: Columns) -> bool:
+        """All at once, where every row has a number for each field of numbers. That is the usual case."""
+        if self._get is None:
+            return False
+        try:
+            packed = b"".join(starmap(self._pack, map(self._get, rows)))
+        except (KeyError, struct.error):
+            return False
+        into.numbers[self._columns] = np.frombuffer(packed).reshape(-1, len(self._columns)).T
+        return True
 
 
-def _read_numbers(fields: Sequence[Field], rows: Sequence[Row], into: Columns) -> bool:
-    """All at once, where every row has a number for each of them. That is the usual case."""
-    pack = struct.Struct(f"{len(fields)}d").pack
-    try:
-        packed = b"".join(starmap(pack, map(itemgetter(*[field.key for field in fields]), rows)))
-    except (KeyError, struct.error):
-        return False
-    into.numbers[[field.number or 0 for field in fields]] = np.frombuffer(packed).reshape(-1, len(fields)).T
-    return True
-
-
-def _read_field(field: Field, values: list[Any], into: Columns) -> None:
+def _read_field(field: Field, values: list[Any], into: Columns) -> list[Row]:
+    """Returns the object that each value holds, if any."""
     kinds = set(map(type, values)) - {type(None)}
     children: list[Row] = [NO_FEATURES] * len(values)
     if kinds <= {float, int, bool}:
@@ -105,8 +116,7 @@ def _read_field(field: Field, values: list[Any], into: Columns) -> None:
                     children[row] = part
                 else:
                     _place(field, part, row, into)
-    if field.children:
-        read(field.children, children, into)
+    return children
 
 
 def _place(field: Field, part: float | str | Floats, row: int, into: Columns) -> None:

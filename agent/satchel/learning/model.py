@@ -20,7 +20,12 @@ class Forecast(msgspec.Struct):
 
     def outcomes(self, problem: Problem) -> Floats:
         """Quantities by actions by rounds."""
-        return np.concatenate([self.rewards[None], problem.costs(self.learned_costs), self.values], dtype=float)
+        resources = len(problem.resources)
+        outcomes = np.empty((1 + resources + len(self.values), *self.rewards.shape))
+        outcomes[0], outcomes[1 + resources :] = self.rewards, self.values
+        outcomes[1 : 1 + resources] = problem.fixed_cost.T[:, :, None]
+        outcomes[1 + problem.learned_resource, problem.learned_action] = self.learned_costs
+        return outcomes
 
 
 class Model(msgspec.Struct):
@@ -39,7 +44,7 @@ class Model(msgspec.Struct):
         costs = self.cost_per_reward[:, None] * rewards[problem.learned_action]
         for resource, head in self.costs.items():
             costs[problem.learned_resource == resource] = head.amounts(head.logits(offered)[0])
-        values = np.repeat(self.steady_values[:, :, None], len(situations), axis=2)
+        values = self.steady_values[:, :, None].repeat(len(situations), axis=2)
         for value, head in self.values.items():
             values[value, head.actions], more = self._hopefully(head, offered, self.slopes[1 + value])
             bonus[head.actions] += more

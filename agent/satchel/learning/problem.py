@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from satchel.contract.campaign import Campaign
-from satchel.learning.arrays import Bools, Floats
+from satchel.learning.arrays import Bools, Floats, Ints
 from satchel.learning.goal import Goal
 from satchel.learning.situation import Situation
 from satchel.learning.training import Example
@@ -92,6 +92,16 @@ class Problem:
 
     def charges(self, learned: Floats, prices: Floats) -> Floats:
         """What each action costs in reward at these prices: `costs` times `prices`, without building `costs`."""
-        weights = np.zeros((self.actions, len(learned)))
-        weights[self.learned_action, np.arange(len(learned))] = prices[self.learned_resource]
-        return (self.fixed_cost @ prices)[:, None] + weights @ learned
+        charges = (self.fixed_cost @ prices)[:, None].repeat(learned.shape[1], axis=1)
+        priced = prices[self.learned_resource, None] * learned
+        for actions, pairs in self._layers:
+            charges[actions] += priced[pairs]
+        return charges
+
+    @cached_property
+    def _layers(self) -> list[tuple[Ints | slice, Ints | slice]]:
+        """The learned pairs in groups with no action twice, each as its actions and its pairs."""
+        if np.array_equal(self.learned_action, np.arange(self.actions)):
+            return [(slice(None), slice(None))]
+        depth = np.arange(len(self.learned_action)) - np.searchsorted(self.learned_action, self.learned_action)
+        return [(self.learned_action[depth == layer], np.flatnonzero(depth == layer)) for layer in np.unique(depth)]

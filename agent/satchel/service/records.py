@@ -1,7 +1,9 @@
 """The JSON of the records that the service writes, and of the history as the learner reads it back."""
 
 import base64
-from collections.abc import Mapping
+import struct
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
 
 import msgspec
 import orjson
@@ -15,24 +17,77 @@ HISTORY_VERSION = 1
 TRUNCATED_BYTES = 64 * 1024
 
 
+class _DecisionEvent(msgspec.Struct, gc=False):
+    id: str
+    action: str
+    propensity: float
+    probabilities: object
+    policy: int
+    reason: str
+    time: float
+
+
+class _OutcomeSum(msgspec.Struct, omit_defaults=True, gc=False):
+    reward: float
+    cost: dict[str, float]
+    closed_by: str
+    values: dict[str, float] | None = None
+
+
+class _HistoryEvent(msgspec.Struct, gc=False):
+    version: int
+    id: str
+    shard: int
+    round: int
+    turn: int
+    context: msgspec.Raw
+    decision: _DecisionEvent
+    outcome: _OutcomeSum
+
+
+_encode = msgspec.json.Encoder().encode
+
+
+def _decision_events(choices: Iterable[Choice], names: tuple[str, ...]) -> list[_DecisionEvent]:
+    unpack, by_name = struct.Struct(f"<{len(names)}d").unpack, _by_name(names)
+    return [
+        _DecisionEvent(
+            c.id, names[c.action], c.propensity, by_name(*unpack(c.probabilities)), c.policy, c.reason, c.time
+        )
+        for c in choices
+    ]
+
+
+@lru_cache(maxsize=64)
+def _by_name(names: tuple[str, ...]) -> Callable[..., object]:
+    """Makes what is written as an object with these keys. A struct is quicker to build than a dict."""
+    fields = {f"p{place}": name for place, name in enumerate(names)}
+    try:
+        return msgspec.defstruct("Probabilities", list(fields), rename=fields, gc=False)
+    except ValueError:  # a name that JSON must escape
+        return lambda *numbers: dict(zip(names, numbers, strict=True))
+
+
+def decisions(choices: Iterable[Choice], names: tuple[str, ...]) -> list[Message]:
+    return [(event.id.encode(), _encode(event)) for event in _decision_events(choices, names)]
+
+
 def decision(choice: Choice, names: tuple[str, ...]) -> Message:
-    return choice.id.encode(), orjson.dumps(choice.decision(names).to_dict())
+    return decisions([choice], names)[0]
+
+
+def histories(closed: Sequence[ClosedRound], shard: int, names: tuple[str, ...]) -> list[Message]:
+    messages: list[Message] = []
+    for done, decided in zip(closed, _decision_events([done.choice for done in closed], names), strict=True):
+        choice, outcome = done.choice, _OutcomeSum(done.reward, done.cost, done.closed_by, done.values or None)
+        context = msgspec.Raw(choice.context)
+        event = _HistoryEvent(HISTORY_VERSION, choice.id, shard, choice.number, done.turn, context, decided, outcome)
+        messages.append((choice.id.encode(), _encode(event)))
+    return messages
 
 
 def history(closed: ClosedRound, shard: int, names: tuple[str, ...]) -> Message:
-    choice = closed.choice
-    outcome = {"reward": closed.reward, "cost": closed.cost, "closed_by": closed.closed_by}
-    event = {
-        "version": HISTORY_VERSION,
-        "id": choice.id,
-        "shard": shard,
-        "round": choice.number,
-        "turn": closed.turn,
-        "context": orjson.Fragment(choice.context),
-        "decision": choice.decision(names).to_dict(),
-        "outcome": outcome | {"values": closed.values} if closed.values else outcome,
-    }
-    return choice.id.encode(), orjson.dumps(event)
+    return histories([closed], shard, names)[0]
 
 
 def dead_letter(topic: str, source: Source, cause: str, now: float) -> Message:
