@@ -63,3 +63,7 @@ $(BIN)/pip:
 .venv/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	@touch $@
+
+.PHONY: bench-speed
+bench-speed: .venv/.bench  ## Rounds per CPU second in process, and how time and memory grow with the problem
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.speed

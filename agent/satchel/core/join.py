@@ -102,22 +102,24 @@ class Join:
 
     def known(self, ids: Sequence[str]) -> set[str]:
         """Those of them that have been decided."""
-        return self.open.keys() & ids | self.receipts.newer.keys() & ids | self.receipts.older.keys() & ids
+        known: set[str] = set()
+        for rounds in (self.open, self.receipts.newer, self.receipts.older):
+            if rounds:
+                known |= rounds.keys() & ids
+        return known
 
     def begin(self, choices: Sequence[Choice]) -> None:
         """Open the windows of decisions that the ledger has booked."""
-        turns, unreported = self.totals.turns, self.totals.unreported
+        turns, unreported, open_rounds, none = self.totals.turns, self.totals.unreported, self.open, self._none
         self.totals.rounds += len(choices)
         for choice in choices:
             action = choice.action
-            started = Round(choice, turns[action])
-            turns[action] += 1
-            if action == self._none:
-                started.reward = 0.0
-                self._close(started, "decision")
+            if action == none:
+                self._close(Round(choice, turns[action], 0.0), "decision")
             else:
                 unreported[action] += 1
-                self.open[choice.id] = started
+                open_rounds[choice.id] = Round(choice, turns[action])
+            turns[action] += 1
 
     def apply_early_outcomes(self, choices: Sequence[Choice]) -> None:
         if self._waiting:
@@ -200,20 +202,23 @@ class Join:
                 totals.held_rounds += totals.rounds - current.choice.number
 
     def _close(self, ended: Round, closed_by: ClosedBy) -> None:
-        choice, reward, reported = ended.choice, ended.reward, ended.reported or {}
+        choice, reward, charged = ended.choice, ended.reward, ended.reported or {}
         if reward is None:
             reward = self._default_reward
             self.totals.earned += reward
         self.totals.closed_reward += reward
-        assumed = self._ledger.terms[choice.action].assumed
-        charged, cost = assumed | reported if assumed else reported, {}
+        reported: tuple[str, ...] = ()
+        if assumed := self._ledger.terms[choice.action].assumed:
+            reported, charged = tuple(charged), assumed | charged
+        cost = {}
         for resource in charged:
             cost[resource] = charged[resource] / UNITS_PER_ONE
         if self._has_goals:
             _added(self.totals.closed_sums, cost | (ended.values or {}))
         self._closed.append(ClosedRound(choice, ended.turn, reward, cost, ended.values, closed_by))
-        receipt = Receipt(choice.action, choice.propensity, choice.policy, choice.time, ended.marks, tuple(reported))
-        self.receipts.add(choice.id, receipt)
+        self.receipts.add(
+            choice.id, Receipt(choice.action, choice.propensity, choice.policy, choice.time, ended.marks, reported)
+        )
 
     def _wait(self, report: Report, now: float) -> None:
         load = self._waiting_load

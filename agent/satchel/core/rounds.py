@@ -73,7 +73,7 @@ class Receipt(msgspec.Struct, array_like=True, gc=False):
     policy: int
     time: float
     marks: tuple[Mark, ...]
-    reported: tuple[str, ...]  # resources
+    reported: tuple[str, ...]  # the resources, where a first report would replace an assumed amount
 
 
 class Receipts(msgspec.Struct):

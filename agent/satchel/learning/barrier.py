@@ -76,6 +76,7 @@ class _Dual:
         self._rates, self._stiffness = rates, stiffness
         self._costs, self._flat_costs = costs, costs.reshape(len(costs), -1)
         self._weights, self._rounds = _weights(allowed), rewards.shape[1]
+        self._scratch, self.largest_reward = np.empty(costs.shape), float(np.abs(rewards).max())
 
     def at(self, prices: Floats) -> _Point:
         scores = self._rewards - (prices @ self._flat_costs).reshape(self._rewards.shape)
@@ -91,7 +92,7 @@ class _Dual:
         """The non-negative prices that minimise the dual's quadratic model."""
         response = point.played**2  # over the weights, of which only none's is neither 0 nor 1
         response[-1] /= NONE_WEIGHT
-        weighted = self._costs * response[:-1]
+        weighted = np.multiply(self._costs, response[:-1], out=self._scratch)
         mean = weighted.sum(axis=1)
         squares = weighted.reshape(self._flat_costs.shape) @ self._flat_costs.T
         gain = self._sharpness / self._rounds
@@ -109,7 +110,7 @@ class _Dual:
         """A Newton step, shortened until it pays. None where no step does."""
         step = self.newton_target(point) - point.prices
         # The dual is nearly piecewise linear: on a flat piece the model would leap far past the next bend.
-        reach = 4 * point.prices.max() + np.abs(self._rewards).max() + 1 / self._sharpness
+        reach = 4 * point.prices.max() + self.largest_reward + 1 / self._sharpness
         step *= reach / max(np.abs(step).max(), reach)
         for _ in range(40):
             trial = self.at(np.maximum(point.prices + step, 0))
@@ -150,7 +151,7 @@ def solve_dual(
     )
     point = dual.at(start * units)
     # (OP) weighs an error in the rates by γ, so prices are polished further for as long as that is cheap.
-    exact = min(1e-3, 0.1 / (sharpness * max(float(np.abs(rewards).max()), 1e-100)))
+    exact = min(1e-3, 0.1 / (sharpness * max(dual.largest_reward, 1e-100)))
     for step in range(1, MAX_NEWTON_STEPS):
         tolerance = exact if step * rewards.size <= POLISH_CELLS else RATE_TOLERANCE
         error = np.where(point.prices > 0, np.abs(point.gradient), -point.gradient)

@@ -44,13 +44,19 @@ class _Limits(NamedTuple):
         return _Limits(costs, rates, units, start, stiffness)
 
 
-class BarrierPolicy(msgspec.Struct, tag="barrier"):
+class BarrierPolicy(msgspec.Struct, tag="barrier", dict=True):
     model: Model | None
     sharpness: float
     # Forecasts for recent traffic. With them the shard renews prices without waiting for a solve.
     sample: Forecast
     allowed: Bools
     floor_prices: Floats  # by resource, however much is left
+
+    def _outcomes(self, problem: Problem) -> Floats:
+        """Of the sample. Every renewal needs them."""
+        if "outcomes" not in self.__dict__:
+            self.__dict__["outcomes"] = self.sample.outcomes(problem)
+        return np.asarray(self.__dict__["outcomes"])
 
     def probabilities(
         self, problem: Problem, situations: Sequence[Situation], allowed: Bools, steering: Steering
@@ -72,10 +78,10 @@ class BarrierPolicy(msgspec.Struct, tag="barrier"):
     def mean_outcome(self, problem: Problem, steering: Steering) -> Floats:
         """What it expects of a round."""
         played = barrier.distribution(self.scores(problem, self.sample, steering), self.allowed, self.sharpness)[:-1]
-        return np.asarray(np.tensordot(self.sample.outcomes(problem), played) / played.shape[1])
+        return np.asarray(np.tensordot(self._outcomes(problem), played) / played.shape[1])
 
     def steer(self, problem: Problem, targets: Targets, last: Steering) -> Steering:
-        goal, outcomes = problem.goal, self.sample.outcomes(problem)
+        goal, outcomes = problem.goal, self._outcomes(problem)
         if goal.is_reward:
             return self._solve(problem, outcomes, targets, last, None)[0]
         touches = [np.array(touch) for touch in last.touches] or [outcomes.mean(axis=(1, 2))]
@@ -110,7 +116,7 @@ class BarrierPolicy(msgspec.Struct, tag="barrier"):
                 limits = limits.joined(_tangent_limits(tangents, outcomes, scale))
         base = gains[0] * outcomes[0] + self.sample.bonus
         if self.floor_prices.any():
-            base -= np.tensordot(self.floor_prices, costs, 1)
+            base -= (self.floor_prices @ costs.reshape(resources, -1)).reshape(base.shape)
         found = barrier.solve_dual(base, self.allowed, self.sharpness, *limits)
         prices, on_holds = found[:resources], found[resources:first_bound]
         pressures, shares = found[first_bound:][: len(goal.rows)], found[first_bound + len(goal.rows) :]
