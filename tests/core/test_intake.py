@@ -5,6 +5,7 @@ from types import MappingProxyType
 
 import msgspec
 import numpy as np
+import orjson
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -108,3 +109,37 @@ def test_the_quick_check_agrees_with_the_models(fields):
     assert result(intake.context, event) == result(intake.context, MappingProxyType(event))
     model_only = json.dumps(event).encode("utf-8-sig")  # the mark sends it past the quick check
     assert result(intake.outcome, event) == result(intake.outcome, model_only)
+
+
+PLAIN = [{"id": str(number), "features": {"x": number / 7, "note": "a,\n,b"}} for number in range(40)]
+
+
+@pytest.mark.parametrize(
+    "odd",
+    [
+        {"id": "x"},
+        {"id": 7, "features": {"v": np.arange(2.0)}},
+        {"id": "x", "features": MappingProxyType({"a": 1})},
+        {"id": "x", "features": {"raw": orjson.Fragment(b"[1,\n2]")}},
+        {"id": "x", "features": nested(MAX_DEPTH - 1), "actions": ["a"]},
+        Context(id="x"),
+    ],
+)
+def test_a_batch_of_contexts_is_read_as_each_would_be(odd):
+    events = [*PLAIN, odd, *PLAIN]
+    assert intake.contexts(events) == list(map(intake.context, events))
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"id": ""},
+        {"features": [1]},
+        {"features": nested(MAX_DEPTH)},
+        {"features": {"v": [0] * MAX_VALUES}},
+        {"actions": ["A"]},
+    ],
+)
+def test_a_bad_context_is_refused_in_a_batch(fields):
+    with pytest.raises(BadEventError):
+        intake.contexts([*PLAIN, {"id": "x"} | fields])

@@ -10,6 +10,7 @@ from decimal import Decimal
 from typing import Annotated, Any, TypeVar
 
 import msgspec
+import numpy as np
 import orjson
 from pydantic import BaseModel, ValidationError
 
@@ -31,12 +32,10 @@ from satchel.learning.situation import Situation
 _Id = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_ID_LENGTH)]
 _STRICT_JSON = orjson.OPT_PASSTHROUGH_DATETIME | orjson.OPT_PASSTHROUGH_DATACLASS
 _NOT_PLAIN = (msgspec.ValidationError, orjson.JSONDecodeError, orjson.JSONEncodeError, UnicodeError)
-_PLAIN_FEATURES = {dict, type(None)}
+_FEW = 16  # fewer contexts are checked as quickly one by one
 _AT_ONCE = 1024  # contexts in one piece of JSON, which bounds the buffer of a huge batch
 _LINE_BREAK = orjson.Fragment(b"\n")  # compact JSON has none of its own
-_ONE_BRACKET = bytes.maketrans(b"[", b"{")
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[{"))
-_NOT_BRACKETS_OR_BREAKS = _NOT_BRACKETS.replace(b"\n", b"")
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -97,7 +96,7 @@ class Intake:
                 request.body = event
         except _NOT_PLAIN:
             request = None
-        if request is None or type(request.features) not in _PLAIN_FEATURES:
+        if request is None or (type(request.features) is not dict and request.features is not None):
             request = _respelled_context(event)
         _check_limits(request.body)
         if request.actions or request.action_features:
@@ -173,26 +172,27 @@ class Intake:
 
 def _plain_contexts(events: Sequence[object]) -> list[Request]:
     """All of them within the limits, or none if any is not plainly spelled."""
-    if len(events) < 2 or set(map(type, events)) != {dict}:
+    if len(events) < _FEW or set(map(type, events)) != {dict}:
         return []
-    separated: list[object] = [_LINE_BREAK] * (2 * len(events) - 1)
-    separated[::2] = events
+    separated: list[object] = [_LINE_BREAK] * (2 * len(events) + 1)
+    separated[1::2] = events
     try:
         requests = msgspec.convert(events, _Requests)
-        lines = orjson.dumps(separated, option=_STRICT_JSON)[1:-1]
+        text = orjson.dumps(separated, option=_STRICT_JSON)
     except _NOT_PLAIN:
         return []
-    bodies = lines.split(b",\n,")
-    brackets = lines.translate(_ONE_BRACKET, _NOT_BRACKETS_OR_BREAKS)
-    if brackets.count(b"\n") >= len(events):  # a fragment of the caller's own
+    characters = np.frombuffer(text, np.uint8)
+    breaks = np.flatnonzero(characters == ord("\n"))
+    if len(breaks) != len(events) + 1:  # a fragment of the caller's own
         return []
-    for request, body in zip(requests, bodies, strict=True):
-        if type(request.features) not in _PLAIN_FEATURES:
+    starts, ends = breaks[:-1] + 2, breaks[1:] - 1  # inside the commas
+    for request, start, end in zip(requests, starts.tolist(), ends.tolist(), strict=True):
+        if type(request.features) is not dict and request.features is not None:
             return []
-        request.body = body
-    if b"{" * (MAX_DEPTH + 1) in brackets or max(map(len, bodies)) > 2 * MAX_VALUES:
-        for body in bodies:
-            _check_limits(body)
+        request.body = text[start:end]
+    brackets = np.flatnonzero(characters | 0x20 == ord("{")).searchsorted(breaks)  # "[" differs by that bit alone
+    for place in np.flatnonzero(_may_pass_a_limit(ends - starts, brackets[1:] - brackets[:-1])).tolist():
+        _check_limits(requests[place].body)
     return requests
 
 
@@ -269,9 +269,14 @@ def _check_size(value: bytes) -> None:
         raise BadEventError(f"the event has {len(value):,} bytes, and the limit is {MAX_EVENT_BYTES:,}")
 
 
+def _may_pass_a_limit(length: Any, brackets: Any) -> Any:
+    """For one event, or for arrays of them."""
+    return (length > 2 * MAX_VALUES) | (brackets > MAX_DEPTH)
+
+
 def _check_limits(body: bytes) -> None:
     """Walks only the rare event whose length or brackets leave room to be past a limit."""
-    if len(body) <= 2 * MAX_VALUES and len(body.translate(None, _NOT_BRACKETS)) <= MAX_DEPTH:
+    if not _may_pass_a_limit(len(body), len(body.translate(None, _NOT_BRACKETS))):
         return
     _check_size(body)
     level, values = [orjson.loads(body)], 0

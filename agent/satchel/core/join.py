@@ -130,18 +130,20 @@ class Join:
     def observe(self, reports: Iterable[Report], now: float) -> None:
         totals, open_rounds = self.totals, self.open
         for report in reports:
-            seen = open_rounds.get(report.id) or self.receipts.get(report.id)
-            if seen is None:
+            if (seen := open_rounds.get(report.id) or self.receipts.get(report.id)) is None:
                 self._wait(report, now)
                 continue
             mark: Mark | None = report.outcome_id
             if mark is None and report.final:
                 mark = crc32(_canonical((report.reward, report.cost or None, report.final, report.values or None)))
             if mark is not None:
-                if mark in seen.marks:
+                if not seen.marks:
+                    seen.marks = (mark,)
+                elif mark not in seen.marks:
+                    seen.marks = (mark, *seen.marks[: MAX_MARKS - 1])
+                else:
                     totals.repeated_outcomes += 1
                     continue
-                seen.marks = (mark, *seen.marks[: MAX_MARKS - 1]) if seen.marks else (mark,)
             totals.outcomes += 1
             if isinstance(seen, Round):
                 self._add(report, seen)
@@ -149,31 +151,30 @@ class Join:
                 self._add_late(report, seen)
 
     def _add(self, report: Report, current: Round) -> None:
-        totals = self.totals
+        reward, cost, final = report.reward, report.cost, report.final
         if current.reward_closed:
-            totals.late_rewards += report.reward is not None or bool(report.values)
+            self.totals.late_rewards += reward is not None or bool(report.values)
         else:
-            if report.reward is not None:
-                current.reward = (current.reward or 0.0) + report.reward
-                totals.earned += report.reward
-            if report.values:
-                current.values = _added(current.values or {}, report.values)
-        if report.cost and current.cost_closed:
-            self._charge_closed_side(report.cost, current)
-        elif report.cost:
+            if reward is not None:
+                current.reward = (current.reward or 0.0) + reward
+                self.totals.earned += reward
+            if report.values is not None:
+                current.values = _added(current.values or {}, report.values) or None
+        if cost and current.cost_closed:
+            self._charge_closed_side(cost, current)
+        elif cost:
             action = current.choice.action
             if current.reported is None:
                 current.reported = {}
-                totals.unreported[action] -= 1
-            self._ledger.charge(action, report.cost, current.reported)
-        if final := report.final:
-            if final is True or final == "reward":
-                current.reward_closed = True
-            if final is True or final == "cost":
-                self._close_cost_side(current)
-            if current.reward_closed and current.cost_closed:
-                del self.open[report.id]
-                self._close(current, "final")
+                self.totals.unreported[action] -= 1
+            self._ledger.charge(action, cost, current.reported)
+        if final is True or final == "reward":
+            current.reward_closed = True
+        if final is True or final == "cost":
+            self._close_cost_side(current)
+        if current.reward_closed and current.cost_closed:
+            del self.open[report.id]
+            self._close(current, "final")
 
     def _charge_closed_side(self, cost: dict[str, float], current: Round) -> None:
         self.totals.late_costs += 1

@@ -92,15 +92,14 @@ class Ledger:
 
     def release(self, action: int, reported: Mapping[str, int]) -> bool:
         """Close a cost side. Tells whether it had a hold."""
-        terms = self.terms[action]
-        held = terms.held
+        held = self.terms[action].held
         for resource in held:
             if resource not in reported:
                 self.reserved[resource] -= held[resource]
-                self.spent[resource] += terms.assumed.get(resource, 0)
+                self.spent[resource] += self.terms[action].assumed.get(resource, 0)
             elif (rest := held[resource] - reported[resource]) > 0:
                 self.reserved[resource] -= rest
-        return bool(held)
+        return len(held) > 0
 
     def charge_late(self, action: int, resource: str, units: int, reported: Container[str]) -> None:
         """Book a report on a closed cost side. The money was spent, whether or not it still fits."""

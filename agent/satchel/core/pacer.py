@@ -30,6 +30,7 @@ MAX_AHEAD = 0.08
 ROOM_SHARE = 0.2  # of what actions less than half as dear are holding
 MIN_CATCH_UP_SHARE = 0.03  # of the horizon: over fewer rounds, making up for a goal would only chase noise
 SMOOTHING = 0.3
+MAX_LEEWAY = 0.04
 
 
 class Outlook(NamedTuple):
@@ -83,7 +84,9 @@ def renew(pace: Pace, problem: Problem, policy: Policy, ledger: Ledger, join: Jo
     holding_rates = np.maximum(budgets - spent, 0) / max(delay or rounds, 1)
     whole = max(horizon, join.closed_rounds + MIN_CATCH_UP_SHARE * horizon)
     standing = Standing(join.closed_sums(problem.goal.names) / whole, 1 - join.closed_rounds / whole)
-    steering = _steer(problem, policy, Targets(rates, holding_rates, standing), pace.steering)
+    # What is spent until the next renewal varies by at least this share, so finer prices would be wasted work.
+    leeway = min(interval**-0.5, MAX_LEEWAY)
+    steering = _steer(problem, policy, Targets(rates, holding_rates, standing, leeway), pace.steering)
     if not steering.is_set:
         interval = MIN_RENEWAL_ROUNDS
 

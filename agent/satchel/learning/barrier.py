@@ -63,42 +63,52 @@ def _shares(weights: Floats, gaps: Floats, level: Floats) -> Floats:
 
 class _Point(NamedTuple):
     prices: Floats
-    value: float
     gradient: Floats
+    scores: Floats
     played: Floats
 
 
 class _Dual:
+    """Its prices are for one of each limit's `units`."""
+
     def __init__(
-        self, rewards: Floats, allowed: Bools, sharpness: float, costs: Floats, rates: Floats, stiffness: Floats
+        self,
+        rewards: Floats,
+        allowed: Bools,
+        sharpness: float,
+        costs: Floats,
+        rates: Floats,
+        units: Floats,
+        stiffness: Floats,
     ) -> None:
         self._rewards, self._allowed, self._sharpness = rewards, allowed, sharpness
-        self._rates, self._stiffness = rates, stiffness
+        self._units, self._rates, self._stiffness = units, rates / units, stiffness / units / units[:, None]
         self._costs, self._flat_costs = costs, costs.reshape(len(costs), -1)
         self._weights, self._rounds = _weights(allowed), rewards.shape[1]
-        self._scratch, self.largest_reward = np.empty(costs.shape), float(np.abs(rewards).max())
+        self.largest_reward = float(np.abs(rewards).max())
 
     def at(self, prices: Floats) -> _Point:
-        scores = self._rewards - (prices @ self._flat_costs).reshape(self._rewards.shape)
+        scores = self._rewards - (prices / self._units @ self._flat_costs).reshape(self._rewards.shape)
         played = _distribution(scores, self._allowed, self._weights, self._sharpness)
-        barrier = np.vdot(self._weights, np.log(np.maximum(played, 1e-300))) / self._sharpness
-        give = self._stiffness @ prices
-        value = (np.vdot(played[:-1], scores) + barrier) / self._rounds + prices @ (self._rates + give / 2)
-        return _Point(
-            prices, float(value), self._rates + give - self._flat_costs @ played[:-1].ravel() / self._rounds, played
-        )
+        used = self._flat_costs @ played[:-1].ravel() / (self._rounds * self._units)
+        return _Point(prices, self._rates + self._stiffness @ prices - used, scores, played)
+
+    def value(self, point: _Point) -> float:
+        barrier = np.vdot(self._weights, np.log(np.maximum(point.played, 1e-300))) / self._sharpness
+        limits = point.prices @ (self._rates + self._stiffness @ point.prices / 2)
+        return float((np.vdot(point.played[:-1], point.scores) + barrier) / self._rounds + limits)
 
     def newton_target(self, point: _Point) -> Floats:
         """The non-negative prices that minimise the dual's quadratic model."""
         response = point.played**2  # over the weights, of which only none's is neither 0 nor 1
         response[-1] /= NONE_WEIGHT
-        weighted = np.multiply(self._costs, response[:-1], out=self._scratch)
+        weighted = self._costs * response[:-1]
         mean = weighted.sum(axis=1)
         squares = weighted.reshape(self._flat_costs.shape) @ self._flat_costs.T
-        gain = self._sharpness / self._rounds
+        gain = self._sharpness / self._rounds / self._units / self._units[:, None]
         hessian = gain * (squares - (mean / response.sum(axis=0)) @ mean.T) + self._stiffness
         # Resources that are used in proportion, or not at all, would leave it singular.
-        ridge = 1e-9 * (gain * squares.diagonal() + self._stiffness.diagonal()) + 1e-12 * self._sharpness
+        ridge = 1e-9 * (gain * squares + self._stiffness).diagonal() + 1e-12 * self._sharpness
         hessian.flat[:: len(hessian) + 1] += ridge
         root, failed = dpotrf(hessian)  # LAPACK itself: SciPy's wrappers take longer than so small a matrix
         if failed:
@@ -112,10 +122,11 @@ class _Dual:
         # The dual is nearly piecewise linear: on a flat piece the model would leap far past the next bend.
         reach = 4 * point.prices.max() + self.largest_reward + 1 / self._sharpness
         step *= reach / max(np.abs(step).max(), reach)
+        value = self.value(point)
         for _ in range(40):
             trial = self.at(np.maximum(point.prices + step, 0))
-            if trial.value <= point.value + 0.1 * (point.gradient @ step):
-                return trial if trial.value < point.value else None
+            if (reached := self.value(trial)) <= value + 0.1 * (point.gradient @ step):
+                return trial if reached < value else None
             step *= 0.4
         return None
 
@@ -133,27 +144,22 @@ def solve_dual(
     units: Floats,
     start: Floats,
     stiffness: Floats,
+    leeway: float = 0.0,
 ) -> Floats:
     """Prices at which `distribution` uses no limit above its rate, and each priced one at its rate.
 
     `rewards` and `allowed` are actions by rounds, and `costs` limits by actions by rounds. Errors are judged in
     `units`. `stiffness` adds half its quadratic form to the dual, so that a rate gives way as its price rises.
+    An error within `leeway` is left as it is.
     """
     if not len(rates):
         return start
-    dual = _Dual(
-        rewards,
-        allowed,
-        sharpness,
-        costs * (1 / units)[:, None, None],
-        rates / units,
-        stiffness / units / units[:, None],
-    )
+    dual = _Dual(rewards, allowed, sharpness, costs, rates, units, stiffness)
     point = dual.at(start * units)
     # (OP) weighs an error in the rates by γ, so prices are polished further for as long as that is cheap.
     exact = min(1e-3, 0.1 / (sharpness * max(dual.largest_reward, 1e-100)))
     for step in range(1, MAX_NEWTON_STEPS):
-        tolerance = exact if step * rewards.size <= POLISH_CELLS else RATE_TOLERANCE
+        tolerance = max(exact if step * rewards.size <= POLISH_CELLS else RATE_TOLERANCE, leeway)
         error = np.where(point.prices > 0, np.abs(point.gradient), -point.gradient)
         if error.max() <= tolerance or (better := dual.descend(point)) is None:
             break

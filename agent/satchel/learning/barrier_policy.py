@@ -117,7 +117,7 @@ class BarrierPolicy(msgspec.Struct, tag="barrier", dict=True):
         base = gains[0] * outcomes[0] + self.sample.bonus
         if self.floor_prices.any():
             base -= (self.floor_prices @ costs.reshape(resources, -1)).reshape(base.shape)
-        found = barrier.solve_dual(base, self.allowed, self.sharpness, *limits)
+        found = barrier.solve_dual(base, self.allowed, self.sharpness, *limits, targets.leeway * goal.is_plain)
         prices, on_holds = found[:resources], found[resources:first_bound]
         pressures, shares = found[first_bound:][: len(goal.rows)], found[first_bound + len(goal.rows) :]
         hold_prices = np.zeros(resources)

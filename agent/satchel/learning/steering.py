@@ -14,6 +14,7 @@ class Targets(NamedTuple):
     spending: Floats
     holding: Floats
     standing: Standing = FROM_SCRATCH
+    leeway: float = 0.0  # the share by which a rate may be missed, since later renewals make up for it
 
 
 class Steering(msgspec.Struct, frozen=True):

@@ -1,0 +1,29 @@
+import json
+
+import pytest
+
+from satchel import Campaign
+from satchel.core.intake import Intake
+from satchel.core.shard import Shard
+from satchel.service import records
+
+
+@pytest.mark.parametrize("action", ["plain", "größe 1", 'say "hi"\\'])
+def test_records_carry_the_decision_whatever_its_action_is_called(action):
+    campaign = Campaign.model_validate({"name": "records", "actions": {action: {}}})
+    shard, intake = Shard(campaign, seed=1), Intake(campaign)
+    [choice] = shard.decide([intake.context(b'{"id": "r1"}')])
+    shard.join.observe([intake.outcome({"id": "r1", "reward": 1, "final": True})], 0)
+    [(key, decision)] = records.decisions([choice], shard.names)
+    [(_, history)] = records.histories(shard.join.drain()[0], 0, shard.names)
+    assert (key, json.loads(decision)) == (b"r1", choice.decision(shard.names).to_dict())
+    assert json.loads(history) == {
+        "version": 1,
+        "id": "r1",
+        "shard": 0,
+        "round": 0,
+        "turn": 0,
+        "context": {"id": "r1"},
+        "decision": json.loads(decision),
+        "outcome": {"reward": 1, "cost": {}, "closed_by": "final"},
+    }
