@@ -217,9 +217,8 @@ class Join:
         if self._has_goals:
             _added(self.totals.closed_sums, cost | (ended.values or {}))
         self._closed.append(ClosedRound(choice, ended.turn, reward, cost, ended.values, closed_by))
-        self.receipts.add(
-            choice.id, Receipt(choice.action, choice.propensity, choice.policy, choice.time, ended.marks, reported)
-        )
+        receipt = Receipt(choice.action, choice.propensity, choice.policy, choice.time, ended.marks, reported)
+        self.receipts.add(choice.id, receipt)
 
     def _wait(self, report: Report, now: float) -> None:
         load = self._waiting_load

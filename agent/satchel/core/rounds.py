@@ -76,7 +76,7 @@ class Receipt(msgspec.Struct, array_like=True, gc=False):
     reported: tuple[str, ...]  # the resources, where a first report would replace an assumed amount
 
 
-class Receipts(msgspec.Struct):
+class Receipts(msgspec.Struct, gc=False):
     """The latest closed rounds by id: at least `capacity`, and never twice as many."""
 
     capacity: int

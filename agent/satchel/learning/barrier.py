@@ -20,6 +20,7 @@ from satchel.learning.arrays import Bools, Floats
 NONE_WEIGHT = 1e-3  # its outcome is known, so it needs no exploring; a trace keeps the dual smooth
 RATE_TOLERANCE = 0.01  # well below the sampling error of the contexts that prices are set on
 POLISH_CELLS = 20_000
+SUM_TOLERANCE = 1e-7  # how far above 1 the shares may sum before they are scaled to it
 MAX_NEWTON_STEPS = 300
 _MIN_RATE_SHARE = 1e-7  # of the dearest action's cost: a rate of 0 would need an infinite price
 
@@ -32,32 +33,34 @@ def _weights(allowed: Bools) -> Floats:
 
 def distribution(scores: Floats, allowed: Bools, sharpness: float) -> Floats:
     """Q for the actions and then none, by rounds. Masked actions get exactly 0."""
-    return _distribution(scores, allowed, _weights(allowed), sharpness)
+    return _distribution(scores, allowed, _weights(allowed), sharpness, SUM_TOLERANCE)
 
 
-def _distribution(scores: Floats, allowed: Bools, weights: Floats, sharpness: float) -> Floats:
+def _distribution(scores: Floats, allowed: Bools, weights: Floats, sharpness: float, tolerance: float) -> Floats:
     gaps = np.zeros(weights.shape)
     # A masked action is level with none, so never above the best that is allowed.
     np.copyto(gaps[:-1], scores, where=bool(allowed.all()) or allowed)
     np.subtract(gaps.max(axis=0), gaps, out=gaps)
     gaps *= sharpness
-    shares = _shares(weights, gaps, (weights - gaps).max(axis=0))
+    shares = _shares(weights, gaps, (weights - gaps).max(axis=0), tolerance)
     shares /= shares.sum(axis=0)
     return shares
 
 
-def _shares(weights: Floats, gaps: Floats, level: Floats) -> Floats:
+def _shares(weights: Floats, gaps: Floats, level: Floats, tolerance: float) -> Floats:
     """Solves for ν, from a `level` below it. 1/ΣQ is concave and nearly straight, so Newton's steps rise to it."""
     distance, shares, ones = np.empty_like(gaps), np.empty_like(gaps), np.ones(len(gaps))
     while True:
         np.add(level, gaps, out=distance)
         total = ones @ np.divide(weights, distance, out=shares)
-        unsettled = (total > 1 + 1e-7).nonzero()[0]
+        unsettled = (total > 1 + tolerance).nonzero()[0]
         if not len(unsettled):
             return shares
         level = level + total * (total - 1) / (ones @ np.divide(shares, distance, out=distance))
         if 3 * len(unsettled) < len(level):  # the few near a tie take most of the steps
-            shares[:, unsettled] = _shares(weights.take(unsettled, 1), gaps.take(unsettled, 1), level[unsettled])
+            shares[:, unsettled] = _shares(
+                weights.take(unsettled, 1), gaps.take(unsettled, 1), level[unsettled], tolerance
+            )
             return shares
 
 
@@ -80,7 +83,9 @@ class _Dual:
         rates: Floats,
         units: Floats,
         stiffness: Floats,
+        leeway: float,
     ) -> None:
+        self._tolerance = max(SUM_TOLERANCE, leeway / 30)
         self._rewards, self._allowed, self._sharpness = rewards, allowed, sharpness
         self._units, self._rates, self._stiffness = units, rates / units, stiffness / units / units[:, None]
         self._costs, self._flat_costs = costs, costs.reshape(len(costs), -1)
@@ -89,7 +94,7 @@ class _Dual:
 
     def at(self, prices: Floats) -> _Point:
         scores = self._rewards - (prices / self._units @ self._flat_costs).reshape(self._rewards.shape)
-        played = _distribution(scores, self._allowed, self._weights, self._sharpness)
+        played = _distribution(scores, self._allowed, self._weights, self._sharpness, self._tolerance)
         used = self._flat_costs @ played[:-1].ravel() / (self._rounds * self._units)
         return _Point(prices, self._rates + self._stiffness @ prices - used, scores, played)
 
@@ -154,7 +159,7 @@ def solve_dual(
     """
     if not len(rates):
         return start
-    dual = _Dual(rewards, allowed, sharpness, costs, rates, units, stiffness)
+    dual = _Dual(rewards, allowed, sharpness, costs, rates, units, stiffness, leeway)
     point = dual.at(start * units)
     # (OP) weighs an error in the rates by γ, so prices are polished further for as long as that is cheap.
     exact = min(1e-3, 0.1 / (sharpness * max(dual.largest_reward, 1e-100)))

@@ -58,6 +58,12 @@ class BarrierPolicy(msgspec.Struct, tag="barrier", dict=True):
             self.__dict__["outcomes"] = self.sample.outcomes(problem)
         return np.asarray(self.__dict__["outcomes"])
 
+    def _dearest(self, costs: Floats) -> Floats:
+        """The sample's largest cost of each resource, in the shape of `costs`."""
+        if "dearest" not in self.__dict__:
+            self.__dict__["dearest"] = costs.max(axis=(1, 2), initial=0, keepdims=True)
+        return np.asarray(self.__dict__["dearest"])
+
     def probabilities(
         self, problem: Problem, situations: Sequence[Situation], allowed: Bools, steering: Steering
     ) -> Floats:
@@ -104,10 +110,12 @@ class BarrierPolicy(msgspec.Struct, tag="barrier", dict=True):
         gains = np.zeros(len(outcomes))
         gains[0] = tangents is None
         costs, tight = outcomes[1 : 1 + resources], targets.holding < problem.max_cost.max(axis=0)
-        limits = _budget_limits(costs, targets.spending, np.maximum(last.prices - self.floor_prices, 0))
+        units = barrier.rate_units(self._dearest(costs), targets.spending)
+        limits = _budget_limits(costs, units, np.maximum(last.prices - self.floor_prices, 0))
         if tight.any():
             holds = problem.max_cost.T[tight, :, None].repeat(outcomes.shape[2], axis=2)
-            limits = limits.joined(_budget_limits(holds, targets.holding[tight], np.array(last.hold_prices)[tight]))
+            units = barrier.rate_units(holds, targets.holding[tight])
+            limits = limits.joined(_budget_limits(holds, units, np.array(last.hold_prices)[tight]))
         first_bound = len(limits.rates)
         if tangents or len(goal.rows):
             scale = _scale(tangents.slopes if tangents else gains[None], outcomes)
@@ -138,8 +146,7 @@ def _scale(slopes: Floats, outcomes: Floats) -> float:
 
 
 def _budget_limits(costs: Floats, rates: Floats, start: Floats) -> _Limits:
-    units = barrier.rate_units(costs, rates)
-    return _Limits(costs, units, units, start, np.zeros((len(rates), len(rates))))
+    return _Limits(costs, rates, rates, start, np.zeros((len(rates), len(rates))))
 
 
 def _constraint_limits(problem: Problem, outcomes: Floats, standing: Standing, last: Steering, scale: float) -> _Limits:

@@ -1,5 +1,6 @@
 """Undeclared features as well-scaled columns."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -36,16 +37,18 @@ class Encoder(msgspec.Struct, dict=True):
         """Columns by rows."""
         raw = Columns(len(self.centre), self.categories, len(rows))
         self._reader.read(rows, raw)
-        numbers, absent = raw.numbers, ~np.isfinite(raw.numbers)
+        numbers, absent = raw.numbers, ~np.isfinite(raw.numbers[self.flagged])
         with np.errstate(over="ignore", invalid="ignore"):
+            if not math.isfinite(numbers.sum()):
+                numbers[np.isinf(numbers)] = np.nan
             if len(self.logged):
                 numbers[self.logged] = np.arcsinh(numbers[self.logged] / self.log_unit[:, None])
             numbers -= self.centre[:, None]
             numbers *= self.gain[:, None]
-        numbers[absent | np.isnan(numbers)] = 0
+        np.copyto(numbers, 0, where=np.isnan(numbers))
         numbers.clip(-CLIP, CLIP, out=numbers)
         numbers *= self.weight[:, None]
-        return np.concatenate([numbers, absent[self.flagged], raw.categories], dtype=np.float32)
+        return np.concatenate([numbers, absent, raw.categories], dtype=np.float32)
 
 
 def fit_encoder(rows: Sequence[Row]) -> Encoder:

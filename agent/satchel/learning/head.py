@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import msgspec
 import numpy as np
-from scipy.special import expit
 
 from satchel.learning.arrays import Floats, Ints
 from satchel.learning.basis import Basis
@@ -37,4 +36,5 @@ class Head(msgspec.Struct):
         return logits, np.sqrt(np.einsum("adn,adn->an", errors, errors) / max(errors.shape[1], 1))
 
     def amounts(self, logits: Floats) -> Floats:
-        return np.asarray(self.low + self.span[:, None] * expit(logits))
+        # NumPy's exp is several times as fast as SciPy's expit. The floor keeps it within a float32.
+        return np.asarray(self.low + self.span[:, None] / (1 + np.exp(-np.maximum(logits, -80))))
