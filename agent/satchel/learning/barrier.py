@@ -12,7 +12,7 @@ solves (OP). Names: `sharpness` is γ, `prices` λ, `rates` ρ and `weights` w.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 
 from satchel.learning.arrays import Bools, Floats
@@ -20,88 +20,118 @@ from satchel.learning.arrays import Bools, Floats
 NONE_WEIGHT = 1e-3  # its outcome is known, so it needs no exploring; a trace keeps the dual smooth
 RATE_TOLERANCE = 0.01  # well below the sampling error of the contexts that prices are set on
 POLISH_CELLS = 20_000
+SUM_TOLERANCE = 1e-7  # how far above 1 the shares may sum before they are scaled to it
 MAX_NEWTON_STEPS = 300
 _MIN_RATE_SHARE = 1e-7  # of the dearest action's cost: a rate of 0 would need an infinite price
 
 
 def _weights(allowed: Bools) -> Floats:
-    return np.vstack([allowed, np.full(allowed.shape[1], NONE_WEIGHT)])
+    weights = np.empty((len(allowed) + 1, allowed.shape[1]))
+    weights[:-1], weights[-1] = allowed, NONE_WEIGHT
+    return weights
 
 
 def distribution(scores: Floats, allowed: Bools, sharpness: float) -> Floats:
     """Q for the actions and then none, by rounds. Masked actions get exactly 0."""
-    weights = _weights(allowed)
+    return _distribution(scores, allowed, _weights(allowed), sharpness, SUM_TOLERANCE)
+
+
+def _distribution(scores: Floats, allowed: Bools, weights: Floats, sharpness: float, tolerance: float) -> Floats:
     gaps = np.zeros(weights.shape)
-    gaps[:-1] = np.where(allowed, scores, 0)  # level with none, so never above the best that is allowed
-    gaps = sharpness * (gaps.max(axis=0) - gaps)
-    shares = _shares(weights, gaps, (weights - gaps).max(axis=0))
-    return np.asarray(shares / shares.sum(axis=0))
+    # A masked action is level with none, so never above the best that is allowed.
+    np.copyto(gaps[:-1], scores, where=bool(allowed.all()) or allowed)
+    np.subtract(gaps.max(axis=0), gaps, out=gaps)
+    gaps *= sharpness
+    shares = _shares(weights, gaps, (weights - gaps).max(axis=0), tolerance)
+    shares /= shares.sum(axis=0)
+    return shares
 
 
-def _shares(weights: Floats, gaps: Floats, level: Floats) -> Floats:
+def _shares(weights: Floats, gaps: Floats, level: Floats, tolerance: float) -> Floats:
     """Solves for ν, from a `level` below it. 1/ΣQ is concave and nearly straight, so Newton's steps rise to it."""
+    distance, shares, ones = np.empty_like(gaps), np.empty_like(gaps), np.ones(len(gaps))
     while True:
-        distance = level + gaps
-        shares = weights / distance
-        total = shares.sum(axis=0)
-        unsettled = np.flatnonzero(total > 1 + 1e-7)
+        np.add(level, gaps, out=distance)
+        total = ones @ np.divide(weights, distance, out=shares)
+        unsettled = (total > 1 + tolerance).nonzero()[0]
         if not len(unsettled):
             return shares
-        level = level + total * (total - 1) / (shares / distance).sum(axis=0)
+        level = level + total * (total - 1) / (ones @ np.divide(shares, distance, out=distance))
         if 3 * len(unsettled) < len(level):  # the few near a tie take most of the steps
-            shares[:, unsettled] = _shares(weights[:, unsettled], gaps[:, unsettled], level[unsettled])
+            shares[:, unsettled] = _shares(
+                weights.take(unsettled, 1), gaps.take(unsettled, 1), level[unsettled], tolerance
+            )
             return shares
 
 
 class _Point(NamedTuple):
     prices: Floats
-    value: float
     gradient: Floats
+    scores: Floats
     played: Floats
 
 
 class _Dual:
+    """Its prices are for one of each limit's `units`."""
+
     def __init__(
-        self, rewards: Floats, allowed: Bools, sharpness: float, costs: Floats, rates: Floats, stiffness: Floats
+        self,
+        rewards: Floats,
+        allowed: Bools,
+        sharpness: float,
+        costs: Floats,
+        rates: Floats,
+        units: Floats,
+        stiffness: Floats,
+        leeway: float,
     ) -> None:
+        self._tolerance = max(SUM_TOLERANCE, leeway / 30)
         self._rewards, self._allowed, self._sharpness = rewards, allowed, sharpness
-        self._rates, self._stiffness = rates, stiffness
+        self._units, self._rates, self._stiffness = units, rates / units, stiffness / units / units[:, None]
         self._costs, self._flat_costs = costs, costs.reshape(len(costs), -1)
         self._weights, self._rounds = _weights(allowed), rewards.shape[1]
+        self.largest_reward = float(np.abs(rewards).max())
 
     def at(self, prices: Floats) -> _Point:
-        scores = self._rewards - (prices @ self._flat_costs).reshape(self._rewards.shape)
-        played = distribution(scores, self._allowed, self._sharpness)
-        barrier = np.vdot(self._weights, np.log(np.maximum(played, 1e-300))) / self._sharpness
-        give = self._stiffness @ prices
-        value = (np.vdot(played[:-1], scores) + barrier) / self._rounds + prices @ (self._rates + give / 2)
-        return _Point(
-            prices, float(value), self._rates + give - self._flat_costs @ played[:-1].ravel() / self._rounds, played
-        )
+        scores = self._rewards - (prices / self._units @ self._flat_costs).reshape(self._rewards.shape)
+        played = _distribution(scores, self._allowed, self._weights, self._sharpness, self._tolerance)
+        used = self._flat_costs @ played[:-1].ravel() / (self._rounds * self._units)
+        return _Point(prices, self._rates + self._stiffness @ prices - used, scores, played)
+
+    def value(self, point: _Point) -> float:
+        barrier = np.vdot(self._weights, np.log(np.maximum(point.played, 1e-300))) / self._sharpness
+        limits = point.prices @ (self._rates + self._stiffness @ point.prices / 2)
+        return float((np.vdot(point.played[:-1], point.scores) + barrier) / self._rounds + limits)
 
     def newton_target(self, point: _Point) -> Floats:
         """The non-negative prices that minimise the dual's quadratic model."""
-        response = point.played**2 / np.maximum(self._weights, NONE_WEIGHT)
+        response = point.played**2  # over the weights, of which only none's is neither 0 nor 1
+        response[-1] /= NONE_WEIGHT
         weighted = self._costs * response[:-1]
         mean = weighted.sum(axis=1)
         squares = weighted.reshape(self._flat_costs.shape) @ self._flat_costs.T
-        hessian = self._sharpness / self._rounds * (squares - (mean / response.sum(axis=0)) @ mean.T)
+        gain = self._sharpness / self._rounds / self._units / self._units[:, None]
+        hessian = gain * (squares - (mean / response.sum(axis=0)) @ mean.T) + self._stiffness
         # Resources that are used in proportion, or not at all, would leave it singular.
-        hessian += np.diag(1e-9 * self._sharpness / self._rounds * np.diag(squares) + 1e-12 * self._sharpness)
-        root = cholesky(hessian + self._stiffness * (1 + 1e-9 * np.eye(len(hessian))))
-        wanted = root @ point.prices - solve_triangular(root, point.gradient, trans="T")
+        ridge = 1e-9 * (gain * squares + self._stiffness).diagonal() + 1e-12 * self._sharpness
+        hessian.flat[:: len(hessian) + 1] += ridge
+        root, failed = dpotrf(hessian)  # LAPACK itself: SciPy's wrappers take longer than so small a matrix
+        if failed:
+            raise np.linalg.LinAlgError("the dual's curvature is not positive")
+        wanted = root @ point.prices - dtrtrs(root, point.gradient, trans=1)[0]
         return np.asarray(nnls(root, wanted, maxiter=100 * len(root))[0])
 
     def descend(self, point: _Point) -> _Point | None:
         """A Newton step, shortened until it pays. None where no step does."""
         step = self.newton_target(point) - point.prices
         # The dual is nearly piecewise linear: on a flat piece the model would leap far past the next bend.
-        reach = 4 * point.prices.max() + np.abs(self._rewards).max() + 1 / self._sharpness
+        reach = 4 * point.prices.max() + self.largest_reward + 1 / self._sharpness
         step *= reach / max(np.abs(step).max(), reach)
+        value = self.value(point)
         for _ in range(40):
             trial = self.at(np.maximum(point.prices + step, 0))
-            if trial.value <= point.value + 0.1 * (point.gradient @ step):
-                return trial if trial.value < point.value else None
+            if (reached := self.value(trial)) <= value + 0.1 * (point.gradient @ step):
+                return trial if reached < value else None
             step *= 0.4
         return None
 
@@ -119,22 +149,22 @@ def solve_dual(
     units: Floats,
     start: Floats,
     stiffness: Floats,
+    leeway: float = 0.0,
 ) -> Floats:
     """Prices at which `distribution` uses no limit above its rate, and each priced one at its rate.
 
     `rewards` and `allowed` are actions by rounds, and `costs` limits by actions by rounds. Errors are judged in
     `units`. `stiffness` adds half its quadratic form to the dual, so that a rate gives way as its price rises.
+    An error within `leeway` is left as it is.
     """
     if not len(rates):
         return start
-    dual = _Dual(
-        rewards, allowed, sharpness, costs / units[:, None, None], rates / units, stiffness / units / units[:, None]
-    )
+    dual = _Dual(rewards, allowed, sharpness, costs, rates, units, stiffness, leeway)
     point = dual.at(start * units)
     # (OP) weighs an error in the rates by γ, so prices are polished further for as long as that is cheap.
-    exact = min(1e-3, 0.1 / (sharpness * max(float(np.abs(rewards).max()), 1e-100)))
+    exact = min(1e-3, 0.1 / (sharpness * max(dual.largest_reward, 1e-100)))
     for step in range(1, MAX_NEWTON_STEPS):
-        tolerance = exact if step * rewards.size <= POLISH_CELLS else RATE_TOLERANCE
+        tolerance = max(exact if step * rewards.size <= POLISH_CELLS else RATE_TOLERANCE, leeway)
         error = np.where(point.prices > 0, np.abs(point.gradient), -point.gradient)
         if error.max() <= tolerance or (better := dual.descend(point)) is None:
             break

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import msgspec
 import numpy as np
-from scipy.linalg import block_diag
 
 from satchel.learning import barrier
 from satchel.learning.arrays import Bools, Floats
@@ -38,14 +37,32 @@ class _Limits(NamedTuple):
     start: Floats
     stiffness: Floats
 
+    def joined(self, more: "_Limits") -> "_Limits":
+        costs, rates, units, start = (np.concatenate(pair) for pair in zip(self[:4], more[:4], strict=True))
+        stiffness, own = np.zeros((len(rates), len(rates))), len(self.rates)
+        stiffness[:own, :own], stiffness[own:, own:] = self.stiffness, more.stiffness
+        return _Limits(costs, rates, units, start, stiffness)
 
-class BarrierPolicy(msgspec.Struct, tag="barrier"):
+
+class BarrierPolicy(msgspec.Struct, tag="barrier", dict=True):
     model: Model | None
     sharpness: float
     # Forecasts for recent traffic. With them the shard renews prices without waiting for a solve.
     sample: Forecast
     allowed: Bools
     floor_prices: Floats  # by resource, however much is left
+
+    def _outcomes(self, problem: Problem) -> Floats:
+        """Of the sample. Every renewal needs them."""
+        if "outcomes" not in self.__dict__:
+            self.__dict__["outcomes"] = self.sample.outcomes(problem)
+        return np.asarray(self.__dict__["outcomes"])
+
+    def _dearest(self, costs: Floats) -> Floats:
+        """The sample's largest cost of each resource, in the shape of `costs`."""
+        if "dearest" not in self.__dict__:
+            self.__dict__["dearest"] = costs.max(axis=(1, 2), initial=0, keepdims=True)
+        return np.asarray(self.__dict__["dearest"])
 
     def probabilities(
         self, problem: Problem, situations: Sequence[Situation], allowed: Bools, steering: Steering
@@ -67,10 +84,10 @@ class BarrierPolicy(msgspec.Struct, tag="barrier"):
     def mean_outcome(self, problem: Problem, steering: Steering) -> Floats:
         """What it expects of a round."""
         played = barrier.distribution(self.scores(problem, self.sample, steering), self.allowed, self.sharpness)[:-1]
-        return np.asarray(np.tensordot(self.sample.outcomes(problem), played) / played.shape[1])
+        return np.asarray(np.tensordot(self._outcomes(problem), played) / played.shape[1])
 
     def steer(self, problem: Problem, targets: Targets, last: Steering) -> Steering:
-        goal, outcomes = problem.goal, self.sample.outcomes(problem)
+        goal, outcomes = problem.goal, self._outcomes(problem)
         if goal.is_reward:
             return self._solve(problem, outcomes, targets, last, None)[0]
         touches = [np.array(touch) for touch in last.touches] or [outcomes.mean(axis=(1, 2))]
@@ -90,23 +107,27 @@ class BarrierPolicy(msgspec.Struct, tag="barrier"):
     ) -> tuple[Steering, Floats]:
         """The steering, and each tangent's share in it. Without tangents the objective is the reward."""
         goal, resources = problem.goal, len(problem.resources)
-        gains = np.eye(len(outcomes))[0] * (tangents is None)
-        scale = _scale(tangents.slopes if tangents else gains[None], outcomes)
+        gains = np.zeros(len(outcomes))
+        gains[0] = tangents is None
         costs, tight = outcomes[1 : 1 + resources], targets.holding < problem.max_cost.max(axis=0)
-        holds = np.repeat(problem.max_cost.T[tight, :, None], outcomes.shape[2], axis=2)
-        blocks = [
-            _budget_limits(costs, targets.spending, np.maximum(last.prices - self.floor_prices, 0)),
-            _budget_limits(holds, targets.holding[tight], np.array(last.hold_prices)[tight]),
-            _constraint_limits(problem, outcomes, targets.standing, last, scale),
-            *([_tangent_limits(tangents, outcomes, scale)] if tangents else []),
-        ]
-        base = gains[0] * outcomes[0] + self.sample.bonus - np.tensordot(self.floor_prices, costs, 1)
-        joined = [np.concatenate(field) for field in zip(*(block[:4] for block in blocks), strict=True)]
-        stiffness = block_diag(*(block.stiffness for block in blocks))
-        found = barrier.solve_dual(
-            base, self.allowed, self.sharpness, joined[0], joined[1], joined[2], joined[3], stiffness
-        )
-        prices, on_holds, pressures, shares = np.split(found, np.cumsum([len(block.rates) for block in blocks[:3]]))
+        units = barrier.rate_units(self._dearest(costs), targets.spending)
+        limits = _budget_limits(costs, units, np.maximum(last.prices - self.floor_prices, 0))
+        if tight.any():
+            holds = problem.max_cost.T[tight, :, None].repeat(outcomes.shape[2], axis=2)
+            units = barrier.rate_units(holds, targets.holding[tight])
+            limits = limits.joined(_budget_limits(holds, units, np.array(last.hold_prices)[tight]))
+        first_bound = len(limits.rates)
+        if tangents or len(goal.rows):
+            scale = _scale(tangents.slopes if tangents else gains[None], outcomes)
+            limits = limits.joined(_constraint_limits(problem, outcomes, targets.standing, last, scale))
+            if tangents:
+                limits = limits.joined(_tangent_limits(tangents, outcomes, scale))
+        base = gains[0] * outcomes[0] + self.sample.bonus
+        if self.floor_prices.any():
+            base -= (self.floor_prices @ costs.reshape(resources, -1)).reshape(base.shape)
+        found = barrier.solve_dual(base, self.allowed, self.sharpness, *limits, targets.leeway * goal.is_plain)
+        prices, on_holds = found[:resources], found[resources:first_bound]
+        pressures, shares = found[first_bound:][: len(goal.rows)], found[first_bound + len(goal.rows) :]
         hold_prices = np.zeros(resources)
         hold_prices[tight] = on_holds
         gains = (shares @ tangents.slopes if tangents else gains) - pressures @ goal.rows
@@ -125,8 +146,7 @@ def _scale(slopes: Floats, outcomes: Floats) -> float:
 
 
 def _budget_limits(costs: Floats, rates: Floats, start: Floats) -> _Limits:
-    units = barrier.rate_units(costs, rates)
-    return _Limits(costs, units, units, start, np.zeros((len(rates), len(rates))))
+    return _Limits(costs, rates, rates, start, np.zeros((len(rates), len(rates))))
 
 
 def _constraint_limits(problem: Problem, outcomes: Floats, standing: Standing, last: Steering, scale: float) -> _Limits:
