@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-kafka-3 soak simulate lint format schemas kafka bench-reward bench-solve bench-goals bench-scaling bench-age bench-broker bench-shards
+.PHONY: demo test test-kafka-3 soak simulate lint format schemas kafka bench-reward bench-solve bench-goals bench-scaling bench-age bench-broker bench-shards bench-operating bench-logs
 
 demo: .venv/.run  ## Watch Satchel learn on simulated traffic
 	$(BIN)/satchel demo
@@ -37,16 +37,16 @@ schemas: .venv/.run  ## Write schemas/ again from the models
 kafka:  ## A throw-away broker on 127.0.0.1:9092
 	$(PYTHON) tests/support/broker.py
 
-bench-reward: .venv/.bench  ## Reward beside a simple baseline, on generated problems; ARGS names some of them
+bench-reward: .venv/.run  ## Reward beside a simple baseline, on generated problems; ARGS names some of them
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.reward $(ARGS)
 
-bench-solve: .venv/.bench  ## A solve's time after one and after ten million rounds
+bench-solve: .venv/.run  ## A solve's time after one and after ten million rounds
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.solve_cost
 
-bench-goals: .venv/.bench  ## Objectives and constraints against known optima
+bench-goals: .venv/.run  ## Objectives and constraints against known optima
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.goals $(ARGS)
 
-bench-scaling: .venv/.bench  ## Regret and oracle calls of the paper's solvers, against the horizon
+bench-scaling: .venv/.run  ## Regret and oracle calls of the paper's solvers, against the horizon
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.scaling $(ARGS)
 
 bench-age: .venv/.test  ## Restart time on a real broker after a million rounds, and memory up to ten million
@@ -57,6 +57,12 @@ bench-broker: .venv/.test  ## Rate and latency through a real broker, beside a b
 
 bench-shards: .venv/.test  ## Reward and spend on eight shards, beside one
 	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.shards
+
+bench-operating: .venv/.run  ## Renewing budgets, a change of rewards, expected holds and the regret bounds
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.operating $(ARGS)
+
+bench-logs: .venv/.run  ## The intervals of `satchel evaluate`, its time and memory, and a warm start
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.logs $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Satchel needs Python 3.11 or newer: make PYTHON=python3.12 ...")'
@@ -71,5 +77,5 @@ $(BIN)/pip:
 	@touch $@
 
 .PHONY: bench-speed
-bench-speed: .venv/.bench  ## Rounds per CPU second in process, and how time and memory grow with the problem
+bench-speed: .venv/.run  ## Rounds per CPU second in process, and how time and memory grow with the problem
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.speed

@@ -12,6 +12,7 @@ import msgspec
 
 from satchel import storage
 from satchel.contract.campaign import Campaign
+from satchel.contract.edits import edited
 from satchel.contract.events import Context, Outcome, Reason
 from satchel.contract.lookalikes import INSPECTED_EVENTS, likely_slip
 from satchel.contract.problems import shown
@@ -19,17 +20,16 @@ from satchel.contract.times import MAX_EPOCH_SECONDS
 from satchel.core.decision import Decision
 from satchel.core.intake import BadEventError, Intake
 from satchel.core.rounds import decisions_of, examples_of
-from satchel.core.shard import Shard, ShardState
+from satchel.core.saved import FILE_IN_A_FOLDER, Saved
+from satchel.core.shard import Shard
 from satchel.core.status import Status, status_of
 from satchel.learning.learner import Learner, LearnerState
-from satchel.learning.policy import Policy, log_feasibility
+from satchel.learning.policy import Policy, log_findings
+from satchel.learning.problem import Problem
+
+WARM_SOLVES = 3  # each starts from the last, and finds better scales for the features
 
 T = TypeVar("T")
-
-
-class _Saved(msgspec.Struct, tag="agent"):
-    shard: ShardState
-    learner: LearnerState
 
 
 class Agent:
@@ -90,23 +90,21 @@ class Agent:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole agent to one file, or into `path` where that is an existing folder."""
-        storage.write_atomically(_file(path), storage.pack(_Saved(self._shard.state(), self._learner.state)))
+        storage.write_atomically(_file(path), storage.pack(Saved(self._shard.state(), self._learner.state)))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], campaign: Campaign | None = None) -> Self:
         """The agent as it was saved. It goes on with the decisions of one that never stopped.
 
-        A file cannot make Satchel import code: where its campaign names any, give that `campaign` here too.
+        An edited `campaign` takes over, with the ledger and what was learned. A file cannot make Satchel import code:
+        where its campaign names any, give that `campaign` here too.
         """
-        try:
-            saved = storage.unpack(_file(path).read_bytes(), _Saved)
-        except storage.StorageError as error:
-            raise ValueError(f"cannot load an agent from {path}: {error}") from None
+        saved = _read(path)
         shard = Shard.restore(saved.shard, campaign)
-        if campaign is not None and campaign != shard.campaign:
-            raise ValueError(f"the agent in {path} was saved with another campaign")
+        if campaign is not None:
+            shard.edit(edited(shard.campaign, campaign))
         agent = cls(shard.campaign)
-        agent._shard, agent._learner = shard, Learner(shard.problem, saved.learner)
+        agent._shard, agent._learner = shard, Learner(Problem(shard.campaign_in_force), saved.learner)
         return agent
 
     def _checked(self, kind: str, events: Iterable[Any], check: Callable[[list[Any]], list[T]]) -> list[T]:
@@ -141,18 +139,21 @@ class Agent:
 
     def _learn(self) -> None:
         self._hand_over()
-        if not self._learner.due():
-            return
+        if self._learner.due():
+            self._solve()
+
+    def _solve(self) -> None:
         try:
             # Served as it would be stored, so that a reloaded agent computes on the very same arrays.
             policy = storage.unpack(storage.pack(self._learner.solve()), Policy)
         except Exception as error:  # raising would invite a retry, and the call's events are already booked
             warnings.warn(
-                f"a solve failed with {error!r}; the last policy goes on\n{traceback.format_exc()}", RuntimeWarning, 3
+                f"a solve failed with {error!r}; the last policy goes on\n{traceback.format_exc()}", RuntimeWarning, 4
             )
         else:
-            log_feasibility(self._shard.policy, policy)
+            log_findings(self._shard.policy, policy)
             self._shard.adopt(policy)
+            self._learner.resume_from(policy)
 
 
 def _name_the_bad(kind: str, events: list[Any], check: Callable[[list[Any]], object]) -> None:
@@ -166,4 +167,24 @@ def _name_the_bad(kind: str, events: list[Any], check: Callable[[list[Any]], obj
 
 
 def _file(path: str | os.PathLike[str]) -> Path:
-    return Path(path, "agent.satchel") if Path(path).is_dir() else Path(path)
+    return Path(path, FILE_IN_A_FOLDER) if Path(path).is_dir() else Path(path)
+
+
+def _read(path: str | os.PathLike[str]) -> Saved:
+    try:
+        return storage.unpack(_file(path).read_bytes(), Saved)
+    except storage.StorageError as error:
+        raise ValueError(f"cannot load an agent from {path}: {error}") from None
+
+
+def load_shard(path: str | os.PathLike[str], trusted: Campaign | None) -> Shard:
+    return Shard.restore(_read(path).shard, trusted)
+
+
+def warm_agent(campaign: Campaign, seed: int, learned: LearnerState) -> Agent:
+    """One that has played no round, and has solved on this training set."""
+    agent = Agent(campaign, seed)
+    agent._learner = Learner(agent._shard.problem, learned)
+    for _ in range(WARM_SOLVES):
+        agent._solve()
+    return agent

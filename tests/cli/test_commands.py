@@ -72,6 +72,13 @@ def test_send_run_tail_and_status(kind, request, start, name, tmp_path):
     assert "3 of 100,000 rounds" in shown
     assert re.search(r"usd +500 +0.0125 ", shown)
 
+    assert "did you mean 'usd'" in satchel("control", campaign, "budget", "USD=1", *flags).stderr
+    assert satchel("control", campaign, "budget", "usd=750", *flags).stdout == "Applied.\n"
+    assert satchel("control", campaign, "pause", *flags).stdout == "Applied.\n"
+    eventually(lambda: service.metric("satchel_paused") == 1)
+    assert service.metric("satchel_budget_limit", resource="usd") == 750
+    assert "Wrote 1 rounds" in satchel("export", campaign, tmp_path / "log.csv", *flags).stdout
+
 
 def test_a_mistyped_bus_is_named_and_not_created(campaign, tmp_path):
     done = satchel("status", campaign, "--bus", tmp_path / "typo.db")
@@ -93,16 +100,16 @@ def test_the_demo_comes_near_the_optimum_within_its_budgets(tmp_path):
     assert reward >= 0.9 * scenario.optimum()[0]
     assert (spent <= scenario.budgets).all()
     assert scenario.best_blind_policy()[0] < 0.8 * scenario.optimum()[0]
-    assert not list(tmp_path.iterdir())
+    assert [path.name for path in tmp_path.iterdir()] == ["satchel-demo.html"]
 
 
-def test_the_demo_runs_on_kafka(broker):
-    done = satchel("demo", "--kafka", broker.address, "--rounds", 400)
+def test_the_demo_runs_on_kafka(broker, tmp_path):
+    done = satchel("demo", "--kafka", broker.address, "--rounds", 400, cwd=tmp_path)
     assert (done.returncode, "round    400" in done.stdout) == (0, True)
 
 
-def test_the_fairness_demo_keeps_the_groups_close():
-    done = satchel("demo", "fairness", "--rounds", 4000)
+def test_the_fairness_demo_keeps_the_groups_close(tmp_path):
+    done = satchel("demo", "fairness", "--rounds", 4000, cwd=tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
     rows = {
         row[0]: [float(cell.replace(",", "")) for cell in row[1].split()]

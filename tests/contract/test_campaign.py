@@ -48,7 +48,7 @@ def test_a_file_as_people_save_it_is_the_same_campaign(tmp_path, saved):
         ("horizon", "horizn", "unknown key 'horizn'; did you mean 'horizon'?"),
         ("max_cost", "max_cots", "actions.grand modèle: unknown key 'max_cots'; did you mean 'max_cost'?"),
         ("{ usd", "{ USD", "max_cost: unknown resource 'USD'; did you mean 'usd'?"),
-        ("horizon = 1_000", "", "horizon: is missing; add the number of rounds"),
+        ("horizon = 1_000", "", "horizon: is missing; add the rounds"),
         ("500", "-5", "budgets.usd: should be greater than or equal to 0, not -5"),
         ("500", "nan", "budgets.usd: should be"),
         ("500", "true", "budgets.usd: should be a number"),

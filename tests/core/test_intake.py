@@ -53,7 +53,7 @@ def nested(depth):
 @pytest.mark.parametrize(
     ("kind", "event", "cause"),
     [
-        ("context", [], "should be an object"),
+        ("context", [], "should be a JSON object"),
         ("context", {"id": ""}, "id: "),
         ("context", {"id": True}, "id: "),
         ("context", {"id": "x", "features": [1]}, "features: should hold names"),

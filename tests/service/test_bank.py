@@ -19,6 +19,7 @@ def test_shards_never_hold_more_than_the_budget_however_late_their_mail(seed):
     bank, tallies, grants = Bank.open(shards[0]), [[] for _ in shards], [[] for _ in shards]
     for step in range(600):
         shard = draw.choices(shards, [1, 1, 1, 5])[0]
+        shard.advance(step)
         match draw.randrange(5):
             case 0:
                 shard.decide([Intake(shared).context({"id": f"{step}-{n}"}) for n in range(draw.randrange(5))])
@@ -29,13 +30,13 @@ def test_shards_never_hold_more_than_the_budget_however_late_their_mail(seed):
             case 3 if grants[shard.number]:
                 shard.accept(grants[shard.number].pop(0))
             case 4:
-                bank.note(tallies[shard.number][:2], step)
+                bank.note(shards[0], tallies[shard.number][:2])
                 del tallies[shard.number][:2]
                 for number, grant in bank.plan(shards[0]).items():
                     bank.record(number, grant)
                     grants[number].append(grant)
         assert sum(shard.ledger.limit["usd"] for shard in shards) <= to_units(shared.budgets["usd"])
-        assert min(shard.ledger.left()["usd"] for shard in shards) >= 0
+        assert all(own.spent["usd"] + own.reserved["usd"] <= own.limit["usd"] for own in (s.ledger for s in shards))
     assert sum(shard.ledger.spent["usd"] for shard in shards) > 0  # even where an even part would buy nothing
 
 

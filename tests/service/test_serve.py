@@ -54,12 +54,13 @@ def test_every_series_is_exported_from_the_start_and_names_stay_text(start, tmp_
     odd = 'say "hi"\\\n{x}'
     path = tmp_path / "campaign.toml"
     path.write_text(
-        'name = "m"\nhorizon = 9\nvalues = {v = [0, 1]}\nconstraints = [{of = "v", at_most = 1}]\n'
+        'name = "m"\nperiod = "1d"\nvalues = {v = [0, 1]}\nconstraints = [{of = "v", at_most = 1}]\n'
         '[budgets]\nusd = 1\n[actions."say \\"hi\\"\\\\\\n{x}"]\n'
     )
     samples = start(path, "--bus", tmp_path / "bus.db").ready().samples()
+    learned = {"satchel_regret_low", "satchel_regret_high"}  # no number would be a bound before the first solves
     ours = [sample for sample in samples if sample.name.startswith("satchel_")]
-    assert {re.sub("_(bucket|count|sum)$", "", sample.name) for sample in ours} == {s.name for s in CATALOGUE}
+    assert {re.sub("_(bucket|count|sum)$", "", sample.name) for sample in ours} == {s.name for s in CATALOGUE} - learned
     assert {sample.labels["campaign"] for sample in ours} == {"m"}
     assert {sample.labels["action"] for sample in ours if "action" in sample.labels} == {odd, "none"}
 

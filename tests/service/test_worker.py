@@ -14,6 +14,8 @@ from satchel.bus.reading import read_all
 from satchel.bus.sqlite import SqliteBus
 from satchel.contract.events import MAX_EVENT_BYTES
 from satchel.core.status import status_of
+from satchel.offline.recording import journal_items
+from satchel.offline.replaying import replay_recording
 from satchel.service import worker as worker_module
 from satchel.service.readings import Readings
 from satchel.service.recovery import recover
@@ -45,6 +47,12 @@ class Rig:
 
     async def read(self, topic):
         return [json.loads(record.value) for record in await read_all(self.bus, getattr(self.topics, topic))]
+
+    async def replayed(self, given):
+        items = [packed async for packed in journal_items(self.bus, [self.topics.journal], False)]
+        result = replay_recording(given, lambda: items, "the journal")
+        assert result.first_difference is None
+        return [decision.to_dict() for decision in result.decisions]
 
 
 @pytest.fixture
@@ -82,7 +90,7 @@ async def test_bad_events_become_dead_letters_and_their_batch_goes_on(rig):
     }
     await rig.send("contexts", [{"id": "before"}, *bad, {"id": "after"}])
     async with rig.worker():
-        assert rig.readings.dead_letters == {"test.contexts": len(bad), "test.outcomes": 0}
+        assert rig.readings.dead_letters == {"test.contexts": len(bad), "test.outcomes": 0, "test.control": 0}
     assert [decision["id"] for decision in await rig.read("decisions")] == ["before", "after"]
     letters = await rig.read("dead_letters")
     for offset, (letter, cause) in enumerate(zip(letters, bad.values(), strict=True), 1):
@@ -224,9 +232,66 @@ async def test_a_silent_stall_fails_the_health_check_and_forces_a_new_connection
         assert (rig.readings.status.rounds, rig.readings.is_healthy(rig.now)) == (1, True)
 
 
-async def test_an_edited_campaign_is_refused_with_what_changed(rig):
+async def test_orders_last_across_restarts_and_a_bad_one_is_set_aside(rig):
+    async with rig.worker() as worker:
+        for first, order in enumerate(
+            [{"paused": True}, {"paused": False, "budgets": {"usd": "0.5"}}, {"budgets": {"eur": 1}}]
+        ):
+            await rig.send("control", [order])
+            await rig.send("contexts", contexts(1, first))
+            await worker.step()
+    await rig.send("contexts", contexts(1, 3))
+    async with rig.worker() as worker:
+        assert rig.readings.status.budgets == {"usd": 0.5}
+        await rig.send("control", [{"budgets": {"usd": 2000}}])
+        await rig.send("contexts", contexts(1, 4))
+        await worker.step()
+    decisions = await rig.read("decisions")
+    assert [d["reason"] for d in decisions] == ["paused", *["budget_exhausted"] * 3, "policy"]
+    [letter] = await rig.read("dead_letters")
+    assert (letter["topic"], "unknown resource 'eur'" in letter["cause"]) == ("test.control", True)
+    assert await rig.replayed(campaign()) == decisions
+
+
+async def test_an_edited_campaign_keeps_its_ledger_and_open_rounds_and_replays(rig):
+    edit = {"budgets": {"usd": 2000}, "actions": {"b": {"cost": {"usd": 0.1}}}}
+    await rig.send("contexts", [*contexts(5), {"id": "idle", "actions": []}])
+    async with rig.worker():
+        held = rig.readings.status.reserved["usd"]
+    await rig.send("contexts", contexts(5, 5))
+    async with rig.worker(**edit):
+        assert (rig.readings.status.budgets, rig.readings.status.reserved) == ({"usd": 2000}, {"usd": held})
+    await rig.send("outcomes", [{"id": name, "cost": {"usd": 0.25}, "final": True} for name in ("r0", "idle")])
+    async with rig.worker(**edit):
+        assert (rig.readings.status.spent, rig.readings.status.reserved) == ({"usd": 0.5}, {"usd": held - 1})
+    decisions = await rig.read("decisions")
+    assert "a" not in {decision["action"] for decision in decisions[6:]}
+    assert (await rig.read("history"))[-1]["decision"]["probabilities"] == decisions[0]["probabilities"] | {"b": 0}
+    assert await rig.replayed(campaign(**edit)) == decisions
+
+
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        ({"actions": {"a": {"max_cost": {"usd": 2}}}}, "actions.a: cannot change .* under a new name"),
+        ({"budgets": {"usd": 1, "eur": 1}}, "budgets: cannot change .* old resources"),
+        ({"horizon": None, "period": "1d"}, "period: cannot change"),
+    ],
+)
+async def test_an_edit_that_cannot_be_honoured_is_refused_with_the_reason(rig, edit, cause):
     async with rig.worker():
         pass
-    with pytest.raises(BusRefusalError, match="other values for budgets"):
-        async with rig.worker(budgets={"usd": 5}):
+    with pytest.raises(BusRefusalError, match=cause):
+        async with rig.worker(**edit):
             pass
+
+
+async def test_a_changed_number_of_partitions_is_refused_by_old_shards_and_new(rig):
+    async with rig.worker():
+        pass
+    await rig.bus.transact(lambda db: db.execute("INSERT INTO partitions SELECT NULL, topic, 1, 0, 0 FROM partitions"))
+    for shard in (0, 1):
+        job = Assignment(campaign(), Settings.model_construct(), Readings(campaign()), shard, 2)
+        with pytest.raises(BusRefusalError, match="started on 1 partitions, and its topics now have 2"):
+            async with start_worker(rig.bus, job):
+                pass

@@ -1,6 +1,6 @@
 """Recomputes a finished run's books from its topics. It imports nothing of Satchel's.
 
-It expects every window to have closed, and each outcome to carry an outcome_id.
+It expects every window to have closed, and each outcome to carry an outcome_id. A period must be in seconds.
 """
 
 import json
@@ -53,7 +53,7 @@ def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
     by_round = defaultdict(dict)
     for outcome in filter(None, outcomes.values()):
         by_round[outcome["id"]][outcome["outcome_id"]] = outcome
-    spent, at_the_close = Counter(), Counter()
+    spent, at_the_close = Counter(), defaultdict(Counter)
     for closed in history:
         reports = list(by_round[closed["id"]].values())
         prompt = [outcome for outcome in reports if on_time(outcome, closed["decision"])]
@@ -61,7 +61,7 @@ def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
         require(least <= closed["outcome"]["reward"] <= most, f"the reward of {closed['id']} is lost or counted twice")
         spent.update(charge := _charge(campaign, closed["decision"]["action"], reports))
         # Only a cost after the close may pass a budget. One that corrects an assumed cost downwards frees the rest.
-        at_the_close.update(
+        at_the_close[closed["decision"]["time"] // campaign.get("period", 10**12)].update(
             {name: min(amount, charge.get(name, 0)) for name, amount in closed["outcome"]["cost"].items()}
         )
 
@@ -69,9 +69,14 @@ def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
         status["reward"] == sum(closed["outcome"]["reward"] for closed in history), "the reward is not the history's"
     )
     for resource, budget in campaign["budgets"].items():
-        require(status["spent"][resource] == float(spent[resource]), f"the ledger's {resource} is not its own sum")
+        require(
+            status["total_spent"][resource] == float(spent[resource]), f"the ledger's {resource} is not its own sum"
+        )
         require(status["reserved"][resource] == 0, f"some {resource} is still held")
-        require(at_the_close[resource] <= Decimal(str(budget)), f"the budget of {resource} was passed")
+        require(
+            all(period[resource] <= Decimal(str(budget)) for period in at_the_close.values()),
+            f"the budget of {resource} was passed",
+        )
 
 
 def _charge(campaign, action, reports):

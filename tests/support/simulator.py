@@ -10,6 +10,7 @@ import random
 import sys
 import tempfile
 import traceback
+from collections import Counter
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 from unittest import mock
@@ -28,7 +29,7 @@ from satchel.service.topics import ensure_topics
 from satchel.service.worker import Assignment
 from support.auditor import TOPICS, audit, require
 
-WINDOW, STEPS = 30, 12
+WINDOW, PERIOD, STEPS = 30, 60, 12
 
 
 class Faulty:
@@ -59,7 +60,7 @@ class World:
         self.draw, self.bus, self.folder = random.Random(seed), bus, folder
         self.fields = {
             "name": "sim",
-            "horizon": self.draw.choice([30, 60]),
+            **self.draw.choice([{"horizon": 30}, {"horizon": 60}, {"period": PERIOD}]),
             "window": WINDOW,
             "missing_cost": self.draw.choice(["zero", "reserved"]),
             "budgets": {"usd": self.draw.choice([2, 6, 50]), "seats": self.draw.choice([3, 50])},
@@ -78,6 +79,9 @@ class World:
         async with self.opened:
             for _ in range(STEPS):
                 await self.send_contexts()
+                if self.draw.random() < 0.1:
+                    order = json.dumps({"paused": self.draw.random() < 0.3}).encode()
+                    await self.bus.send(Partition("sim.control", 0), [(None, order)])
                 for _ in range(2 * self.shards - 1):  # a shard may fall far behind the others
                     await self.work(self.draw.randrange(self.shards))
                 self.pass_time()
@@ -125,8 +129,13 @@ class World:
             self.workers.pop(shard, None)
             self.readings.withdraw(shard)
         for resource, budget in self.fields["budgets"].items():
-            limits = [int(own.tally.limit[resource]) for own in self.readings.shards.values()]
-            require(sum(limits) <= budget * 10**12, f"the shards hold more than the budget of {resource}")
+            limits = Counter()
+            for own in self.readings.shards.values():
+                limits[own.tally.period] += int(own.tally.limit[resource])
+            require(
+                max(limits.values(), default=0) <= budget * 10**12,
+                f"the shards hold more than the budget of {resource}",
+            )
 
     def pass_time(self):
         self.clock += self.draw.choices([1, 8, 3 * WINDOW, -20], [6, 3, 1, 1])[0]

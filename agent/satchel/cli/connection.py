@@ -50,5 +50,7 @@ async def visit(path: Path, kafka: str | None, bus_file: Path | None, *, create:
             await ensure_topics(bus, campaign, settings.partitions)
         counts = await bus.partition_counts()
         if campaign.topic("journal") not in counts:
-            raise UsageError(f"the campaign {campaign.name!r} has no topics on this bus; start it with `satchel run`")
+            raise UsageError(
+                f"the campaign {campaign.name!r} has no topics that this user may see; start it with `satchel run`"
+            )
         yield Visit(campaign, bus, counts)

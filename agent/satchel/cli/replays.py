@@ -70,7 +70,7 @@ def replay(
         async with visit(campaign, kafka, bus, create=False) as here:
             if not plain:
                 items = [packed async for packed in journal_items(here.bus, here.partitions("journal"), False)]
-                return replaying.replay_recording(here.campaign, items, here.campaign.topic("journal"))
+                return replaying.replay_recording(here.campaign, lambda: items, here.campaign.topic("journal"))
             events = []
             for partitions in map(here.partitions, ("contexts", "outcomes")):
                 by_partition = [await read_all(here.bus, partition) for partition in partitions]

@@ -47,6 +47,9 @@ def run(
     session_timeout: Annotated[
         str | None, typer.Option(metavar="DURATION", help="A worker that is silent for longer loses its shards.")
     ] = None,
+    warm_start: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="From `satchel import`; used at the campaign's first start.")
+    ] = None,
     skip_lost: Annotated[
         bool, typer.Option("--skip-lost", help="Go on although unread input no longer exists.")
     ] = False,
@@ -84,6 +87,7 @@ def run(
                 seed=seed,
                 solve_timeout=solve_timeout,
                 session_timeout=session_timeout,
+                warm_start=warm_start,
                 skip_lost=skip_lost or None,
                 security_protocol=security_protocol,
                 tls_ca=tls_ca,
@@ -110,6 +114,7 @@ def demo(
     metrics: Metrics = "off",
     rounds: Annotated[int, typer.Option(min=100, max=2_000_000, help="Rounds to simulate.")] = 20_000,
     seed: int = 1,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The report to write.")] = Path("satchel-demo.html"),
 ) -> None:
     """Watch the real service learn on simulated traffic with late outcomes."""
     import asyncio
@@ -118,12 +123,21 @@ def demo(
 
     from rich.console import Console
 
+    from satchel.cli.reports import check_writable, write_report
     from satchel.demo import display, traffic
     from satchel.demo.fairness import Fairness
     from satchel.demo.routing import Routing
+    from satchel.offline.report.history import read_history
+    from satchel.offline.report.timeline import Timeline
     from satchel.service.logs import configure_logs
     from satchel.service.settings import Settings
+    from satchel.service.topics import open_bus
 
+    async def history() -> Timeline:
+        async with open_bus(settings) as opened:
+            return await read_history(opened, campaign)
+
+    check_writable(out)
     configure_logs(LogLevel.WARNING, LogFormat.TEXT)
     console = Console(highlight=False)
     world = Routing(rounds, abs(seed)) if scenario is Scenario.ROUTING else Fairness(rounds, abs(seed))
@@ -136,5 +150,7 @@ def demo(
         console.out(f"{world.introduction}\n")
         with display.progress(console, rounds) as show:
             status = asyncio.run(traffic.play(world, campaign, settings, show))
+        timeline = asyncio.run(history())
     console.print(display.comparison(world, status))
+    write_report(timeline, out)
     console.out("Next: `satchel init` writes a campaign of your own.")

@@ -26,6 +26,7 @@ class Input(StrEnum):
 class Topic(StrEnum):
     CONTEXTS = "contexts"
     OUTCOMES = "outcomes"
+    CONTROL = "control"
     DECISIONS = "decisions"
     HISTORY = "history"
     DEAD_LETTERS = "dead-letters"
@@ -113,7 +114,11 @@ def tail(
     asyncio.run(print_all())
 
 
-def _print(records: "Sequence[Record]") -> None:
+def as_lines(records: "Sequence[Record]") -> Iterator[bytes]:
     # In JSON a raw line break can only be spacing, so dropping it changes nothing.
-    sys.stdout.buffer.writelines(b" ".join((record.value or b"null").splitlines()) + b"\n" for record in records)
+    return (b" ".join((record.value or b"null").splitlines()) + b"\n" for record in records)
+
+
+def _print(records: "Sequence[Record]") -> None:
+    sys.stdout.buffer.writelines(as_lines(records))
     sys.stdout.buffer.flush()

@@ -6,6 +6,7 @@ import tomllib
 from typing import Annotated, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     Field,
     ValidationError,
@@ -16,6 +17,7 @@ from satchel.contract.amounts import MAX_AMOUNT
 from satchel.contract.goals import REWARD, Constraint, Objective
 from satchel.contract.learner import LearnerSettings
 from satchel.contract.paper import PaperConstants
+from satchel.contract.periods import period_name, zone_name
 from satchel.contract.problems import explain, shown, unknown
 from satchel.contract.tables import Amount, Count, Name, Number, Seconds, Table, TopicName, lower
 from satchel.contract.text import read_lines
@@ -23,7 +25,7 @@ from satchel.contract.text import read_lines
 NO_ACTION = "none"
 MAX_ACTIONS = 1000
 MAX_RESOURCES = 1000
-MAX_VALUES = 100
+MAX_GOALS = 100
 MAX_FILE_BYTES = 4 << 20
 
 
@@ -38,6 +40,7 @@ class Action(Table):
     max_cost: dict[Name, Amount] = Field(
         {}, description="Known only afterwards: this much is reserved, and the mean is learned."
     )
+    retired: bool = Field(False, description="Never taken. An action removed from a running campaign becomes so.")
 
     @classmethod
     def _unknown_key(cls, key: str) -> str:
@@ -56,6 +59,7 @@ class Topics(Table):
 
     contexts: TopicName | None = None
     outcomes: TopicName | None = None
+    control: TopicName | None = None
     decisions: TopicName | None = None
     history: TopicName | None = None
     dead_letters: TopicName | None = None
@@ -68,6 +72,10 @@ class Campaign(Table):
 
     name: TopicName = Field(description="Names the topics and labels the metrics.")
     horizon: Count | None = Field(None, description="The rounds that the budgets must last.")
+    period: Annotated[str | None, BeforeValidator(period_name)] = Field(
+        None, description="In place of a horizon: the budgets renew this often, as in 1h, 1d, 1w or 1mo."
+    )
+    time_zone: Annotated[str, AfterValidator(zone_name)] = Field("UTC", description="Where the periods begin.")
     max_reward: Number = Field(1.0, description="The highest reward of one round.")
     min_reward: Number = Field(0.0, description="The lowest reward of one round.")
     window: Seconds = Field(600.0, description="How long a decision waits for its outcomes.")
@@ -75,16 +83,20 @@ class Campaign(Table):
     missing_cost: Annotated[Literal["zero", "reserved"], BeforeValidator(lower)] = Field(
         "zero", description="What a max_cost that was never reported is charged when its round closes."
     )
+    reserve: Annotated[Literal["max", "expected"], BeforeValidator(lower)] = Field(
+        "max", description="What open rounds hold: each its max_cost, or together a high quantile of their cost."
+    )
+    overshoot_risk: float = Field(0.01, ge=1e-9, le=0.25, description="For expected: the chance of passing a budget.")
     max_age: Seconds | None = Field(None, description="Older contexts get none, with the reason expired.")
     memory: Count = Field(200_000, description="At least this many closed rounds are remembered by id.")
     max_open: Count = Field(2_000_000, description="With this many windows open, contexts get none.")
     budgets: dict[Name, Amount] = Field({}, max_length=MAX_RESOURCES, description="By resource.")
     actions: dict[Name, Action] = Field(min_length=1, max_length=MAX_ACTIONS, description="By name.")
     values: dict[Name, tuple[Number, Number]] = Field(
-        {}, max_length=MAX_VALUES, description="By name: the lowest and highest that one round reports."
+        {}, max_length=MAX_GOALS, description="By name: the lowest and highest that one round reports."
     )
     objective: Objective | None = Field(None, description="What to maximise in place of the reward.")
-    constraints: list[Constraint] = Field([], max_length=MAX_VALUES)
+    constraints: list[Constraint] = Field([], max_length=MAX_GOALS)
     learner: LearnerSettings = LearnerSettings()
     topics: Topics = Topics()
 
@@ -94,8 +106,10 @@ class Campaign(Table):
             raise ValueError(f"max_reward: must be above min_reward, which is {self.min_reward:g}")
         if not min(self.min_reward, 0) <= self.default_reward <= max(self.max_reward, 0):
             raise ValueError("default_reward: must lie between min_reward and max_reward")
-        if self.budgets and self.horizon is None:
-            raise ValueError("horizon: is missing; add the number of rounds that the budgets must last")
+        if self.budgets and self.horizon is None and self.period is None:
+            raise ValueError('horizon: is missing; add the rounds that the budgets must last, or a period such as "1d"')
+        if self.horizon and self.period:
+            raise ValueError("period: budgets either renew or last for a horizon; remove one of the two")
         if NO_ACTION in self.actions:
             raise ValueError(f"actions.{NO_ACTION}: always exists and costs nothing; remove or rename it")
         limits = self.limits
@@ -136,6 +150,8 @@ class Campaign(Table):
                 if rule.action not in (*self.actions, NO_ACTION):
                     raise ValueError(f"learner.policies.{number}: {unknown('action', rule.action, self.actions)}")
         if self.learner.solver == "paper":
+            if self.period:
+                raise ValueError('learner.solver: the paper needs a horizon; with a period, use solver = "descent"')
             self.paper_constants().check()
         return self
 
@@ -165,17 +181,17 @@ class Campaign(Table):
         named = [self.learner.oracle or "", self.objective.function or "" if self.objective else ""]
         return {name for name in named if ":" in name}
 
+    @property
+    def shape(self) -> object:
+        """Campaigns of the same shape can serve each other's policies."""
+        learned = [(name, sorted(action.max_cost)) for name, action in self.actions.items()]
+        return learned, self.quantities, self.learner, [each.of for each in self.constraints], self.objective
+
     def paper_constants(self) -> PaperConstants:
         costs = [action.cost | action.max_cost for action in self.actions.values()]
         dearest = {resource: max(amounts.get(resource, 0) for amounts in costs) for resource in self.budgets}
         budgets = [self.budgets[resource] / cost for resource, cost in dearest.items() if cost]
-        return PaperConstants(len(self.actions) + 1, budgets, self.horizon or 0, self.learner)
-
-    @classmethod
-    def _unknown_key(cls, key: str) -> str:
-        if key == "period":
-            return "period: budgets that renew are not available; set horizon to the rounds they must last"
-        return unknown("key", key, cls.model_fields)
+        return PaperConstants(len(self.actions) + 1, budgets, self.horizon or 1, self.learner)
 
     def cautions(self) -> list[str]:
         """What is valid, but unlikely to be meant."""

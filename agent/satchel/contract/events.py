@@ -49,6 +49,7 @@ class Reason(StrEnum):
     NO_ACTION_ALLOWED = "no_action_allowed"
     EXPIRED = "expired"
     HORIZON_REACHED = "horizon_reached"
+    PAUSED = "paused"
     TOO_MANY_OPEN = "too_many_open"
     REPEATED = "repeated"
 
@@ -93,6 +94,13 @@ class Outcome(_Event):
         return spellings[text]
 
 
+class Control(_Event):
+    """An order to a running campaign. It names a state and not a step, so sending it twice does no harm."""
+
+    budgets: dict[str, Annotated[float, Field(ge=0, le=MAX_AMOUNT)]] = Field({}, description="New whole amounts.")
+    paused: bool | None = None
+
+
 class DecisionEvent(_Event):
     """The action chosen for a context."""
 
@@ -114,6 +122,18 @@ class SummedOutcome(_Event):
     closed_by: Literal["final", "window", "decision"]
 
 
+class Standing(_Event):
+    """The whole campaign's figures, as its metrics showed them."""
+
+    time: float
+    rounds: int
+    budgets: dict[str, float]
+    prices: dict[str, float]
+    regret: float
+    regret_low: float | None
+    regret_high: float | None
+
+
 class HistoryEvent(_Event):
     """One closed round."""
 
@@ -125,6 +145,7 @@ class HistoryEvent(_Event):
     context: Context
     decision: DecisionEvent
     outcome: SummedOutcome
+    standing: Standing | None = Field(None, description="On one event now and then, for reports.")
 
 
 class DeadLetter(_Event):

@@ -8,12 +8,13 @@ from typing import Any
 from pydantic import BaseModel
 
 from satchel.contract.campaign import Campaign
-from satchel.contract.events import Context, DeadLetter, DecisionEvent, HistoryEvent, Outcome
+from satchel.contract.events import Context, Control, DeadLetter, DecisionEvent, HistoryEvent, Outcome
 
 # By topic: the schema's name, its model, and what Satchel does with the topic.
 _CHANNELS: dict[str, tuple[str, type[BaseModel], str]] = {
     "contexts": ("context", Context, "receive"),
     "outcomes": ("outcome", Outcome, "receive"),
+    "control": ("control", Control, "receive"),
     "decisions": ("decision", DecisionEvent, "send"),
     "history": ("history", HistoryEvent, "send"),
     "dead-letters": ("dead-letter", DeadLetter, "send"),

@@ -10,7 +10,18 @@ from satchel.contract.problems import shown, unknown
 from satchel.contract.times import parse_duration
 
 # TOML puts a key into the last table opened, so these are easily misplaced.
-_CAMPAIGN_KEYS = ("horizon", "max_reward", "min_reward", "window", "default_reward", "missing_cost", "max_age")
+_CAMPAIGN_KEYS = (
+    "horizon",
+    "period",
+    "time_zone",
+    "max_reward",
+    "min_reward",
+    "window",
+    "default_reward",
+    "missing_cost",
+    "reserve",
+    "max_age",
+)
 
 
 def code_name(name: str) -> str:
@@ -61,6 +72,7 @@ class Table(BaseModel):
         recognised = {}
         for typed, value in table.items():
             key = re.sub(r"[- ]", "_", str(typed).strip().lower())
+            key = {"timezone": "time_zone"}.get(key, key)
             if key not in cls.model_fields:
                 raise ValueError(cls._unknown_key(str(typed)))
             if key in recognised:

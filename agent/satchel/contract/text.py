@@ -3,6 +3,7 @@
 import codecs
 import io
 from collections.abc import Iterator
+from functools import partial
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -23,14 +24,19 @@ def _encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def read_lines(source: io.BufferedReader) -> Iterator[str]:
-    """Each line without its end. A code page cannot be told from its bytes, so it is refused, not guessed."""
-    encoding = _encoding(source.peek(4)[:4])
-    number = 0
+def read_lines(source: io.BufferedReader, code_page: str | None = None, longest: int = -1) -> Iterator[str]:
+    """Each line without its end. A code page cannot be told from its bytes, so unless named it is refused."""
+    head, number = source.peek(4)[:4], 0
+    encoding = _encoding(head)
+    if code_page and encoding == "utf-8" and not head.startswith(codecs.BOM_UTF8):
+        encoding = code_page
     try:
-        for line in io.TextIOWrapper(source, encoding, errors="surrogateescape"):
-            line.encode()  # fails on the bytes that were escaped
+        for line in iter(partial(io.TextIOWrapper(source, encoding, errors="surrogateescape").readline, longest), ""):
+            if not line.isascii():
+                line.encode()  # fails on the bytes that were escaped
             number += 1
+            if len(line) == longest:
+                raise ValueError(f"line {number} is longer than {longest:,} characters")
             yield line.rstrip("\n").lstrip("\ufeff")
     except UnicodeError:
         raise ValueError(f"line {number + 1} is not {encoding.upper()} text; save the file as UTF-8") from None

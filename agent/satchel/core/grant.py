@@ -9,6 +9,9 @@ class Grant(msgspec.Struct, frozen=True):
     """A limit below what the shard has used takes back only the rest; its next tally says how much that was."""
 
     serial: int
+    whole: dict[str, float]  # the campaign's budgets
+    paused: bool
+    period: float  # the start of the one that the rest is for
     limit: Units
     # The shard paces itself as if these were a whole campaign's.
     budgets: list[float]
@@ -17,5 +20,5 @@ class Grant(msgspec.Struct, frozen=True):
 
 
 def opening(budgets: dict[str, int], shards: int) -> dict[str, int]:
-    """What a shard holds before its first grant. Half is kept back, to go at once to where the traffic is."""
+    """What a shard holds before its first grant of a period. Half is kept back, to go to where the traffic is."""
     return {resource: units // (2 * shards) if shards > 1 else units for resource, units in budgets.items()}

@@ -7,37 +7,35 @@ from itertools import accumulate
 import numpy as np
 
 from satchel.contract.amounts import to_units
-from satchel.core.ledger import Ledger
 from satchel.learning.arrays import Bools, Ints
 
+Needs = Sequence[Mapping[str, int]]  # by action and resource
 
-def requirements(ledger: Ledger, room: Sequence[Mapping[str, float]]) -> list[dict[str, int]]:
+
+def requirements(needs: Needs, room: Sequence[Mapping[str, float]]) -> Needs:
     """The units that must be left for each action to fit. `room` is what it must leave free beyond its own needs."""
-    required = [terms.needed for terms in ledger.terms[:-1]]
-    for action, amounts in enumerate(room):
-        if amounts:
-            required[action] = {
-                name: units + to_units(amounts.get(name, 0)) for name, units in required[action].items()
-            }
-    return required
+    return [
+        {name: units + to_units(amounts.get(name, 0)) for name, units in own.items()} if amounts else own
+        for own, amounts in zip(needs, room, strict=True)
+    ]
 
 
 class Guard:
     """A view of the ledger at one moment."""
 
-    def __init__(self, ledger: Ledger, required: Sequence[Mapping[str, int]]) -> None:
-        self._terms = ledger.terms
+    def __init__(self, left: Mapping[str, int], needs: Needs, required: Needs) -> None:
+        self._needs = needs
         # How much of each resource can go before some action that fits now no longer does.
         self._slack: dict[str, int] = {}
-        left, slack, fits = ledger.left(), self._slack, []
-        for needs in required:
-            for resource, units in needs.items():
+        slack, fits = self._slack, []
+        for own in required:
+            for resource, units in own.items():
                 if units > left[resource]:
                     fits.append(False)
                     break
             else:
                 fits.append(True)
-                for resource, units in needs.items():
+                for resource, units in own.items():
                     if resource not in slack or left[resource] - units < slack[resource]:
                         slack[resource] = left[resource] - units
         self.fits: Bools = np.array(fits)
@@ -47,14 +45,14 @@ class Guard:
         if len(actions) == 1:
             return 1
         used = dict.fromkeys(self._slack, 0)
-        for terms, count in zip(self._terms, np.bincount(actions).tolist(), strict=False):
+        for own, count in zip(self._needs, np.bincount(actions).tolist(), strict=False):
             if count:
-                for resource, units in terms.needed.items():
+                for resource, units in own.items():
                     used[resource] += units * count
         valid = len(actions)
         for resource, slack in self._slack.items():
             if used[resource] > slack:
-                needed = [terms.needed.get(resource, 0) for terms in self._terms]
+                needed = [*(own.get(resource, 0) for own in self._needs), 0]
                 running = list(accumulate(needed[action] for action in actions.tolist()))
                 valid = min(valid, bisect_right(running, slack) + 1)
         return valid

@@ -22,6 +22,7 @@ from satchel.contract.events import (
     MAX_ID_LENGTH,
     MAX_VALUES,
     Context,
+    Control,
     Final,
     Outcome,
 )
@@ -80,7 +81,7 @@ class Intake:
     def __init__(self, campaign: Campaign) -> None:
         self._actions = dict.fromkeys([*campaign.actions, NO_ACTION]).keys()
         self._resources = campaign.limits.keys()
-        self._values = campaign.values
+        self._values, self._budgets = campaign.values, campaign.budgets
         self._rewards = campaign.min_reward, campaign.max_reward
 
     def context(self, event: object) -> Request:
@@ -161,6 +162,14 @@ class Intake:
             if report.values:
                 self._check_values(report.values)
 
+    def control(self, event: object) -> Control:
+        control = _validated(event, Control)
+        if not control.budgets and control.paused is None:
+            raise BadEventError('the event should have "budgets" or "paused"')
+        if stray := [resource for resource in control.budgets if resource not in self._budgets]:
+            raise BadEventError(f"budgets: {unknown('resource', stray[0], self._budgets)}")
+        return control
+
     def _check_values(self, values: dict[str, float]) -> None:
         for name, number in values.items():
             if name not in self._values:
@@ -204,7 +213,7 @@ def _validated(event: object, model: type[Model]) -> Model:
     elif isinstance(event, model):
         event = dict(event)  # checked again, as a model's fields can be assigned to
     if not isinstance(event, Mapping):
-        raise BadEventError(f"the event should be an object with an id, not {shown(event)}")
+        raise BadEventError(f"the event should be a JSON object, not {shown(event)}")
     try:
         return model.model_validate(dict(event))
     except ValidationError as error:

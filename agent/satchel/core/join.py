@@ -9,7 +9,7 @@ the watermark passes the end of the window; with both closed, the round goes to 
 
 from collections import Counter, deque
 from collections.abc import Iterable, Sequence
-from itertools import islice, takewhile
+from itertools import chain, islice, takewhile
 from zlib import crc32
 
 import msgspec
@@ -18,8 +18,9 @@ import numpy as np
 from satchel.contract.amounts import UNITS_PER_ONE, to_units
 from satchel.contract.campaign import Campaign
 from satchel.core.intake import Report
-from satchel.core.ledger import Ledger
+from satchel.core.ledger import Books, Ledger
 from satchel.core.rounds import Choice, ClosedBy, ClosedRound, Mark, Receipt, Receipts, Round
+from satchel.core.timing import Timing
 from satchel.learning.arrays import Floats
 
 MAX_WAITING_OUTCOMES = 100_000
@@ -36,7 +37,6 @@ class Waiting(msgspec.Struct, array_like=True, gc=False):
 
 class Totals(msgspec.Struct, gc=False):
     turns: list[int]  # decisions, by action
-    unreported: list[int]  # open cost sides with no report yet, by action
     closed_sums: dict[str, float] = {}  # of the costs and values, where a goal needs them
     rounds: int = 0
     released: int = 0  # holds that have ended
@@ -57,6 +57,7 @@ class JoinState(msgspec.Struct):
     reported: dict[str, dict[str, str]]
     receipts: Receipts
     waiting: dict[str, Waiting]
+    timing: Timing | None
 
 
 def _added(sums: dict[str, float], more: dict[str, float]) -> dict[str, float]:
@@ -71,13 +72,14 @@ def _load(reports: Iterable[Report]) -> Counter[str]:
 
 
 class Join:
-    def __init__(self, campaign: Campaign, ledger: Ledger) -> None:
-        self._ledger, self._window, self._default_reward = ledger, campaign.window, campaign.default_reward
+    def __init__(self, campaign: Campaign, books: Books) -> None:
+        self._books, self._window, self._default_reward = books, campaign.window, campaign.default_reward
         self._none = len(campaign.actions)
         self._has_goals = bool(campaign.values or campaign.objective or campaign.constraints)
-        self.totals = Totals([0] * (self._none + 1), [0] * (self._none + 1))
+        self.totals = Totals([0] * (self._none + 1))
         self.open: dict[str, Round] = {}  # oldest first
         self.receipts = Receipts(campaign.memory)
+        self.timing = Timing(campaign.window) if campaign.reserve == "expected" else None
         self._waiting: dict[str, Waiting] = {}  # oldest first
         self._waiting_load: Counter[str] = Counter()
         # The oldest rounds, some closed since. They are taken many at a time, as each look scans past deleted entries.
@@ -110,8 +112,10 @@ class Join:
 
     def begin(self, choices: Sequence[Choice]) -> None:
         """Open the windows of decisions that the ledger has booked."""
-        turns, unreported, open_rounds, none = self.totals.turns, self.totals.unreported, self.open, self._none
+        turns, unreported, open_rounds, none = self.totals.turns, self._books.current.unreported, self.open, self._none
         self.totals.rounds += len(choices)
+        if self.timing and choices:
+            self.timing.note_rounds(choices[0].time, [choice.action for choice in choices if choice.action != none])
         for choice in choices:
             action = choice.action
             if action == none:
@@ -146,9 +150,18 @@ class Join:
                     continue
             totals.outcomes += 1
             if isinstance(seen, Round):
+                if self.timing and report.cost:
+                    self._note_delay(self.timing, seen.choice, report.cost, now)
                 self._add(report, seen)
             else:
                 self._add_late(report, seen)
+
+    def _note_delay(self, timing: Timing, choice: Choice, cost: dict[str, float], now: float) -> None:
+        held = self._books.current.terms[choice.action].held
+        shares = (
+            min(amount * UNITS_PER_ONE / held[resource], 1) for resource, amount in cost.items() if resource in held
+        )
+        timing.note_cost(choice.time, now, max(shares, default=0))
 
     def _add(self, report: Report, current: Round) -> None:
         reward, cost, final = report.reward, report.cost, report.final
@@ -160,45 +173,46 @@ class Join:
                 self.totals.earned += reward
             if report.values is not None:
                 current.values = _added(current.values or {}, report.values) or None
+        ledger = self._books.of(current.choice.time)
         if cost and current.cost_closed:
-            self._charge_closed_side(cost, current)
+            self._charge_closed_side(cost, current, ledger)
         elif cost:
             action = current.choice.action
             if current.reported is None:
                 current.reported = {}
-                self.totals.unreported[action] -= 1
-            self._ledger.charge(action, cost, current.reported)
+                ledger.unreported[action] -= 1
+            ledger.charge(action, cost, current.reported)
         if final is True or final == "reward":
             current.reward_closed = True
         if final is True or final == "cost":
-            self._close_cost_side(current)
+            self._close_cost_side(current, ledger)
         if current.reward_closed and current.cost_closed:
             del self.open[report.id]
             self._close(current, "final")
 
-    def _charge_closed_side(self, cost: dict[str, float], current: Round) -> None:
+    def _charge_closed_side(self, cost: dict[str, float], current: Round, ledger: Ledger) -> None:
         self.totals.late_costs += 1
         current.reported = reported = current.reported or {}
         for resource, amount in cost.items():
             units = to_units(amount)
-            self._ledger.charge_late(current.choice.action, resource, units, reported)
+            ledger.charge_late(current.choice.action, resource, units, reported)
             reported[resource] = reported.get(resource, 0) + units
 
     def _add_late(self, report: Report, receipt: Receipt) -> None:
         self.totals.late_rewards += report.reward is not None or bool(report.values)
         self.totals.late_costs += bool(report.cost)
         for resource, amount in (report.cost or {}).items():
-            self._ledger.charge_late(receipt.action, resource, to_units(amount), receipt.reported)
+            self._books.of(receipt.time).charge_late(receipt.action, resource, to_units(amount), receipt.reported)
             if resource not in receipt.reported:
                 receipt.reported += (resource,)
 
-    def _close_cost_side(self, current: Round) -> None:
+    def _close_cost_side(self, current: Round, ledger: Ledger) -> None:
         if not current.cost_closed:
             current.cost_closed = True
             totals, action = self.totals, current.choice.action
             if current.reported is None:
-                totals.unreported[action] -= 1
-            if self._ledger.release(action, current.reported or {}):
+                ledger.unreported[action] -= 1
+            if ledger.release(action, current.reported or {}):
                 totals.released += 1
                 totals.held_rounds += totals.rounds - current.choice.number
 
@@ -209,7 +223,7 @@ class Join:
             self.totals.earned += reward
         self.totals.closed_reward += reward
         reported: tuple[str, ...] = ()
-        if assumed := self._ledger.terms[choice.action].assumed:
+        if assumed := self._books.current.terms[choice.action].assumed:
             reported, charged = tuple(charged), assumed | charged
         cost = {}
         for resource in charged:
@@ -239,6 +253,8 @@ class Join:
 
     def close_windows(self, watermark: float) -> None:
         """Every outcome sent before `watermark` has been observed."""
+        if self.timing:
+            self.timing.advance(watermark)
         started_by, oldest = watermark - self._window, self._oldest
         while oldest or self.open:
             if not oldest:
@@ -247,7 +263,7 @@ class Join:
                 return
             ended = oldest.popleft()
             if self.open.get(ended.choice.id) is ended:
-                self._close_cost_side(ended)
+                self._close_cost_side(ended, self._books.of(ended.choice.time))
                 self._close(self.open.pop(ended.choice.id), "window")
                 self.totals.expired_windows += 1
 
@@ -272,12 +288,25 @@ class Join:
             for round_id, current in self.open.items()
             if current.reported
         }
-        return JoinState(self.totals, rounds, reported, self.receipts, self._waiting)
+        return JoinState(self.totals, rounds, reported, self.receipts, self._waiting, self.timing)
 
     def restore(self, state: JoinState) -> None:
+        """The state may be from before an edit."""
+        state.receipts.capacity = self.receipts.capacity
         self.totals, self.receipts, self._waiting = state.totals, state.receipts, state.waiting
+        if added := self._none - (was_none := len(self.totals.turns) - 1):
+            self.totals.turns[-1:-1] = [0] * added
+            for choice in (current.choice for current in state.open):
+                choice.probabilities = choice.probabilities[:-8] + bytes(8 * added) + choice.probabilities[-8:]
+            for receipt in chain(self.receipts.newer.values(), self.receipts.older.values()):
+                receipt.action += added * (receipt.action == was_none)
         self.open = {current.choice.id: current for current in state.open}
         self._oldest.clear()
+        if self.timing and state.timing and state.timing.window == self._window:
+            self.timing = state.timing
+        elif self.timing:
+            for choice in (current.choice for current in state.open):
+                self.timing.note_rounds(choice.time, [choice.action])
         for round_id, amounts in state.reported.items():
             self.open[round_id].reported = {resource: int(units) for resource, units in amounts.items()}
         self._waiting_load = _load(report for waiting in self._waiting.values() for report in waiting.reports)

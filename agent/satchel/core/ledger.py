@@ -1,4 +1,4 @@
-"""The books of one shard, in exact integer units.
+"""The books of one shard and period, in exact integer units.
 
 The rules, for each resource of a round:
 - A fixed cost is spent when the action is decided. A max_cost is reserved then.
@@ -28,10 +28,12 @@ class Terms(msgspec.Struct, frozen=True):
 
 
 class LedgerState(msgspec.Struct):
+    start: float
     limit: Units
     spent: Units
     reserved: Units
     overruns: dict[str, int]
+    unreported: list[int]
 
 
 def _units(amounts: Mapping[str, float]) -> dict[str, int]:
@@ -48,19 +50,20 @@ class Ledger:
         charge_missing = campaign.missing_cost == "reserved"
         self.terms = [_terms(action.cost, action.max_cost, charge_missing) for action in campaign.actions.values()]
         self.terms.append(_terms({}, {}, charge_missing))  # none
+        self.start = 0.0  # it has the rounds decided from this time on
+        self.unreported = [0] * len(self.terms)  # open cost sides with no report yet, by action
         self.limit = _units(campaign.limits)
         self.spent = dict.fromkeys(self.limit, 0)
         self.reserved = dict.fromkeys(self.limit, 0)
         self.overruns = dict.fromkeys(self.limit, 0)  # reports beyond what was set aside for them
 
-    def left(self) -> dict[str, int]:
-        return {name: limit - self.spent[name] - self.reserved[name] for name, limit in self.limit.items()}
-
-    def move_limit(self, wanted: Mapping[str, int]) -> None:
-        """Up to any amount, and down no further than what is used."""
-        for resource, units in wanted.items():
-            used = self.spent[resource] + self.reserved[resource]
-            self.limit[resource] = max(units, min(used, self.limit[resource]))
+    def take_over(self, other: "Ledger") -> None:
+        """Add another period's books to these, and leave them empty."""
+        for own, more in ((self.spent, other.spent), (self.reserved, other.reserved), (self.overruns, other.overruns)):
+            for resource in own:
+                own[resource], more[resource] = own[resource] + more[resource], 0
+        self.unreported = [own + more for own, more in zip(self.unreported, other.unreported, strict=True)]
+        other.unreported = [0] * len(self.terms)
 
     def commit_to(self, counts: Sequence[int]) -> None:
         """Book this many decisions for each action."""
@@ -108,10 +111,35 @@ class Ledger:
         self.overruns[resource] += extra > 0
 
     def state(self) -> LedgerState:
-        return LedgerState(as_text(self.limit), as_text(self.spent), as_text(self.reserved), dict(self.overruns))
+        return LedgerState(
+            self.start,
+            as_text(self.limit),
+            as_text(self.spent),
+            as_text(self.reserved),
+            dict(self.overruns),
+            self.unreported,
+        )
 
     def restore(self, state: LedgerState) -> None:
         self.limit |= from_text(state.limit)
         self.spent |= from_text(state.spent)
         self.reserved |= from_text(state.reserved)
         self.overruns |= state.overruns
+        self.start, self.unreported = state.start, state.unreported + [0] * (len(self.terms) - len(state.unreported))
+
+
+class Books:
+    """A cost belongs to the period of its decision. Without periods, every round is in `current`."""
+
+    def __init__(self, campaign: Campaign) -> None:
+        self.every = self.current, self.previous, self.earlier = Ledger(campaign), Ledger(campaign), Ledger(campaign)
+
+    def of(self, time: float) -> Ledger:
+        if time >= self.current.start:
+            return self.current
+        return self.previous if time >= self.previous.start else self.earlier
+
+    def turn_over(self, previous_start: float, start: float) -> None:
+        self.earlier.take_over(self.previous)
+        (self.previous if self.current.start == previous_start else self.earlier).take_over(self.current)
+        self.previous.start, self.current.start = previous_start, start

@@ -5,15 +5,14 @@ open rounds hold their max_cost, and where those holds would take all that is le
 room to the rounds that earn most for it.
 """
 
+import math
 import warnings
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
-from satchel.contract.amounts import from_units
 from satchel.core.join import Join
-from satchel.core.ledger import Ledger
 from satchel.learning.arrays import Floats
 from satchel.learning.goal import Standing
 from satchel.learning.policy import Policy
@@ -38,6 +37,16 @@ class Outlook(NamedTuple):
 
     budgets: Floats
     horizon: float | None
+    first_round: int = 0  # of the period
+    stale_at: float = math.inf  # in a period, the time by which it must be looked at again
+
+
+class Exposure(NamedTuple):
+    """The period's books, by resource, and its open rounds by the policy's actions."""
+
+    spent: Floats
+    open_rounds: Floats
+    held: Floats | None  # where that is a quantile, and not their worst case
 
 
 class Pace(msgspec.Struct, frozen=True):
@@ -52,37 +61,44 @@ class Pace(msgspec.Struct, frozen=True):
     used: list[float]  # spent, or expected of open rounds
     released: int
     held_rounds: int
-    room: list[dict[str, float]] = []  # by action: what it must leave free for cheaper ones
+    room: dict[str, dict[str, float]] = {}  # by action: what it must leave free for cheaper ones
+    stale_at: float = math.inf
+    progress: float = 0.0  # the share of the rounds that had been played
 
     @classmethod
     def initial(cls, resources: int) -> "Pace":
         return cls(Steering.initial(resources), [0.0] * resources, 0.0, 0, 0, [0.0] * resources, 0, 0)
 
 
-def renew(pace: Pace, problem: Problem, policy: Policy, ledger: Ledger, join: Join, outlook: Outlook) -> Pace:
+def renew(pace: Pace, problem: Problem, policy: Policy, exposure: Exposure, join: Join, outlook: Outlook) -> Pace:
     totals, rounds = join.totals, join.totals.rounds
     # A campaign with no horizon makes up for its past over as many rounds again.
     budgets, horizon = outlook.budgets, outlook.horizon or rounds + max(rounds, 1000)
     if rounds >= horizon:  # a shard may yet be granted more
-        return msgspec.structs.replace(pace, due_at=rounds + min(max(rounds - int(horizon), 10), MAX_RENEWAL_ROUNDS))
+        return msgspec.structs.replace(
+            pace, due_at=rounds + min(max(rounds - int(horizon), 10), MAX_RENEWAL_ROUNDS), stale_at=outlook.stale_at
+        )
     rounds_left = horizon - rounds
     interval = min(max(int(RENEWAL_SHARE * min(rounds, rounds_left)), MIN_RENEWAL_ROUNDS), MAX_RENEWAL_ROUNDS)
     # A brief stretch, as between two quick solves, is noisy and counts for less.
     smoothing = SMOOTHING * min((rounds - pace.renewed_at) / interval, 1)
 
-    open_rounds = np.array(totals.unreported[: problem.actions], float)
+    spent, open_rounds, held = exposure
     expected = open_rounds @ policy.mean_learned_cost
-    spent = np.array([from_units(units) for units in ledger.spent.values()])
     used = spent + expected
     available = np.maximum(budgets - used, 0)
-    rates = _spending_rates(budgets, horizon, available, open_rounds @ problem.max_cost - expected, rounds_left)
+    stranded = np.maximum((open_rounds @ problem.max_cost if held is None else held) - expected, 0)
+    rates = _spending_rates(budgets, horizon - outlook.first_round, available, stranded, rounds_left)
 
     delay = pace.delay
     if released := totals.released - pace.released:
         delay += (smoothing if delay else 1) * ((totals.held_rounds - pace.held_rounds) / released - delay)
     # Until the first hold ends, all that is known is that they last at least as long as the campaign has.
     holding_rates = np.maximum(budgets - spent, 0) / max(delay or rounds, 1)
-    whole = max(horizon, join.closed_rounds + MIN_CATCH_UP_SHARE * horizon)
+    if held is not None:
+        holding_rates = np.full(len(budgets), np.inf)
+    end = rounds + max(rounds, 1000) if problem.period_seconds else horizon
+    whole = max(end, join.closed_rounds + MIN_CATCH_UP_SHARE * end)
     standing = Standing(join.closed_sums(problem.goal.names) / whole, 1 - join.closed_rounds / whole)
     # What is spent until the next renewal varies by at least this share, so finer prices would be wasted work.
     leeway = min(interval**-0.5, MAX_LEEWAY)
@@ -104,7 +120,9 @@ def renew(pace: Pace, problem: Problem, policy: Policy, ledger: Ledger, join: Jo
         used.tolist(),
         totals.released,
         totals.held_rounds,
-        _room(problem, open_rounds, rounds_left / max(delay, 1)),
+        _room(problem, open_rounds, rounds_left / max(delay, 1)) if held is None else {},
+        outlook.stale_at,
+        (rounds - outlook.first_round) / (horizon - outlook.first_round),
     )
 
 
@@ -118,9 +136,9 @@ def _steer(problem: Problem, policy: Policy, targets: Targets, last: Steering) -
         return Steering.initial(len(problem.resources))
 
 
-def _room(problem: Problem, open_rounds: Floats, delays_left: float) -> list[dict[str, float]]:
+def _room(problem: Problem, open_rounds: Floats, delays_left: float) -> dict[str, dict[str, float]]:
     """Between two releases, one large hold could otherwise take what many small ones were about to need."""
-    room: list[dict[str, float]] = [{} for _ in range(problem.actions)]
+    room: dict[str, dict[str, float]] = {}
     shared = np.count_nonzero(problem.max_cost, axis=0) > 1
     for index in np.flatnonzero(shared).tolist():
         resource, holds = problem.resources[index], problem.max_cost[:, index]
@@ -128,7 +146,9 @@ def _room(problem: Problem, open_rounds: Floats, delays_left: float) -> list[dic
         running = np.concatenate([[0], (holds * open_rounds)[order].cumsum()])
         held_below = running[np.searchsorted(holds[order], holds / 2)]
         for action in np.flatnonzero(held_below).tolist():
-            room[action][resource] = float(min(ROOM_SHARE, delays_left) * held_below[action])
+            room.setdefault(problem.action_names[action], {})[resource] = float(
+                min(ROOM_SHARE, delays_left) * held_below[action]
+            )
     return room
 
 

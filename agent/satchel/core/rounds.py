@@ -59,7 +59,9 @@ class ClosedRound(msgspec.Struct, gc=False):
 
 def examples_of(closed: Iterable[ClosedRound], shard: int) -> list[Example]:
     return [
-        Example(shard, c.action, c.number, done.turn, c.propensity, c.context, done.reward, done.cost, done.values)
+        Example(
+            shard, c.action, c.number, done.turn, c.propensity, c.context, done.reward, done.cost, done.values, c.time
+        )
         for done in closed
         for c in (done.choice,)
     ]

@@ -10,15 +10,20 @@ class Tally(msgspec.Struct, frozen=True):
     shard: int
     grant: int  # the serial of the last one taken
     policy: int
+    period: float  # its start
+    opening: Units  # what it would begin the next with
     limit: Units
     spent: Units
     reserved: Units
+    previous_spent: Units
+    total_spent: Units
     # By resource, in the campaign's order:
     expected: list[float]  # of what is reserved, how much will be spent
     prices: list[float]
     burn: list[float]
+    progress: float
     rounds: int
-    in_horizon: int  # the closed rounds that came before the horizon
+    in_horizon: int  # the closed rounds but for those while paused or past the horizon
     closed_sums: list[float]  # by quantity
     reward: float
     overruns: dict[str, int]
@@ -33,7 +38,8 @@ def tally_of(shard: Shard) -> Tally:
         "expired_windows": totals.expired_windows,
         "outcomes": totals.outcomes,
         "waiting_outcomes": join.waiting_outcomes,
-        "repeated_contexts": shard.repeated_contexts,
+        "repeated_contexts": shard.counts.repeated_contexts,
+        "exploring_decisions": shard.counts.exploring,
         "repeated_outcomes": totals.repeated_outcomes,
         "late_rewards": totals.late_rewards,
         "late_costs": totals.late_costs,
@@ -41,19 +47,24 @@ def tally_of(shard: Shard) -> Tally:
     }
     return Tally(
         shard=shard.number,
-        grant=shard.grant.serial if shard.grant else 0,
+        grant=shard.mandate.serial,
         policy=shard.policy.number,
+        period=ledger.start,
+        opening=as_text(shard.mandate.opening(shard.campaign, shard.shards)),
         limit=as_text(ledger.limit),
         spent=as_text(ledger.spent),
-        reserved=as_text(ledger.reserved),
-        expected=(totals.unreported[:-1] @ shard.policy.mean_learned_cost).tolist(),
+        reserved=as_text(shard.reserved()),
+        previous_spent=as_text(shard.books.previous.spent),
+        total_spent=as_text({name: sum(own.spent[name] for own in shard.books.every) for name in ledger.spent}),
+        expected=shard.expected_cost().tolist(),
         prices=shard.pace.steering.prices,
         burn=shard.pace.burn,
+        progress=shard.pace.progress,
         rounds=shard.rounds,
-        in_horizon=shard.rounds - shard.past_horizon - len(join.open),
+        in_horizon=shard.rounds - shard.counts.idle - len(join.open),
         closed_sums=join.closed_sums(shard.problem.goal.names).tolist(),
         reward=totals.earned,
-        overruns=dict(ledger.overruns),
+        overruns={name: sum(own.overruns[name] for own in shard.books.every) for name in ledger.spent},
         decisions=dict(zip(shard.names, totals.turns, strict=True)),
         counts=counts,
     )

@@ -10,6 +10,7 @@ from satchel.learning.model import Model
 from satchel.learning.model_fitting import ModelFit
 from satchel.learning.policy import Policy
 from satchel.learning.problem import Problem
+from satchel.learning.regret import Ideal
 from satchel.learning.situation import Situation, parse_situations
 from satchel.learning.steering import Steering, Targets
 from satchel.learning.training import TrainingSet
@@ -22,14 +23,16 @@ def _even_targets(problem: Problem) -> Targets:
     return Targets(problem.rates, np.full(len(problem.rates), np.inf))
 
 
-def best_outcome(problem: Problem, rule: BarrierPolicy, scale: float) -> Floats:
-    """The mean outcome of the best policy within the budgets and constraints: the limit as exploration vanishes."""
+def best_outcome(problem: Problem, rule: BarrierPolicy, scale: float) -> tuple[Floats, Ideal]:
+    """The best policy within the budgets and constraints, the limit as exploration vanishes, after its mean outcome."""
     sober = msgspec.structs.replace(rule.sample, bonus=np.zeros_like(rule.sample.bonus))
     steering = Steering.initial(len(problem.resources))
     for sharpness in (30, 1000):
         greedy = BarrierPolicy(None, sharpness * problem.actions / scale, sober, rule.allowed, 0 * rule.floor_prices)
         steering = greedy.steer(problem, _even_targets(problem), steering)
-    return greedy.mean_outcome(problem, steering)
+    mean, weights = greedy.mean_outcome(problem, steering), np.array(steering.gains)
+    weights[1 : 1 + len(steering.prices)] -= steering.prices
+    return mean, Ideal(weights, greedy.sharpness, problem.goal.value(mean) - float(weights @ mean))
 
 
 def _widen_trials(
@@ -43,9 +46,7 @@ def _widen_trials(
     to_beat = np.maximum(np.where(allowed, scores, 0).max(axis=0), 0)
     gaps = np.where(allowed, to_beat - scores + sample.bonus, np.inf)
     logits, errors = model.reward.logits(model.inputs.offered(recent, problem.action_names))
-    needed = exploration.optimism_for_trials(
-        problem, model.reward, logits, errors, gaps, training.acted, training.rounds
-    )
+    needed = exploration.optimism_for_trials(problem, model.reward, logits, errors, gaps, training)
     model.optimism = np.maximum(model.optimism, needed)
     sample.bonus = model.reward.amounts(logits + model.optimism[:, None] * errors) - sample.rewards
 
@@ -63,9 +64,9 @@ def fit_barrier(problem: Problem, training: TrainingSet, fit: ModelFit) -> Polic
     spread = max(float(steepness @ fit.outcomes.std(axis=1)) or span / len(gains) ** 0.5, 1e-6 * scale)
     mean_cost = problem.mean_learned_cost(training.by_action)
     floor = exploration.floor_prices(problem, mean_cost, gains, span, training.rounds)
-    rule = BarrierPolicy(model, exploration.sharpness(problem, spread, training.rounds), sample, allowed, floor)
+    rule = BarrierPolicy(model, exploration.sharpness(problem, spread, training.age), sample, allowed, floor)
     if goal.is_reward:
         _widen_trials(problem, rule, model, recent, training)
-    best = best_outcome(problem, rule, scale)
+    best, ideal = best_outcome(problem, rule, scale)
     usual = np.abs(sample.outcomes(problem)).max(axis=1).mean(axis=1)  # as the solver sizes its own tolerance
-    return Policy(training.rounds, rule, mean_cost, goal.value(best), goal.is_missed(best, usual))
+    return Policy(training.rounds, rule, mean_cost, goal.value(best), goal.is_missed(best, usual), ideal=ideal)

@@ -6,6 +6,7 @@ from scipy.special import logit
 from satchel.learning.arrays import Floats, Ints
 from satchel.learning.head import Head
 from satchel.learning.problem import Problem
+from satchel.learning.training import TrainingSet
 
 SHARPNESS = 10.0  # γ over √(actions · rounds) / (the rewards' standard deviation)
 # Optimism is in standard deviations of the reward's logit.
@@ -25,18 +26,18 @@ def sharpness(problem: Problem, spread: float, rounds: int) -> float:
     return float(SHARPNESS * (problem.actions * rounds) ** 0.5 / spread)
 
 
-def _rounds_to_come(problem: Problem, rounds: int) -> float:
-    return max(min((problem.horizon or np.inf) - rounds, MAX_FORESIGHT * max(rounds, 1000)), 0)
+def _rounds_to_come(problem: Problem, training: TrainingSet) -> float:
+    return max(min((problem.horizon or np.inf) - training.played, MAX_FORESIGHT * max(training.age, 1000)), 0)
 
 
-def optimism(problem: Problem, sizes: Ints, rounds: int) -> Floats:
+def optimism(problem: Problem, sizes: Ints, training: TrainingSet) -> Floats:
     """Most for an action whose rounds are few beside those to come, in which a finding would pay."""
-    worth = np.log(np.maximum(_rounds_to_come(problem, rounds) / (problem.actions * (sizes + 1)), 1))
+    worth = np.log(np.maximum(_rounds_to_come(problem, training) / (problem.actions * (sizes + 1)), 1))
     return np.asarray(BASE_OPTIMISM + HORIZON_OPTIMISM * np.sqrt(worth), np.float32)
 
 
 def optimism_for_trials(
-    problem: Problem, head: Head, logits: Floats, errors: Floats, gaps: Floats, acted: int, rounds: int
+    problem: Problem, head: Head, logits: Floats, errors: Floats, gaps: Floats, training: TrainingSet
 ) -> Floats:
     """The optimism at which each action wins a few of the rounds where it comes nearest to winning.
 
@@ -44,8 +45,12 @@ def optimism_for_trials(
     again. `gaps` is how far its mean reward falls short of winning each sample round. An action that
     could not win at MAX_OPTIMISM, such as one that costs more than any reward is worth, is left alone.
     """
-    to_come = _rounds_to_come(problem, rounds)
-    share = TRIAL_RATE * (acted / rounds / (problem.actions * rounds) * to_come / (to_come + rounds)) ** 0.5
+    to_come = _rounds_to_come(problem, training)
+    rounds = training.age
+    share = (
+        TRIAL_RATE
+        * (training.acted / training.rounds / (problem.actions * rounds) * to_come / (to_come + rounds)) ** 0.5
+    )
     winning = (head.amounts(logits) + gaps - head.low) / head.span[:, None]
     needed = (logit(np.clip(winning, 1e-9, 1)) - logits) / np.maximum(errors, 1e-9)
     place = min(int(share * logits.shape[1]), logits.shape[1] // (2 * problem.actions))
@@ -59,7 +64,7 @@ def floor_prices(problem: Problem, mean_learned_cost: Floats, gains: Floats, spa
         tie = min(TIE_ERRORS * gains.std() / len(gains) ** 0.5, MAX_TIE_SHARE * np.abs(gains).mean())
     else:
         # Nothing has ever earned. Rewards may only be rare, so giving up takes a fair part of the horizon.
-        tie = GIVING_UP_SUCCESSES * span / len(gains) if rounds >= PATIENCE_SHARE * (problem.horizon or 0) else 0
+        tie = GIVING_UP_SUCCESSES * span / len(gains) if rounds >= PATIENCE_SHARE * problem.volume else 0
     costs = problem.fixed_cost + mean_learned_cost
     per_unit = 1 / np.where(problem.budgeted & costs.any(axis=0), costs.max(axis=0), np.inf)
     return np.asarray(tie * per_unit / max((costs @ per_unit).max(), 1))

@@ -4,18 +4,23 @@ import gc
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from itertools import chain
 
 import msgspec
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from satchel.contract.periods import DAY
+from satchel.learning import change
 from satchel.learning.barrier_fitting import fit_barrier
+from satchel.learning.barrier_policy import BarrierPolicy
 from satchel.learning.mixture import Mixture
 from satchel.learning.mixture_fitting import fit_descent, fit_paper
 from satchel.learning.model_fitting import Groundwork, ModelFit
-from satchel.learning.policy import Policy
+from satchel.learning.policy import CostEvidence, Policy
 from satchel.learning.problem import Problem
 from satchel.learning.training import Example, TrainingSet
+from satchel.learning.trial import Trial
 
 # An epoch is a share of the history before it: a small one at first, while solves are cheap and teach most.
 EARLY_GROWTH = 0.06
@@ -25,6 +30,9 @@ MIN_EPOCH_ROUNDS = 20
 MAX_EPOCH_ROUNDS = 50_000
 MIN_VERDICT_ROUNDS = 500  # on fewer, the estimates often call constraints infeasible in error
 DESCENT_GROWTH = 0.15
+CHECK_SHARE = 0.25  # of an epoch: how often to look for a change
+MIN_CHECK_ROUNDS = 200
+VOLUME_PERIODS = 7
 MAX_IN_ORDER = 300_000  # the rounds that the descent and paper solvers estimate from
 
 
@@ -32,9 +40,11 @@ class LearnerState(msgspec.Struct):
     training: TrainingSet
     solved_at: int = 0  # the rounds that the last policy learned from
     solved_acted: int = 0
-    policies: int = 0
-    mixture: Mixture | None = None  # the last one, to start from
+    checked_at: int = 0  # the rounds at the last look for a change
+    changes: int = 0
+    last: Policy | None = None
     groundwork: Groundwork = msgspec.field(default_factory=Groundwork)
+    marks: list[tuple[float, int]] = []  # times, and the rounds by then, for a period's volume
 
 
 def _epoch_after(problem: Problem, rounds: int) -> int:
@@ -53,7 +63,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @contextmanager
-def _undisturbed() -> Iterator[None]:
+def undisturbed() -> Iterator[None]:
     """A solve makes no cycles and its matrices are small: the collector and BLAS's threads only slow it."""
     collecting = gc.isenabled()
     gc.disable()
@@ -71,45 +81,150 @@ class Learner:
         self._problem = problem
         in_order = 0 if problem.learner.solver == "barrier" else MAX_IN_ORDER
         self.state = state or LearnerState(TrainingSet([[] for _ in range(problem.actions)], in_order))
+        self._widen()
+
+    def _widen(self) -> None:
+        """Make room for actions that an edit has added. The place after the last action is none's."""
+        training, none = self.state.training, self._problem.actions
+        if (before := len(training.by_action)) == none:
+            return
+        training.by_action += [[] for _ in range(none - before)]
+        waiting = [queue.held for queues in training.queues.values() for queue in queues.values()]
+        for example in chain(training.arrivals, training.unseen, training.in_order, *waiting):
+            example.action = none if example.action == before else example.action
+        for queues in training.queues.values():
+            if before in queues:
+                queues[none] = queues.pop(before)
 
     def resume_from(self, policy: Policy) -> None:
         """Let the epochs go on from a policy that is being served."""
-        self.state.solved_at, self.state.policies = policy.learned_from, policy.number
-        self.state.mixture = policy.rule if isinstance(policy.rule, Mixture) and policy.learned_from else None
+        state, training = self.state, self.state.training
+        state.last, state.solved_at, state.checked_at = policy, policy.learned_from, policy.learned_from
+        if state.changes != policy.changes:
+            state.changes, training.changed_at = policy.changes, policy.changed_at
+            training.forget_before(policy.since)
 
     def absorb(self, examples: Sequence[Example]) -> None:
         self.state.training.arrivals += examples
 
     def due(self) -> bool:
-        """Whether an epoch has ended. Only rounds count, never time."""
+        """Whether an epoch has ended, or the world or the actions have changed. Only rounds count, never time."""
         state, training = self.state, self.state.training
-        epoch = _epoch_after(self._problem, state.solved_at)
+        epoch = _epoch_after(self._problem, max(state.solved_at - training.changed_at, 0))
         # Sorting arrivals out has a price, so it waits until they could end the epoch, or a quarter of one.
         missing = state.solved_at + epoch - training.rounds
-        if len(training.arrivals) < min(max(missing, min(epoch // 4, 2000)), MAX_EPOCH_ROUNDS):
+        is_outdated = self._is_outdated()
+        if (
+            len(training.arrivals)
+            < max(min(missing, max(CHECK_SHARE * epoch, MIN_CHECK_ROUNDS)), min(epoch // 4, 2000))
+            and not is_outdated
+        ):
             return False
+        self._admit()
+        if training.acted == state.solved_acted and not is_outdated:
+            return False
+        if is_outdated or training.rounds >= state.solved_at + epoch:
+            return any(training.by_action)
+        return training.rounds >= state.checked_at + max(CHECK_SHARE * epoch, MIN_CHECK_ROUNDS) and self._check()
+
+    def _is_outdated(self) -> bool:
+        last, problem = self.state.last, self._problem
+        if last is None or last.learned_from != self.state.solved_at:  # a solve has been tried since, and failed
+            return False
+        return (last.actions, last.retired) != (problem.action_names, problem.retired)
+
+    def _admit(self) -> None:
+        training, marks, seconds = self.state.training, self.state.marks, self._problem.period_seconds
+        if seconds and training.arrivals:
+            span, latest = max(VOLUME_PERIODS * seconds, DAY), max(example.time for example in training.arrivals)
+            marks[:] = marks or [(min(example.time for example in training.arrivals), training.rounds)]
+            if len(marks) > 2 and marks[-1][0] - marks[-2][0] < span / 100:
+                marks.pop()
+            marks.append((max(latest, marks[-1][0]), training.rounds + len(training.arrivals)))
+            while len(marks) > 2 and marks[1][0] <= latest - span:
+                del marks[0]
         training.admit()
-        return training.rounds >= state.solved_at + epoch and training.acted > state.solved_acted
+
+    def _expected_problem(self) -> Problem:
+        problem, marks = self._problem, self.state.marks
+        if not problem.period_seconds:
+            return problem
+        (began, before), (ended, after) = (marks[0], marks[-1]) if marks else ((0, 0), (0, 0))
+        volume = (
+            (after - before) / (ended - began) * problem.period_seconds
+            if ended > began
+            else 2 * self.state.training.rounds
+        )
+        return problem.expecting(max(volume, 1))
+
+    def _trial(self, since: int) -> Trial | None:
+        """Of the last model, on the rounds after the first `since`."""
+        last, training = self.state.last, self.state.training
+        model = last.rule.model if last and isinstance(last.rule, BarrierPolicy) else None
+        unseen = training.unseen[max(len(training.unseen) - (training.rounds - since), 0) :]
+        if not (last and model and unseen and last.actions == self._problem.action_names):
+            return None
+        return Trial(self._problem, model, unseen)
+
+    def _check(self) -> bool:
+        state = self.state
+        since, state.checked_at = (
+            max(state.solved_at, 2 * state.checked_at - state.training.rounds),
+            state.training.rounds,
+        )
+        with undisturbed():
+            return self._notice_a_change(self._trial(since))
+
+    def _notice_a_change(self, trial: Trial | None) -> bool:
+        state, training = self.state, self.state.training
+        if trial is None or state.solved_at - training.changed_at < change.MIN_AGE:
+            return False
+        if not (since := change.since_a_change(self._problem, trial)):
+            return False
+        training.forget_all_but(since)
+        state.changes, state.groundwork = state.changes + 1, Groundwork()
+        return True
 
     def solve(self) -> Policy:
-        state = self.state
-        state.solved_at, state.solved_acted = state.training.rounds, state.training.acted
-        with _undisturbed():
-            policy = self._fit()
+        state, training, last = self.state, self.state.training, self.state.last
+        with undisturbed():
+            trial, new_rounds = self._trial(state.solved_at), training.rounds - state.solved_at
+            self._notice_a_change(trial)
+            state.solved_at, state.solved_acted, training.unseen = training.rounds, training.acted, []
+            policy = self._fit(self._expected_problem())
+            if last and last.changes != state.changes:
+                policy.regret = last.regret.after_a_change(max(training.changed_at - training.imported, 0))
+            elif last:
+                policy.regret = (
+                    last.regret.after(trial, last.ideal, new_rounds, training.age)
+                    if trial and last.ideal
+                    else last.regret
+                )
         if not np.isfinite(policy.best or 0):
             state.groundwork = Groundwork()
             raise ArithmeticError("the models' forecasts are not finite")
         policy.infeasible &= policy.learned_from >= MIN_VERDICT_ROUNDS
-        policy.number = state.policies + 1
+        policy.number, policy.costs = (last.number if last else 0) + 1, _cost_evidence(self._problem, training)
+        policy.actions, policy.retired = self._problem.action_names, self._problem.retired
+        policy.changes, policy.since, policy.changed_at = state.changes, training.since, training.changed_at
         self.resume_from(policy)
         return policy
 
-    def _fit(self) -> Policy:
-        problem, state = self._problem, self.state
+    def _fit(self, problem: Problem) -> Policy:
+        state, last = self.state, self.state.last
+        is_a_start = last and last.learned_from and last.actions == problem.action_names
+        mixture = last.rule if last and is_a_start and isinstance(last.rule, Mixture) else None
         if problem.learner.solver == "paper":
-            return fit_paper(problem, state.training, state.mixture)
+            return fit_paper(problem, state.training, mixture)
         fit = ModelFit(problem, state.training, state.groundwork)
         state.groundwork = fit.groundwork
         if problem.learner.solver == "descent":
-            return fit_descent(problem, state.training, fit.model, state.mixture)
+            return fit_descent(problem, state.training, fit.model, mixture)
         return fit_barrier(problem, state.training, fit)
+
+
+def _cost_evidence(problem: Problem, training: TrainingSet) -> CostEvidence:
+    """A policy that improves finds dearer rounds, so the latest count for more."""
+    latest = [examples[-max(len(examples) // 3, 1000) :] for examples in training.by_action]
+    mean = np.maximum(problem.mean_learned_cost(training.by_action), problem.mean_learned_cost(latest))
+    return CostEvidence(mean, np.array([len(examples) for examples in latest], float))

@@ -14,7 +14,7 @@ from satchel.learning.policy import Policy
 from satchel.learning.problem import Problem
 from satchel.learning.training import TrainingSet
 
-CONSTRAINT_PENALTY = 4.0
+FITTING_PENALTY = 4.0
 MAX_SITUATIONS = 20_000
 MAX_TREE_SITUATIONS = 4000
 MAX_CELLS = 4_000_000  # of quantities by actions by situations
@@ -101,7 +101,7 @@ def fit_descent(problem: Problem, training: TrainingSet, model: Model, last: Mix
         optima.append(epoch.optimum(multiple * problem.rates)[0])
     penalty = max(PENALTY_FACTOR * epoch.worth_of_budget(problem.rates), 1)
     floor = FLOOR_SCALE / (problem.actions * max(training.rounds, problem.actions)) ** 0.5
-    merit = Merit(problem, epoch.mean(optima[0]), epoch.usual, problem.rates, penalty, CONSTRAINT_PENALTY)
+    merit = Merit(problem, epoch.mean(optima[0]), epoch.usual, problem.rates, penalty, FITTING_PENALTY)
     pool.call_limit = pool.oracle_calls + 2 * CALLS_PER_SEARCH
     solved = solve_op(pool, merit, floor, PRACTICAL_PSI, epoch.start, False, MAX_ITERATIONS)
     return epoch.policy(training, solved, floor, penalty, optima)
@@ -120,6 +120,6 @@ def fit_paper(problem: Problem, training: TrainingSet, last: Mixture | None) -> 
     epoch = _Epoch(problem, estimate(problem, history, most, None), training.rounds, last, None)
     epoch.pool.oracle_calls = opening_calls
     optimum, _ = epoch.optimum(problem.rates)
-    merit = Merit(problem, epoch.mean(optimum), epoch.usual, rates, penalty, CONSTRAINT_PENALTY)
+    merit = Merit(problem, epoch.mean(optimum), epoch.usual, rates, penalty, FITTING_PENALTY)
     solved = solve_op(epoch.pool, merit, constants.floor(rounds), PSI, epoch.start, True, np.inf)
     return epoch.policy(training, solved, constants.floor(rounds), penalty, [optimum])

@@ -45,7 +45,7 @@ class ModelFit:
         self.slopes: Floats = problem.goal.tangents(mean).slopes.mean(axis=0)
         highest = np.full(problem.actions, problem.max_reward)
         reward = self._head(REWARD, np.arange(problem.actions), problem.min_reward, highest)
-        optimism = exploration.optimism(problem, self._sizes, training.rounds)
+        optimism = exploration.optimism(problem, self._sizes, training)
         hoped_for = np.r_[self.slopes[0], self.slopes[1 + len(problem.resources) :]]
         self.model = Model(inputs, reward, *self._costs(reward), *self._values(), optimism, hoped_for)
 

@@ -1,5 +1,6 @@
 """A campaign as arrays."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from satchel.contract.campaign import Campaign
+from satchel.contract.periods import Calendar
 from satchel.learning.arrays import Bools, Floats, Ints
 from satchel.learning.goal import Goal
 from satchel.learning.situation import Situation
@@ -19,7 +21,10 @@ FIRST_COST_SHARE = 0.5  # of max_cost, until a cost has been seen
 
 
 class Problem:
-    """`actions` is the paper's K without the no-op, which takes the index K. `rates` is its B/T."""
+    """`actions` is the paper's K without the no-op, which takes the index K. `rates` is its B/T.
+
+    `volume` is the rounds that the budgets are for: the horizon, or what a period is expected to bring.
+    """
 
     def __init__(self, campaign: Campaign) -> None:
         self.action_names = list(campaign.actions)
@@ -28,7 +33,9 @@ class Problem:
         self.resources = list(campaign.limits)
         self.values = list(campaign.values)
         self.goal, self.learner, self.paper = Goal(campaign), campaign.learner, campaign.paper_constants()
-        self.horizon = campaign.horizon
+        self.horizon, self.volume = campaign.horizon, float(campaign.horizon or 0)
+        self.period_seconds = (campaign.period and Calendar(campaign.period, campaign.time_zone).usual_seconds) or 0.0
+        self.retired = [place for place, action in enumerate(campaign.actions.values()) if action.retired]
         self.budgets: Floats = np.array(list(campaign.limits.values()), float)
         self.rates: Floats = self.budgets / (campaign.horizon or 1)
         self.min_reward = min(campaign.min_reward, campaign.default_reward)
@@ -47,6 +54,11 @@ class Problem:
             else 1 / np.maximum(dearest, 1e-300)
         )
         self.budget_scales: Floats = np.where(self.budgeted, equal, 0)
+
+    def expecting(self, volume: float) -> "Problem":
+        changed = copy.copy(self)
+        changed.volume, changed.rates = volume, self.budgets / volume
+        return changed
 
     @cached_property
     def oracle(self) -> "Oracle":
@@ -82,6 +94,8 @@ class Problem:
             if situation.actions is not None:
                 allowed[:, column] = False
                 allowed[[self.action_index[a] for a in situation.actions if a in self.action_index], column] = True
+        if self.retired:
+            allowed[self.retired] = False
         return allowed
 
     def costs(self, learned: Floats) -> Floats:

@@ -13,11 +13,12 @@ import orjson
 from satchel import storage
 from satchel.agent import Agent
 from satchel.contract.campaign import NO_ACTION, Campaign
+from satchel.contract.edits import with_retired
 from satchel.contract.events import Reason
 from satchel.contract.text import json_lines
 from satchel.core.decision import Decision
 from satchel.core.intake import BadEventError, Intake, Report
-from satchel.core.ledger import Ledger
+from satchel.core.mandate import Order
 from satchel.core.rounds import Choice
 from satchel.core.shard import Shard, ShardState
 from satchel.core.status import Status, status_of
@@ -26,6 +27,7 @@ from satchel.offline.recording import RecordingError, file_items, unpacked
 from satchel.service.journal import Checkpoint
 
 PLAIN_BATCH = 20
+_PLAIN_INSTEAD = "replay the plain contexts and outcomes instead"
 
 T = TypeVar("T")
 Path = str | os.PathLike[str]
@@ -63,24 +65,28 @@ def replay(
     """Run a recording again, or plain contexts and outcomes: files of JSON lines, or the events themselves."""
     campaign = campaign if isinstance(campaign, Campaign) else Campaign.load(campaign)
     if recording is not None and contexts is None:
-        return replay_recording(campaign, file_items(recording), recording)
+        return replay_recording(campaign, lambda: file_items(recording), recording)
     if recording is None and contexts is not None:
         return _replay_plain(campaign, _events(contexts, "context"), _events(outcomes, "outcome"), seed, delay)
     raise ValueError("give either a recording or contexts")
 
 
-def replay_recording(campaign: Campaign, items: Iterable[bytes], source: object) -> Replay:
+def replay_recording(campaign: Campaign, items: Callable[[], Iterable[bytes]], source: object) -> Replay:
+    is_as_recorded = _is_as_recorded(campaign, items(), source)
     pairs: dict[int, tuple[Shard, Shard]] = {}
-    intake, decisions, first_difference = Intake(campaign), [], None
+    decisions, first_difference = [], None
     changes: Counter[tuple[str, str]] = Counter()
     diverged: set[str] = set()
-    for item in unpacked(items, source):
+    for item in unpacked(items(), source):
         if isinstance(item, Checkpoint):
-            pairs[item.shard.number] = _two_shards(campaign, item)
+            pairs[item.shard.number] = _two_shards(campaign, item, is_as_recorded)
             continue
         if item.shard not in pairs:
             raise RecordingError(f"{source} cannot be replayed: it does not begin with a checkpoint")
         recorded, replayed = pairs[item.shard]
+        item.open(recorded)
+        item.open(replayed)
+        intake = Intake(recorded.campaign)
         requests = [intake.context(choice.context) for choice in item.choices]
         for request, time in zip(requests, item.context_times, strict=True):
             request.time = time
@@ -107,35 +113,51 @@ def replay_recording(campaign: Campaign, items: Iterable[bytes], source: object)
     return Replay(status, decisions, first_difference, dict(changes), recorded_status)
 
 
-def _two_shards(campaign: Campaign, checkpoint: Checkpoint) -> tuple[Shard, Shard]:
+def _is_as_recorded(campaign: Campaign, items: Iterable[bytes], source: object) -> bool:
+    """Whether the run had this campaign at some time, so that it is replayed with its own edits."""
+    firsts, edits = set[str](), set[str]()
+    for item in unpacked(items, source):
+        if isinstance(item, Checkpoint):
+            firsts.add(item.shard.campaign)
+        elif item.campaign:
+            edits.add(item.campaign)
+    for version in map(Campaign.model_validate_json, firsts | edits):
+        if version == campaign.model_copy(update={"actions": with_retired(version, campaign)}):
+            return True
+    if edits:
+        raise RecordingError(f"the campaign was edited during this run, so it replays only as it was; {_PLAIN_INSTEAD}")
+    return False
+
+
+def _two_shards(campaign: Campaign, checkpoint: Checkpoint, is_as_recorded: bool) -> tuple[Shard, Shard]:
     """One as it was recorded, and one under the campaign that is given."""
-    recorded = Shard.restore(storage.unpack(storage.pack(checkpoint.shard), ShardState), campaign)
+    state = checkpoint.shard
+    recorded = Shard.restore(storage.unpack(storage.pack(state), ShardState), campaign)
+    if is_as_recorded:
+        return recorded, Shard.restore(state, campaign)
     was = recorded.campaign
-
-    def shape(of: Campaign) -> object:
-        learned = [(name, sorted(action.max_cost)) for name, action in of.actions.items()]
-        return learned, of.quantities, of.learner, [c.of for c in of.constraints], of.objective
-
-    if shape(campaign) != shape(was):
+    campaign = campaign.model_copy(update={"actions": with_retired(was, campaign)})
+    if campaign.shape != was.shape or (campaign.period, campaign.time_zone) != (was.period, was.time_zone):
         raise RecordingError(
-            "the recorded policies fit only a campaign with the same actions, resources, goals and learner, in the "
-            "same order; replay the plain contexts and outcomes instead"
+            "the recorded policies fit only a campaign with no new action, and the same resources, period, goals and "
+            f"learner; {_PLAIN_INSTEAD}"
         )
     if recorded.shards > 1 and (campaign.budgets, campaign.horizon) != (was.budgets, was.horizon):
         raise RecordingError(
             "a run on several partitions replays with its recorded grants, so its budgets and horizon cannot change; "
-            "replay the plain contexts and outcomes instead"
+            + _PLAIN_INSTEAD
         )
-    replayed = Shard.restore(msgspec.structs.replace(checkpoint.shard, campaign=campaign.model_dump_json()), campaign)
-    if replayed.shards == 1:
-        replayed.ledger.limit = Ledger(campaign).limit
+    replayed = Shard.restore(msgspec.structs.replace(state, campaign=campaign.model_dump_json()), campaign)
+    if budgets := {name: amount for name, amount in campaign.budgets.items() if amount != was.budgets.get(name)}:
+        replayed.obey(Order(budgets))
     return recorded, replayed
 
 
 def _settle_as_expected(shard: Shard, choice: Choice) -> None:
     """Nobody saw what another action would have brought, so it closes at its mean cost and the default reward."""
     if choice.id in shard.join.open:
-        means = zip(shard.problem.resources, shard.policy.mean_learned_cost[choice.action].tolist(), strict=True)
+        own = shard.policy.mean_learned_cost[shard.policy.actions.index(shard.names[choice.action])]
+        means = zip(shard.problem.resources, own.tolist(), strict=True)
         shard.join.observe(
             [Report(choice.id, None, {name: mean for name, mean in means if mean}, None, True)], shard.now
         )

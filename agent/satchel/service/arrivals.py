@@ -13,6 +13,7 @@ from satchel.bus.base import Message, Record
 from satchel.bus.partitioning import partitions_of
 from satchel.contract.lookalikes import INSPECTED_EVENTS, likely_slip
 from satchel.core.intake import BadEventError, Intake, Report, Request, Source
+from satchel.core.mandate import Order
 from satchel.core.shard import Shard
 from satchel.service import records
 from satchel.service.mail import Forwarded, Mail, bundles
@@ -47,6 +48,16 @@ class Arrivals:
             except storage.StorageError as error:
                 self.refuse("inbox", self._source(record), f"the record cannot be read, as {error}")
         return mail
+
+    def orders(self, fetched: Sequence[Record]) -> list[Order]:
+        orders = []
+        for record in fetched:
+            try:
+                control = self._intake.control(record.value)
+                orders.append(Order(control.budgets, control.paused))
+            except BadEventError as error:
+                self.refuse("control", self._source(record), str(error))
+        return orders
 
     def requests(self, fetched: Sequence[Record], mail: Sequence[Mail]) -> list[Request]:
         forwarded = [record for letter in mail for record in letter.contexts]

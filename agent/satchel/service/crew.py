@@ -80,7 +80,7 @@ class Crew:
                 self._on_deciding()
                 place = {"campaign": job.campaign.name, "shard": job.shard}
                 log.info("deciding", extra=place | {"rounds": worker.shard.rounds})
-                learner = Supervisor(job.settings, job.readings, worker.shard)
+                learner = Supervisor(job.settings, job.readings, worker.shard, worker.warm)
                 learning = [asyncio.create_task(learner.run())] if job.shard == 0 else []
                 try:
                     while job.shard in self._held and not self._stopping:

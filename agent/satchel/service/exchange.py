@@ -26,7 +26,7 @@ class Exchange:
         self._packed_policy: tuple[int, list[Message]] = (0, [])
 
     def receive(self, mail: Sequence[Mail], batch: Batch) -> None:
-        """Add the mail's facts to a batch that has not run yet, and with a bank, the grants that follow from them."""
+        """Add the mail's facts to a batch that has been opened, and with a bank, the grants that follow from them."""
         for letter in mail:
             batch.grant = letter.grant or batch.grant
             if letter.tally:
@@ -40,7 +40,7 @@ class Exchange:
         is_due = abs(batch.now - self._planned_at) >= TICK_SECONDS
         if is_due and (own := tally_of(self._shard)) != self._bank.accounts[0].tally:
             batch.tallies.append(own)
-        self._bank.note(batch.tallies, batch.now)
+        self._bank.note(self._shard, batch.tallies)
         if is_due:
             self._planned_at, batch.grants = batch.now, self._bank.plan(self._shard)
             batch.grant = batch.grants.get(0)

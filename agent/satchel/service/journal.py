@@ -26,6 +26,7 @@ class Checkpoint(msgspec.Struct, tag="checkpoint"):
     shard: ShardState
     positions: Positions
     bank: Bank | None
+    warm: bytes  # on shard 0: the training set of a warm start, packed, which the history does not have
 
 
 class Label(msgspec.Struct, frozen=True):

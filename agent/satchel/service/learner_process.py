@@ -17,12 +17,13 @@ from typing import BinaryIO, Literal
 import msgspec
 
 from satchel import storage
-from satchel.bus.base import BusError, BusRefusalError, Partition, Reader, Record
+from satchel.bus.base import BusError, BusRefusalError, OffsetLostError, Partition, Reader, Record
 from satchel.bus.reading import open_reader
 from satchel.contract.campaign import NO_ACTION, Campaign
-from satchel.learning.learner import Learner
+from satchel.learning.learner import Learner, LearnerState
 from satchel.learning.policy import Policy
 from satchel.learning.problem import Problem
+from satchel.learning.training import TrainingSet
 from satchel.service.logs import silence_libraries
 from satchel.service.records import parse_history
 from satchel.service.settings import Settings
@@ -30,6 +31,7 @@ from satchel.service.topics import ShardPartitions, open_bus
 
 MAX_CATCH_UP_RECORDS = 1_000_000
 HEARTBEAT_SECONDS = 0.25
+REFUSED_SECONDS = 60.0
 HELD_BACK_SECONDS = 1.0  # a dead worker's open transaction holds its partition back, and the others need not wait
 LENGTH_BYTES = 8
 
@@ -39,10 +41,11 @@ class Brief(msgspec.Struct):
     settings: str  # JSON
     shards: int
     policy: bytes  # the one being served, packed
+    warm: bytes  # a training set to begin with, packed, if any
 
 
 class Notice(msgspec.Struct):
-    kind: Literal["alive", "solving", "solved", "failed", "skipped"]
+    kind: Literal["alive", "solving", "solved", "failed", "skipped", "refused"]
     policy: Policy | None = None
     seconds: float = 0.0
     cause: str = ""
@@ -55,7 +58,7 @@ class _Follower:
         self._settings, self._notices = Settings.model_validate_json(brief.settings), notices
         self._history = [ShardPartitions(campaign, number).history for number in range(brief.shards)]
         self._action_index = problem.action_index | {NO_ACTION: problem.actions}
-        self._learner = Learner(problem)
+        self._learner = Learner(problem, LearnerState(storage.unpack(brief.warm, TrainingSet)) if brief.warm else None)
         self._learner.resume_from(storage.unpack(brief.policy, Policy))
         self._positions = dict.fromkeys(self._history, 0)
         self._unread = set(self._history)
@@ -68,9 +71,13 @@ class _Follower:
     async def run(self) -> None:
         heartbeat = asyncio.create_task(self._beat())
         while not heartbeat.done():
-            # The worker reports the bus's troubles; here it is enough to keep trying.
-            with suppress(BusError, BusRefusalError):
+            try:
                 await self._follow()
+            except (BusError, OffsetLostError):
+                pass  # the worker reports the bus's troubles, and the next try starts from what is kept
+            except BusRefusalError as error:
+                self._tell(Notice("refused", cause=str(error)))
+                await asyncio.sleep(REFUSED_SECONDS)
             await asyncio.sleep(1)
 
     async def _beat(self) -> None:

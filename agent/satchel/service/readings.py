@@ -48,7 +48,7 @@ class Readings:
         self.assigned: frozenset[int] | None = None  # while in the group
         self.learner_up = False
         self.stalled: set[Partition] = set()
-        self.dead_letters = dict.fromkeys(self._inputs, 0)
+        self.dead_letters = dict.fromkeys((*self._inputs, campaign.topic("control")), 0)
         self.solve_failures = self.bus_errors = 0
         self.solve_duration = Histogram([0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0])
         self.decision_latency = Histogram([0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0, 600.0])

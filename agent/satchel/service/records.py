@@ -9,6 +9,7 @@ import msgspec
 import orjson
 
 from satchel.bus.base import MAX_MESSAGE_BYTES, Message
+from satchel.contract.events import Standing
 from satchel.core.intake import Source
 from satchel.core.rounds import Choice, ClosedRound
 from satchel.learning.training import Example
@@ -72,10 +73,6 @@ def decisions(choices: Iterable[Choice], names: tuple[str, ...]) -> list[Message
     return [(event.id.encode(), _encode(event)) for event in _decision_events(choices, names)]
 
 
-def decision(choice: Choice, names: tuple[str, ...]) -> Message:
-    return decisions([choice], names)[0]
-
-
 def histories(closed: Sequence[ClosedRound], shard: int, names: tuple[str, ...]) -> list[Message]:
     messages: list[Message] = []
     for done, decided in zip(closed, _decision_events([done.choice for done in closed], names), strict=True):
@@ -86,8 +83,9 @@ def histories(closed: Sequence[ClosedRound], shard: int, names: tuple[str, ...])
     return messages
 
 
-def history(closed: ClosedRound, shard: int, names: tuple[str, ...]) -> Message:
-    return histories([closed], shard, names)[0]
+def with_standing(event: Message, standing: Standing) -> Message:
+    key, value = event
+    return key, b'%s,"standing":%s}' % ((value or b"")[:-1], standing.model_dump_json().encode())
 
 
 def dead_letter(topic: str, source: Source, cause: str, now: float) -> Message:
@@ -107,6 +105,7 @@ def dead_letter(topic: str, source: Source, cause: str, now: float) -> Message:
 class _Decided(msgspec.Struct):
     action: str
     propensity: float
+    time: float
 
 
 class _Summed(msgspec.Struct):
@@ -129,7 +128,16 @@ class PastRound(msgspec.Struct):
         action, outcome = action_index[self.decision.action], self.outcome
         context, propensity = bytes(self.context), self.decision.propensity
         return Example(
-            self.shard, action, self.round, self.turn, propensity, context, outcome.reward, outcome.cost, outcome.values
+            self.shard,
+            action,
+            self.round,
+            self.turn,
+            propensity,
+            context,
+            outcome.reward,
+            outcome.cost,
+            outcome.values,
+            self.decision.time,
         )
 
 

@@ -28,6 +28,7 @@ class Progress:
     shard: Shard
     positions: Positions
     bank: Bank | None = None
+    warm: bytes = b""
     sequence: int = 0
     checkpoint_offset: int = 0
     backlog: int = 0  # roughly the work of redoing the batches since the checkpoint, in events
@@ -37,8 +38,9 @@ class Progress:
         self.backlog += len(batch.choices) + len(batch.reports) + (2000 if batch.policy else 20)
 
     def redo(self, batch: Batch) -> None:
+        batch.open(self.shard)
         if self.bank is not None:
-            self.bank.note(batch.tallies, batch.now)
+            self.bank.note(self.shard, batch.tallies)
             for number, grant in batch.grants.items():
                 self.bank.record(number, grant)
         batch.redo(self.shard)
@@ -75,7 +77,12 @@ class CheckpointCache:
 def _restored(partition: Partition, label: Label, packed: bytes, offset: int, campaign: Campaign) -> Progress:
     checkpoint = journal.unpack(partition, label, packed, Checkpoint)
     return Progress(
-        Shard.restore(checkpoint.shard, campaign), checkpoint.positions, checkpoint.bank, label.sequence, offset
+        Shard.restore(checkpoint.shard, campaign),
+        checkpoint.positions,
+        checkpoint.bank,
+        checkpoint.warm,
+        label.sequence,
+        offset,
     )
 
 
@@ -113,11 +120,12 @@ async def recover(bus: Bus, partitions: ShardPartitions, cache: CheckpointCache 
     return progress
 
 
-async def stored_status(bus: Bus, campaign: Campaign, shards: int) -> tuple[Campaign, Status] | None:
+async def stored_status(bus: Bus, campaign: Campaign, shards: int, now: float) -> tuple[Campaign, Status] | None:
     """The campaign as it is being run, and its figures. Only shard 0 is kept in memory throughout."""
     first, tallies = None, []
     for number in range(shards):
         if progress := await recover(bus, ShardPartitions(campaign, number)):
+            progress.shard.advance(now)  # into the present period
             first = first or progress.shard
             tallies.append(tally_of(progress.shard))
     return (first.campaign, status_of(first, tallies)) if first else None

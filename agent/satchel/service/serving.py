@@ -39,6 +39,7 @@ async def serve(
     seed: int | None = None,
     solve_timeout: float | str | None = None,
     session_timeout: float | str | None = None,
+    warm_start: str | os.PathLike[str] | None = None,
     skip_lost: bool | None = None,
     **security: Unpack[SecurityArguments],
 ) -> None:
@@ -54,6 +55,7 @@ async def serve(
         seed=seed,
         solve_timeout=solve_timeout,
         session_timeout=session_timeout,
+        warm_start=warm_start,
         skip_lost=skip_lost,
         **security,
     )

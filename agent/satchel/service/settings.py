@@ -40,6 +40,7 @@ class Settings(BaseSettings, Security):
     metrics: str | None = None  # None is the default address or else any free port; "off" is no port
     partitions: int | None = Field(None, ge=1, le=MAX_PARTITIONS)
     seed: int = 0
+    warm_start: Path | None = None
     skip_lost: bool = False
     solve_timeout: Seconds = 300
     session_timeout: Seconds | None = None

@@ -6,13 +6,15 @@ from contextlib import asynccontextmanager
 
 from satchel.bus.base import Bus, BusRefusalError, OffsetLostError, Partition
 from satchel.bus.reading import open_reader
-from satchel.contract.campaign import Campaign
+from satchel.contract.campaign import Campaign, CampaignError
+from satchel.contract.edits import edited
 from satchel.core.bank import Bank
 from satchel.core.shard import Shard
 from satchel.service import journal
 from satchel.service.recovery import CheckpointCache, Progress, recover
 from satchel.service.survey import Survey
 from satchel.service.topics import ShardPartitions, repartitioned
+from satchel.service.warming import warm_up
 from satchel.service.worker import Assignment, Worker
 
 log = logging.getLogger("satchel")
@@ -27,13 +29,14 @@ async def start_worker(bus: Bus, job: Assignment, survey: Survey | None = None) 
         progress = recovered or await _first_progress(bus, job, own)
         if progress.shard.shards != job.shards:
             raise repartitioned(job.campaign, progress.shard.shards, job.shards)
-        _check_unchanged(progress.shard.campaign, job.campaign)
+        if edit := _edit(progress.shard.campaign, job.campaign):
+            progress.shard.edit(edit)
         async with open_reader(bus, await _starts(bus, job, own, progress)) as reader:
             survey = survey or Survey(bus, job.campaign, job.shards, job.clock)
             worker = Worker(bus, reader, writer, job, progress, survey)
             if recovered is None:
                 await worker.checkpoint()
-            await worker.step(wait=False)
+            await worker.step(wait=False, edit=edit)
             yield worker
     finally:
         await writer.close()
@@ -45,7 +48,10 @@ async def _first_progress(bus: Bus, job: Assignment, own: ShardPartitions) -> Pr
         raise repartitioned(job.campaign, shards or 1, job.shards)
     shard = Shard(job.campaign, job.settings.seed, job.shard, job.shards)
     positions = own.by_role({partition: (await bus.extent(partition)).first for partition in own.read})
-    return Progress(shard, positions, Bank.open(shard) if job.shard == 0 and job.shards > 1 else None)
+    warm = warm_up(shard, job.settings.warm_start) if job.settings.warm_start else b""
+    return Progress(
+        shard, positions, Bank.open(shard) if job.shard == 0 and job.shards > 1 else None, b"" if job.shard else warm
+    )
 
 
 async def _starts(bus: Bus, job: Assignment, own: ShardPartitions, progress: Progress) -> dict[Partition, int]:
@@ -64,9 +70,11 @@ async def _starts(bus: Bus, job: Assignment, own: ShardPartitions, progress: Pro
     return starts
 
 
-def _check_unchanged(running: Campaign, given: Campaign) -> None:
-    if changed := [key for key, value in running if value != getattr(given, key)]:
-        raise BusRefusalError(
-            f"the campaign {given.name!r} was started with other values for {', '.join(changed)}; "
-            "put them back, or give the edited campaign a new name to start it afresh"
-        )
+def _edit(running: Campaign, given: Campaign) -> Campaign | None:
+    try:
+        wanted = edited(running, given)
+    except CampaignError as error:
+        raise BusRefusalError(f"the campaign {given.name!r} has been edited: {error}") from None
+    if changed := [key for key, value in wanted if value != getattr(running, key)]:
+        log.info("taking over the edited campaign", extra={"changed": changed})
+    return wanted if changed else None

@@ -10,7 +10,7 @@ import msgspec
 
 from satchel import storage
 from satchel.core.shard import Shard
-from satchel.learning.policy import log_feasibility
+from satchel.learning.policy import log_findings
 from satchel.service import learner_process
 from satchel.service.learner_process import LENGTH_BYTES, Brief, Notice
 from satchel.service.readings import Readings
@@ -25,17 +25,17 @@ _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 class Supervisor:
-    def __init__(self, settings: Settings, readings: Readings, shard: Shard) -> None:
+    def __init__(self, settings: Settings, readings: Readings, shard: Shard, warm: bytes) -> None:
         """Epochs carry on from the policy that the shard serves."""
-        self._settings, self._readings, self._shards = settings, readings, shard.shards
-        # The shard's own campaign: the file may list the same actions in another order.
-        self._campaign, self.latest = shard.campaign, shard.policy
+        self._settings, self._readings, self._shard, self._warm = settings, readings, shard, warm
+        self.latest = shard.policy
         self._restart_seconds = 1.0
 
     async def run(self) -> None:
         while True:
             try:
-                cause = await self._watch_process()
+                if (cause := await self._watch_process()) is None:
+                    continue
             except OSError as error:
                 cause = f"it could not be started: {error}"
             self._readings.solve_failures += 1
@@ -43,8 +43,9 @@ class Supervisor:
             await asyncio.sleep(self._restart_seconds)
             self._restart_seconds = min(2 * self._restart_seconds, MAX_RESTART_SECONDS)
 
-    async def _watch_process(self) -> str:
-        """Returns what went wrong."""
+    async def _watch_process(self) -> str | None:
+        """Returns what went wrong, or None where the budgets have changed and it needs a new brief."""
+        campaign = self._shard.campaign_in_force  # the file may list the same actions in another order
         process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", learner_process.__name__),
             stdin=asyncio.subprocess.PIPE,
@@ -58,17 +59,19 @@ class Supervisor:
         try:
             log.info("started the learner", extra={"pid": process.pid})
             brief = Brief(
-                self._campaign.model_dump_json(),
+                campaign.model_dump_json(),
                 self._settings.model_dump_json(context=REVEALED),
-                self._shards,
+                self._shard.shards,
                 storage.pack(self.latest),
+                self._warm,
             )
             process.stdin.write(msgspec.json.encode(brief) + b"\n")
-            while True:
+            while campaign.budgets == self._shard.mandate.budgets:
                 async with asyncio.timeout(patience):
                     length = int.from_bytes(await process.stdout.readexactly(LENGTH_BYTES))
                     self._take(storage.unpack(await process.stdout.readexactly(length), Notice))
                 patience = self._settings.solve_timeout
+            return None
         except TimeoutError:
             return f"it was silent for {patience:g} s"
         except asyncio.IncompleteReadError:
@@ -88,11 +91,16 @@ class Supervisor:
             log.debug("solving")
         elif notice.kind == "skipped":
             log.warning("the learner skipped a history record that it cannot read", extra={"cause": notice.cause})
+        elif notice.kind == "refused":
+            self._readings.solve_failures += 1
+            log.error(
+                "the learner cannot read the history; the last policy goes on serving", extra={"cause": notice.cause}
+            )
         elif notice.kind == "failed":
             self._readings.solve_failures += 1
             log.error("a solve failed; the last policy goes on serving", extra={"cause": notice.cause})
         elif notice.policy is not None:
-            log_feasibility(self.latest, notice.policy)
+            log_findings(self.latest, notice.policy)
             self.latest, self._restart_seconds = notice.policy, 1.0
             self._readings.solve_duration.observe([notice.seconds])
             log.info("solved", extra={"rounds": notice.policy.learned_from, "seconds": round(notice.seconds, 3)})

@@ -19,6 +19,7 @@ class ShardPartitions:
         self.campaign = campaign
         self.contexts = Partition(campaign.topic("contexts"), shard)
         self.outcomes = Partition(campaign.topic("outcomes"), shard)
+        self.control = Partition(campaign.topic("control"), 0)
         self.decisions = Partition(campaign.topic("decisions"), shard)
         self.history = Partition(campaign.topic("history"), shard)
         self.dead_letters = Partition(campaign.topic("dead_letters"), shard)
@@ -29,6 +30,7 @@ class ShardPartitions:
         self._read = {"contexts": self.contexts, "outcomes": self.outcomes} | (
             {"inbox": self.inbox} if shards > 1 else {}
         )
+        self._read |= {} if shard else {"control": self.control}
         self.read = list(self._read.values())
         self.group = f"satchel.{campaign.name}"
         self.writer = f"satchel.{campaign.name}.{shard}"
@@ -71,6 +73,8 @@ def repartitioned(campaign: Campaign, before: int, now: int) -> BusRefusalError:
 def check_partitions(campaign: Campaign, counts: Mapping[str, int], wanted: int | None) -> int:
     """The campaign's shards: as many as its topics have partitions, or else `wanted`, or else one."""
     found = {topic: counts[topic] for topic in map(campaign.topic, Topics.model_fields) if topic in counts}
+    if (count := found.pop(control := campaign.topic("control"), 1)) > 1:
+        raise BusRefusalError(f"the topic {control} has {count} partitions; orders need one, to keep their order")
     if len(set(found.values())) > 1:
         listed = ", ".join(f"{topic} has {count}" for topic, count in found.items())
         raise BusRefusalError(
@@ -99,7 +103,9 @@ async def ensure_topics(bus: Bus, campaign: Campaign, partitions: int | None) ->
         )
     for role, topic in topics.items():
         if topic not in counts:
-            await bus.create_topic(topic, shards, {"cleanup.policy": "delete"} | _CONFIGS.get(role, {}))
+            await bus.create_topic(
+                topic, 1 if role == "control" else shards, {"cleanup.policy": "delete"} | _CONFIGS.get(role, {})
+            )
     if len(existing) < len(topics):  # another worker may have been creating them too
         check_partitions(campaign, await bus.partition_counts(), shards)
     return shards

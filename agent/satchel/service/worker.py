@@ -24,6 +24,7 @@ from satchel.bus.base import (
     Writer,
 )
 from satchel.contract.campaign import Campaign
+from satchel.core.status import standing_of, status_of
 from satchel.core.tally import Tally, tally_of
 from satchel.learning.policy import Policy
 from satchel.service import journal, records
@@ -45,6 +46,8 @@ POLL_SECONDS = 0.1
 CHECKPOINT_BACKLOG = 100_000
 # Longer than a producer's abandoned transaction holds a reader back, by default.
 STALL_SECONDS = 90.0
+WARM_ROUNDS = 1_000_000  # by then the history has taken the place of a warm start's rounds
+STANDING_SHARE = 0.005  # of the rounds so far
 IDLE_COMMIT_SECONDS = 3600.0  # brokers forget the offsets and the transactional id of a long silence
 
 
@@ -72,10 +75,14 @@ class Worker:
         self._watermarks = [InputWatermark(partition, inbox) for partition in (own.contexts, own.outcomes)]
         self._look: Look | None = None
         self._moved = dict.fromkeys(own.read, (-1, 0.0))
-        self._committed_at = -float("inf")
+        self._committed_at, self._standing_due_at = -float("inf"), 0.0
 
-    async def step(self, offered: Policy | None = None, *, wait: bool = True) -> None:
-        """One batch: whatever has come, so it is small when idle and large under load."""
+    @property
+    def warm(self) -> bytes:
+        return self._progress.warm
+
+    async def step(self, offered: Policy | None = None, *, wait: bool = True, edit: Campaign | None = None) -> None:
+        """One batch: whatever has come, so it is small when idle and large under load. `edit` is journalled with it."""
         await self._look_around()
         own, shard, arrivals = self._partitions, self.shard, self._arrivals
         try:
@@ -88,12 +95,15 @@ class Worker:
         batch = Batch(
             shard.number,
             own.by_role(positions),
-            self._job.clock(),
+            max(self._job.clock(), shard.now, outcomes_watermark),  # the clock may have been set back
             contexts_watermark,
             outcomes_watermark,
             arrivals.reports(fetched.get(own.outcomes, ()), mail),
             offered if offered is not None and offered.number > shard.policy.number else None,
+            edit.model_dump_json() if edit else None,
+            arrivals.orders(fetched.get(own.control, ())),
         )
+        batch.open(shard)
         self._exchange.receive(mail, batch)
         batch.run(shard, arrivals.requests(fetched.get(own.contexts, ()), mail))
         tally = tally_of(shard)
@@ -103,6 +113,8 @@ class Worker:
             entry = journal.messages("batch", self._progress.sequence, shard.shards, storage.pack(batch))
             await self._writer.commit(outputs | {own.journal: entry}, positions)
             self._committed_at = batch.now
+        for order in batch.orders:
+            log.info("obeyed an order", extra={"budgets": order.budgets, "paused": order.paused})
         self._publish(tally, positions)
         if self._progress.backlog > max(CHECKPOINT_BACKLOG, len(shard.join.open) + len(shard.join.receipts)):
             await self.checkpoint()
@@ -122,7 +134,9 @@ class Worker:
 
     async def checkpoint(self) -> None:
         progress, own = self._progress, self._partitions
-        packed = storage.pack(journal.Checkpoint(self.shard.state(), progress.positions, progress.bank))
+        if self.shard.rounds * self.shard.shards > WARM_ROUNDS:
+            progress.warm = b""
+        packed = storage.pack(journal.Checkpoint(self.shard.state(), progress.positions, progress.bank, progress.warm))
         offset = (await self._bus.ends([own.journal]))[own.journal]
         entry = journal.messages("checkpoint", progress.sequence, self.shard.shards, packed)
         await self._writer.commit({own.journal: entry}, own.by_partition(progress.positions) | {own.journal: offset})
@@ -152,20 +166,30 @@ class Worker:
         for number, replies in self._exchange.replies(batch, tally).items():
             mail[number] += replies
         outputs = {
-            own.decisions: [records.decision(choice, names) for choice in batch.choices],
-            own.history: [records.history(done, self.shard.number, names) for done in closed],
+            own.decisions: records.decisions(batch.choices, names),
+            own.history: self._with_standing(records.histories(closed, self.shard.number, names), tally),
             own.dead_letters: [letter for _, letter in self._arrivals.letters],
             **{own.inboxes[number]: letters for number, letters in mail.items()},
         }
         return {partition: messages for partition, messages in outputs.items() if messages}
 
+    def _others(self) -> list[Tally]:
+        return [other for other in self._progress.bank.tallies if other.shard] if self._progress.bank else []
+
+    def _with_standing(self, history: list[Message], tally: Tally) -> list[Message]:
+        closed = self.shard.join.closed_rounds
+        if history and not self.shard.number and closed >= self._standing_due_at:
+            self._standing_due_at = closed + min(max(STANDING_SHARE * closed, 10), 2000)
+            standing = standing_of(status_of(self.shard, [tally, *self._others()]), self.shard.now)
+            history[-1] = records.with_standing(history[-1], standing)
+        return history
+
     def _publish(self, tally: Tally, positions: Mapping[Partition, int]) -> None:
         """Only after the commit, so that no metric shows what a crash could take back."""
-        readings, now, bank = self._job.readings, self._job.clock(), self._progress.bank
+        readings, now = self._job.readings, self._job.clock()
         ends = self._look.ends if self._look else positions
         lag = {partition.topic: max(ends[partition] - position, 0) for partition, position in positions.items()}
-        others = [other for other in bank.tallies if other.shard] if bank else []
-        readings.publish(ShardReadings(self.shard, tally, others, lag, now))
+        readings.publish(ShardReadings(self.shard, tally, self._others(), lag, now))
         readings.decision_latency.observe([now - stamp / 1000 for stamp in self._arrivals.context_timestamps])
         for topic, _ in self._arrivals.letters:
             readings.dead_letters[topic] = readings.dead_letters.get(topic, 0) + 1

@@ -1,0 +1,86 @@
+"""The periods over which budgets renew, by the calendar of a named time zone."""
+
+import re
+from datetime import datetime, timedelta
+from difflib import get_close_matches
+from zoneinfo import ZoneInfo, available_timezones
+
+from satchel.contract.problems import shown
+from satchel.contract.times import parse_duration
+
+HOUR, DAY = 3600, 86_400
+_MONDAY = datetime(1970, 1, 5)
+_WORDS = {"hourly": "hour", "daily": "day", "weekly": "week", "monthly": "month"}
+
+
+def period_name(period: object) -> object:
+    """One spelling for each period, such as "6h", "1d" or "1mo"."""
+    if isinstance(period, bool) or not isinstance(period, str | int | float):
+        return period
+    text = _WORDS.get(str(period).strip().lower(), str(period).strip())
+    text = f"1{text}" if text.isalpha() else text
+    if months := re.fullmatch(r"(\d{1,2})\s*(?:mo|mon|month|months)", text.lower()):
+        seconds = int(months[1]) * 31.0 * DAY
+    else:
+        try:
+            seconds = float(str(parse_duration(text)))
+        except ValueError:
+            doubt = "could be minutes or months" if re.search(r"\d\s*M\b", text) else "is not a period"
+            raise ValueError(f'{shown(period)} {doubt}; write one such as "30min", "1h", "1d", "1w" or "1mo"') from None
+    if not 1 <= seconds <= 372 * DAY or seconds % 1:
+        raise ValueError(f"{shown(period)} should be a whole number of seconds, from one second to a year")
+    if months:
+        return f"{int(months[1])}mo"
+    units = (("w", 7 * DAY), ("d", DAY), ("h", HOUR), ("min", 60), ("s", 1))
+    return next(f"{int(seconds) // length}{unit}" for unit, length in units if seconds % length == 0)
+
+
+def zone_name(name: str) -> str:
+    if name == "UTC":
+        return name
+    zones = {zone.lower(): zone for zone in sorted(available_timezones() - {"localtime"})}
+    typed = name.strip().lower().replace(" ", "_")[:100]
+    if typed in zones:
+        return zones[typed]
+    near = [zone for zone in zones if zone.endswith(f"/{typed}")] or get_close_matches(typed, zones, n=1, cutoff=0.8)
+    fix = f"did you mean {zones[near[0]]!r}?" if near else 'write one such as "Europe/Paris"'
+    raise ValueError(f"unknown time zone {shown(name)}; {fix}")
+
+
+class Calendar:
+    """Weeks begin on Monday. Up to an hour, periods are of real time; longer ones follow the clock on the wall."""
+
+    def __init__(self, period: str, zone: str) -> None:
+        self._zone = ZoneInfo(zone)
+        self._months = int(period[:-2]) if period.endswith("mo") else 0
+        self.usual_seconds = 30.4 * DAY * self._months or float(str(parse_duration(period)))
+
+    def wall_seconds(self, time: float) -> float:
+        """Since the epoch, as the local clock counts them."""
+        offset = datetime.fromtimestamp(time, self._zone).utcoffset()
+        return time + (offset.total_seconds() if offset else 0)
+
+    def around(self, time: float) -> tuple[float, float]:
+        """The start and end of the period that holds this time."""
+        length, wall = self.usual_seconds, self.wall_seconds(time // 1)
+        if length <= HOUR:
+            start = time // 1 - wall % length
+            return start, start + length
+        local = datetime.fromtimestamp(time, self._zone).replace(tzinfo=None)
+        if self._months:
+            number = (12 * local.year + local.month - 1) // self._months
+        else:
+            number = (local - _MONDAY) // timedelta(seconds=length)
+        # Where clocks change, the wall's time may lie on the wrong side of a boundary.
+        while self._start(number + 1) <= time:
+            number += 1
+        while self._start(number) > time:
+            number -= 1
+        return self._start(number), self._start(number + 1)
+
+    def _start(self, number: int) -> float:
+        year, month = divmod(number * self._months, 12)
+        local = (
+            datetime(year, month + 1, 1) if self._months else _MONDAY + number * timedelta(seconds=self.usual_seconds)
+        )
+        return local.replace(tzinfo=self._zone).timestamp()

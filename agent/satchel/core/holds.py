@@ -1,0 +1,51 @@
+"""Holds under reserve = "expected": a high quantile of what the open rounds will cost, in place of their worst case.
+
+A cost between 0 and M with the mean m has a variance of at most m·M, as a rare click's has. So the open rounds' total
+is taken as that of Poisson clicks, with the doubt about each m added, and its quantile by Cornish and Fisher.
+"""
+
+import numpy as np
+from scipy.special import ndtri
+
+from satchel.contract.amounts import to_units
+from satchel.core.guard import Needs
+from satchel.core.ledger import Ledger
+from satchel.learning.arrays import Floats
+from satchel.learning.policy import CostEvidence
+from satchel.learning.problem import Problem
+
+# Near a budget's end the quantile is tested again and again, and any one miss is an overshoot.
+TRIES = 4
+
+
+def _quantiles(
+    max_cost: Floats, evidence: CostEvidence, outstanding: Floats, unreported: Floats, risk: float
+) -> tuple[Floats, Floats]:
+    """By resource, the hold. By action and resource, the most that each further round adds to it."""
+    counts, z = outstanding[:, None], -ndtri(risk / TRIES)
+    each = evidence.mean * max_cost
+    doubt = each / (evidence.rounds[:, None] + 1)
+    mean, variance = (counts * evidence.mean).sum(axis=0), (counts * each + counts**2 * doubt).sum(axis=0)
+    worst, lump = unreported @ max_cost, max_cost.max(axis=0) * ((z * z - 1) / 6 + 0.5)
+    hold = mean + z * np.sqrt(variance) + lump
+    # The root of the first term only flattens, and that of the second never rises faster than √doubt.
+    more = evidence.mean + z * (np.sqrt(variance + each) - np.sqrt(variance) + np.sqrt(doubt))
+    is_worst = worst <= hold
+    return np.minimum(hold, worst), np.where(is_worst, max_cost, np.minimum(more, max_cost))
+
+
+def expected_holds(
+    ledger: Ledger, problem: Problem, evidence: CostEvidence, outstanding: Floats, risk: float
+) -> tuple[dict[str, int], Needs]:
+    """What is reserved, and what each action needs. A round that has reported a cost keeps the rest of its hold."""
+    holds, more = _quantiles(problem.max_cost, evidence, outstanding, np.array(ledger.unreported[:-1], float), risk)
+    reserved, needs = dict(ledger.reserved), [dict(terms.needed) for terms in ledger.terms[:-1]]
+    worst = dict.fromkeys(reserved, 0)
+    for action, place in zip(problem.learned_action.tolist(), problem.learned_resource.tolist(), strict=True):
+        resource = problem.resources[place]
+        if most := ledger.terms[action].held.get(resource):
+            worst[resource] += most * ledger.unreported[action]
+            needs[action][resource] = min(to_units(float(more[action, place])) + 1, most)
+    for resource, hold in zip(problem.resources, holds.tolist(), strict=True):
+        reserved[resource] -= max(worst[resource] - to_units(hold), 0)
+    return reserved, needs

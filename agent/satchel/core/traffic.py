@@ -1,0 +1,86 @@
+"""Forecasts the rounds left in a period: a usual day's shape, times how busy it has lately been beside that."""
+
+import math
+
+import msgspec
+import numpy as np
+
+from satchel.contract.periods import DAY, HOUR, Calendar
+
+BINS = 48
+BIN_SECONDS = DAY / BINS
+MEMORY_DAYS = 5
+LATEST_START = 4 * HOUR  # a first day that began later shows too little of the shape
+FLAT_SHARE = 0.03  # so that an hour that has always been empty still gets a little
+USUAL_WEIGHT = 0.1  # of the rounds that the level is judged over: how much a new day is assumed to be like the last
+
+
+class Traffic(msgspec.Struct):
+    """Times are the wall's, so the shape keeps its place when clocks change."""
+
+    usual: list[float] = []  # rounds by bin of the day
+    days: int = 0
+    today: list[int] = []
+    began_at: float = 0.0
+    noted_at: float = 0.0
+    # Both fade with time, and their ratio is the level:
+    came: float = 0.0
+    expected: float = 0.0
+
+    def note(self, calendar: Calendar, now: float, rounds: int) -> None:
+        wall = calendar.wall_seconds(now)
+        if not self.today:
+            self.today, self.began_at, self.noted_at = [0] * BINS, wall, wall
+        if wall // DAY > self.noted_at // DAY:
+            self._end_day(calendar, wall)
+        self.came, self.expected = self._faded(calendar, wall)
+        self.came += rounds
+        self.today[int(wall % DAY // BIN_SECONDS)] += rounds
+        self.noted_at = max(self.noted_at, wall)
+
+    def rounds_until(self, calendar: Calendar, now: float, end: float, arriving: int) -> float:
+        """With those that are `arriving` now. Past today, a day is expected to be a usual one."""
+        ahead = msgspec.structs.replace(self, today=list(self.today))
+        ahead.note(calendar, now, arriving)
+        wall = calendar.wall_seconds(now)
+        last, midnight = wall + end - now, (wall // DAY + 1) * DAY
+        # A first burst says little of the rate.
+        level = ahead.came / max(ahead.expected, ahead._between(wall, wall + _level_seconds(calendar) / 500))
+        later = ahead._between(midnight, last) * (1 if ahead.usual else level)
+        return arriving + level * ahead._between(wall, min(last, midnight)) + later
+
+    def _faded(self, calendar: Calendar, wall: float) -> tuple[float, float]:
+        age = max(wall - self.noted_at, 0) / _level_seconds(calendar)
+        mean_fade = -math.expm1(-age) / age if age else 1
+        return self.came * math.exp(-age), self.expected * math.exp(-age) + mean_fade * self._between(
+            self.noted_at, wall
+        )
+
+    def _end_day(self, calendar: Calendar, wall: float) -> None:
+        counts, unseen = np.array(self.today, float), self.began_at - self.noted_at // DAY * DAY
+        self.today = [0] * BINS
+        if unseen > LATEST_START:
+            return
+        if unseen > 0:
+            first_whole = int(unseen // BIN_SECONDS) + 1
+            counts[:first_whole] = np.maximum(counts[:first_whole], counts[first_whole])
+        self.days += 1
+        counts += FLAT_SHARE * (counts.mean() - counts)
+        usual = np.array(self.usual or counts)
+        self.usual = (usual + (counts - usual) / min(self.days, MEMORY_DAYS)).tolist()
+        self.came = self.expected = USUAL_WEIGHT * sum(self.usual) * _level_seconds(calendar) / DAY
+        self.noted_at = wall  # a silence may have been downtime, so it says nothing of the new day
+
+    def _between(self, start: float, end: float) -> float:
+        """The rounds of a usual day. Until one is known, one a bin."""
+        return max(self._since_epoch(end) - self._since_epoch(start), 0)
+
+    def _since_epoch(self, wall: float) -> float:
+        if not self.usual:
+            return wall / BIN_SECONDS
+        place, part = divmod(wall % DAY / BIN_SECONDS, 1)
+        return wall // DAY * sum(self.usual) + sum(self.usual[: int(place)]) + part * self.usual[int(place)]
+
+
+def _level_seconds(calendar: Calendar) -> float:
+    return min(calendar.usual_seconds / 4, 4 * HOUR)

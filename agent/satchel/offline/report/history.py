@@ -1,0 +1,58 @@
+"""A report from history events."""
+
+from collections.abc import Iterable
+from contextlib import aclosing
+
+import msgspec
+
+from satchel.bus.base import Bus, Partition
+from satchel.bus.reading import read_ranges
+from satchel.contract.campaign import Campaign
+from satchel.contract.events import Standing
+from satchel.offline.report.timeline import Timeline
+
+
+class _Decided(msgspec.Struct):
+    action: str
+    time: float
+
+
+class _Summed(msgspec.Struct):
+    reward: float
+    cost: dict[str, float]
+
+
+class _Closed(msgspec.Struct):
+    round: int
+    decision: _Decided
+    outcome: _Summed
+    standing: dict[str, object] | None = None
+
+
+_parse = msgspec.json.Decoder(_Closed).decode
+
+
+def add_history(timeline: Timeline, events: Iterable[tuple[str, bytes]]) -> None:
+    """Each event comes after its place, for messages."""
+    for place, event in events:
+        try:
+            closed = _parse(event)
+            standing = Standing.model_validate(closed.standing) if closed.standing else None
+        except (ValueError, msgspec.DecodeError) as error:
+            raise ValueError(f"{place}: is not a history event ({error})") from None
+        timeline.add(
+            closed.round, closed.decision.time, closed.decision.action, closed.outcome.reward, closed.outcome.cost
+        )
+        if standing:
+            timeline.note(standing)
+
+
+async def read_history(bus: Bus, campaign: Campaign) -> Timeline:
+    topic = campaign.topic("history")
+    partitions = [Partition(topic, number) for number in range((await bus.partition_counts())[topic])]
+    starts = {partition: (await bus.extent(partition)).first for partition in partitions}
+    timeline = Timeline(campaign, by_time=len(partitions) > 1)
+    async with aclosing(read_ranges(bus, starts, await bus.ends(partitions))) as batches:
+        async for _, records in batches:
+            add_history(timeline, ((f"{topic}, offset {record.offset}", record.value or b"") for record in records))
+    return timeline
