@@ -1,11 +1,13 @@
 """Commands that write, check and show a campaign."""
 
 import re
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from satchel.cli import sources
 from satchel.cli.lines import event_lines
 from satchel.cli.options import BusFile, CampaignFile, Kafka, UsageError, load_campaign
 
@@ -33,18 +35,35 @@ max_cost = {{ usd = 0.05 }}      # known only afterwards: this much is reserved,
 
 def init(
     path: Annotated[Path, typer.Argument(metavar="FILE", help="Where to write it.")] = Path("campaign.toml"),
+    table: Annotated[
+        Path | None, typer.Option("--from", metavar="TABLE", help="Fit it to a table for `satchel simulate`.")
+    ] = None,
+    label: sources.Label = None,
+    encoding: sources.Encoding = None,
+    decimal: sources.DecimalMark = None,
 ) -> None:
     """Write a campaign to start from. It is named after its file."""
     import shlex
 
     name = re.sub(r"[^A-Za-z0-9_-]+", "-", path.stem).strip("-")[:100] or "campaign"
+    text = TEMPLATE.format(name=name)
+    if table is not None:
+        from satchel.offline.simulation.drafting import draft
+
+        with sources.open_source(table, encoding, decimal) as source:
+            text = draft(source, name, label)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("x", encoding="utf-8") as file:
-            file.write(TEMPLATE.format(name=name))
+            file.write(text)
     except FileExistsError:
         raise UsageError(f"{path} exists already; name another file") from None
     print(f"Wrote {path}. Edit its budgets and actions, then:")
+    if table is not None:
+        given = (("--label", label), ("--encoding", encoding), ("--decimal", decimal))
+        flags = [word for flag in given if flag[1] for word in map(str, flag)]
+        print(f"  satchel simulate {shlex.join([str(path), str(table), *flags])}")
+        return
     print(f"  satchel check {shlex.quote(str(path))}")
     print(f"  satchel run {shlex.quote(str(path))} --bus {name}.db")
 
@@ -68,14 +87,21 @@ def check(
 
 def _describe(campaign: "Campaign") -> list[str]:
     rounds = f"{campaign.horizon:,} rounds" if campaign.horizon else "no horizon"
+    if campaign.period:
+        rounds = f"budgets renew every {campaign.period} ({campaign.time_zone})"
     rewards = f"rewards from {campaign.min_reward:g} to {campaign.max_reward:g}"
     lines = [f"  {campaign.name}: {rounds}, {rewards}, a window of {campaign.window:g} s"]
     for resource, budget in campaign.budgets.items():
-        lines.append(f"  budget {resource}: {budget:,.12g}, or {budget / (campaign.horizon or 1):.6g} a round")
+        each = f", or {budget / campaign.horizon:.6g} a round" if campaign.horizon else " a period"
+        lines.append(f"  budget {resource}: {budget:,.12g}{each}")
+    if campaign.reserve == "expected":
+        lines.append(
+            f"  expected holds: each budget may be passed, with a chance of {100 * campaign.overshoot_risk:g}%"
+        )
     for name, action in campaign.actions.items():
         costs = [f"{amount:.12g} {resource}" for resource, amount in action.cost.items()]
         costs += [f"up to {amount:.12g} {resource}" for resource, amount in action.max_cost.items()]
-        lines.append(f"  action {name}: {', '.join(costs) or 'free'}")
+        lines.append(f"  action {name}: {', '.join(costs) or 'free'}{' (retired)' * action.retired}")
     if objective := campaign.objective:
         lines.append(f"  objective: {objective.kind} of {', '.join(objective.of or objective.target)}")
     for name, constraint in zip(campaign.constraint_names, campaign.constraints, strict=True):
@@ -111,19 +137,21 @@ def status(
 ) -> None:
     """Show spend, reward and prices. It reads the journal, so the service need not be running."""
     import asyncio
+    import time
 
     from satchel.cli.connection import visit
+    from satchel.contract.edits import with_retired
     from satchel.service.recovery import stored_status
 
     async def read() -> "Status":
         async with visit(campaign, kafka, bus, create=False) as here:
-            stored = await stored_status(here.bus, here.campaign, len(here.partitions("journal")))
+            stored = await stored_status(here.bus, here.campaign, len(here.partitions("journal")), time.time())
         if stored is None:
             raise UsageError(
                 f"the campaign {here.campaign.name!r} has not run on this bus; start it with `satchel run`"
             )
-        if stored[0] != here.campaign:
-            typer.echo(f"{campaign} has been edited; these figures are of the campaign as it was started.", err=True)
+        if stored[0] != here.campaign.model_copy(update={"actions": with_retired(stored[0], here.campaign)}):
+            typer.echo(f"{campaign} has been edited; these figures are of the campaign as it is being run.", err=True)
         return stored[1]
 
     figures = asyncio.run(read())
@@ -143,7 +171,12 @@ def _show(status: "Status") -> None:
     console.out(
         f"{status.campaign}: {status.rounds:,}{horizon} rounds, {status.open_windows:,} open, policy {status.policy}"
     )
-    console.out(f"reward {status.reward:,.8g}, regret estimate {status.regret_estimate:,.6g}")
+    if status.paused:
+        console.out("It is paused.")
+    if status.period_end:
+        console.out(f"The budgets renew at {datetime.fromtimestamp(status.period_end, UTC):%Y-%m-%d %H:%M:%S} UTC.")
+    bounds = "" if status.regret_low is None else f" (from {status.regret_low:,.4g} to {status.regret_high:,.4g})"
+    console.out(f"reward {status.reward:,.8g}, regret estimate {status.regret_estimate:,.6g}{bounds}")
     console.out("decisions: " + ", ".join(f"{action} {count:,}" for action, count in status.decisions.items()))
     if status.values or status.constraint_slack:
         console.out(f"objective {status.objective:.6g} a round")

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from satchel.cli import campaigns, letters, replays, running, streams
+from satchel.cli import campaigns, control, letters, logs, replays, reports, running, simulating, streams
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
@@ -16,13 +16,19 @@ for command in (
     campaigns.check,
     running.run,
     campaigns.status,
+    control.control,
+    reports.report,
     streams.send,
     streams.tail,
     letters.resend,
     replays.record,
     replays.replay,
+    simulating.simulate,
+    logs.evaluate,
+    logs.export,
 ):
     app.command()(command)
+app.command("import")(logs.import_log)
 
 
 def _show_version(asked: bool) -> None:

@@ -1,0 +1,1 @@
+"""What another policy would have earned and spent, from a log with propensities."""

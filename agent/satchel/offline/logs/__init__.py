@@ -1,0 +1,1 @@
+"""Logs of past decisions, in every format that Satchel reads or writes."""

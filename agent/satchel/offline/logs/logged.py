@@ -1,0 +1,62 @@
+"""One logged round, whatever its format."""
+
+import math
+from typing import Any
+
+import msgspec
+
+from satchel.learning.situation import Situation
+
+
+class Logged(Situation, kw_only=True, gc=False):
+    line: int
+    action: str
+    propensity: float
+    reward: float
+    cost: dict[str, float] = {}
+    values: dict[str, float] = {}
+    probabilities: dict[str, float] | None = None
+    id: str | None = None
+    time: float | None = None
+    weight: float = 1.0  # how many rounds it stands for, where the log was thinned
+
+    def context(self) -> dict[str, Any]:
+        fields = {"features": self.features, "actions": self.actions, "action_features": self.action_features}
+        return {"id": self.id or str(self.line)} | {name: value for name, value in fields.items() if value}
+
+
+class Unread(msgspec.Struct):
+    """A row that gives no round. One that the log itself marks to be skipped is not `is_bad`."""
+
+    line: int
+    cause: str
+    is_bad: bool = True
+
+
+def checked(line: int, action: object, propensity: object, reward: object, **rest: Any) -> Logged:
+    """Raises ValueError with the field and the cause."""
+    if action is None or action == "":
+        raise ValueError("the action is missing")
+    chance = _number("the propensity", propensity)
+    if not 0 < chance <= 1:
+        raise ValueError(f"the propensity is {chance:g}, and must be above 0 and at most 1")
+    if chance < 1e-100:
+        raise ValueError(f"the propensity is {chance:g}, which is too small to divide by")
+    for resource, amount in rest.get("cost", {}).items():
+        if _number(f"the cost in {resource}", amount) < 0:
+            raise ValueError(f"the cost in {resource} is negative")
+    for name, value in rest.get("values", {}).items():
+        _number(f"the value {name}", value)
+    return Logged(line=line, action=str(action), propensity=chance, reward=_number("the reward", reward), **rest)
+
+
+def _number(what: str, value: Any) -> float:
+    if value is None:
+        raise ValueError(f"{what} is missing")
+    try:
+        number = float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{what} is {str(value)[:40]!r}, which is not a number") from None
+    if not abs(number) <= 1e24:
+        raise ValueError(f"{what} is {'missing' if math.isnan(number) else 'too large'}")
+    return number

@@ -1,0 +1,1 @@
+"""Plays a campaign on a table that has every action's outcome."""
