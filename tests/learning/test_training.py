@@ -52,7 +52,7 @@ def test_large_contexts_are_bounded_by_their_bytes(monkeypatch):
 
 def test_epochs_grow_geometrically_up_to_the_cap(monkeypatch):
     monkeypatch.setattr(learner, "MAX_EPOCH_ROUNDS", 300)
-    monkeypatch.setattr(Learner, "_fit", lambda *_: Policy(self.state.training.rounds, None, None))
+    monkeypatch.setattr(Learner, "_fit", lambda self, _: Policy(self.state.training.rounds, None, None))
     learning, ends = Learner(Problem(campaign())), [0]
     for turn in range(6000):
         learning.absorb(examples([turn]))

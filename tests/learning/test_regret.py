@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+from benchmarks.operating import regret_bounds
+from satchel import Agent
+from support.campaigns import campaign
+
+
+@pytest.mark.parametrize("is_uniform", [False, True], ids=["Satchel", "uniform"])
+def test_the_bounds_hold_the_true_regret(is_uniform):
+    low, truth, high = regret_bounds(1, 15_000, is_uniform)
+    assert low <= truth <= high < low + 0.15
+    assert (low > 0.1) == is_uniform
+
+
+def play(agent, rounds, chances, random, width=1, first=0):
+    for start in range(first, first + rounds, 50):
+        contexts = [{"id": start + n, "features": {"x": random.normal(size=width).tolist()}} for n in range(50)]
+        acted = [decision for decision in agent.decide(contexts, 0) if decision.action != "none"]
+        agent.observe(
+            [{"id": d.id, "reward": int(random.random() < chances[d.action]), "final": True} for d in acted], 0
+        )
+    return [decision.action for decision in acted]
+
+
+def free(*names):
+    return campaign(horizon=None, budgets={}, actions={name: {} for name in names})
+
+
+def test_features_that_are_only_noise_frighten_neither_the_regret_nor_the_watch_for_changes():
+    agent = Agent(free("a", "b"), seed=1)
+    play(agent, 3000, {"a": 0.5, "b": 0.5}, np.random.default_rng(1), width=60)
+    status = agent.status()
+    assert status.regret_low <= 1500 - status.reward <= status.regret_high
+    assert (status.regret_low < 0, status.changes) == (True, 0)
+
+
+def test_an_edit_keeps_what_was_learned_and_the_new_action_is_tried(tmp_path):
+    agent, random, chances = (
+        Agent(free("a", "b", "c"), seed=1),
+        np.random.default_rng(1),
+        {"a": 0.9, "b": 0.6, "c": 0.1},
+    )
+    play(agent, 1000, chances, random)
+    agent.save(tmp_path)
+
+    agent = Agent.load(tmp_path, free("c", "b"))
+    assert play(agent, 50, chances, random, first=1000).count("b") > 40
+    agent = Agent.load(tmp_path, free("d", "b", "c"))
+    assert play(agent, 600, chances | {"d": 0.95}, random, first=1000).count("d") > 40
+    assert agent.status().rounds == 1600
