@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from satchel.cli import campaigns, control, letters, logs, replays, reports, running, simulating, streams
+from satchel.cli import campaigns, control, letters, logs, replays, reports, running, simulating, streams, traffic
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
@@ -20,6 +20,7 @@ for command in (
     reports.report,
     streams.send,
     streams.tail,
+    traffic.traffic,
     letters.resend,
     replays.record,
     replays.replay,
