@@ -1,0 +1,150 @@
+# These need totals.yml. docs/runbook.md says what to do about each.
+groups:
+  - name: satchel-alerts
+    interval: 30s
+    rules:
+      - alert: SatchelBurningFast
+        expr: |
+          max by (campaign, resource) (satchel_budget_burn_ratio) > 1.5
+          and sum by (campaign, resource) (satchel_budget_spent) > max by (campaign, resource) (satchel_budget_even_pace)
+          unless on (campaign) campaign:satchel:paused
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.campaign }} is spending {{ $labels.resource }} too fast for it to last"
+          runbook: docs/runbook.md#satchelburningfast
+
+      - alert: SatchelUnderspending
+        expr: |
+          max by (campaign, resource) (satchel_budget_even_pace) - sum by (campaign, resource) (satchel_budget_spent)
+            > 0.25 * max by (campaign, resource) (satchel_budget_limit)
+          unless on (campaign) campaign:satchel:paused
+          unless on (campaign) campaign:satchel_shards:missing
+        for: 15m
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.campaign }} is over a quarter of its {{ $labels.resource }} behind an even pace"
+          runbook: docs/runbook.md#satchelunderspending
+
+      # The margin is for the rounding of the sum, and the wait for a moving shard that is counted twice.
+      - alert: SatchelOverBudget
+        expr: |
+          sum by (campaign, resource) (satchel_budget_spent) > (1 + 1e-12) * max by (campaign, resource) (satchel_budget_limit)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.campaign }} has spent more {{ $labels.resource }} than its budget"
+          runbook: docs/runbook.md#satcheloverbudget
+
+      # A shard that returns after a long absence brings its old overruns back with it.
+      - alert: SatchelOverruns
+        expr: |
+          sum by (campaign, resource) (delta(campaign:satchel:settled{of="budget_overruns"}[15m])) > 0
+          unless on (campaign) delta(campaign:satchel:settled{of="shards"}[15m]) != 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.campaign }} was charged more {{ $labels.resource }} than it had set aside"
+          runbook: docs/runbook.md#satcheloverruns
+
+      - alert: SatchelOutcomesStopped
+        expr: |
+          sum by (campaign) (max_over_time(campaign:satchel:per_second{of="outcomes"}[15m])) == 0
+          and sum by (campaign) (delta(campaign:satchel:settled{of="decisions", action!="none"}[15m])) >= 20
+          unless on (campaign) campaign:satchel:paused
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.campaign }} is taking actions and hearing no outcomes"
+          runbook: docs/runbook.md#satcheloutcomesstopped
+
+      # Solves grow rare as a campaign ages, so one failure counts where no solve ended well.
+      - alert: SatchelSolvesFailing
+        expr: |
+          sum by (campaign) (increase(satchel_solve_failures_total[30m])) > 2.5
+          or (
+            sum by (campaign) (increase(satchel_solve_failures_total[30m])) > 0
+            unless sum by (campaign) (increase(satchel_solve_duration_seconds_count[30m])) > 0
+          )
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.campaign }} is failing to learn new policies"
+          runbook: docs/runbook.md#satchelsolvesfailing
+
+      - alert: SatchelNoLearner
+        expr: |
+          max by (campaign) (satchel_learner_up) == 0 and sum by (campaign) (satchel_shards) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.campaign }} has no learner"
+          runbook: docs/runbook.md#satchelnolearner
+
+      # A busy campaign always has some records waiting, so allow for ten seconds of its decisions.
+      - alert: SatchelLagging
+        expr: |
+          sum by (campaign, topic) (satchel_consumer_lag) > 100
+          unless sum by (campaign, topic) (satchel_consumer_lag)
+            < on (campaign) group_left () 10 * sum by (campaign) (campaign:satchel:per_second{of="decisions"})
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.campaign }} is behind on {{ $labels.topic }}"
+          runbook: docs/runbook.md#satchellagging
+
+      - alert: SatchelDeadLetters
+        expr: |
+          sum by (campaign, topic) (increase(satchel_dead_letters_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.campaign }} is setting records of {{ $labels.topic }} aside"
+          runbook: docs/runbook.md#satcheldeadletters
+
+      - alert: SatchelStalled
+        expr: |
+          time() - min by (campaign) (satchel_last_progress_timestamp_seconds) > 120
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.campaign }} has a shard that finishes no batches"
+          runbook: docs/runbook.md#satchelstalled
+
+      # Workers that are gone export nothing, so a campaign is remembered for a day.
+      - alert: SatchelNoWorker
+        expr: |
+          group by (campaign) (last_over_time(campaign:satchel:sum{of="shards"}[1d]))
+          unless sum by (campaign) (satchel_shards) > 0
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.campaign }} has no worker that is deciding"
+          runbook: docs/runbook.md#satchelnoworker
+
+      - alert: SatchelShardsUnserved
+        expr: |
+          campaign:satchel_shards:missing
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.campaign }} has shards that no worker serves"
+          runbook: docs/runbook.md#satchelshardsunserved
+
+      # The totals are left out during a move, so moves without end would silence other alerts.
+      - alert: SatchelShardsMoving
+        expr: |
+          campaign:satchel_shards:moving
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.campaign }} has shards that keep changing workers"
+          runbook: docs/runbook.md#satchelshardsmoving
+
+      - alert: SatchelNotScraped
+        expr: |
+          absent_over_time(satchel_shards[1d])
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Prometheus sees no Satchel worker at all"
+          runbook: docs/runbook.md#satchelnotscraped
