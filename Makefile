@@ -34,6 +34,10 @@ format: .venv/.lint
 schemas: .venv/.run  ## Write schemas/ again from the models
 	$(BIN)/python -m satchel.contract.schemas schemas
 
+.PHONY: dashboard
+dashboard: .venv/.test  ## Write the Grafana dashboard again from its generator
+	$(BIN)/python deploy/grafana/dashboard.py deploy/grafana/satchel.json
+
 kafka:  ## A throw-away broker on 127.0.0.1:9092
 	$(PYTHON) tests/support/broker.py
 

@@ -1,0 +1,241 @@
+"""Writes the Grafana dashboard: `make dashboard`. The series named campaign:... come from rules/totals.yml.
+
+It is in the classic format, which older Grafanas load too.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+from grafana_foundation_sdk.builders import common, dashboard, prometheus, stat, timeseries
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.models import common as styles
+from grafana_foundation_sdk.models import dashboard as models
+
+SOURCE = styles.DataSourceRef(type_val="prometheus", uid="${datasource}")
+CAMPAIGN = 'campaign="$campaign"'
+RESOURCE = "{{resource}}"
+
+Queries = dict[str, str]  # by legend
+
+
+def whole(name: str, by: str = "") -> str:
+    """One worker exports it, or for a moment two while the learner moves."""
+    return f"max by ({by}) (satchel_{name}{{{CAMPAIGN}}})"
+
+
+def total(name: str, by: str = "") -> str:
+    return f'sum by ({by}) (campaign:satchel:settled{{{CAMPAIGN}, of="{name}"}})'
+
+
+def per_second(name: str, by: str = "") -> str:
+    """The recorded minutes are averaged over each step, so that a long range skips none."""
+    return f'sum by ({by}) (avg_over_time(campaign:satchel:per_second{{{CAMPAIGN}, of="{name}"}}[$__rate_interval]))'
+
+
+def process_rate(name: str, by: str = "") -> str:
+    """Of a counter that stays with its process when shards move."""
+    return f"sum by ({by}) (rate(satchel_{name}{{{CAMPAIGN}}}[$__rate_interval]))"
+
+
+def share_of_budget(amount: str) -> str:
+    return f"{amount} / ({whole('budget_limit', 'resource')} > 0)"
+
+
+def time_left() -> str:
+    spent = f'last_over_time(campaign:satchel:settled{{{CAMPAIGN}, of="budget_spent"}}[3m])'
+    rate = f"avg_over_time(campaign:satchel_spend:per_second{{{CAMPAIGN}}}[5m])"
+    left = f"clamp_min({whole('budget_limit', 'resource')} - sum by (resource) ({spent}), 0)"
+    return f"{left} == 0 or {left} / (sum by (resource) ({rate}) > 0)"
+
+
+def _targets(queries: Queries) -> list[prometheus.Dataquery]:
+    return [
+        prometheus.Dataquery().ref_id(chr(ord("A") + number)).datasource(SOURCE).legend_format(legend).expr(query)
+        for number, (legend, query) in enumerate(queries.items())
+    ]
+
+
+def figure(title: str, description: str, unit: str, queries: Queries, otherwise: str = "-") -> stat.Panel:
+    return (
+        stat.Panel()
+        .title(title)
+        .description(description)
+        .datasource(SOURCE)
+        .targets([target.instant() for target in _targets(queries)])
+        .unit(unit)
+        .no_value(otherwise)
+        .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
+        .text_mode(styles.BigValueTextMode.VALUE_AND_NAME if RESOURCE in queries else styles.BigValueTextMode.AUTO)
+        .color_mode(styles.BigValueColorMode.NONE)
+        .graph_mode(styles.BigValueGraphMode.NONE)
+        .span(4)
+        .height(4)
+    )
+
+
+def graph(title: str, description: str, unit: str, queries: Queries) -> timeseries.Panel:
+    legend = common.VizLegendOptions().show_legend(True).display_mode(styles.LegendDisplayMode.LIST)
+    return (
+        timeseries.Panel()
+        .title(title)
+        .description(description)
+        .datasource(SOURCE)
+        .targets([target.range() for target in _targets(queries)])
+        .unit(unit)
+        .legend(legend.placement(styles.LegendPlacement.BOTTOM))
+        .tooltip(common.VizTooltipOptions().mode(styles.TooltipDisplayMode.MULTI).sort(styles.SortOrder.DESCENDING))
+        .show_points(styles.VisibilityMode.NEVER)
+        .axis_soft_min(0)
+        .span_nulls(180_000)  # milliseconds: across a shard's move, and not across an outage
+        .span(8)
+        .height(8)
+    )
+
+
+DASHED = [models.DynamicConfigValue("custom.lineStyle", {"fill": "dash", "dash": [8, 8]})]
+
+
+def overview() -> list[stat.Panel]:
+    firing = 'count(ALERTS{alertname=~"Satchel.+", alertstate="firing", campaign=~"$campaign|"}) or vector(0)'
+    workers = {"workers": f"count(satchel_shards{{{CAMPAIGN}}})", "shards": f"sum(satchel_shards{{{CAMPAIGN}}})"}
+    renewal = f"{whole('period_end_timestamp_seconds')} - time()"
+    return [
+        figure("Alerts firing", "docs/runbook.md has an entry for each.", "none", {"alerts": firing}),
+        figure("Paused", "Whether an operator has paused the campaign.", "bool_yes_no", {"paused": whole("paused")}),
+        figure("Serving", "Workers, and the shards that they hold.", "none", workers, "no worker"),
+        figure("Learner running", "Without it the last policy serves.", "bool_yes_no", {"up": whole("learner_up")}),
+        figure("Runs out in", "At the last five minutes' spend.", "s", {RESOURCE: time_left()}, "not spending"),
+        figure("Renews in", "Until the period ends.", "s", {"renews": renewal}, "no period"),
+    ]
+
+
+def budgets() -> list[timeseries.Panel]:
+    spending = {
+        f"{RESOURCE} spent": share_of_budget(total("budget_spent", "resource")),
+        f"{RESOURCE} reserved": share_of_budget(total("budget_reserved", "resource")),
+        f"{RESOURCE} even pace": share_of_budget(whole("budget_even_pace", "resource")),
+    }
+    burn = {RESOURCE: whole("budget_burn_ratio", "resource"), "just lasts": "vector(1)"}
+    prices = {RESOURCE: whole("resource_price", "resource")}
+    return [
+        graph(
+            "Spend against the even pace", "As shares of this period's or horizon's budget.", "percentunit", spending
+        ).override_by_regexp(".* even pace", DASHED),
+        graph("Burn ratio", "Recent spend over the pace that would just last.", "none", burn).override_by_name(
+            "just lasts", DASHED
+        ),
+        graph("Prices", "The reward that one unit must earn. At 0 the budget does not bind.", "none", prices),
+    ]
+
+
+def results() -> list[timeseries.Panel]:
+    mean = f"{per_second('reward_earned')} / ({per_second('decisions')} > 0)"
+    regret = {"estimate": whole("regret_estimate"), "low": whole("regret_low"), "high": whole("regret_high")}
+    band = [
+        models.DynamicConfigValue("custom.fillBelowTo", "low"),
+        models.DynamicConfigValue("custom.fillOpacity", 15),
+    ]
+    return [
+        graph("Reward earned", "Over the campaign's life.", "short", {"reward": total("reward_earned")}),
+        graph("Reward per decision", "Rewards count as they come, after their decisions.", "none", {"reward": mean}),
+        graph("Regret", "What the best policy within the budgets would have earned, less what was.", "short", regret)
+        .override_by_regexp("low|high", DASHED)
+        .override_by_name("high", band),
+    ]
+
+
+def decisions() -> list[timeseries.Panel]:
+    all_actions = f"({per_second('decisions')} > 0)"
+    mix = {"{{action}}": f"{per_second('decisions', 'action')} / on () group_left () {all_actions}"}
+    exploring = {"exploring": f"{per_second('exploring_decisions')} / {all_actions}"}
+    return [
+        graph("Decisions", "Committed, by all workers.", "ops", {"decisions": per_second("decisions")}),
+        graph("Action mix", "Each action's share of the decisions.", "percentunit", mix)
+        .stacking(common.StackingConfig().mode(styles.StackingMode.NORMAL))
+        .fill_opacity(60)
+        .max(1),
+        graph("Exploration", "Decisions whose action was not the most probable one.", "percentunit", exploring),
+    ]
+
+
+def joins() -> list[timeseries.Panel]:
+    outcomes = {
+        "joined": per_second("outcomes"),
+        "late {{side}}": per_second("late_outcomes", "side"),
+        "repeated": per_second("repeated_outcomes"),
+        "orphaned": per_second("orphan_outcomes"),
+        "windows expired": per_second("expired_windows"),
+    }
+    waiting = {"open windows": total("open_windows"), "outcomes before their decision": total("waiting_outcomes")}
+    faults = {
+        "dead letters of {{topic}}": process_rate("dead_letters_total", "topic"),
+        f"overruns of {RESOURCE}": per_second("budget_overruns", "resource"),
+        "bus errors": process_rate("bus_errors_total"),
+    }
+    return [
+        graph("Outcomes", "How outcomes met their rounds, and rounds that closed by their window.", "ops", outcomes),
+        graph("Waiting", "Rounds that wait for outcomes, and outcomes that wait for rounds.", "short", waiting),
+        graph("Faults", "Refused records, costs above their holds, and lost connections.", "ops", faults),
+    ]
+
+
+def keeping_up() -> list[timeseries.Panel]:
+    lag = {"{{topic}}": f"sum by (topic) (satchel_consumer_lag{{{CAMPAIGN}}})"}
+    buckets = process_rate("decision_latency_seconds_bucket", "le")
+    latency = {f"p{percent}": f"histogram_quantile({percent / 100}, {buckets})" for percent in (50, 99)}
+    silence = {"{{instance}}": f"time() - satchel_last_progress_timestamp_seconds{{{CAMPAIGN}}}"}
+    return [
+        graph("Lag", "Offsets not yet read.", "short", lag),
+        graph("Decision latency", "From a context's timestamp to its commit.", "s", latency),
+        graph("Since the last batch", "Of each worker's slowest shard; up to a scrape is usual.", "s", silence),
+    ]
+
+
+def learning() -> list[timeseries.Panel]:
+    def hourly(name: str) -> str:
+        return f"sum(increase(satchel_{name}{{{CAMPAIGN}}}[1h]))"
+
+    solved = hourly("solve_duration_seconds_count")
+    solves = {"ended well": solved, "failed": hourly("solve_failures_total")}
+    duration = {"mean": f"{hourly('solve_duration_seconds_sum')} / ({solved} > 0)"}
+    counts = {"policy": whole("policy_version"), "changes of the world": whole("changes_total")}
+    return [
+        graph("Solves in the last hour", "They grow rarer as the campaign ages.", "short", solves),
+        graph("Solve time", "Over the last hour.", "s", duration),
+        graph("Policies and changes", "The policy served, and times that old rounds were dropped.", "none", counts),
+    ]
+
+
+def build() -> dashboard.Dashboard:
+    campaigns = (
+        dashboard.QueryVariable("campaign")
+        .label("Campaign")
+        .datasource(SOURCE)
+        .query("label_values(satchel_shards, campaign)")
+        .refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED)
+        .sort(models.VariableSort.ALPHABETICAL_ASC)
+    )
+    board = (
+        dashboard.Dashboard("Satchel")
+        .uid("satchel")
+        .time("now-1h", "now")
+        .refresh("30s")
+        .tooltip(models.DashboardCursorSync.CROSSHAIR)
+        .with_variable(dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus"))
+        .with_variable(campaigns)
+    )
+    number = 0
+    for row in (overview, budgets, results, decisions, joins, keeping_up, learning):
+        board.with_row(dashboard.Row(row.__name__.replace("_", " ").capitalize()).id(number := number + 1))
+        for panel in row():
+            board.with_panel(panel.id(number := number + 1))
+    return board
+
+
+def as_json() -> str:
+    return json.dumps(build().build(), cls=JSONEncoder, indent=1, sort_keys=True) + "\n"
+
+
+if __name__ == "__main__":
+    Path(sys.argv[1]).write_text(as_json())

@@ -1,0 +1,106 @@
+"""A real Prometheus, with the real rules, scrapes real workers under `satchel traffic`."""
+
+import json
+import math
+import re
+import subprocess
+import time
+import urllib.parse
+import urllib.request
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+from support.broker import free_port
+from support.processes import SATCHEL, eventually, satchel
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+PANELS = json.loads((DEPLOY / "grafana/satchel.json").read_text())["panels"]
+QUERIES = {(p["title"], t["legendFormat"]): t["expr"] for p in PANELS for t in p.get("targets", [])}
+FASTER = 50  # the rules' minutes would be too long to wait for
+LOCAL = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def hurried(rules):
+    def shorter(found):
+        return f"{int(found[1]) * {'s': 1000, 'm': 60_000}[found[2]] // FASTER}ms"
+
+    return re.sub(r"\b(\d+)([sm])\b", shorter, rules)
+
+
+class Prometheus:
+    def __init__(self, folder, spawn, targets):
+        self.address = f"127.0.0.1:{free_port()}"
+        job = {"job_name": "satchel", "scrape_interval": hurried("15s"), "static_configs": [{"targets": targets}]}
+        (folder / "totals.yml").write_text(hurried((DEPLOY / "rules/totals.yml").read_text()))
+        (folder / "config.yml").write_text(json.dumps({"rule_files": ["totals.yml"], "scrape_configs": [job]}))
+        flags = [f"--config.file={folder}/config.yml", f"--storage.tsdb.path={folder}/tsdb", "--log.level=error"]
+        spawn("prometheus", *flags, f"--web.listen-address={self.address}")
+
+    def values(self, query):
+        query = query.replace("$campaign", "routing").replace("$__rate_interval", hurried("1m"))
+        with LOCAL.open(f"http://{self.address}/api/v1/query?{urllib.parse.urlencode({'query': query})}") as reply:
+            found = [float(series["value"][1]) for series in json.load(reply)["data"]["result"]]
+        return [value for value in found if math.isfinite(value)]
+
+    def is_scraping(self):
+        with suppress(OSError):
+            return self.values("up == 1")
+
+    def shows(self, title, legend):
+        return self.values(QUERIES[title, legend])
+
+    def fills_every_panel(self, workers):
+        eventually(lambda: self.shows("Serving", "workers") == [workers] and self.values("min(satchel_shards) > 0"))
+        empty, deadline = list(QUERIES), time.monotonic() + 60
+        while empty := [key for key in empty if not self.shows(*key)]:
+            assert time.monotonic() < deadline, f"no data for {empty}"
+            time.sleep(0.3)
+
+
+@pytest.fixture
+def spawn():
+    started = []
+
+    def spawn(*command, **options):
+        started.append(subprocess.Popen(list(map(str, command)), **options))
+        return started[-1]
+
+    yield spawn
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def test_every_panel_has_data_and_true_sums_with_one_worker_and_then_two(promtool, spawn, start, tmp_path):
+    campaign, bus = tmp_path / "campaign.toml", ("--bus", tmp_path / "bus.db")
+    # A short window closes the rounds that the traffic leaves open when it is stopped.
+    text = (DEPLOY / "compose/campaign.toml").read_text()
+    campaign.write_text(text.replace('window = "1m"', 'window = "2s"'))
+    addresses = [f"127.0.0.1:{free_port()}" for _ in range(2)]
+    prometheus = Prometheus(tmp_path, spawn, addresses)
+    traffic = spawn(*SATCHEL, "traffic", campaign, *bus, "--rate", 50, stderr=subprocess.PIPE, text=True)
+    assert traffic.stderr.readline().startswith("Waiting")
+    workers = [start(campaign, *bus, "--partitions", 2, "--metrics", addresses[0]).ready()]
+    eventually(prometheus.is_scraping)
+    prometheus.fills_every_panel(workers=1)
+    workers.append(start(campaign, *bus, "--metrics", addresses[1]).ready())
+    prometheus.fills_every_panel(workers=2)
+    for worker in workers:
+        promtool("check", "metrics", stdin=worker.get("/metrics")[1])
+    assert sum(eventually(lambda: prometheus.shows("Action mix", "{{action}}"))) == pytest.approx(1)
+
+    traffic.terminate()
+    assert traffic.wait(30) == 0
+    eventually(lambda: sum(worker.metric("satchel_open_windows") for worker in workers) == 0)
+
+    def agrees_with_the_journal():
+        status = json.loads(satchel("status", campaign, *bus, "--json").stdout)
+        shares = sorted(status["spent"][resource] / budget for resource, budget in status["budgets"].items())
+        spent = sorted(prometheus.shows("Spend against the even pace", "{{resource}} spent"))
+        return prometheus.shows("Reward earned", "reward") == [status["reward"]] and spent == pytest.approx(shares)
+
+    assert all(worker.metric("satchel_reward_earned") > 0 for worker in workers)
+    eventually(agrees_with_the_journal)
+    assert prometheus.values("sum(satchel_dead_letters_total) + sum(satchel_budget_overruns_total)") == [0]
