@@ -60,9 +60,9 @@ def phases(*changes):
 
 
 def swap():
-    """The second worker is replaced by one with another shard, a scrape before the first is seen to swap too."""
+    """The second worker is replaced and the two shards change places, which the first shows a scrape too soon."""
     name = "decisions_total" + LARGE
-    before = story({name: lambda t: (1e9 if t < 10.25 else 2e9) + 600 * t}, {name: lambda t: 2e9 + 600 * t})
+    before = story({name: lambda t: (1e9 if t < 9.75 else 2e9) + 600 * t}, {name: lambda t: 2e9 + 600 * t})
     leaves = {key: lambda t, v=v: v(t) if t < 10 else None for key, v in before.items() if key[0] == 1}
     comes = {(2, name): lambda t, v=v: v(t) if t >= 10 else None for name, v in (OWN | PROCESS).items()}
     return before | leaves | comes
