@@ -20,6 +20,10 @@ async def test_the_books_hold_under_faults(first):
             raise
 
 
+async def test_a_late_cost_on_one_shard_does_not_raise_its_limit():
+    assert (await simulate(167))["decisions"]
+
+
 async def test_a_seed_gives_the_same_run_every_time():
     assert await simulate(7) == await simulate(7) != await simulate(8)
 

@@ -123,11 +123,11 @@ class Bank(msgspec.Struct):
     def _current(self, account: Account) -> Tally | None:
         return account.tally if account.tally and account.tally.period == self.period else None
 
-    def _used_and_held(self, shard: Shard, account: Account) -> tuple[dict[str, int], dict[str, int]]:
+    def _used_and_ceiling(self, shard: Shard, account: Account) -> tuple[dict[str, int], dict[str, int]]:
         ceiling = from_text(account.ceiling)
         if tally := self._current(account):
             used = {name: int(spent) + int(tally.reserved[name]) for name, spent in tally.spent.items()}
-            return used, _highest(ceiling, used)
+            return used, ceiling
         # It opens the period by whichever budgets it has heard of by then.
         heard = [shard.mandate.budgets, *([account.grant.whole] if account.grant else [])]
         openings = (Mandate(budgets).opening(shard.campaign, shard.shards) for budgets in heard)
@@ -141,17 +141,19 @@ class Bank(msgspec.Struct):
 
     def _limits(self, shard: Shard, shares: list[float]) -> list[dict[str, int]]:
         """The busiest come first, and get enough for the dearest action: crumbs on every shard would buy nothing."""
-        used, holdings = zip(*(self._used_and_held(shard, account) for account in self.accounts), strict=True)
+        used, ceilings = zip(*(self._used_and_ceiling(shard, account) for account in self.accounts), strict=True)
         limits: list[dict[str, int]] = [{} for _ in self.accounts]
         for resource, budget in shard.mandate.limits(shard.campaign).items():
             dearest = max(terms.needed.get(resource, 0) for terms in shard.ledger.terms)
-            held = [holding[resource] for holding in holdings]
-            free, left = max(budget - sum(held), 0), max(budget - sum(use[resource] for use in used), 0)
+            held = [max(ceiling[resource], use[resource]) for ceiling, use in zip(ceilings, used, strict=True)]
+            free, left = budget - sum(held), max(budget - sum(use[resource] for use in used), 0)
             unshared = left
             for number in sorted(range(len(shares)), key=lambda number: -shares[number]):
                 part = min(max(int(shares[number] * left), dearest), unshared)
                 unshared -= part
-                limits[number][resource] = limit = min(used[number][resource] + part, held[number] + free)
+                # An overrun is no claim on the budget: a limit rises only into what nobody else holds.
+                most = max(ceilings[number][resource], held[number] + free)
+                limits[number][resource] = limit = min(used[number][resource] + part, most)
                 if self.accounts[number].is_confirmed:
                     free -= max(limit - held[number], 0)
         return limits

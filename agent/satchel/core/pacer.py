@@ -21,6 +21,8 @@ from satchel.learning.steering import Steering, Targets
 
 # Prices are renewed after this share of the rounds played or of the rounds left, whichever are fewer.
 RENEWAL_SHARE = 0.04
+# Over many rounds luck evens out, and prices stay good for longer.
+LONG_ROUNDS, LONG_SHARE = 4000, 0.12
 MIN_RENEWAL_ROUNDS = 10
 MAX_RENEWAL_ROUNDS = 10_000
 # What is still held at the end cannot be spent, so a part of it is spent early, within a share of the budget.
@@ -79,7 +81,11 @@ def renew(pace: Pace, problem: Problem, policy: Policy, exposure: Exposure, join
             pace, due_at=rounds + min(max(rounds - int(horizon), 10), MAX_RENEWAL_ROUNDS), stale_at=outlook.stale_at
         )
     rounds_left = horizon - rounds
-    interval = min(max(int(RENEWAL_SHARE * min(rounds, rounds_left)), MIN_RENEWAL_ROUNDS), MAX_RENEWAL_ROUNDS)
+    fewer = min(rounds, rounds_left)
+    interval = min(
+        max(int(RENEWAL_SHARE * fewer + LONG_SHARE * max(fewer - LONG_ROUNDS, 0)), MIN_RENEWAL_ROUNDS),
+        MAX_RENEWAL_ROUNDS,
+    )
     # A brief stretch, as between two quick solves, is noisy and counts for less.
     smoothing = SMOOTHING * min((rounds - pace.renewed_at) / interval, 1)
 

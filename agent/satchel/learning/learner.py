@@ -30,7 +30,7 @@ MIN_EPOCH_ROUNDS = 20
 MAX_EPOCH_ROUNDS = 50_000
 MIN_VERDICT_ROUNDS = 500  # on fewer, the estimates often call constraints infeasible in error
 DESCENT_GROWTH = 0.15
-CHECK_SHARE = 0.25  # of an epoch: how often to look for a change
+CHECK_SHARE = 0.5  # of an epoch: how often to look for a change
 MIN_CHECK_ROUNDS = 200
 VOLUME_PERIODS = 7
 MAX_IN_ORDER = 300_000  # the rounds that the descent and paper solvers estimate from
@@ -111,7 +111,7 @@ class Learner:
         """Whether an epoch has ended, or the world or the actions have changed. Only rounds count, never time."""
         state, training = self.state, self.state.training
         epoch = _epoch_after(self._problem, max(state.solved_at - training.changed_at, 0))
-        # Sorting arrivals out has a price, so it waits until they could end the epoch, or a quarter of one.
+        # Sorting arrivals out has a price, so it waits until they could end the epoch, or are due for a look.
         missing = state.solved_at + epoch - training.rounds
         is_outdated = self._is_outdated()
         if (
@@ -168,12 +168,9 @@ class Learner:
 
     def _check(self) -> bool:
         state = self.state
-        since, state.checked_at = (
-            max(state.solved_at, 2 * state.checked_at - state.training.rounds),
-            state.training.rounds,
-        )
+        state.checked_at = state.training.rounds
         with undisturbed():
-            return self._notice_a_change(self._trial(since))
+            return self._notice_a_change(self._trial(state.solved_at))
 
     def _notice_a_change(self, trial: Trial | None) -> bool:
         state, training = self.state, self.state.training
