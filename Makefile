@@ -8,10 +8,10 @@ demo: .venv/.run  ## Watch Satchel learn on simulated traffic
 	$(BIN)/satchel demo
 
 test: .venv/.test  ## Every test; those on a real Kafka broker need Java 17 and Maven
-	$(BIN)/pytest $(ARGS)
+	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
 
 test-kafka-3: .venv/.test  ## The tests that use a broker, on Kafka 3.9
-	KAFKA_VERSION=3.9.1 FAIL_ON_SKIP=1 $(BIN)/pytest -k 'kafka or test_faults' $(ARGS)
+	KAFKA_VERSION=3.9.1 FAIL_ON_SKIP=1 $(BIN)/pytest -m 'kafka and not soak' $(ARGS)
 
 soak: .venv/.test  ## Twenty kill -9 and a broker restart, under load and audited
 	KILLS=20 FAIL_ON_SKIP=1 $(BIN)/pytest tests/service/test_faults.py -m '' -k 'kill_9 or broker_restart'

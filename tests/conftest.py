@@ -28,6 +28,15 @@ def name():
     return f"t{uuid.uuid4().hex[:10]}"
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The broker's tests stay in one process, so that only one broker is started."""
+    for item in items:
+        if "broker" in getattr(item, "fixturenames", ()) or "kafka" in item.name.partition("[")[2]:
+            item.add_marker(pytest.mark.kafka)
+            item.add_marker(pytest.mark.xdist_group("kafka"))
+
+
 def skipped(config):
     return config.pluginmanager.get_plugin("terminalreporter").stats.get("skipped", [])
 

@@ -68,7 +68,7 @@ class Agent:
         shard = self._shard
         # Recalled first, since deciding may push old rounds out of memory.
         recalled = {known: shard.recall(known) for known in shard.join.known([request.id for request in requests])}
-        decisions = decisions_of(shard.decide(requests), shard.names)
+        decisions = decisions_of(shard.decide(requests, recalled.keys()), shard.names)
         self._hand_over()
         if len(decisions) == len(requests):
             return decisions

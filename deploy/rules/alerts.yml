@@ -30,6 +30,10 @@ groups:
       - alert: SatchelOverBudget
         expr: |
           sum by (campaign, resource) (satchel_budget_spent) > (1 + 1e-12) * max by (campaign, resource) (satchel_budget_limit)
+            or (
+              sum by (campaign, resource) (satchel_budget_previous_spent) > (1 + 1e-12) * max by (campaign, resource) (satchel_budget_limit)
+              and sum by (campaign, resource) (changes(satchel_budget_previous_spent[15m])) > 0
+            )
         for: 2m
         labels: {severity: critical}
         annotations:

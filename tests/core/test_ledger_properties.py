@@ -3,12 +3,13 @@
 from dataclasses import dataclass, field
 from fractions import Fraction
 
-from hypothesis import settings
+import msgspec
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from satchel import storage
-from satchel.core.intake import Intake
+from satchel.core.intake import Intake, Report
 from satchel.core.shard import Shard, ShardState
 from satchel.core.status import status_of
 from support.campaigns import campaign, contexts
@@ -120,3 +121,24 @@ class Books(RuleBasedStateMachine):
 
 TestBooks = Books.TestCase
 TestBooks.settings = settings(max_examples=150, stateful_step_count=30)
+
+
+@given(
+    st.sampled_from(["zero", "reserved"]),
+    st.lists(
+        st.dictionaries(st.sampled_from(["usd", "seats", "other"]), st.floats(0, 3), max_size=3), min_size=6, max_size=6
+    ),
+)
+def test_one_final_outcome_books_the_same_as_a_report_and_then_a_close(missing_cost, costs):
+    actions = {"a": {"max_cost": {"usd": 1}}, "b": {"cost": {"seats": 1}, "max_cost": {"usd": 0.5}}, "c": {}}
+    shop = campaign(budgets={"usd": 1e4, "seats": 1e4, "other": 1}, actions=actions, missing_cost=missing_cost)
+    results = []
+    for final in (True, False):
+        shard = Shard(shop, 1)
+        shard.decide([Intake(shop).context({"id": n, "actions": ["abc"[n % 3]]}) for n in range(6)])
+        shard.join.observe([Report(str(n), 0.5, cost, "first", final) for n, cost in enumerate(costs)], 0)
+        shard.join.observe([Report(str(n), final=True) for n in range(6) if not final], 0)
+        shard.join.observe([Report(str(n), cost={"usd": 0.25, "seats": 2}) for n in range(6)], 0)
+        totals = msgspec.structs.replace(shard.join.totals, outcomes=0)
+        results.append((shard.ledger.state(), totals, shard.join.drain()))
+    assert results[0] == results[1]

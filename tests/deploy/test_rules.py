@@ -19,6 +19,7 @@ USD, LARGE, CONTEXTS = ',resource="usd"', ',action="large"', ',topic="contexts"'
 OWN = {
     "shards": lambda t: 1,
     "budget_spent" + USD: lambda t: 200 + t,
+    "budget_previous_spent" + USD: lambda t: 240 + t / 10,
     "budget_overruns_total" + USD: lambda t: 7,
     "decisions_total" + LARGE: lambda t: 1e9 + 600 * t,
     "outcomes_total": lambda t: 1e9 + 600 * t,
@@ -102,6 +103,7 @@ FIRING = {
     "fast": ("BurningFast", story(FAST)),
     "unspent": ("Underspending", story(both=UNSPENT)),
     "over": ("OverBudget", story(PAUSED, {"budget_spent" + USD: lambda t: 250.01})),
+    "over-late": ("OverBudget", story(both={"budget_previous_spent" + USD: lambda t: 249 + 2 * (t > 20)})),
     "overrun": ("Overruns", story({"budget_overruns_total" + USD: lambda t: 7 + (t > 10)})),
     "overrun-in-a-move": (
         "Overruns",

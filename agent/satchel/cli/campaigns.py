@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 TEMPLATE = """\
 name = "{name}"
-horizon = 100_000   # rounds that the budgets must last
+horizon = 100_000   # rounds that the budgets must last; or period = "1d"
 max_reward = 1.0    # the highest reward of one round
 window = "10m"      # how long a decision waits for its outcomes
 

@@ -132,29 +132,60 @@ class Join:
                     self.observe(self._stop_waiting(choice.id), choice.time)
 
     def observe(self, reports: Iterable[Report], now: float) -> None:
-        totals, open_rounds = self.totals, self.open
+        """Most rounds get one outcome, which closes them. Those take a shorter way, to the same result."""
+        open_rounds, ledger, receipts = self.open, self._books.current, self.receipts
+        has_short_way = not (self._has_goals or self.timing)
+        settled, numbers, earned = [0] * self._none, 0, 0.0
         for report in reports:
-            if (seen := open_rounds.get(report.id) or self.receipts.get(report.id)) is None:
-                self._wait(report, now)
-                continue
+            reward, cost = report.reward, report.cost or None
             mark: Mark | None = report.outcome_id
             if mark is None and report.final:
-                mark = crc32(_canonical((report.reward, report.cost or None, report.final, report.values or None)))
-            if mark is not None:
-                if not seen.marks:
-                    seen.marks = (mark,)
-                elif mark not in seen.marks:
-                    seen.marks = (mark, *seen.marks[: MAX_MARKS - 1])
-                else:
-                    totals.repeated_outcomes += 1
-                    continue
-            totals.outcomes += 1
-            if isinstance(seen, Round):
-                if self.timing and report.cost:
-                    self._note_delay(self.timing, seen.choice, report.cost, now)
-                self._add(report, seen)
+                mark = crc32(_canonical((reward, cost, report.final, report.values or None)))
+            current = open_rounds.get(report.id)
+            if (
+                has_short_way
+                and current is not None
+                and report.final is True
+                and reward is not None
+                and mark is not None
+                and not current.has_outcomes
+                and (choice := current.choice).time >= ledger.start
+            ):
+                del open_rounds[report.id]
+                action, earned = choice.action, earned + reward
+                settled[action] += 1
+                charged, reported = ledger.settle(action, cost)
+                if ledger.terms[action].held:
+                    numbers += choice.number
+                self._closed.append(ClosedRound(choice, current.turn, reward, charged, None, "final"))
+                receipts.add(
+                    choice.id, Receipt(action, choice.propensity, choice.policy, choice.time, (mark,), reported)
+                )
             else:
-                self._add_late(report, seen)
+                self._observe(report, mark, current or receipts.get(report.id), now)
+        if count := sum(settled):
+            totals, released = self.totals, ledger.release_settled(settled)
+            totals.outcomes, totals.released = totals.outcomes + count, totals.released + released
+            totals.earned, totals.closed_reward = totals.earned + earned, totals.closed_reward + earned
+            totals.held_rounds += released * totals.rounds - numbers
+
+    def _observe(self, report: Report, mark: Mark | None, seen: Round | Receipt | None, now: float) -> None:
+        if seen is None:
+            self._wait(report, now)
+            return
+        if mark is not None:
+            if mark in seen.marks:
+                self.totals.repeated_outcomes += 1
+                return
+            seen.marks = (mark, *seen.marks[: MAX_MARKS - 1])
+        self.totals.outcomes += 1
+        if isinstance(seen, Round):
+            if self.timing and report.cost:
+                self._note_delay(self.timing, seen.choice, report.cost, now)
+            seen.has_outcomes = True
+            self._add(report, seen)
+        else:
+            self._add_late(report, seen)
 
     def _note_delay(self, timing: Timing, choice: Choice, cost: dict[str, float], now: float) -> None:
         held = self._books.current.terms[choice.action].held

@@ -14,7 +14,7 @@ from collections.abc import Container, Mapping, Sequence
 
 import msgspec
 
-from satchel.contract.amounts import Units, as_text, from_text, to_units
+from satchel.contract.amounts import UNITS_PER_ONE, Units, as_text, from_text, to_units
 from satchel.contract.campaign import Campaign
 
 
@@ -103,6 +103,39 @@ class Ledger:
             elif (rest := held[resource] - reported[resource]) > 0:
                 self.reserved[resource] -= rest
         return len(held) > 0
+
+    def settle(self, action: int, cost: Mapping[str, float] | None) -> tuple[dict[str, float], tuple[str, ...]]:
+        """Book a cost side's only report. With `release_settled` it does what `charge` and `release` would.
+
+        Returns what the round is charged, and the resources whose report stands in place of an assumed amount.
+        """
+        terms, charged = self.terms[action], dict(cost) if cost else {}
+        for resource in charged:
+            if charged[resource]:
+                units = to_units(charged[resource])
+                charged[resource] = units / UNITS_PER_ONE
+                self.spent[resource] += units
+                if units > terms.needed.get(resource, 0):
+                    self.overruns[resource] += 1
+        if not terms.assumed:
+            return charged, ()
+        reported = tuple(charged)
+        for resource, units in terms.assumed.items():
+            is_fixed = resource in terms.fixed  # and so spent already
+            self.spent[resource] += units * ((resource not in reported) - is_fixed)
+            charged.setdefault(resource, units / UNITS_PER_ONE)
+        return charged, reported
+
+    def release_settled(self, counts: Sequence[int]) -> int:
+        """For this many of each action. Returns how many had a hold."""
+        released = 0
+        for action, count in enumerate(counts):
+            if count:
+                self.unreported[action] -= count
+                released += count * bool(held := self.terms[action].held)
+                for resource, units in held.items():
+                    self.reserved[resource] -= units * count
+        return released
 
     def charge_late(self, action: int, resource: str, units: int, reported: Container[str]) -> None:
         """Book a report on a closed cost side. The money was spent, whether or not it still fits."""

@@ -45,6 +45,7 @@ class Round(msgspec.Struct, array_like=True, gc=False):
     marks: tuple[Mark, ...] = ()
     reward_closed: bool = False
     cost_closed: bool = False
+    has_outcomes: bool = False
     values: dict[str, float] | None = None
 
 

@@ -1,7 +1,7 @@
 """One shard's state machine. `Agent` and the service both drive it, and pass it the time."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from itertools import count, repeat
 
 import msgspec
@@ -152,9 +152,9 @@ class Shard:
         unreported, timing = np.array(self.ledger.unreported[:-1], float), self.join.timing
         return timing.outstanding(unreported, self.ledger.start) if timing else unreported
 
-    def decide(self, requests: Sequence[Request]) -> list[Choice]:
-        """Choose and book an action for each request whose id is new."""
-        fresh = self._without_repeats(requests)
+    def decide(self, requests: Sequence[Request], known: Set[str] | None = None) -> list[Choice]:
+        """Choose and book an action for each request whose id is new. `known` saves looking the ids up again."""
+        fresh = self._without_repeats(requests, known)
         self.counts.repeated_contexts += len(requests) - len(fresh)
         choices: list[Choice] = []
         while len(choices) < len(fresh):
@@ -200,9 +200,9 @@ class Shard:
             )
         self.join.apply_early_outcomes(choices)
 
-    def _without_repeats(self, requests: Sequence[Request]) -> Sequence[Request]:
+    def _without_repeats(self, requests: Sequence[Request], known: Set[str] | None) -> Sequence[Request]:
         ids = [request.id for request in requests]
-        known = self.join.known(ids)
+        known = self.join.known(ids) if known is None else known
         if not known and len(set(ids)) == len(ids):
             return requests
         first: dict[str, Request] = {}

@@ -76,7 +76,7 @@ class Reader:
         self._others = [(field, inner) for field, inner in self._all if not field.only_number]
         plain = [field for field in fields if field.only_number]
         self._columns = np.array([field.number for field in plain], int)
-        self._get = itemgetter(*[field.key for field in plain]) if len(plain) > 1 else None
+        self._keys = [field.key for field in plain]
         self._pack = struct.Struct(f"{len(plain)}d").pack
 
     def read(self, rows: Sequence[Row], into: Columns) -> None:
@@ -87,10 +87,12 @@ class Reader:
 
     def _read_numbers(self, rows: Sequence[Row], into: Columns) -> bool:
         """All at once, where every row has a number for each field of numbers. That is the usual case."""
-        if self._get is None:
+        if len(self._keys) < 2 or not rows:
             return False
+        # Rows tend to share their keys' very objects, and those are found without comparing text.
+        own = {key: key for key in rows[0]}
         try:
-            packed = b"".join(starmap(self._pack, map(self._get, rows)))
+            packed = b"".join(starmap(self._pack, map(itemgetter(*[own[key] for key in self._keys]), rows)))
         except (KeyError, struct.error):
             return False
         into.numbers[self._columns] = np.frombuffer(packed).reshape(-1, len(self._columns)).T

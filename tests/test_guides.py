@@ -1,0 +1,47 @@
+"""Each guide's files are written out, and its commands run, as they stand on the page."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+
+def follow(guide, folder, **variables):
+    blocks = re.findall(r"```(\w+)\n(.*?)```", (Path(__file__).parents[1] / "docs/guides" / guide).read_text(), re.S)
+    for kind, text in blocks:
+        if kind != "sh":
+            (folder / text.split()[1]).write_text(text)
+    commands = "".join(text for kind, text in blocks if kind == "sh")
+    variables |= {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}", "SATCHEL_METRICS": "off"}
+    with (folder / "printed").open("w") as printed:
+        shell = subprocess.Popen(
+            ["bash", "-ec", commands], cwd=folder, env=os.environ | variables, stdout=printed, process_group=0
+        )
+    try:
+        assert shell.wait() == 0
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(shell.pid, signal.SIGKILL)
+    return (folder / "printed").read_text()
+
+
+def test_routing_under_a_daily_bill(broker, tmp_path):
+    printed = follow("routing.md", tmp_path, SATCHEL_KAFKA=broker.address)
+    assert "gateway: 20 rounds" in printed
+    assert re.search(r"usd +300 +0\.\d+", printed)
+
+
+def test_pacing_ads(tmp_path):
+    shares = [int(share) for share in re.findall(r"spent (\d+)%", follow("ads.md", tmp_path))]
+    assert len(shares) == 2
+    assert all(80 <= share <= 100 for share in shares)
+
+
+def test_moving_over_from_vowpal_wabbit(tmp_path):
+    printed = follow("vowpal-wabbit.md", tmp_path)
+    logged, robust = (float(re.search(rf"{row} +([\d.]+)", printed)[1]) for row in ("as logged", "doubly robust"))
+    assert robust > logged + 0.05
+    assert len((tmp_path / "second.dsjson").read_text().splitlines()) == 1000
