@@ -3,7 +3,7 @@ import pytest
 
 from benchmarks.operating import regret_bounds
 from satchel import Agent
-from support.campaigns import campaign
+from support.campaigns import campaign, contexts
 
 
 @pytest.mark.parametrize("is_uniform", [False, True], ids=["Satchel", "uniform"])
@@ -33,6 +33,18 @@ def test_features_that_are_only_noise_frighten_neither_the_regret_nor_the_watch_
     status = agent.status()
     assert status.regret_low <= 1500 - status.reward <= status.regret_high
     assert (status.regret_low < 0, status.changes) == (True, 0)
+
+
+def test_a_run_of_rounds_with_no_click_is_no_change():
+    actions = {name: {"max_cost": {name: 1}} for name in "abcde"}
+    shop = campaign(horizon=8000, budgets=dict.fromkeys(actions, 8000), actions=actions)
+    for seed in range(3):
+        agent, random = Agent(shop, seed), np.random.default_rng(seed)
+        for first in range(0, 8000, 100):
+            decisions = agent.decide(contexts(100, first), 0)
+            clicks = [(d, int(random.random() < 0.04)) for d in decisions if d.action != "none"]
+            agent.observe([{"id": d.id, "reward": n, "cost": {d.action: n}, "final": True} for d, n in clicks], 0)
+        assert agent.status().changes == 0
 
 
 def test_an_edit_keeps_what_was_learned_and_the_new_action_is_tried(tmp_path):

@@ -176,7 +176,7 @@ class Learner:
         state, training = self.state, self.state.training
         if trial is None or state.solved_at - training.changed_at < change.MIN_AGE:
             return False
-        if not (since := change.since_a_change(self._problem, trial)):
+        if not (since := change.since_a_change(self._problem, trial, training.by_action)):
             return False
         training.forget_all_but(since)
         state.changes, state.groundwork = state.changes + 1, Groundwork()
