@@ -29,6 +29,7 @@ async def run(address: str, name: str) -> None:
         AIOKafkaConsumer(bootstrap_servers=address, fetch_max_wait_ms=100, **reading) as consumer,
         AIOKafkaProducer(bootstrap_servers=address, **writing) as producer,
     ):
+        consumer._fetcher._prefetch_backoff = 30  # as Satchel does
         consumer.assign(inputs)
         last = orjson.Fragment(b"{}")  # with no state, a history record carries the latest context
         while True:

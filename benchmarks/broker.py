@@ -34,7 +34,7 @@ _ROWS = _random.normal(size=(STRETCH, 20)).round(4)
 _FEATURES = [
     json.dumps({f"x{n}": x for n, x in enumerate(row)}, separators=(",", ":")).encode() for row in _ROWS.tolist()
 ]
-_REWARDS = (_ROWS[:, 0] + _random.logistic(size=STRETCH) > 0).tolist()
+_REWARDS = (np.tile(_ROWS[:, 0], STRETCHES) + _random.logistic(size=STRETCH * STRETCHES) > 0).tolist()
 
 
 def context(number: int) -> Message:
@@ -42,7 +42,7 @@ def context(number: int) -> Message:
 
 
 def outcome(number: int) -> Message:
-    reward = _REWARDS[number % STRETCH]
+    reward = _REWARDS[number]
     return b"r%d" % number, b'{"id":"r%d","reward":%d,"cost":{"usd":%.1f},"final":true}' % (number, reward, reward / 2)
 
 
@@ -77,9 +77,10 @@ async def rate(address: str, campaign: Campaign, process: subprocess.Popen) -> f
         process.send_signal(signal.SIGSTOP)
         await bus.send(own.contexts, list(map(context, range(first, first + STRETCH))))
         await bus.send(own.outcomes, list(map(outcome, range(max(first - STRETCH, 0), first))))
-        ends, began = await bus.ends(own.read), time.perf_counter()
+        ends, began = await bus.ends([own.contexts, own.outcomes]), time.perf_counter()
         process.send_signal(signal.SIGCONT)
-        while await bus.committed(own.group, own.read) != ends:
+        while await bus.committed(own.group, ends) != ends:
+            assert time.perf_counter() - began < 60, "the worker has stopped"
             await asyncio.sleep(0.02)
         seconds.append(time.perf_counter() - began)
     await bus.close()
@@ -95,6 +96,7 @@ def latencies(address: str, name: str) -> tuple[np.ndarray, np.ndarray]:
     count = STEADY_RATE * (WARM_SECONDS + STEADY_SECONDS)
     sent, seen, began = list[float](), list[float](), time.time()
     while len(seen) < count:
+        assert time.time() - began < STEADY_SECONDS + 30, "the worker has stopped"
         while (number := len(sent)) < min((time.time() - began) * STEADY_RATE, count):
             sent.append(time.time())
             producer.produce(f"{name}.contexts", *reversed(context(number)))

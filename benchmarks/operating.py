@@ -174,7 +174,7 @@ def _show_regret(seeds: range) -> None:
 
 
 def main() -> None:
-    parts = {"periods": (_show_periods, 5), "holds": (_show_holds, 100), "regret": (_show_regret, 20)}
+    parts = {"periods": (_show_periods, 5), "holds": (_show_holds, 60), "regret": (_show_regret, 20)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     for name in parser.parse_args().parts or parts:

@@ -66,6 +66,7 @@ def run(
 ) -> None:
     """Serve a campaign until SIGTERM or Ctrl-C. Missing topics are created."""
     import asyncio
+    import gc
     import signal
     from contextlib import suppress
 
@@ -105,6 +106,9 @@ def run(
             await serving
 
     configure_logs(log_level, log_format)
+    # The collector would otherwise walk every library's objects, and each batch's, in the middle of serving.
+    gc.freeze()
+    gc.set_threshold(50_000)
     asyncio.run(serve_until_signalled())
 
 

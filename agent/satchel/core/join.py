@@ -27,7 +27,8 @@ MAX_WAITING_OUTCOMES = 100_000
 MAX_WAITING_BYTES = 64 << 20
 MAX_MARKS = 1000  # a round tells repeats among its latest outcomes only, so that none grows without bound
 
-_canonical = msgspec.msgpack.Encoder(order="deterministic").encode
+_as_it_is = msgspec.msgpack.Encoder().encode
+_in_order = msgspec.msgpack.Encoder(order="deterministic").encode
 
 
 class Waiting(msgspec.Struct, array_like=True, gc=False):
@@ -140,7 +141,12 @@ class Join:
             reward, cost = report.reward, report.cost or None
             mark: Mark | None = report.outcome_id
             if mark is None and report.final:
-                mark = crc32(_canonical((reward, cost, report.final, report.values or None)))
+                content = reward, cost, report.final, report.values or None
+                mark = (
+                    _as_it_is(content)
+                    if not report.values and (cost is None or len(cost) == 1)
+                    else crc32(_in_order(content))
+                )
             current = open_rounds.get(report.id)
             if (
                 has_short_way

@@ -104,22 +104,22 @@ class Ledger:
                 self.reserved[resource] -= rest
         return len(held) > 0
 
-    def settle(self, action: int, cost: Mapping[str, float] | None) -> tuple[dict[str, float], tuple[str, ...]]:
+    def settle(self, action: int, cost: dict[str, float] | None) -> tuple[dict[str, float], tuple[str, ...]]:
         """Book a cost side's only report. With `release_settled` it does what `charge` and `release` would.
 
         Returns what the round is charged, and the resources whose report stands in place of an assumed amount.
         """
-        terms, charged = self.terms[action], dict(cost) if cost else {}
-        for resource in charged:
-            if charged[resource]:
-                units = to_units(charged[resource])
-                charged[resource] = units / UNITS_PER_ONE
+        terms, charged = self.terms[action], cost or {}
+        for resource in cost or ():
+            if amount := charged[resource]:
+                if (rounded := (units := to_units(amount)) / UNITS_PER_ONE) != amount:
+                    charged = charged | {resource: rounded}
                 self.spent[resource] += units
                 if units > terms.needed.get(resource, 0):
                     self.overruns[resource] += 1
         if not terms.assumed:
             return charged, ()
-        reported = tuple(charged)
+        reported, charged = tuple(charged), dict(charged)
         for resource, units in terms.assumed.items():
             is_fixed = resource in terms.fixed  # and so spent already
             self.spent[resource] += units * ((resource not in reported) - is_fixed)

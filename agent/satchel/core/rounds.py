@@ -1,15 +1,15 @@
 """What is kept of a round while it is open, and after it has closed."""
 
 from collections.abc import Iterable
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 
 from satchel.core.decision import Decision
 from satchel.learning.training import Example
 
-# What tells a repeated outcome: its outcome_id, or the checksum of a final one that has none.
-Mark = str | int
+# What tells a repeated outcome: its outcome_id, or for a final one that has none, its bytes or their checksum.
+Mark = Any  # str, bytes or int, which msgspec does not take as a union
 ClosedBy = Literal["final", "window", "decision"]
 
 

@@ -31,6 +31,7 @@ from satchel.service.topics import ShardPartitions, open_bus
 
 MAX_CATCH_UP_RECORDS = 1_000_000
 HEARTBEAT_SECONDS = 0.25
+REST_SECONDS = 0.1  # following every commit would load the broker as much as the worker does
 REFUSED_SECONDS = 60.0
 HELD_BACK_SECONDS = 1.0  # a dead worker's open transaction holds its partition back, and the others need not wait
 LENGTH_BYTES = 8
@@ -98,6 +99,8 @@ class _Follower:
                     await self._catch_up(reader, await bus.ends(self._history))
                     if self._learner.due():
                         self._solve()
+                    else:
+                        await asyncio.sleep(REST_SECONDS)
 
     async def _catch_up(self, reader: Reader, ends: dict[Partition, int]) -> None:
         moved_at = time.monotonic()

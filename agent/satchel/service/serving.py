@@ -11,6 +11,7 @@ from typing import Unpack
 from satchel.bus.base import Bus, BusError, OffsetLostError, Partition
 from satchel.bus.reading import open_reader
 from satchel.contract.campaign import Campaign
+from satchel.learning import trees
 from satchel.service.crew import Crew
 from satchel.service.http import metrics_server
 from satchel.service.readings import Readings
@@ -82,6 +83,7 @@ class Service:
         """Until cancelled. The batches in hand are then finished, and checkpoints written."""
         for caution in self._job.campaign.cautions():
             log.warning("%s", caution)
+        trees.available()  # loading LightGBM for the first policy that has trees would hold a batch up
         with metrics_server(self._job.settings.metrics, self.readings):
             working = asyncio.create_task(self._keep_working())
             try:

@@ -45,6 +45,8 @@ class KafkaReader:
     def __init__(self, consumer: Any, positions: Mapping[Partition, int]) -> None:
         self._consumer = consumer
         self.positions = dict(positions)
+        # Past this, aiokafka asks for the quiet partitions alone, and the busy ones wait behind that long poll.
+        consumer._fetcher._prefetch_backoff = DEADLINE_SECONDS
         consumer.assign([TopicPartition(*partition) for partition in positions])
         for partition, offset in positions.items():
             consumer.seek(TopicPartition(*partition), offset)
