@@ -124,14 +124,7 @@ def main() -> None:
         folder, broker = Path(scratch), Broker(scratch).start()
         try:
             rates, delays = {}, {"bare": [], "satchel": [], "solving": []}
-            for number, kind in enumerate(("bare", "satchel", "bare")):  # the first only warms the broker up
-                with worker(kind, f"rate{number}", broker.address, folder) as (process, _):
-                    rates[kind] = asyncio.run(
-                        rate(broker.address, Campaign.load(folder / f"rate{number}.toml"), process)
-                    )
-            print(f"rounds a second: bare {rates['bare']:,.0f}, Satchel {rates['satchel']:,.0f}", end="")
-            print(f", {rates['satchel'] / rates['bare']:.0%}", flush=True)
-            for number, kind in enumerate(("bare", "bare", "satchel", "bare", "satchel")):
+            for number, kind in enumerate(("bare", "bare", "satchel", "bare", "satchel")):  # the first warms it up
                 with worker(kind, f"steady{number}", broker.address, folder) as (_, service):
                     times, seconds = latencies(broker.address, f"steady{number}")
                     delays[kind] += seconds.tolist() if number else []
@@ -142,6 +135,13 @@ def main() -> None:
                 print(
                     f"{kind}: {len(seconds):,} contexts, median {median:.1f} ms, p99 {slow:.1f} ms, {ratio:.2f} x bare"
                 )
+            for number, kind in enumerate(("bare", "satchel", "bare")):  # the first only warms the broker up
+                with worker(kind, f"rate{number}", broker.address, folder) as (process, _):
+                    rates[kind] = asyncio.run(
+                        rate(broker.address, Campaign.load(folder / f"rate{number}.toml"), process)
+                    )
+            print(f"rounds a second: bare {rates['bare']:,.0f}, Satchel {rates['satchel']:,.0f}", end="")
+            print(f", {rates['satchel'] / rates['bare']:.0%}", flush=True)
         finally:
             broker.stop()
 

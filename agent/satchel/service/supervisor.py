@@ -51,7 +51,8 @@ class Supervisor:
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             env=_ONE_THREAD | os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-            start_new_session=True,  # Ctrl-C is for the worker, which stops its learner itself
+            # Ctrl-C is for the worker, which stops its learner itself. In a new session, its nice would not count.
+            process_group=0,
         )
         assert process.stdin is not None
         assert process.stdout is not None
