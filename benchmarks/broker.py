@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -26,7 +27,7 @@ from support.processes import Running, eventually
 CAMPAIGN = 'name = "{name}"\nhorizon = 10_000_000\n[budgets]\nusd = 1e7\n[actions]\n' + "".join(
     f"a{number} = {{{{ max_cost = {{{{ usd = 1 }}}} }}}}\n" for number in range(5)
 )
-STRETCH, STRETCHES = 50_000, 8
+STRETCH, STRETCHES = 50_000, 10
 STEADY_RATE, STEADY_SECONDS, WARM_SECONDS, OUTCOME_DELAY = 1000, 20, 2, 500
 
 _random = np.random.default_rng(1)
@@ -70,21 +71,35 @@ def worker(kind: str, name: str, address: str, folder: Path) -> Iterator[tuple[s
         process.wait()
 
 
-async def rate(address: str, campaign: Campaign, process: subprocess.Popen) -> float:
-    """The worker is paused while a stretch of contexts and the last one's outcomes are loaded, then timed on them."""
-    bus, own, seconds = await KafkaBus.connect(address), ShardPartitions(campaign, 0), []
+async def rates(address: str, contenders: dict[str, tuple[Campaign, list[int]]]) -> dict[str, float]:
+    """They take turns, so that the machine's moods fall on both. Each is paused, with its learner, but for its turn.
+
+    A turn is a stretch of contexts and the last stretch's outcomes, loaded beforehand.
+    """
+
+    def tell(pids: list[int], order: signal.Signals) -> None:
+        for pid in pids:
+            os.kill(pid, order)
+
+    bus, seconds = await KafkaBus.connect(address), {kind: list[float]() for kind in contenders}
+    for _, pids in contenders.values():
+        tell(pids, signal.SIGSTOP)
     for first in range(0, STRETCHES * STRETCH, STRETCH):
-        process.send_signal(signal.SIGSTOP)
-        await bus.send(own.contexts, list(map(context, range(first, first + STRETCH))))
-        await bus.send(own.outcomes, list(map(outcome, range(max(first - STRETCH, 0), first))))
-        ends, began = await bus.ends([own.contexts, own.outcomes]), time.perf_counter()
-        process.send_signal(signal.SIGCONT)
-        while await bus.committed(own.group, ends) != ends:
-            assert time.perf_counter() - began < 60, "the worker has stopped"
-            await asyncio.sleep(0.02)
-        seconds.append(time.perf_counter() - began)
+        for kind, (campaign, pids) in contenders.items():
+            own = ShardPartitions(campaign, 0)
+            await bus.send(own.contexts, list(map(context, range(first, first + STRETCH))))
+            await bus.send(own.outcomes, list(map(outcome, range(max(first - STRETCH, 0), first))))
+            ends, began = await bus.ends([own.contexts, own.outcomes]), time.perf_counter()
+            tell(pids, signal.SIGCONT)
+            while await bus.committed(own.group, ends) != ends:
+                assert time.perf_counter() - began < 60, "the worker has stopped"
+                await asyncio.sleep(0.02)
+            seconds[kind].append(time.perf_counter() - began)
+            tell(pids, signal.SIGSTOP)
+    for _, pids in contenders.values():
+        tell(pids, signal.SIGCONT)
     await bus.close()
-    return STRETCH / float(np.mean(seconds[2:]))
+    return {kind: STRETCH / float(np.mean(own[2:])) for kind, own in seconds.items()}
 
 
 def latencies(address: str, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -119,29 +134,41 @@ def during_solves(service: Running, times: np.ndarray) -> np.ndarray:
     return inside
 
 
+def show_rates(address: str, folder: Path) -> None:
+    with (
+        worker("bare", "bare", address, folder) as (bare, _),
+        worker("satchel", "ours", address, folder) as (ours, service),
+    ):
+        pids = {"bare": [bare.pid], "ours": [ours.pid, service.logs("started the learner")[-1]["pid"]]}
+        found = asyncio.run(
+            rates(address, {name: (Campaign.load(folder / f"{name}.toml"), own) for name, own in pids.items()})
+        )
+    print(
+        f"rounds a second: bare {found['bare']:,.0f}, Satchel {found['ours']:,.0f}, {found['ours'] / found['bare']:.1%}"
+    )
+
+
+def show_latencies(address: str, folder: Path) -> None:
+    delays = {"bare": [], "satchel": [], "solving": []}
+    # The first two only give the broker's compiler time to settle.
+    for number, kind in enumerate(("bare", "satchel", "bare", "satchel", "bare", "satchel")):
+        with worker(kind, f"steady{number}", address, folder) as (_, service):
+            times, seconds = latencies(address, f"steady{number}")
+            if number >= 2:
+                delays[kind] += seconds.tolist()
+                delays["solving"] += seconds[during_solves(service, times)].tolist() if service else []
+    for kind, seconds in delays.items():
+        median, slow = 1000 * np.quantile(seconds, [0.5, 0.99])
+        ratio = slow / 1000 / np.quantile(delays["bare"], 0.99)
+        print(f"{kind}: {len(seconds):,} contexts, median {median:.1f} ms, p99 {slow:.1f} ms, {ratio:.2f} x bare")
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        folder, broker = Path(scratch), Broker(scratch).start()
+        broker = Broker(scratch).start()
         try:
-            rates, delays = {}, {"bare": [], "satchel": [], "solving": []}
-            for number, kind in enumerate(("bare", "bare", "satchel", "bare", "satchel")):  # the first warms it up
-                with worker(kind, f"steady{number}", broker.address, folder) as (_, service):
-                    times, seconds = latencies(broker.address, f"steady{number}")
-                    delays[kind] += seconds.tolist() if number else []
-                    delays["solving"] += seconds[during_solves(service, times)].tolist() if service else []
-            for kind, seconds in delays.items():
-                median, slow = 1000 * np.quantile(seconds, [0.5, 0.99])
-                ratio = slow / 1000 / np.quantile(delays["bare"], 0.99)
-                print(
-                    f"{kind}: {len(seconds):,} contexts, median {median:.1f} ms, p99 {slow:.1f} ms, {ratio:.2f} x bare"
-                )
-            for number, kind in enumerate(("bare", "satchel", "bare")):  # the first only warms the broker up
-                with worker(kind, f"rate{number}", broker.address, folder) as (process, _):
-                    rates[kind] = asyncio.run(
-                        rate(broker.address, Campaign.load(folder / f"rate{number}.toml"), process)
-                    )
-            print(f"rounds a second: bare {rates['bare']:,.0f}, Satchel {rates['satchel']:,.0f}", end="")
-            print(f", {rates['satchel'] / rates['bare']:.0%}", flush=True)
+            show_latencies(broker.address, Path(scratch))
+            show_rates(broker.address, Path(scratch))
         finally:
             broker.stop()
 

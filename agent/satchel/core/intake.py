@@ -105,11 +105,11 @@ class Intake:
         return request
 
     def contexts(self, events: Sequence[object]) -> list[Request]:
-        """The same as `context` for each, and quicker where they are all plain dicts."""
+        """The same as `context` for each, and quicker where they are all plain dicts, or all plain records."""
         requests: list[Request] = []
         for start in range(0, len(events), _AT_ONCE):
             some = events[start : start + _AT_ONCE]
-            plain = _plain_contexts(some)
+            plain = _plain_contexts(some) or _plain_records(some)
             for request in plain:
                 if request.actions or request.action_features:
                     self._check_actions(request)
@@ -136,9 +136,9 @@ class Intake:
         return report
 
     def outcomes(self, events: Sequence[object]) -> list[Report]:
-        """The same as `outcome` for each, and quicker where they are all plain dicts."""
+        """The same as `outcome` for each, and quicker where they are all plainly spelled."""
         try:
-            reports = msgspec.convert(events, _Reports)
+            reports = msgspec.convert(_parsed(events, MAX_EVENT_BYTES) or events, _Reports)
         except _NOT_PLAIN:
             return list(map(self.outcome, events))
         self._check_reports(reports)
@@ -202,6 +202,27 @@ def _plain_contexts(events: Sequence[object]) -> list[Request]:
     brackets = np.flatnonzero(characters | 0x20 == ord("{")).searchsorted(breaks)  # "[" differs by that bit alone
     for place in np.flatnonzero(_may_pass_a_limit(ends - starts, brackets[1:] - brackets[:-1])).tolist():
         _check_limits(requests[place].body)
+    return requests
+
+
+def _parsed(events: Sequence[Any], most_bytes: int) -> list[object]:
+    """None of them, unless all are records of up to this size."""
+    if set(map(type, events)) != {bytes} or max(map(len, events)) > most_bytes:
+        return []
+    return list(map(orjson.loads, events))
+
+
+def _plain_records(events: Sequence[Any]) -> list[Request]:
+    try:
+        requests = msgspec.convert(_parsed(events, 2 * MAX_VALUES), _Requests)
+    except _NOT_PLAIN:
+        return []
+    for request, body in zip(requests, events, strict=False):
+        if type(request.features) is not dict and request.features is not None:
+            return []
+        if len(body.translate(None, _NOT_BRACKETS)) > MAX_DEPTH:
+            _check_limits(body)
+        request.body = body
     return requests
 
 

@@ -24,6 +24,7 @@ REFUSAL_LOG_SECONDS = 10.0
 
 Role = Literal["contexts", "outcomes"]
 Event = TypeVar("Event", Request, Report)
+Check = Callable[[Sequence[object]], list[Event]]
 Arrived = Record | Forwarded
 
 
@@ -61,7 +62,7 @@ class Arrivals:
 
     def requests(self, fetched: Sequence[Record], mail: Sequence[Mail]) -> list[Request]:
         forwarded = [record for letter in mail for record in letter.contexts]
-        requests, kept = self._own("contexts", fetched, forwarded, self._intake.context)
+        requests, kept = self._own("contexts", fetched, forwarded, self._intake.contexts)
         self.context_timestamps = [record.timestamp for record in kept]
         for request, timestamp in zip(requests, self.context_timestamps, strict=True):
             if request.time is None and timestamp > 0:
@@ -70,24 +71,17 @@ class Arrivals:
 
     def reports(self, fetched: Sequence[Record], mail: Sequence[Mail]) -> list[Report]:
         forwarded = [record for letter in mail for record in letter.outcomes]
-        reports, kept = self._own("outcomes", fetched, forwarded, self._intake.outcome)
+        reports, kept = self._own("outcomes", fetched, forwarded, self._intake.outcomes)
         for report, record in zip(reports, kept, strict=True):
             report.source = self._source(record)
         return reports
 
     def _own(
-        self, role: Role, fetched: Sequence[Record], forwarded: list[Forwarded], check: Callable[[object], Event]
+        self, role: Role, fetched: Sequence[Record], forwarded: list[Forwarded], check: Check[Event]
     ) -> tuple[list[Event], list[Arrived]]:
         """The valid events that belong to this shard, and their records."""
         self._inspect(role, fetched)
-        events, valid = [], list[Arrived]()
-        arrived: list[Arrived] = [*forwarded, *fetched]
-        for record in arrived:
-            try:
-                events.append(check(record.value))
-                valid.append(record)
-            except BadEventError as error:
-                self.refuse(role, self._source(record), str(error))
+        events, valid = self._checked(role, [*forwarded, *fetched], check)
         number, shards = self._shard.number, self._shard.shards
         if shards == 1:
             return events, valid
@@ -103,6 +97,18 @@ class Arrivals:
             self.forwards[home] += [letter.message() for letter in letters]
         own = [place for place, home in enumerate(homes) if home == number]
         return [events[place] for place in own], [valid[place] for place in own]
+
+    def _checked(self, role: Role, arrived: list[Arrived], check: Check[Event]) -> tuple[list[Event], list[Arrived]]:
+        with suppress(BadEventError):
+            return check([record.value for record in arrived]), arrived
+        events, valid = list[Event](), []
+        for record in arrived:
+            try:
+                events += check([record.value])
+                valid.append(record)
+            except BadEventError as error:
+                self.refuse(role, self._source(record), str(error))
+        return events, valid
 
     def _inspect(self, role: Role, fetched: Sequence[Record]) -> None:
         kind = role.removesuffix("s")
