@@ -45,6 +45,8 @@ def pack(value: object) -> bytes:
 
 
 def unpack(data: bytes, kind: type[T]) -> T:
+    if data.startswith(_MAGIC, 8):
+        raise StorageError("it is a recording, which `satchel replay` reads")
     if len(data) < _HEADER_BYTES or not data.startswith(_MAGIC):
         raise StorageError("it was not written by Satchel")
     if (version := data[len(_MAGIC)]) > FORMAT_VERSION:

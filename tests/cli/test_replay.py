@@ -113,3 +113,14 @@ def test_dead_letters_can_be_corrected_and_sent_again(start, tmp_path):
     ) == (1, True, True)
     eventually(lambda: service.metric("satchel_decisions_total") == 1)
     assert "is not a dead letter" in satchel("resend", campaign, *bus, stdin=b'{"id": 1}').stderr
+
+
+def test_plain_events_under_a_period_need_their_times(tmp_path):
+    campaign = write_campaign(tmp_path, 50)
+    campaign.write_text(campaign.read_text().replace("horizon = 600", 'period = "5min"'))
+    with pytest.raises(ValueError, match="'0' has no time"):
+        library.replay(campaign, contexts=CONTEXTS)
+    (tmp_path / "c.jsonl").write_bytes(lines(context | {"time": context["id"]} for context in CONTEXTS))
+    (tmp_path / "o.jsonl").write_bytes(lines(OUTCOMES))
+    done = satchel("replay", campaign, "--contexts", tmp_path / "c.jsonl", "--outcomes", tmp_path / "o.jsonl")
+    assert 60 < float(done.stdout.rpartition("spent usd: ")[2]) <= 100  # of both periods

@@ -143,3 +143,12 @@ def test_a_batch_of_contexts_is_read_as_each_would_be(odd):
 def test_a_bad_context_is_refused_in_a_batch(fields):
     with pytest.raises(BadEventError):
         intake.contexts([*PLAIN, {"id": "x"} | fields])
+    with pytest.raises(BadEventError):
+        intake.contexts(list(map(orjson.dumps, [*PLAIN, {"id": "x"} | fields])))
+
+
+@pytest.mark.parametrize("odd", [b'{"id": "x"}', b'{"id": 7}', b'\xef\xbb\xbf{"id": "x", "reward": true}'])
+def test_a_batch_of_records_is_read_as_each_would_be(odd):
+    records = [*map(orjson.dumps, PLAIN), odd]
+    assert intake.contexts(records) == list(map(intake.context, records))
+    assert intake.outcomes(records) == list(map(intake.outcome, records))

@@ -104,3 +104,9 @@ def test_vowpal_wabbits_text(text, expected, tmp_path):
     assert [
         (r.action, r.reward, r.propensity, r.features, r.actions, r.action_features) for r in rounds_in(path)
     ] == expected
+
+
+def test_dsjson_keeps_an_allowed_action_that_had_no_chance(log, tmp_path):
+    log.write_text(json.dumps(EVENTS[0] | {"propensity": 1, "probabilities": {"-a": 1, "b c": 0, "barred": 0}}))
+    export(open_log(log), tmp_path / "out.dsjson", "dsjson")
+    assert rounds_in(tmp_path / "out.dsjson")[0].actions == ["-a", "b c"]

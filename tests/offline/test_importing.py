@@ -1,4 +1,5 @@
 import json
+import re
 
 from benchmarks.logs import HEADER, first_regrets, fixed_log
 from satchel import Agent
@@ -49,3 +50,7 @@ def test_an_import_charges_nothing_and_the_service_keeps_it_through_a_restart(st
     lines = (json.dumps({"id": n, "reward": int(n % 9 > 0), "final": True}) for n in range(200))
     satchel("send", campaign, "outcomes", *flags, stdin="\n".join(lines).encode())
     assert eventually(lambda: service.logs("solved"))[0]["rounds"] == 1700
+
+    campaign.write_text(CAMPAIGN.replace("b = ", "#").replace("c = ", "#").replace("a = ", "z = "))
+    said = satchel("import", campaign, campaign, *flags, "--out", warm).stderr
+    assert re.search(r"warm.history, line \d+: the action '.' is not this campaign's\nLeft out \d+ rounds", said)

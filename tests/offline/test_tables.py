@@ -75,7 +75,7 @@ def test_a_number_that_could_be_two_is_not_guessed(tmp_path):
     content, said = "action\tpropensity\treward\na\t1\t1,250\n", []
     with pytest.raises(FileError):
         read(tmp_path, content, said=said)
-    assert "line 2: '1,250' could be 1250 or 1.25; name the mark with --decimal" in said[0]
+    assert "line 2: reward: '1,250' could be 1250 or 1.25; name the mark with --decimal" in said[0]
     assert [read(tmp_path, content, decimal=mark)[0][3] for mark in ".,"] == [1250, 1.25]
 
 
@@ -105,7 +105,7 @@ def test_a_file_that_cannot_be_read_is_named(content, cause, tmp_path):
         ("x,1,a,0,1,1", "the propensity is 0, and must be above 0 and at most 1"),
         ("x,1,a,1.5,1,1", "the propensity is 1.5"),
         ("x,1,a,,1,1", "the propensity is missing"),
-        ("x,1,a,0.5,much,1", "'much' is not a number"),
+        ("x,1,a,0.5,much,1", "reward: 'much' is not a number"),
         ("x,1,,0.5,1,1", "the action is missing"),
         ("x,1,a,0.5,1,-1", "the cost in usd is negative"),
         ("x,1,5,a,0.5,1,1", "has 7 cells, and the header has 6"),

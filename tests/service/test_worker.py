@@ -268,6 +268,8 @@ async def test_an_edited_campaign_keeps_its_ledger_and_open_rounds_and_replays(r
     assert "a" not in {decision["action"] for decision in decisions[6:]}
     assert (await rig.read("history"))[-1]["decision"]["probabilities"] == decisions[0]["probabilities"] | {"b": 0}
     assert await rig.replayed(campaign(**edit)) == decisions
+    with pytest.raises(ValueError, match="needs its last form"):
+        await rig.replayed(campaign())
 
 
 @pytest.mark.parametrize(

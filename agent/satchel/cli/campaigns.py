@@ -175,6 +175,7 @@ def _show(status: "Status") -> None:
         console.out("It is paused.")
     if status.period_end:
         console.out(f"The budgets renew at {datetime.fromtimestamp(status.period_end, UTC):%Y-%m-%d %H:%M:%S} UTC.")
+        console.out("spent in all periods: " + ", ".join(f"{name} {n:,.12g}" for name, n in status.total_spent.items()))
     bounds = "" if status.regret_low is None else f" (from {status.regret_low:,.4g} to {status.regret_high:,.4g})"
     console.out(f"reward {status.reward:,.8g}, regret estimate {status.regret_estimate:,.6g}{bounds}")
     console.out("decisions: " + ", ".join(f"{action} {count:,}" for action, count in status.decisions.items()))

@@ -9,7 +9,12 @@ import typer
 
 from satchel.cli import campaigns, control, letters, logs, replays, reports, running, simulating, streams, traffic
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 for command in (
     running.demo,
     campaigns.init,

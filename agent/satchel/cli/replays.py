@@ -29,6 +29,8 @@ def record(
 
     async def save() -> None:
         async with visit(campaign, kafka, bus, create=follow) as here:
+            if any([(await here.bus.extent(partition)).first for partition in here.partitions("journal")]):
+                typer.echo("The journal has been trimmed, so the recording lacks the run's earlier rounds.", err=True)
             items = recording.journal_items(here.bus, here.partitions("journal"), follow)
             with file.open("xb") as output:
                 async with aclosing(items):
@@ -74,8 +76,10 @@ def replay(
             events = []
             for partitions in map(here.partitions, ("contexts", "outcomes")):
                 by_partition = [await read_all(here.bus, partition) for partition in partitions]
-                events.append([record.value for record in heapq.merge(*by_partition, key=lambda r: r.timestamp)])
-        return replaying.replay(here.campaign, contexts=events[0], outcomes=events[1], seed=seed, delay=delay)
+                events.append(list(heapq.merge(*by_partition, key=lambda record: record.timestamp)))
+        asked = [replaying.Stamped(record.value, record.timestamp / 1000) for record in events[0]]
+        told = [record.value for record in events[1]]
+        return replaying.replay(here.campaign, contexts=asked, outcomes=told, seed=seed, delay=delay)
 
     if sum(map(bool, (recording, contexts, kafka or bus or plain))) > 1 or (outcomes and not contexts):
         raise UsageError("name one source: a recording, --contexts with its --outcomes, or a bus")
@@ -117,7 +121,8 @@ def _summarise(result: "Replay") -> None:
         print(f"{sum(result.changes.values()):,} took another action:")
         for (before, now), count in sorted(result.changes.items(), key=lambda change: -change[1])[:MAX_SHOWN]:
             print(f"  {before} -> {now}: {count:,}")
-    for resource, spent in status.spent.items():
+    for resource, spent in status.total_spent.items():
         print(
-            f"spent {resource}: {spent:,.12g}" + (f" (recorded {recorded.spent[resource]:,.12g})" if recorded else "")
+            f"spent {resource}: {spent:,.12g}"
+            + (f" (recorded {recorded.total_spent[resource]:,.12g})" if recorded else "")
         )

@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -106,15 +107,17 @@ def open_log(
     from satchel.offline.logs.reading import Faults, Log
 
     with ExitStack() as stack:
+        topic = None
         if path.suffix.lower() == ".toml":
             copy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="satchel-")), "history")
-            asyncio.run(_copy_history(path, *where, copy))
+            topic = asyncio.run(_copy_history(path, *where, copy))
             path = copy
-        source = stack.enter_context(open_source(path, *spelling))
+        source = replace(stack.enter_context(open_source(path, *spelling)), topic=topic)
         yield Log(source, columns, Faults(source, skip_bad, warn))
 
 
-async def _copy_history(campaign: Path, kafka: str | None, bus: Path | None, copy: Path) -> None:
+async def _copy_history(campaign: Path, kafka: str | None, bus: Path | None, copy: Path) -> str:
+    """Returns the topic's name."""
     from contextlib import aclosing
 
     from satchel.bus.reading import read_ranges
@@ -129,3 +132,4 @@ async def _copy_history(campaign: Path, kafka: str | None, bus: Path | None, cop
                     file.writelines(as_lines(records))
     if not copy.stat().st_size:
         raise UsageError(f"no round of {here.campaign.name!r} has closed yet, so its history is empty")
+    return here.campaign.topic("history")

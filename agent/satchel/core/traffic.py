@@ -45,7 +45,7 @@ class Traffic(msgspec.Struct):
         wall = calendar.wall_seconds(now)
         last, midnight = wall + end - now, (wall // DAY + 1) * DAY
         # A first burst says little of the rate.
-        level = ahead.came / max(ahead.expected, ahead._between(wall, wall + _level_seconds(calendar) / 500))
+        level = ahead.came / max(ahead.expected, ahead._between(wall, wall + _level_seconds(calendar) / 50))
         later = ahead._between(midnight, last) * (1 if ahead.usual else level)
         return arriving + level * ahead._between(wall, min(last, midnight)) + later
 

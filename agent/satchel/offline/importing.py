@@ -13,7 +13,7 @@ from satchel.learning.learner import Learner
 from satchel.learning.problem import FIRST_COST_SHARE, Problem
 from satchel.learning.training import IMPORTED, Example
 from satchel.offline.logs.logged import Logged
-from satchel.offline.logs.reading import Log
+from satchel.offline.logs.reading import Log, SkippedError
 from satchel.offline.tables.files import FileError
 
 STRETCH = 20_000
@@ -22,7 +22,8 @@ STRETCH = 20_000
 class _Examples:
     """Checks rounds as the service checks events, and spells their names as the campaign does."""
 
-    def __init__(self, campaign: Campaign) -> None:
+    def __init__(self, campaign: Campaign, is_history: bool) -> None:
+        self._is_history = is_history
         self._campaign, self._intake, self._names = campaign, Intake(campaign), [*campaign.actions, NO_ACTION]
         self._actions, self._resources = _spellings(self._names), _spellings(list(campaign.limits))
         self.latest: Example | None = None
@@ -30,6 +31,8 @@ class _Examples:
 
     def check(self, logged: Logged) -> None:
         if (action := self._actions(logged.action)) is None:
+            if self._is_history:
+                raise SkippedError(f"the action {logged.action!r} is not this campaign's")
             raise ValueError(unknown("action", logged.action, self._names))
         logged.actions = logged.actions and [name for name in map(self._actions, logged.actions) if name]
         described = (logged.action_features or {}).items()
@@ -56,7 +59,7 @@ def warm_start(campaign: Campaign, log: Log, seed: int) -> tuple[Agent, int]:
     """The agent, and the rounds that were read."""
     if campaign.learner.solver == "paper":
         raise CampaignError('the paper\'s algorithm starts from nothing; use solver = "descent" for a warm start')
-    examples, learner = _Examples(campaign), Learner(Problem(campaign))
+    examples, learner = _Examples(campaign, log.source.topic is not None), Learner(Problem(campaign))
     found = (examples.latest for _ in log.rounds(examples.check))
     while stretch := list(islice(found, STRETCH)):
         learner.state.training.take_imported([example for example in stretch if example])

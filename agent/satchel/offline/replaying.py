@@ -5,7 +5,7 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 import orjson
@@ -17,7 +17,7 @@ from satchel.contract.edits import with_retired
 from satchel.contract.events import Reason
 from satchel.contract.text import json_lines
 from satchel.core.decision import Decision
-from satchel.core.intake import BadEventError, Intake, Report
+from satchel.core.intake import BadEventError, Intake, Report, Request
 from satchel.core.mandate import Order
 from satchel.core.rounds import Choice
 from satchel.core.shard import Shard, ShardState
@@ -31,7 +31,14 @@ _PLAIN_INSTEAD = "replay the plain contexts and outcomes instead"
 
 T = TypeVar("T")
 Path = str | os.PathLike[str]
-Events = Path | Iterable[Mapping[str, Any] | bytes | None]
+Events = Path | Iterable["Mapping[str, Any] | bytes | Stamped | None"]
+
+
+class Stamped(NamedTuple):
+    """A context from a topic. Its record's time stands in where it has none of its own."""
+
+    value: bytes | None
+    time: float
 
 
 @dataclass(frozen=True)
@@ -114,18 +121,19 @@ def replay_recording(campaign: Campaign, items: Callable[[], Iterable[bytes]], s
 
 
 def _is_as_recorded(campaign: Campaign, items: Iterable[bytes], source: object) -> bool:
-    """Whether the run had this campaign at some time, so that it is replayed with its own edits."""
-    firsts, edits = set[str](), set[str]()
+    """Whether the run ended with this campaign, so that it is replayed with its own edits."""
+    last, was_edited = None, False
     for item in unpacked(items, source):
         if isinstance(item, Checkpoint):
-            firsts.add(item.shard.campaign)
+            last = last or item.shard.campaign
         elif item.campaign:
-            edits.add(item.campaign)
-    for version in map(Campaign.model_validate_json, firsts | edits):
-        if version == campaign.model_copy(update={"actions": with_retired(version, campaign)}):
-            return True
-    if edits:
-        raise RecordingError(f"the campaign was edited during this run, so it replays only as it was; {_PLAIN_INSTEAD}")
+            last, was_edited = item.campaign, True
+    if last and (ended := Campaign.model_validate_json(last)) == campaign.model_copy(
+        update={"actions": with_retired(ended, campaign)}
+    ):
+        return True
+    if was_edited:
+        raise RecordingError(f"the campaign was edited during this run, so it needs its last form; {_PLAIN_INSTEAD}")
     return False
 
 
@@ -193,10 +201,18 @@ def _replay_plain(
             except BadEventError as error:
                 result.refused.append(f"{place}: {error}")
 
+    def timed(event: object) -> Request:
+        request = intake.context(event.value if isinstance(event, Stamped) else event)
+        if request.time is None and campaign.period:
+            if not isinstance(event, Stamped):
+                raise RecordingError(f"the context {request.id!r} has no time, which a campaign with a period needs")
+            request.time = event.time
+        return request
+
     by_id: defaultdict[str, list[tuple[str, Any]]] = defaultdict(list)
     for place, event, report in valid(outcomes, intake.outcome):
         by_id[report.id].append((place, event))
-    requests, waiting, now = valid(contexts, intake.context), deque[list[Any]](), 0.0
+    requests, waiting, now = valid(contexts, timed), deque[list[Any]](), 0.0
     while batch := [request for _, _, request in islice(requests, PLAIN_BATCH)]:
         now = max(now, *(request.time or 0 for request in batch))
         events = [orjson.loads(request.body) for request in batch]

@@ -29,7 +29,7 @@ async def start_worker(bus: Bus, job: Assignment, survey: Survey | None = None) 
         progress = recovered or await _first_progress(bus, job, own)
         if progress.shard.shards != job.shards:
             raise repartitioned(job.campaign, progress.shard.shards, job.shards)
-        if edit := _edit(progress.shard.campaign, job.campaign):
+        if edit := _edit(progress.shard.campaign, job.campaign, job.shard):
             progress.shard.edit(edit)
         async with open_reader(bus, await _starts(bus, job, own, progress)) as reader:
             survey = survey or Survey(bus, job.campaign, job.shards, job.clock)
@@ -70,11 +70,11 @@ async def _starts(bus: Bus, job: Assignment, own: ShardPartitions, progress: Pro
     return starts
 
 
-def _edit(running: Campaign, given: Campaign) -> Campaign | None:
+def _edit(running: Campaign, given: Campaign, shard: int) -> Campaign | None:
     try:
         wanted = edited(running, given)
     except CampaignError as error:
         raise BusRefusalError(f"the campaign {given.name!r} has been edited: {error}") from None
     if changed := [key for key, value in wanted if value != getattr(running, key)]:
-        log.info("taking over the edited campaign", extra={"changed": changed})
+        log.info("taking over the edited campaign", extra={"shard": shard, "changed": changed})
     return wanted if changed else None

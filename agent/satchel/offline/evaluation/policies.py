@@ -36,9 +36,7 @@ def target(policy: str, overview: Overview, trusted: Campaign | None) -> Target:
         chosen = (np.array(actions) == policy)[:, None]
         return lambda rounds: (_allowed(actions, rounds, always) & chosen).astype(float)
     if not Path(policy).exists():
-        raise FileError(
-            f"--policy: is not uniform or a saved agent's file, and is an {unknown('action', policy, actions)}"
-        )
+        raise FileError(f"--policy: no such file, and an {unknown('action', policy, actions)}")
     try:
         shard = load_shard(policy, trusted)
     except ValueError as error:

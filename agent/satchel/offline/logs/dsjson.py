@@ -92,7 +92,9 @@ def _features(fields: dict[str, Any]) -> dict[str, Any]:
 def written(logged: Logged, every_action: Sequence[str]) -> dict[str, Any]:
     """The labels come before c, or Vowpal Wabbit loses them."""
     chances = logged.probabilities or {}
-    names = [name for name, chance in chances.items() if chance > 0] or list(logged.actions or every_action)
+    names = [name for name, chance in chances.items() if chance > 0 or name in (logged.actions or chances)] or list(
+        logged.actions or every_action
+    )
     names += [] if logged.action in names else [logged.action]
     index, rest = names.index(logged.action), (1 - logged.propensity) / max(len(names) - 1, 1)
     order = [index, *(place for place in range(len(names)) if place != index)]

@@ -1,6 +1,7 @@
 """A log of any format, told by its content."""
 
 import json
+import re
 from collections.abc import Callable, Iterator
 from itertools import islice
 
@@ -14,6 +15,10 @@ from satchel.offline.tables.files import FileError, Source
 
 MAX_SHOWN = 20
 MAX_DEPTH = 30
+
+
+class SkippedError(ValueError):
+    """A round that is sound, but of no use here."""
 
 
 class Faults:
@@ -36,7 +41,7 @@ class Faults:
         if self.bad:
             self.warn(f"Left out {rows} as bad.")
         if self.skipped:
-            self.warn(f"Left out {self.skipped:,} rounds that the log marks to be skipped.")
+            self.warn(f"Left out {self.skipped:,} rounds like the one named above.")
         if not good:
             raise FileError(f"{self._source}: holds no rounds")
 
@@ -45,6 +50,8 @@ class Log:
     def __init__(self, source: Source, columns: Columns, faults: Faults) -> None:
         self.source, self._columns, self.faults = source, columns, faults
         self._was_read = False
+        if re.search(rb"SATCHEL[\x01-\x08]", source.head()):
+            raise FileError(f"{source}: is a recording or a saved agent, and no log; `satchel export` writes a log")
         is_binary = source.head().startswith((b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
         head = [] if is_binary else list(islice(filter(str.strip, source.lines()), 50))
         self._read: Callable[[], Iterator[Logged | Unread]]
@@ -65,7 +72,7 @@ class Log:
                 if type(found) is Logged:
                     check(found)
             except ValueError as error:
-                found = Unread(found.line, str(error))
+                found = Unread(found.line, str(error), not isinstance(error, SkippedError))
             if isinstance(found, Logged):
                 good += 1
                 yield found

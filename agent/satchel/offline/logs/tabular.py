@@ -81,14 +81,22 @@ class TabularLog:
         rest: dict[str, Any] = {"features": self._features.of(row)}
         for field, named in (("cost", self._costs), ("values", self._values)):
             if named:
-                rest[field] = {name: n for name, place in named.items() if (n := cells.number(row[place])) is not None}
+                rest[field] = {name: n for name, place in named.items() if (n := self._number(row, place)) is not None}
         for field, place in self._nested.items():
             rest[field] = msgspec.convert(cells.value(row[place]), NESTED[field])
         if self._id is not None:
             rest["id"] = cells.name(row[self._id])
         if self._time is not None:
             rest["time"] = time_of(cells.value(row[self._time]))
-        return checked(line, cells.name(row[action]), cells.number(row[propensity]), cells.number(row[reward]), **rest)
+        return checked(line, cells.name(row[action]), self._number(row, propensity), self._number(row, reward), **rest)
+
+    def _number(self, row: Sequence[Any], place: int) -> float | None:
+        try:
+            return self._table.cells.number(row[place])
+        except ValueError as error:
+            raise ValueError(
+                f"{next(name for name, at in self._table.names.items() if at == place)}: {error}"
+            ) from None
 
 
 def time_of(value: object) -> float | None:

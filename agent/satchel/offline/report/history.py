@@ -39,7 +39,9 @@ def add_history(timeline: Timeline, events: Iterable[tuple[str, bytes]]) -> None
             closed = _parse(event)
             standing = Standing.model_validate(closed.standing) if closed.standing else None
         except (ValueError, msgspec.DecodeError) as error:
-            raise ValueError(f"{place}: is not a history event ({error})") from None
+            raise ValueError(
+                f"{place}: is not a history event as `satchel tail CAMPAIGN history` prints them ({error})"
+            ) from None
         timeline.add(
             closed.round, closed.decision.time, closed.decision.action, closed.outcome.reward, closed.outcome.cost
         )

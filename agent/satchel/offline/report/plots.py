@@ -38,7 +38,7 @@ class RunPlots:
         summary = f"{rounds:,} closed rounds earned {number(reward)}, or {number(reward / max(rounds, 1))} a round."
         if self._standings and (last := self._standings[-1][1]).regret_low is not None:
             bounds = f"{number(last.regret_low)} and {number(last.regret_high or 0)}"
-            summary += f" The best policy within the budgets would have gained between {bounds} more."
+            summary += f" The regret, which is what the best policy would have added, lies between {bounds}."
         return Page(self._campaign.name, summary)
 
     def draw(self, page: Page) -> None:
@@ -123,5 +123,7 @@ class RunPlots:
         for name, budget in self._budgets.items():
             most = max(self._spent[name][places].sum() for places in self._by_period())
             rows.append([name, number(budget), number(self._spent[name].sum()), f"{most / (budget or 1):.1%}"])
-        header = ["resource", "budget", "spent", "most of a period's" if self._campaign.period else "share"]
+        header = ["resource", "budget", "spent", "share"]
+        if self._campaign.period:
+            header = ["resource", "budget for a period", "spent in all periods", "highest share of one"]
         page.table("Budgets", header, rows, "Costs that came after their round closed are in the ledger, and not here.")

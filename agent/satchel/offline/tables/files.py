@@ -28,13 +28,14 @@ class Source:
     encoding: str | None = None
     decimal: str | None = None
     on_progress: Callable[[float], None] = lambda share: None
+    topic: str | None = None  # where it is a copy of a campaign's history
 
     def __str__(self) -> str:
-        return str(self.path)
+        return self.topic or str(self.path)
 
     def head(self) -> bytes:
         with self._opened() as (_, stream):
-            return bytes(stream.read(8))
+            return bytes(stream.read(16))
 
     def lines(self) -> Iterator[str]:
         with self._opened() as (raw, stream):
