@@ -17,7 +17,8 @@ settings.load_profile("seeded")
 def broker(tmp_path_factory):
     if missing := missing_tools():
         pytest.skip(f"a real Kafka broker needs {' and '.join(missing)}")
-    running = Broker(tmp_path_factory.mktemp("kafka"), secure=True).start()
+    # Java's optimising compiler would take more time than it saves on so light a load.
+    running = Broker(tmp_path_factory.mktemp("kafka"), secure=True, java_flags=["-XX:TieredStopAtLevel=1"]).start()
     yield running
     running.stop()
 

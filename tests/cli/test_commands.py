@@ -77,7 +77,9 @@ def test_send_run_tail_and_status(kind, request, start, name, tmp_path):
     assert satchel("control", campaign, "pause", *flags).stdout == "Applied.\n"
     eventually(lambda: service.metric("satchel_paused") == 1)
     assert service.metric("satchel_budget_limit", resource="usd") == 750
-    assert "Wrote 1 rounds" in satchel("export", campaign, tmp_path / "log.csv", *flags).stdout
+    closed = [event["id"] for event in tail("history")]
+    assert "a" in closed
+    assert f"Wrote {len(closed)} round" in satchel("export", campaign, tmp_path / "log.csv", *flags).stdout
 
 
 def test_a_mistyped_bus_is_named_and_not_created(campaign, tmp_path):

@@ -90,5 +90,5 @@ def test_the_regret_estimates_best_policy_is_the_linear_programmes():
         problem = Problem(campaign(horizon=1, budgets=budgets, actions=actions))
         costs = instance.costs[problem.learned_resource, problem.learned_action]
         sample = Forecast(instance.rewards, instance.rewards, costs, np.zeros((0, instance.k, instance.n)))
-        best = best_outcome(problem, BarrierPolicy(None, 1, sample, instance.allowed, np.ones(instance.d)), 0.5)
+        best, _ = best_outcome(problem, BarrierPolicy(None, 1, sample, instance.allowed, np.ones(instance.d)), 0.5)
         assert best[0] == pytest.approx(instance.maximum(instance.rewards, 0), rel=0.005)

@@ -12,12 +12,12 @@ ACTIONS = ("a", "b", "c")
 ROUNDS, BATCH = 1500, 25
 
 
-def share_right(make_round, rounds=ROUNDS, rewards=(0, 1), **fields):
+def share_right(make_round, rounds=ROUNDS, rewards=(0, 1), batch=BATCH, **fields):
     """`make_round(draw, number)` gives a context's fields and its right action. The last fifth is judged."""
     served = campaign(horizon=rounds, budgets={}, actions={action: {} for action in ACTIONS}, **fields)
     agent, draw, hits = Agent(served, seed=1), random.Random(1), []
-    for first in range(0, rounds, BATCH):
-        made = [make_round(draw, number) for number in range(first, first + BATCH)]
+    for first in range(0, rounds, batch):
+        made = [make_round(draw, number) for number in range(first, first + batch)]
         decisions = agent.decide([{"id": first + i, **event} for i, (event, _) in enumerate(made)], now=0)
         hits += (right := [decision.action == best for decision, (_, best) in zip(decisions, made, strict=True)])
         # One outcome in twenty is misleading.
@@ -149,7 +149,6 @@ def interaction(draw, number):
         non_latin_text,
         nested_objects,
         tags,
-        embedding,
         number_or_string,
         no_features,
         allowed_actions,
@@ -160,6 +159,10 @@ def interaction(draw, number):
 )
 def test_the_right_action_is_learned(make_round):
     assert share_right(make_round) > 0.9
+
+
+def test_the_right_action_is_learned_from_an_embedding():
+    assert share_right(embedding, batch=125) > 0.9  # fewer solves, as each is slow on so many columns
 
 
 def plain(draw, number):

@@ -79,13 +79,13 @@ def fetch_jars():
 
 
 class Broker:
-    def __init__(self, folder, port=None, secure=False):
+    def __init__(self, folder, port=None, secure=False, java_flags=()):
         """`secure` adds the listeners of `addresses`, and ACLs for all who do not come by the plain `address`."""
         plain_port, controller_port, *ports = free_ports(2 + len(SECURE_LISTENERS))
         self.folder, self.port = Path(folder), port or plain_port
         self.addresses = {name: f"127.0.0.1:{port}" for name, port in zip(SECURE_LISTENERS, ports, strict=True)}
         self.address = f"127.0.0.1:{self.port}"
-        self.java = ["java", "-Xmx512m", "-XX:+UseSerialGC", "-cp", f"{fetch_jars()}/*"]
+        self.java = ["java", "-Xmx512m", "-XX:+UseSerialGC", *java_flags, "-cp", f"{fetch_jars()}/*"]
         self.config = self.folder / "server.properties"
         self.process = None
         controller = f"127.0.0.1:{controller_port}"

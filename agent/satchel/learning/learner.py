@@ -114,18 +114,16 @@ class Learner:
         # Sorting arrivals out has a price, so it waits until they could end the epoch, or are due for a look.
         missing = state.solved_at + epoch - training.rounds
         is_outdated = self._is_outdated()
-        if (
-            len(training.arrivals)
-            < max(min(missing, max(CHECK_SHARE * epoch, MIN_CHECK_ROUNDS)), min(epoch // 4, 2000))
-            and not is_outdated
-        ):
+        look, least = max(CHECK_SHARE * epoch, MIN_CHECK_ROUNDS), min(epoch // 4, 2000)
+        awaited = look if missing > look + least else max(missing, least)
+        if len(training.arrivals) < awaited and not is_outdated:
             return False
         self._admit()
         if training.acted == state.solved_acted and not is_outdated:
             return False
         if is_outdated or training.rounds >= state.solved_at + epoch:
             return any(training.by_action)
-        return training.rounds >= state.checked_at + max(CHECK_SHARE * epoch, MIN_CHECK_ROUNDS) and self._check()
+        return training.rounds >= state.checked_at + look and self._check()
 
     def _is_outdated(self) -> bool:
         last, problem = self.state.last, self._problem
