@@ -272,6 +272,8 @@ def _respelled_context(event: object) -> Request:
 
 def _plain(value: Any, place: str, depth: int) -> object:
     """A Python value as JSON can carry it. NaN and infinity become null later, and so mean absent."""
+    if type(value) is float:  # first, as an embedding has hundreds
+        return value
     if type(value).__name__ in ("NAType", "NaTType"):  # pandas's two other ways to say absent
         return None
     if hasattr(value, "tolist"):  # NumPy's and pandas's arrays and scalars
