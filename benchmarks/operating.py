@@ -70,7 +70,7 @@ def fortnight(seed: int, volume: int) -> list[Day]:
 def pay_per_click(seed: int, reserve: str, risk: float, rounds: int) -> float:
     """The share of the budget spent. Showing every ad costs twice the budget, and no click is reported by silence."""
     random, budget = np.random.default_rng(seed), 0.05 * rounds
-    window = rounds // 6  # one round a second; so long that worst-case holds leave half the budget unspent
+    window = rounds // 5  # one round a second; so long that worst-case holds leave half the budget unspent
     actions = {name: {"max_cost": {"usd": 1}} for name in "ab"}
     fields = {"name": "ads", "horizon": rounds, "window": window, "reserve": reserve, "overshoot_risk": risk}
     agent, clicks = Agent(Campaign.model_validate(fields | {"budgets": {"usd": budget}, "actions": actions}), seed), []

@@ -106,5 +106,5 @@ def test_daily_budgets_last_the_day_and_learning_follows_a_swap():
 
 
 def test_expected_holds_spend_what_worst_case_holds_strand():
-    assert pay_per_click(1, "max", 0.01, 4000) < 0.6
+    assert pay_per_click(1, "max", 0.01, 4000) < 0.5
     assert 0.95 <= pay_per_click(1, "expected", 0.01, 40_000) <= 1

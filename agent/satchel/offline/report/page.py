@@ -17,7 +17,7 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #0f172a; max-width: 1080px;
 h1 { margin: 0; overflow-wrap: anywhere } h2 { font-size: 1em; margin: 0 } p { color: #475569; margin: .2em 0 }
 main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(420px, 100%), 1fr));
   gap: 1.4em 2em; margin-top: 1.4em }
-svg { width: 100%; height: auto } section.wide { grid-column: 1 / -1; overflow-x: auto }
+svg { width: 100%; height: auto; overflow: visible } section.wide { grid-column: 1 / -1; overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2em 1.6em .2em 0; text-align: right; border-bottom: 1px solid #e2e8f0 }
 th:first-child, td:first-child { text-align: left }
@@ -39,8 +39,8 @@ _PLOTS: Any = {
 }
 
 
-def number(amount: float) -> str:
-    return f"{amount:,.0f}" if abs(amount) >= 10_000 else f"{amount + 0:,.5g}"
+def number(amount: float, digits: int = 5) -> str:
+    return f"{amount:,.0f}" if abs(amount) >= 10 ** (digits - 1) else f"{amount + 0:,.{digits}g}"
 
 
 class Page:
@@ -59,7 +59,7 @@ class Page:
         """Gives axes to draw on. `keys` are the legend's names and colours."""
         with matplotlib.rc_context(_PLOTS):
             figure, drawn = Figure((5.6, 2.5)), io.StringIO()
-            figure.subplots_adjust(0.12, 0.18, 0.97, 0.93)
+            figure.subplots_adjust(0.12, 0.18, 0.94, 0.93)
             yield figure.subplots()
             figure.savefig(drawn, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
         svg = re.sub(r' id="[a-z.2]+_\d+"', "", drawn.getvalue()[drawn.getvalue().index("<svg") :])

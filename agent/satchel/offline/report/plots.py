@@ -35,10 +35,10 @@ class RunPlots:
 
     def page(self) -> Page:
         rounds, reward = int(self._rounds.sum()), sum(step.reward for step in self._steps)
-        summary = f"{rounds:,} closed rounds earned {number(reward)}, or {number(reward / max(rounds, 1))} a round."
+        summary = f"{rounds:,} closed rounds earned {number(reward)}, or {number(reward / max(rounds, 1), 3)} a round."
         if self._standings and (last := self._standings[-1][1]).regret_low is not None:
-            bounds = f"{number(last.regret_low)} and {number(last.regret_high or 0)}"
-            summary += f" The regret, which is what the best policy would have added, lies between {bounds}."
+            bounds = f"{number(last.regret_low, 2)} and {number(last.regret_high or 0, 2)}"
+            summary += f" The regret lies between {bounds}."
         return Page(self._campaign.name, summary)
 
     def draw(self, page: Page) -> None:
@@ -87,7 +87,7 @@ class RunPlots:
             self._label(axes)
 
     def _regret(self, page: Page) -> None:
-        with page.plot("Regret", "What the best policy would have added so far, as estimated at the time.") as axes:
+        with page.plot("Regret", "What the best policy would have added so far, with its bounds.") as axes:
             axes.plot([x for x, _ in self._standings], [s.regret for _, s in self._standings], color=COLOURS[0])
             if bounded := [(x, s.regret_low, s.regret_high) for x, s in self._standings if s.regret_low is not None]:
                 axes.fill_between(*zip(*bounded, strict=True), color=COLOURS[0], alpha=0.15, linewidth=0)
