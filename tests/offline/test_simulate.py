@@ -49,3 +49,8 @@ def test_a_bad_row_or_a_missing_column_is_named(table, tmp_path):
     assert "line 1504: Reward small: 7 is outside" in satchel("simulate", "try.toml", table, cwd=tmp_path).stderr
     table.write_text(table.read_text("utf-16").replace("Reward small", "other"))
     assert "has no column reward_small" in satchel("simulate", "try.toml", table, cwd=tmp_path).stderr
+
+
+def test_a_row_of_totals_is_not_taken_for_a_round(tmp_path):
+    (tmp_path / "t.csv").write_text("x,reward_a,reward_b\n" + "1,0.5,1\n" * 9 + "Total,4.5,9\n")
+    assert "t.csv, line 11: holds the sums" in satchel("init", "try.toml", "--from", "t.csv", cwd=tmp_path).stderr

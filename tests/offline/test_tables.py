@@ -118,3 +118,9 @@ def test_a_bad_row_is_named_by_its_line_and_left_out_only_when_asked(row, cause,
     assert read(tmp_path, content, skip_bad=True, said=said) == ROUNDS
     assert f"log.csv, line 7: {cause}" in said[0]
     assert said[1] == "Left out 1 of 4 rows as bad."
+
+
+def test_a_comment_above_json_lines_is_named(tmp_path):
+    content, said = "# March\n" + '{"action": "a", "propensity": 1, "reward": 1}\n' * 2, []
+    assert len(read(tmp_path, content, skip_bad=True, said=said)) == 2
+    assert "line 1: is not JSON" in said[0]

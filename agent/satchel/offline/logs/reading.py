@@ -57,7 +57,8 @@ class Log:
         self._read: Callable[[], Iterator[Logged | Unread]]
         if head and (head[0].strip() in ("[", "{") or head[0].lstrip().startswith("[{")):
             raise FileError(f"{source}: is one JSON document; write one round a line, as `jq -c '.[]'` does")
-        if head and head[0].lstrip().startswith("{"):
+        objects = [line.lstrip().startswith("{") for line in head]
+        if any(objects[:1]) or 2 * sum(objects) > len(head):
             self._read = self._json_rounds
         elif head and vw_text.is_one(head):
             self._read = lambda: vw_text.rounds(source.lines(), vw_text.has_blocks(head))

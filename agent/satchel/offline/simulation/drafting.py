@@ -11,6 +11,7 @@ from satchel.offline.tables.files import FileError, Source
 from satchel.offline.tables.table import Table, key
 
 BUDGET_SHARE = 0.5  # of what taking actions at random would cost
+MIN_TOTALLED_ROWS = 6
 
 
 def _quoted(name: str) -> str:
@@ -45,6 +46,13 @@ def _labels(table: Table, place: int) -> list[str]:
     return sorted(labels.values())
 
 
+def _are_totals(last: dict[int, float], sums: dict[int, float]) -> bool:
+    """`sums` include the last row. Among rare clicks, a last 1 may equal the sum above it by chance."""
+    return any(amount not in (0, 1) for amount in last.values()) and all(
+        math.isclose(2 * amount, sums[place], rel_tol=0.01) for place, amount in last.items()
+    )
+
+
 def draft(source: Source, name: str, label: str | None) -> str:
     """As TOML. Cells that cannot be read are passed over here, and named when the table is played."""
     table = open_table(source, label)
@@ -61,14 +69,17 @@ def draft(source: Source, name: str, label: str | None) -> str:
     actions = [action.capitalize() if action == NO_ACTION else action for action in actions]
     costs, rows = _cost_columns(table, actions), 0
     lowest, highest, sums = (dict.fromkeys((*rewards, *costs), start) for start in (math.inf, -math.inf, 0.0))
-    for rows, (_, row) in enumerate(table.rows(), 1):  # noqa: B007
+    for line, row in table.rows():  # noqa: B007
+        rows, last = rows + 1, {}
         for place in sums:
             with suppress(ValueError, IndexError):
                 if (amount := table.cells.number(row[place])) is not None:
                     lowest[place], highest[place] = min(lowest[place], amount), max(highest[place], amount)
-                    sums[place] += amount
+                    sums[place], last[place] = sums[place] + amount, amount
     if not rows:
         raise FileError(f"{source}: holds no rows")
+    if rows >= MIN_TOTALLED_ROWS and _are_totals(last, sums):
+        raise FileError(f"{table.place(line)}: holds the sums of the rows above it; remove that row")
 
     least, most = min([0, *map(lowest.__getitem__, rewards)]), max([0, *map(highest.__getitem__, rewards)])
     lines = [f'name = "{name}"', f"horizon = {rows:_}   # the table's rows"]
