@@ -101,3 +101,17 @@ def test_rare_rewards_are_not_taken_for_none_at_all():
 
     statuses = run({"paid": {"cost": {"usd": 1}}}, {"usd": 3000}, outcome)
     assert statuses[-1].spent["usd"] > 0.9 * 3000
+
+
+def test_an_action_that_ties_with_none_is_not_tried_where_it_always_fails():
+    """Sure rewards at one cost are all ties at the right price, so an action is taken often and never wins."""
+    actions, random = {name: {"max_cost": {"usd": 1.2}} for name in "ab"}, np.random.default_rng(0)
+    agent, mistakes = Agent(campaign(horizon=20_000, actions=actions, budgets={"usd": 10_000}), seed=0), []
+    for first in range(0, 6000, 200):
+        sides = {str(number): str(random.choice(["a", "b"])) for number in range(first, first + 200)}
+        contexts = [{"id": key, "features": {"side": side, "noise": random.random()}} for key, side in sides.items()]
+        hits = {d.id: d.action == sides[d.id] for d in agent.decide(contexts, now=0) if d.action != "none"}
+        mistakes += [not hit for hit in hits.values()]
+        costs = {key: {"usd": random.uniform(0.8, 1.2)} for key in hits}
+        agent.observe([{"id": key, "reward": hits[key], "cost": costs[key], "final": True} for key in hits], now=0)
+    assert np.mean(mistakes[500:]) < 0.005

@@ -37,13 +37,14 @@ def optimism(problem: Problem, sizes: Ints, training: TrainingSet) -> Floats:
 
 
 def optimism_for_trials(
-    problem: Problem, head: Head, logits: Floats, errors: Floats, gaps: Floats, training: TrainingSet
+    problem: Problem, head: Head, logits: Floats, errors: Floats, gaps: Floats, played: Floats, training: TrainingSet
 ) -> Floats:
     """The optimism at which each action wins a few of the rounds where it comes nearest to winning.
 
     An action that suits a small part of the traffic often fails its first tries, and would never be taken
     again. `gaps` is how far its mean reward falls short of winning each sample round. An action that
     could not win at MAX_OPTIMISM, such as one that costs more than any reward is worth, is left alone.
+    So is one that is `played` enough already: where a price makes it tie with none, it is taken without ever winning.
     """
     to_come = _rounds_to_come(problem, training)
     rounds = training.age
@@ -55,7 +56,8 @@ def optimism_for_trials(
     needed = (logit(np.clip(winning, 1e-9, 1)) - logits) / np.maximum(errors, 1e-9)
     place = min(int(share * logits.shape[1]), logits.shape[1] // (2 * problem.actions))
     enough = np.partition(needed, place, axis=1)[:, place]
-    return np.where(needed.min(axis=1) <= MAX_OPTIMISM, np.minimum(enough, MAX_OPTIMISM), 0).astype(np.float32)
+    is_due = (needed.min(axis=1) <= MAX_OPTIMISM) & (played.sum(axis=1) <= place + 1)
+    return np.where(is_due, np.minimum(enough, MAX_OPTIMISM), 0).astype(np.float32)
 
 
 def floor_prices(problem: Problem, mean_learned_cost: Floats, gains: Floats, span: float, rounds: int) -> Floats:
