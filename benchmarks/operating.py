@@ -154,8 +154,8 @@ def _show_periods(seeds: range) -> None:
 
 
 def _show_holds(seeds: range) -> None:
-    cases = [("max", 0.01, 40_000, 2), ("expected", 0.01, 40_000, 10)]
-    for reserve, risk, rounds, count in [*cases, *(("expected", risk, 4000, len(seeds)) for risk in (0.01, 0.2))]:
+    large = [("max", 0.01, 40_000, 2), ("expected", 0.01, 40_000, 10)]
+    for reserve, risk, rounds, count in [*large, ("expected", 0.01, 4000, len(seeds)), ("expected", 0.2, 4000, 50)]:
         spent = np.array([pay_per_click(seed, reserve, risk, rounds) for seed in seeds[:count]])
         shares = f"mean {spent.mean():.1%}, least {spent.min():.1%}, most {spent.max():.1%}"
         print(f"{reserve}, risk {risk}, {rounds:,} rounds: {shares}; {(spent > 1).sum()} of {count} passed", flush=True)
@@ -174,7 +174,7 @@ def _show_regret(seeds: range) -> None:
 
 
 def main() -> None:
-    parts = {"periods": (_show_periods, 5), "holds": (_show_holds, 60), "regret": (_show_regret, 20)}
+    parts = {"periods": (_show_periods, 5), "holds": (_show_holds, 200), "regret": (_show_regret, 20)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     for name in parser.parse_args().parts or parts:

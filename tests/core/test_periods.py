@@ -108,3 +108,15 @@ def test_daily_budgets_last_the_day_and_learning_follows_a_swap():
 def test_expected_holds_spend_what_worst_case_holds_strand():
     assert pay_per_click(1, "max", 0.01, 4000) < 0.5
     assert 0.95 <= pay_per_click(1, "expected", 0.01, 40_000) <= 1
+
+
+def test_expected_holds_follow_a_policy_that_finds_dearer_rounds():
+    assert pay_per_click(35, "expected", 0.01, 4000) <= 1  # here the click rate of one action doubles within a window
+
+
+def test_a_new_period_begins_with_no_burn():
+    agent = Agent(daily(budgets={"usd": 3}, default_reward=1, actions={"a": {"cost": {"usd": 0.1}}}), seed=1)
+    agent.decide(contexts(200), now=86_399)
+    assert agent.status().burn_ratio["usd"] > 0
+    agent.observe([], now=86_401)
+    assert agent.status().burn_ratio["usd"] == 0

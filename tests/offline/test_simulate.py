@@ -54,3 +54,12 @@ def test_a_bad_row_or_a_missing_column_is_named(table, tmp_path):
 def test_a_row_of_totals_is_not_taken_for_a_round(tmp_path):
     (tmp_path / "t.csv").write_text("x,reward_a,reward_b\n" + "1,0.5,1\n" * 9 + "Total,4.5,9\n")
     assert "t.csv, line 11: holds the sums" in satchel("init", "try.toml", "--from", "t.csv", cwd=tmp_path).stderr
+
+
+def test_a_cost_of_no_named_resource_does_not_replace_a_fixed_cost(tmp_path):
+    satchel("init", "routing.toml", cwd=tmp_path)
+    (tmp_path / "t.csv").write_text("reward_small,reward_large,cost_small,cost_large\n" + "1,1,0.001,0.01\n" * 100)
+    done = satchel("simulate", "routing.toml", "t.csv", "--json", cwd=tmp_path)
+    assert "Left out the columns cost_small:" in done.stderr
+    always = json.loads(done.stdout)["policies"]["always small"]
+    assert always["spent"]["gpu_seconds"] == pytest.approx(0.2 * always["reward"])

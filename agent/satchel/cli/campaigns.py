@@ -185,6 +185,8 @@ def _show(status: "Status") -> None:
         console.out(f"constraint {name}: slack {slack:.4g}")
     if status.constraints_infeasible:
         console.out("The constraints cannot all be met.")
+    if overruns := ", ".join(f"{name} {count:,}" for name, count in status.overruns.items() if count):
+        console.out(f"costs above what was held: {overruns}")
     table = Table("resource", box=box.SIMPLE_HEAD)
     for title in ("budget", "spent", "reserved", "burn ratio", "price"):
         table.add_column(title, justify="right", overflow="fold")

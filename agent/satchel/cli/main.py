@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import warnings
 from typing import Annotated
 
 import typer
@@ -57,6 +58,7 @@ def _satchel(
 def main() -> None:
     # The matrices are small, and idle BLAS threads spin on the cores that the learner needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # Python's own quotes the source
     try:
         app()
     except Exception as error:

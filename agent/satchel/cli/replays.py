@@ -103,8 +103,9 @@ def _summarise(result: "Replay") -> None:
     for cause in result.refused[:MAX_SHOWN]:
         typer.echo(cause, err=True)
     status, recorded, first = result.status, result.recorded_status, result.first_difference
+    is_a_part = recorded is not None and len(result.decisions) < recorded.rounds
     print(
-        f"Replayed {len(result.decisions):,} decisions."
+        f"Replayed {len(result.decisions):,} decisions{f', the last of {status.rounds:,}' * is_a_part}."
         + (f" {len(result.refused):,} events were refused." if result.refused else "")
     )
     if recorded is None:

@@ -100,8 +100,10 @@ def run(
                 sasl_password_file=sasl_password_file,
             )
         )
-        for stop in (signal.SIGTERM, signal.SIGINT):
-            asyncio.get_running_loop().add_signal_handler(stop, serving.cancel)
+        # A second Ctrl-C skips the checkpoint. A second SIGTERM must not, as some supervisors send it twice.
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGINT, serving.cancel)
+        loop.add_signal_handler(signal.SIGTERM, lambda: serving.cancelling() or serving.cancel())
         with suppress(asyncio.CancelledError):
             await serving
 

@@ -10,7 +10,7 @@ MAX_LISTED = 12
 
 def shown(value: object) -> str:
     """A user's value, short enough for one line."""
-    text = repr(value)
+    text = repr(value).replace("\n", " ")
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
@@ -22,6 +22,12 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     return f"unknown {kind} {shown(name)}; " + (f"the {kind}s are {listed}" if names else "there are none")
 
 
+def _naming_hint(value: object) -> str:
+    if hasattr(value, "to_dict"):
+        return "; call its to_dict()"
+    return "; put it under a name, such as its resource's" if type(value) in (int, float) else ""
+
+
 def explain(error: ValidationError) -> list[str]:
     """One `key: cause` line for each fault."""
     lines = []
@@ -31,7 +37,7 @@ def explain(error: ValidationError) -> list[str]:
         elif fault["type"] == "missing":
             cause = "is missing; add it"
         elif fault["type"] in ("model_type", "dict_type"):
-            cause = f"should hold names and their values, not {shown(fault['input'])}"
+            cause = f"should hold names and their values, not {shown(fault['input'])}{_naming_hint(fault['input'])}"
         else:
             cause = f"{fault['msg'].removeprefix('Input ')}, not {shown(fault['input'])}"
         place = ".".join(str(part)[:60] for part in fault["loc"])

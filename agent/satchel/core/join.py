@@ -198,7 +198,7 @@ class Join:
         shares = (
             min(amount * UNITS_PER_ONE / held[resource], 1) for resource, amount in cost.items() if resource in held
         )
-        timing.note_cost(choice.time, now, max(shares, default=0))
+        timing.note_cost(choice.action, choice.time, now, max(shares, default=0))
 
     def _add(self, report: Report, current: Round) -> None:
         reward, cost, final = report.reward, report.cost, report.final

@@ -94,9 +94,8 @@ class Shard:
             self.books.turn_over(calendar.around(max(start - 0.5, 0))[0], start)
             mandate.grant, mandate.first_round = None, self.rounds
             self.ledger.limit = mandate.opening(self.campaign, self.shards)
-            self.pace = msgspec.structs.replace(
-                self.pace, due_at=self.rounds, used=[0.0] * len(self.pace.used), progress=0
-            )
+            zeros = [0.0] * len(self.pace.used)
+            self.pace = msgspec.structs.replace(self.pace, due_at=self.rounds, used=zeros, burn=zeros, progress=0)
 
     def adopt(self, policy: Policy) -> None:
         """One with an action that this shard's campaign lacks must wait until that has been edited too."""
@@ -138,6 +137,10 @@ class Shard:
         if self.campaign.reserve == "max":
             return self.ledger.reserved, self._needs
         evidence, risk = self._served.cost_evidence(), self.campaign.overshoot_risk
+        if timing := self.join.timing:
+            most = self.problem.max_cost
+            usual = (evidence.mean / np.where(most > 0, most, np.inf)).max(axis=1, initial=0)
+            evidence.mean = np.minimum(timing.rise(usual)[:, None] * evidence.mean, most)
         return expected_holds(self.ledger, self.problem, evidence, self._outstanding(), risk)
 
     def reserved(self) -> dict[str, int]:

@@ -27,6 +27,9 @@ async def start_worker(bus: Bus, job: Assignment, survey: Survey | None = None) 
     try:
         recovered = await recover(bus, own, CheckpointCache(job.settings.state_dir, own.journal))
         progress = recovered or await _first_progress(bus, job, own)
+        if job.settings.warm_start and job.shard == 0:
+            use = "ignoring the warm start, as the campaign has run before" if recovered else "using the warm start"
+            log.info(use, extra={"file": str(job.settings.warm_start)})
         if progress.shard.shards != job.shards:
             raise repartitioned(job.campaign, progress.shard.shards, job.shards)
         if edit := _edit(progress.shard.campaign, job.campaign, job.shard):

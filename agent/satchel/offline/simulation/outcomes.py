@@ -45,6 +45,12 @@ class OutcomeTable:
         # Another action's outcome would give the answer away.
         taken = {place for name, place in table.names.items() if OUTCOME_COLUMN.fullmatch(key(name))}
         used = {cell for own in self._cells for cell in own if type(cell) is int}
+        left_out = taken - used - {self._label}
+        if unused := [name for name, place in table.names.items() if place in left_out]:
+            faults.warn(
+                f"Left out the columns {', '.join(unused[:5])}{', ...' * (len(unused) > 5)}: they are not named "
+                "reward_ACTION or cost_ACTION_RESOURCE for this campaign."
+            )
         self.features = Features(table, {*taken, *used, self._label, table.find("id")}, ignored)
         self._places = {name.casefold(): place for place, name in enumerate(campaign.actions)}
         self._places |= {name: place for place, name in enumerate(campaign.actions)}
@@ -65,7 +71,7 @@ class OutcomeTable:
         names = [f"{quantity} {action}", f"{action} {quantity}"]
         if quantity in self._campaign.limits:
             names += [f"cost {action} {quantity}", f"cost {quantity} {action}", f"{action} cost {quantity}"]
-            if [quantity] in (list(terms.max_cost or terms.cost), list(self._campaign.limits)):
+            if [quantity] in (list(terms.max_cost), list(self._campaign.limits)):
                 names += [f"cost {action}", f"{action} cost"]
         if (place := self._table.find(*names)) is not None:
             return place
