@@ -65,3 +65,13 @@ def test_epochs_grow_geometrically_up_to_the_cap(monkeypatch):
     growing = [(end, length) for end, length in zip(ends, lengths, strict=False) if lengths[0] < length < 300]
     assert len(growing) > 10
     assert all(length == int(learner.EARLY_GROWTH * end) for end, length in growing)
+
+
+def test_catching_up_on_a_long_history_keeps_no_more_than_the_bounded_set():
+    learning = Learner(Problem(campaign()))
+    for first in range(0, 200_000, 10_000):
+        learning.absorb(examples(range(first, first + 10_000)))
+        kept = learning.state.training
+        assert len(kept.arrivals) + len(kept.by_action[0]) <= 100_000
+    assert learning.due()
+    assert kept.rounds == 200_000

@@ -32,6 +32,7 @@ MIN_VERDICT_ROUNDS = 500  # on fewer, the estimates often call constraints infea
 DESCENT_GROWTH = 0.15
 CHECK_SHARE = 0.5  # of an epoch: how often to look for a change
 MIN_CHECK_ROUNDS = 200
+MAX_ARRIVALS = 30_000  # more than `due` ever waits for; catching up on a long history would pile them up
 VOLUME_PERIODS = 7
 MAX_IN_ORDER = 300_000  # the rounds that the descent and paper solvers estimate from
 
@@ -105,6 +106,8 @@ class Learner:
             training.forget_before(policy.since)
 
     def absorb(self, examples: Sequence[Example]) -> None:
+        if len(self.state.training.arrivals) > MAX_ARRIVALS:
+            self._admit()
         self.state.training.arrivals += examples
 
     def due(self) -> bool:
