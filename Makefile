@@ -9,7 +9,7 @@ demo: .venv/.run  ## Watch Satchel learn on simulated traffic
 
 test: .venv/.test  ## Every test; those on a real Kafka broker need Java 17 and Maven
 	@$(BIN)/python -m compileall -q agent  # the tests start hundreds of processes
-	$(ONE_THREAD) $(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
+	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
 
 test-kafka-3: .venv/.test  ## The tests that use a broker, on Kafka 3.9
 	KAFKA_VERSION=3.9.1 FAIL_ON_SKIP=1 $(BIN)/pytest -m 'kafka and not soak' $(ARGS)

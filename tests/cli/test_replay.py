@@ -47,6 +47,9 @@ def run(start, tmp_path):
         satchel("send", campaign, "outcomes", *bus, stdin=lines(o for o in OUTCOMES[part] if o["id"] in acted))
         eventually(lambda service=service, version=version: service.metric("satchel_policy_version") > version)
         service.kill()
+    # A commit that the kill cut off can still surface when SQLite recovers its log, until the next write settles it.
+    with closing(sqlite3.connect(bus[1])) as db:
+        db.execute(f"PRAGMA user_version = {db.execute('PRAGMA user_version').fetchone()[0]}")
     return campaign, bus
 
 
