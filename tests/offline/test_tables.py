@@ -79,24 +79,23 @@ def test_a_number_that_could_be_two_is_not_guessed(tmp_path):
     assert [read(tmp_path, content, decimal=mark)[0][3] for mark in ".,"] == [1250, 1.25]
 
 
-@pytest.mark.parametrize(
-    ("content", "cause"),
-    [
-        ("", "is empty"),
-        (CLEAN.splitlines()[0], "holds no rounds"),
-        (CLEAN.replace("reward", "rewrad"), "unknown column 'reward'; did you mean 'rewrad'.*--reward"),
-        (CLEAN.replace("size", "City"), "two columns are named 'city'"),
-        (b"PK\x03\x04....", "is a workbook"),
-        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
-        (CLEAN.replace("Köln", '"Köln') + "x,1,a,1,1,1\n" * 200, "line 4: a quote is opened"),
-        ("a" * (5 << 20), "line 1 is longer than"),
-        ('[{"action": "a"}]', "one round a line"),
-    ],
-    ids=lambda value: str(value)[:20],
-)
-def test_a_file_that_cannot_be_read_is_named(content, cause, tmp_path):
+UNREADABLE = {
+    "is empty": "",
+    "holds no rounds": CLEAN.splitlines()[0],
+    "unknown column 'reward'; did you mean 'rewrad'.*--reward": CLEAN.replace("reward", "rewrad"),
+    "two columns are named 'city'": CLEAN.replace("size", "City"),
+    "is a workbook": b"PK\x03\x04....",
+    "cut short": gzip.compress(CLEAN.encode())[:-9],
+    "line 4: a quote is opened": CLEAN.replace("Köln", '"Köln') + "x,1,a,1,1,1\n" * 200,
+    "line 1 is longer than": "a" * (5 << 20),
+    "one round a line": '[{"action": "a"}]',
+}
+
+
+@pytest.mark.parametrize("cause", UNREADABLE)
+def test_a_file_that_cannot_be_read_is_named(cause, tmp_path):
     with pytest.raises(FileError, match=cause):
-        read(tmp_path, content)
+        read(tmp_path, UNREADABLE[cause])
 
 
 @pytest.mark.parametrize(
