@@ -2,6 +2,7 @@
 
 Layout: b"SATCHEL", the format version (one byte), the SHA-256 of the rest, then MessagePack under zstd.
 Arrays are stored as their type, shape and bytes. Nothing in it can name code.
+In a recording or a pipe, each envelope comes after its length.
 """
 
 import hashlib
@@ -14,6 +15,7 @@ import msgspec
 import numpy as np
 
 FORMAT_VERSION = 1
+LENGTH_BYTES = 8
 _MAGIC = b"SATCHEL"
 _HEADER_BYTES = len(_MAGIC) + 1 + hashlib.sha256().digest_size
 _ARRAY_TYPES = ("<f4", "<f8", "<i4", "<i8", "|b1")
@@ -44,8 +46,17 @@ def pack(value: object) -> bytes:
     return b"".join([_MAGIC, bytes([FORMAT_VERSION]), hashlib.sha256(body).digest(), body])
 
 
+def framed(packed: bytes) -> bytes:
+    return len(packed).to_bytes(LENGTH_BYTES) + packed
+
+
+def is_own(head: bytes) -> bool:
+    """Whether a file that starts so holds envelopes. The version tells it from text that starts with the name."""
+    return any(head[start:].startswith(_MAGIC) and head[start + len(_MAGIC) :] < b"\t" for start in (0, LENGTH_BYTES))
+
+
 def unpack(data: bytes, kind: type[T]) -> T:
-    if data.startswith(_MAGIC, 8):
+    if data.startswith(_MAGIC, LENGTH_BYTES):
         raise StorageError("it is a recording, which `satchel replay` reads")
     if len(data) < _HEADER_BYTES or not data.startswith(_MAGIC):
         raise StorageError("it was not written by Satchel")

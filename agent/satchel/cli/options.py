@@ -48,6 +48,8 @@ def load_campaign(path: Path) -> "Campaign":
     """Code that the campaign names may lie beside it."""
     from satchel.contract.campaign import Campaign
 
+    if path.suffix.lower() in (".csv", ".tsv", ".jsonl", ".parquet", ".gz"):
+        raise UsageError(f"{path}: is named like a table or a log; the campaign's TOML file comes first")
     campaign = Campaign.load(path)
     if campaign.code:
         sys.path.append(str(path.resolve().parent))

@@ -103,11 +103,9 @@ def _summarise(result: "Replay") -> None:
     for cause in result.refused[:MAX_SHOWN]:
         typer.echo(cause, err=True)
     status, recorded, first = result.status, result.recorded_status, result.first_difference
-    is_a_part = recorded is not None and len(result.decisions) < recorded.rounds
-    print(
-        f"Replayed {len(result.decisions):,} decisions{f', the last of {status.rounds:,}' * is_a_part}."
-        + (f" {len(result.refused):,} events were refused." if result.refused else "")
-    )
+    of_all = f", the last of {status.rounds:,}" if recorded and len(result.decisions) < recorded.rounds else ""
+    refused = f" {len(result.refused):,} events were refused." if result.refused else ""
+    print(f"Replayed {len(result.decisions):,} decisions{of_all}.{refused}")
     if recorded is None:
         print(
             f"reward {status.reward:,.8g}; "

@@ -226,8 +226,6 @@ class Campaign(Table):
 
 
 def _read_toml(path: str | os.PathLike[str]) -> dict[str, object]:
-    if os.fspath(path).lower().endswith((".csv", ".tsv", ".jsonl", ".parquet", ".gz")):
-        raise ValueError("is named like a table or a log; the campaign's TOML file comes first")
     if os.path.getsize(path) > MAX_FILE_BYTES:
         raise ValueError(f"is over {MAX_FILE_BYTES >> 20} MiB, which is too large for a campaign")
     with open(path, "rb") as file:

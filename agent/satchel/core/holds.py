@@ -10,12 +10,19 @@ from scipy.special import ndtri
 from satchel.contract.amounts import to_units
 from satchel.core.guard import Needs
 from satchel.core.ledger import Ledger
+from satchel.core.timing import Timing
 from satchel.learning.arrays import Floats
 from satchel.learning.policy import CostEvidence
 from satchel.learning.problem import Problem
 
 # Near a budget's end the quantile is tested again and again, and any one miss is an overshoot.
 TRIES = 4
+
+
+def brought_up_to_date(evidence: CostEvidence, max_cost: Floats, timing: Timing) -> CostEvidence:
+    """With its means raised as far as the open rounds are proving dearer."""
+    usual = (evidence.mean / np.where(max_cost > 0, max_cost, np.inf)).max(axis=1, initial=0)
+    return CostEvidence(np.minimum(timing.rise(usual)[:, None] * evidence.mean, max_cost), evidence.rounds)
 
 
 def _quantiles(

@@ -33,6 +33,7 @@ from satchel.learning.situation import Situation
 _Id = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_ID_LENGTH)]
 _STRICT_JSON = orjson.OPT_PASSTHROUGH_DATETIME | orjson.OPT_PASSTHROUGH_DATACLASS
 _NOT_PLAIN = (msgspec.ValidationError, orjson.JSONDecodeError, orjson.JSONEncodeError, UnicodeError)
+_PLAIN_FEATURES = (dict, type(None))
 _FEW = 16  # fewer contexts are checked as quickly one by one
 _AT_ONCE = 1024  # contexts in one piece of JSON, which bounds the buffer of a huge batch
 _LINE_BREAK = orjson.Fragment(b"\n")  # compact JSON has none of its own
@@ -97,7 +98,7 @@ class Intake:
                 request.body = event
         except _NOT_PLAIN:
             request = None
-        if request is None or (type(request.features) is not dict and request.features is not None):
+        if request is None or type(request.features) not in _PLAIN_FEATURES:
             request = _respelled_context(event)
         _check_limits(request.body)
         if request.actions or request.action_features:
@@ -196,7 +197,7 @@ def _plain_contexts(events: Sequence[object]) -> list[Request]:
         return []
     starts, ends = breaks[:-1] + 2, breaks[1:] - 1  # inside the commas
     for request, start, end in zip(requests, starts.tolist(), ends.tolist(), strict=True):
-        if type(request.features) is not dict and request.features is not None:
+        if type(request.features) not in _PLAIN_FEATURES:
             return []
         request.body = text[start:end]
     brackets = np.flatnonzero(characters | 0x20 == ord("{")).searchsorted(breaks)  # "[" differs by that bit alone
@@ -218,7 +219,7 @@ def _plain_records(events: Sequence[Any]) -> list[Request]:
     except _NOT_PLAIN:
         return []
     for request, body in zip(requests, events, strict=False):
-        if type(request.features) is not dict and request.features is not None:
+        if type(request.features) not in _PLAIN_FEATURES:
             return []
         if len(body.translate(None, _NOT_BRACKETS)) > MAX_DEPTH:
             _check_limits(body)

@@ -14,7 +14,7 @@ from satchel.core import pacer
 from satchel.core.decision import Decision
 from satchel.core.grant import Grant
 from satchel.core.guard import Guard, Needs, requirements
-from satchel.core.holds import expected_holds
+from satchel.core.holds import brought_up_to_date, expected_holds
 from satchel.core.intake import Request
 from satchel.core.join import Join, JoinState
 from satchel.core.ledger import Books, LedgerState
@@ -138,9 +138,7 @@ class Shard:
             return self.ledger.reserved, self._needs
         evidence, risk = self._served.cost_evidence(), self.campaign.overshoot_risk
         if timing := self.join.timing:
-            most = self.problem.max_cost
-            usual = (evidence.mean / np.where(most > 0, most, np.inf)).max(axis=1, initial=0)
-            evidence.mean = np.minimum(timing.rise(usual)[:, None] * evidence.mean, most)
+            evidence = brought_up_to_date(evidence, self.problem.max_cost, timing)
         return expected_holds(self.ledger, self.problem, evidence, self._outstanding(), risk)
 
     def reserved(self) -> dict[str, int]:

@@ -14,8 +14,6 @@ from satchel.bus.base import Bus, Partition
 from satchel.service import journal
 from satchel.service.batch import Batch
 
-LENGTH_BYTES = 8
-
 Item = journal.Checkpoint | Batch
 
 
@@ -37,14 +35,14 @@ async def journal_items(bus: Bus, partitions: Sequence[Partition], follow: bool)
 
 
 def append(file: BinaryIO, packed: bytes) -> None:
-    file.write(len(packed).to_bytes(LENGTH_BYTES) + packed)
+    file.write(storage.framed(packed))
     file.flush()
 
 
 def file_items(path: str | os.PathLike[str]) -> Iterator[bytes]:
     with Path(path).open("rb") as file:
         size = os.fstat(file.fileno()).st_size
-        while head := file.read(LENGTH_BYTES):
+        while head := file.read(storage.LENGTH_BYTES):
             if (length := int.from_bytes(head)) > size - file.tell():
                 raise RecordingError(f"{path} is cut short, or is not a recording; `satchel record` writes one")
             yield file.read(length)

@@ -34,7 +34,6 @@ HEARTBEAT_SECONDS = 0.25
 REST_SECONDS = 0.1  # following every commit would load the broker as much as the worker does
 REFUSED_SECONDS = 60.0
 HELD_BACK_SECONDS = 1.0  # a dead worker's open transaction holds its partition back, and the others need not wait
-LENGTH_BYTES = 8
 
 
 class Brief(msgspec.Struct):
@@ -66,7 +65,7 @@ class _Follower:
 
     def _tell(self, notice: Notice) -> None:
         packed = storage.pack(notice)
-        self._notices.write(len(packed).to_bytes(LENGTH_BYTES) + packed)
+        self._notices.write(storage.framed(packed))
         self._notices.flush()
 
     async def run(self) -> None:

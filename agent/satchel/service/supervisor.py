@@ -12,7 +12,7 @@ from satchel import storage
 from satchel.core.shard import Shard
 from satchel.learning.policy import log_findings
 from satchel.service import learner_process
-from satchel.service.learner_process import LENGTH_BYTES, Brief, Notice
+from satchel.service.learner_process import Brief, Notice
 from satchel.service.readings import Readings
 from satchel.service.security import REVEALED
 from satchel.service.settings import Settings
@@ -69,7 +69,7 @@ class Supervisor:
             process.stdin.write(msgspec.json.encode(brief) + b"\n")
             while campaign.budgets == self._shard.mandate.budgets:
                 async with asyncio.timeout(patience):
-                    length = int.from_bytes(await process.stdout.readexactly(LENGTH_BYTES))
+                    length = int.from_bytes(await process.stdout.readexactly(storage.LENGTH_BYTES))
                     self._take(storage.unpack(await process.stdout.readexactly(length), Notice))
                 patience = self._settings.solve_timeout
             return None

@@ -1,17 +1,18 @@
 """A log of any format, told by its content."""
 
 import json
-import re
 from collections.abc import Callable, Iterator
 from itertools import islice
 
 import msgspec
 import orjson
 
+from satchel import storage
 from satchel.offline.logs import dsjson, json_lines, vw_text
 from satchel.offline.logs.logged import Logged, Unread
 from satchel.offline.logs.tabular import Columns, TabularLog
 from satchel.offline.tables.files import FileError, Source
+from satchel.offline.tables.table import is_binary
 
 MAX_SHOWN = 20
 MAX_DEPTH = 30
@@ -50,10 +51,9 @@ class Log:
     def __init__(self, source: Source, columns: Columns, faults: Faults) -> None:
         self.source, self._columns, self.faults = source, columns, faults
         self._was_read = False
-        if re.search(rb"SATCHEL[\x01-\x08]", source.head()):
+        if storage.is_own(start := source.head()):
             raise FileError(f"{source}: is a recording or a saved agent, and no log; `satchel export` writes a log")
-        is_binary = source.head().startswith((b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
-        head = [] if is_binary else list(islice(filter(str.strip, source.lines()), 50))
+        head = [] if is_binary(start) else list(islice(filter(str.strip, source.lines()), 50))
         self._read: Callable[[], Iterator[Logged | Unread]]
         if head and (head[0].strip() in ("[", "{") or head[0].lstrip().startswith("[{")):
             raise FileError(f"{source}: is one JSON document; write one round a line, as `jq -c '.[]'` does")

@@ -16,6 +16,7 @@ SAMPLE_LINES = 2000
 HEADER_ROWS = 30  # the header must be among the first so many
 MAX_COLUMNS = 20_000
 _DELIMITERS = ",;\t|"
+_PARQUET, _WORKBOOKS = b"PAR1", (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how such files start
 
 Row = tuple[int, Sequence[Any]]  # after its line
 
@@ -23,6 +24,10 @@ Row = tuple[int, Sequence[Any]]  # after its line
 def key(name: str) -> str:
     """What is left of a column's name, however it was typed."""
     return re.sub(r"[\W_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip() or name.strip()
+
+
+def is_binary(head: bytes) -> bool:
+    return head.startswith((_PARQUET, *_WORKBOOKS))
 
 
 def pyarrow() -> Any:
@@ -38,9 +43,9 @@ class Table:
 
     def __init__(self, source: Source, recognises: Callable[[str], bool] = lambda _: False) -> None:
         self.source, head = source, source.head()
-        if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        if head.startswith(_WORKBOOKS):
             raise FileError(f"{source}: is a workbook or an archive; save the sheet as CSV")
-        self._is_parquet, self._header_line = head.startswith(b"PAR1"), 0
+        self._is_parquet, self._header_line = head.startswith(_PARQUET), 0
         if self._is_parquet:
             self._header, self.cells = list(self._parquet().schema_arrow.names), Cells(".", False)
         else:
