@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.operating import fortnight, pay_per_click
+from benchmarks.operating import fortnight
 from satchel import Agent
 from satchel.contract.periods import Calendar
 from support.campaigns import campaign, contexts
@@ -103,15 +103,6 @@ def test_daily_budgets_last_the_day_and_learning_follows_a_swap():
     assert min(day.spent for day in days[2:]) >= 0.95
     assert min(day.left_for_last_hour for day in days[2:]) > 0.005
     assert min(day.reward for day in days[8:]) >= 0.9
-
-
-def test_expected_holds_spend_what_worst_case_holds_strand():
-    assert pay_per_click(1, "max", 0.01, 4000) < 0.5
-    assert 0.95 <= pay_per_click(1, "expected", 0.01, 40_000) <= 1
-
-
-def test_expected_holds_follow_a_policy_that_finds_dearer_rounds():
-    assert pay_per_click(35, "expected", 0.01, 4000) <= 1  # here the click rate of one action doubles within a window
 
 
 def test_a_new_period_begins_with_no_burn():

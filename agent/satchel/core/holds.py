@@ -2,6 +2,8 @@
 
 A cost between 0 and M with the mean m has a variance of at most m·M, as a rare click's has. So the open rounds' total
 is taken as that of Poisson clicks, with the doubt about each m added, and its quantile by Cornish and Fisher.
+Its allowance for skew goes by the largest M, so a few rounds of a far dearer action are better held at their worst. The
+actions are therefore put in order of M and cut in two, wherever that gives the least: a pool, and the rest.
 """
 
 import numpy as np
@@ -29,16 +31,23 @@ def _quantiles(
     max_cost: Floats, evidence: CostEvidence, outstanding: Floats, unreported: Floats, risk: float
 ) -> tuple[Floats, Floats]:
     """By resource, the hold. By action and resource, the most that each further round adds to it."""
-    counts, z = outstanding[:, None], -ndtri(risk / TRIES)
-    each = evidence.mean * max_cost
+    z, order = -ndtri(risk / TRIES), np.argsort(max_cost, axis=0, kind="stable")
+
+    def up_to_each_cut(amounts: Floats) -> Floats:
+        return np.vstack([np.zeros(amounts.shape[1]), np.take_along_axis(amounts, order, 0).cumsum(axis=0)])
+
+    counts, each = outstanding[:, None], evidence.mean * max_cost
     doubt = each / (evidence.rounds[:, None] + 1)
-    mean, variance = (counts * evidence.mean).sum(axis=0), (counts * each + counts**2 * doubt).sum(axis=0)
-    worst, lump = unreported @ max_cost, max_cost.max(axis=0) * ((z * z - 1) / 6 + 0.5)
-    hold = mean + z * np.sqrt(variance) + lump
+    variances = up_to_each_cut(counts * each + counts**2 * doubt)
+    lumps = np.vstack([np.zeros(max_cost.shape[1]), np.take_along_axis(max_cost, order, 0)]) * ((z * z - 1) / 6 + 0.5)
+    worst = up_to_each_cut(unreported[:, None] * max_cost)
+    holds = up_to_each_cut(counts * evidence.mean) + z * np.sqrt(variances) + lumps + (worst[-1] - worst)
+    cut = holds.argmin(axis=0)
+    variance = variances[cut, np.arange(len(cut))]
     # The root of the first term only flattens, and that of the second never rises faster than √doubt.
     more = evidence.mean + z * (np.sqrt(variance + each) - np.sqrt(variance) + np.sqrt(doubt))
-    is_worst = worst <= hold
-    return np.minimum(hold, worst), np.where(is_worst, max_cost, np.minimum(more, max_cost))
+    is_pooled = order.argsort(axis=0) < cut
+    return holds.min(axis=0), np.where(is_pooled, np.minimum(more, max_cost), max_cost)
 
 
 def expected_holds(

@@ -93,7 +93,8 @@ def renew(pace: Pace, problem: Problem, policy: Policy, exposure: Exposure, join
     expected = open_rounds @ policy.mean_learned_cost
     used = spent + expected
     available = np.maximum(budgets - used, 0)
-    stranded = np.maximum((open_rounds @ problem.max_cost if held is None else held) - expected, 0)
+    worst = open_rounds @ problem.max_cost
+    stranded = np.maximum((worst if held is None else held) - expected, 0)
     rates = _spending_rates(budgets, horizon - outlook.first_round, available, stranded, rounds_left)
 
     delay = pace.delay
@@ -101,8 +102,10 @@ def renew(pace: Pace, problem: Problem, policy: Policy, exposure: Exposure, join
         delay += (smoothing if delay else 1) * ((totals.held_rounds - pace.held_rounds) / released - delay)
     # Until the first hold ends, all that is known is that they last at least as long as the campaign has.
     holding_rates = np.maximum(budgets - spent, 0) / max(delay or rounds, 1)
+    room_shares = np.full(len(budgets), min(ROOM_SHARE, rounds_left / max(delay, 1)))
     if held is not None:
         holding_rates = np.full(len(budgets), np.inf)
+        room_shares *= np.minimum(held, worst) / np.maximum(worst, 1e-300)
     end = rounds + max(rounds, 1000) if problem.period_seconds else horizon
     whole = max(end, join.closed_rounds + MIN_CATCH_UP_SHARE * end)
     standing = Standing(join.closed_sums(problem.goal.names) / whole, 1 - join.closed_rounds / whole)
@@ -126,7 +129,7 @@ def renew(pace: Pace, problem: Problem, policy: Policy, exposure: Exposure, join
         used.tolist(),
         totals.released,
         totals.held_rounds,
-        _room(problem, open_rounds, rounds_left / max(delay, 1)) if held is None else {},
+        _room(problem, open_rounds, room_shares),
         outlook.stale_at,
         (rounds - outlook.first_round) / (horizon - outlook.first_round),
     )
@@ -142,7 +145,7 @@ def _steer(problem: Problem, policy: Policy, targets: Targets, last: Steering) -
         return Steering.initial(len(problem.resources))
 
 
-def _room(problem: Problem, open_rounds: Floats, delays_left: float) -> dict[str, dict[str, float]]:
+def _room(problem: Problem, open_rounds: Floats, shares: Floats) -> dict[str, dict[str, float]]:
     """Between two releases, one large hold could otherwise take what many small ones were about to need."""
     room: dict[str, dict[str, float]] = {}
     shared = np.count_nonzero(problem.max_cost, axis=0) > 1
@@ -152,9 +155,7 @@ def _room(problem: Problem, open_rounds: Floats, delays_left: float) -> dict[str
         running = np.concatenate([[0], (holds * open_rounds)[order].cumsum()])
         held_below = running[np.searchsorted(holds[order], holds / 2)]
         for action in np.flatnonzero(held_below).tolist():
-            room.setdefault(problem.action_names[action], {})[resource] = float(
-                min(ROOM_SHARE, delays_left) * held_below[action]
-            )
+            room.setdefault(problem.action_names[action], {})[resource] = float(shares[index] * held_below[action])
     return room
 
 

@@ -1,0 +1,69 @@
+"""Holds under reserve = "expected"."""
+
+from collections import deque
+
+import numpy as np
+import pytest
+
+from benchmarks.operating import pay_per_click
+from satchel import Agent
+from satchel.contract.amounts import from_units
+from satchel.core.holds import expected_holds
+from satchel.core.ledger import Ledger
+from satchel.learning.policy import CostEvidence
+from satchel.learning.problem import Problem
+from support.campaigns import campaign, contexts
+
+
+def test_expected_holds_spend_what_worst_case_holds_strand():
+    assert pay_per_click(1, "max", 0.01, 4000) < 0.5
+    assert 0.95 <= pay_per_click(1, "expected", 0.01, 40_000) <= 1
+
+
+def test_expected_holds_follow_a_policy_that_finds_dearer_rounds():
+    assert pay_per_click(35, "expected", 0.01, 4000) <= 1  # here the click rate of one action doubles within a window
+
+
+def hold(max_costs, chances, counts, risk):
+    """Of open rounds that each cost all of their action's max_cost, by a well-known chance, or nothing."""
+    actions = {f"a{n}": {"max_cost": {"usd": float(most)}} for n, most in enumerate(max_costs)}
+    shop = campaign(actions=actions, reserve="expected")
+    ledger = Ledger(shop)
+    ledger.unreported = [*map(int, counts), 0]
+    ledger.commit_to(ledger.unreported)
+    evidence = CostEvidence(np.multiply(max_costs, chances)[:, None], np.full(len(counts), 1e9))
+    return from_units(expected_holds(ledger, Problem(shop), evidence, np.array(counts, float), risk)[0]["usd"])
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_open_rounds_of_any_mix_pass_their_hold_less_often_than_the_risk(seed):
+    random = np.random.default_rng(seed)
+    max_costs, chances = (10 ** random.uniform(-2, 1, 4)).round(2), 10 ** random.uniform(-2.5, -0.3, 4)
+    counts = (10 ** random.uniform(-1, 3.5, 4)).astype(int)
+    totals, held = random.binomial(counts, chances, (50_000, 4)) @ max_costs, hold(max_costs, chances, counts, 0.01)
+    assert np.mean(totals > held + 1e-9) <= 0.01 / 2
+    assert held <= counts @ max_costs + 1e-9
+
+
+def test_a_dear_action_adds_no_more_to_the_hold_than_its_open_rounds_could_cost():
+    alone = hold([0.01], [0.1], [1000], 0.01)
+    assert hold([0.01, 50], [0.1, 0.1], [1000, 0], 0.01) == pytest.approx(alone)
+    assert hold([50, 0.01], [0.1, 0.1], [1, 1000], 0.01) == pytest.approx(alone + 50)
+
+
+def test_a_far_dearer_action_starves_no_cheap_one():
+    most, earns = {"small": 0.01, "medium": 0.2, "large": 5}, {"small": 0.6, "medium": 0.9, "large": 0.95}
+    actions = {name: {"max_cost": {"usd": amount}} for name, amount in most.items()}
+    agent = Agent(campaign(actions=actions, budgets={"usd": 20}, horizon=3000, reserve="expected"), seed=1)
+    random, pending, taken = np.random.default_rng(1), deque(), []
+    for start in range(0, 3000, 20):
+        pending.append(agent.decide(contexts(20, start), now=1))
+        taken += [decision.action for decision in pending[-1]]
+        outcomes = [
+            {"id": d.id, "reward": earns[d.action], "cost": {"usd": most[d.action] * random.beta(1, 11)}, "final": True}
+            for d in (pending.popleft() if len(pending) > 5 else ())
+            if d.action != "none"
+        ]
+        agent.observe(outcomes, now=1)
+    assert taken[-1000:].count("none") <= 10
+    assert 0.93 * 20 <= agent.status().spent["usd"] <= 20
