@@ -88,6 +88,30 @@ def pay_per_click(seed: int, reserve: str, risk: float, rounds: int) -> float:
     return agent.status().spent["usd"] / budget
 
 
+def posted_prices(seed: int, rounds: int) -> float:
+    """The share of the stock sold, under expected holds. An offer's chance of a sale depends on who is given it."""
+    random, stock, offers = np.random.default_rng(seed), rounds / 4, {str(2**n): 2**n for n in range(6)}
+    actions = {name: {"max_cost": {"stock": 1}} for name in offers}
+    fields = {"name": "shop", "horizon": rounds, "max_reward": 32, "reserve": "expected", "budgets": {"stock": stock}}
+    agent, pending = Agent(Campaign.model_validate(fields | {"actions": actions}), seed), deque()
+    for first in range(0, rounds, 20):
+        x = random.normal(size=20)
+        decisions = agent.decide([{"id": first + n, "features": {"x": own}} for n, own in enumerate(x.tolist())], 0)
+        worth = np.exp(1.3 + x + random.normal(0, 0.2, 20))
+        sales = [
+            (d, int(offers[d.action] <= own)) for d, own in zip(decisions, worth, strict=True) if d.action != "none"
+        ]
+        pending.append(
+            [
+                {"id": d.id, "reward": sold * offers[d.action], "cost": {"stock": sold}, "final": True}
+                for d, sold in sales
+            ]
+        )
+        agent.observe(pending.popleft() if len(pending) > 10 else [], 0)
+    agent.observe([outcome for outcomes in pending for outcome in outcomes], 0)
+    return agent.status().spent["stock"] / stock
+
+
 class Bounds(NamedTuple):
     """Each as a share of the optimum."""
 
@@ -153,12 +177,17 @@ def _show_periods(seeds: range) -> None:
     print("lowest reward, by day:", *(f"{share:.2f}" for share in runs[:, :, 2].min(axis=0)), flush=True)
 
 
+def _show_spent(title: str, shares: list[float]) -> None:
+    spread = f"mean {np.mean(shares):.1%}, least {min(shares):.1%}, most {max(shares):.1%}"
+    print(f"{title}: {spread}; {sum(share > 1 for share in shares)} of {len(shares)} passed", flush=True)
+
+
 def _show_holds(seeds: range) -> None:
     large = [("max", 0.01, 40_000, 2), ("expected", 0.01, 40_000, 10)]
     for reserve, risk, rounds, count in [*large, ("expected", 0.01, 4000, len(seeds)), ("expected", 0.2, 4000, 50)]:
-        spent = np.array([pay_per_click(seed, reserve, risk, rounds) for seed in seeds[:count]])
-        shares = f"mean {spent.mean():.1%}, least {spent.min():.1%}, most {spent.max():.1%}"
-        print(f"{reserve}, risk {risk}, {rounds:,} rounds: {shares}; {(spent > 1).sum()} of {count} passed", flush=True)
+        shares = [pay_per_click(seed, reserve, risk, rounds) for seed in seeds[:count]]
+        _show_spent(f"clicks, {reserve}, risk {risk}, {rounds:,} rounds", shares)
+    _show_spent("stock, expected, risk 0.01, 3,000 rounds", [posted_prices(seed, 3000) for seed in seeds[:100]])
 
 
 def _show_regret(seeds: range) -> None:

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 import pytest
 
-from benchmarks.operating import pay_per_click
+from benchmarks.operating import pay_per_click, posted_prices
 from satchel import Agent
 from satchel.contract.amounts import from_units
 from satchel.core.holds import expected_holds
@@ -22,6 +22,10 @@ def test_expected_holds_spend_what_worst_case_holds_strand():
 
 def test_expected_holds_follow_a_policy_that_finds_dearer_rounds():
     assert pay_per_click(35, "expected", 0.01, 4000) <= 1  # here the click rate of one action doubles within a window
+
+
+def test_expected_holds_foresee_the_dearer_rounds_that_lower_prices_bring():
+    assert 0.95 <= posted_prices(1, 3000) <= 1  # near the end the price of stock falls, and sure sales are offered
 
 
 def hold(max_costs, chances, counts, risk):

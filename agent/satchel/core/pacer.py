@@ -14,6 +14,7 @@ import numpy as np
 
 from satchel.core.join import Join
 from satchel.learning.arrays import Floats
+from satchel.learning.barrier_policy import BarrierPolicy
 from satchel.learning.goal import Standing
 from satchel.learning.policy import Policy
 from satchel.learning.problem import Problem
@@ -66,6 +67,7 @@ class Pace(msgspec.Struct, frozen=True):
     room: dict[str, dict[str, float]] = {}  # by action: what it must leave free for cheaper ones
     stale_at: float = math.inf
     progress: float = 0.0  # the share of the rounds that had been played
+    foreseen: list[list[float]] = []  # for expected holds, by action and resource: an open round's cost at these prices
 
     @classmethod
     def initial(cls, resources: int) -> "Pace":
@@ -132,7 +134,19 @@ def renew(pace: Pace, problem: Problem, policy: Policy, exposure: Exposure, join
         _room(problem, open_rounds, room_shares),
         outlook.stale_at,
         (rounds - outlook.first_round) / (horizon - outlook.first_round),
+        [] if held is None else _foreseen(problem, policy, steering, pace, rounds),
     )
+
+
+def _foreseen(problem: Problem, policy: Policy, steering: Steering, last: Pace, rounds: int) -> list[list[float]]:
+    """Lower prices give an action dearer rounds at once, and they stay open for a while after prices rise again."""
+    if not (isinstance(policy.rule, BarrierPolicy) and steering.is_set):
+        return []
+    means = policy.rule.mean_learned_cost(problem, steering)
+    if len(last.foreseen) == len(means):
+        still_open = math.exp((last.renewed_at - rounds) / max(last.delay, 1))
+        means += still_open * np.maximum(last.foreseen - means, 0)
+    return list(means.tolist())
 
 
 def _steer(problem: Problem, policy: Policy, targets: Targets, last: Steering) -> Steering:

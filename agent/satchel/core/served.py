@@ -40,9 +40,10 @@ class Served:
             chances[:, ~np.isfinite(chances.sum(axis=0))] = self._only_none
         return np.asarray(chances)
 
-    def cost_evidence(self) -> CostEvidence:
+    def cost_evidence(self, foreseen: Sequence[Sequence[float]]) -> CostEvidence:
         """By the campaign's actions. One that is not known yet is taken at its worst."""
         evidence = CostEvidence(self._whole.max_cost.copy(), np.zeros(self._whole.actions))
         if known := self._policy.costs:
-            evidence.mean[self.places], evidence.rounds[self.places] = known.mean, known.rounds
+            mean = np.maximum(known.mean, foreseen) if len(foreseen) == len(known.mean) else known.mean
+            evidence.mean[self.places], evidence.rounds[self.places] = mean, known.rounds
         return evidence

@@ -136,7 +136,7 @@ class Shard:
     def _holds(self) -> tuple[dict[str, int], Needs]:
         if self.campaign.reserve == "max":
             return self.ledger.reserved, self._needs
-        evidence, risk = self._served.cost_evidence(), self.campaign.overshoot_risk
+        evidence, risk = self._served.cost_evidence(self.pace.foreseen), self.campaign.overshoot_risk
         if timing := self.join.timing:
             evidence = brought_up_to_date(evidence, self.problem.max_cost, timing)
         return expected_holds(self.ledger, self.problem, evidence, self._outstanding(), risk)

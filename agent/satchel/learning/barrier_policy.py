@@ -81,10 +81,21 @@ class BarrierPolicy(msgspec.Struct, tag="barrier", dict=True):
             scores += np.tensordot(gains[1 + resources :], forecast.values, 1)
         return np.asarray(scores)
 
+    def played(self, problem: Problem, steering: Steering) -> Floats:
+        """The actions' probabilities, by the sample's rounds."""
+        return barrier.distribution(self.scores(problem, self.sample, steering), self.allowed, self.sharpness)[:-1]
+
     def mean_outcome(self, problem: Problem, steering: Steering) -> Floats:
         """What it expects of a round."""
-        played = barrier.distribution(self.scores(problem, self.sample, steering), self.allowed, self.sharpness)[:-1]
+        played = self.played(problem, steering)
         return np.asarray(np.tensordot(self._outcomes(problem), played) / played.shape[1])
+
+    def mean_learned_cost(self, problem: Problem, steering: Steering) -> Floats:
+        """Actions by resources: what it expects of the rounds that it gives to each action."""
+        played, means = self.played(problem, steering)[problem.learned_action], np.zeros_like(problem.max_cost)
+        sums = (played * self.sample.learned_costs).sum(axis=1)
+        means[problem.learned_action, problem.learned_resource] = sums / np.maximum(played.sum(axis=1), 1e-300)
+        return means
 
     def steer(self, problem: Problem, targets: Targets, last: Steering) -> Steering:
         goal, outcomes = problem.goal, self._outcomes(problem)
