@@ -98,15 +98,11 @@ def posted_prices(seed: int, rounds: int) -> float:
         x = random.normal(size=20)
         decisions = agent.decide([{"id": first + n, "features": {"x": own}} for n, own in enumerate(x.tolist())], 0)
         worth = np.exp(1.3 + x + random.normal(0, 0.2, 20))
-        sales = [
-            (d, int(offers[d.action] <= own)) for d, own in zip(decisions, worth, strict=True) if d.action != "none"
-        ]
-        pending.append(
-            [
-                {"id": d.id, "reward": sold * offers[d.action], "cost": {"stock": sold}, "final": True}
-                for d, sold in sales
-            ]
-        )
+        pending.append([])
+        for decision, own in zip(decisions, worth, strict=True):
+            if offer := offers.get(decision.action):
+                sold = int(offer <= own)
+                pending[-1].append({"id": decision.id, "reward": sold * offer, "cost": {"stock": sold}, "final": True})
         agent.observe(pending.popleft() if len(pending) > 10 else [], 0)
     agent.observe([outcome for outcomes in pending for outcome in outcomes], 0)
     return agent.status().spent["stock"] / stock

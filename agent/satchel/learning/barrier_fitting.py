@@ -3,9 +3,10 @@
 import msgspec
 import numpy as np
 
-from satchel.learning import barrier, exploration
+from satchel.learning import exploration
 from satchel.learning.arrays import Floats
 from satchel.learning.barrier_policy import BarrierPolicy
+from satchel.learning.cost_trials import cost_trials
 from satchel.learning.model import Model
 from satchel.learning.model_fitting import ModelFit
 from satchel.learning.policy import Policy
@@ -36,17 +37,20 @@ def best_outcome(problem: Problem, rule: BarrierPolicy, scale: float) -> tuple[F
 
 
 def _widen_trials(
-    problem: Problem, rule: BarrierPolicy, model: Model, recent: list[Situation], training: TrainingSet
+    problem: Problem,
+    rule: BarrierPolicy,
+    model: Model,
+    steering: Steering,
+    recent: list[Situation],
+    training: TrainingSet,
 ) -> None:
     """Raise the optimism of actions that the policy would otherwise never take."""
     sample, allowed = rule.sample, rule.allowed
-    scores = rule.scores(
-        problem, sample, rule.steer(problem, _even_targets(problem), Steering.initial(len(problem.resources)))
-    )
+    scores = rule.scores(problem, sample, steering)
     to_beat = np.maximum(np.where(allowed, scores, 0).max(axis=0), 0)
     gaps = np.where(allowed, to_beat - scores + sample.bonus, np.inf)
     logits, errors = model.reward.logits(model.inputs.offered(recent, problem.action_names))
-    played = barrier.distribution(scores, allowed, rule.sharpness)[:-1]
+    played = rule.played(problem, steering)
     needed = exploration.optimism_for_trials(problem, model.reward, logits, errors, gaps, played, training)
     model.optimism = np.maximum(model.optimism, needed)
     sample.bonus = model.reward.amounts(logits + model.optimism[:, None] * errors) - sample.rewards
@@ -66,8 +70,11 @@ def fit_barrier(problem: Problem, training: TrainingSet, fit: ModelFit) -> Polic
     mean_cost = problem.mean_learned_cost(training.by_action)
     floor = exploration.floor_prices(problem, mean_cost, gains, span, training.rounds)
     rule = BarrierPolicy(model, exploration.sharpness(problem, spread, training.age), sample, allowed, floor)
-    if goal.is_reward:
-        _widen_trials(problem, rule, model, recent, training)
+    if goal.is_reward or len(problem.learned_action):
+        steering = rule.steer(problem, _even_targets(problem), Steering.initial(len(problem.resources)))
+        rule.trials = cost_trials(problem, rule, steering, training, fit.outcomes)
+        if goal.is_reward:
+            _widen_trials(problem, rule, model, steering, recent, training)
     best, ideal = best_outcome(problem, rule, scale)
     usual = np.abs(sample.outcomes(problem)).max(axis=1).mean(axis=1)  # as the solver sizes its own tolerance
     return Policy(training.rounds, rule, mean_cost, goal.value(best), goal.is_missed(best, usual), ideal=ideal)

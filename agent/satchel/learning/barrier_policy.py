@@ -51,6 +51,7 @@ class BarrierPolicy(msgspec.Struct, tag="barrier", dict=True):
     sample: Forecast
     allowed: Bools
     floor_prices: Floats  # by resource, however much is left
+    trials: list[float] = []  # by action, where a cost is in doubt: the share of rounds that it gets at any price
 
     def _outcomes(self, problem: Problem) -> Floats:
         """Of the sample. Every renewal needs them."""
@@ -69,7 +70,12 @@ class BarrierPolicy(msgspec.Struct, tag="barrier", dict=True):
     ) -> Floats:
         """The actions and then none, by situations."""
         forecast = self.model.forecast(problem, situations) if self.model else self.sample
-        return barrier.distribution(self.scores(problem, forecast, steering), allowed, self.sharpness)
+        chances = barrier.distribution(self.scores(problem, forecast, steering), allowed, self.sharpness)
+        if self.trials:
+            floors = np.array(self.trials)[:, None] * allowed
+            chances *= 1 - floors.sum(axis=0)
+            chances[:-1] += floors
+        return chances
 
     def scores(self, problem: Problem, forecast: Forecast, steering: Steering) -> Floats:
         gains, resources = np.array(steering.gains), len(problem.resources)

@@ -36,6 +36,13 @@ def optimism(problem: Problem, sizes: Ints, training: TrainingSet) -> Floats:
     return np.asarray(BASE_OPTIMISM + HORIZON_OPTIMISM * np.sqrt(worth), np.float32)
 
 
+def trial_share(problem: Problem, training: TrainingSet) -> float:
+    """Of the rounds, for an action that is worth trying and would not be played."""
+    to_come, rounds = _rounds_to_come(problem, training), training.age
+    acting = training.acted / training.rounds
+    return float(TRIAL_RATE * (acting / (problem.actions * rounds) * to_come / (to_come + rounds)) ** 0.5)
+
+
 def optimism_for_trials(
     problem: Problem, head: Head, logits: Floats, errors: Floats, gaps: Floats, played: Floats, training: TrainingSet
 ) -> Floats:
@@ -46,15 +53,9 @@ def optimism_for_trials(
     could not win at MAX_OPTIMISM, such as one that costs more than any reward is worth, is left alone.
     So is one that is `played` enough already: where a price makes it tie with none, it is taken without ever winning.
     """
-    to_come = _rounds_to_come(problem, training)
-    rounds = training.age
-    share = (
-        TRIAL_RATE
-        * (training.acted / training.rounds / (problem.actions * rounds) * to_come / (to_come + rounds)) ** 0.5
-    )
     winning = (head.amounts(logits) + gaps - head.low) / head.span[:, None]
     needed = (logit(np.clip(winning, 1e-9, 1)) - logits) / np.maximum(errors, 1e-9)
-    place = min(int(share * logits.shape[1]), logits.shape[1] // (2 * problem.actions))
+    place = min(int(trial_share(problem, training) * logits.shape[1]), logits.shape[1] // (2 * problem.actions))
     enough = np.partition(needed, place, axis=1)[:, place]
     is_due = (needed.min(axis=1) <= MAX_OPTIMISM) & (played.sum(axis=1) <= place + 1)
     return np.where(is_due, np.minimum(enough, MAX_OPTIMISM), 0).astype(np.float32)
