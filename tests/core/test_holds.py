@@ -1,6 +1,6 @@
 """Holds under reserve = "expected"."""
 
-from collections import deque
+from collections import defaultdict, deque
 
 import numpy as np
 import pytest
@@ -16,7 +16,7 @@ from support.campaigns import campaign, contexts
 
 
 def test_expected_holds_spend_what_worst_case_holds_strand():
-    assert pay_per_click(1, "max", 0.01, 4000) < 0.5
+    assert pay_per_click(1, "max", 0.01, 4000) == pytest.approx(0.5, abs=0.1)  # of 200 clicks, give or take 10
     assert 0.95 <= pay_per_click(1, "expected", 0.01, 40_000) <= 1
 
 
@@ -71,3 +71,20 @@ def test_a_far_dearer_action_starves_no_cheap_one():
         agent.observe(outcomes, now=1)
     assert taken[-1000:].count("none") <= 10
     assert 0.93 * 20 <= agent.status().spent["usd"] <= 20
+
+
+def test_dear_clicks_that_come_by_chance_do_not_stop_the_cheap_ads():
+    bids, chances = {"cheap": 0.05, "dear": 5}, {"cheap": 0.07, "dear": 0.2}
+    actions = {name: {"max_cost": {"usd": bid}} for name, bid in bids.items()}
+    shop = campaign(actions=actions, budgets={"usd": 600}, horizon=3000, window=750, reserve="expected")
+    refused = 0
+    for seed in range(3):
+        agent, random, clicks = Agent(shop, seed), np.random.default_rng(seed), defaultdict(list)
+        for now in range(0, 3000, 10):
+            for d in agent.decide(contexts(10, now), now):
+                refused += d.reason == "budget_exhausted"
+                if random.random() < chances.get(d.action, 0):
+                    click = {"id": d.id, "reward": 1, "cost": {"usd": bids[d.action]}, "final": True}
+                    clicks[now + 10 * random.integers(74)].append(click)
+            agent.observe(clicks[now], now)
+    assert refused <= 0.03 * 3 * 3000

@@ -13,6 +13,7 @@ import msgspec
 import numpy as np
 
 from satchel.core.join import Join
+from satchel.core.room import room_to_leave
 from satchel.learning.arrays import Floats
 from satchel.learning.barrier_policy import BarrierPolicy
 from satchel.learning.goal import Standing
@@ -29,7 +30,6 @@ MAX_RENEWAL_ROUNDS = 10_000
 # What is still held at the end cannot be spent, so a part of it is spent early, within a share of the budget.
 LEAD = 0.5
 MAX_AHEAD = 0.08
-ROOM_SHARE = 0.2  # of what actions less than half as dear are holding
 MIN_CATCH_UP_SHARE = 0.03  # of the horizon: over fewer rounds, making up for a goal would only chase noise
 SMOOTHING = 0.3
 MAX_LEEWAY = 0.04
@@ -95,8 +95,7 @@ def renew(pace: Pace, problem: Problem, policy: Policy, exposure: Exposure, join
     expected = open_rounds @ policy.mean_learned_cost
     used = spent + expected
     available = np.maximum(budgets - used, 0)
-    worst = open_rounds @ problem.max_cost
-    stranded = np.maximum((worst if held is None else held) - expected, 0)
+    stranded = np.maximum((open_rounds @ problem.max_cost if held is None else held) - expected, 0)
     rates = _spending_rates(budgets, horizon - outlook.first_round, available, stranded, rounds_left)
 
     delay = pace.delay
@@ -104,10 +103,8 @@ def renew(pace: Pace, problem: Problem, policy: Policy, exposure: Exposure, join
         delay += (smoothing if delay else 1) * ((totals.held_rounds - pace.held_rounds) / released - delay)
     # Until the first hold ends, all that is known is that they last at least as long as the campaign has.
     holding_rates = np.maximum(budgets - spent, 0) / max(delay or rounds, 1)
-    room_shares = np.full(len(budgets), min(ROOM_SHARE, rounds_left / max(delay, 1)))
     if held is not None:
         holding_rates = np.full(len(budgets), np.inf)
-        room_shares *= np.minimum(held, worst) / np.maximum(worst, 1e-300)
     end = rounds + max(rounds, 1000) if problem.period_seconds else horizon
     whole = max(end, join.closed_rounds + MIN_CATCH_UP_SHARE * end)
     standing = Standing(join.closed_sums(problem.goal.names) / whole, 1 - join.closed_rounds / whole)
@@ -131,7 +128,7 @@ def renew(pace: Pace, problem: Problem, policy: Policy, exposure: Exposure, join
         used.tolist(),
         totals.released,
         totals.held_rounds,
-        _room(problem, open_rounds, room_shares),
+        room_to_leave(problem, open_rounds, held, stranded, rounds_left / max(delay, 1)),
         outlook.stale_at,
         (rounds - outlook.first_round) / (horizon - outlook.first_round),
         [] if held is None else _foreseen(problem, policy, steering, pace, rounds),
@@ -157,20 +154,6 @@ def _steer(problem: Problem, policy: Policy, targets: Targets, last: Steering) -
     except Exception as error:  # a user's objective runs here too
         warnings.warn(f"renewing the prices failed with {error!r}; none is taken until it works", RuntimeWarning, 1)
         return Steering.initial(len(problem.resources))
-
-
-def _room(problem: Problem, open_rounds: Floats, shares: Floats) -> dict[str, dict[str, float]]:
-    """Between two releases, one large hold could otherwise take what many small ones were about to need."""
-    room: dict[str, dict[str, float]] = {}
-    shared = np.count_nonzero(problem.max_cost, axis=0) > 1
-    for index in np.flatnonzero(shared).tolist():
-        resource, holds = problem.resources[index], problem.max_cost[:, index]
-        order = np.argsort(holds)
-        running = np.concatenate([[0], (holds * open_rounds)[order].cumsum()])
-        held_below = running[np.searchsorted(holds[order], holds / 2)]
-        for action in np.flatnonzero(held_below).tolist():
-            room.setdefault(problem.action_names[action], {})[resource] = float(shares[index] * held_below[action])
-    return room
 
 
 def _spending_rates(budgets: Floats, horizon: float, available: Floats, stranded: Floats, rounds_left: float) -> Floats:
