@@ -61,3 +61,23 @@ def test_an_edit_keeps_what_was_learned_and_the_new_action_is_tried(tmp_path):
     agent = Agent.load(tmp_path, free("d", "b", "c"))
     assert play(agent, 600, chances | {"d": 0.95}, random, first=1000).count("d") > 40
     assert agent.status().rounds == 1600
+
+
+@pytest.mark.parametrize("budget", [50, 1000], ids=["cut", "raised"])
+def test_past_days_are_not_judged_by_a_new_daily_budget(budget, tmp_path):
+    def daily(usd):
+        actions = {"free": {}, "paid": {"cost": {"usd": 1}}}
+        return campaign(horizon=None, period="1d", budgets={"usd": usd}, actions=actions)
+
+    agent, random, chances = Agent(daily(400), seed=1), np.random.default_rng(1), {"free": 0.2, "paid": 0.9}
+    for start in range(0, 5000, 10):
+        if start == 3000:
+            agent.save(tmp_path)
+            agent = Agent.load(tmp_path, daily(budget))
+        acted = [d for d in agent.decide(contexts(10, start), 86_400 + 86.4 * start) if d.action != "none"]
+        rewards = [{"id": d.id, "reward": int(random.random() < chances[d.action]), "final": True} for d in acted]
+        agent.observe(rewards, 86_400 + 86.4 * start)
+        if start >= 2000:
+            assert abs(agent.status().regret_estimate) < 150
+    status = agent.status()
+    assert status.regret_low <= 0.2 * 5000 + 0.7 * (3 * 400 + 2 * budget) - status.reward <= status.regret_high

@@ -83,7 +83,8 @@ def status_of(shard: Shard, tallies: Sequence[Tally] = ()) -> Status:
     progress = (
         min(played / campaign.horizon, 1) if campaign.horizon else weights @ [tally.progress for tally in tallies]
     )
-    optimum = policy.regret.optimum(rounds) or (None, None if policy.best is None else rounds * policy.best, None)
+    in_sample = None if policy.best is None else policy.regret.in_sample(rounds, policy.best)
+    optimum = policy.regret.optimum(rounds) or (None, in_sample, None)
     ceiling = rounds * goal.highest[0] if goal.is_reward else np.inf
     low, regret, high = (None if best is None else min(best, ceiling) - rounds * objective for best in optimum)
     return Status(

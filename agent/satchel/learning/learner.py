@@ -19,6 +19,7 @@ from satchel.learning.mixture_fitting import fit_descent, fit_paper
 from satchel.learning.model_fitting import Groundwork, ModelFit
 from satchel.learning.policy import CostEvidence, Policy
 from satchel.learning.problem import Problem
+from satchel.learning.regret import Regret
 from satchel.learning.training import Example, TrainingSet
 from satchel.learning.trial import Trial
 
@@ -111,7 +112,7 @@ class Learner:
         self.state.training.arrivals += examples
 
     def due(self) -> bool:
-        """Whether an epoch has ended, or the world or the actions have changed. Only rounds count, never time."""
+        """Whether an epoch has ended, or the world or the campaign has changed. Only rounds count, never time."""
         state, training = self.state, self.state.training
         epoch = _epoch_after(self._problem, max(state.solved_at - training.changed_at, 0))
         # Sorting arrivals out has a price, so it waits until they could end the epoch, or are due for a look.
@@ -132,7 +133,11 @@ class Learner:
         last, problem = self.state.last, self._problem
         if last is None or last.learned_from != self.state.solved_at:  # a solve has been tried since, and failed
             return False
-        return (last.actions, last.retired) != (problem.action_names, problem.retired)
+        return (last.actions, last.retired) != (problem.action_names, problem.retired) or self._has_new_budgets(last)
+
+    def _has_new_budgets(self, last: Policy) -> bool:
+        """A horizon's budget is for the whole run, whenever it was set. A period's counts only from then on."""
+        return bool(last.renewing) and last.renewing != self._problem.budgets.tolist()
 
     def _admit(self) -> None:
         training, marks, seconds = self.state.training, self.state.marks, self._problem.period_seconds
@@ -190,23 +195,26 @@ class Learner:
             self._notice_a_change(trial)
             state.solved_at, state.solved_acted, training.unseen = training.rounds, training.acted, []
             policy = self._fit(self._expected_problem())
-            if last and last.changes != state.changes:
-                policy.regret = last.regret.after_a_change(max(training.changed_at - training.imported, 0))
-            elif last:
-                policy.regret = (
-                    last.regret.after(trial, last.ideal, new_rounds, training.age)
-                    if trial and last.ideal
-                    else last.regret
-                )
+            if last:
+                policy.regret = self._regret_after(last, trial, new_rounds)
         if not np.isfinite(policy.best or 0):
             state.groundwork = Groundwork()
             raise ArithmeticError("the models' forecasts are not finite")
         policy.infeasible &= policy.learned_from >= MIN_VERDICT_ROUNDS
         policy.number, policy.costs = (last.number if last else 0) + 1, _cost_evidence(self._problem, training)
         policy.actions, policy.retired = self._problem.action_names, self._problem.retired
+        policy.renewing = self._problem.budgets.tolist() if self._problem.period_seconds else []
         policy.changes, policy.since, policy.changed_at = state.changes, training.since, training.changed_at
         self.resume_from(policy)
         return policy
+
+    def _regret_after(self, last: Policy, trial: Trial | None, new_rounds: int) -> Regret:
+        training, regret = self.state.training, last.regret
+        if last.changes != self.state.changes:
+            return regret.after_a_change(max(training.changed_at - training.imported, regret.past_rounds))
+        if trial and last.ideal:
+            regret = regret.after(trial, last.ideal, new_rounds, training.age)
+        return regret.after_a_change(training.played) if self._has_new_budgets(last) else regret
 
     def _fit(self, problem: Problem) -> Policy:
         state, last = self.state, self.state.last

@@ -36,7 +36,7 @@ class Regret(msgspec.Struct, frozen=True):
     variance: float = 0.0
     gap: float = 0.0
     spread: float = 0.0  # of one round's gain
-    # Up to the last change in the world: the rounds, and the low, middle and high of the optimum's sum over them.
+    # Up to the last change in the world or the budgets: the rounds, and the optimum's low, middle and high over them.
     past_rounds: int = 0
     past: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
@@ -53,6 +53,10 @@ class Regret(msgspec.Struct, frozen=True):
             middle + since * (value + gap),
             high + since * (value + GAP_MARGIN * gap + error),
         )
+
+    def in_sample(self, rounds: int, best: float) -> float:
+        """In place of `optimum`, until that is known. `best` is for a round since the last change."""
+        return self.past[1] + (rounds - self.past_rounds) * best
 
     def after_a_change(self, rounds: int) -> "Regret":
         past = self.optimum(rounds)
