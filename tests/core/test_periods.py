@@ -111,3 +111,20 @@ def test_a_new_period_begins_with_no_burn():
     assert agent.status().burn_ratio["usd"] > 0
     agent.observe([], now=86_401)
     assert agent.status().burn_ratio["usd"] == 0
+
+
+@pytest.mark.parametrize("calls", [1, 10])
+@pytest.mark.parametrize(
+    ("period", "seconds", "offset"), [("1d", 86_400, 7260), ("1d", 86_400, 40_000), ("1h", 3600, 5)]
+)
+def test_a_job_that_comes_in_one_burst_gets_its_budget(period, seconds, offset, calls):
+    shop = daily(period=period, budgets={"usd": 100}, actions={"a": {"cost": {"usd": 1}}})
+    agent, size, spent = Agent(shop, seed=1), 300 // calls, []
+    for number, volume in enumerate([1, 1, 1, 1, 0.9, 1.1]):
+        for call in range(calls):
+            now = number * seconds + offset + call
+            decisions = agent.decide(contexts(int(volume * size), 1000 * number + 2 * size * call), now)
+            agent.observe([{"id": d.id, "reward": 1, "final": True} for d in decisions if d.action == "a"], now)
+        spent.append(agent.status().spent["usd"])
+    assert 95 <= min(spent[2:4]) <= max(spent) <= 100
+    assert min(spent[4:]) >= 80

@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from satchel.contract.periods import DAY, HOUR, Calendar
+from satchel.core.countdown import Countdown
 
 BINS = 48
 BIN_SECONDS = DAY / BINS
@@ -26,6 +27,7 @@ class Traffic(msgspec.Struct):
     # Both fade with time, and their ratio is the level:
     came: float = 0.0
     expected: float = 0.0
+    countdown: Countdown = Countdown()
 
     def note(self, calendar: Calendar, now: float, rounds: int) -> None:
         wall = calendar.wall_seconds(now)
@@ -37,17 +39,27 @@ class Traffic(msgspec.Struct):
         self.came += rounds
         self.today[int(wall % DAY // BIN_SECONDS)] += rounds
         self.noted_at = max(self.noted_at, wall)
+        if now >= self.countdown.end:
+            start, end = calendar.around(now)
+            usual = self._between(wall + start - now, wall + end - now) if self.usual else self.countdown.came
+            self.countdown = self.countdown.next_period(end, usual)
+        self.countdown = self.countdown.after(rounds, self._by_the_clock(calendar, wall, self.countdown.end - now))
 
     def rounds_until(self, calendar: Calendar, now: float, end: float, arriving: int) -> float:
-        """With those that are `arriving` now. Past today, a day is expected to be a usual one."""
+        """With those that are `arriving` now. `end` is the period's."""
         ahead = msgspec.structs.replace(self, today=list(self.today))
         ahead.note(calendar, now, arriving)
-        wall = calendar.wall_seconds(now)
-        last, midnight = wall + end - now, (wall // DAY + 1) * DAY
+        if ahead.countdown.lead > 0:
+            return arriving + ahead.countdown.left
+        return arriving + ahead._by_the_clock(calendar, calendar.wall_seconds(now), end - now)
+
+    def _by_the_clock(self, calendar: Calendar, wall: float, seconds: float) -> float:
+        """The rounds of the next seconds. Past today, a day is expected to be a usual one."""
+        last, midnight = wall + seconds, (wall // DAY + 1) * DAY
         # A first burst says little of the rate.
-        level = ahead.came / max(ahead.expected, ahead._between(wall, wall + _level_seconds(calendar) / 50))
-        later = ahead._between(midnight, last) * (1 if ahead.usual else level)
-        return arriving + level * ahead._between(wall, min(last, midnight)) + later
+        level = self.came / max(self.expected, self._between(wall, wall + _level_seconds(calendar) / 50))
+        later = self._between(midnight, last) * (1 if self.usual else level)
+        return level * self._between(wall, min(last, midnight)) + later
 
     def _faded(self, calendar: Calendar, wall: float) -> tuple[float, float]:
         age = max(wall - self.noted_at, 0) / _level_seconds(calendar)
