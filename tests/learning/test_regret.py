@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.special import expit
 
 from benchmarks.operating import regret_bounds
 from satchel import Agent
@@ -81,3 +82,20 @@ def test_past_days_are_not_judged_by_a_new_daily_budget(budget, tmp_path):
             assert abs(agent.status().regret_estimate) < 150
     status = agent.status()
     assert status.regret_low <= 0.2 * 5000 + 0.7 * (3 * 400 + 2 * budget) - status.reward <= status.regret_high
+
+
+@pytest.mark.parametrize("max_reward", [1, 1000])
+def test_the_bounds_hold_while_the_traffic_drifts(max_reward):
+    shop = campaign(horizon=None, budgets={}, actions={"a": {}, "b": {}}, max_reward=max_reward)
+    agent, random, best = Agent(shop, seed=1), np.random.default_rng(1), 0
+    for start in range(0, 4000, 20):
+        xs = random.normal(start / 1000 - 2, 0.5, 20).tolist()
+        decisions = agent.decide([{"id": start + n, "features": {"x": x}} for n, x in enumerate(xs)], 0)
+        for decision, x in zip(decisions, xs, strict=True):
+            chances = {"a": expit(1.5 * x), "b": 0.15}
+            best += max(chances.values())
+            if decision.action != "none":
+                reward = int(random.random() < chances[decision.action])
+                agent.observe([{"id": decision.id, "reward": reward, "final": True}], 0)
+    status = agent.status()
+    assert status.regret_low <= best - status.reward <= status.regret_high < status.regret_low + 0.2 * best

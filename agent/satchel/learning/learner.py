@@ -136,8 +136,7 @@ class Learner:
         return (last.actions, last.retired) != (problem.action_names, problem.retired) or self._has_new_budgets(last)
 
     def _has_new_budgets(self, last: Policy) -> bool:
-        """A horizon's budget is for the whole run, whenever it was set. A period's counts only from then on."""
-        return bool(last.renewing) and last.renewing != self._problem.budgets.tolist()
+        return bool(last.budgets) and last.budgets != self._problem.budgets.tolist()
 
     def _admit(self) -> None:
         training, marks, seconds = self.state.training, self.state.marks, self._problem.period_seconds
@@ -203,18 +202,16 @@ class Learner:
         policy.infeasible &= policy.learned_from >= MIN_VERDICT_ROUNDS
         policy.number, policy.costs = (last.number if last else 0) + 1, _cost_evidence(self._problem, training)
         policy.actions, policy.retired = self._problem.action_names, self._problem.retired
-        policy.renewing = self._problem.budgets.tolist() if self._problem.period_seconds else []
+        policy.budgets = self._problem.budgets.tolist()
         policy.changes, policy.since, policy.changed_at = state.changes, training.since, training.changed_at
         self.resume_from(policy)
         return policy
 
     def _regret_after(self, last: Policy, trial: Trial | None, new_rounds: int) -> Regret:
-        training, regret = self.state.training, last.regret
-        if last.changes != self.state.changes:
-            return regret.after_a_change(max(training.changed_at - training.imported, regret.past_rounds))
+        regret = last.regret
         if trial and last.ideal:
-            regret = regret.after(trial, last.ideal, new_rounds, training.age)
-        return regret.after_a_change(training.played) if self._has_new_budgets(last) else regret
+            regret = regret.after(trial, last.ideal, new_rounds, self.state.training.age)
+        return regret.under_new_budgets() if self._has_new_budgets(last) else regret
 
     def _fit(self, problem: Problem) -> Policy:
         state, last = self.state, self.state.last

@@ -30,7 +30,7 @@ class Policy(msgspec.Struct):
     number: int = 0  # of the policies learned so far
     actions: list[str] = []  # in its own order: the campaign may have gained more since
     retired: list[int] = []
-    renewing: list[float] = []  # the budgets that it was solved for, where they are a period's
+    budgets: list[float] = []  # that it was solved for
     costs: CostEvidence | None = None
     ideal: Ideal | None = None
     regret: Regret = Regret()

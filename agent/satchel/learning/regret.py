@@ -16,7 +16,7 @@ from satchel.learning.trial import Trial
 STANDARD_ERRORS = 2.6
 GAP_MARGIN = 2.0
 MAX_WEIGHT = 20.0
-MEMORY_SHARE = 0.3  # of the rounds so far: older trials fade, as their policies knew less
+MEMORY_SHARE = 0.2  # of the rounds so far
 MIN_ROUNDS = 100
 
 
@@ -28,41 +28,58 @@ class Ideal(msgspec.Struct):
     constant: float  # its objective, less `weights` times its mean outcome
 
 
-class Regret(msgspec.Struct, frozen=True):
-    """The first four are sums over the trials' rounds, each faded by its age."""
+class Sums(msgspec.Struct, frozen=True, array_like=True):
+    """Over rounds that the best policy was valued on."""
 
     rounds: float = 0.0
     value: float = 0.0
-    variance: float = 0.0
     gap: float = 0.0
+    variance: float = 0.0  # of `value`
+
+    def times(self, factor: float) -> "Sums":
+        return Sums(factor * self.rounds, factor * self.value, factor * self.gap, factor**2 * self.variance)
+
+    def plus(self, more: "Sums") -> "Sums":
+        return Sums(
+            self.rounds + more.rounds, self.value + more.value, self.gap + more.gap, self.variance + more.variance
+        )
+
+
+class Regret(msgspec.Struct, frozen=True):
+    """Each epoch is judged by its own trial, as traffic, outcomes and budgets may all change from one to the next."""
+
+    whole: Sums = Sums()
+    recent: Sums = Sums()  # faded by age. It stands in for the rounds that no trial has covered yet
     spread: float = 0.0  # of one round's gain
-    # Up to the last change in the world or the budgets: the rounds, and the optimum's low, middle and high over them.
-    past_rounds: int = 0
-    past: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    largest_reward: float = 0.0
 
     def optimum(self, rounds: int) -> tuple[float, float, float] | None:
         """The low, middle and high of its sum over this many rounds from the start."""
-        if self.rounds < MIN_ROUNDS:
+        if self.whole.rounds < MIN_ROUNDS or not self.recent.rounds:
             return None
-        since, value, gap = max(rounds - self.past_rounds, 0), self.value / self.rounds, self.gap / self.rounds
+        sums = self.whole.plus(self.recent.times((rounds - self.whole.rounds) / self.recent.rounds))
         # The luck of the rounds played is added, so that the bounds hold the expected regret as well.
-        error = STANDARD_ERRORS * (self.variance / self.rounds**2 + self.spread**2 / max(since, 1)) ** 0.5
-        low, middle, high = self.past
+        error = STANDARD_ERRORS * (sums.variance + rounds * self.spread**2) ** 0.5
+        # Early doubts overstate the gap, so the middle is the latest trials' word wherever the sums allow it.
+        latest = rounds * (self.recent.value + self.recent.gap) / self.recent.rounds
         return (
-            low + since * (value - error),
-            middle + since * (value + gap),
-            high + since * (value + GAP_MARGIN * gap + error),
+            sums.value - error,
+            min(max(latest, sums.value), sums.value + sums.gap),
+            sums.value + GAP_MARGIN * sums.gap + error,
         )
 
     def in_sample(self, rounds: int, best: float) -> float:
-        """In place of `optimum`, until that is known. `best` is for a round since the last change."""
-        return self.past[1] + (rounds - self.past_rounds) * best
+        """In place of `optimum`, while that is not known. `best` is the latest model's, for one round."""
+        return self.whole.value + self.whole.gap + (rounds - self.whole.rounds) * best
 
-    def after_a_change(self, rounds: int) -> "Regret":
-        past = self.optimum(rounds)
-        return Regret(past_rounds=rounds, past=past) if past else Regret(past_rounds=self.past_rounds, past=self.past)
+    def under_new_budgets(self) -> "Regret":
+        return msgspec.structs.replace(self, recent=Sums())
 
     def after(self, trial: Trial, ideal: Ideal, new_rounds: int, age: int) -> "Regret":
+        largest = float(np.abs(trial.outcomes[0]).max(initial=self.largest_reward))
+        if ideal.weights[0] and trial.expected[0].max(axis=0).mean() > 2 * largest:
+            # The model is still guessing from a loose max_reward, and its error would stay in the sums for good.
+            return msgspec.structs.replace(self, largest_reward=largest)
         scores = np.tensordot(ideal.weights, trial.expected, 1)
         played = barrier.distribution(scores, trial.allowed, ideal.sharpness)[:-1]
         values = (played * scores).sum(axis=0)
@@ -75,11 +92,10 @@ class Regret(msgspec.Struct, frozen=True):
         best = sum(np.where(trial.allowed, scores + sign * noise, 0).max(axis=0, initial=0) for sign in (1, -1)) / 2
         gap = max(float(np.sum(best) - (played * scores).sum()), 0)
         fade, count = float(np.exp(-new_rounds / (MEMORY_SHARE * age))), len(values)
-        return msgspec.structs.replace(
-            self,
-            rounds=fade * self.rounds + count,
-            value=fade * self.value + float(values.sum()) + count * ideal.constant,
-            variance=fade**2 * self.variance + count * float(values.var()),
-            gap=fade * self.gap + gap,
-            spread=float((trial.surprises[0] ** 2).sum() / count) ** 0.5 * abs(float(ideal.weights[0])),
+        tried = Sums(count, float(values.sum()) + count * ideal.constant, gap, count * float(values.var()))
+        return Regret(
+            self.whole.plus(tried.times(new_rounds / count)),
+            self.recent.times(fade).plus(tried),
+            float((trial.surprises[0] ** 2).sum() / count) ** 0.5 * abs(float(ideal.weights[0])),
+            largest,
         )
