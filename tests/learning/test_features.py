@@ -194,3 +194,7 @@ def test_what_action_features_teach_carries_to_an_action_never_taken():
         return event, best
 
     assert share_right(late_newcomer, rounds=500) > 0.85
+
+
+def test_a_min_reward_far_below_any_reward_does_no_harm():
+    assert share_right(plain, rewards=(-0.001, 0.001), min_reward=-1000, max_reward=1000) > 0.9

@@ -63,6 +63,14 @@ def test_a_tie_with_a_free_action_leaves_most_of_the_budget():
     assert statuses[-1].spent["usd"] < 0.5 * 2000  # telling that it is a tie takes spending
 
 
+def test_a_budget_that_could_never_be_spent_has_next_to_no_price():
+    def outcome(action, x, random):
+        return float(random.random() < (0.53 if action == "paid" else 0.5)), {}
+
+    statuses = run({"free": {}, "paid": {"cost": {"usd": 1}}}, {"usd": 1e6}, outcome)
+    assert statuses[-1].prices["usd"] < 0.001
+
+
 def test_an_only_action_that_never_earns_is_given_up():
     statuses = run({"paid": {"cost": {"usd": 1}}}, {"usd": 2000}, lambda *_: (0.0, {}))
     assert statuses[-1].spent["usd"] < 0.15 * 2000

@@ -63,11 +63,13 @@ def optimism_for_trials(
 
 def floor_prices(problem: Problem, mean_learned_cost: Floats, gains: Floats, span: float, rounds: int) -> Floats:
     """Prices that charge the dearest action a gain too small to tell from noise, so that such a gain buys nothing."""
+    costs = problem.fixed_cost + mean_learned_cost
     if gains.any():
-        tie = min(TIE_ERRORS * gains.std() / len(gains) ** 0.5, MAX_TIE_SHARE * np.abs(gains).mean())
+        # A budget that no policy could spend needs less guarding, and a small true gain is then worth having.
+        at_stake = np.minimum(costs.max(axis=0) / np.maximum(problem.rates, 1e-100), 1)
+        tie = at_stake * min(TIE_ERRORS * gains.std() / len(gains) ** 0.5, MAX_TIE_SHARE * np.abs(gains).mean())
     else:
         # Nothing has ever earned. Rewards may only be rare, so giving up takes a fair part of the horizon.
         tie = GIVING_UP_SUCCESSES * span / len(gains) if rounds >= PATIENCE_SHARE * problem.volume else 0
-    costs = problem.fixed_cost + mean_learned_cost
     per_unit = 1 / np.where(problem.budgeted & costs.any(axis=0), costs.max(axis=0), np.inf)
     return np.asarray(tie * per_unit / max((costs @ per_unit).max(), 1))

@@ -44,7 +44,9 @@ class ModelFit:
         mean = self.outcomes.mean(axis=1) * training.acted / training.rounds
         self.slopes: Floats = problem.goal.tangents(mean).slopes.mean(axis=0)
         highest = np.full(problem.actions, problem.max_reward)
-        reward = self._head(REWARD, np.arange(problem.actions), problem.min_reward, highest)
+        # Over a far looser range, real differences would be too small for the priors.
+        lowest = max(problem.min_reward, float(self.outcomes[REWARD].min(initial=0)))
+        reward = self._head(REWARD, np.arange(problem.actions), lowest, highest)
         optimism = exploration.optimism(problem, self._sizes, training)
         hoped_for = np.r_[self.slopes[0], self.slopes[1 + len(problem.resources) :]]
         self.model = Model(inputs, reward, *self._costs(reward), *self._values(), optimism, hoped_for)
