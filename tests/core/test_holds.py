@@ -10,8 +10,11 @@ from satchel import Agent
 from satchel.contract.amounts import from_units
 from satchel.core.holds import expected_holds
 from satchel.core.ledger import Ledger
-from satchel.learning.policy import CostEvidence
+from satchel.core.shard import Shard
+from satchel.learning.mixture import Member, Mixture
+from satchel.learning.policy import CostEvidence, Policy
 from satchel.learning.problem import Problem
+from satchel.learning.situation import Situation
 from support.campaigns import campaign, contexts
 
 
@@ -26,6 +29,15 @@ def test_expected_holds_follow_a_policy_that_finds_dearer_rounds():
 
 def test_expected_holds_foresee_the_dearer_rounds_that_lower_prices_bring():
     assert 0.95 <= posted_prices(1, 3000) <= 1  # near the end the price of stock falls, and sure sales are offered
+
+
+def test_a_mixture_with_much_to_spare_foresees_dearer_rounds():
+    shop = campaign(reserve="expected", budgets={"usd": 600}, learner={"solver": "descent"})
+    shard, means = Shard(shop, 1), np.array([[0.0, 0.0], [0.3, 0.2], [0.9, 0.6]])  # each member's reward and cost
+    rule = Mixture([Member()] * 3, {}, means, np.zeros(3), np.array([0.0, 1.0, 0.0]), 0.0)
+    shard.adopt(Policy(100, rule, np.array([[0.2]]), actions=["a"]))
+    shard.probabilities([Situation()])
+    assert shard.pace.foreseen == [[pytest.approx(0.6, abs=0.01)]]
 
 
 def hold(max_costs, chances, counts, risk):

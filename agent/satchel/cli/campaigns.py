@@ -101,7 +101,7 @@ def _describe(campaign: "Campaign") -> list[str]:
     for name, action in campaign.actions.items():
         costs = [f"{amount:.12g} {resource}" for resource, amount in action.cost.items()]
         costs += [f"up to {amount:.12g} {resource}" for resource, amount in action.max_cost.items()]
-        lines.append(f"  action {name}: {', '.join(costs) or 'free'}{' (retired)' * action.retired}")
+        lines.append(f"  action {name}: {', '.join(costs) or 'free'}{' (retired)' if action.retired else ''}")
     if objective := campaign.objective:
         lines.append(f"  objective: {objective.kind} of {', '.join(objective.of or objective.target)}")
     for name, constraint in zip(campaign.constraint_names, campaign.constraints, strict=True):

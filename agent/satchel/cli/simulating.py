@@ -53,7 +53,8 @@ def simulate(
         print(json.dumps({"rounds": rounds, **runs[0], "sweep": runs[1:]}, indent=2))
         return
     print(f"Played {rounds:,} rows, with outcomes {delay:,} rounds late.")
-    print(f"Features: {', '.join(names[:20]) or 'none'}{f' and {len(names) - 20:,} more' * (len(names) > 20)}.")
+    more = f" and {len(names) - 20:,} more" if len(names) > 20 else ""
+    print(f"Features: {', '.join(names[:20]) or 'none'}{more}.")
     if loaded.budgets and loaded.horizon != rounds:
         print(
             "The table stands for one period."

@@ -137,9 +137,12 @@ def renew(pace: Pace, problem: Problem, policy: Policy, exposure: Exposure, join
 
 def _foreseen(problem: Problem, policy: Policy, steering: Steering, last: Pace, rounds: int) -> list[list[float]]:
     """Lower prices give an action dearer rounds at once, and they stay open for a while after prices rise again."""
-    if not (isinstance(policy.rule, BarrierPolicy) and steering.is_set):
+    if not steering.is_set:
         return []
-    means = policy.rule.mean_learned_cost(problem, steering)
+    if isinstance(policy.rule, BarrierPolicy):
+        means = policy.rule.mean_learned_cost(problem, steering)
+    else:  # a mixture knows only its total, so all of a rise is put down to dearer rounds
+        means = np.minimum(policy.mean_learned_cost * policy.rule.cost_growth(problem, steering), problem.max_cost)
     if len(last.foreseen) == len(means):
         still_open = math.exp((last.renewed_at - rounds) / max(last.delay, 1))
         means += still_open * np.maximum(last.foreseen - means, 0)

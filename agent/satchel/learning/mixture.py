@@ -72,10 +72,20 @@ class Mixture(msgspec.Struct, tag="mixture"):
         nothing = np.zeros((1, len(problem.goal.names)))
         return cls([Member()], {}, nothing, np.zeros(1), np.ones(1), 1 / (problem.actions + 1))
 
+    @property
+    def _as_solved(self) -> Floats:
+        return np.asarray(self.exploring + (1 - self.exploring.sum()) * self.default)
+
+    def cost_growth(self, problem: Problem, steering: Steering) -> Floats:
+        """By resource: how many times as much it spends under this steering as it would as solved."""
+        costs = self.means[:, 1 : 1 + len(problem.resources)]
+        solved = self._as_solved @ costs
+        return np.divide(steering.mix @ costs, solved, out=np.ones(len(solved)), where=solved > 0)
+
     def steer(self, problem: Problem, targets: Targets, last: Steering) -> Steering:
         """The paper's `Sample` gives what Q leaves to P_t. `descent` gives it to the mix that meets the targets now."""
         exploring = self.exploring.sum()
-        as_solved, free = self.exploring + (1 - exploring) * self.default, [0.0] * len(problem.resources)
+        as_solved, free = self._as_solved, [0.0] * len(problem.resources)
         if problem.learner.solver == "paper":
             return Steering(free, free, mix=as_solved.tolist())
         shares = self.exploring / (exploring or 1)

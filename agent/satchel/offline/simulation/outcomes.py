@@ -48,7 +48,7 @@ class OutcomeTable:
         left_out = taken - used - {self._label}
         if unused := [name for name, place in table.names.items() if place in left_out]:
             faults.warn(
-                f"Left out the columns {', '.join(unused[:5])}{', ...' * (len(unused) > 5)}: they are not named "
+                f"Left out the columns {', '.join(unused[:5])}{', ...' if unused[5:] else ''}: they are not named "
                 "reward_ACTION or cost_ACTION_RESOURCE for this campaign."
             )
         self.features = Features(table, {*taken, *used, self._label, table.find("id")}, ignored)
