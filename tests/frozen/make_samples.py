@@ -18,9 +18,10 @@ from satchel.service.topics import ShardPartitions, ensure_topics
 from satchel.service.worker import Assignment
 
 ROUNDS = {"barrier": 300, "descent": 300, "paper": 1000}
+RENEWING = {"horizon": None, "period": "1s", "reserve": "expected", "budgets": {"usd": 30, "seats": 60}}
 
 
-def campaign(solver):
+def campaign(solver, **changes):
     return Campaign.model_validate(
         {
             "name": "frozen",
@@ -31,6 +32,7 @@ def campaign(solver):
             "constraints": [{"of": "north", "at_least": 0.05}],
             "learner": {"solver": solver, "log_policies": 3},
         }
+        | changes
     )
 
 
@@ -60,6 +62,15 @@ def save_agent(solver, folder):
     return agent
 
 
+def save_renewing_agent(folder):
+    agent = Agent(campaign("barrier", **RENEWING), seed=1)
+    for period in range(4):
+        contexts, outcomes = traffic(100 * period)
+        agent.observe(outcomes([decision.action for decision in agent.decide(contexts, now=period)]), now=period)
+    agent.save(folder / "renewing.agent")
+    return agent
+
+
 async def fill_bus(folder, policy):
     """It ends as a crash would leave it: a checkpoint, and batches after it."""
     served, bus = campaign("barrier"), await SqliteBus.connect(folder / "bus.sqlite")
@@ -83,7 +94,8 @@ if __name__ == "__main__":
     target = Path(sys.argv[1])
     target.mkdir()
     agents = {solver: save_agent(solver, target) for solver in ("barrier", "descent", "paper")}
-    statuses = {f"{solver}.agent": agent.status() for solver, agent in agents.items()}
+    agents["renewing"] = save_renewing_agent(target)
+    statuses = {f"{kind}.agent": agent.status() for kind, agent in agents.items()}
     statuses["bus.sqlite"] = asyncio.run(fill_bus(target, agents["barrier"]._shard.policy))
     expected = {name: status.model_dump() for name, status in statuses.items()}
     (target / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")

@@ -36,9 +36,9 @@ def assert_same(status, expected):
 
 
 @VERSIONS
-@pytest.mark.parametrize("solver", ["barrier", "descent", "paper"])
-def test_a_saved_agent(version, solver):
-    path, expected = sample(version, f"{solver}.agent")
+@pytest.mark.parametrize("kind", ["barrier", "descent", "paper", "renewing"])
+def test_a_saved_agent(version, kind):
+    path, expected = sample(version, f"{kind}.agent")
     agent = Agent.load(path)
     assert_same(agent.status(), expected)
     decisions = agent.decide([{"id": f"new-{n}", "features": {"x": n / 400}} for n in range(400)], now=2)
