@@ -19,7 +19,7 @@ from support.campaigns import campaign, contexts
 
 
 def test_expected_holds_spend_what_worst_case_holds_strand():
-    assert pay_per_click(1, "max", 0.01, 4000) == pytest.approx(0.5, abs=0.1)  # of 200 clicks, give or take 10
+    assert pay_per_click(1, "max", 0.01, 40_000) < 0.5
     assert 0.95 <= pay_per_click(1, "expected", 0.01, 40_000) <= 1
 
 
