@@ -7,6 +7,7 @@ In a recording or a pipe, each envelope comes after its length.
 
 import hashlib
 import os
+import re
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -52,7 +53,7 @@ def framed(packed: bytes) -> bytes:
 
 def is_own(head: bytes) -> bool:
     """Whether a file that starts so holds envelopes. The version tells it from text that starts with the name."""
-    return any(head[start:].startswith(_MAGIC) and head[start + len(_MAGIC) :] < b"\t" for start in (0, LENGTH_BYTES))
+    return bool(re.search(_MAGIC + rb"[\x01-\x08]", head))
 
 
 def unpack(data: bytes, kind: type[T]) -> T:

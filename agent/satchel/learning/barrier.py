@@ -36,6 +36,11 @@ def distribution(scores: Floats, allowed: Bools, sharpness: float) -> Floats:
     return _distribution(scores, allowed, _weights(allowed), sharpness, SUM_TOLERANCE)
 
 
+def best_scores(scores: Floats, allowed: Bools) -> Floats:
+    """By round, among the allowed actions and none."""
+    return np.asarray(np.where(allowed, scores, 0).max(axis=0, initial=0))
+
+
 def _distribution(scores: Floats, allowed: Bools, weights: Floats, sharpness: float, tolerance: float) -> Floats:
     gaps = np.zeros(weights.shape)
     # A masked action is level with none, so never above the best that is allowed.

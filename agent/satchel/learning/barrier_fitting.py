@@ -3,7 +3,7 @@
 import msgspec
 import numpy as np
 
-from satchel.learning import exploration
+from satchel.learning import barrier, exploration
 from satchel.learning.arrays import Floats
 from satchel.learning.barrier_policy import BarrierPolicy
 from satchel.learning.cost_trials import cost_trials
@@ -47,10 +47,9 @@ def _widen_trials(
     """Raise the optimism of actions that the policy would otherwise never take."""
     sample, allowed = rule.sample, rule.allowed
     scores = rule.scores(problem, sample, steering)
-    to_beat = np.maximum(np.where(allowed, scores, 0).max(axis=0), 0)
-    gaps = np.where(allowed, to_beat - scores + sample.bonus, np.inf)
+    gaps = np.where(allowed, barrier.best_scores(scores, allowed) - scores + sample.bonus, np.inf)
     logits, errors = model.reward.logits(model.inputs.offered(recent, problem.action_names))
-    played = rule.played(problem, steering)
+    played = barrier.distribution(scores, allowed, rule.sharpness)[:-1]
     needed = exploration.optimism_for_trials(problem, model.reward, logits, errors, gaps, played, training)
     model.optimism = np.maximum(model.optimism, needed)
     sample.bonus = model.reward.amounts(logits + model.optimism[:, None] * errors) - sample.rewards

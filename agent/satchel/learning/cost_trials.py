@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from satchel.learning.arrays import Floats
+from satchel.learning.barrier import best_scores
 from satchel.learning.barrier_policy import BarrierPolicy
 from satchel.learning.exploration import trial_share
 from satchel.learning.problem import Problem
@@ -53,5 +54,5 @@ def cost_trials(
 def _wins(problem: Problem, rule: BarrierPolicy, steering: Steering, factors: Floats) -> Floats:
     """By action: the share of the sample in which it would be best, were its own costs lower by these factors."""
     hopeful = msgspec.structs.replace(rule.sample, learned_costs=factors[:, None] * rule.sample.learned_costs)
-    to_beat = np.where(rule.allowed, rule.scores(problem, rule.sample, steering), 0).max(axis=0, initial=0)
+    to_beat = best_scores(rule.scores(problem, rule.sample, steering), rule.allowed)
     return np.asarray((rule.allowed & (rule.scores(problem, hopeful, steering) > to_beat)).mean(axis=1))

@@ -89,7 +89,7 @@ class Regret(msgspec.Struct, frozen=True):
 
         # Each draw beside its mirror image, so that their noise cancels in the mean.
         noise = trial.doubt * np.random.default_rng(age).standard_normal(scores.shape)
-        best = sum(np.where(trial.allowed, scores + sign * noise, 0).max(axis=0, initial=0) for sign in (1, -1)) / 2
+        best = sum(barrier.best_scores(scores + sign * noise, trial.allowed) for sign in (1, -1)) / 2
         gap = max(float(np.sum(best) - (played * scores).sum()), 0)
         fade, count = float(np.exp(-new_rounds / (MEMORY_SHARE * age))), len(values)
         tried = Sums(count, float(values.sum()) + count * ideal.constant, gap, count * float(values.var()))
