@@ -9,7 +9,7 @@ from datetime import datetime
 from pathlib import Path
 
 from satchel.bus.base import Partition
-from satchel.bus.kafka import KafkaBus
+from satchel.bus.kafka.bus import KafkaBus
 from support.broker import Broker
 from support.processes import Running
 

@@ -19,8 +19,8 @@ from confluent_kafka import OFFSET_END, Consumer, Producer, TopicPartition
 
 from satchel import Campaign
 from satchel.bus.base import Message
-from satchel.bus.kafka import KafkaBus
-from satchel.service.topics import ShardPartitions, ensure_topics
+from satchel.bus.kafka.bus import KafkaBus
+from satchel.service.config.topics import ShardPartitions, ensure_topics
 from support.broker import Broker
 from support.processes import Running, eventually
 

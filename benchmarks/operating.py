@@ -12,8 +12,8 @@ from scipy.special import expit
 
 from satchel import Agent, Campaign
 from satchel.learning.learner import Learner
-from satchel.learning.problem import Problem
-from satchel.learning.training import Example
+from satchel.learning.problem.definition import Problem
+from satchel.learning.training.examples import Example
 
 ZONE = "Europe/Berlin"
 

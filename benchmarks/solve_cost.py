@@ -5,10 +5,11 @@ import time
 import numpy as np
 import orjson
 
-from satchel import Campaign, storage
+from satchel import Campaign
 from satchel.learning.learner import Learner
-from satchel.learning.problem import Problem
-from satchel.learning.training import Example
+from satchel.learning.problem.definition import Problem
+from satchel.learning.training.examples import Example
+from satchel.storage.packing import pack
 
 ACTIONS, FEATURES, STRETCH, SOLVES = 5, 20, 50_000, 5
 MARKS = (1_000_000, 10_000_000)
@@ -42,7 +43,7 @@ def main() -> None:
             learner.solve()
             seconds[mark].append(time.process_time() - began)
         if first + STRETCH == mark:
-            size = len(storage.pack(learner.state)) / 1e6
+            size = len(pack(learner.state)) / 1e6
             print(
                 f"{mark:>10,} rounds: {np.mean(seconds[mark][SOLVES:]):.2f} s a solve, state {size:.1f} MB", flush=True
             )

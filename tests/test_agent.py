@@ -3,7 +3,8 @@ import copy
 import numpy as np
 import pytest
 
-from satchel import Agent, Context, Outcome, storage
+from satchel import Agent, Context, Outcome
+from satchel.storage.packing import pack
 from support.campaigns import acted, books, campaign, contexts
 
 TWO = {"a": {"max_cost": {"usd": 1}}, "b": {"cost": {"usd": 0.5}}}
@@ -63,7 +64,7 @@ def test_it_saves_into_a_folder_that_exists(tmp_path):
         (lambda data: data[:-5], "damaged or cut short"),
         (lambda data: b"hello", "not written by Satchel"),
         (lambda data: data[:7] + b"\x63" + data[8:], "format 99"),
-        (lambda data: storage.pack({"other": 1}), "holds something else"),
+        (lambda data: pack({"other": 1}), "holds something else"),
     ],
 )
 def test_a_damaged_file_is_named(tmp_path, damage, cause):

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from satchel.agent import Agent
-    from satchel.contract.campaign import Campaign
+    from satchel.contract.campaign.definition import Campaign
     from satchel.contract.events import Context, Outcome
-    from satchel.core.decision import Decision
+    from satchel.core.events.decision import Decision
     from satchel.core.status import Status
-    from satchel.learning.oracle import Oracle, Rounds
+    from satchel.learning.policies.paper.oracle import Oracle, Rounds
     from satchel.offline.replaying import Replay, replay
     from satchel.service.serving import serve
 
@@ -30,11 +30,11 @@ __all__ = [
 # Loaded on first use, so that `satchel --help` waits for neither NumPy nor aiokafka.
 _HOMES = {
     "Agent": "agent",
-    "Campaign": "contract.campaign",
+    "Campaign": "contract.campaign.definition",
     "Context": "contract.events",
-    "Decision": "core.decision",
-    "Oracle": "learning.oracle",
-    "Rounds": "learning.oracle",
+    "Decision": "core.events.decision",
+    "Oracle": "learning.policies.paper.oracle",
+    "Rounds": "learning.policies.paper.oracle",
     "Outcome": "contract.events",
     "Replay": "offline.replaying",
     "replay": "offline.replaying",

@@ -5,27 +5,31 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import msgspec
 
-from satchel import storage
-from satchel.contract.campaign import Campaign
-from satchel.contract.edits import edited
+from satchel.contract.campaign.definition import Campaign
+from satchel.contract.campaign.edits import edited
+from satchel.contract.errors import shown
 from satchel.contract.events import Context, Outcome, Reason
-from satchel.contract.lookalikes import INSPECTED_EVENTS, likely_slip
-from satchel.contract.problems import shown
+from satchel.contract.misspellings import INSPECTED_EVENTS, likely_slip
 from satchel.contract.times import MAX_EPOCH_SECONDS
-from satchel.core.decision import Decision
-from satchel.core.intake import BadEventError, Intake
-from satchel.core.rounds import decisions_of, examples_of
-from satchel.core.saved import FILE_IN_A_FOLDER, Saved
+from satchel.core.events.decision import Decision
+from satchel.core.events.parsed import BadEventError
+from satchel.core.events.parser import EventParser
+from satchel.core.events.repeats import earlier_decision
+from satchel.core.events.rounds import ClosedRound, decisions_of
 from satchel.core.shard import Shard
 from satchel.core.status import Status, status_of
+from satchel.learning.learned_policy import LearnedPolicy, first_policy, log_findings
 from satchel.learning.learner import Learner, LearnerState
-from satchel.learning.policy import Policy, log_findings
-from satchel.learning.problem import Problem
+from satchel.learning.problem.definition import Problem
+from satchel.learning.training.examples import Example
+from satchel.storage.envelope import StorageError
+from satchel.storage.files import write_atomically
+from satchel.storage.items import SavedAgent, agent_file
+from satchel.storage.packing import pack, unpack
 
 WARM_SOLVES = 3  # each starts from the last, and finds better scales for the features
 
@@ -51,9 +55,9 @@ class Agent:
             raise TypeError(f"seed: should be an integer, not {shown(seed)}")
         for caution in campaign.cautions():
             warnings.warn(caution, stacklevel=2)
-        self._shard = Shard(campaign, int(seed))
+        self._shard = Shard(campaign, first_policy(campaign), int(seed))
         self._inspected = dict.fromkeys(("context", "outcome"), 0)
-        self._intake = Intake(campaign)
+        self._parser = EventParser(campaign)
         self._learner = Learner(self._shard.problem)
 
     @property
@@ -62,27 +66,28 @@ class Agent:
 
     def decide(self, contexts: Iterable[Mapping[str, Any] | Context], now: float | None = None) -> list[Decision]:
         """One decision for each context, in order. An id that was decided before gets that action again."""
-        requests = self._checked("context", contexts, self._intake.contexts)
+        parsed = self._checked("context", contexts, self._parser.contexts)
         self._advance(now)
         self._learn()
         shard = self._shard
         # Recalled first, since deciding may push old rounds out of memory.
-        recalled = {known: shard.recall(known) for known in shard.join.known([request.id for request in requests])}
-        decisions = decisions_of(shard.decide(requests, recalled.keys()), shard.names)
-        self._hand_over()
-        if len(decisions) == len(requests):
+        known = shard.join.known([context.id for context in parsed])
+        recalled = {round_id: earlier_decision(shard.join, shard.names, round_id) for round_id in known}
+        decisions = decisions_of(shard.decide(parsed, known), shard.names)
+        self._pass_closed_rounds_on()
+        if len(decisions) == len(parsed):
             return decisions
         fresh, answers = {decision.id: decision for decision in decisions}, []
-        for request in requests:
-            answers.append(recalled.get(request.id) or fresh[request.id])
-            recalled[request.id] = msgspec.structs.replace(answers[-1], reason=Reason.REPEATED.value)
+        for context in parsed:
+            answers.append(recalled.get(context.id) or fresh[context.id])
+            recalled[context.id] = msgspec.structs.replace(answers[-1], reason=Reason.REPEATED.value)
         return answers
 
     def observe(self, outcomes: Iterable[Mapping[str, Any] | Outcome], now: float | None = None) -> None:
         """Add rewards and costs to their rounds."""
-        reports = self._checked("outcome", outcomes, self._intake.outcomes)
+        parsed = self._checked("outcome", outcomes, self._parser.outcomes)
         self._advance(now)
-        self._shard.join.observe(reports, self._shard.now)
+        self._shard.join.observe(parsed, self._shard.now)
         self._learn()
 
     def status(self) -> Status:
@@ -90,7 +95,7 @@ class Agent:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole agent to one file, or into `path` where that is an existing folder."""
-        storage.write_atomically(_file(path), storage.pack(Saved(self._shard.state(), self._learner.state)))
+        write_atomically(agent_file(path), pack(SavedAgent(self._shard.state(), self._learner.state)))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], campaign: Campaign | None = None) -> Self:
@@ -117,7 +122,7 @@ class Agent:
         try:
             checked = check(events)
         except BadEventError:
-            _name_the_bad(kind, events, check)
+            _raise_for_first_bad_event(kind, events, check)
             raise
         for event in events[: max(INSPECTED_EVENTS - self._inspected[kind], 0)]:
             if slip := likely_slip(kind, event, self.campaign.budgets):
@@ -133,19 +138,19 @@ class Agent:
         shard.join.close_windows(shard.now)
         shard.join.orphan_outcomes(shard.now)
 
-    def _hand_over(self) -> None:
+    def _pass_closed_rounds_on(self) -> None:
         closed, _ = self._shard.join.drain()
-        self._learner.absorb(examples_of(closed, self._shard.number))
+        self._learner.absorb(_examples(closed, self._shard.number))
 
     def _learn(self) -> None:
-        self._hand_over()
+        self._pass_closed_rounds_on()
         if self._learner.due():
             self._solve()
 
     def _solve(self) -> None:
         try:
             # Served as it would be stored, so that a reloaded agent computes on the very same arrays.
-            policy = storage.unpack(storage.pack(self._learner.solve()), Policy)
+            policy = unpack(pack(self._learner.solve()), LearnedPolicy)
         except Exception as error:  # raising would invite a retry, and the call's events are already booked
             warnings.warn(
                 f"a solve failed with {error!r}; the last policy goes on\n{traceback.format_exc()}", RuntimeWarning, 4
@@ -156,7 +161,15 @@ class Agent:
             self._learner.resume_from(policy)
 
 
-def _name_the_bad(kind: str, events: list[Any], check: Callable[[list[Any]], object]) -> None:
+def _examples(closed: Iterable[ClosedRound], shard: int) -> list[Example]:
+    return [
+        Example(shard, d.action, d.number, c.turn, d.propensity, d.context, c.reward, c.cost, c.values, d.time)
+        for c in closed
+        for d in (c.decision,)
+    ]
+
+
+def _raise_for_first_bad_event(kind: str, events: list[Any], check: Callable[[list[Any]], object]) -> None:
     for place, event in enumerate(events):
         try:
             check([event])
@@ -166,14 +179,10 @@ def _name_the_bad(kind: str, events: list[Any], check: Callable[[list[Any]], obj
             raise ValueError(f"{kind} {place}{named}: {error}") from None
 
 
-def _file(path: str | os.PathLike[str]) -> Path:
-    return Path(path, FILE_IN_A_FOLDER) if Path(path).is_dir() else Path(path)
-
-
-def _read(path: str | os.PathLike[str]) -> Saved:
+def _read(path: str | os.PathLike[str]) -> SavedAgent:
     try:
-        return storage.unpack(_file(path).read_bytes(), Saved)
-    except storage.StorageError as error:
+        return unpack(agent_file(path).read_bytes(), SavedAgent)
+    except StorageError as error:
         raise ValueError(f"cannot load an agent from {path}: {error}") from None
 
 
@@ -182,7 +191,7 @@ def load_shard(path: str | os.PathLike[str], trusted: Campaign | None) -> Shard:
 
 
 def warm_agent(campaign: Campaign, seed: int, learned: LearnerState) -> Agent:
-    """One that has played no round, and has solved on this training set."""
+    """An agent that has played no round, and has solved on this training set."""
     agent = Agent(campaign, seed)
     agent._learner = Learner(agent._shard.problem, learned)
     for _ in range(WARM_SOLVES):

@@ -5,7 +5,7 @@ from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.errors import ProducerFenced
 
 from satchel.bus.base import BusError, Partition
-from satchel.bus.kafka import KafkaBus
+from satchel.bus.kafka.bus import KafkaBus
 from satchel.bus.reading import read_all
 
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from satchel.bus.base import MAX_MESSAGE_BYTES, BusRefusalError, FencedError, OffsetLostError, Partition
-from satchel.bus.kafka import KafkaBus
+from satchel.bus.kafka.bus import KafkaBus
 from satchel.bus.partitioning import partitions_of
 from satchel.bus.reading import read_all
 from satchel.bus.sqlite import SqliteBus

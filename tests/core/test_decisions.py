@@ -73,14 +73,14 @@ def test_draws_are_independent_of_a_simulation_that_uses_the_same_seed():
 
 
 def test_a_forecast_that_is_not_a_number_gives_none(monkeypatch):
-    monkeypatch.setattr("satchel.learning.barrier_policy.BarrierPolicy.scores", lambda *_: np.full((1, 1), np.nan))
+    monkeypatch.setattr("satchel.learning.policies.barrier.rule.BarrierRule.scores", lambda *_: np.full((1, 1), np.nan))
     [decision] = Agent(campaign()).decide(contexts(1))
     assert (decision.action, decision.propensity) == ("none", 1)
 
 
 def test_a_failed_renewal_of_the_prices_gives_none_until_the_next_works(monkeypatch):
     agent = Agent(campaign(), seed=1)
-    monkeypatch.setattr("satchel.learning.barrier.solve_dual", lambda *_: 1 / 0)
+    monkeypatch.setattr("satchel.learning.policies.barrier.solver.solve_dual", lambda *_: 1 / 0)
     with pytest.warns(RuntimeWarning, match="renewing the prices failed"):
         during = agent.decide(contexts(10))
     monkeypatch.undo()

@@ -8,13 +8,14 @@ import pytest
 from benchmarks.operating import pay_per_click, posted_prices
 from satchel import Agent
 from satchel.contract.amounts import from_units
-from satchel.core.holds import expected_holds
-from satchel.core.ledger import Ledger
+from satchel.core.budget.expected_holds import expected_holds
+from satchel.core.budget.ledger import Ledger
 from satchel.core.shard import Shard
-from satchel.learning.mixture import Member, Mixture
-from satchel.learning.policy import CostEvidence, Policy
-from satchel.learning.problem import Problem
-from satchel.learning.situation import Situation
+from satchel.learning.learned_policy import LearnedPolicy, SolvedFor, first_policy
+from satchel.learning.policies.paper.mixture import Member, Mixture
+from satchel.learning.policy import CostEstimates, CostEvidence
+from satchel.learning.problem.context import ContextView
+from satchel.learning.problem.definition import Problem
 from support.campaigns import campaign, contexts
 
 
@@ -33,11 +34,14 @@ def test_expected_holds_foresee_the_dearer_rounds_that_lower_prices_bring():
 
 def test_a_mixture_with_much_to_spare_foresees_dearer_rounds():
     shop = campaign(reserve="expected", budgets={"usd": 600}, learner={"solver": "descent"})
-    shard, means = Shard(shop, 1), np.array([[0.0, 0.0], [0.3, 0.2], [0.9, 0.6]])  # each member's reward and cost
+    shard, means = (
+        Shard(shop, first_policy(shop), 1),
+        np.array([[0.0, 0.0], [0.3, 0.2], [0.9, 0.6]]),
+    )  # each member's reward and cost
     rule = Mixture([Member()] * 3, {}, means, np.zeros(3), np.array([0.0, 1.0, 0.0]), 0.0)
-    shard.adopt(Policy(100, rule, np.array([[0.2]]), actions=["a"]))
-    shard.probabilities([Situation()])
-    assert shard.pace.foreseen == [[pytest.approx(0.6, abs=0.01)]]
+    shard.adopt(LearnedPolicy(rule, CostEstimates(np.array([[0.2]])), SolvedFor(["a"])))
+    shard.probabilities([ContextView()])
+    assert shard.pacer.forecast_costs == [[pytest.approx(0.6, abs=0.01)]]
 
 
 def hold(max_costs, chances, counts, risk):
@@ -46,7 +50,7 @@ def hold(max_costs, chances, counts, risk):
     shop = campaign(actions=actions, reserve="expected")
     ledger = Ledger(shop)
     ledger.unreported = [*map(int, counts), 0]
-    ledger.commit_to(ledger.unreported)
+    ledger.book_decisions(ledger.unreported)
     evidence = CostEvidence(np.multiply(max_costs, chances)[:, None], np.full(len(counts), 1e9))
     return from_units(expected_holds(ledger, Problem(shop), evidence, np.array(counts, float), risk)[0]["usd"])
 

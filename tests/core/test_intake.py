@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 
 from satchel import Context, Outcome
 from satchel.contract.events import MAX_DEPTH, MAX_VALUES
-from satchel.core.intake import BadEventError, Intake
+from satchel.core.events.parsed import BadEventError
+from satchel.core.events.parser import EventParser
 from support.campaigns import campaign
 
-intake = Intake(campaign())
+intake = EventParser(campaign())
 
 
 @pytest.mark.parametrize(

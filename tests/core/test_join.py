@@ -3,7 +3,7 @@
 import pytest
 
 from satchel import Agent
-from satchel.core import join
+from satchel.core.events import early_outcomes
 from support.campaigns import acted, books, campaign, contexts
 
 
@@ -83,7 +83,7 @@ def test_an_outcome_may_come_before_its_decision():
 
 
 def test_an_outcome_is_an_orphan_after_one_window_or_past_the_cap(monkeypatch):
-    monkeypatch.setattr(join, "MAX_WAITING_OUTCOMES", 3)
+    monkeypatch.setattr(early_outcomes, "MAX_WAITING_OUTCOMES", 3)
     agent = Agent(campaign(window=60))
     agent.observe(contexts(5, reward=1), now=0)
     assert agent.status().orphan_outcomes == 2

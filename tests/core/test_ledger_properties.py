@@ -8,10 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from satchel import storage
-from satchel.core.intake import Intake, Report
+from satchel.core.events.parsed import ParsedOutcome
+from satchel.core.events.parser import EventParser
 from satchel.core.shard import Shard, ShardState
 from satchel.core.status import status_of
+from satchel.learning.learned_policy import first_policy
+from satchel.storage.packing import pack, unpack
 from support.campaigns import campaign, contexts
 
 RESOURCES = ("usd", "gpu")
@@ -51,7 +53,12 @@ class Books(RuleBasedStateMachine):
         }
         floats = {resource: float(budget) for resource, budget in self.budgets.items()}
         served = campaign(actions=written, budgets=floats, horizon=horizon, window=WINDOW, missing_cost=missing_cost)
-        self.shard, self.intake, self.tabs, self.earned = Shard(served, seed), Intake(served), [], 0
+        self.shard, self.intake, self.tabs, self.earned = (
+            Shard(served, first_policy(served), seed),
+            EventParser(served),
+            [],
+            0,
+        )
 
     def expected(self, resource):
         spent = reserved = Fraction(0)
@@ -106,7 +113,7 @@ class Books(RuleBasedStateMachine):
 
     @rule()
     def restart(self):
-        self.shard = Shard.restore(storage.unpack(storage.pack(self.shard.state()), ShardState))
+        self.shard = Shard.restore(unpack(pack(self.shard.state()), ShardState))
 
     @invariant()
     def the_books_agree_and_no_budget_is_passed(self):
@@ -134,11 +141,11 @@ def test_one_final_outcome_books_the_same_as_a_report_and_then_a_close(missing_c
     shop = campaign(budgets={"usd": 1e4, "seats": 1e4, "other": 1}, actions=actions, missing_cost=missing_cost)
     results = []
     for final in (True, False):
-        shard = Shard(shop, 1)
-        shard.decide([Intake(shop).context({"id": n, "actions": ["abc"[n % 3]]}) for n in range(6)])
-        shard.join.observe([Report(str(n), 0.5, cost, "first", final) for n, cost in enumerate(costs)], 0)
-        shard.join.observe([Report(str(n), final=True) for n in range(6) if not final], 0)
-        shard.join.observe([Report(str(n), cost={"usd": 0.25, "seats": 2}) for n in range(6)], 0)
+        shard = Shard(shop, first_policy(shop), 1)
+        shard.decide([EventParser(shop).context({"id": n, "actions": ["abc"[n % 3]]}) for n in range(6)])
+        shard.join.observe([ParsedOutcome(str(n), 0.5, cost, "first", final) for n, cost in enumerate(costs)], 0)
+        shard.join.observe([ParsedOutcome(str(n), final=True) for n in range(6) if not final], 0)
+        shard.join.observe([ParsedOutcome(str(n), cost={"usd": 0.25, "seats": 2}) for n in range(6)], 0)
         totals = msgspec.structs.replace(shard.join.totals, outcomes=0)
         results.append((shard.ledger.state(), totals, shard.join.drain()))
     assert results[0] == results[1]

@@ -3,15 +3,16 @@ import json
 import pytest
 
 from satchel import Campaign
-from satchel.core.intake import Intake
+from satchel.core.events.parser import EventParser
 from satchel.core.shard import Shard
+from satchel.learning.learned_policy import first_policy
 from satchel.service import records
 
 
 @pytest.mark.parametrize("action", ["plain", "größe 1", 'say "hi"\\'])
 def test_records_carry_the_decision_whatever_its_action_is_called(action):
     campaign = Campaign.model_validate({"name": "records", "actions": {action: {}}})
-    shard, intake = Shard(campaign, seed=1), Intake(campaign)
+    shard, intake = Shard(campaign, first_policy(campaign), seed=1), EventParser(campaign)
     [choice] = shard.decide([intake.context(b'{"id": "r1"}')])
     shard.join.observe([intake.outcome({"id": "r1", "reward": 1, "final": True})], 0)
     [(key, decision)] = records.decisions([choice], shard.names)

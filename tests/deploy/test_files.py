@@ -15,9 +15,9 @@ import yaml
 
 from satchel import Campaign
 from satchel.cli.main import app
-from satchel.service.metrics import CATALOGUE
+from satchel.service.config.settings import Settings
 from satchel.service.serving import STOP_SECONDS
-from satchel.service.settings import Settings
+from satchel.service.telemetry.metrics import CATALOGUE
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())

@@ -10,8 +10,8 @@ from satchel.bus.base import BusError
 from satchel.bus.reading import read_all
 from satchel.demo import visitors
 from satchel.demo.crowd import Crowd
-from satchel.service.settings import Settings
-from satchel.service.topics import ShardPartitions, ensure_topics, open_bus
+from satchel.service.config.settings import Settings
+from satchel.service.config.topics import ShardPartitions, ensure_topics, open_bus
 from support.processes import satchel
 
 ODD = Campaign.model_validate(

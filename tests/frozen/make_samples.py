@@ -11,11 +11,12 @@ from pathlib import Path
 
 from satchel import Agent, Campaign
 from satchel.bus.sqlite import SqliteBus
-from satchel.service.readings import Readings
-from satchel.service.settings import Settings
-from satchel.service.starting import start_worker
-from satchel.service.topics import ShardPartitions, ensure_topics
-from satchel.service.worker import Assignment
+from satchel.core.events.repeats import earlier_decision
+from satchel.service.config.settings import Settings
+from satchel.service.config.topics import ShardPartitions, ensure_topics
+from satchel.service.runtime.startup import start_worker
+from satchel.service.runtime.worker import Assignment
+from satchel.service.telemetry.state import MetricsState
 
 ROUNDS = {"barrier": 300, "descent": 300, "paper": 1000}
 RENEWING = {"horizon": None, "period": "1s", "reserve": "expected", "budgets": {"usd": 30, "seats": 60}}
@@ -74,14 +75,17 @@ def save_renewing_agent(folder):
 async def fill_bus(folder, policy):
     """It ends as a crash would leave it: a checkpoint, and batches after it."""
     served, bus = campaign("barrier"), await SqliteBus.connect(folder / "bus.sqlite")
-    topics, readings = ShardPartitions(served, 0), Readings(served)
+    topics, readings = ShardPartitions(served, 0), MetricsState(served)
     await ensure_topics(bus, served, 1)
     async with start_worker(bus, Assignment(served, Settings(bus=folder), readings, clock=lambda: 1.0)) as worker:
         for first in (0, 100):
             contexts, outcomes = traffic(first)
             await bus.send(topics.contexts, [(None, json.dumps(event).encode()) for event in contexts[:20]])
             await worker.step(policy if first else None)
-            actions = [worker.shard.recall(str(event["id"])).action for event in contexts[:20]] + ["none"] * 80
+            actions = [
+                earlier_decision(worker.shard.join, worker.shard.names, str(event["id"])).action
+                for event in contexts[:20]
+            ] + ["none"] * 80
             await bus.send(topics.outcomes, [(None, json.dumps(event).encode()) for event in outcomes(actions)])
             await worker.step()
             if not first:

@@ -8,19 +8,20 @@ from pathlib import Path
 
 import pytest
 
-from satchel import Agent, replay, storage
+from satchel import Agent, replay
 from satchel.bus.base import BusRefusalError
 from satchel.bus.reading import read_all
 from satchel.bus.sqlite import SqliteBus
 from satchel.contract.events import HistoryEvent
 from satchel.core.status import status_of
 from satchel.offline.recording import append, journal_items
+from satchel.service.config.topics import ShardPartitions
+from satchel.service.journal.recovery import recover
 from satchel.service.records import parse_history
-from satchel.service.recovery import recover
-from satchel.service.topics import ShardPartitions
+from satchel.storage.envelope import FORMAT_VERSION
 from support.campaigns import campaign
 
-VERSIONS = pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+VERSIONS = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 
 
 def sample(version, name):

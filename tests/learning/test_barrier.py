@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from satchel.learning import barrier
-from satchel.learning.barrier_fitting import best_outcome
-from satchel.learning.barrier_policy import BarrierPolicy
-from satchel.learning.model import Forecast
-from satchel.learning.problem import Problem
+from satchel.learning.models.model import Forecast
+from satchel.learning.policies.barrier import solver
+from satchel.learning.policies.barrier.fitting import best_outcome
+from satchel.learning.policies.barrier.rule import BarrierRule
+from satchel.learning.problem.definition import Problem
 from support.campaigns import campaign
 
 
@@ -42,11 +42,11 @@ class Instance:
 
     def play(self, sharpness, start=0.0):
         starts, stiffness = np.full(self.d, start), np.zeros((self.d, self.d))
-        prices = barrier.solve_dual(
+        prices = solver.solve_dual(
             self.rewards, self.allowed, sharpness, self.costs, self.rates, self.rates, starts, stiffness
         )
         scores = self.rewards - np.tensordot(prices, self.costs, 1)
-        return prices, barrier.distribution(scores, self.allowed, sharpness)[:-1]
+        return prices, solver.distribution(scores, self.allowed, sharpness)[:-1]
 
     def slack(self, distort=lambda sharpness: sharpness):
         """By how much each of (OP)'s two constraints holds."""
@@ -88,7 +88,7 @@ def test_the_regret_estimates_best_policy_is_the_linear_programmes():
         budgets = {f"r{resource}": instance.rate for resource in range(instance.d)}
         actions = {f"a{action}": {"max_cost": dict.fromkeys(budgets, 1)} for action in range(instance.k)}
         problem = Problem(campaign(horizon=1, budgets=budgets, actions=actions))
-        costs = instance.costs[problem.learned_resource, problem.learned_action]
+        costs = instance.costs[problem.costs.learned_resource, problem.costs.learned_action]
         sample = Forecast(instance.rewards, instance.rewards, costs, np.zeros((0, instance.k, instance.n)))
-        best, _ = best_outcome(problem, BarrierPolicy(None, 1, sample, instance.allowed, np.ones(instance.d)), 0.5)
+        best, _ = best_outcome(problem, BarrierRule(None, 1, sample, instance.allowed, np.ones(instance.d)), 0.5)
         assert best[0] == pytest.approx(instance.maximum(instance.rewards, 0), rel=0.005)

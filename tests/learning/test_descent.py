@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from satchel.learning.descent import Pool, solve_op
-from satchel.learning.estimates import Estimates
-from satchel.learning.inputs import fit_inputs
-from satchel.learning.master import Merit
-from satchel.learning.problem import Problem
-from satchel.learning.situation import Situation
+from satchel.learning.features.inputs import fit_inputs
+from satchel.learning.policies.paper.descent import PolicyPool, solve_op
+from satchel.learning.policies.paper.estimates import Estimates
+from satchel.learning.policies.paper.master import PenalisedObjective
+from satchel.learning.problem.context import ContextView
+from satchel.learning.problem.definition import Problem
 from support.campaigns import campaign
 
 OBJECTIVES = {
@@ -56,11 +56,13 @@ class Instance:
                 "values": dict.fromkeys("uv", (0, 1)),
             }
         self.problem = Problem(campaign(learner=learner, objective=OBJECTIVES[kind], **fields))
-        situations = [Situation({"x": x}) for x in range(self.n)]
-        self.pool = Pool(
+        situations = [ContextView({"x": x}) for x in range(self.n)]
+        self.pool = PolicyPool(
             self.problem, Estimates(situations, counts, outcomes), {1: fit_inputs(situations, ["a0"] * self.n)}
         )
-        self.merit = Merit(self.problem, np.full(3, 0.5), np.ones(3), self.problem.rates, self.z, 0)
+        self.merit = PenalisedObjective(
+            self.problem, np.full(3, 0.5), np.ones(3), self.problem.budgets.rates, self.z, 0
+        )
         # The paper's divisor of the regret: Z + 1, or L·‖1‖ in the maximum norm, at the point given to Merit.
         self.divisor = {"budgets": self.z + 1, "max_min": 1, "log": 6, "distance": 1.3 / np.hypot(1, 0.3)}[kind]
 

@@ -4,17 +4,17 @@ import numpy as np
 import orjson
 import pytest
 
-from satchel import storage
-from satchel.learning import training as training_module
-from satchel.learning import vocabulary
-from satchel.learning.features import fit_encoder
-from satchel.learning.head_fitting import Form
+from satchel.learning.features import vocabulary
+from satchel.learning.features.encoder import fit_encoder
+from satchel.learning.learned_policy import LearnedPolicy
 from satchel.learning.learner import Learner
-from satchel.learning.model_fitting import REWARD
-from satchel.learning.policy import Policy
-from satchel.learning.problem import Problem
-from satchel.learning.situation import Situation
-from satchel.learning.training import Example
+from satchel.learning.models.head_fitting import ModelFamily
+from satchel.learning.models.model_fitting import REWARD
+from satchel.learning.problem.context import ContextView
+from satchel.learning.problem.definition import Problem
+from satchel.learning.training import training_set as training_module
+from satchel.learning.training.examples import Example
+from satchel.storage.packing import pack, unpack
 from support.campaigns import campaign
 
 
@@ -45,9 +45,9 @@ class Study:
                     ]
                 )
             if self.learner.due():
-                self.policy = storage.unpack(storage.pack(self.learner.solve()), Policy)
+                self.policy = unpack(pack(self.learner.solve()), LearnedPolicy)
         self.x = self.random.normal(size=(width, 2000))
-        self.forecast = self.policy.rule.model.forecast(self.problem, [Situation(self.features(x)) for x in self.x.T])
+        self.forecast = self.policy.rule.model.forecast(self.problem, [ContextView(self.features(x)) for x in self.x.T])
         self.error = np.abs(self.forecast.rewards - truth(self.x)).mean()
         self.form = self.learner.state.groundwork.contests[REWARD].leader
 
@@ -57,26 +57,26 @@ class Study:
 
 def test_rare_noisy_rewards_get_a_plain_logistic_model():
     study = Study(lambda x: sigmoid(0.5 * x[:3] - 3), rounds=20_000)
-    assert (study.form, study.policy.rule.model.reward.trees) == (Form.LINEAR, None)
+    assert (study.form, study.policy.rule.model.reward.trees) == (ModelFamily.LINEAR, None)
     assert study.error < 0.007
 
 
 def test_a_smooth_curve_gets_the_kernel():
     study = Study(lambda x: sigmoid(3 * np.sin(1.5 * x[:3]) + 1), rounds=6000)
-    assert study.form == Form.KERNEL
+    assert study.form == ModelFamily.KERNEL
     assert study.error < 0.06
 
 
 def test_sharp_rules_get_trees():
     study = Study(lambda x: np.where((x[:3] > 0.3) ^ (np.abs(x[3]) < 0.5), 0.95, 0.05), rounds=8000, width=8)
     study.policy.rule.model.reward.trees = None
-    smooth = study.policy.rule.model.forecast(study.problem, [Situation(study.features(x)) for x in study.x.T])
+    smooth = study.policy.rule.model.forecast(study.problem, [ContextView(study.features(x)) for x in study.x.T])
     assert study.error < 0.6 * np.abs(smooth.rewards - study.truth(study.x)).mean()
 
 
 def test_where_one_action_is_right_the_actions_become_rivals():
     study = Study(lambda x: (x == x.max(axis=0)).astype(float), rounds=3000, actions=8, width=8, step=200)
-    assert study.form == Form.RIVAL
+    assert study.form == ModelFamily.SOFTMAX
     assert (study.forecast.rewards.argmax(axis=0) == study.x.argmax(axis=0)).mean() > 0.85
 
 

@@ -1,10 +1,12 @@
 from itertools import pairwise
 
-from satchel.learning import learner, training
+from satchel.learning import learner
 from satchel.learning.learner import Learner
-from satchel.learning.policy import Policy
-from satchel.learning.problem import Problem
-from satchel.learning.training import Example, TrainingSet
+from satchel.learning.policies.optimum import Optimum
+from satchel.learning.problem.definition import Problem
+from satchel.learning.training import training_set
+from satchel.learning.training.examples import Example
+from satchel.learning.training.training_set import TrainingSet
 from support.campaigns import campaign
 
 
@@ -39,20 +41,20 @@ def test_a_slow_action_holds_back_no_other():
 
 
 def test_the_set_is_bounded_and_a_rare_action_keeps_its_examples(monkeypatch):
-    monkeypatch.setattr(training, "MAX_EXAMPLES", 100)
+    monkeypatch.setattr(training_set, "MAX_EXAMPLES", 100)
     rare, common = admitted(examples(range(10)), examples(range(500), action=1)).by_action
     assert (len(rare), [example.turn for example in common]) == (10, list(range(410, 500)))
 
 
 def test_large_contexts_are_bounded_by_their_bytes(monkeypatch):
-    monkeypatch.setattr(training, "MAX_CONTEXT_BYTES", 40_000)
+    monkeypatch.setattr(training_set, "MAX_CONTEXT_BYTES", 40_000)
     found = admitted(examples(range(500), context=b" " * 1000))
     assert (len(found.by_action[0]), len(found.recent)) == (40, 10)
 
 
 def test_epochs_grow_geometrically_up_to_the_cap(monkeypatch):
     monkeypatch.setattr(learner, "MAX_EPOCH_ROUNDS", 300)
-    monkeypatch.setattr(Learner, "_fit", lambda self, _: Policy(self.state.training.rounds, None, None))
+    monkeypatch.setattr(Learner, "_fit", lambda *_: (None, Optimum()))
     learning, ends = Learner(Problem(campaign())), [0]
     for turn in range(6000):
         learning.absorb(examples([turn]))

@@ -3,10 +3,12 @@ import random
 import pytest
 
 from satchel.contract.amounts import to_units
-from satchel.core.bank import Bank
-from satchel.core.intake import Intake, Report
+from satchel.core.events.parsed import ParsedOutcome
+from satchel.core.events.parser import EventParser
 from satchel.core.shard import Shard
-from satchel.core.tally import tally_of
+from satchel.core.sharding.bank import Bank
+from satchel.core.sharding.report import report_of
+from satchel.learning.learned_policy import first_policy
 from support.campaigns import campaign
 from support.sharded import play
 
@@ -15,25 +17,27 @@ from support.sharded import play
 def test_shards_never_hold_more_than_the_budget_however_late_their_mail(seed):
     draw = random.Random(seed)
     shared = campaign(horizon=300, budgets={"usd": draw.choice([3, 40, 150])})
-    shards = [Shard(shared, seed, number, 4) for number in range(4)]
+    shards = [Shard(shared, first_policy(shared), seed, number, 4) for number in range(4)]
     bank, tallies, grants = Bank.open(shards[0]), [[] for _ in shards], [[] for _ in shards]
     for step in range(600):
         shard = draw.choices(shards, [1, 1, 1, 5])[0]
         shard.advance(step)
         match draw.randrange(5):
             case 0:
-                shard.decide([Intake(shared).context({"id": f"{step}-{n}"}) for n in range(draw.randrange(5))])
+                shard.decide([EventParser(shared).context({"id": f"{step}-{n}"}) for n in range(draw.randrange(5))])
             case 1:
-                shard.join.observe([Report(key, 1, {"usd": draw.random()}, None, True) for key in shard.join.open], 0)
+                shard.join.observe(
+                    [ParsedOutcome(key, 1, {"usd": draw.random()}, None, True) for key in shard.join.open], 0
+                )
             case 2:
-                tallies[shard.number].append(tally_of(shard))
+                tallies[shard.number].append(report_of(shard))
             case 3 if grants[shard.number]:
                 shard.accept(grants[shard.number].pop(0))
             case 4:
-                bank.note(shards[0], tallies[shard.number][:2])
+                bank.note_reports(shards[0], tallies[shard.number][:2])
                 del tallies[shard.number][:2]
-                for number, grant in bank.plan(shards[0]).items():
-                    bank.record(number, grant)
+                for number, grant in bank.plan_grants(shards[0]).items():
+                    bank.record_grant(number, grant)
                     grants[number].append(grant)
         assert sum(shard.ledger.limit["usd"] for shard in shards) <= to_units(shared.budgets["usd"])
         assert all(own.spent["usd"] + own.reserved["usd"] <= own.limit["usd"] for own in (s.ledger for s in shards))

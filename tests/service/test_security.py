@@ -15,11 +15,11 @@ from confluent_kafka import admin
 import satchel as library
 from satchel.bus.base import BusError, BusRefusalError, Partition
 from satchel.bus.reading import read_all
-from satchel.service import http
-from satchel.service.readings import Readings
-from satchel.service.security import REVEALED, Security, SecurityArguments, variable
-from satchel.service.settings import Settings, SettingsError
-from satchel.service.topics import ensure_topics, open_bus
+from satchel.service.config.security import REVEALED, Security, SecurityArguments, variable
+from satchel.service.config.settings import Settings, SettingsError
+from satchel.service.config.topics import ensure_topics, open_bus
+from satchel.service.telemetry import http
+from satchel.service.telemetry.state import MetricsState
 from support.broker import PASSWORD, USER, write_certificates
 from support.processes import eventually, satchel
 
@@ -192,7 +192,7 @@ async def test_serve_takes_every_setting_and_names_a_mistyped_one(campaign):
 @pytest.mark.parametrize("address", [None, "0", ":0"])
 def test_metrics_listen_on_loopback_unless_a_host_is_named(campaign, caplog, monkeypatch, address):
     monkeypatch.setattr(http, "DEFAULT_METRICS", http.DEFAULT_METRICS.replace("9464", "0"))
-    with caplog.at_level(logging.INFO), http.metrics_server(address, Readings(library.Campaign.load(campaign))):
+    with caplog.at_level(logging.INFO), http.metrics_server(address, MetricsState(library.Campaign.load(campaign))):
         assert caplog.records[-1].host == "127.0.0.1"
 
 

@@ -8,8 +8,8 @@ import pytest
 import satchel
 from satchel.bus.reading import read_all
 from satchel.bus.sqlite import SqliteBus
-from satchel.service.metrics import CATALOGUE
-from satchel.service.topics import ShardPartitions, ensure_topics
+from satchel.service.config.topics import ShardPartitions, ensure_topics
+from satchel.service.telemetry.metrics import CATALOGUE
 from support.campaigns import campaign
 
 

@@ -8,7 +8,6 @@ from pathlib import Path
 import jsonschema
 import pytest
 
-from satchel import storage
 from satchel.bus.base import BusError, BusRefusalError
 from satchel.bus.reading import read_all
 from satchel.bus.sqlite import SqliteBus
@@ -16,13 +15,14 @@ from satchel.contract.events import MAX_EVENT_BYTES
 from satchel.core.status import status_of
 from satchel.offline.recording import journal_items
 from satchel.offline.replaying import replay_recording
-from satchel.service import worker as worker_module
-from satchel.service.readings import Readings
-from satchel.service.recovery import recover
-from satchel.service.settings import Settings
-from satchel.service.starting import start_worker
-from satchel.service.topics import ShardPartitions, ensure_topics
-from satchel.service.worker import Assignment
+from satchel.service.config.settings import Settings
+from satchel.service.config.topics import ShardPartitions, ensure_topics
+from satchel.service.journal.recovery import recover
+from satchel.service.runtime import worker as worker_module
+from satchel.service.runtime.startup import start_worker
+from satchel.service.runtime.worker import Assignment
+from satchel.service.telemetry.state import MetricsState
+from satchel.storage.packing import pack
 from support.campaigns import campaign, contexts
 
 SCHEMAS = Path(__file__).parents[2] / "schemas"
@@ -36,7 +36,7 @@ class Rig:
     def worker(self, skip_lost=False, readings=None, **fields):
         served = campaign(**fields)
         settings = Settings.resolve(bus=self.folder / "bus.db", state_dir=self.folder / "state", skip_lost=skip_lost)
-        self.readings = readings or Readings(served)
+        self.readings = readings or MetricsState(served)
         return start_worker(self.bus, Assignment(served, settings, self.readings, clock=lambda: self.now))
 
     async def send(self, topic, events):
@@ -162,12 +162,12 @@ async def busy_run(rig, worker):
 @pytest.mark.parametrize("backlog", [100, 10**6], ids=["from checkpoints", "from batches"])
 async def test_recovery_gives_the_very_same_state(rig, monkeypatch, backlog):
     monkeypatch.setattr(worker_module, "CHECKPOINT_BACKLOG", backlog)
-    monkeypatch.setattr("satchel.service.journal.PART_BYTES", 500)
+    monkeypatch.setattr("satchel.service.journal.entries.PART_BYTES", 500)
     async with rig.worker(window=60, budgets={"usd": 80}) as worker:
         await busy_run(rig, worker)
         recovered = await recover(rig.bus, rig.topics)
         assert status_of(worker.shard).expired_windows > 0
-        assert storage.pack(recovered.shard.state()) == storage.pack(worker.shard.state())
+        assert pack(recovered.shard.state()) == pack(worker.shard.state())
     assert ((await rig.bus.extent(rig.topics.journal)).first > 0) == (backlog == 100)
 
 
@@ -293,7 +293,7 @@ async def test_a_changed_number_of_partitions_is_refused_by_old_shards_and_new(r
         pass
     await rig.bus.transact(lambda db: db.execute("INSERT INTO partitions SELECT NULL, topic, 1, 0, 0 FROM partitions"))
     for shard in (0, 1):
-        job = Assignment(campaign(), Settings.model_construct(), Readings(campaign()), shard, 2)
+        job = Assignment(campaign(), Settings.model_construct(), MetricsState(campaign()), shard, 2)
         with pytest.raises(BusRefusalError, match="started on 1 partitions, and its topics now have 2"):
             async with start_worker(rig.bus, job):
                 pass

@@ -3,9 +3,9 @@
 import pytest
 
 from satchel.bus.sqlite import SqliteWriter, _epoch
-from satchel.core.bank import Bank
-from satchel.service.recovery import Progress
-from satchel.service.watermark import InputWatermark, Watermark
+from satchel.core.sharding.bank import Bank
+from satchel.service.inputs.watermark import InputWatermark, Watermark
+from satchel.service.journal.recovery import ShardProgress
 from support.auditor import AuditError
 from support.simulator import Faulty, simulate
 
@@ -29,13 +29,13 @@ async def test_a_seed_gives_the_same_run_every_time():
 
 
 def commit_without_its_offsets(monkeypatch):
-    note = Progress.note
+    note = ShardProgress.note
 
     def forgetful(progress, batch):
         batch.positions = dict.fromkeys(batch.positions, 0)
         note(progress, batch)
 
-    monkeypatch.setattr(Progress, "note", forgetful)
+    monkeypatch.setattr(ShardProgress, "note", forgetful)
 
 
 def outputs_and_journal_in_two_transactions(monkeypatch):
@@ -82,13 +82,13 @@ def windows_closed_ahead_of_forwarded_outcomes(monkeypatch):
 
 
 def budget_granted_before_it_is_released(monkeypatch):
-    record = Bank.record
+    record = Bank.record_grant
 
     def hasty(bank, number, grant):
         record(bank, number, grant)
-        bank.accounts[number].ceiling = grant.limit
+        bank.allocations[number].ceiling = grant.limit
 
-    monkeypatch.setattr(Bank, "record", hasty)
+    monkeypatch.setattr(Bank, "record_grant", hasty)
 
 
 @pytest.mark.parametrize(

@@ -15,13 +15,13 @@ from satchel.bus.reading import read_all
 from satchel.bus.sqlite import SqliteBus
 from satchel.demo.routing import Routing
 from satchel.learning.learner import Learner
-from satchel.learning.problem import Problem
-from satchel.service.readings import Readings
+from satchel.learning.problem.definition import Problem
+from satchel.service.config.settings import Settings
+from satchel.service.config.topics import ensure_topics
 from satchel.service.records import parse_history
-from satchel.service.settings import Settings
-from satchel.service.starting import start_worker
-from satchel.service.topics import ensure_topics
-from satchel.service.worker import Assignment
+from satchel.service.runtime.startup import start_worker
+from satchel.service.runtime.worker import Assignment
+from satchel.service.telemetry.state import MetricsState
 
 BURST, RATE = 40, 500  # contexts at a time, and a second
 
@@ -40,7 +40,7 @@ async def play(rounds, shards, hot_share, seed):
     """The campaign's status at the end."""
     scenario, named, now = Routing(rounds, seed), ids(rounds, shards, hot_share, seed), 0.0
     campaign, numbers = scenario.campaign("sharded"), {name: number for number, (name, _) in enumerate(named)}
-    learner, readings, policy, pending, read_to = Learner(Problem(campaign)), Readings(campaign), None, [], {}
+    learner, readings, policy, pending, read_to = Learner(Problem(campaign)), MetricsState(campaign), None, [], {}
     actions, tie_breaker = {name: place for place, name in enumerate([*campaign.actions, "none"])}, count()
 
     async def send(role, events):

@@ -20,13 +20,13 @@ from satchel.bus.base import BusError, Partition
 from satchel.bus.reading import read_all
 from satchel.bus.sqlite import SqliteBus
 from satchel.learning.learner import Learner
-from satchel.learning.problem import Problem
-from satchel.service.readings import Readings
+from satchel.learning.problem.definition import Problem
+from satchel.service.config.settings import Settings
+from satchel.service.config.topics import ensure_topics
 from satchel.service.records import parse_history
-from satchel.service.settings import Settings
-from satchel.service.starting import start_worker
-from satchel.service.topics import ensure_topics
-from satchel.service.worker import Assignment
+from satchel.service.runtime.startup import start_worker
+from satchel.service.runtime.worker import Assignment
+from satchel.service.telemetry.state import MetricsState
 from support.auditor import TOPICS, audit, require
 
 WINDOW, PERIOD, STEPS = 30, 60, 12
@@ -70,7 +70,7 @@ class World:
         self.shards = self.draw.choice([1, 1, 2, 3])
         self.risk, self.clock, self.latest_time = self.draw.choice([0.005, 0.02]), 1000.0, 1000.0
         self.workers, self.zombies, self.opened = {}, {}, AsyncExitStack()
-        self.readings = Readings(self.campaign)
+        self.readings = MetricsState(self.campaign)
         self.learner, self.solved, self.offered = Learner(Problem(self.campaign)), None, None
         self.asked, self.read_to, self.pending, self.sent_at = 0, {}, [], {}
 
@@ -231,9 +231,9 @@ async def simulate(seed):
     memory = "/dev/shm" if Path("/dev/shm").is_dir() else None  # where a commit's fsync is free
     with (
         tempfile.TemporaryDirectory(dir=memory) as folder,
-        mock.patch("satchel.service.worker.CHECKPOINT_BACKLOG", random.Random(seed).choice([40, 150])),
+        mock.patch("satchel.service.runtime.worker.CHECKPOINT_BACKLOG", random.Random(seed).choice([40, 150])),
         mock.patch("asyncio.BaseEventLoop.run_in_executor", _at_once),  # handing over to threads took most of the time
-        mock.patch("satchel.service.journal.PART_BYTES", 700),
+        mock.patch("satchel.service.journal.entries.PART_BYTES", 700),
         mock.patch("satchel.learning.learner.MIN_EPOCH_ROUNDS", 8),
     ):
         bus = await SqliteBus.connect(Path(folder, "bus.db"))

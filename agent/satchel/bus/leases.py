@@ -3,21 +3,26 @@
 import sqlite3
 import time
 import uuid
+from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import Protocol, TypeVar
 
 from satchel.bus.base import HEARTBEAT_SECONDS, BusError
-
-if TYPE_CHECKING:
-    from satchel.bus.sqlite import SqliteBus
 
 SESSION_SECONDS = 3.0
 TABLE = """CREATE TABLE members (rank INTEGER PRIMARY KEY AUTOINCREMENT, group_name TEXT NOT NULL,
            name TEXT NOT NULL UNIQUE, renewed REAL NOT NULL, seconds REAL NOT NULL)"""
 
 
+T = TypeVar("T")
+
+
+class Database(Protocol):
+    async def transact(self, work: Callable[[sqlite3.Connection], T], /) -> T: ...
+
+
 class Lease:
-    def __init__(self, bus: "SqliteBus", group: str, partitions: int, seconds: float | None) -> None:
+    def __init__(self, bus: Database, group: str, partitions: int, seconds: float | None) -> None:
         self._bus, self._group, self._partitions = bus, group, partitions
         self._name, self._seconds = uuid.uuid4().hex, seconds or SESSION_SECONDS
         self._joined_at: float | None = time.time()

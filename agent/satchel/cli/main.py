@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from satchel.cli import campaigns, control, letters, logs, replays, reports, running, simulating, streams, traffic
+from satchel.cli.commands import campaigns, control, dead_letters, logs, replay, report, run, simulate, streams, traffic
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -17,20 +17,20 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    running.demo,
+    run.demo,
     campaigns.init,
     campaigns.check,
-    running.run,
+    run.run,
     campaigns.status,
     control.control,
-    reports.report,
+    report.report,
     streams.send,
     streams.tail,
     traffic.traffic,
-    letters.resend,
-    replays.record,
-    replays.replay,
-    simulating.simulate,
+    dead_letters.resend,
+    replay.record,
+    replay.replay,
+    simulate.simulate,
     logs.evaluate,
     logs.export,
 ):
@@ -63,9 +63,9 @@ def main() -> None:
         app()
     except Exception as error:
         from satchel.bus.base import BusError, BusRefusalError
-        from satchel.cli.options import UsageError
-        from satchel.contract.campaign import CampaignError
-        from satchel.service.settings import SettingsError
+        from satchel.cli.common.options import UsageError
+        from satchel.contract.campaign.definition import CampaignError
+        from satchel.service.config.settings import SettingsError
 
         if not isinstance(error, UsageError | CampaignError | SettingsError | BusError | BusRefusalError | OSError):
             raise

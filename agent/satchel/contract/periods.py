@@ -3,9 +3,10 @@
 import re
 from datetime import datetime, timedelta
 from difflib import get_close_matches
+from functools import lru_cache
 from zoneinfo import ZoneInfo, available_timezones
 
-from satchel.contract.problems import shown
+from satchel.contract.errors import shown
 from satchel.contract.times import parse_duration
 
 HOUR, DAY = 3600, 86_400
@@ -84,3 +85,6 @@ class Calendar:
             datetime(year, month + 1, 1) if self._months else _MONDAY + number * timedelta(seconds=self.usual_seconds)
         )
         return local.replace(tzinfo=self._zone).timestamp()
+
+
+calendar_of = lru_cache(maxsize=64)(Calendar)

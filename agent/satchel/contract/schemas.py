@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from satchel.contract.campaign import Campaign
+from satchel.contract.campaign.definition import Campaign
 from satchel.contract.events import Context, Control, DeadLetter, DecisionEvent, HistoryEvent, Outcome
 
 # By topic: the schema's name, its model, and what Satchel does with the topic.

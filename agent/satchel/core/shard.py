@@ -1,40 +1,41 @@
-"""One shard's state machine. `Agent` and the service both drive it, and pass it the time."""
+"""One shard's state machine. `Agent` and the service both drive it, and pass it the time.
 
-import struct
+The shard only wires its parts together, and takes each batch of contexts through them in order:
+
+1. `join` tells which ids are new.
+2. The pacer renews the prices, if they are due.
+3. `holds` and the ledger give the guard, which masks the actions that do not fit.
+4. The chooser draws an action from the policy.
+5. The ledger books its costs and holds, and `join` opens its window.
+"""
+
 from collections.abc import Sequence, Set
-from itertools import count, repeat
 
 import msgspec
 import numpy as np
 
-from satchel.contract.amounts import from_text, from_units
-from satchel.contract.campaign import NO_ACTION, Campaign, CampaignError
+from satchel.contract.amounts import from_units
+from satchel.contract.campaign.definition import NO_ACTION, Campaign, CampaignError
 from satchel.contract.events import Reason
-from satchel.core import pacer
-from satchel.core.decision import Decision
-from satchel.core.grant import Grant
-from satchel.core.guard import Guard, Needs, requirements
-from satchel.core.holds import brought_up_to_date, expected_holds
-from satchel.core.intake import Request
-from satchel.core.join import Join, JoinState
-from satchel.core.ledger import Books, LedgerState
-from satchel.core.mandate import Mandate, Order, calendar_of
-from satchel.core.pacer import Exposure, Pace
-from satchel.core.rounds import Choice
-from satchel.core.sampling import Dice, draw
-from satchel.core.served import Served
-from satchel.learning.arrays import Bools, Floats
-from satchel.learning.policy import Policy, first_policy
-from satchel.learning.problem import Problem
-from satchel.learning.situation import Situation
+from satchel.core.budget.grant import Grant
+from satchel.core.budget.holds import Holds
+from satchel.core.budget.ledger import LedgerState
+from satchel.core.budget.shard_budget import ShardBudget
+from satchel.core.budget.state import BudgetState
+from satchel.core.deciding.chooser import Chooser, Conditions, DecisionCounts
+from satchel.core.deciding.sampling import RandomStream
+from satchel.core.deciding.served import ServedPolicy
+from satchel.core.events.join import Join, JoinState
+from satchel.core.events.parsed import ParsedContext, ParsedControl
+from satchel.core.events.repeats import without_repeats
+from satchel.core.events.rounds import DecisionRecord
+from satchel.core.pacing.pacer import Commitments, PacerState, RunSoFar, renew
+from satchel.learning.arrays import Floats
+from satchel.learning.policy import CostEvidence, Policy
+from satchel.learning.problem.context import ContextView
+from satchel.learning.problem.definition import Problem
 
-MAX_STRETCH = 2048  # rounds computed at once, which bounds the arrays of a huge batch
-
-
-class Counts(msgspec.Struct):
-    repeated_contexts: int = 0
-    idle: int = 0  # rounds while paused or past the horizon, which could earn nothing
-    exploring: int = 0  # rounds whose action was not the most probable
+MAX_ROUNDS_AT_ONCE = 2048  # bounds the arrays of a huge batch
 
 
 class ShardState(msgspec.Struct):
@@ -43,269 +44,31 @@ class ShardState(msgspec.Struct):
     number: int
     shards: int
     now: float
-    counts: Counts
-    mandate: Mandate
+    counts: DecisionCounts
+    budget: BudgetState
     policy: Policy
-    pace: Pace
-    books: list[LedgerState]
+    pacer: PacerState
+    ledgers: list[LedgerState]
     join: JoinState
 
 
 class Shard:
-    def __init__(self, campaign: Campaign, seed: int, number: int = 0, shards: int = 1) -> None:
+    def __init__(self, campaign: Campaign, policy: Policy, seed: int, number: int = 0, shards: int = 1) -> None:
         self.seed, self.number, self.shards = seed % 2**64, number, shards
-        self._dice = Dice(self.seed, number)
-        self._set_up(campaign)
-        self.now, self.counts = 0.0, Counts()
-        self.mandate = Mandate(dict(campaign.budgets), period_end=0.0 if campaign.period else np.inf)
-        self.ledger.limit = self.mandate.opening(campaign, shards)
-        self.pace = Pace.initial(len(self.problem.resources))
-        self._serve(first_policy(self.problem))
+        self.now, self.counts, self.pacer = 0.0, DecisionCounts(), PacerState.initial(len(campaign.limits))
+        self._build(campaign, policy, None)
 
-    def _set_up(self, campaign: Campaign) -> None:
+    def _build(self, campaign: Campaign, policy: Policy, state: ShardState | None) -> None:
+        """Make the parts that depend on the campaign. `state` may come from before an edit."""
         self.campaign, self.names, self.problem = campaign, (*campaign.actions, NO_ACTION), Problem(campaign)
-        if campaign.learner.solver != "barrier":
-            _ = self.problem.oracle  # one that cannot be loaded should stop the start, and not the first solve
-        self.books = Books(campaign)
-        self.ledger, self.join = self.books.current, Join(campaign, self.books)
-        self._needs = [terms.needed for terms in self.ledger.terms[:-1]]
-        self._required: tuple[object, Needs] = (None, [])  # after the room that it is for
-
-    def _serve(self, policy: Policy) -> None:
-        self.policy, self._served = policy, Served(self.campaign, self.problem, policy)
-
-    def _reprice(self) -> None:
-        self.pace = msgspec.structs.replace(self.pace, due_at=self.rounds)
-
-    @property
-    def rounds(self) -> int:
-        return self.join.totals.rounds
-
-    @property
-    def campaign_in_force(self) -> Campaign:
-        return self.campaign.model_copy(update={"budgets": self.mandate.budgets})
-
-    def advance(self, now: float) -> None:
-        """The shard's time never goes back, whatever the clock does."""
-        self.now, mandate = max(self.now, now), self.mandate
-        if self.now >= mandate.period_end and self.campaign.period:
-            calendar = calendar_of(self.campaign.period, self.campaign.time_zone)
-            start, mandate.period_end = calendar.around(self.now)
-            self.books.turn_over(calendar.around(max(start - 0.5, 0))[0], start)
-            mandate.grant, mandate.first_round = None, self.rounds
-            self.ledger.limit = mandate.opening(self.campaign, self.shards)
-            zeros = [0.0] * len(self.pace.used)
-            self.pace = msgspec.structs.replace(self.pace, due_at=self.rounds, used=zeros, burn=zeros, progress=0)
-
-    def adopt(self, policy: Policy) -> None:
-        """One with an action that this shard's campaign lacks must wait until that has been edited too."""
-        if self.campaign.actions.keys() >= set(policy.actions):
-            self._serve(policy)
-            self._reprice()
-
-    def obey(self, order: Order) -> None:
-        """Among several shards, shard 0 does, and its grants pass the order on."""
-        mandate = self.mandate
-        mandate.budgets = mandate.budgets | order.budgets
-        mandate.paused = mandate.paused if order.paused is None else order.paused
-        if self.shards == 1:
-            self.ledger.limit = mandate.limits(self.campaign)
-        self._reprice()
-
-    def accept(self, grant: Grant) -> None:
-        mandate, ledger = self.mandate, self.ledger
-        if grant.whole != mandate.budgets or mandate.grant is None:
-            self._reprice()
-        mandate.serial, mandate.budgets, mandate.paused = grant.serial, grant.whole, grant.paused
-        if grant.period == ledger.start:
-            mandate.grant, reserved = grant, self.reserved()
-            for resource, units in from_text(grant.limit).items():
-                ledger.limit[resource] = max(
-                    units, min(ledger.spent[resource] + reserved[resource], ledger.limit[resource])
-                )
-
-    def edit(self, campaign: Campaign) -> None:
-        """It must come from `contract.edits`. A budget that the edit leaves alone stays as it was last ordered."""
-        if campaign != self.campaign:
-            state, before = self.state(), self.campaign.budgets
-            self._set_up(campaign)
-            self._take(state)
-            changed = {name: amount for name, amount in campaign.budgets.items() if amount != before[name]}
-            self.obey(Order({} if self.number else changed))
-
-    def _holds(self) -> tuple[dict[str, int], Needs]:
-        if self.campaign.reserve == "max":
-            return self.ledger.reserved, self._needs
-        evidence, risk = self._served.cost_evidence(self.pace.foreseen), self.campaign.overshoot_risk
-        if timing := self.join.timing:
-            evidence = brought_up_to_date(evidence, self.problem.max_cost, timing)
-        return expected_holds(self.ledger, self.problem, evidence, self._outstanding(), risk)
-
-    def reserved(self) -> dict[str, int]:
-        return self._holds()[0]
-
-    def expected_cost(self) -> Floats:
-        """Of this period's open rounds, by resource."""
-        return np.asarray(self._outstanding()[self._served.places] @ self.policy.mean_learned_cost)
-
-    def _outstanding(self) -> Floats:
-        """By action: the open rounds with no cost reported yet, or their worth in fresh ones where that is known."""
-        unreported, timing = np.array(self.ledger.unreported[:-1], float), self.join.timing
-        return timing.outstanding(unreported, self.ledger.start) if timing else unreported
-
-    def decide(self, requests: Sequence[Request], known: Set[str] | None = None) -> list[Choice]:
-        """Choose and book an action for each request whose id is new. `known` saves looking the ids up again."""
-        fresh = self._without_repeats(requests, known)
-        self.counts.repeated_contexts += len(requests) - len(fresh)
-        choices: list[Choice] = []
-        while len(choices) < len(fresh):
-            self._renew_prices(len(fresh) - len(choices), len(choices))
-            stretch = self._choose(fresh[len(choices) : len(choices) + self._stretch_length()])
-            self._book(stretch)
-            choices += stretch
-        self._after_booking(choices)
-        return choices
-
-    def redo(self, choices: Sequence[Choice]) -> None:
-        """Book what an earlier `decide` returned, without asking the policy again."""
-        self._book(choices)
-        self._after_booking(choices)
-
-    def probabilities(self, situations: Sequence[Situation]) -> Floats:
-        """The policy's, at today's prices and whatever is left. Nothing is booked."""
-        self._renew_prices(1, 0)
-        return self._served.probabilities(situations, self.problem.allowed(situations), self.pace.steering)
-
-    def _renew_prices(self, arriving: int, booked: int) -> None:
-        """`booked` of the batch's rounds are decided, but not yet noted as traffic."""
-        if self.rounds < self.pace.due_at and self.now < self.pace.stale_at:
-            return
-        outlook = self.mandate.outlook(self.campaign, self.shards, self.rounds - booked, arriving + booked, self.now)
-        spent, held = (np.array(list(map(from_units, book.values()))) for book in (self.ledger.spent, self.reserved()))
-        exposure = Exposure(
-            spent, self._outstanding()[self._served.places], None if self.campaign.reserve == "max" else held
-        )
-        self.pace = pacer.renew(self.pace, self._served.problem, self.policy, exposure, self.join, outlook)
-
-    def _book(self, choices: Sequence[Choice]) -> None:
-        counts = [0] * len(self.names)
-        for choice in choices:
-            counts[choice.action] += 1
-        self.ledger.commit_to(counts)
-        self.join.begin(choices)
-
-    def _after_booking(self, choices: Sequence[Choice]) -> None:
-        if choices and self.campaign.period:
-            self.mandate.traffic.note(
-                calendar_of(self.campaign.period, self.campaign.time_zone), self.now, len(choices)
-            )
-        self.join.apply_early_outcomes(choices)
-
-    def _without_repeats(self, requests: Sequence[Request], known: Set[str] | None) -> Sequence[Request]:
-        ids = [request.id for request in requests]
-        known = self.join.known(ids) if known is None else known
-        if not known and len(set(ids)) == len(ids):
-            return requests
-        first: dict[str, Request] = {}
-        for request in requests:
-            if request.id not in known:
-                first.setdefault(request.id, request)
-        return list(first.values())
-
-    def _stretch_length(self) -> int:
-        """The rounds until the prices are due, the horizon comes, or the open windows could reach their cap."""
-        to_horizon = (self.mandate.last_round(self.campaign) or 0) - self.rounds
-        to_cap = self.campaign.max_open - len(self.join.open)
-        return min(limit for limit in (MAX_STRETCH, self.pace.due_at - self.rounds, to_horizon, to_cap) if limit > 0)
-
-    def _choose(self, requests: Sequence[Request]) -> list[Choice]:
-        """Draw for all the requests at once, and keep the draws made before the budget changed the mask."""
-        guard = self._guard()
-        allowed, reasons = self._mask(requests, guard.fits)
-        probabilities = self._served.probabilities(requests, allowed, self.pace.steering)
-        actions = draw(probabilities, self._dice.uniforms(self.rounds, len(requests)))
-        actions = actions[: guard.valid_rounds(actions)]
-        propensities = probabilities[actions, np.arange(len(actions))]
-        self.counts.exploring += int(np.count_nonzero(propensities < probabilities.max(axis=0)[: len(actions)]))
-        self.counts.idle += len(actions) * (reasons[0] in (Reason.HORIZON_REACHED, Reason.PAUSED))
-        rows = np.ascontiguousarray(probabilities.T, "<f8").view(f"V{8 * len(self.names)}")
-        return list(
-            map(
-                Choice,
-                [request.id for request in requests],
-                count(self.rounds),
-                actions.tolist(),
-                propensities.tolist(),
-                rows.ravel().tolist(),
-                repeat(self.policy.number),
-                reasons,
-                repeat(self.now),
-                [request.body for request in requests],
-            )
-        )
-
-    def _guard(self) -> Guard:
-        (reserved, needs), ledger, room = self._holds(), self.ledger, self.pace.room
-        if self._required[0] is not room or needs is not self._needs:
-            self._required = room, requirements(needs, [room.get(name, {}) for name in self.campaign.actions])
-        left = {name: limit - ledger.spent[name] - reserved[name] for name, limit in ledger.limit.items()}
-        return Guard(left, needs, self._required[1])
-
-    def _mask(self, requests: Sequence[Request], fits: Bools) -> tuple[Bools, list[str]]:
-        """The actions that each request may get, and the reason that its decision will give."""
-        allowed = self.problem.allowed(requests)
-        if (last_round := self.mandate.last_round(self.campaign)) is not None and self.rounds >= last_round:
-            return np.zeros_like(allowed), [Reason.HORIZON_REACHED.value] * len(requests)
-        if self.mandate.paused:
-            return np.zeros_like(allowed), [Reason.PAUSED.value] * len(requests)
-        if len(self.join.open) >= self.campaign.max_open:
-            return np.zeros_like(allowed), [Reason.TOO_MANY_OPEN.value] * len(requests)
-        reasons = [Reason.POLICY.value] * len(requests)
-        allowed &= fits[:, None]
-        for index in np.nonzero(~allowed.any(axis=0))[0].tolist():
-            listed = requests[index].actions
-            wanted_some = listed is None or any(
-                name != NO_ACTION and not self.campaign.actions[name].retired for name in listed
-            )
-            reasons[index] = (Reason.BUDGET_EXHAUSTED if wanted_some else Reason.NO_ACTION_ALLOWED).value
-        if self.campaign.max_age is not None:
-            for index, request in enumerate(requests):
-                if request.time is not None and self.now - request.time > self.campaign.max_age:
-                    allowed[:, index], reasons[index] = False, Reason.EXPIRED.value
-        return allowed, reasons
-
-    def recall(self, round_id: str) -> Decision | None:
-        """The decision that an id already has. Of a closed round, only the chosen action's probability is kept."""
-        reason = Reason.REPEATED.value
-        if (current := self.join.open.get(round_id)) is not None:
-            return msgspec.structs.replace(current.choice.decision(self.names), reason=reason)
-        if (receipt := self.join.receipts.get(round_id)) is None:
-            return None
-        action, packed = self.names[receipt.action], struct.pack("<d", receipt.propensity)
-        return Decision(round_id, action, receipt.propensity, receipt.policy, reason, receipt.time, (action,), packed)
-
-    def state(self) -> ShardState:
-        """Shares the shard's own objects, so pack it before the shard moves on."""
-        return ShardState(
-            self.campaign.model_dump_json(),
-            self.seed,
-            self.number,
-            self.shards,
-            self.now,
-            self.counts,
-            self.mandate,
-            self.policy,
-            self.pace,
-            [ledger.state() for ledger in self.books.every],
-            self.join.state(),
-        )
-
-    def _take(self, state: ShardState) -> None:
-        self.now, self.counts, self.mandate, self.pace = state.now, state.counts, state.mandate, state.pace
-        self._serve(state.policy)
-        for ledger, stored in zip(self.books.every, state.books, strict=True):
-            ledger.restore(stored)
-        self.join.restore(state.join)
+        self._served = ServedPolicy(campaign, self.problem, policy)
+        self._chooser = Chooser(campaign, self.problem.actions, RandomStream(self.seed, self.number))
+        self.budget = ShardBudget(campaign, self.shards)
+        if state:
+            self.budget.restore(state.budget, state.ledgers)
+        self.ledger = self.budget.ledgers.current
+        self.join = Join(campaign, self.budget.ledgers, state.join if state else None)
+        self.holds = Holds(campaign, self.problem, self.ledger, self.join.delays, self._cost_evidence)
 
     @classmethod
     def restore(cls, state: ShardState, trusted: Campaign | None = None) -> "Shard":
@@ -316,6 +79,142 @@ class Shard:
                 f"the stored campaign names the code {', '.join(untrusted)}, which is run only if your own "
                 "campaign names it too; give that campaign, as in Agent.load(path, campaign)"
             )
-        shard = cls(campaign, state.seed, state.number, state.shards)
-        shard._take(state)
+        shard = cls(campaign, state.policy, state.seed, state.number, state.shards)
+        shard.now, shard.counts, shard.pacer = state.now, state.counts, state.pacer
+        shard._build(campaign, state.policy, state)
         return shard
+
+    def state(self) -> ShardState:
+        """It shares the shard's own objects, so pack it before the shard moves on."""
+        return ShardState(
+            campaign=self.campaign.model_dump_json(),
+            seed=self.seed,
+            number=self.number,
+            shards=self.shards,
+            now=self.now,
+            counts=self.counts,
+            budget=self.budget.state,
+            policy=self.policy,
+            pacer=self.pacer,
+            ledgers=[ledger.state() for ledger in self.budget.ledgers.every],
+            join=self.join.state(),
+        )
+
+    @property
+    def rounds(self) -> int:
+        return self.join.totals.rounds
+
+    @property
+    def policy(self) -> Policy:
+        return self._served.policy
+
+    @property
+    def campaign_in_force(self) -> Campaign:
+        """With the budgets as control events have left them."""
+        return self.campaign.model_copy(update={"budgets": self.budget.state.budgets})
+
+    def advance(self, now: float) -> None:
+        """The shard's time never goes back, whatever the clock does."""
+        self.now = max(self.now, now)
+        if self.budget.renew_if_due(self.now, self.rounds):
+            self.pacer = self.pacer.in_a_new_period(self.rounds)
+
+    def adopt(self, policy: Policy) -> None:
+        """A policy with an action that this shard's campaign lacks is ignored, until that campaign is edited too."""
+        if self.campaign.actions.keys() >= set(policy.actions):
+            self._served = ServedPolicy(self.campaign, self.problem, policy)
+            self._reprice()
+
+    def apply_control(self, control: ParsedControl) -> None:
+        self.budget.change(control.budgets, control.paused)
+        self._reprice()
+
+    def accept(self, grant: Grant) -> None:
+        if grant.campaign_budgets != self.budget.state.budgets or self.budget.state.grant is None:
+            self._reprice()
+        self.budget.accept(grant, self.holds.reserved())
+
+    def edit(self, campaign: Campaign) -> None:
+        """`campaign` must come from `edits.edited`. A budget that the edit leaves alone keeps any controlled amount."""
+        if campaign != self.campaign:
+            before = self.campaign.budgets
+            self._build(campaign, self.policy, self.state())
+            changed = {name: amount for name, amount in campaign.budgets.items() if amount != before[name]}
+            self.apply_control(ParsedControl(changed if self.number == 0 else {}))
+
+    def decide(self, contexts: Sequence[ParsedContext], known: Set[str] | None = None) -> list[DecisionRecord]:
+        """Choose and book an action for each context whose id is new. `known` saves looking the ids up again."""
+        fresh = without_repeats(self.join, contexts, known)
+        self.counts.repeated_contexts += len(contexts) - len(fresh)
+        decisions: list[DecisionRecord] = []
+        while (done := len(decisions)) < len(fresh):
+            self._renew_prices_if_due(len(fresh), done)
+            chosen = self._chooser.choose(fresh[done : done + self._rounds_at_once()], self._conditions(), self.counts)
+            self._book(chosen)
+            decisions += chosen
+        self._finish_batch(decisions)
+        return decisions
+
+    def redo(self, decisions: Sequence[DecisionRecord]) -> None:
+        """Book what an earlier `decide` returned, without asking the policy again."""
+        self._book(decisions)
+        self._finish_batch(decisions)
+
+    def probabilities(self, contexts: Sequence[ContextView]) -> Floats:
+        """Shape (actions + 1, rounds): the policy's, at the current prices. Nothing is masked by budget, or booked."""
+        self._renew_prices_if_due(1, 0)
+        return self._served.probabilities(contexts, self.problem.actions.allowed(contexts), self.pacer.duals)
+
+    def expected_cost(self) -> Floats:
+        """Shape (resources,): what this period's open rounds are expected to be billed."""
+        return np.asarray(self.holds.unbilled()[self._served.indices] @ self.policy.costs.mean)
+
+    def _cost_evidence(self) -> CostEvidence:
+        return self._served.cost_evidence(self.pacer.forecast_costs)
+
+    def _reprice(self) -> None:
+        self.pacer = msgspec.structs.replace(self.pacer, due_at=self.rounds)
+
+    def _renew_prices_if_due(self, batch_size: int, booked: int) -> None:
+        """`booked` of the batch's rounds are decided already. The batch counts as traffic only when it is done."""
+        if self.rounds < self.pacer.due_at and self.now < self.pacer.stale_at:
+            return
+        allowance = self.budget.state.allowance(self.campaign, self.shards, self.rounds - booked, batch_size, self.now)
+        spent, held = (
+            np.array([*map(from_units, units.values())]) for units in (self.ledger.spent, self.holds.reserved())
+        )
+        unbilled = self.holds.unbilled()[self._served.indices]
+        commitments = Commitments(spent, unbilled, held if self.campaign.reserve == "expected" else None)
+        totals, closed_outcomes = self.join.totals, self.join.totals.closed_outcomes(self.problem.goal.names)
+        run = RunSoFar(self.rounds, self.join.closed_rounds, closed_outcomes, totals.released_holds, totals.held_rounds)
+        self.pacer = renew(self.pacer, self._served.problem, self.policy, commitments, run, allowance)
+
+    def _rounds_at_once(self) -> int:
+        """The rounds until the prices are due, the horizon comes, or the open windows could reach their cap."""
+        to_renewal = self.pacer.due_at - self.rounds
+        to_horizon = (self.budget.state.last_round(self.campaign) or 0) - self.rounds
+        to_cap = self.campaign.max_open - len(self.join.open)
+        return min(rounds for rounds in (MAX_ROUNDS_AT_ONCE, to_renewal, to_horizon, to_cap) if rounds > 0)
+
+    def _conditions(self) -> Conditions:
+        guard = self.holds.guard(self.pacer.headroom)
+        return Conditions(self.now, self.rounds, self._served, self.pacer.duals, guard, self._halted_by())
+
+    def _halted_by(self) -> Reason | None:
+        last_round = self.budget.state.last_round(self.campaign)
+        if last_round is not None and self.rounds >= last_round:
+            return Reason.HORIZON_REACHED
+        if self.budget.state.paused:
+            return Reason.PAUSED
+        return Reason.TOO_MANY_OPEN if len(self.join.open) >= self.campaign.max_open else None
+
+    def _book(self, decisions: Sequence[DecisionRecord]) -> None:
+        counts = [0] * len(self.names)
+        for decision in decisions:
+            counts[decision.action] += 1
+        self.ledger.book_decisions(counts)
+        self.join.open_rounds(decisions)
+
+    def _finish_batch(self, decisions: Sequence[DecisionRecord]) -> None:
+        self.budget.note_traffic(self.now, len(decisions))
+        self.join.apply_early_outcomes(decisions)

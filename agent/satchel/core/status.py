@@ -9,8 +9,7 @@ from pydantic import BaseModel, ConfigDict
 from satchel.contract.amounts import Units, from_text, from_units
 from satchel.contract.events import Standing
 from satchel.core.shard import Shard
-from satchel.core.tally import Tally, tally_of
-from satchel.learning.mixture import Mixture
+from satchel.core.sharding.report import ShardReport, report_of
 
 
 class Status(BaseModel):
@@ -65,58 +64,62 @@ def _summed(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
     return dict(total)
 
 
-def _amounts(books: Iterable[Units]) -> dict[str, float]:
-    return {resource: from_units(units) for resource, units in _summed(map(from_text, books)).items()}
+def _amounts(by_shard: Iterable[Units]) -> dict[str, float]:
+    return {resource: from_units(units) for resource, units in _summed(map(from_text, by_shard)).items()}
 
 
-def status_of(shard: Shard, tallies: Sequence[Tally] = ()) -> Status:
-    """Of the shards that these tallies come from, or else of `shard` alone."""
-    campaign, goal, policy = shard.campaign, shard.problem.goal, shard.policy
-    tallies = tallies or [tally_of(shard)]
-    rounds, sums = sum(tally.in_horizon for tally in tallies), np.sum([tally.closed_sums for tally in tallies], axis=0)
+def status_of(shard: Shard, reports: Sequence[ShardReport] = ()) -> Status:
+    """The sum over the shards that these reports come from, or else the figures of `shard` alone."""
+    campaign, goal = shard.campaign, shard.problem.goal
+    reports = reports or [report_of(shard)]
+    rounds, sums = (
+        sum(report.scored_rounds for report in reports),
+        np.sum([report.closed_sums for report in reports], axis=0),
+    )
     mean = sums / max(rounds, 1)
     objective = goal.value(mean)
-    weights = np.array([tally.rounds + 1e-9 for tally in tallies])
+    weights = np.array([report.rounds + 1e-9 for report in reports])
     weights /= weights.sum()
-    period, played = max(tally.period for tally in tallies), sum(tally.rounds for tally in tallies)
-    current, budgets = [tally for tally in tallies if tally.period == period], shard.mandate.budgets
+    period, played = max(report.period for report in reports), sum(report.rounds for report in reports)
+    current, budgets = [report for report in reports if report.period == period], shard.budget.state.budgets
     progress = (
-        min(played / campaign.horizon, 1) if campaign.horizon else weights @ [tally.progress for tally in tallies]
+        min(played / campaign.horizon, 1) if campaign.horizon else weights @ [report.progress for report in reports]
     )
-    in_sample = None if policy.best is None else policy.regret.in_sample(rounds, policy.best)
-    optimum = policy.regret.optimum(rounds) or (None, in_sample, None)
+    assessment = shard.policy.assess(rounds)
     ceiling = rounds * goal.highest[0] if goal.is_reward else np.inf
-    low, regret, high = (None if best is None else min(best, ceiling) - rounds * objective for best in optimum)
+    low, regret, high = (
+        None if best is None else min(best, ceiling) - rounds * objective for best in assessment.optimum
+    )
     return Status(
         campaign=campaign.name,
         rounds=played,
         horizon=campaign.horizon,
         period_start=period if campaign.period and shard.now else None,
-        period_end=shard.mandate.period_end if campaign.period and shard.now else None,
-        paused=shard.mandate.paused,
-        changes=policy.changes,
-        policy=max(tally.policy for tally in tallies),
-        reward=sum(tally.reward for tally in tallies),
+        period_end=shard.budget.state.period_end if campaign.period and shard.now else None,
+        paused=shard.budget.state.paused,
+        changes=assessment.changes,
+        policy=max(report.policy for report in reports),
+        reward=sum(report.reward for report in reports),
         regret_estimate=regret or 0.0,
         regret_low=low,
         regret_high=high,
         budgets=budgets,
-        spent=_amounts(tally.spent for tally in current),
-        reserved=_amounts(tally.reserved for tally in current),
+        spent=_amounts(report.spent for report in current),
+        reserved=_amounts(report.reserved for report in current),
         even_pace={name: progress * budget for name, budget in budgets.items()},
-        previous_spent=_amounts(tally.previous_spent for tally in current),
-        total_spent=_amounts(tally.total_spent for tally in tallies),
-        prices=dict(zip(campaign.budgets, weights @ [tally.prices for tally in tallies], strict=False)),
-        burn_ratio=dict(zip(campaign.budgets, weights @ [tally.burn for tally in tallies], strict=False)),
-        overruns=_summed(tally.overruns for tally in tallies),
-        decisions=_summed(tally.decisions for tally in tallies),
-        **_summed(tally.counts for tally in tallies),
+        previous_spent=_amounts(report.previous_spent for report in current),
+        total_spent=_amounts(report.total_spent for report in reports),
+        prices=dict(zip(campaign.budgets, weights @ [report.prices for report in reports], strict=False)),
+        burn_ratio=dict(zip(campaign.budgets, weights @ [report.burn for report in reports], strict=False)),
+        overruns=_summed(report.overruns for report in reports),
+        decisions=_summed(report.decisions for report in reports),
+        **_summed(report.counts for report in reports),
         values={name: sums[goal.names.index(name)] for name in campaign.values},
         objective=objective,
         constraint_slack=goal.slack(mean),
-        constraints_infeasible=policy.infeasible,
-        support_size=sum(weight > 0 for weight in shard.pace.steering.mix),
-        oracle_calls=policy.rule.oracle_calls if isinstance(policy.rule, Mixture) else 0,
+        constraints_infeasible=assessment.infeasible,
+        support_size=sum(weight > 0 for weight in shard.pacer.duals.member_weights),
+        oracle_calls=assessment.oracle_calls,
     )
 
 

@@ -11,7 +11,7 @@ import orjson
 
 from satchel.bus.base import Bus, Message, Partition, Record
 from satchel.bus.reading import open_reader
-from satchel.contract.campaign import Campaign
+from satchel.contract.campaign.definition import Campaign
 from satchel.demo import visitors
 
 Send = Callable[[str, Sequence[Message]], Awaitable[None]]  # to a topic

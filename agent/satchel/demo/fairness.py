@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, logsumexp, softmax
 
-from satchel.contract.campaign import Campaign
+from satchel.contract.campaign.definition import Campaign
 from satchel.core.status import Status
 from satchel.demo.scenario import Figures
 from satchel.learning.arrays import Floats

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linprog
 
-from satchel.contract.campaign import Campaign
+from satchel.contract.campaign.definition import Campaign
 from satchel.core.status import Status
 from satchel.demo.scenario import Figures
 from satchel.learning.arrays import Floats, Ints

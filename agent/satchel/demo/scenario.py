@@ -2,7 +2,7 @@
 
 from typing import Any, Protocol
 
-from satchel.contract.campaign import Campaign
+from satchel.contract.campaign.definition import Campaign
 from satchel.core.status import Status
 
 Figures = list[float]  # the reward, then one for each of the scenario's columns

@@ -10,12 +10,12 @@ import orjson
 
 from satchel.bus.base import Bus, Message
 from satchel.bus.reading import open_reader
-from satchel.contract.campaign import NO_ACTION, Campaign
+from satchel.contract.campaign.definition import NO_ACTION, Campaign
 from satchel.core.status import Status
 from satchel.demo.scenario import Scenario
+from satchel.service.config.settings import Settings
+from satchel.service.config.topics import ShardPartitions, ensure_topics, open_bus
 from satchel.service.serving import Service
-from satchel.service.settings import Settings
-from satchel.service.topics import ShardPartitions, ensure_topics, open_bus
 
 BURST = 40
 # Traffic builds up as a launch's does, in contexts a second.

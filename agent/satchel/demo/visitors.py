@@ -3,7 +3,7 @@
 from random import Random
 from typing import Any
 
-from satchel.contract.campaign import Campaign
+from satchel.contract.campaign.definition import Campaign
 
 SEGMENTS = ("new", "casual", "regular", "loyal")
 

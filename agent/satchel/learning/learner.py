@@ -11,17 +11,20 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from satchel.contract.periods import DAY
-from satchel.learning import change
-from satchel.learning.barrier_fitting import fit_barrier
-from satchel.learning.barrier_policy import BarrierPolicy
-from satchel.learning.mixture import Mixture
-from satchel.learning.mixture_fitting import fit_descent, fit_paper
-from satchel.learning.model_fitting import Groundwork, ModelFit
-from satchel.learning.policy import CostEvidence, Policy
-from satchel.learning.problem import Problem
-from satchel.learning.regret import Regret
-from satchel.learning.training import Example, TrainingSet
-from satchel.learning.trial import Trial
+from satchel.learning.learned_policy import ChangePoint, DecisionRule, LearnedPolicy, SolvedFor
+from satchel.learning.models.model_fitting import ModelFit, PreviousFit
+from satchel.learning.monitoring import change
+from satchel.learning.monitoring.holdout import HoldoutEvaluation
+from satchel.learning.monitoring.regret import Regret
+from satchel.learning.policies.barrier.fitting import fit_barrier
+from satchel.learning.policies.barrier.rule import BarrierRule
+from satchel.learning.policies.optimum import Optimum
+from satchel.learning.policies.paper.fitting import fit_descent, fit_paper
+from satchel.learning.policies.paper.mixture import Mixture
+from satchel.learning.policy import CostEstimates, CostEvidence
+from satchel.learning.problem.definition import Problem
+from satchel.learning.training.examples import Example, mean_costs
+from satchel.learning.training.training_set import TrainingSet
 
 # An epoch is a share of the history before it: a small one at first, while solves are cheap and teach most.
 EARLY_GROWTH = 0.06
@@ -44,8 +47,8 @@ class LearnerState(msgspec.Struct):
     solved_acted: int = 0
     checked_at: int = 0  # the rounds at the last look for a change
     changes: int = 0
-    last: Policy | None = None
-    groundwork: Groundwork = msgspec.field(default_factory=Groundwork)
+    last: LearnedPolicy | None = None
+    groundwork: PreviousFit = msgspec.field(default_factory=PreviousFit)
     marks: list[tuple[float, int]] = []  # times, and the rounds by then, for a period's volume
 
 
@@ -82,12 +85,12 @@ class Learner:
     def __init__(self, problem: Problem, state: LearnerState | None = None) -> None:
         self._problem = problem
         in_order = 0 if problem.learner.solver == "barrier" else MAX_IN_ORDER
-        self.state = state or LearnerState(TrainingSet([[] for _ in range(problem.actions)], in_order))
+        self.state = state or LearnerState(TrainingSet([[] for _ in range(problem.actions.count)], in_order))
         self._widen()
 
     def _widen(self) -> None:
         """Make room for actions that an edit has added. The place after the last action is none's."""
-        training, none = self.state.training, self._problem.actions
+        training, none = self.state.training, self._problem.actions.count
         if (before := len(training.by_action)) == none:
             return
         training.by_action += [[] for _ in range(none - before)]
@@ -98,13 +101,13 @@ class Learner:
             if before in queues:
                 queues[none] = queues.pop(before)
 
-    def resume_from(self, policy: Policy) -> None:
+    def resume_from(self, policy: LearnedPolicy) -> None:
         """Let the epochs go on from a policy that is being served."""
         state, training = self.state, self.state.training
         state.last, state.solved_at, state.checked_at = policy, policy.learned_from, policy.learned_from
-        if state.changes != policy.changes:
-            state.changes, training.changed_at = policy.changes, policy.changed_at
-            training.forget_before(policy.since)
+        if state.changes != policy.change.count:
+            state.changes, training.changed_at = policy.change.count, policy.change.rounds_before
+            training.forget_before(policy.change.first_rounds)
 
     def absorb(self, examples: Sequence[Example]) -> None:
         if len(self.state.training.arrivals) > MAX_ARRIVALS:
@@ -133,13 +136,16 @@ class Learner:
         last, problem = self.state.last, self._problem
         if last is None or last.learned_from != self.state.solved_at:  # a solve has been tried since, and failed
             return False
-        return (last.actions, last.retired) != (problem.action_names, problem.retired) or self._has_new_budgets(last)
+        return (last.actions, last.solved_for.retired) != (
+            problem.actions.names,
+            problem.actions.retired,
+        ) or self._has_new_budgets(last)
 
-    def _has_new_budgets(self, last: Policy) -> bool:
-        return bool(last.budgets) and last.budgets != self._problem.budgets.tolist()
+    def _has_new_budgets(self, last: LearnedPolicy) -> bool:
+        return bool(last.solved_for.budgets) and last.solved_for.budgets != self._problem.budgets.amounts.tolist()
 
     def _admit(self) -> None:
-        training, marks, seconds = self.state.training, self.state.marks, self._problem.period_seconds
+        training, marks, seconds = self.state.training, self.state.marks, self._problem.budgets.period_seconds
         if seconds and training.arrivals:
             span, latest = max(VOLUME_PERIODS * seconds, DAY), max(example.time for example in training.arrivals)
             marks[:] = marks or [(min(example.time for example in training.arrivals), training.rounds)]
@@ -152,24 +158,24 @@ class Learner:
 
     def _expected_problem(self) -> Problem:
         problem, marks = self._problem, self.state.marks
-        if not problem.period_seconds:
+        if not problem.budgets.period_seconds:
             return problem
         (began, before), (ended, after) = (marks[0], marks[-1]) if marks else ((0, 0), (0, 0))
         volume = (
-            (after - before) / (ended - began) * problem.period_seconds
+            (after - before) / (ended - began) * problem.budgets.period_seconds
             if ended > began
             else 2 * self.state.training.rounds
         )
         return problem.expecting(max(volume, 1))
 
-    def _trial(self, since: int) -> Trial | None:
+    def _trial(self, since: int) -> HoldoutEvaluation | None:
         """Of the last model, on the rounds after the first `since`."""
         last, training = self.state.last, self.state.training
-        model = last.rule.model if last and isinstance(last.rule, BarrierPolicy) else None
+        model = last.rule.model if last and isinstance(last.rule, BarrierRule) else None
         unseen = training.unseen[max(len(training.unseen) - (training.rounds - since), 0) :]
-        if not (last and model and unseen and last.actions == self._problem.action_names):
+        if not (last and model and unseen and last.actions == self._problem.actions.names):
             return None
-        return Trial(self._problem, model, unseen)
+        return HoldoutEvaluation(self._problem, model, unseen)
 
     def _check(self) -> bool:
         state = self.state
@@ -177,45 +183,51 @@ class Learner:
         with undisturbed():
             return self._notice_a_change(self._trial(state.solved_at))
 
-    def _notice_a_change(self, trial: Trial | None) -> bool:
+    def _notice_a_change(self, trial: HoldoutEvaluation | None) -> bool:
         state, training = self.state, self.state.training
         if trial is None or state.solved_at - training.changed_at < change.MIN_AGE:
             return False
         if not (since := change.since_a_change(self._problem, trial, training.by_action)):
             return False
         training.forget_all_but(since)
-        state.changes, state.groundwork = state.changes + 1, Groundwork()
+        state.changes, state.groundwork = state.changes + 1, PreviousFit()
         return True
 
-    def solve(self) -> Policy:
+    def solve(self) -> LearnedPolicy:
         state, training, last = self.state, self.state.training, self.state.last
         with undisturbed():
             trial, new_rounds = self._trial(state.solved_at), training.rounds - state.solved_at
             self._notice_a_change(trial)
             state.solved_at, state.solved_acted, training.unseen = training.rounds, training.acted, []
-            policy = self._fit(self._expected_problem())
-            if last:
-                policy.regret = self._regret_after(last, trial, new_rounds)
-        if not np.isfinite(policy.best or 0):
-            state.groundwork = Groundwork()
+            rule, optimum = self._fit(self._expected_problem())
+            regret = self._regret_after(last, trial, new_rounds) if last else Regret()
+        if not np.isfinite(optimum.value or 0):
+            state.groundwork = PreviousFit()
             raise ArithmeticError("the models' forecasts are not finite")
-        policy.infeasible &= policy.learned_from >= MIN_VERDICT_ROUNDS
-        policy.number, policy.costs = (last.number if last else 0) + 1, _cost_evidence(self._problem, training)
-        policy.actions, policy.retired = self._problem.action_names, self._problem.retired
-        policy.budgets = self._problem.budgets.tolist()
-        policy.changes, policy.since, policy.changed_at = state.changes, training.since, training.changed_at
+        optimum.infeasible &= training.rounds >= MIN_VERDICT_ROUNDS
+        problem = self._problem
+        policy = LearnedPolicy(
+            rule=rule,
+            costs=CostEstimates(mean_costs(problem, training.by_action), _cost_evidence(problem, training)),
+            solved_for=SolvedFor(problem.actions.names, problem.actions.retired, problem.budgets.amounts.tolist()),
+            number=(last.number if last else 0) + 1,
+            learned_from=training.rounds,
+            optimum=optimum,
+            regret=regret,
+            change=ChangePoint(state.changes, training.since, training.changed_at),
+        )
         self.resume_from(policy)
         return policy
 
-    def _regret_after(self, last: Policy, trial: Trial | None, new_rounds: int) -> Regret:
+    def _regret_after(self, last: LearnedPolicy, trial: HoldoutEvaluation | None, new_rounds: int) -> Regret:
         regret = last.regret
-        if trial and last.ideal:
-            regret = regret.after(trial, last.ideal, new_rounds, self.state.training.age)
+        if trial and last.optimum.policy:
+            regret = regret.after(trial, last.optimum.policy, new_rounds, self.state.training.age)
         return regret.under_new_budgets() if self._has_new_budgets(last) else regret
 
-    def _fit(self, problem: Problem) -> Policy:
+    def _fit(self, problem: Problem) -> tuple[DecisionRule, Optimum]:
         state, last = self.state, self.state.last
-        is_a_start = last and last.learned_from and last.actions == problem.action_names
+        is_a_start = last and last.learned_from and last.actions == problem.actions.names
         mixture = last.rule if last and is_a_start and isinstance(last.rule, Mixture) else None
         if problem.learner.solver == "paper":
             return fit_paper(problem, state.training, mixture)
@@ -229,5 +241,5 @@ class Learner:
 def _cost_evidence(problem: Problem, training: TrainingSet) -> CostEvidence:
     """A policy that improves finds dearer rounds, so the latest count for more."""
     latest = [examples[-max(len(examples) // 3, 1000) :] for examples in training.by_action]
-    mean = np.maximum(problem.mean_learned_cost(training.by_action), problem.mean_learned_cost(latest))
+    mean = np.maximum(mean_costs(problem, training.by_action), mean_costs(problem, latest))
     return CostEvidence(mean, np.array([len(examples) for examples in latest], float))

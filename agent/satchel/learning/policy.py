@@ -1,69 +1,96 @@
-"""What a solve produces and a shard serves. It is plain data."""
+"""All that the core knows of a policy: one protocol, and the plain data that passes through it.
 
-import logging
+A policy is fitted once an epoch. Between fits, the core's pacer works out what each round may spend, and asks the
+policy for the dual prices that meet those targets. Decisions are then drawn from the policy at those prices.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import msgspec
-import numpy as np
 
-from satchel.learning.arrays import Floats
-from satchel.learning.barrier_policy import BarrierPolicy
-from satchel.learning.mixture import Mixture
-from satchel.learning.model import Forecast
-from satchel.learning.problem import FIRST_COST_SHARE, Problem
-from satchel.learning.regret import Ideal, Regret
-from satchel.learning.situation import Situation
+from satchel.learning.arrays import Bools, Floats
+from satchel.learning.problem.context import ContextView
+from satchel.learning.problem.definition import Problem
+from satchel.learning.problem.goal import FROM_SCRATCH, RunProgress
+
+
+class PacingTargets(NamedTuple):
+    """What the rounds to come should keep to."""
+
+    spending: Floats  # (resources,): the amount spent per round
+    holding: Floats  # (resources,): the amount newly held per round
+    progress: RunProgress = FROM_SCRATCH
+    tolerance: float = 0.0  # the share by which a rate may be missed, since later renewals make up for it
+
+
+class Duals(msgspec.Struct, frozen=True):
+    """The dual variables that make a policy meet its targets. Each kind of policy fills the fields that it uses."""
+
+    prices: list[float]  # by resource: how much of the objective one unit spent must bring
+    hold_prices: list[float]  # by resource: the same for one unit held
+    quantity_weights: list[float] = []  # by quantity: its weight in an action's score
+    constraint_prices: list[float] = []  # by bound of a constraint
+    tangent_points: list[list[float]] = []  # the mean outcomes at which the objective's tangents were needed
+    member_weights: list[float] = []  # by member of a mixture
+
+    @property
+    def is_solved(self) -> bool:
+        return bool(self.quantity_weights or self.member_weights)
+
+    @classmethod
+    def initial(cls, resources: int) -> "Duals":
+        return cls([0.0] * resources, [0.0] * resources)
 
 
 class CostEvidence(msgspec.Struct):
-    """For holds that are to be seldom too small."""
+    """A cautious estimate of each learned cost, for holds that must seldom be too small."""
 
-    mean: Floats  # actions by resources: the higher of the whole training set's and its latest part's
-    rounds: Floats  # by action: those that the mean rests on
-
-
-class Policy(msgspec.Struct):
-    learned_from: int  # rounds
-    rule: BarrierPolicy | Mixture
-    mean_learned_cost: Floats  # actions by resources: what an open round is expected to cost
-    best: float | None = None  # the objective of the best policy within the budgets and constraints
-    infeasible: bool = False  # whether that policy, too, misses a constraint
-    number: int = 0  # of the policies learned so far
-    actions: list[str] = []  # in its own order: the campaign may have gained more since
-    retired: list[int] = []
-    budgets: list[float] = []  # that it was solved for
-    costs: CostEvidence | None = None
-    ideal: Ideal | None = None
-    regret: Regret = Regret()
-    # Of the world's changes, as in the training set, so that a new learner forgets the same rounds:
-    changes: int = 0
-    since: dict[int, int] = {}
-    changed_at: int = 0
+    mean: Floats  # (actions, resources)
+    rounds: Floats  # (actions,): how many rounds the mean rests on
 
 
-def first_policy(problem: Problem) -> Policy:
-    """Before any outcome: every action looks alike in what it yields, so the prices already favour the cheap ones."""
-    guessed_cost, goal = FIRST_COST_SHARE * problem.max_cost, problem.goal
-    if problem.learner.solver == "paper":
-        return Policy(0, Mixture.uniform(problem), guessed_cost, actions=problem.action_names)
-    span = problem.max_reward - problem.min_reward
-    rewards = np.full((problem.actions, 1), max(problem.max_reward, span) / 2)
-    middles = np.where(goal.capped, 0, (goal.lowest + goal.highest) / 2)[1 + len(problem.resources) :]
-    values = middles[:, None, None] * np.ones_like(rewards)
-    sample = Forecast(rewards, np.zeros_like(rewards), FIRST_COST_SHARE * problem.learned_max[:, None], values)
-    if not goal.is_reward:
-        span = float(np.abs(goal.tangents(goal.highest / 2).slopes).mean(axis=0) @ goal.sizes) or 1
-        sample.bonus += span  # whatever the objective, only acting can teach anything
-    allowed, free = problem.allowed([Situation()]), np.zeros(len(problem.resources))
-    rule = BarrierPolicy(None, 10 * problem.actions / span, sample, allowed, free)
-    return Policy(0, rule, guessed_cost, actions=problem.action_names, retired=problem.retired)
+class CostEstimates(msgspec.Struct):
+    """What a round will be billed, for the costs that have a max_cost."""
+
+    mean: Floats  # (actions, resources)
+    cautious: CostEvidence | None = None  # None before the first solve
 
 
-def log_findings(last: Policy, policy: Policy) -> None:
-    """Says when the world has changed, and when the estimates begin or cease to call the constraints infeasible."""
-    log, extra = logging.getLogger("satchel"), {"rounds": policy.learned_from}
-    if policy.changes > last.changes:
-        log.info("outcomes have changed, so older rounds are forgotten", extra=extra)
-    if policy.infeasible and not last.infeasible:
-        log.warning("the constraints cannot all be met, so they will be missed by as little as possible", extra=extra)
-    elif last.infeasible and not policy.infeasible:
-        log.info("the constraints can be met", extra=extra)
+class Assessment(NamedTuple):
+    """What a policy can say for the campaign's status."""
+
+    # The best policy's total objective over the rounds in question: a lower bound, an estimate and an upper bound.
+    optimum: tuple[float | None, float | None, float | None]
+    infeasible: bool  # whether even the best policy misses a constraint
+    changes: int  # how often the learner has found that the world changed
+    oracle_calls: int
+
+
+class Policy(Protocol):
+    """In each call, `problem` has exactly the policy's own `actions`."""
+
+    @property
+    def number(self) -> int:
+        """How many policies have been learned, up to and with this one."""
+
+    @property
+    def actions(self) -> list[str]:
+        """The actions that it was fitted for. An edit may have given the campaign more since."""
+
+    @property
+    def costs(self) -> CostEstimates: ...
+
+    def prepare(self, problem: Problem) -> None:
+        """Load what serving needs, or raise CampaignError."""
+
+    def solve_duals(self, problem: Problem, targets: PacingTargets, last: Duals) -> Duals:
+        """The duals that meet the targets. The search starts from `last`."""
+
+    def probabilities(self, problem: Problem, contexts: Sequence[ContextView], allowed: Bools, duals: Duals) -> Floats:
+        """Shape (actions + 1, rounds), with none last. `allowed` has the shape (actions, rounds)."""
+
+    def costs_under(self, problem: Problem, duals: Duals) -> Floats:
+        """Shape (actions, resources): the mean learned cost of the rounds that each action gets at these duals."""
+
+    def assess(self, rounds: int) -> Assessment: ...

@@ -6,12 +6,13 @@ from itertools import islice
 import orjson
 
 from satchel.agent import Agent, warm_agent
-from satchel.contract.campaign import NO_ACTION, Campaign, CampaignError
-from satchel.contract.problems import unknown
-from satchel.core.intake import Intake
+from satchel.contract.campaign.definition import NO_ACTION, Campaign, CampaignError
+from satchel.contract.errors import unknown
+from satchel.core.events.parser import EventParser
 from satchel.learning.learner import Learner
-from satchel.learning.problem import FIRST_COST_SHARE, Problem
-from satchel.learning.training import IMPORTED, Example
+from satchel.learning.problem.costs import FIRST_COST_SHARE
+from satchel.learning.problem.definition import Problem
+from satchel.learning.training.examples import IMPORTED, Example
 from satchel.offline.logs.logged import Logged
 from satchel.offline.logs.reading import Log, SkippedError
 from satchel.offline.tables.files import FileError
@@ -24,7 +25,7 @@ class _Examples:
 
     def __init__(self, campaign: Campaign, is_history: bool) -> None:
         self._is_history = is_history
-        self._campaign, self._intake, self._names = campaign, Intake(campaign), [*campaign.actions, NO_ACTION]
+        self._campaign, self._intake, self._names = campaign, EventParser(campaign), [*campaign.actions, NO_ACTION]
         self._actions, self._resources = _spellings(self._names), _spellings(list(campaign.limits))
         self.latest: Example | None = None
         self.guessed: set[str] = set()  # resources

@@ -7,14 +7,16 @@ import os
 from collections.abc import AsyncGenerator, Iterable, Iterator, Sequence
 from contextlib import aclosing
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO, cast
 
-from satchel import storage
 from satchel.bus.base import Bus, Partition
-from satchel.service import journal
-from satchel.service.batch import Batch
+from satchel.core.batch import Batch
+from satchel.service.journal import entries
+from satchel.storage.envelope import LENGTH_BYTES, StorageError, framed
+from satchel.storage.items import Checkpoint
+from satchel.storage.packing import unpack
 
-Item = journal.Checkpoint | Batch
+Item = Checkpoint | Batch
 
 
 class RecordingError(ValueError):
@@ -27,7 +29,7 @@ async def journal_items(bus: Bus, partitions: Sequence[Partition], follow: bool)
     starts = {partition: extent.first for partition, extent in extents.items()}
     ends = None if follow else {partition: extent.end for partition, extent in extents.items()}
     started = set[Partition]()
-    async with aclosing(journal.items(bus, starts, ends)) as items:
+    async with aclosing(entries.items(bus, starts, ends)) as items:
         async for partition, label, packed in items:
             if (label.kind == "batch") == (partition in started):
                 started.add(partition)
@@ -35,23 +37,22 @@ async def journal_items(bus: Bus, partitions: Sequence[Partition], follow: bool)
 
 
 def append(file: BinaryIO, packed: bytes) -> None:
-    file.write(storage.framed(packed))
+    file.write(framed(packed))
     file.flush()
 
 
 def file_items(path: str | os.PathLike[str]) -> Iterator[bytes]:
     with Path(path).open("rb") as file:
         size = os.fstat(file.fileno()).st_size
-        while head := file.read(storage.LENGTH_BYTES):
+        while head := file.read(LENGTH_BYTES):
             if (length := int.from_bytes(head)) > size - file.tell():
                 raise RecordingError(f"{path} is cut short, or is not a recording; `satchel record` writes one")
             yield file.read(length)
 
 
 def unpacked(items: Iterable[bytes], source: object) -> Iterator[Item]:
-    kind: Any = Item
     for packed in items:
         try:
-            yield storage.unpack(packed, kind)
-        except storage.StorageError as error:
+            yield cast(Item, unpack(packed, Checkpoint, Batch))
+        except StorageError as error:
             raise RecordingError(f"{source} cannot be replayed: {error}") from None

@@ -10,21 +10,21 @@ from typing import Any, NamedTuple, TypeVar
 import msgspec
 import orjson
 
-from satchel import storage
 from satchel.agent import Agent
-from satchel.contract.campaign import NO_ACTION, Campaign
-from satchel.contract.edits import with_retired
+from satchel.contract.campaign.definition import NO_ACTION, Campaign
+from satchel.contract.campaign.edits import with_retired
 from satchel.contract.events import Reason
 from satchel.contract.text import json_lines
-from satchel.core.decision import Decision
-from satchel.core.intake import BadEventError, Intake, Report, Request
-from satchel.core.mandate import Order
-from satchel.core.rounds import Choice
+from satchel.core.events.decision import Decision
+from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedControl, ParsedOutcome
+from satchel.core.events.parser import EventParser
+from satchel.core.events.rounds import DecisionRecord
 from satchel.core.shard import Shard, ShardState
+from satchel.core.sharding.report import report_of
 from satchel.core.status import Status, status_of
-from satchel.core.tally import tally_of
 from satchel.offline.recording import RecordingError, file_items, unpacked
-from satchel.service.journal import Checkpoint
+from satchel.storage.items import Checkpoint
+from satchel.storage.packing import pack, unpack
 
 PLAIN_BATCH = 20
 _PLAIN_INSTEAD = "replay the plain contexts and outcomes instead"
@@ -91,18 +91,20 @@ def replay_recording(campaign: Campaign, items: Callable[[], Iterable[bytes]], s
         if item.shard not in pairs:
             raise RecordingError(f"{source} cannot be replayed: it does not begin with a checkpoint")
         recorded, replayed = pairs[item.shard]
-        item.open(recorded)
-        item.open(replayed)
-        intake = Intake(recorded.campaign)
-        requests = [intake.context(choice.context) for choice in item.choices]
+        item.begin(recorded)
+        item.begin(replayed)
+        intake = EventParser(recorded.campaign)
+        requests = [intake.context(choice.context) for choice in item.decisions]
         for request, time in zip(requests, item.context_times, strict=True):
             request.time = time
-        again = msgspec.structs.replace(item, reports=[report for report in item.reports if report.id not in diverged])
+        again = msgspec.structs.replace(
+            item, outcomes=[report for report in item.outcomes if report.id not in diverged]
+        )
         again.run(replayed, requests)
         replayed.join.drain()
         item.redo(recorded)
-        was = {choice.id: choice for choice in item.choices}
-        for choice in again.choices:
+        was = {choice.id: choice for choice in item.decisions}
+        for choice in again.decisions:
             before, now = was[choice.id].decision(recorded.names), choice.decision(replayed.names)
             decisions.append(now)
             if before != now and first_difference is None:
@@ -114,7 +116,7 @@ def replay_recording(campaign: Campaign, items: Callable[[], Iterable[bytes]], s
     if not pairs:
         raise RecordingError(f"{source} holds no run to replay")
     recorded_status, status = (
-        status_of(shards[0], list(map(tally_of, shards)))
+        status_of(shards[0], list(map(report_of, shards)))
         for shards in zip(*(pairs[n] for n in sorted(pairs)), strict=True)
     )
     return Replay(status, decisions, first_difference, dict(changes), recorded_status)
@@ -140,7 +142,7 @@ def _is_as_recorded(campaign: Campaign, items: Iterable[bytes], source: object) 
 def _two_shards(campaign: Campaign, checkpoint: Checkpoint, is_as_recorded: bool) -> tuple[Shard, Shard]:
     """One as it was recorded, and one under the campaign that is given."""
     state = checkpoint.shard
-    recorded = Shard.restore(storage.unpack(storage.pack(state), ShardState), campaign)
+    recorded = Shard.restore(unpack(pack(state), ShardState), campaign)
     if is_as_recorded:
         return recorded, Shard.restore(state, campaign)
     was = recorded.campaign
@@ -157,17 +159,17 @@ def _two_shards(campaign: Campaign, checkpoint: Checkpoint, is_as_recorded: bool
         )
     replayed = Shard.restore(msgspec.structs.replace(state, campaign=campaign.model_dump_json()), campaign)
     if budgets := {name: amount for name, amount in campaign.budgets.items() if amount != was.budgets.get(name)}:
-        replayed.obey(Order(budgets))
+        replayed.apply_control(ParsedControl(budgets))
     return recorded, replayed
 
 
-def _settle_as_expected(shard: Shard, choice: Choice) -> None:
+def _settle_as_expected(shard: Shard, choice: DecisionRecord) -> None:
     """Nobody saw what another action would have brought, so it closes at its mean cost and the default reward."""
     if choice.id in shard.join.open:
-        own = shard.policy.mean_learned_cost[shard.policy.actions.index(shard.names[choice.action])]
+        own = shard.policy.costs.mean[shard.policy.actions.index(shard.names[choice.action])]
         means = zip(shard.problem.resources, own.tolist(), strict=True)
         shard.join.observe(
-            [Report(choice.id, None, {name: mean for name, mean in means if mean}, None, True)], shard.now
+            [ParsedOutcome(choice.id, None, {name: mean for name, mean in means if mean}, None, True)], shard.now
         )
 
 
@@ -191,7 +193,7 @@ def _replay_plain(
     delay: int,
 ) -> Replay:
     """Time is the contexts' own, and each round's outcomes follow it by `delay` rounds, so no clock has a say."""
-    agent, intake = Agent(campaign, seed), Intake(campaign)
+    agent, intake = Agent(campaign, seed), EventParser(campaign)
     result = Replay(agent.status(), [])
 
     def valid(events: Iterator[tuple[str, object]], check: Callable[[object], T]) -> Iterator[tuple[str, object, T]]:
@@ -201,7 +203,7 @@ def _replay_plain(
             except BadEventError as error:
                 result.refused.append(f"{place}: {error}")
 
-    def timed(event: object) -> Request:
+    def timed(event: object) -> ParsedContext:
         request = intake.context(event.value if isinstance(event, Stamped) else event)
         if request.time is None and campaign.period:
             if not isinstance(event, Stamped):

@@ -10,9 +10,9 @@ import orjson
 
 from satchel.bus.base import MAX_MESSAGE_BYTES, Message
 from satchel.contract.events import Standing
-from satchel.core.intake import Source
-from satchel.core.rounds import Choice, ClosedRound
-from satchel.learning.training import Example
+from satchel.core.events.parsed import RecordSource
+from satchel.core.events.rounds import ClosedRound, DecisionRecord
+from satchel.learning.training.examples import Example
 
 HISTORY_VERSION = 1
 TRUNCATED_BYTES = 64 * 1024
@@ -49,7 +49,7 @@ class _HistoryEvent(msgspec.Struct, gc=False):
 _encode = msgspec.json.Encoder().encode
 
 
-def _decision_events(choices: Iterable[Choice], names: tuple[str, ...]) -> list[_DecisionEvent]:
+def _decision_events(choices: Iterable[DecisionRecord], names: tuple[str, ...]) -> list[_DecisionEvent]:
     unpack, by_name = struct.Struct(f"<{len(names)}d").unpack, _by_name(names)
     return [
         _DecisionEvent(
@@ -69,14 +69,14 @@ def _by_name(names: tuple[str, ...]) -> Callable[..., object]:
         return lambda *numbers: dict(zip(names, numbers, strict=True))
 
 
-def decisions(choices: Iterable[Choice], names: tuple[str, ...]) -> list[Message]:
+def decisions(choices: Iterable[DecisionRecord], names: tuple[str, ...]) -> list[Message]:
     return [(event.id.encode(), _encode(event)) for event in _decision_events(choices, names)]
 
 
 def histories(closed: Sequence[ClosedRound], shard: int, names: tuple[str, ...]) -> list[Message]:
     messages: list[Message] = []
-    for done, decided in zip(closed, _decision_events([done.choice for done in closed], names), strict=True):
-        choice, outcome = done.choice, _OutcomeSum(done.reward, done.cost, done.closed_by, done.values or None)
+    for done, decided in zip(closed, _decision_events([done.decision for done in closed], names), strict=True):
+        choice, outcome = done.decision, _OutcomeSum(done.reward, done.cost, done.closed_by, done.values or None)
         context = msgspec.Raw(choice.context)
         event = _HistoryEvent(HISTORY_VERSION, choice.id, shard, choice.number, done.turn, context, decided, outcome)
         messages.append((choice.id.encode(), _encode(event)))
@@ -88,7 +88,7 @@ def with_standing(event: Message, standing: Standing) -> Message:
     return key, b'%s,"standing":%s}' % ((value or b"")[:-1], standing.model_dump_json().encode())
 
 
-def dead_letter(topic: str, source: Source, cause: str, now: float) -> Message:
+def dead_letter(topic: str, source: RecordSource, cause: str, now: float) -> Message:
     def encoded(value: bytes | None, truncated: bool) -> bytes:
         try:
             carried = {"value": None if value is None else value.decode()}

@@ -10,15 +10,15 @@ from typing import Unpack
 
 from satchel.bus.base import Bus, BusError, OffsetLostError, Partition
 from satchel.bus.reading import open_reader
-from satchel.contract.campaign import Campaign
-from satchel.learning import trees
-from satchel.service.crew import Crew
-from satchel.service.http import metrics_server
-from satchel.service.readings import Readings
-from satchel.service.security import SecurityArguments
-from satchel.service.settings import Settings
-from satchel.service.topics import ShardPartitions, ensure_topics, open_bus
-from satchel.service.worker import Assignment
+from satchel.contract.campaign.definition import Campaign
+from satchel.learning.models import trees
+from satchel.service.config.security import SecurityArguments
+from satchel.service.config.settings import Settings
+from satchel.service.config.topics import ShardPartitions, ensure_topics, open_bus
+from satchel.service.runtime.pool import WorkerPool
+from satchel.service.runtime.worker import Assignment
+from satchel.service.telemetry.http import metrics_server
+from satchel.service.telemetry.state import MetricsState
 
 log = logging.getLogger("satchel")
 
@@ -72,7 +72,7 @@ async def _check_readable(bus: Bus, partition: Partition) -> None:
 
 class Service:
     def __init__(self, campaign: Campaign, settings: Settings) -> None:
-        self.readings = Readings(campaign)
+        self.readings = MetricsState(campaign)
         self._job = Assignment(campaign, settings, self.readings)
         self._stop = asyncio.Event()
         self._admitted = False
@@ -119,7 +119,7 @@ class Service:
                 await _check_readable(bus, first.history)  # only the learner reads it, and it retries in silence
             membership = await bus.join(first.group, first.contexts.topic, settings.session_timeout)
             try:
-                await Crew(bus, membership, job, self._forget_trouble).run(self._stop)
+                await WorkerPool(bus, membership, job, self._forget_trouble).run(self._stop)
             finally:
                 await membership.close()
 

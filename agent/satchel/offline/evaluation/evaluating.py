@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from satchel.contract.campaign import NO_ACTION, Campaign
+from satchel.contract.campaign.definition import NO_ACTION, Campaign
 from satchel.learning.arrays import Floats
 from satchel.offline.evaluation.estimators import Stretch, Sums
 from satchel.offline.evaluation.overview import CrossFitted, Overview

@@ -7,13 +7,14 @@ import msgspec
 import numpy as np
 import orjson
 
-from satchel.contract.campaign import MAX_ACTIONS, MAX_RESOURCES, NO_ACTION, Campaign
+from satchel.contract.campaign.definition import MAX_ACTIONS, MAX_RESOURCES, NO_ACTION, Campaign
 from satchel.learning.arrays import Floats
 from satchel.learning.learner import undisturbed
-from satchel.learning.model import Model
-from satchel.learning.model_fitting import Groundwork, ModelFit
-from satchel.learning.problem import Problem
-from satchel.learning.training import Example, TrainingSet
+from satchel.learning.models.model import Model
+from satchel.learning.models.model_fitting import ModelFit, PreviousFit
+from satchel.learning.problem.definition import Problem
+from satchel.learning.training.examples import Example
+from satchel.learning.training.training_set import TrainingSet
 from satchel.offline.logs.logged import Logged
 from satchel.offline.tables.files import FileError
 
@@ -75,28 +76,28 @@ class CrossFitted:
         }
         self._problem = problem = Problem(Campaign.model_validate(fields))
         # A log's names need not suit a campaign.
-        problem.action_names, problem.resources = overview.actions, overview.resources
+        problem.actions.names, problem.resources = overview.actions, overview.resources
         self._models = [self._fit(sample) for sample in reversed(overview._samples)]
 
     def _fit(self, sample: list[tuple[bytes, Logged]]) -> Model | None:
         if not sample:
             return None
-        by_name: dict[str, list[Example]] = {name: [] for name in self._problem.action_names}
+        by_name: dict[str, list[Example]] = {name: [] for name in self._problem.actions.names}
         for context, logged in sample:
             by_name[logged.action].append(Example(0, 0, 0, 0, logged.propensity, context, logged.reward, logged.cost))
         training = TrainingSet(list(by_name.values()), rounds=len(sample), acted=len(sample))
         with undisturbed():
-            model = ModelFit(self._problem, training, Groundwork()).model
+            model = ModelFit(self._problem, training, PreviousFit()).model
         model.reward = msgspec.structs.replace(model.reward, weights=model.reward.weights[:, :1].copy())  # no draws
         return model
 
     def forecast(self, first: int, rounds: Sequence[Logged]) -> Floats:
         """Quantities by actions by rounds, for rounds that begin at this position in the log."""
         folds = np.array([fold_of(position) for position in range(first, first + len(rounds))])
-        forecasts = np.zeros((1 + len(self._problem.resources), self._problem.actions, len(rounds)))
+        forecasts = np.zeros((1 + len(self._problem.resources), self._problem.actions.count, len(rounds)))
         for fold, model in enumerate(self._models):
             if model and len(own := np.flatnonzero(folds == fold)):
-                situations = [rounds[place] for place in own.tolist()]
+                contexts = [rounds[place] for place in own.tolist()]
                 with np.errstate(invalid="ignore"):  # some BLAS kernels raise it for no reason
-                    forecasts[:, :, own] = model.forecast(self._problem, situations).outcomes(self._problem)
+                    forecasts[:, :, own] = model.forecast(self._problem, contexts).outcomes(self._problem)
         return forecasts

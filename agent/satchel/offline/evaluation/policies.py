@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from satchel.agent import load_shard
-from satchel.contract.campaign import NO_ACTION, Campaign
-from satchel.contract.problems import unknown
+from satchel.contract.campaign.definition import NO_ACTION, Campaign
+from satchel.contract.errors import unknown
 from satchel.learning.arrays import Bools, Floats
 from satchel.offline.evaluation.overview import Overview
 from satchel.offline.logs.logged import Logged

@@ -5,10 +5,10 @@ from typing import Any
 
 import msgspec
 
-from satchel.learning.situation import Situation
+from satchel.learning.problem.context import ContextView
 
 
-class Logged(Situation, kw_only=True, gc=False):
+class Logged(ContextView, kw_only=True, gc=False):
     line: int
     action: str
     propensity: float

@@ -7,12 +7,12 @@ from itertools import islice
 import msgspec
 import orjson
 
-from satchel import storage
 from satchel.offline.logs import dsjson, json_lines, vw_text
 from satchel.offline.logs.logged import Logged, Unread
 from satchel.offline.logs.tabular import Columns, TabularLog
 from satchel.offline.tables.files import FileError, Source
 from satchel.offline.tables.table import is_binary
+from satchel.storage.envelope import is_own
 
 MAX_SHOWN = 20
 MAX_DEPTH = 30
@@ -51,7 +51,7 @@ class Log:
     def __init__(self, source: Source, columns: Columns, faults: Faults) -> None:
         self.source, self._columns, self.faults = source, columns, faults
         self._was_read = False
-        if storage.is_own(start := source.head()):
+        if is_own(start := source.head()):
             raise FileError(f"{source}: is a recording or a saved agent, and no log; `satchel export` writes a log")
         head = [] if is_binary(start) else list(islice(filter(str.strip, source.lines()), 50))
         self._read: Callable[[], Iterator[Logged | Unread]]

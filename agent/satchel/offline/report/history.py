@@ -7,7 +7,7 @@ import msgspec
 
 from satchel.bus.base import Bus, Partition
 from satchel.bus.reading import read_ranges
-from satchel.contract.campaign import Campaign
+from satchel.contract.campaign.definition import Campaign
 from satchel.contract.events import Standing
 from satchel.offline.report.timeline import Timeline
 

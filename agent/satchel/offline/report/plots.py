@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from satchel.contract.campaign import NO_ACTION
+from satchel.contract.campaign.definition import NO_ACTION
 from satchel.offline.report.page import COLOURS, GREY, Page, number
 from satchel.offline.report.timeline import Timeline
 

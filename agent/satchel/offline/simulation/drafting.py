@@ -5,7 +5,7 @@ import math
 import re
 from contextlib import suppress
 
-from satchel.contract.campaign import MAX_ACTIONS, NO_ACTION
+from satchel.contract.campaign.definition import MAX_ACTIONS, NO_ACTION
 from satchel.offline.simulation.outcomes import open_table
 from satchel.offline.tables.files import FileError, Source
 from satchel.offline.tables.table import Table, key

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from satchel.contract.campaign import Campaign
+from satchel.contract.campaign.definition import Campaign
 from satchel.offline.logs.logged import Unread
 from satchel.offline.logs.reading import Faults
 from satchel.offline.tables.files import FileError, Source

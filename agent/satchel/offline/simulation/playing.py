@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from satchel.agent import Agent
-from satchel.contract.campaign import NO_ACTION, Campaign
+from satchel.contract.campaign.definition import NO_ACTION, Campaign
 from satchel.core.status import standing_of
 from satchel.offline.report.timeline import Timeline
 from satchel.offline.simulation.baselines import Unpaced, best_blind_mix

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
-from satchel.contract.problems import unknown
+from satchel.contract.errors import unknown
 from satchel.offline.tables.cells import Cells, as_text, decimal_mark
 from satchel.offline.tables.files import MAX_LINE, FileError, Source
 

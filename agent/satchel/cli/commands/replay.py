@@ -1,0 +1,127 @@
+"""Commands that record a run and decide it again."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from satchel.cli.common.options import BusFile, CampaignFile, Kafka, UsageError, load_campaign
+
+if TYPE_CHECKING:
+    from satchel.offline.replaying import Replay
+
+MAX_SHOWN = 20
+
+
+def record(
+    campaign: CampaignFile,
+    file: Annotated[Path, typer.Argument(help="The recording to write.")],
+    kafka: Kafka = None,
+    bus: BusFile = None,
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="Go on until Ctrl-C.")] = False,
+) -> None:
+    """Save a run's events, policies and decisions to one file, from the oldest checkpoint still kept."""
+    import asyncio
+    from contextlib import aclosing
+
+    from satchel.cli.common.connection import visit
+    from satchel.offline import recording
+
+    async def save() -> None:
+        async with visit(campaign, kafka, bus, create=follow) as here:
+            if any([(await here.bus.extent(partition)).first for partition in here.partitions("journal")]):
+                typer.echo("The journal has been trimmed, so the recording lacks the run's earlier rounds.", err=True)
+            items = recording.journal_items(here.bus, here.partitions("journal"), follow)
+            with file.open("xb") as output:
+                async with aclosing(items):
+                    async for packed in items:
+                        recording.append(output, packed)
+
+    if file.exists():
+        raise UsageError(f"{file} exists already; name another file")
+    asyncio.run(save())
+    typer.echo(f"Wrote {file}.", err=True)
+
+
+def replay(
+    campaign: CampaignFile,
+    recording: Annotated[Path | None, typer.Argument(help="From `satchel record`; or else name a bus.")] = None,
+    kafka: Kafka = None,
+    bus: BusFile = None,
+    contexts: Annotated[Path | None, typer.Option(metavar="FILE", help="Plain contexts, as JSON lines.")] = None,
+    outcomes: Annotated[Path | None, typer.Option(metavar="FILE", help="Plain outcomes, as JSON lines.")] = None,
+    plain: Annotated[
+        bool, typer.Option("--plain", help="Take the bus's contexts and outcomes, not its journal.")
+    ] = False,
+    seed: Annotated[int, typer.Option(help="For plain events.")] = 0,
+    delay: Annotated[int, typer.Option(min=0, help="For plain events: rounds until an outcome is seen.")] = 0,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the decisions here, as JSON lines.")] = None,
+) -> None:
+    """Decide recorded or plain events again, writing to no topic. Exits with 1 where a decision differs."""
+    import asyncio
+    import heapq
+
+    import orjson
+
+    from satchel.bus.reading import read_all
+    from satchel.cli.common.connection import visit
+    from satchel.offline import replaying
+    from satchel.offline.recording import RecordingError, journal_items
+
+    async def from_bus() -> "Replay":
+        async with visit(campaign, kafka, bus, create=False) as here:
+            if not plain:
+                items = [packed async for packed in journal_items(here.bus, here.partitions("journal"), False)]
+                return replaying.replay_recording(here.campaign, lambda: items, here.campaign.topic("journal"))
+            events = []
+            for partitions in map(here.partitions, ("contexts", "outcomes")):
+                by_partition = [await read_all(here.bus, partition) for partition in partitions]
+                events.append(list(heapq.merge(*by_partition, key=lambda record: record.timestamp)))
+        asked = [replaying.Stamped(record.value, record.timestamp / 1000) for record in events[0]]
+        told = [record.value for record in events[1]]
+        return replaying.replay(here.campaign, contexts=asked, outcomes=told, seed=seed, delay=delay)
+
+    if sum(map(bool, (recording, contexts, kafka or bus or plain))) > 1 or (outcomes and not contexts):
+        raise UsageError("name one source: a recording, --contexts with its --outcomes, or a bus")
+    try:
+        if recording or contexts:
+            result = replaying.replay(
+                load_campaign(campaign), recording, contexts=contexts, outcomes=outcomes or (), seed=seed, delay=delay
+            )
+        else:
+            result = asyncio.run(from_bus())
+    except RecordingError as error:
+        raise UsageError(str(error)) from None
+    if out:
+        with out.open("wb") as file:
+            file.writelines(orjson.dumps(decision.to_dict()) + b"\n" for decision in result.decisions)
+    _summarise(result)
+    raise typer.Exit(int(result.first_difference is not None))
+
+
+def _summarise(result: "Replay") -> None:
+    for cause in result.refused[:MAX_SHOWN]:
+        typer.echo(cause, err=True)
+    status, recorded, first = result.status, result.recorded_status, result.first_difference
+    of_all = f", the last of {status.rounds:,}" if recorded and len(result.decisions) < recorded.rounds else ""
+    refused = f" {len(result.refused):,} events were refused." if result.refused else ""
+    print(f"Replayed {len(result.decisions):,} decisions{of_all}.{refused}")
+    if recorded is None:
+        print(
+            f"reward {status.reward:,.8g}; "
+            + ", ".join(f"{action} {count:,}" for action, count in status.decisions.items())
+        )
+    elif first is None:
+        print("None differs from the recording.")
+    else:
+        print(f"The first that differs is round {first.round:,}, id {first.recorded.id!r}:")
+        for name, decision in (("recorded", first.recorded), ("replayed", first.replayed)):
+            print(f"  {name}: {decision.action}, propensity {decision.propensity!r}, reason {decision.reason}")
+        print(f"{sum(result.changes.values()):,} took another action:")
+        for (before, now), count in sorted(result.changes.items(), key=lambda change: -change[1])[:MAX_SHOWN]:
+            print(f"  {before} -> {now}: {count:,}")
+    for resource, spent in status.total_spent.items():
+        print(
+            f"spent {resource}: {spent:,.12g}"
+            + (f" (recorded {recorded.total_spent[resource]:,.12g})" if recorded else "")
+        )

@@ -1,0 +1,162 @@
+"""Commands that run the service."""
+
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from satchel.cli.common import options
+from satchel.cli.common.options import BusFile, CampaignFile, Kafka, Metrics, load_campaign
+
+
+class LogLevel(StrEnum):
+    DEBUG = "debug"
+    INFO = "info"
+    WARNING = "warning"
+    ERROR = "error"
+
+
+class LogFormat(StrEnum):
+    AUTO = "auto"
+    JSON = "json"
+    TEXT = "text"
+
+
+class Scenario(StrEnum):
+    ROUTING = "routing"
+    FAIRNESS = "fairness"
+
+
+def run(
+    campaign: CampaignFile,
+    kafka: Kafka = None,
+    bus: BusFile = None,
+    state_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keeps a copy of the checkpoint, for quicker restarts.")
+    ] = None,
+    metrics: Metrics = None,
+    partitions: Annotated[
+        int | None, typer.Option(help="Of the topics that it creates: the most workers that can share them.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(help="Of the draws, at the campaign's first start; 0 by default.")] = None,
+    solve_timeout: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="A longer solve is killed; 5m by default.")
+    ] = None,
+    session_timeout: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="A worker that is silent for longer loses its shards.")
+    ] = None,
+    warm_start: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="From `satchel import`; used at the campaign's first start.")
+    ] = None,
+    skip_lost: Annotated[
+        bool, typer.Option("--skip-lost", help="Go on although unread input no longer exists.")
+    ] = False,
+    log_level: Annotated[LogLevel, typer.Option(envvar="SATCHEL_LOG_LEVEL", case_sensitive=False)] = LogLevel.INFO,
+    log_format: Annotated[LogFormat, typer.Option(envvar="SATCHEL_LOG_FORMAT", case_sensitive=False)] = LogFormat.AUTO,
+    security_protocol: options.SecurityProtocol = None,
+    tls_ca: options.TlsCa = None,
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
+    tls_key_password_file: options.TlsKeyPasswordFile = None,
+    sasl_mechanism: options.SaslMechanism = None,
+    sasl_username: options.SaslUsername = None,
+    sasl_password_file: options.SaslPasswordFile = None,
+) -> None:
+    """Serve a campaign until SIGTERM or Ctrl-C. Missing topics are created."""
+    import asyncio
+    import gc
+    import signal
+    from contextlib import suppress
+
+    # Until the loop takes over there is nothing to save.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+
+    from satchel.service.serving import serve
+    from satchel.service.telemetry.logs import configure_logs
+
+    async def serve_until_signalled() -> None:
+        serving = asyncio.ensure_future(
+            serve(
+                load_campaign(campaign),
+                kafka=kafka,
+                bus=bus,
+                state_dir=state_dir,
+                metrics=metrics,
+                partitions=partitions,
+                seed=seed,
+                solve_timeout=solve_timeout,
+                session_timeout=session_timeout,
+                warm_start=warm_start,
+                skip_lost=skip_lost or None,
+                security_protocol=security_protocol,
+                tls_ca=tls_ca,
+                tls_cert=tls_cert,
+                tls_key=tls_key,
+                tls_key_password_file=tls_key_password_file,
+                sasl_mechanism=sasl_mechanism,
+                sasl_username=sasl_username,
+                sasl_password_file=sasl_password_file,
+            )
+        )
+        # A second Ctrl-C skips the checkpoint. A second SIGTERM must not, as some supervisors send it twice.
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGINT, serving.cancel)
+        loop.add_signal_handler(signal.SIGTERM, lambda: serving.cancelling() or serving.cancel())
+        with suppress(asyncio.CancelledError):
+            await serving
+
+    configure_logs(log_level, log_format)
+    # The collector would otherwise walk every library's objects, and each batch's, in the middle of serving.
+    gc.freeze()
+    gc.set_threshold(50_000)
+    asyncio.run(serve_until_signalled())
+
+
+def demo(
+    scenario: Annotated[Scenario, typer.Argument(case_sensitive=False)] = Scenario.ROUTING,
+    kafka: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Use Kafka, not the embedded bus.")] = None,
+    metrics: Metrics = "off",
+    rounds: Annotated[int, typer.Option(min=100, max=2_000_000, help="Rounds to simulate.")] = 20_000,
+    seed: int = 1,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The report to write.")] = Path("satchel-demo.html"),
+) -> None:
+    """Watch the real service learn on simulated traffic with late outcomes."""
+    import asyncio
+    import tempfile
+    import uuid
+
+    from rich.console import Console
+
+    from satchel.cli.commands.report import check_writable, write_report
+    from satchel.demo import display, traffic
+    from satchel.demo.fairness import Fairness
+    from satchel.demo.routing import Routing
+    from satchel.offline.report.history import read_history
+    from satchel.offline.report.timeline import Timeline
+    from satchel.service.config.settings import Settings
+    from satchel.service.config.topics import open_bus
+    from satchel.service.telemetry.logs import configure_logs
+
+    async def history() -> Timeline:
+        async with open_bus(settings) as opened:
+            return await read_history(opened, campaign)
+
+    check_writable(out)
+    configure_logs(LogLevel.WARNING, LogFormat.TEXT)
+    console = Console(highlight=False)
+    world = Routing(rounds, abs(seed)) if scenario is Scenario.ROUTING else Fairness(rounds, abs(seed))
+    # On a shared broker each run needs topics of its own, or it would resume the last one.
+    campaign = world.campaign(f"demo-{scenario}" + (f"-{uuid.uuid4().hex[:6]}" if kafka else ""))
+    with tempfile.TemporaryDirectory(prefix="satchel-demo-") as folder:
+        bus = None if kafka else Path(folder, "bus.db")
+        settings = Settings.resolve(kafka=kafka, bus=bus, metrics=metrics, seed=seed)
+        console.out(f"{campaign.name}: {rounds:,} rounds of {', '.join(campaign.actions)}.")
+        console.out(f"{world.introduction}\n")
+        with display.progress(console, rounds) as show:
+            status = asyncio.run(traffic.play(world, campaign, settings, show))
+        timeline = asyncio.run(history())
+    console.print(display.comparison(world, status))
+    write_report(timeline, out)
+    console.out("Next: `satchel init` writes a campaign of your own.")

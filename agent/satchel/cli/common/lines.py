@@ -1,0 +1,32 @@
+"""Files of JSON lines."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from satchel.cli.common.options import UsageError
+from satchel.contract.text import json_lines
+
+if TYPE_CHECKING:
+    from satchel.bus.base import Record
+
+STANDARD_INPUT = Path("-")
+
+
+def event_lines(path: Path) -> Iterator[tuple[str, bytes]]:
+    """Each line that is not blank, as UTF-8, after its place for messages."""
+    name = "standard input" if path == STANDARD_INPUT else str(path)
+    try:
+        # Not sys.stdin, whose lock a reading thread would still hold when the interpreter exits.
+        with open(sys.stdin.fileno() if path == STANDARD_INPUT else path, "rb") as source:
+            yield from ((f"{name}, line {number}", line) for number, line in json_lines(source))
+    except OSError as error:
+        raise UsageError(f"{name}: {error.strerror}") from None
+    except ValueError as error:
+        raise UsageError(f"{name}: {error}") from None
+
+
+def as_lines(records: "Sequence[Record]") -> Iterator[bytes]:
+    # In JSON a raw line break can only be spacing, so dropping it changes nothing.
+    return (b" ".join((record.value or b"null").splitlines()) + b"\n" for record in records)

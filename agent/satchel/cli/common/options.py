@@ -1,0 +1,56 @@
+"""Arguments that several commands share."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from satchel.contract.campaign.definition import Campaign
+
+CampaignFile = Annotated[Path, typer.Argument(metavar="CAMPAIGN", help="The campaign's TOML file.")]
+Kafka = Annotated[
+    str | None,
+    typer.Option(metavar="HOST:PORT", help="Kafka's brokers, with commas between. Or SATCHEL_KAFKA."),
+]
+BusFile = Annotated[
+    Path | None,
+    typer.Option("--bus", metavar="FILE", help="The embedded bus, one SQLite file. Or SATCHEL_BUS."),
+]
+Metrics = Annotated[
+    str | None,
+    typer.Option(metavar="HOST:PORT", help="For /metrics, /healthz and /readyz, or off. Or SATCHEL_METRICS."),
+]
+
+
+def _security(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="Kafka's TLS and SASL (each flag has a variable)")
+
+
+SecurityProtocol = Annotated[
+    str | None, _security("NAME", "plaintext, ssl, sasl_plaintext or sasl_ssl; by default as the others imply.")
+]
+TlsCa = Annotated[Path | None, _security("FILE", "The authorities to trust, as PEM; by default the system's.")]
+TlsCert = Annotated[Path | None, _security("FILE", "The client's certificate, as PEM.")]
+TlsKey = Annotated[Path | None, _security("FILE", "The client's private key, as PEM.")]
+TlsKeyPasswordFile = Annotated[Path | None, _security("FILE", "Holds the key's password. Or SATCHEL_TLS_KEY_PASSWORD.")]
+SaslMechanism = Annotated[str | None, _security("NAME", "plain (the default), scram-sha-256 or scram-sha-512.")]
+SaslUsername = Annotated[str | None, _security("NAME", "The user to sign in as.")]
+SaslPasswordFile = Annotated[Path | None, _security("FILE", "Holds the user's password. Or SATCHEL_SASL_PASSWORD.")]
+
+
+class UsageError(ValueError):
+    """Something the user can put right. It is shown as one line, without a traceback."""
+
+
+def load_campaign(path: Path) -> "Campaign":
+    """Code that the campaign names may lie beside it."""
+    from satchel.contract.campaign.definition import Campaign
+
+    if path.suffix.lower() in (".csv", ".tsv", ".jsonl", ".parquet", ".gz"):
+        raise UsageError(f"{path}: is named like a table or a log; the campaign's TOML file comes first")
+    campaign = Campaign.load(path)
+    if campaign.code:
+        sys.path.append(str(path.resolve().parent))
+    return campaign

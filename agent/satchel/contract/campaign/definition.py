@@ -1,0 +1,252 @@
+"""The campaign: what may be done, what it costs, and what may be spent."""
+
+import os
+import re
+import tomllib
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationError,
+    model_validator,
+)
+
+from satchel.contract.amounts import MAX_AMOUNT
+from satchel.contract.campaign.fields import Amount, Count, Name, Number, Seconds, Table, TopicName, lower
+from satchel.contract.campaign.goals import REWARD, Constraint, Objective
+from satchel.contract.campaign.learner import LearnerSettings
+from satchel.contract.campaign.paper import PaperConstants
+from satchel.contract.errors import explain, shown, unknown
+from satchel.contract.periods import period_name, zone_name
+from satchel.contract.text import read_lines
+
+NO_ACTION = "none"
+MAX_ACTIONS = 1000
+MAX_RESOURCES = 1000
+MAX_GOALS = 100
+MAX_FILE_BYTES = 4 << 20
+
+
+class CampaignError(ValueError):
+    """A campaign that cannot be run. The message names the file, the key and the fix."""
+
+
+class Action(Table):
+    """What taking an action uses up. A resource may stand under one of the two, or neither."""
+
+    cost: dict[Name, Amount] = Field({}, description="Known beforehand: charged when decided.")
+    max_cost: dict[Name, Amount] = Field(
+        {}, description="Known only afterwards: this much is reserved, and the mean is learned."
+    )
+    retired: bool = Field(False, description="Never taken. An action removed from a running campaign becomes so.")
+
+    @classmethod
+    def _unknown_key(cls, key: str) -> str:
+        dotted = '; if it is part of a name with a dot, quote that, as in [actions."gpt-4.1"]'
+        return super()._unknown_key(key) + (dotted if key[:1].isdigit() else "")
+
+    @model_validator(mode="after")
+    def _one_kind_each(self) -> Self:
+        if both := sorted(self.cost.keys() & self.max_cost.keys()):
+            raise ValueError(f"{both[0]!r} stands under both cost and max_cost; keep cost if it is known beforehand")
+        return self
+
+
+class Topics(Table):
+    """Other names for the topics, which are NAME.contexts and so on by default."""
+
+    contexts: TopicName | None = None
+    outcomes: TopicName | None = None
+    control: TopicName | None = None
+    decisions: TopicName | None = None
+    history: TopicName | None = None
+    dead_letters: TopicName | None = None
+    journal: TopicName | None = None
+    inbox: TopicName | None = None
+
+
+class Campaign(Table):
+    """Actions, their costs, and the budgets that they share."""
+
+    name: TopicName = Field(description="Names the topics and labels the metrics.")
+    horizon: Count | None = Field(None, description="The rounds that the budgets must last.")
+    period: Annotated[str | None, BeforeValidator(period_name)] = Field(
+        None, description="In place of a horizon: the budgets renew this often, as in 1h, 1d, 1w or 1mo."
+    )
+    time_zone: Annotated[str, AfterValidator(zone_name)] = Field("UTC", description="Where the periods begin.")
+    max_reward: Number = Field(1.0, description="The highest reward of one round.")
+    min_reward: Number = Field(0.0, description="The lowest reward of one round.")
+    window: Seconds = Field(600.0, description="How long a decision waits for its outcomes.")
+    default_reward: Number = Field(0.0, description="The reward of a round that closes without one.")
+    missing_cost: Annotated[Literal["zero", "reserved"], BeforeValidator(lower)] = Field(
+        "zero", description="What a max_cost that was never reported is charged when its round closes."
+    )
+    reserve: Annotated[Literal["max", "expected"], BeforeValidator(lower)] = Field(
+        "max", description="What open rounds hold: each its max_cost, or together a high quantile of their cost."
+    )
+    overshoot_risk: float = Field(0.01, ge=1e-9, le=0.25, description="For expected: the chance of passing a budget.")
+    max_age: Seconds | None = Field(None, description="Older contexts get none, with the reason expired.")
+    memory: Count = Field(200_000, description="At least this many closed rounds are remembered by id.")
+    max_open: Count = Field(2_000_000, description="With this many windows open, contexts get none.")
+    budgets: dict[Name, Amount] = Field({}, max_length=MAX_RESOURCES, description="By resource.")
+    actions: dict[Name, Action] = Field(min_length=1, max_length=MAX_ACTIONS, description="By name.")
+    values: dict[Name, tuple[Number, Number]] = Field(
+        {}, max_length=MAX_GOALS, description="By name: the lowest and highest that one round reports."
+    )
+    objective: Objective | None = Field(None, description="What to maximise in place of the reward.")
+    constraints: list[Constraint] = Field([], max_length=MAX_GOALS)
+    learner: LearnerSettings = LearnerSettings()
+    topics: Topics = Topics()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.min_reward >= self.max_reward:
+            raise ValueError(f"max_reward: must be above min_reward, which is {self.min_reward:g}")
+        if not min(self.min_reward, 0) <= self.default_reward <= max(self.max_reward, 0):
+            raise ValueError("default_reward: must lie between min_reward and max_reward")
+        if self.budgets and self.horizon is None and self.period is None:
+            raise ValueError('horizon: is missing; add the rounds that the budgets must last, or a period such as "1d"')
+        if self.horizon and self.period:
+            raise ValueError("period: budgets either renew or last for a horizon; remove one of the two")
+        if NO_ACTION in self.actions:
+            raise ValueError(f"actions.{NO_ACTION}: always exists and costs nothing; remove or rename it")
+        limits = self.limits
+        for name, action in self.actions.items():
+            for kind, amounts in (("cost", action.cost), ("max_cost", action.max_cost)):
+                if stray := [resource for resource in amounts if resource not in limits]:
+                    cause = unknown("resource", stray[0], self.budgets)
+                    raise ValueError(f"actions.{name}.{kind}: {cause} (each needs a budget, or a goal that names it)")
+        topics = [self.topic(role) for role in Topics.model_fields]
+        if shared := [topic for topic in topics if topics.count(topic) > 1]:
+            raise ValueError(f"topics: {shared[0]!r} is used twice; give each its own name")
+        return self
+
+    @model_validator(mode="after")
+    def _goals_name_what_exists(self) -> Self:
+        for name, (lowest, highest) in self.values.items():
+            if lowest >= highest:
+                raise ValueError(f"values.{name}: should be [lowest, highest], with the lowest first")
+            if name == REWARD or name in self.limits:
+                raise ValueError(f"values.{name}: that is the reward or a resource already; rename it")
+        for place, names in self._named_by_goals().items():
+            if stray := [name for name in names if name not in self.quantities]:
+                raise ValueError(f"{place}: {unknown('name', stray[0], self.quantities)} (list values under [values])")
+            if REWARD in names and REWARD in self.limits:
+                raise ValueError(f"{place}: a resource is named reward too; rename it")
+        if self.objective and self.objective.kind == "log":
+            for name in self.objective.of.keys() & self.values.keys():
+                if self.values[name][1] <= 0:
+                    raise ValueError(f"objective: {name} is never above 0, so it has no log")
+        if len(self.constraint_names) != len(set(self.constraint_names)):
+            raise ValueError("constraints: two have the same name")
+        return self
+
+    @model_validator(mode="after")
+    def _learner_can_run(self) -> Self:
+        for number, policy in enumerate(self.learner.policies):
+            for rule in policy.rules:
+                if rule.action not in (*self.actions, NO_ACTION):
+                    raise ValueError(f"learner.policies.{number}: {unknown('action', rule.action, self.actions)}")
+        if self.learner.solver == "paper":
+            if self.period:
+                raise ValueError('learner.solver: the paper needs a horizon; with a period, use solver = "descent"')
+            self.paper_constants().check()
+        return self
+
+    def _named_by_goals(self) -> dict[str, list[str]]:
+        named = {f"constraints.{number}.of": list(constraint.of) for number, constraint in enumerate(self.constraints)}
+        return named | ({"objective": [*self.objective.of, *self.objective.target]} if self.objective else {})
+
+    @property
+    def limits(self) -> dict[str, float]:
+        """Every resource's budget. One that only a goal names has a budget that nothing can reach."""
+        used = {resource for action in self.actions.values() for resource in action.cost | action.max_cost}
+        named = (name for names in self._named_by_goals().values() for name in names)
+        return self.budgets | {name: MAX_AMOUNT for name in named if name in used and name not in self.budgets}
+
+    @property
+    def quantities(self) -> list[str]:
+        """What a round yields, in the order of the paper's outcome vector."""
+        return [REWARD, *self.limits, *self.values]
+
+    @property
+    def constraint_names(self) -> list[str]:
+        return [constraint.name or str(number) for number, constraint in enumerate(self.constraints)]
+
+    @property
+    def code(self) -> set[str]:
+        """The Python objects that it names."""
+        named = [self.learner.oracle or "", self.objective.function or "" if self.objective else ""]
+        return {name for name in named if ":" in name}
+
+    @property
+    def shape(self) -> object:
+        """Campaigns of the same shape can serve each other's policies."""
+        learned = [(name, sorted(action.max_cost)) for name, action in self.actions.items()]
+        return learned, self.quantities, self.learner, [each.of for each in self.constraints], self.objective
+
+    def paper_constants(self) -> PaperConstants:
+        costs = [action.cost | action.max_cost for action in self.actions.values()]
+        dearest = {resource: max(amounts.get(resource, 0) for amounts in costs) for resource in self.budgets}
+        budgets = [self.budgets[resource] / cost for resource, cost in dearest.items() if cost]
+        return PaperConstants(len(self.actions) + 1, budgets, self.horizon or 1, self.learner)
+
+    def cautions(self) -> list[str]:
+        """What is valid, but unlikely to be meant."""
+        cautions = []
+        if self.max_reward <= 0 and not self.objective:
+            cautions.append(
+                "no reward is above 0, which none earns, so none will be taken; add a constant to the rewards"
+            )
+        costs = {name: action.cost | action.max_cost for name, action in self.actions.items()}
+        for resource, budget in self.budgets.items():
+            if not any(resource in amounts for amounts in costs.values()):
+                cautions.append(f"no action uses the resource {resource!r}")
+            dear = [name for name, amounts in costs.items() if amounts.get(resource, 0) > budget]
+            cautions += [f"the action {name!r} needs more {resource} than the whole budget" for name in dear]
+        return cautions
+
+    def topic(self, role: str) -> str:
+        """The name of the topic for one of the keys of [topics]."""
+        return getattr(self.topics, role) or f"{self.name}.{role.replace('_', '-')}"
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a TOML file. Raises ValueError with the file, the key and the fix."""
+        try:
+            return cls.model_validate(_read_toml(path))
+        except ValidationError as error:
+            raise CampaignError("\n".join(f"{path}: {line}" for line in explain(error))) from None
+        except OSError as error:
+            raise CampaignError(f"{path}: {error.strerror}; `satchel init` writes a campaign") from None
+        except (ValueError, RecursionError) as error:
+            raise CampaignError(f"{path}: {error}") from None
+
+
+def _read_toml(path: str | os.PathLike[str]) -> dict[str, object]:
+    if os.path.getsize(path) > MAX_FILE_BYTES:
+        raise ValueError(f"is over {MAX_FILE_BYTES >> 20} MiB, which is too large for a campaign")
+    with open(path, "rb") as file:
+        lines = list(read_lines(file))
+    try:
+        return tomllib.loads("\n".join(lines) + "\n")
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = lines[int(place[1]) - 1].strip() if place and int(place[1]) <= len(lines) else ""
+        raise ValueError(f"is not valid TOML: {error}{_toml_hint(line)}") from None
+
+
+def _toml_hint(line: str) -> str:
+    for pattern, fix in (
+        (r"[“”‘’]", 'use straight quotes (")'),
+        (r"\xa0", "replace the non-breaking space with a plain one"),
+        (r"=\s*\d+,\d", "write numbers with a decimal point and without commas"),
+        (r"^\w+\s*=\s*[\d.]*[A-Za-z$]", "put text and durations in quotes"),
+        (r"^[^=\[]+$", "write key = value, or begin a comment with #"),
+        (r"^\[.*[^\w.\[\]\"'-]|^\[.*[^\x00-\x7f]", 'put such a name in quotes, as in [actions."my name"]'),
+    ):
+        if re.search(pattern, line.split("#")[0][:200]):
+            return f": {shown(line)}; {fix}"
+    return f": {shown(line)}" if line else ""

@@ -1,0 +1,31 @@
+"""Seeded draws that depend on the round's number, and not on how rounds are batched."""
+
+import numpy as np
+
+from satchel.learning.arrays import Floats, Ints
+
+DRAWN_AHEAD = 2048  # seeking in the stream costs as much as drawing this many numbers
+
+
+class RandomStream:
+    def __init__(self, seed: int, shard: int) -> None:
+        # Without a key of our own, a simulation that uses NumPy with the same seed would share these very draws.
+        self._bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(int.from_bytes(b"satchel"), shard)))
+        self._start = self._bits.state
+        self._first, self._drawn = 0, np.empty(0)
+
+    def uniforms(self, first_round: int, count: int) -> Floats:
+        """Shape (count,), in [0, 1). Built from the raw stream, which NumPy keeps the same across its versions."""
+        if not self._first <= first_round <= self._first + len(self._drawn) - count:
+            self._bits.state = self._start
+            self._bits.advance(first_round)
+            raw = self._bits.random_raw(count + DRAWN_AHEAD)
+            self._first, self._drawn = first_round, (raw >> np.uint64(11)) * 2.0**-53
+        return self._drawn[first_round - self._first :][:count]
+
+
+def draw(probabilities: Floats, uniforms: Floats) -> Ints:
+    """One action for each column of (actions, rounds). Scaling by its true sum keeps rounding off masked actions."""
+    cumulative = probabilities.cumsum(axis=0)
+    chosen: Ints = (cumulative <= uniforms * cumulative[-1]).sum(axis=0)
+    return chosen

@@ -1,0 +1,97 @@
+"""Reads an event that is valid but not plainly spelled: a numeric id, an ISO time, NumPy values, a byte-order mark.
+
+The pydantic models in `satchel.contract.events` decide what is accepted, and word the refusals.
+"""
+
+import json
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any, TypeVar
+
+import msgspec
+import orjson
+from pydantic import BaseModel, ValidationError
+
+from satchel.contract.errors import explain, shown
+from satchel.contract.events import MAX_DEPTH, Context, Outcome
+from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome
+from satchel.core.events.size_limits import check_size
+
+Event = TypeVar("Event", bound=BaseModel)
+
+
+def validated(event: object, model: type[Event]) -> Event:
+    if event is None:
+        raise BadEventError("the event is empty (a tombstone)")
+    if isinstance(event, bytes):
+        event = _parse_leniently(event)
+    elif isinstance(event, model):
+        event = dict(event)  # checked again, as a model's fields can be assigned to
+    if not isinstance(event, Mapping):
+        raise BadEventError(f"the event should be a JSON object, not {shown(event)}")
+    try:
+        return model.model_validate(dict(event))
+    except ValidationError as error:
+        raise BadEventError("; ".join(explain(error))) from None
+
+
+def _parse_leniently(value: bytes) -> object:
+    """Takes what orjson does not: a byte-order mark, NaN, and integers of any size."""
+    check_size(value)
+    try:
+        return json.loads(value.decode("utf-8-sig"))
+    except UnicodeDecodeError as error:
+        raise BadEventError(f"the event is not UTF-8 text (at byte {error.start})") from None
+    except RecursionError:
+        raise BadEventError(f"the event is nested more than {MAX_DEPTH} levels deep") from None
+    except json.JSONDecodeError as error:
+        near = shown(error.doc[error.pos : error.pos + 20])
+        raise BadEventError(
+            f"the event is not JSON: {error.msg.lower()} at character {error.pos + 1}, {near}"
+        ) from None
+    except ValueError as error:
+        raise BadEventError(f"the event is not JSON: {error}") from None
+
+
+def lenient_context(event: object) -> ParsedContext:
+    fields = {name: value for name, value in validated(event, Context) if value is not None}
+    try:
+        body = bytes(memoryview(orjson.dumps(_as_json_value(fields, "", 1))))
+    except orjson.JSONEncodeError as error:
+        raise BadEventError(f"features: {error}") from None
+    context = msgspec.convert(orjson.loads(body), ParsedContext)
+    context.body = body
+    return context
+
+
+def lenient_outcome(event: object) -> ParsedOutcome:
+    outcome = validated(event, Outcome)
+    cost = {name: amount for name, amount in (outcome.cost or {}).items() if amount is not None}
+    values = {name: number for name, number in (outcome.values or {}).items() if number is not None}
+    return ParsedOutcome(outcome.id, outcome.reward, cost, outcome.outcome_id, outcome.final, values or None)
+
+
+def _as_json_value(value: Any, place: str, depth: int) -> object:
+    """A Python value as JSON can carry it. NaN and infinity become null later, and so mean absent."""
+    if type(value) is float:  # first, as an embedding has hundreds
+        return value
+    if type(value).__name__ in ("NAType", "NaTType"):  # pandas's two other ways to say absent
+        return None
+    if hasattr(value, "tolist"):  # NumPy's and pandas's arrays and scalars
+        value = value.tolist()
+    if isinstance(value, Mapping | list | tuple | set | frozenset) and depth > MAX_DEPTH:
+        raise BadEventError(f"{place[1:60]}: is nested more than {MAX_DEPTH} levels deep")
+    if isinstance(value, Mapping):
+        return {str(key): _as_json_value(item, f"{place}.{key}", depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple | set | frozenset):
+        items = value if isinstance(value, list | tuple) else sorted(value, key=str)
+        return [_as_json_value(item, place, depth + 1) for item in items]
+    if isinstance(value, Decimal | float) or (isinstance(value, int) and abs(value) >= 2**63):
+        return float(Decimal(value))
+    if hasattr(value, "isoformat"):
+        return value.isoformat()
+    try:
+        orjson.dumps(value)
+    except orjson.JSONEncodeError:
+        raise BadEventError(f"{place[1:60]}: JSON cannot carry {shown(value)}") from None
+    return value

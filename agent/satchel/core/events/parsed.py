@@ -1,0 +1,46 @@
+"""Events that have been checked. Fields keep their public names, as plain JSON is read straight into them."""
+
+from typing import Annotated, Any
+
+import msgspec
+
+from satchel.contract.amounts import MAX_AMOUNT
+from satchel.contract.events import MAX_ID_LENGTH, Final
+from satchel.contract.times import MAX_EPOCH_SECONDS
+from satchel.learning.problem.context import ContextView
+
+_Id = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_ID_LENGTH)]
+
+
+class BadEventError(ValueError):
+    """The message names the field and the cause."""
+
+
+class ParsedContext(ContextView, kw_only=True, gc=False):
+    features: Any = None  # a dict or None, checked separately, since msgspec would copy a field typed as a dict
+    id: _Id
+    time: Annotated[float, msgspec.Meta(ge=0, lt=MAX_EPOCH_SECONDS)] | None = None
+    body: bytes = b""  # the event as JSON, which stays the same if the caller changes its own objects
+
+
+class RecordSource(msgspec.Struct, array_like=True, gc=False):
+    """Where a record came from, kept in case it ends up among the dead letters."""
+
+    partition: int
+    offset: int
+    value: bytes | None
+
+
+class ParsedOutcome(msgspec.Struct, gc=False):
+    id: _Id
+    reward: float | None = None
+    cost: dict[str, Annotated[float, msgspec.Meta(ge=0, le=MAX_AMOUNT)]] | None = None
+    outcome_id: _Id | None = None
+    final: Final = False
+    values: dict[str, float] | None = None
+    source: RecordSource | None = None
+
+
+class ParsedControl(msgspec.Struct):
+    budgets: dict[str, float] = {}
+    paused: bool | None = None

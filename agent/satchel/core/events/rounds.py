@@ -1,0 +1,108 @@
+"""What is kept of a round: its decision, then the open round, and after it closes only a receipt."""
+
+from collections.abc import Iterable
+from typing import Any, Literal
+from zlib import crc32
+
+import msgspec
+
+from satchel.core.events.decision import Decision
+from satchel.core.events.parsed import ParsedOutcome
+
+DedupeKey = Any  # str, bytes or int, which msgspec does not take as a union
+ClosedBy = Literal["final", "window", "decision"]
+
+_encode = msgspec.msgpack.Encoder().encode
+_encode_sorted = msgspec.msgpack.Encoder(order="deterministic").encode
+
+
+def dedupe_key(outcome: ParsedOutcome) -> DedupeKey | None:
+    """What recognises an outcome that is sent again: its outcome_id, or else the content of a final outcome.
+
+    Other outcomes have no key, since two equal ones may well be two clicks.
+    """
+    if outcome.outcome_id is not None or not outcome.final:
+        return outcome.outcome_id
+    cost, values = outcome.cost or None, outcome.values or None
+    content = outcome.reward, cost, outcome.final, values
+    is_small = values is None and (cost is None or len(cost) == 1)
+    return _encode(content) if is_small else crc32(_encode_sorted(content))
+
+
+class DecisionRecord(msgspec.Struct, array_like=True, gc=False):
+    """The facts of one decision. The journal holds these, so that recovery never asks a model."""
+
+    id: str
+    number: int  # counts the shard's decisions
+    action: int  # its index in the campaign; none comes after the last action
+    propensity: float
+    probabilities: bytes  # little-endian doubles, one for each action and then none
+    policy: int
+    reason: str
+    time: float
+    context: bytes  # JSON
+
+    def decision(self, names: tuple[str, ...]) -> Decision:
+        return decisions_of((self,), names)[0]
+
+
+def decisions_of(records: Iterable[DecisionRecord], names: tuple[str, ...]) -> list[Decision]:
+    return [
+        Decision(r.id, names[r.action], r.propensity, r.policy, r.reason, r.time, names, r.probabilities)
+        for r in records
+    ]
+
+
+class OpenRound(msgspec.Struct, array_like=True, gc=False):
+    """A decision, and the sum of its outcomes so far."""
+
+    decision: DecisionRecord
+    turn: int  # counts the shard's decisions for this action
+    reward: float | None = None
+    reported: dict[str, int] | None = None  # units by resource; None until a cost is reported
+    dedupe_keys: tuple[DedupeKey, ...] = ()  # the latest first
+    reward_closed: bool = False
+    cost_closed: bool = False
+    has_outcomes: bool = False
+    values: dict[str, float] | None = None
+
+
+class ClosedRound(msgspec.Struct, gc=False):
+    """A round on its way to the history and the learner."""
+
+    decision: DecisionRecord
+    turn: int
+    reward: float
+    cost: dict[str, float]
+    values: dict[str, float] | None
+    closed_by: ClosedBy
+
+
+class Receipt(msgspec.Struct, array_like=True, gc=False):
+    """Enough of a closed round to recognise a repeat and to charge a late cost."""
+
+    action: int
+    propensity: float
+    policy: int
+    time: float
+    dedupe_keys: tuple[DedupeKey, ...]
+    reported: tuple[str, ...]  # the resources that have had a report, so that a later one adds to it
+
+
+class Receipts(msgspec.Struct, gc=False):
+    """The latest closed rounds by id: at least `capacity`, and never twice as many."""
+
+    capacity: int
+    newer: dict[str, Receipt] = {}
+    older: dict[str, Receipt] = {}
+
+    def __len__(self) -> int:
+        return len(self.newer) + len(self.older)
+
+    def add(self, round_id: str, receipt: Receipt) -> None:
+        self.newer[round_id] = receipt
+        if len(self.newer) >= self.capacity:
+            self.newer, self.older = {}, self.newer
+
+    def get(self, round_id: str) -> Receipt | None:
+        return self.newer.get(round_id) or self.older.get(round_id)

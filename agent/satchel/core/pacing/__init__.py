@@ -1,0 +1,1 @@
+"""Sets the prices that make a budget last its horizon or period."""

@@ -1,0 +1,31 @@
+"""What shards write to each other's partition of the inbox topic."""
+
+import msgspec
+
+from satchel.core.budget.grant import Grant
+from satchel.core.sharding.report import ShardReport
+
+
+class Forwarded(msgspec.Struct, array_like=True, gc=False):
+    """An event that came on another partition than the one that its id belongs to."""
+
+    partition: int
+    offset: int
+    timestamp: int
+    value: bytes
+
+
+class PolicyPart(msgspec.Struct):
+    """A piece of a packed policy, which may be too large for one record."""
+
+    part: int
+    parts: int
+    data: bytes
+
+
+class ShardMessage(msgspec.Struct):
+    contexts: list[Forwarded] = []
+    outcomes: list[Forwarded] = []
+    report: ShardReport | None = None  # to shard 0
+    grant: Grant | None = None  # from shard 0
+    policy: PolicyPart | None = None  # from shard 0

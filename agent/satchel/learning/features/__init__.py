@@ -1,0 +1,1 @@
+"""Turns a context's undeclared JSON features into scaled columns of numbers."""

@@ -1,0 +1,94 @@
+"""Undeclared features as well-scaled columns."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import msgspec
+import numpy as np
+
+from satchel.learning.arrays import Floats, Ints
+from satchel.learning.features.fields import FeatureField, FieldReader, RawColumns, Row
+from satchel.learning.features.vocabulary import SURVEY_ROWS, build_vocabulary
+
+CLIP = 5.0  # standard deviations
+LONG_TAIL = 1.5  # the skewness from which a column that is never negative is read on a log scale
+_LARGEST = 1e150  # squares of it still fit a double
+
+
+class Encoder(msgspec.Struct, dict=True):
+    """Gives the numbers, then a flag for each number that is sometimes absent, then the categories."""
+
+    names: list[str]
+    fields: list[FeatureField]
+    categories: int
+    logged: Ints
+    log_unit: Floats
+    centre: Floats
+    gain: Floats
+    flagged: Ints
+    weight: Floats  # by number: the columns of a wide vector count for less each
+
+    @cached_property
+    def _reader(self) -> FieldReader:
+        return FieldReader(self.fields)
+
+    def encode(self, rows: Sequence[Row]) -> Floats:
+        """Columns by rows."""
+        raw = RawColumns(len(self.centre), self.categories, len(rows))
+        self._reader.read(rows, raw)
+        numbers, absent = raw.numbers, ~np.isfinite(raw.numbers[self.flagged])
+        with np.errstate(over="ignore", invalid="ignore"):
+            if not math.isfinite(numbers.sum()):
+                numbers[np.isinf(numbers)] = np.nan
+            if len(self.logged):
+                numbers[self.logged] = np.arcsinh(numbers[self.logged] / self.log_unit[:, None])
+            numbers -= self.centre[:, None]
+            numbers *= self.gain[:, None]
+        np.copyto(numbers, 0, where=np.isnan(numbers))
+        numbers.clip(-CLIP, CLIP, out=numbers)
+        numbers *= self.weight[:, None]
+        return np.concatenate([numbers, absent, raw.categories], dtype=np.float32)
+
+
+def fit_encoder(rows: Sequence[Row]) -> Encoder:
+    vocabulary = build_vocabulary(rows)
+    sample = rows[:: len(rows) // SURVEY_ROWS + 1]
+    raw = RawColumns(len(vocabulary.numbers), len(vocabulary.categories), len(sample))
+    FieldReader(vocabulary.fields).read(sample, raw)
+    scales = np.array([_scale(column[np.isfinite(column)]) for column in raw.numbers]).reshape(-1, 3)
+    log_unit, centre, gain = scales.T.copy()
+    sometimes_absent = (~np.isfinite(raw.numbers)).sum(axis=1) > 0
+    weight = np.ones(len(vocabulary.numbers))
+    for first, width in vocabulary.vectors:
+        sometimes_absent[first + 1 : first + width] = False  # one flag serves a whole vector
+        weight[first : first + width] = min(1, (16 / width) ** 0.5)
+    logged, flagged = np.flatnonzero(log_unit), np.flatnonzero(sometimes_absent)
+    names = [*vocabulary.numbers, *(f"{vocabulary.numbers[column]}?" for column in flagged), *vocabulary.categories]
+    categories = len(vocabulary.categories)
+    return Encoder(names, vocabulary.fields, categories, logged, log_unit[logged], centre, gain, flagged, weight)
+
+
+def _scale(values: Floats) -> tuple[float, float, float]:
+    """The unit of the log scale (0 for none), the centre and the gain of one column."""
+    if not len(values):
+        return 0, 0, 0
+    values = np.sort(np.clip(values, -_LARGEST, _LARGEST))
+    # Pulling the extremes in keeps a wild value from flattening all the others.
+    trim = len(values) // 200 + 1
+    if len(values) > 2 * trim and values[trim] < values[-trim - 1]:
+        values = np.clip(values, values[trim], values[-trim - 1])
+    if values[0] == values[-1]:
+        return 0, values[0], 0
+    log_unit, spread = 0.0, values[-1] - values[0]
+    unit_range = (values - values[0]) / spread
+    if values[0] >= 0 and np.mean((unit_range - unit_range.mean()) ** 3) > LONG_TAIL * unit_range.std() ** 3:
+        positive = values[values > 0]
+        log_unit = max(positive[len(positive) // 10], values[-1] * 1e-30)
+        values = np.arcsinh(values / log_unit)
+        spread = values[-1] - values[0]
+    if not spread > 1e-150:
+        return 0, 0, 0
+    # The floor keeps a flag that is rarely set from becoming a huge value.
+    deviation = max(((values - values[0]) / spread).std(), 0.15) * spread
+    return log_unit, values.mean(), 1 / deviation

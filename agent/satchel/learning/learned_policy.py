@@ -1,0 +1,93 @@
+"""What a solve produces and a shard serves: a decision rule, and what is known about it. It is plain data."""
+
+import logging
+from collections.abc import Sequence
+
+import msgspec
+
+from satchel.contract.campaign.definition import Campaign
+from satchel.learning.arrays import Bools, Floats
+from satchel.learning.monitoring.regret import Regret
+from satchel.learning.policies.barrier.fitting import prior_rule
+from satchel.learning.policies.barrier.rule import BarrierRule
+from satchel.learning.policies.optimum import Optimum
+from satchel.learning.policies.paper.builtin_oracles import oracle_of
+from satchel.learning.policies.paper.mixture import Mixture
+from satchel.learning.policy import Assessment, CostEstimates, Duals, PacingTargets, Policy
+from satchel.learning.problem.context import ContextView
+from satchel.learning.problem.costs import FIRST_COST_SHARE
+from satchel.learning.problem.definition import Problem
+
+DecisionRule = BarrierRule | Mixture
+
+
+class SolvedFor(msgspec.Struct):
+    """The parts of the campaign that can be edited. Once they differ, the policy is out of date."""
+
+    actions: list[str]
+    retired: list[int] = []
+    budgets: list[float] = []  # by resource; empty before the first solve
+
+
+class ChangePoint(msgspec.Struct, frozen=True):
+    """The last time that the world changed. A restarted learner forgets the same rounds by it."""
+
+    count: int = 0  # the changes so far
+    first_rounds: dict[int, int] = {}  # by shard: the number of its first round after the change
+    rounds_before: int = 0  # over all shards
+
+
+class LearnedPolicy(msgspec.Struct):
+    """The one implementation of `Policy`. Only its `rule` differs from solver to solver."""
+
+    rule: DecisionRule
+    costs: CostEstimates
+    solved_for: SolvedFor
+    number: int = 0
+    learned_from: int = 0  # rounds
+    optimum: Optimum = msgspec.field(default_factory=Optimum)
+    regret: Regret = Regret()
+    change: ChangePoint = ChangePoint()
+
+    @property
+    def actions(self) -> list[str]:
+        return self.solved_for.actions
+
+    def prepare(self, problem: Problem) -> None:
+        if problem.learner.solver != "barrier":
+            oracle_of(problem)  # an oracle that cannot be loaded should stop the start, and not the first solve
+
+    def solve_duals(self, problem: Problem, targets: PacingTargets, last: Duals) -> Duals:
+        return self.rule.solve_duals(problem, targets, last)
+
+    def probabilities(self, problem: Problem, contexts: Sequence[ContextView], allowed: Bools, duals: Duals) -> Floats:
+        return self.rule.probabilities(problem, contexts, allowed, duals)
+
+    def costs_under(self, problem: Problem, duals: Duals) -> Floats:
+        return self.rule.costs_under(problem, duals, self.costs.mean)
+
+    def assess(self, rounds: int) -> Assessment:
+        best = self.optimum.value
+        in_sample = None if best is None else self.regret.in_sample(rounds, best)
+        optimum = self.regret.optimum(rounds) or (None, in_sample, None)
+        return Assessment(optimum, self.optimum.infeasible, self.change.count, self.rule.oracle_calls)
+
+
+def first_policy(campaign: Campaign) -> LearnedPolicy:
+    """The policy that serves until the first solve."""
+    problem = Problem(campaign)
+    guessed = CostEstimates(FIRST_COST_SHARE * problem.costs.max)
+    if problem.learner.solver == "paper":
+        return LearnedPolicy(Mixture.uniform(problem), guessed, SolvedFor(problem.actions.names))
+    return LearnedPolicy(prior_rule(problem), guessed, SolvedFor(problem.actions.names, problem.actions.retired))
+
+
+def log_findings(last: Policy, policy: LearnedPolicy) -> None:
+    """Log a change in the world, and a change in whether the constraints can be met."""
+    log, extra, before = logging.getLogger("satchel"), {"rounds": policy.learned_from}, last.assess(0)
+    if policy.change.count > before.changes:
+        log.info("outcomes have changed, so older rounds are forgotten", extra=extra)
+    if policy.optimum.infeasible and not before.infeasible:
+        log.warning("the constraints cannot all be met, so they will be missed by as little as possible", extra=extra)
+    elif before.infeasible and not policy.optimum.infeasible:
+        log.info("the constraints can be met", extra=extra)

@@ -1,0 +1,130 @@
+"""Boosted trees that correct a smooth model's logits, where held-out rounds show that they help."""
+
+import warnings
+from collections.abc import Sequence
+from functools import cache, lru_cache
+from typing import Any
+
+import msgspec
+import numpy as np
+from scipy.special import logit
+
+from satchel.learning.arrays import Floats, Ints
+from satchel.learning.models.links import loss
+
+MIN_ROUNDS = 200
+MAX_COLUMNS = 120
+MAX_TREES = 120
+PATIENCE = 8
+HELD_OUT_SHARE = 0.3
+# Where the truth has sharp edges, most of a smooth fit is ripples that trees would have to undo.
+KEPT_SHARES = (1.0, 0.3)
+# They are slow to serve, so they must cut the held-out loss by this share, and beyond doubt.
+MIN_GAIN = 0.01
+MIN_STANDARD_ERRORS = 1.5
+_SETTINGS = {
+    "objective": "cross_entropy",
+    "learning_rate": 0.15,
+    "num_leaves": 16,
+    "min_data_in_leaf": 10,
+    "lambda_l2": 3.0,
+    "min_data_per_group": 10,
+    "max_bin": 127,
+    "num_threads": 1,
+    "deterministic": True,
+    "force_col_wise": True,
+    "verbose": -1,
+}
+
+
+@cache
+def _lightgbm() -> Any:
+    import lightgbm  # only where trees are tried or served: it is slow to load
+
+    return lightgbm
+
+
+@cache
+def available() -> bool:
+    try:
+        _lightgbm()
+    except OSError as error:
+        warnings.warn(f"learning without trees: LightGBM needs OpenMP (libgomp1 or libomp): {error}", stacklevel=1)
+        return False
+    return True
+
+
+@lru_cache(maxsize=256)
+def _booster(text: str) -> Any:
+    return _lightgbm().Booster(model_str=text)
+
+
+def table(action: Ints, columns: Floats) -> Floats:
+    """One model serves every action, which is a column both as a category and in the campaign's order.
+
+    The smooth model's logit must not be a column: left out, a success lowers its own, and trees would read that.
+    """
+    return np.column_stack([action.astype(np.float32), action.astype(np.float32), columns.T])
+
+
+def predict(text: str, cells: Floats) -> Floats:
+    return np.asarray(_booster(text).predict(cells, raw_score=True, num_threads=1))
+
+
+def regress(cells: Floats, targets: Floats, weights: Floats, count: int) -> str:
+    """Plain least-squares trees on a `table`, in LightGBM's model format."""
+    settings = _SETTINGS | {"objective": "l2", "learning_rate": 0.3, "min_data_in_leaf": min(20, len(cells) // 50 + 1)}
+    rounds = _lightgbm().Dataset(cells, targets, weight=weights, categorical_feature=[0], params=settings)
+    return str(_lightgbm().train(settings, rounds, count).model_to_string())
+
+
+class Trees(msgspec.Struct):
+    text: str  # LightGBM's model format
+    columns: Ints
+    kept: float  # the share of the smooth model's logit that they build on
+    offset: float
+
+    def corrected(self, offered: Sequence[Floats], logits: Floats) -> Floats:
+        """Actions by rounds."""
+        if not available():
+            return logits
+        tables = (table(np.full(logits.shape[1], action), own[self.columns]) for action, own in enumerate(offered))
+        return self.kept * logits + self.offset + np.array([predict(self.text, own) for own in tables], np.float32)
+
+
+def fit_trees(
+    action: Ints,
+    columns: Floats,
+    relevance: Floats,
+    logits: Floats,
+    targets: Floats,
+    precision: Floats,
+    random: np.random.Generator,
+) -> Trees | None:
+    """`logits` must be out of sample, as they will be when serving. None where trees do not help."""
+    if len(targets) < MIN_ROUNDS or not len(columns) or not available():
+        return None
+    lightgbm, chosen = _lightgbm(), np.sort(np.argsort(-relevance, kind="stable")[:MAX_COLUMNS])
+    cells, held_out = table(action, columns[chosen]), random.random(len(targets)) < HELD_OUT_SHARE
+    flat = float(logit(np.clip(targets.mean(), 1e-6, 1 - 1e-6)))
+
+    def dataset(rounds: Any, kept: float, reference: Any = None) -> Any:
+        known = {"weight": precision[rounds], "init_score": kept * logits[rounds] + (1 - kept) * flat}
+        return lightgbm.Dataset(
+            cells[rounds], targets[rounds], reference, **known, categorical_feature=[0], params=_SETTINGS
+        )
+
+    def trial(kept: float) -> tuple[Floats, float, int]:
+        seen, stop = dataset(~held_out, kept), lightgbm.early_stopping(PATIENCE, verbose=False)
+        booster = lightgbm.train(_SETTINGS, seen, MAX_TREES, [dataset(held_out, kept, seen)], callbacks=[stop])
+        added = booster.predict(cells[held_out], raw_score=True, num_threads=1)
+        after = loss(kept * logits[held_out] + (1 - kept) * flat + added, targets[held_out]) * precision[held_out]
+        return after, kept, max(booster.best_iteration, 1)
+
+    before = loss(logits[held_out], targets[held_out]) * precision[held_out]
+    after, kept, count = min(map(trial, KEPT_SHARES), key=lambda tried: tried[0].sum())
+    gains = before - after
+    if gains.mean() <= max(MIN_GAIN * before.mean(), MIN_STANDARD_ERRORS * gains.std() / len(gains) ** 0.5):
+        return None
+    booster = lightgbm.train(_SETTINGS, dataset(slice(None), kept), count)
+    return Trees(booster.model_to_string(), chosen, kept, (1 - kept) * flat)

@@ -1,0 +1,1 @@
+"""The solvers, which turn estimates into a decision rule that keeps to the budgets."""

@@ -1,0 +1,125 @@
+"""The policy of the descent and paper solvers: a sparse mixture of an oracle's policies."""
+
+import warnings
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import msgspec
+import numpy as np
+import orjson
+
+from satchel.learning.arrays import Bools, Floats, Ints
+from satchel.learning.features.inputs import Inputs
+from satchel.learning.policies.paper.builtin_oracles import oracle_of
+from satchel.learning.policies.paper.master import HARD, PenalisedObjective
+from satchel.learning.policies.paper.oracle import Rounds
+from satchel.learning.policy import Duals, PacingTargets
+from satchel.learning.problem.context import ContextView
+from satchel.learning.problem.definition import Problem
+
+EXPLORING_BONUS = 0.5  # in merit: more than Q's policies lose, and less than missing a budget or a constraint
+CONSTRAINT_PENALTY = 30.0
+
+
+class Member(msgspec.Struct, frozen=True):
+    """One of the oracle's policies. With no data it is the one that always takes none."""
+
+    data: bytes = b""  # JSON
+    generation: int = 0  # of the columns that it was chosen on
+
+    def act(self, problem: Problem, rounds: Rounds) -> Ints:
+        if not self.data:
+            return np.full(len(rounds), problem.actions.count)
+        actions = np.asarray(oracle_of(problem).act(_parsed(self.data), rounds))
+        if (
+            actions.shape != (len(rounds),)
+            or actions.dtype.kind not in "iu"
+            or not 0 <= actions.min() <= actions.max() <= problem.actions.count
+        ):
+            raise ValueError("the oracle's act must give one place in rounds.actions for each round")
+        return np.where(rounds.allowed[np.arange(len(rounds)), actions], actions, problem.actions.count)
+
+
+def _acting_safely(member: Member, problem: Problem, rounds: Rounds) -> Ints:
+    """One odd context must not stop the stream by way of a user's oracle."""
+    try:
+        return member.act(problem, rounds)
+    except Exception as error:
+        warnings.warn(f"the oracle's act failed, so this batch gets none from it: {error!r}", RuntimeWarning, 1)
+        return Member().act(problem, rounds)
+
+
+@lru_cache(maxsize=1024)
+def _parsed(data: bytes) -> Any:
+    return orjson.loads(data)
+
+
+class Mixture(msgspec.Struct):
+    """`exploring` is the paper's Q, `default` its P_t, and `floor` its μ. Arrays run over the members."""
+
+    members: list[Member]
+    inputs: dict[int, Inputs]  # by generation
+    means: Floats  # by quantities
+    exploring: Floats
+    default: Floats
+    floor: float
+    budget_penalty: float = 0.0  # Z
+    iterations: int = 0  # of this solve
+    oracle_calls: int = 0  # of all solves so far
+
+    @classmethod
+    def uniform(cls, problem: Problem) -> "Mixture":
+        nothing = np.zeros((1, len(problem.goal.names)))
+        return cls([Member()], {}, nothing, np.zeros(1), np.ones(1), 1 / (problem.actions.count + 1))
+
+    @property
+    def _as_solved(self) -> Floats:
+        return np.asarray(self.exploring + (1 - self.exploring.sum()) * self.default)
+
+    def costs_under(self, problem: Problem, duals: Duals, overall: Floats) -> Floats:
+        """A mixture knows only its total spend, so all of a rise in that is put down to more expensive rounds."""
+        costs = self.means[:, 1 : 1 + len(problem.resources)]
+        solved = self._as_solved @ costs
+        growth = np.divide(duals.member_weights @ costs, solved, out=np.ones(len(solved)), where=solved > 0)
+        return np.minimum(overall * growth, problem.costs.max)
+
+    def solve_duals(self, problem: Problem, targets: PacingTargets, last: Duals) -> Duals:
+        """The paper's `Sample` gives what Q leaves to P_t. `descent` gives it to the mix that meets the targets now."""
+        exploring = self.exploring.sum()
+        as_solved, free = self._as_solved, [0.0] * len(problem.resources)
+        if problem.learner.solver == "paper":
+            return Duals(free, free, member_weights=as_solved.tolist())
+        shares = self.exploring / (exploring or 1)
+        merit = PenalisedObjective(
+            problem,
+            as_solved @ self.means,
+            np.abs(self.means).max(axis=0),
+            targets.spending,
+            HARD,
+            CONSTRAINT_PENALTY,
+            targets.progress,
+        )
+        members = np.ones(len(self.members))
+        found = merit.maximise(
+            np.vstack([self.means, shares @ self.means]), np.r_[0 * members, EXPLORING_BONUS], np.r_[members, exploring]
+        )
+        return Duals(
+            found.prices.tolist(), free, member_weights=(found.weights[:-1] + found.weights[-1] * shares).tolist()
+        )
+
+    def probabilities(self, problem: Problem, contexts: Sequence[ContextView], allowed: Bools, duals: Duals) -> Floats:
+        """The actions and then none, by situations. The share of an action that is masked goes to none."""
+        every, once = np.arange(len(contexts)), np.ones(len(contexts))
+        rounds = {
+            generation: Rounds(problem, contexts, allowed, once, inputs) for generation, inputs in self.inputs.items()
+        }
+        chances = np.zeros((problem.actions.count + 1, len(contexts)))
+        for member, weight in zip(self.members, duals.member_weights, strict=True):
+            if weight:
+                chances[_acting_safely(member, problem, rounds[member.generation]) if member.data else -1, every] += (
+                    weight
+                )
+        floors = self.floor * np.vstack([allowed, once * (problem.learner.solver == "paper")])
+        smoothed = (1 - floors.sum(axis=0)) * chances + floors
+        return np.asarray(smoothed / smoothed.sum(axis=0))

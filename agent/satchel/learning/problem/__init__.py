@@ -1,0 +1,1 @@
+"""A campaign as arrays: its actions, costs, budgets and goal."""

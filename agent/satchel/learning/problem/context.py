@@ -1,0 +1,18 @@
+"""The part of a context that a policy may look at."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import msgspec
+import orjson
+
+
+class ContextView(msgspec.Struct, gc=False):
+    features: dict[str, Any] | None = None
+    actions: list[str] | None = None
+    action_features: dict[str, dict[str, Any] | None] | None = None
+
+
+def parse_contexts(contexts: Iterable[bytes]) -> list[ContextView]:
+    """With the parser that accepted them: another could disagree on a key that is given twice."""
+    return msgspec.convert(list(map(orjson.loads, contexts)), list[ContextView])

@@ -1,0 +1,1 @@
+"""The closed rounds that are learned from."""

@@ -1,0 +1,92 @@
+"""Where and how to run: from arguments, or else from SATCHEL_* variables."""
+
+import logging
+import re
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, ValidationError, field_validator, model_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from satchel.contract.campaign.fields import Seconds
+from satchel.contract.errors import explain, shown
+from satchel.service.config.security import PASSWORDS, Security
+
+log = logging.getLogger("satchel")
+
+DEFAULT_METRICS = "127.0.0.1:9464"
+MAX_PARTITIONS = 256
+
+
+class SettingsError(ValueError):
+    """The message names the setting and the fix."""
+
+
+def host_and_port(address: str) -> tuple[str, int]:
+    found = re.fullmatch(r"(?:(\[[0-9A-Fa-f:]+\]|[\w.-]*):)?(\d{1,5})", address.strip())
+    if not found or int(found[2]) > 65535:
+        raise ValueError(f"{shown(address.rpartition('@')[2])} should be HOST:PORT")
+    return (found[1] or "127.0.0.1").strip("[]"), int(found[2])
+
+
+class Settings(BaseSettings, Security):
+    model_config = SettingsConfigDict(
+        env_prefix="SATCHEL_", env_ignore_empty=True, frozen=True, hide_input_in_errors=True
+    )
+
+    kafka: str | None = None
+    bus: Path | None = None
+    state_dir: Path | None = None
+    metrics: str | None = None  # None is the default address or else any free port; "off" is no port
+    partitions: int | None = Field(None, ge=1, le=MAX_PARTITIONS)
+    seed: int = 0
+    warm_start: Path | None = None
+    skip_lost: bool = False
+    solve_timeout: Seconds = 300
+    session_timeout: Seconds | None = None
+
+    @field_validator("kafka")
+    @classmethod
+    def _brokers(cls, addresses: str | None) -> str | None:
+        if not addresses:
+            return None
+        brokers = [host_and_port(address) for address in addresses.split(",")]
+        return ",".join(f"[{host}]:{port}" if ":" in host else f"{host}:{port}" for host, port in brokers)
+
+    @field_validator("metrics")
+    @classmethod
+    def _listener(cls, address: str | None) -> str | None:
+        if address not in (None, "off"):
+            host_and_port(address or "")
+        return address
+
+    @model_validator(mode="after")
+    def _runnable(self) -> Self:
+        if self.kafka is not None and self.bus is not None:
+            raise ValueError("name one bus: both --kafka (or SATCHEL_KAFKA) and --bus (or SATCHEL_BUS) are set")
+        if self.kafka is None and self.bus is None:
+            raise ValueError("name one bus: --kafka HOST:PORT (SATCHEL_KAFKA) or --bus FILE (SATCHEL_BUS)")
+        return self
+
+    @classmethod
+    def resolve(cls, **given: Any) -> Self:
+        """Arguments that are None count as not given. A given bus or password hides both variables for it."""
+        given = {name: value for name, value in given.items() if value is not None}
+        if given.keys() & {"kafka", "bus"}:
+            given = {"kafka": None, "bus": None} | given
+        secured = sorted(given.keys() & Security.model_fields.keys())
+        for password in PASSWORDS:
+            if given.keys() & (forms := {password, f"{password}_file"}):
+                given = dict.fromkeys(forms) | given
+        try:
+            settings = cls(**given)
+            options = settings.client_options() if settings.kafka else {}
+        except ValidationError as error:
+            raise SettingsError("\n".join(explain(error))) from None
+        except ValueError as error:
+            raise SettingsError(str(error)) from None
+        if settings.bus and secured:  # variables may be meant for another command, but arguments are not
+            raise SettingsError(f"{secured[0]}: is for Kafka, and the embedded bus has no use for it")
+        if settings.protocol == "SASL_PLAINTEXT" and options.get("sasl_mechanism") == "PLAIN":
+            log.warning("the SASL password is sent unencrypted, as SATCHEL_SECURITY_PROTOCOL is sasl_plaintext")
+        return settings

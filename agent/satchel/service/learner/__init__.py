@@ -1,0 +1,1 @@
+"""The learner's process, and the worker's side of it."""

@@ -1,0 +1,166 @@
+"""The learner's own process: it follows the history topic and solves when an epoch ends.
+
+It reads its brief from standard input, writes notices to standard output, and ends when its input
+closes. It keeps nothing: after a restart it reads the history again while the last policy serves.
+"""
+
+import asyncio
+import os
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import BinaryIO, Literal
+
+import msgspec
+
+from satchel.bus.base import BusError, BusRefusalError, OffsetLostError, Partition, Reader, Record
+from satchel.bus.reading import open_reader
+from satchel.contract.campaign.definition import NO_ACTION, Campaign
+from satchel.learning.learned_policy import LearnedPolicy
+from satchel.learning.learner import Learner, LearnerState
+from satchel.learning.problem.definition import Problem
+from satchel.learning.training.training_set import TrainingSet
+from satchel.service.config.settings import Settings
+from satchel.service.config.topics import ShardPartitions, open_bus
+from satchel.service.records import parse_history
+from satchel.service.telemetry.logs import silence_libraries
+from satchel.storage.envelope import framed, seal
+from satchel.storage.packing import pack, unpack
+
+MAX_CATCH_UP_RECORDS = 1_000_000
+HEARTBEAT_SECONDS = 0.25
+REST_SECONDS = 0.1  # following every commit would load the broker as much as the worker does
+REFUSED_SECONDS = 60.0
+HELD_BACK_SECONDS = 1.0  # a dead worker's open transaction holds its partition back, and the others need not wait
+
+
+class LearnerConfig(msgspec.Struct):
+    campaign: str  # JSON
+    settings: str  # JSON
+    shards: int
+    policy: bytes  # the one being served, packed
+    warm: bytes  # a training set to begin with, packed, if any
+
+
+class LearnerEvent(msgspec.Struct):
+    kind: Literal["alive", "solving", "solved", "failed", "skipped", "refused"]
+    policy: bytes = b""  # packed
+    seconds: float = 0.0
+    cause: str = ""
+
+
+class _Follower:
+    def __init__(self, brief: LearnerConfig, notices: BinaryIO) -> None:
+        campaign = Campaign.model_validate_json(brief.campaign)
+        problem = Problem(campaign)
+        self._settings, self._notices = Settings.model_validate_json(brief.settings), notices
+        self._history = [ShardPartitions(campaign, number).history for number in range(brief.shards)]
+        self._action_index = problem.actions.index | {NO_ACTION: problem.actions.count}
+        self._learner = Learner(problem, LearnerState(unpack(brief.warm, TrainingSet)) if brief.warm else None)
+        self._learner.resume_from(unpack(brief.policy, LearnedPolicy))
+        self._positions = dict.fromkeys(self._history, 0)
+        self._unread = set(self._history)
+
+    def _tell(self, notice: LearnerEvent) -> None:
+        packed = seal(notice)
+        self._notices.write(framed(packed))
+        self._notices.flush()
+
+    async def run(self) -> None:
+        heartbeat = asyncio.create_task(self._beat())
+        while not heartbeat.done():
+            try:
+                await self._follow()
+            except (BusError, OffsetLostError):
+                pass  # the worker reports the bus's troubles, and the next try starts from what is kept
+            except BusRefusalError as error:
+                self._tell(LearnerEvent("refused", cause=str(error)))
+                await asyncio.sleep(REFUSED_SECONDS)
+            await asyncio.sleep(1)
+
+    async def _beat(self) -> None:
+        """Silent while a solve holds the loop, which is how the worker tells one that hangs."""
+        while True:
+            self._tell(LearnerEvent("alive"))
+            await asyncio.sleep(HEARTBEAT_SECONDS)
+
+    async def _follow(self) -> None:
+        async with open_bus(self._settings) as bus:
+            for partition, position in self._positions.items():
+                first, end = await bus.extent(partition)
+                self._positions[partition] = min(
+                    max(position, first, end - MAX_CATCH_UP_RECORDS // len(self._history)), end
+                )
+            async with open_reader(bus, self._positions) as reader:
+                while True:
+                    await self._catch_up(reader, await bus.ends(self._history))
+                    if self._learner.due():
+                        self._solve()
+                    else:
+                        await asyncio.sleep(REST_SECONDS)
+
+    async def _catch_up(self, reader: Reader, ends: dict[Partition, int]) -> None:
+        moved_at = time.monotonic()
+        while True:
+            behind = {partition: at for partition, at in self._positions.items() if at < ends[partition]}
+            for partition, records in (await reader.poll(0.1, 20_000)).items():
+                self._absorb(partition, records)
+            self._positions = dict(reader.positions)
+            if any(self._positions[partition] > at for partition, at in behind.items()):
+                moved_at = time.monotonic()
+            if (
+                all(at >= ends[partition] for partition, at in self._positions.items())
+                or time.monotonic() - moved_at > HELD_BACK_SECONDS
+            ):
+                return
+
+    def _absorb(self, partition: Partition, records: Sequence[Record]) -> None:
+        training, examples = self._learner.state.training, []
+        for record in records:
+            try:
+                past = parse_history(record.value or b"")
+                examples.append(past.example(self._action_index))
+            except (ValueError, KeyError, msgspec.DecodeError) as error:
+                self._tell(LearnerEvent("skipped", cause=f"offset {record.offset}: {error}"))
+                continue
+            if partition in self._unread:
+                self._unread.remove(partition)
+                if record.offset > 0:
+                    training.from_start, training.rounds = False, training.rounds + past.round
+        self._learner.absorb(examples)
+
+    def _solve(self) -> None:
+        self._tell(LearnerEvent("solving"))
+        began = time.perf_counter()
+        try:
+            policy = self._learner.solve()
+        except Exception:  # the next epoch brings other data, and may well work
+            self._tell(LearnerEvent("failed", cause=traceback.format_exc()))
+        else:
+            self._tell(LearnerEvent("solved", pack(policy), time.perf_counter() - began))
+
+
+def _exit_with_parent() -> None:
+    while os.read(0, 1024):
+        pass
+    os._exit(0)
+
+
+def main() -> None:
+    notices = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # whatever a library prints must not land among the notices
+    if not (line := sys.stdin.buffer.readline()):
+        return
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    if hasattr(os, "nice"):
+        os.nice(5)  # on a busy machine, deciding comes first
+    silence_libraries()
+    with suppress(BrokenPipeError):
+        asyncio.run(_Follower(msgspec.json.decode(line, type=LearnerConfig), notices).run())
+
+
+if __name__ == "__main__":
+    main()

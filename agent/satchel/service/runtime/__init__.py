@@ -1,0 +1,1 @@
+"""Runs a worker on each shard that this process holds."""

@@ -1,0 +1,89 @@
+"""What the service last knew. It is written on the event loop and read by the metrics thread."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from satchel.bus.base import Partition
+from satchel.contract.campaign.definition import Campaign
+from satchel.core.shard import Shard
+from satchel.core.sharding.report import ShardReport
+from satchel.core.status import Status, status_of
+
+# Every call to the bus has a shorter deadline, so a shard that is silent for this long is stuck.
+STUCK_SECONDS = 120.0
+
+
+class Histogram:
+    """Takes a whole batch of observations at once, which the client library's cannot."""
+
+    def __init__(self, bounds: Sequence[float]) -> None:
+        self._bounds = bounds
+        self._counts, self.sum = np.zeros(len(bounds) + 1, int), 0.0
+
+    def observe(self, values: Sequence[float]) -> None:
+        if values:
+            observed = np.maximum(values, 0)
+            counts = np.bincount(np.searchsorted(self._bounds, observed), minlength=len(self._counts))
+            self._counts, self.sum = self._counts + counts, self.sum + float(observed.sum())
+
+    def buckets(self) -> list[tuple[str, float]]:
+        return list(zip([*map(str, self._bounds), "+Inf"], self._counts.cumsum().tolist(), strict=True))
+
+
+class ShardMetrics(NamedTuple):
+    shard: Shard
+    tally: ShardReport
+    others: list[ShardReport]  # on shard 0: the rest of the campaign, a moment ago
+    lag: dict[str, int]  # by topic
+    progressed_at: float
+
+
+class MetricsState:
+    def __init__(self, campaign: Campaign) -> None:
+        self.campaign = campaign.name
+        self._inputs = campaign.topic("contexts"), campaign.topic("outcomes")
+        self.shards: dict[int, ShardMetrics] = {}  # those being served; replaced whole, never changed
+        self.assigned: frozenset[int] | None = None  # while in the group
+        self.learner_up = False
+        self.stalled: set[Partition] = set()
+        self.dead_letters = dict.fromkeys((*self._inputs, campaign.topic("control")), 0)
+        self.solve_failures = self.bus_errors = 0
+        self.solve_duration = Histogram([0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0])
+        self.decision_latency = Histogram([0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0, 600.0])
+
+    def publish(self, latest: ShardMetrics) -> None:
+        self.shards = self.shards | {latest.shard.number: latest}
+
+    def withdraw(self, shard: int) -> None:
+        self.shards = {number: own for number, own in self.shards.items() if number != shard}
+
+    @property
+    def status(self) -> Status | None:
+        """Of this worker's own shards."""
+        served = list(self.shards.values())
+        return status_of(served[0].shard, [own.tally for own in served]) if served else None
+
+    @property
+    def campaign_status(self) -> Status | None:
+        """Of all shards. Only the worker that holds shard 0 knows it."""
+        first = self.shards.get(0)
+        return status_of(first.shard, [first.tally, *first.others]) if first else None
+
+    @property
+    def lag(self) -> dict[str, int]:
+        return {topic: sum(own.lag[topic] for own in self.shards.values()) for topic in self._inputs}
+
+    @property
+    def progressed_at(self) -> float | None:
+        return min((own.progressed_at for own in self.shards.values()), default=None)
+
+    @property
+    def is_ready(self) -> bool:
+        """A spare worker, with no shard, is ready too."""
+        assigned = self.assigned
+        return assigned is not None and assigned <= self.shards.keys()
+
+    def is_healthy(self, now: float) -> bool:
+        return not self.stalled and now - (self.progressed_at or now) <= STUCK_SECONDS
