@@ -1,4 +1,8 @@
-"""Each guide's files are written out, and its commands run, as they stand on the page."""
+"""Each guide's files are written out, and its commands run, as they stand on the page.
+
+A `toml` or `python` block is a file, named in its first line. The `sh` blocks are the commands. Other blocks, such as
+sample output and the tutorial's installation, are left alone.
+"""
 
 import os
 import re
@@ -10,9 +14,9 @@ from pathlib import Path
 
 
 def follow(guide, folder, **variables):
-    blocks = re.findall(r"```(\w+)\n(.*?)```", (Path(__file__).parents[1] / "docs/guides" / guide).read_text(), re.S)
+    blocks = re.findall(r"```(\w+)\n(.*?)```", (Path(__file__).parents[1] / "docs" / guide).read_text(), re.S)
     for kind, text in blocks:
-        if kind != "sh":
+        if kind in ("toml", "python"):
             (folder / text.split()[1]).write_text(text)
     commands = "".join(text for kind, text in blocks if kind == "sh")
     variables |= {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}", "SATCHEL_METRICS": "off"}
@@ -28,20 +32,31 @@ def follow(guide, folder, **variables):
     return (folder / "printed").read_text()
 
 
+def test_the_tutorial(tmp_path):
+    printed = follow("tutorial.md", tmp_path)
+    assert '{"id":"r1","action":"large","propensity":0.2' in printed
+    assert re.search(r"usd +10 +0 +0\.05 ", printed)
+    assert re.search(r"usd +10 +0\.011 +0 ", printed)
+    assert printed.count("first: 1,001 of 2,000 rounds") == 2  # before and after the kill
+    assert "first: 1,002 of 2,000 rounds" in printed
+    assert re.search(r"usd +15 ", printed)
+    assert (tmp_path / "report.html").exists()
+
+
 def test_routing_under_a_daily_bill(broker, tmp_path):
-    printed = follow("routing.md", tmp_path, SATCHEL_KAFKA=broker.address)
+    printed = follow("how-to/routing.md", tmp_path, SATCHEL_KAFKA=broker.address)
     assert "gateway: 20 rounds" in printed
     assert re.search(r"usd +300 +0\.\d+", printed)
 
 
 def test_pacing_ads(tmp_path):
-    shares = [int(share) for share in re.findall(r"spent (\d+)%", follow("ads.md", tmp_path))]
+    shares = [int(share) for share in re.findall(r"spent (\d+)%", follow("how-to/ads.md", tmp_path))]
     assert len(shares) == 2
     assert all(80 <= share <= 100 for share in shares)
 
 
 def test_moving_over_from_vowpal_wabbit(tmp_path):
-    printed = follow("vowpal-wabbit.md", tmp_path)
+    printed = follow("how-to/vowpal-wabbit.md", tmp_path)
     logged, robust = (float(re.search(rf"{row} +([\d.]+)", printed)[1]) for row in ("as logged", "doubly robust"))
     assert robust > logged + 0.05
     assert len((tmp_path / "second.dsjson").read_text().splitlines()) == 1000

@@ -101,7 +101,7 @@ def overview() -> list[stat.Panel]:
     workers = {"workers": f"count(satchel_shards{{{CAMPAIGN}}})", "shards": f"sum(satchel_shards{{{CAMPAIGN}}})"}
     renewal = f"{whole('period_end_timestamp_seconds')} - time()"
     return [
-        figure("Alerts firing", "docs/runbook.md has an entry for each.", "none", {"alerts": firing}),
+        figure("Alerts firing", "docs/how-to/runbook.md has an entry for each.", "none", {"alerts": firing}),
         figure("Paused", "Whether an operator has paused the campaign.", "bool_yes_no", {"paused": whole("paused")}),
         figure("Serving", "Workers, and the shards that they hold.", "none", workers, "no worker"),
         figure("Learner running", "Without it the last policy serves.", "bool_yes_no", {"up": whole("learner_up")}),

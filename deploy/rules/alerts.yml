@@ -1,4 +1,4 @@
-# These need totals.yml. docs/runbook.md says what to do about each.
+# These need totals.yml. docs/how-to/runbook.md says what to do about each.
 groups:
   - name: satchel-alerts
     interval: 30s
@@ -12,7 +12,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.campaign }} is spending {{ $labels.resource }} too fast for it to last"
-          runbook: docs/runbook.md#satchelburningfast
+          runbook: docs/how-to/runbook.md#satchelburningfast
 
       - alert: SatchelUnderspending
         expr: |
@@ -24,7 +24,7 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "{{ $labels.campaign }} is over a quarter of its {{ $labels.resource }} behind an even pace"
-          runbook: docs/runbook.md#satchelunderspending
+          runbook: docs/how-to/runbook.md#satchelunderspending
 
       # The margin is for the rounding of the sum, and the wait for a moving shard that is counted twice.
       - alert: SatchelOverBudget
@@ -38,7 +38,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.campaign }} has spent more {{ $labels.resource }} than its budget"
-          runbook: docs/runbook.md#satcheloverbudget
+          runbook: docs/how-to/runbook.md#satcheloverbudget
 
       # A shard that returns after a long absence brings its old overruns back with it.
       - alert: SatchelOverruns
@@ -49,7 +49,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.campaign }} was charged more {{ $labels.resource }} than it had set aside"
-          runbook: docs/runbook.md#satcheloverruns
+          runbook: docs/how-to/runbook.md#satcheloverruns
 
       - alert: SatchelOutcomesStopped
         expr: |
@@ -60,7 +60,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.campaign }} is taking actions and hearing no outcomes"
-          runbook: docs/runbook.md#satcheloutcomesstopped
+          runbook: docs/how-to/runbook.md#satcheloutcomesstopped
 
       # Solves grow rare as a campaign ages, so one failure counts where no solve ended well.
       - alert: SatchelSolvesFailing
@@ -74,7 +74,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.campaign }} is failing to learn new policies"
-          runbook: docs/runbook.md#satchelsolvesfailing
+          runbook: docs/how-to/runbook.md#satchelsolvesfailing
 
       - alert: SatchelNoLearner
         expr: |
@@ -83,7 +83,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.campaign }} has no learner"
-          runbook: docs/runbook.md#satchelnolearner
+          runbook: docs/how-to/runbook.md#satchelnolearner
 
       # A busy campaign always has some records waiting, so allow for ten seconds of its decisions.
       - alert: SatchelLagging
@@ -95,7 +95,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.campaign }} is behind on {{ $labels.topic }}"
-          runbook: docs/runbook.md#satchellagging
+          runbook: docs/how-to/runbook.md#satchellagging
 
       - alert: SatchelDeadLetters
         expr: |
@@ -103,7 +103,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.campaign }} is setting records of {{ $labels.topic }} aside"
-          runbook: docs/runbook.md#satcheldeadletters
+          runbook: docs/how-to/runbook.md#satcheldeadletters
 
       - alert: SatchelStalled
         expr: |
@@ -112,7 +112,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.campaign }} has a shard that finishes no batches"
-          runbook: docs/runbook.md#satchelstalled
+          runbook: docs/how-to/runbook.md#satchelstalled
 
       # Workers that are gone export nothing, so a campaign is remembered for a day.
       - alert: SatchelNoWorker
@@ -123,7 +123,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.campaign }} has no worker that is deciding"
-          runbook: docs/runbook.md#satchelnoworker
+          runbook: docs/how-to/runbook.md#satchelnoworker
 
       - alert: SatchelShardsUnserved
         expr: |
@@ -132,7 +132,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.campaign }} has shards that no worker serves"
-          runbook: docs/runbook.md#satchelshardsunserved
+          runbook: docs/how-to/runbook.md#satchelshardsunserved
 
       # The totals are left out during a move, so moves without end would silence other alerts.
       - alert: SatchelShardsMoving
@@ -142,7 +142,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.campaign }} has shards that keep changing workers"
-          runbook: docs/runbook.md#satchelshardsmoving
+          runbook: docs/how-to/runbook.md#satchelshardsmoving
 
       - alert: SatchelNotScraped
         expr: |
@@ -151,4 +151,4 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Prometheus sees no Satchel worker at all"
-          runbook: docs/runbook.md#satchelnotscraped
+          runbook: docs/how-to/runbook.md#satchelnotscraped

@@ -1,4 +1,4 @@
-"""The rules of docs/events.md, one by one."""
+"""The rules of docs/reference/events.md, one by one."""
 
 import pytest
 

@@ -173,12 +173,12 @@ def test_each_alert_fires_in_its_story_alone_and_moves_make_no_spikes(promtool, 
 
 def test_every_alert_has_a_story_a_severity_a_summary_and_a_runbook_entry():
     told = {f"Satchel{alert}" for alert, _ in FIRING.values()} | {"SatchelNotScraped"}
-    entries = set(re.findall(r"^### (\w+)$", (ROOT / "docs/runbook.md").read_text(), re.MULTILINE))
+    entries = set(re.findall(r"^### (\w+)$", (ROOT / "docs/how-to/runbook.md").read_text(), re.MULTILINE))
     assert {rule["alert"] for rule in GROUP["rules"]} == told == entries
     for rule in GROUP["rules"]:
         assert rule["labels"]["severity"] in ("info", "warning", "critical")
         assert rule["annotations"]["summary"]
-        assert rule["annotations"]["runbook"] == f"docs/runbook.md#{rule['alert'].lower()}"
+        assert rule["annotations"]["runbook"] == f"docs/how-to/runbook.md#{rule['alert'].lower()}"
 
 
 def test_prometheus_accepts_the_configs_and_the_rules(promtool):

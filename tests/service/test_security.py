@@ -23,7 +23,7 @@ from satchel.service.telemetry.state import MetricsState
 from support.broker import PASSWORD, USER, write_certificates
 from support.processes import eventually, satchel
 
-PAGE = Path(__file__).parents[2] / "docs" / "security.md"
+PAGE = Path(__file__).parents[2] / "docs" / "how-to" / "security.md"
 CAMPAIGN = """
 name = "{}"
 horizon = 10_000

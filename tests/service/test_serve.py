@@ -66,6 +66,6 @@ def test_every_series_is_exported_from_the_start_and_names_stay_text(start, tmp_
 
 
 def test_the_docs_list_every_series_with_its_type_and_label():
-    page = (Path(__file__).parents[2] / "docs" / "metrics.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "reference" / "metrics.md").read_text()
     documented = set(re.findall(r"^\| `(satchel_\w+)` \| (\w+) \| `?(\w*)`? ?\|", page, re.MULTILINE))
     assert documented == {(series.name, series.kind, series.label or "") for series in CATALOGUE}

@@ -1,4 +1,4 @@
-"""A user's own oracle and objective, as docs/oracles.md and docs/goals.md show them."""
+"""A user's own oracle and objective, as docs/how-to/oracles.md and docs/how-to/goals.md show them."""
 
 import numpy as np
 

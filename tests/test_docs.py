@@ -1,0 +1,61 @@
+"""The docs' links lead somewhere, every page can be found, and the pages that the product names exist."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+INDEX = ROOT / "docs/README.md"
+PAGES = sorted((ROOT / "docs").rglob("*.md"))
+
+
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+
+
+def anchors(page):
+    """As GitHub derives them from the headings."""
+    headings = re.findall(r"^#+ (.+)$", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def relative_links(page):
+    return [link for link in re.findall(r"\]\(([^)\s]+)\)", prose(page)) if not re.match(r"[a-z]+:", link)]
+
+
+def target(link, page):
+    path = link.partition("#")[0]
+    return (page.parent / path).resolve() if path else page
+
+
+def resolves(link, page):
+    file, anchor = target(link, page), link.partition("#")[2]
+    return file.exists() and (not anchor or (file.suffix == ".md" and anchor in anchors(file)))
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: str(page.relative_to(ROOT)))
+def test_every_relative_link_and_anchor_resolves(page):
+    assert [link for link in relative_links(page) if not resolves(link, page)] == []
+
+
+def test_every_page_is_reachable_from_the_index():
+    unreached, waiting = set(PAGES) - {INDEX}, [INDEX]
+    while waiting:
+        page = waiting.pop()
+        found = unreached & {target(link, page) for link in relative_links(page)}
+        unreached -= found
+        waiting += found
+    assert unreached == set()
+
+
+@pytest.mark.parametrize("folder", ["agent", "deploy"])
+def test_every_page_that_the_product_names_exists(folder):
+    files = [file for file in (ROOT / folder).rglob("*") if file.is_file() and "__pycache__" not in file.parts]
+    named = {
+        (str(file.relative_to(ROOT)), link)
+        for file in files
+        for link in re.findall(r"docs/[\w/-]+\.md(?:#[\w-]+)?", file.read_text(encoding="utf-8", errors="replace"))
+    }
+    assert named
+    assert {(file, link) for file, link in named if not resolves(link, ROOT / "README.md")} == set()
