@@ -13,7 +13,7 @@ from satchel.core.sharding.report import ShardReport, report_of
 
 
 class Status(BaseModel):
-    """Amounts are by resource, in natural units. docs/library.md explains each field."""
+    """Amounts are by resource, in natural units. docs/reference/library.md explains each field."""
 
     model_config = ConfigDict(frozen=True)
 

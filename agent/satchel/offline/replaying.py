@@ -50,7 +50,7 @@ class Difference:
 
 @dataclass
 class Replay:
-    """docs/replay.md explains each field."""
+    """docs/reference/library.md explains each field."""
 
     status: Status
     decisions: list[Decision]

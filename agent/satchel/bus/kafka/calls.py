@@ -14,7 +14,7 @@ from satchel.bus.base import BusError, BusRefusalError, FencedError, OffsetLostE
 DEADLINE_SECONDS = 30.0
 CLOSE_DEADLINE_SECONDS = 2.0
 
-SEE_ACLS = "See ACLs in docs/security.md"
+SEE_ACLS = "See ACLs in docs/how-to/security.md"
 
 _RIGHTS = {
     errors.ClusterAuthorizationFailedError: "Write on the topics",  # the answer to a producer with no topic at all

@@ -36,7 +36,7 @@ Mechanism = Annotated[Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], _spell
 
 
 class SecurityArguments(TypedDict, total=False):
-    """As `satchel.serve` takes them. See docs/security.md."""
+    """As `satchel.serve` takes them. See docs/how-to/security.md."""
 
     security_protocol: str | None
     tls_ca: str | os.PathLike[str] | None

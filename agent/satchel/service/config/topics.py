@@ -66,7 +66,8 @@ async def open_bus(settings: Settings, *, admitted_before: bool = False) -> Asyn
 def repartitioned(campaign: Campaign, before: int, now: int) -> BusRefusalError:
     return BusRefusalError(
         f"the campaign {campaign.name!r} was started on {before} partitions, and its topics now have {now}; "
-        "an id's partition holds its round, so the count cannot change. See Changing the count in docs/scaling.md"
+        "an id's partition holds its round, so the count cannot change. "
+        "See Changing the count in docs/how-to/scaling.md"
     )
 
 
@@ -79,13 +80,13 @@ def check_partitions(campaign: Campaign, counts: Mapping[str, int], wanted: int 
         listed = ", ".join(f"{topic} has {count}" for topic, count in found.items())
         raise BusRefusalError(
             f"a campaign's topics need equal numbers of partitions, but {listed}; make them equal before the first "
-            "start, or name others under [topics]. After it, see Changing the count in docs/scaling.md"
+            "start, or name others under [topics]. After it, see Changing the count in docs/how-to/scaling.md"
         )
     for topic, count in found.items():
         if wanted not in (None, count):
             raise BusRefusalError(
                 f"the topic {topic} has {count} partitions, and not {wanted}; leave --partitions out to take the "
-                "topics as they are, or see Changing the count in docs/scaling.md"
+                "topics as they are, or see Changing the count in docs/how-to/scaling.md"
             )
     return next(iter(found.values()), wanted or 1)
 

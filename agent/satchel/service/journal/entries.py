@@ -27,7 +27,7 @@ class JournalError(BusRefusalError):
     def __init__(self, partition: Partition, cause: str) -> None:
         super().__init__(
             f"the journal {partition.topic} cannot be used: {cause}. The ledger is kept there, and starting "
-            "without it would spend the budgets twice; see Recovery in docs/running.md"
+            "without it would spend the budgets twice; see docs/explanation/recovery.md"
         )
 
 

@@ -1,4 +1,4 @@
-"""Every series that Satchel exports. A test holds docs/metrics.md to this catalogue."""
+"""Every series that Satchel exports. A test holds docs/reference/metrics.md to this catalogue."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Literal, NamedTuple

@@ -5,7 +5,7 @@ Q sum to 1. That Q maximises Σ Q·s + (1/γ) Σ w·ln Q, and the prices λ mini
 
     E_x[ Σ Q·s + (1/γ) Σ w·ln Q ] + λ·ρ,
 
-so what is really played, exploration included, spends at the rates ρ. docs/learning.md shows why this
+so what is really played, exploration included, spends at the rates ρ. docs/explanation/paper.md shows why this
 solves (OP). Names: `sharpness` is γ, `prices` λ, `rates` ρ and `weights` w.
 """
 
