@@ -20,19 +20,20 @@ from support.campaigns import campaign, contexts
 
 
 def test_expected_holds_spend_what_worst_case_holds_strand():
+    assert pay_per_click(1, "max", 0.01, 4000) < 0.5
     assert pay_per_click(1, "max", 0.01, 40_000) < 0.5
     assert 0.95 <= pay_per_click(1, "expected", 0.01, 40_000) <= 1
 
 
-def test_expected_holds_follow_a_policy_that_finds_dearer_rounds():
+def test_expected_holds_follow_a_policy_that_finds_costlier_rounds():
     assert pay_per_click(35, "expected", 0.01, 4000) <= 1  # here the click rate of one action doubles within a window
 
 
-def test_expected_holds_foresee_the_dearer_rounds_that_lower_prices_bring():
+def test_expected_holds_foresee_the_costlier_rounds_that_lower_prices_bring():
     assert 0.95 <= posted_prices(1, 3000) <= 1  # near the end the price of stock falls, and sure sales are offered
 
 
-def test_a_mixture_with_much_to_spare_foresees_dearer_rounds():
+def test_a_mixture_with_much_to_spare_foresees_costlier_rounds():
     shop = campaign(reserve="expected", budgets={"usd": 600}, learner={"solver": "descent"})
     shard, means = (
         Shard(shop, first_policy(shop), 1),
@@ -65,13 +66,13 @@ def test_open_rounds_of_any_mix_pass_their_hold_less_often_than_the_risk(seed):
     assert held <= counts @ max_costs + 1e-9
 
 
-def test_a_dear_action_adds_no_more_to_the_hold_than_its_open_rounds_could_cost():
+def test_a_costly_action_adds_no_more_to_the_hold_than_its_open_rounds_could_cost():
     alone = hold([0.01], [0.1], [1000], 0.01)
     assert hold([0.01, 50], [0.1, 0.1], [1000, 0], 0.01) == pytest.approx(alone)
     assert hold([50, 0.01], [0.1, 0.1], [1, 1000], 0.01) == pytest.approx(alone + 50)
 
 
-def test_a_far_dearer_action_starves_no_cheap_one():
+def test_a_far_costlier_action_starves_no_cheap_one():
     most, earns = {"small": 0.01, "medium": 0.2, "large": 5}, {"small": 0.6, "medium": 0.9, "large": 0.95}
     actions = {name: {"max_cost": {"usd": amount}} for name, amount in most.items()}
     agent = Agent(campaign(actions=actions, budgets={"usd": 20}, horizon=3000, reserve="expected"), seed=1)
@@ -89,8 +90,8 @@ def test_a_far_dearer_action_starves_no_cheap_one():
     assert 0.93 * 20 <= agent.status().spent["usd"] <= 20
 
 
-def test_dear_clicks_that_come_by_chance_do_not_stop_the_cheap_ads():
-    bids, chances = {"cheap": 0.05, "dear": 5}, {"cheap": 0.07, "dear": 0.2}
+def test_costly_clicks_that_come_by_chance_do_not_stop_the_cheap_ads():
+    bids, chances = {"cheap": 0.05, "costly": 5}, {"cheap": 0.07, "costly": 0.2}
     actions = {name: {"max_cost": {"usd": bid}} for name, bid in bids.items()}
     shop = campaign(actions=actions, budgets={"usd": 600}, horizon=3000, window=750, reserve="expected")
     refused = 0

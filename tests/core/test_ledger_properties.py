@@ -33,7 +33,7 @@ class Tab:
     reward_closed: bool = False
 
 
-class Books(RuleBasedStateMachine):
+class LedgerModel(RuleBasedStateMachine):
     @initialize(
         actions=st.lists(terms, min_size=1, max_size=4),
         budgets=st.tuples(cents, cents),
@@ -53,7 +53,7 @@ class Books(RuleBasedStateMachine):
         }
         floats = {resource: float(budget) for resource, budget in self.budgets.items()}
         served = campaign(actions=written, budgets=floats, horizon=horizon, window=WINDOW, missing_cost=missing_cost)
-        self.shard, self.intake, self.tabs, self.earned = (
+        self.shard, self.parser, self.tabs, self.earned = (
             Shard(served, first_policy(served), seed),
             EventParser(served),
             [],
@@ -73,15 +73,15 @@ class Books(RuleBasedStateMachine):
     @rule(count=st.integers(1, 30))
     def decide(self, count):
         left = {resource: budget - sum(self.expected(resource)) for resource, budget in self.budgets.items()}
-        for choice in self.shard.decide([self.intake.context(event) for event in contexts(count, len(self.tabs))]):
-            probabilities = choice.decision(self.shard.names).probabilities.values()
+        for record in self.shard.decide([self.parser.context(event) for event in contexts(count, len(self.tabs))]):
+            probabilities = record.decision(self.shard.names).probabilities.values()
             for action, probability in zip(self.actions, probabilities, strict=True):
                 fits = all(amount <= left[resource] for resource, (_, amount) in action.items())
                 assert probability == 0 or fits
-            for resource, (_, amount) in self.actions[choice.action].items():
+            for resource, (_, amount) in self.actions[record.action].items():
                 left[resource] -= amount
-            is_none = choice.action == len(self.actions) - 1
-            self.tabs.append(Tab(choice.id, self.actions[choice.action], self.shard.now, {}, [], is_none, is_none))
+            is_none = record.action == len(self.actions) - 1
+            self.tabs.append(Tab(record.id, self.actions[record.action], self.shard.now, {}, [], is_none, is_none))
 
     @precondition(lambda self: self.tabs)
     @rule(pick=st.integers(0), tenths=st.integers(0, 10), final=st.sampled_from([False, True, "reward", "cost"]))
@@ -96,12 +96,12 @@ class Books(RuleBasedStateMachine):
         tab.reward_closed |= final in (True, "reward")
         floats = {resource: float(amount) for resource, amount in cost.items()}
         tab.sent.append({"id": tab.id, "reward": 1, "cost": floats, "final": final, "outcome_id": len(tab.sent)})
-        self.shard.join.observe([self.intake.outcome(tab.sent[-1])], self.shard.now)
+        self.shard.join.observe([self.parser.outcome(tab.sent[-1])], self.shard.now)
 
     @rule()
     def send_everything_again(self):
-        self.shard.join.observe([self.intake.outcome(sent) for tab in self.tabs for sent in tab.sent], self.shard.now)
-        assert self.shard.decide([self.intake.context({"id": tab.id}) for tab in self.tabs]) == []
+        self.shard.join.observe([self.parser.outcome(sent) for tab in self.tabs for sent in tab.sent], self.shard.now)
+        assert self.shard.decide([self.parser.context({"id": tab.id}) for tab in self.tabs]) == []
 
     @rule(seconds=st.integers(1, WINDOW))
     def wait(self, seconds):
@@ -126,8 +126,8 @@ class Books(RuleBasedStateMachine):
         assert status.open_windows == sum(not (tab.cost_closed and tab.reward_closed) for tab in self.tabs)
 
 
-TestBooks = Books.TestCase
-TestBooks.settings = settings(max_examples=150, stateful_step_count=30)
+TestLedger = LedgerModel.TestCase
+TestLedger.settings = settings(max_examples=150, stateful_step_count=30)
 
 
 @given(

@@ -12,12 +12,12 @@ from satchel.service import records
 @pytest.mark.parametrize("action", ["plain", "größe 1", 'say "hi"\\'])
 def test_records_carry_the_decision_whatever_its_action_is_called(action):
     campaign = Campaign.model_validate({"name": "records", "actions": {action: {}}})
-    shard, intake = Shard(campaign, first_policy(campaign), seed=1), EventParser(campaign)
-    [choice] = shard.decide([intake.context(b'{"id": "r1"}')])
-    shard.join.observe([intake.outcome({"id": "r1", "reward": 1, "final": True})], 0)
-    [(key, decision)] = records.decisions([choice], shard.names)
+    shard, parser = Shard(campaign, first_policy(campaign), seed=1), EventParser(campaign)
+    [record] = shard.decide([parser.context(b'{"id": "r1"}')])
+    shard.join.observe([parser.outcome({"id": "r1", "reward": 1, "final": True})], 0)
+    [(key, decision)] = records.decisions([record], shard.names)
     [(_, history)] = records.histories(shard.join.drain()[0], 0, shard.names)
-    assert (key, json.loads(decision)) == (b"r1", choice.decision(shard.names).to_dict())
+    assert (key, json.loads(decision)) == (b"r1", record.decision(shard.names).to_dict())
     assert json.loads(history) == {
         "version": 1,
         "id": "r1",

@@ -1,5 +1,7 @@
 from itertools import pairwise
 
+import pytest
+
 from satchel.learning import learner
 from satchel.learning.learner import Learner
 from satchel.learning.policies.optimum import Optimum
@@ -69,11 +71,24 @@ def test_epochs_grow_geometrically_up_to_the_cap(monkeypatch):
     assert all(length == int(learner.EARLY_GROWTH * end) for end, length in growing)
 
 
+def examples_in_memory(learning):
+    kept = learning.state.training
+    queued = sum(len(queue.held) for queues in kept.queues.values() for queue in queues.values())
+    return len(kept.arrivals) + queued + len(kept.by_action[0])
+
+
 def test_catching_up_on_a_long_history_keeps_no_more_than_the_bounded_set():
     learning = Learner(Problem(campaign()))
     for first in range(0, 200_000, 10_000):
         learning.absorb(examples(range(first, first + 10_000)))
-        kept = learning.state.training
-        assert len(kept.arrivals) + len(kept.by_action[0]) <= 100_000
+        assert examples_in_memory(learning) <= 100_000
     assert learning.due()
-    assert kept.rounds == 200_000
+    assert learning.state.training.rounds == 200_000
+
+
+@pytest.mark.xfail(strict=True, reason="rounds that wait for a slow neighbour are not counted against the cap")
+def test_rounds_that_are_held_back_count_against_the_same_bound():
+    learning = Learner(Problem(campaign()))
+    for first in range(0, 400_000, 20_000):
+        learning.absorb(examples(range(first, first + 20_000, 2)))  # every other round is still open
+        assert examples_in_memory(learning) <= 100_000

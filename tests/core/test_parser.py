@@ -16,7 +16,7 @@ from satchel.core.events.parsed import BadEventError
 from satchel.core.events.parser import EventParser
 from support.campaigns import campaign
 
-intake = EventParser(campaign())
+parser = EventParser(campaign())
 
 
 @pytest.mark.parametrize(
@@ -30,21 +30,21 @@ intake = EventParser(campaign())
     ],
 )
 def test_ordinary_spellings_of_an_outcome_mean_the_same(event):
-    assert intake.outcome(event) == intake.outcome({"id": "7", "reward": 1.0, "cost": {"usd": 0.5}, "final": True})
+    assert parser.outcome(event) == parser.outcome({"id": "7", "reward": 1.0, "cost": {"usd": 0.5}, "final": True})
 
 
 @pytest.mark.parametrize(
     "time", [1767225600, 1767225600_000, 1767225600 * 10**9, "1767225600", "2026-01-01T01:00:00+01:00", "2026-01-01"]
 )
 def test_ordinary_spellings_of_a_time_mean_the_same(time):
-    assert intake.context({"id": "x", "time": time}).time == 1767225600
+    assert parser.context({"id": "x", "time": time}).time == 1767225600
 
 
 def test_python_values_are_kept_as_their_json():
     features = {"v": np.arange(2.0), "n": np.nan, 3: Decimal("1.5"), "day": date(2026, 1, 2), "tags": {"b", "a"}}
-    request = intake.context(Context(id=1, features=features))
+    context = parser.context(Context(id=1, features=features))
     expected = {"v": [0, 1], "n": None, "3": 1.5, "day": "2026-01-02", "tags": ["a", "b"]}
-    assert request.features == json.loads(request.body)["features"] == expected
+    assert context.features == json.loads(context.body)["features"] == expected
 
 
 def nested(depth):
@@ -78,11 +78,11 @@ def nested(depth):
 )
 def test_a_bad_event_is_refused_with_its_field(kind, event, cause):
     with pytest.raises(BadEventError, match=cause):
-        getattr(intake, kind)(event)
+        getattr(parser, kind)(event)
 
 
 def test_the_deepest_event_allowed_is_accepted():
-    assert intake.context({"id": "x", "features": nested(MAX_DEPTH - 1)}).features == nested(MAX_DEPTH - 1)
+    assert parser.context({"id": "x", "features": nested(MAX_DEPTH - 1)}).features == nested(MAX_DEPTH - 1)
 
 
 words = st.sampled_from(["a", "usd", "cost", "none", "0.5", "", "\ud800"])
@@ -107,9 +107,9 @@ def test_the_quick_check_agrees_with_the_models(fields):
         }
 
     event = {"id": "x"} | fields
-    assert result(intake.context, event) == result(intake.context, MappingProxyType(event))
+    assert result(parser.context, event) == result(parser.context, MappingProxyType(event))
     model_only = json.dumps(event).encode("utf-8-sig")  # the mark sends it past the quick check
-    assert result(intake.outcome, event) == result(intake.outcome, model_only)
+    assert result(parser.outcome, event) == result(parser.outcome, model_only)
 
 
 PLAIN = [{"id": str(number), "features": {"x": number / 7, "note": "a,\n,b"}} for number in range(40)]
@@ -128,7 +128,7 @@ PLAIN = [{"id": str(number), "features": {"x": number / 7, "note": "a,\n,b"}} fo
 )
 def test_a_batch_of_contexts_is_read_as_each_would_be(odd):
     events = [*PLAIN, odd, *PLAIN]
-    assert intake.contexts(events) == list(map(intake.context, events))
+    assert parser.contexts(events) == list(map(parser.context, events))
 
 
 @pytest.mark.parametrize(
@@ -143,13 +143,13 @@ def test_a_batch_of_contexts_is_read_as_each_would_be(odd):
 )
 def test_a_bad_context_is_refused_in_a_batch(fields):
     with pytest.raises(BadEventError):
-        intake.contexts([*PLAIN, {"id": "x"} | fields])
+        parser.contexts([*PLAIN, {"id": "x"} | fields])
     with pytest.raises(BadEventError):
-        intake.contexts(list(map(orjson.dumps, [*PLAIN, {"id": "x"} | fields])))
+        parser.contexts(list(map(orjson.dumps, [*PLAIN, {"id": "x"} | fields])))
 
 
 @pytest.mark.parametrize("odd", [b'{"id": "x"}', b'{"id": 7}', b'\xef\xbb\xbf{"id": "x", "reward": true}'])
 def test_a_batch_of_records_is_read_as_each_would_be(odd):
     records = [*map(orjson.dumps, PLAIN), odd]
-    assert intake.contexts(records) == list(map(intake.context, records))
-    assert intake.outcomes(records) == list(map(intake.outcome, records))
+    assert parser.contexts(records) == list(map(parser.context, records))
+    assert parser.outcomes(records) == list(map(parser.outcome, records))

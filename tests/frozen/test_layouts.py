@@ -1,0 +1,56 @@
+"""The records in storage/v1 decide the format, whatever the working structs are called."""
+
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from satchel.storage.conversion import Layouts
+from satchel.storage.envelope import unseal
+from satchel.storage.items import SavedAgent
+from satchel.storage.packing import pack, unpack
+
+
+class StoredPoint(msgspec.Struct):
+    x: int
+    y: int
+
+
+class StoredPath(msgspec.Struct):
+    points: dict[str, list[StoredPoint]]
+    end: StoredPoint | None
+
+
+class Point(msgspec.Struct):
+    north: int
+    east: int
+
+
+class Route(msgspec.Struct):
+    end: Point | None
+    points: dict[str, list[Point]]
+
+
+def test_renamed_and_reordered_fields_are_stored_as_before():
+    layouts = Layouts()
+    layouts.pair(Point, StoredPoint, east="x", north="y")
+    layouts.pair(Route, StoredPath)
+    route = Route(None, {"a": [Point(north=1, east=2)], "b": []})
+    assert layouts.to_stored(route) == StoredPath({"a": [StoredPoint(x=2, y=1)], "b": []}, None)
+    assert layouts.from_stored(layouts.to_stored(route)) == route
+
+
+def test_a_field_with_no_stored_name_is_refused():
+    with pytest.raises(TypeError, match="Point and StoredPoint differ in north, y"):
+        Layouts().pair(Point, StoredPoint, east="x")
+
+
+def test_a_struct_with_no_record_cannot_be_stored():
+    with pytest.raises(TypeError, match="Point has no stored record"):
+        pack(Point(1, 2))
+
+
+@pytest.mark.parametrize("kind", ["barrier", "descent", "paper", "renewing"])
+def test_a_released_agent_is_written_again_field_for_field(kind):
+    released = Path(__file__).with_name("v1").joinpath(f"{kind}.agent").read_bytes()
+    assert unseal(pack(unpack(released, SavedAgent)), object) == unseal(released, object)
