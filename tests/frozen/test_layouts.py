@@ -53,4 +53,4 @@ def test_a_struct_with_no_record_cannot_be_stored():
 @pytest.mark.parametrize("kind", ["barrier", "descent", "paper", "renewing"])
 def test_a_released_agent_is_written_again_field_for_field(kind):
     released = Path(__file__).with_name("v1").joinpath(f"{kind}.agent").read_bytes()
-    assert unseal(pack(unpack(released, SavedAgent)), object) == unseal(released, object)
+    assert unseal(pack(unpack(released, SavedAgent)), dict) == unseal(released, dict)
