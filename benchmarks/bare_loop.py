@@ -11,7 +11,7 @@ from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from satchel.bus.base import MAX_MESSAGE_BYTES, Partition
 from satchel.bus.kafka.bus import RETRY_BACKOFF_MS
 from satchel.bus.kafka.writer import deliver
-from satchel.service.runtime.worker import MAX_BATCH_RECORDS, POLL_SECONDS
+from satchel.service.inputs.reader import MAX_BATCH_RECORDS, POLL_SECONDS
 
 PROBABILITIES = dict.fromkeys(("a0", "a1", "a2", "a3", "a4", "none"), 1 / 6)
 

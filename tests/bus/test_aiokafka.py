@@ -25,9 +25,8 @@ async def begin(producer, name, value, offset):
 
 async def visible(bus, name):
     partition = Partition(name, 0)
-    return [record.value for record in await read_all(bus, partition)], (await bus.committed(name, [partition])).get(
-        partition
-    )
+    values = [record.value for record in await read_all(bus, partition)]
+    return values, (await bus.committed(name, [partition])).get(partition)
 
 
 async def test_a_commit_shows_its_records_and_offsets_and_an_abort_shows_neither(broker, bus, name):
@@ -71,22 +70,24 @@ async def test_a_producer_asks_to_be_replaced_before_its_sequence_numbers_overfl
 
 
 @pytest.mark.parametrize("marked", [False, True], ids=["on no partition", "on one partition"])
-async def test_a_transaction_whose_markers_were_lost_ends_alike_on_every_partition(marked, bus, name):
-    """The broker's slip is staged: its coordinator is told of the first partition only, or of none."""
+async def test_a_transaction_whose_markers_were_lost_ends_alike_on_every_partition(has_marker, bus, name):
+    """The lost markers are simulated by telling the coordinator of the first partition only, or of none."""
     await bus.create_topic(f"{name}.own", 2, {})
-    first, second = own = [Partition(f"{name}.own", number) for number in range(2)]
-    older = await bus.writer(name, name, own)
+    first, second = exclusive = [Partition(f"{name}.own", number) for number in range(2)]
+    older = await bus.writer(name, name, exclusive)
     await older.commit({first: [(None, b"1")], second: [(None, b"1")]}, {})
-    for partition in own:
+    for partition in exclusive:
         await read_all(bus, partition)  # which waits for those markers
     transactions = older._producer._txn_manager
     enlist = transactions.maybe_add_partition_to_txn
-    transactions.maybe_add_partition_to_txn = lambda place: marked and place.partition == 0 and enlist(place)
+    transactions.maybe_add_partition_to_txn = lambda partition: (
+        has_marker and partition.partition == 0 and enlist(partition)
+    )
     await older.commit({first: [(None, b"2")], second: [(None, b"2")]}, {})
 
-    newer = await bus.writer(name, name, own)
+    newer = await bus.writer(name, name, exclusive)
     await newer.commit({first: [(None, b"3")], second: [(None, b"3")]}, {})
-    for partition in own:
-        assert b"".join(record.value for record in await read_all(bus, partition)) == (b"123" if marked else b"13")
+    for partition in exclusive:
+        assert b"".join(record.value for record in await read_all(bus, partition)) == (b"123" if has_marker else b"13")
     await older.close()
     await newer.close()

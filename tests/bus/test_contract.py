@@ -127,12 +127,12 @@ async def test_reading_where_records_were_trimmed_is_a_loud_error(bus, left):
         await read_all(bus, left, start=2)
 
 
-async def test_a_group_deals_each_partition_to_one_member_and_deals_again_when_one_leaves(bus, connect, left, name):
+async def test_a_group_assigns_each_partition_to_one_member_and_rebalances_when_one_leaves(bus, connect, left, name):
     async def settled(members, sizes):
         while True:
-            dealt = [await member.numbers() for member in members]
-            if [len(numbers or ()) for numbers in dealt] == sizes:
-                return dealt
+            assignments = [await member.assigned() for member in members]
+            if [len(assigned or ()) for assigned in assignments] == sizes:
+                return assignments
             await asyncio.sleep(0.05)
 
     elsewhere = await connect()

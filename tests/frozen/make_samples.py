@@ -14,8 +14,8 @@ from satchel.bus.sqlite import SqliteBus
 from satchel.core.events.repeats import earlier_decision
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ShardPartitions, ensure_topics
+from satchel.service.runtime.assignment import Assignment
 from satchel.service.runtime.startup import start_worker
-from satchel.service.runtime.worker import Assignment
 from satchel.service.telemetry.state import MetricsState
 
 ROUNDS = {"barrier": 300, "descent": 300, "paper": 1000}
@@ -39,14 +39,14 @@ def campaign(solver, **changes):
 
 def traffic(first):
     """Contexts, and the outcomes of each given its action. Some stay open, some half closed, and one comes early."""
-    draw = random.Random(first)
-    contexts = [{"id": n, "features": {"x": round(draw.random(), 2), "tags": ["t"]}} for n in range(first, first + 100)]
+    rng = random.Random(first)
+    contexts = [{"id": n, "features": {"x": round(rng.random(), 2), "tags": ["t"]}} for n in range(first, first + 100)]
 
     def outcomes(actions):
         yield {"id": f"early-{first}", "reward": 1}
         for context, action in list(zip(contexts, actions, strict=True))[2:]:
             reward = int((action == "a") == (abs(context["features"]["x"] - 0.5) < 0.2))
-            cost = {"usd": round(draw.random(), 2)} if action == "a" else {}
+            cost = {"usd": round(rng.random(), 2)} if action == "a" else {}
             final = "cost" if context["id"] == first + 2 else True
             if action != "none":
                 yield {"id": context["id"], "reward": reward, "cost": cost, "values": {"north": reward}, "final": final}
@@ -73,11 +73,13 @@ def save_renewing_agent(folder):
 
 
 async def fill_bus(folder, policy):
-    """It ends as a crash would leave it: a checkpoint, and batches after it."""
-    served, bus = campaign("barrier"), await SqliteBus.connect(folder / "bus.sqlite")
-    topics, readings = ShardPartitions(served, 0), MetricsState(served)
+    """The journal ends as a crash would leave it, with a checkpoint and then some batches."""
+    served = campaign("barrier")
+    bus = await SqliteBus.connect(folder / "bus.sqlite")
+    topics = ShardPartitions(served, 0)
+    metrics = MetricsState(served)
     await ensure_topics(bus, served, 1)
-    async with start_worker(bus, Assignment(served, Settings(bus=folder), readings, clock=lambda: 1.0)) as worker:
+    async with start_worker(bus, Assignment(served, Settings(bus=folder), metrics, clock=lambda: 1.0)) as worker:
         for first in (0, 100):
             contexts, outcomes = traffic(first)
             await bus.send(topics.contexts, [(None, json.dumps(event).encode()) for event in contexts[:20]])
@@ -91,7 +93,7 @@ async def fill_bus(folder, policy):
             if not first:
                 await worker.checkpoint()
     await bus.close()
-    return readings.status
+    return metrics.status
 
 
 if __name__ == "__main__":

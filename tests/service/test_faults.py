@@ -37,11 +37,11 @@ class Scene:
 
 
 def kill_9(scene):
-    draw = random.Random(1)
+    rng = random.Random(1)
     for number in range(KILLS):
-        if draw.random() < 0.7:  # the others are killed while they start or recover
+        if rng.random() < 0.7:  # the others are killed while they start or recover
             scene.service.ready()
-        time.sleep(draw.uniform(0, 2))
+        time.sleep(rng.uniform(0, 2))
         scene.service.kill()
         if number % 2:
             shutil.rmtree(scene.state, ignore_errors=True)
@@ -73,8 +73,8 @@ def solver_killed(scene):
 def full_disk(scene):
     """A limit on the size of files fails a write as a full disk does, and needs no mount."""
     eventually(lambda: scene.service.metric("satchel_policy_version") > 5)
-    room = scene.service.log_file.stat().st_size + 3000
-    resource.prlimit(scene.service.process.pid, resource.RLIMIT_FSIZE, (room, room))
+    size_limit = scene.service.log_file.stat().st_size + 3000
+    resource.prlimit(scene.service.process.pid, resource.RLIMIT_FSIZE, (size_limit, size_limit))
     scene.service.stop()
     assert scene.service.logs("could not keep a local checkpoint")
     scene.start()
@@ -89,16 +89,16 @@ def test_the_auditor_finds_the_books_right_and_the_run_replays(fault, broker, na
     with closing(Client(broker.address, name, 30_000, identified=1)) as client, ThreadPoolExecutor(1) as pool:
         scene = Scene(broker, client, start, tmp_path)
         scene.service.ready()
-        load = pool.submit(client.send_until_told)
+        load = pool.submit(client.send_until_stopped)
         try:
             eventually(lambda: scene.service.metric("satchel_policy_version"))
             fault(scene)
             scene.service.ready()
             scene.goes_on_deciding()
         finally:
-            client.enough = True
+            client.should_stop = True
         load.result()
-        client.settle()
+        client.send_remaining_outcomes()
         eventually(lambda: scene.service.metric("satchel_repeated_outcomes_total") >= client.repeats)
         eventually(lambda: scene.service.metric("satchel_open_windows") == 0)
         scene.service.stop()

@@ -21,7 +21,7 @@ def client_of(broker, name):
 
 
 def assert_books_agree(service, client):
-    client.settle()
+    client.send_remaining_outcomes()
     eventually(lambda: service.metric("satchel_repeated_outcomes_total") == client.repeats)
     eventually(lambda: service.metric("satchel_open_windows") == 0)
     assert [decision["id"] for decision in client.decisions] == list(client.sides)
@@ -122,9 +122,11 @@ def test_topics_that_cannot_be_served_are_refused(topics, flags, cause, broker, 
     for created in admin.create_topics(wanted).values():
         created.result()
     with client_of(10) as client:
-        done = satchel("run", client.write_campaign(tmp_path), "--kafka", broker.address, "--metrics", "off", *flags)
-    assert done.returncode == 1
-    assert re.search(cause, done.stderr)
+        finished = satchel(
+            "run", client.write_campaign(tmp_path), "--kafka", broker.address, "--metrics", "off", *flags
+        )
+    assert finished.returncode == 1
+    assert re.search(cause, finished.stderr)
 
 
 def test_downtime_longer_than_the_window_loses_no_outcome_and_a_recreated_topic_is_noticed(

@@ -12,10 +12,15 @@ from support.auditor import TOPICS, audit
 from support.client import Client
 from support.processes import eventually, satchel
 
-WHOLE = {"satchel_budget_limit", "satchel_budget_burn_ratio", "satchel_resource_price", "satchel_regret_estimate"}
+CAMPAIGN_WIDE_SERIES = {
+    "satchel_budget_limit",
+    "satchel_budget_burn_ratio",
+    "satchel_resource_price",
+    "satchel_regret_estimate",
+}
 
 
-def share_all(workers, shards):
+def wait_until_balanced(workers, shards):
     def settled():
         held = [worker.metric("satchel_shards") for worker in workers]
         return sum(held) == shards and max(held) - min(held) <= 1
@@ -24,13 +29,13 @@ def share_all(workers, shards):
 
 
 def learners(workers):
-    return [worker for worker in workers if {sample.name for sample in worker.samples()} & WHOLE]
+    return [worker for worker in workers if {sample.name for sample in worker.samples()} & CAMPAIGN_WIDE_SERIES]
 
 
 @pytest.mark.timeout(400)
 def test_the_books_hold_while_workers_join_leave_and_are_killed(broker, name, start, tmp_path):
     def goes_on():
-        share_all(workers, 8)
+        wait_until_balanced(workers, 8)
         seen, policy = len(client.decisions), max((decision["policy"] for decision in client.decisions), default=0)
         eventually(lambda: len(client.decisions) > seen + 50 and client.decisions[-1]["policy"] > policy)
 
@@ -38,7 +43,7 @@ def test_the_books_hold_while_workers_join_leave_and_are_killed(broker, name, st
     campaign, flags = client.write_campaign(tmp_path), ("--kafka", broker.address)
     with closing(client), ThreadPoolExecutor(1) as pool:
         workers = [start(campaign, *flags, "--partitions", 8).ready()]
-        load = pool.submit(client.send_until_told, 100)
+        load = pool.submit(client.send_until_stopped, 100)
         try:
             workers += [start(campaign, *flags), start(campaign, *flags)]
             goes_on()
@@ -50,9 +55,9 @@ def test_the_books_hold_while_workers_join_leave_and_are_killed(broker, name, st
             workers.pop(0).stop()
             goes_on()
         finally:
-            client.enough = True
+            client.should_stop = True
         load.result()
-        client.settle()
+        client.send_remaining_outcomes()
 
         def summed(series):
             return sum(worker.metric(f"satchel_{series}") for worker in workers)
@@ -77,7 +82,7 @@ def test_workers_share_the_embedded_bus_and_the_commands_reach_every_partition(s
     campaign, flags = tmp_path / "shop.toml", ("--bus", tmp_path / "bus.db")
     satchel("init", campaign)
     workers = [start(campaign, *flags, "--partitions", 4) for _ in range(2)]
-    share_all(workers, 4)
+    wait_until_balanced(workers, 4)
     satchel("send", campaign, "contexts", *flags, stdin="\n".join(f'{{"id": {n}}}' for n in range(100)).encode())
     eventually(lambda: sum(worker.metric("satchel_decisions_total") for worker in workers) == 100)
     assert all(worker.metric("satchel_decisions_total") for worker in workers)

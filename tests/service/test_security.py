@@ -67,7 +67,7 @@ def campaign(name, tmp_path):
 
 
 def documented_acls():
-    """So that the page's table is what gets proved."""
+    """The ACLs are read from the page's table, so that the tests check what the page says."""
     rows = re.findall(r"^\| (Topic|Group|TransactionalId) \| (.+) \| (.+) \|$", PAGE.read_text(), re.MULTILINE)
     return {
         (kind, resource.strip("`"), operation)
@@ -106,7 +106,7 @@ def variables(**settings):
     return os.environ | {variable(setting): value for setting, value in settings.items()}
 
 
-def assert_one_discreet_line(error):
+def assert_one_line_without_the_password(error):
     assert "\n" not in str(error)
     assert PASSWORD not in "".join(traceback.format_exception(error))
 
@@ -114,7 +114,7 @@ def assert_one_discreet_line(error):
 async def until(condition, serving):
     async with asyncio.timeout(60):
         while not condition():
-            assert not serving.done(), serving.result()
+            assert not serving.finished(), serving.result()
             await asyncio.sleep(0.02)
 
 
@@ -166,7 +166,7 @@ def test_the_protocol_follows_from_the_variables(files, monkeypatch, given, prot
 def test_a_bad_setting_is_named(files, given, message):
     with pytest.raises(SettingsError, match=message) as caught:
         Settings.resolve(**{"kafka": "9092"} | given)
-    assert_one_discreet_line(caught.value)
+    assert_one_line_without_the_password(caught.value)
 
 
 def test_arguments_hide_variables(files, monkeypatch):
@@ -186,7 +186,7 @@ async def test_serve_takes_every_setting_and_names_a_mistyped_one(campaign):
     assert SecurityArguments.__annotations__.keys() == Security.model_fields.keys()
     with pytest.raises(TypeError, match="sasl_pasword") as caught:
         await library.serve(campaign, sasl_pasword=PASSWORD)
-    assert_one_discreet_line(caught.value)
+    assert_one_line_without_the_password(caught.value)
 
 
 @pytest.mark.parametrize("address", [None, "0", ":0"])
@@ -238,7 +238,7 @@ async def test_records_pass_each_way_in_to_kafka(broker, kafka, name, caplog, li
 async def test_kafka_turning_the_service_away_ends_it_with_the_cause(kafka, campaign, listener, given, message):
     with pytest.raises(BusRefusalError, match=message) as caught:
         await asyncio.wait_for(library.serve(campaign, kafka=kafka[listener], metrics="off", **given), 30)
-    assert_one_discreet_line(caught.value)
+    assert_one_line_without_the_password(caught.value)
 
 
 async def test_kafka_under_another_name_is_refused(kafka):
@@ -293,13 +293,13 @@ async def test_a_right_that_kafka_withholds_is_named(broker, kafka, name, campai
     grant(broker, name, documented_acls() - {lacking} | {("Topic", "NAME.contexts", "Describe")})
     with pytest.raises(BusRefusalError, match=message.replace("NAME", name)) as caught:
         await asyncio.wait_for(library.serve(campaign, kafka=kafka["SSL"], metrics="off", **MUTUAL), 30)
-    assert_one_discreet_line(caught.value)
+    assert_one_line_without_the_password(caught.value)
 
 
 def test_a_password_that_kafka_refuses_is_one_line_and_exit_1(kafka, campaign):
-    done = satchel("run", campaign, env=variables(kafka=kafka["SASL_SSL"], metrics="off", **TLS | LOGIN | WRONG))
-    [line] = done.stderr.splitlines()
-    assert (done.returncode, "authentication failed" in line, PASSWORD in line) == (1, True, False)
+    finished = satchel("run", campaign, env=variables(kafka=kafka["SASL_SSL"], metrics="off", **TLS | LOGIN | WRONG))
+    [line] = finished.stderr.splitlines()
+    assert (finished.returncode, "authentication failed" in line, PASSWORD in line) == (1, True, False)
 
 
 def test_the_documented_kafka_acls_are_enough_to_decide_and_learn(broker, kafka, name, campaign, start, monkeypatch):
@@ -323,5 +323,5 @@ def test_the_documented_kafka_acls_are_enough_to_decide_and_learn(broker, kafka,
     status = satchel("status", campaign, "--json", env=variables(**login, sasl_password_file="password"))
     assert json.loads(status.stdout)["rounds"] == 200
     assert PASSWORD not in metrics + running.log_file.read_text() + status.stdout + status.stderr
-    troubles = {line["message"] for line in running.logs() if line["level"] in ("warning", "error")}
-    assert troubles <= {"could not trim a topic, which will grow", "sent an event to the dead letters"}
+    problems = {line["message"] for line in running.logs() if line["level"] in ("warning", "error")}
+    assert problems <= {"could not trim a topic, which will grow", "sent an event to the dead letters"}

@@ -1,3 +1,5 @@
+"""`satchel.serve` in the caller's event loop, its settings, and the exported metrics."""
+
 import asyncio
 import re
 import socket
@@ -19,7 +21,7 @@ async def test_serve_runs_in_the_callers_loop_until_cancelled_and_leaves_nothing
     serving = asyncio.create_task(satchel.serve(campaign(), bus=tmp_path / "bus.db", metrics="off"))
     await bus.send(topics.contexts, [(None, b'{"id": "r1"}')])
     while not await read_all(bus, topics.decisions):
-        assert not serving.done()
+        assert not serving.finished()
         await asyncio.sleep(0.02)
     serving.cancel()
     with pytest.raises(asyncio.CancelledError):
@@ -58,7 +60,7 @@ def test_every_series_is_exported_from_the_start_and_names_stay_text(start, tmp_
         '[budgets]\nusd = 1\n[actions."say \\"hi\\"\\\\\\n{x}"]\n'
     )
     samples = start(path, "--bus", tmp_path / "bus.db").ready().samples()
-    learned = {"satchel_regret_low", "satchel_regret_high"}  # no number would be a bound before the first solves
+    learned = {"satchel_regret_low", "satchel_regret_high"}  # these bounds exist only after the first solves
     ours = [sample for sample in samples if sample.name.startswith("satchel_")]
     assert {re.sub("_(bucket|count|sum)$", "", sample.name) for sample in ours} == {s.name for s in CATALOGUE} - learned
     assert {sample.labels["campaign"] for sample in ours} == {"m"}

@@ -1,4 +1,4 @@
-"""The worker, stepped by hand on the embedded bus with a clock of the test's own."""
+"""The worker, stepped by hand on the embedded bus with a clock that the test sets."""
 
 import base64
 import json
@@ -18,9 +18,8 @@ from satchel.offline.replaying import replay_recording
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ShardPartitions, ensure_topics
 from satchel.service.journal.recovery import recover
-from satchel.service.runtime import worker as worker_module
+from satchel.service.runtime.assignment import Assignment
 from satchel.service.runtime.startup import start_worker
-from satchel.service.runtime.worker import Assignment
 from satchel.service.telemetry.state import MetricsState
 from satchel.storage.packing import pack
 from support.campaigns import campaign, contexts
@@ -33,11 +32,11 @@ class Rig:
         self.bus, self.folder, self.now = bus, folder, 1000.0
         self.topics = ShardPartitions(campaign(), 0)
 
-    def worker(self, skip_lost=False, readings=None, **fields):
+    def worker(self, skip_lost=False, metrics=None, **fields):
         served = campaign(**fields)
         settings = Settings.resolve(bus=self.folder / "bus.db", state_dir=self.folder / "state", skip_lost=skip_lost)
-        self.readings = readings or MetricsState(served)
-        return start_worker(self.bus, Assignment(served, settings, self.readings, clock=lambda: self.now))
+        self.metrics = metrics or MetricsState(served)
+        return start_worker(self.bus, Assignment(served, settings, self.metrics, clock=lambda: self.now))
 
     async def send(self, topic, events):
         values = [
@@ -90,15 +89,15 @@ async def test_bad_events_become_dead_letters_and_their_batch_goes_on(rig):
     }
     await rig.send("contexts", [{"id": "before"}, *bad, {"id": "after"}])
     async with rig.worker():
-        assert rig.readings.dead_letters == {"test.contexts": len(bad), "test.outcomes": 0, "test.control": 0}
+        assert rig.metrics.dead_letters == {"test.contexts": len(bad), "test.outcomes": 0, "test.control": 0}
     assert [decision["id"] for decision in await rig.read("decisions")] == ["before", "after"]
-    letters = await rig.read("dead_letters")
-    for offset, (letter, cause) in enumerate(zip(letters, bad.values(), strict=True), 1):
-        assert (letter["topic"], letter["offset"]) == ("test.contexts", offset)
-        assert cause in letter["cause"]
-    assert letters[0]["value"] == "{broken"
-    assert base64.b64decode(letters[1]["value_base64"]) == b"\xff\xfe\x00"
-    assert [letter["truncated"] for letter in letters] == [False] * 7 + [True]
+    dead_letters = await rig.read("dead_letters")
+    for offset, (dead_letter, cause) in enumerate(zip(dead_letters, bad.values(), strict=True), 1):
+        assert (dead_letter["topic"], dead_letter["offset"]) == ("test.contexts", offset)
+        assert cause in dead_letter["cause"]
+    assert dead_letters[0]["value"] == "{broken"
+    assert base64.b64decode(dead_letters[1]["value_base64"]) == b"\xff\xfe\x00"
+    assert [dead_letter["truncated"] for dead_letter in dead_letters] == [False] * 7 + [True]
 
 
 async def test_a_repeated_context_gets_no_second_decision_even_after_a_restart(rig):
@@ -107,7 +106,7 @@ async def test_a_repeated_context_gets_no_second_decision_even_after_a_restart(r
         async with rig.worker():
             pass
     assert len(await rig.read("decisions")) == 3
-    assert rig.readings.status.repeated_contexts == 9
+    assert rig.metrics.status.repeated_contexts == 9
 
 
 async def test_a_quiet_topic_still_closes_windows_and_gives_up_on_orphans(rig):
@@ -116,10 +115,10 @@ async def test_a_quiet_topic_still_closes_windows_and_gives_up_on_orphans(rig):
     async with rig.worker(window=60) as worker:
         rig.now += 59
         await worker.step()
-        assert rig.readings.status.reserved == {"usd": 1}
+        assert rig.metrics.status.reserved == {"usd": 1}
         rig.now += 2
         await worker.step()
-        assert rig.readings.status.reserved == {"usd": 0}
+        assert rig.metrics.status.reserved == {"usd": 0}
     [closed], [orphan] = await rig.read("history"), await rig.read("dead_letters")
     assert closed["outcome"] == {"reward": 0, "cost": {}, "closed_by": "window"}
     assert (orphan["topic"], orphan["value"]) == ("test.outcomes", '{"id": "nobody", "reward": 1}')
@@ -131,12 +130,12 @@ async def test_downtime_longer_than_the_window_turns_no_waiting_outcome_into_a_z
         acting = [decision["id"] for decision in await rig.read("decisions") if decision["action"] == "a"]
     await rig.send("outcomes", [{"id": round_id, "reward": 1} for round_id in acting])
     rig.now += 3600
-    monkeypatch.setattr(worker_module, "MAX_BATCH_RECORDS", 7)
+    monkeypatch.setattr("satchel.service.inputs.reader.MAX_BATCH_RECORDS", 7)
     async with rig.worker(window=60) as worker:
         for _ in range(10):
             rig.now += 1
             await worker.step()
-    status = rig.readings.status
+    status = rig.metrics.status
     assert (status.reward, status.late_rewards, status.open_windows) == (len(acting), 0, 0)
 
 
@@ -161,7 +160,7 @@ async def busy_run(rig, worker):
 
 @pytest.mark.parametrize("backlog", [100, 10**6], ids=["from checkpoints", "from batches"])
 async def test_recovery_gives_the_very_same_state(rig, monkeypatch, backlog):
-    monkeypatch.setattr(worker_module, "CHECKPOINT_BACKLOG", backlog)
+    monkeypatch.setattr("satchel.service.journal.writer.CHECKPOINT_BACKLOG", backlog)
     monkeypatch.setattr("satchel.service.journal.entries.PART_BYTES", 500)
     async with rig.worker(window=60, budgets={"usd": 80}) as worker:
         await busy_run(rig, worker)
@@ -175,12 +174,12 @@ async def test_a_local_checkpoint_is_used_only_if_it_is_the_journals(rig):
     async with rig.worker() as worker:
         await busy_run(rig, worker)
         await worker.checkpoint()
-    expected, [cached] = rig.readings.status, (rig.folder / "state").iterdir()
+    expected, [cached] = rig.metrics.status, (rig.folder / "state").iterdir()
     async with rig.worker():
-        assert (rig.readings.status, cached.exists()) == (expected, True)
+        assert (rig.metrics.status, cached.exists()) == (expected, True)
     cached.write_bytes(cached.read_bytes()[:-1])
     async with rig.worker():
-        assert (rig.readings.status, cached.exists()) == (expected, False)
+        assert (rig.metrics.status, cached.exists()) == (expected, False)
 
 
 @pytest.mark.parametrize(
@@ -204,52 +203,52 @@ async def test_a_damaged_journal_stops_the_start(rig, damage, cause):
 async def test_input_lost_to_retention_stops_the_start_until_the_operator_skips_it(rig):
     await rig.send("contexts", contexts(3))
     async with rig.worker():
-        reserved = rig.readings.status.reserved
+        reserved = rig.metrics.status.reserved
     await rig.send("contexts", [{"id": f"later {number}", "actions": []} for number in range(4)])
     await rig.bus.trim(rig.topics.contexts, 5)
     with pytest.raises(BusRefusalError, match=r"offset 3 of test\.contexts.*--skip-lost"):
         async with rig.worker():
             pass
     async with rig.worker(skip_lost=True):
-        assert (rig.readings.status.rounds, rig.readings.status.reserved) == (5, reserved)
+        assert (rig.metrics.status.rounds, rig.metrics.status.reserved) == (5, reserved)
 
 
 async def test_a_silent_stall_fails_the_health_check_and_forces_a_new_connection(rig, monkeypatch):
     async def silence(timeout, limit):
         return {}
 
-    monkeypatch.setattr(worker_module, "STALL_SECONDS", 0)
+    monkeypatch.setattr("satchel.service.inputs.watchdog.STALL_SECONDS", 0)
     async with rig.worker() as worker:
-        worker._reader.poll = silence
-        await worker.step()  # quiet, with nothing waiting, is no stall
+        worker._reader._reader.poll = silence
+        await worker.step()  # silence is not a stall while no record waits
         await rig.send("contexts", contexts(1))
         rig.now += 1
         with pytest.raises(BusError, match="has records waiting"):
             await worker.step()
-    assert not rig.readings.is_healthy(rig.now)
-    async with rig.worker(readings=rig.readings) as worker:
+    assert not rig.metrics.is_healthy(rig.now)
+    async with rig.worker(metrics=rig.metrics) as worker:
         await worker.step()
-        assert (rig.readings.status.rounds, rig.readings.is_healthy(rig.now)) == (1, True)
+        assert (rig.metrics.status.rounds, rig.metrics.is_healthy(rig.now)) == (1, True)
 
 
-async def test_orders_last_across_restarts_and_a_bad_one_is_set_aside(rig):
+async def test_control_events_last_across_restarts_and_a_bad_one_becomes_a_dead_letter(rig):
     async with rig.worker() as worker:
-        for first, order in enumerate(
+        for first, control in enumerate(
             [{"paused": True}, {"paused": False, "budgets": {"usd": "0.5"}}, {"budgets": {"eur": 1}}]
         ):
-            await rig.send("control", [order])
+            await rig.send("control", [control])
             await rig.send("contexts", contexts(1, first))
             await worker.step()
     await rig.send("contexts", contexts(1, 3))
     async with rig.worker() as worker:
-        assert rig.readings.status.budgets == {"usd": 0.5}
+        assert rig.metrics.status.budgets == {"usd": 0.5}
         await rig.send("control", [{"budgets": {"usd": 2000}}])
         await rig.send("contexts", contexts(1, 4))
         await worker.step()
     decisions = await rig.read("decisions")
     assert [d["reason"] for d in decisions] == ["paused", *["budget_exhausted"] * 3, "policy"]
-    [letter] = await rig.read("dead_letters")
-    assert (letter["topic"], "unknown resource 'eur'" in letter["cause"]) == ("test.control", True)
+    [dead_letter] = await rig.read("dead_letters")
+    assert (dead_letter["topic"], "unknown resource 'eur'" in dead_letter["cause"]) == ("test.control", True)
     assert await rig.replayed(campaign()) == decisions
 
 
@@ -257,13 +256,13 @@ async def test_an_edited_campaign_keeps_its_ledger_and_open_rounds_and_replays(r
     edit = {"budgets": {"usd": 2000}, "actions": {"b": {"cost": {"usd": 0.1}}}}
     await rig.send("contexts", [*contexts(5), {"id": "idle", "actions": []}])
     async with rig.worker():
-        held = rig.readings.status.reserved["usd"]
+        held = rig.metrics.status.reserved["usd"]
     await rig.send("contexts", contexts(5, 5))
     async with rig.worker(**edit):
-        assert (rig.readings.status.budgets, rig.readings.status.reserved) == ({"usd": 2000}, {"usd": held})
+        assert (rig.metrics.status.budgets, rig.metrics.status.reserved) == ({"usd": 2000}, {"usd": held})
     await rig.send("outcomes", [{"id": name, "cost": {"usd": 0.25}, "final": True} for name in ("r0", "idle")])
     async with rig.worker(**edit):
-        assert (rig.readings.status.spent, rig.readings.status.reserved) == ({"usd": 0.5}, {"usd": held - 1})
+        assert (rig.metrics.status.spent, rig.metrics.status.reserved) == ({"usd": 0.5}, {"usd": held - 1})
     decisions = await rig.read("decisions")
     assert "a" not in {decision["action"] for decision in decisions[6:]}
     assert (await rig.read("history"))[-1]["decision"]["probabilities"] == decisions[0]["probabilities"] | {"b": 0}
@@ -293,7 +292,7 @@ async def test_a_changed_number_of_partitions_is_refused_by_old_shards_and_new(r
         pass
     await rig.bus.transact(lambda db: db.execute("INSERT INTO partitions SELECT NULL, topic, 1, 0, 0 FROM partitions"))
     for shard in (0, 1):
-        job = Assignment(campaign(), Settings.model_construct(), MetricsState(campaign()), shard, 2)
+        assignment = Assignment(campaign(), Settings.model_construct(), MetricsState(campaign()), shard, 2)
         with pytest.raises(BusRefusalError, match="started on 1 partitions, and its topics now have 2"):
-            async with start_worker(rig.bus, job):
+            async with start_worker(rig.bus, assignment):
                 pass

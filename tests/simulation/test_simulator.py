@@ -5,7 +5,7 @@ import pytest
 from satchel.bus.sqlite import SqliteWriter, _epoch
 from satchel.core.sharding.bank import Bank
 from satchel.service.inputs.watermark import InputWatermark, Watermark
-from satchel.service.journal.recovery import ShardProgress
+from satchel.service.journal.progress import ShardProgress
 from support.auditor import AuditError
 from support.simulator import Faulty, simulate
 
@@ -56,11 +56,11 @@ def no_fencing(monkeypatch):
 
     async def unfenced(writer, messages, offsets):
         writer._epoch = await writer._bus.transact(lambda db: _epoch(db, writer._name))
-        await commit(
-            writer,
-            {p: batch for p, batch in messages.items() if "journal" not in p.topic or writer is newest[writer._name]},
-            offsets,
-        )
+        is_newest = writer is newest[writer._name]
+        kept = {
+            partition: batch for partition, batch in messages.items() if is_newest or "journal" not in partition.topic
+        }
+        await commit(writer, kept, offsets)
 
     def started(writer, bus, name, *rest):
         newest[name] = writer

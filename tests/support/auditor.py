@@ -14,9 +14,9 @@ class AuditError(AssertionError):
     pass
 
 
-def require(holds, complaint):
+def require(holds, message):
     if not holds:
-        raise AuditError(complaint)
+        raise AuditError(message)
 
 
 def _parsed(value):
@@ -29,9 +29,12 @@ def _parsed(value):
 
 def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
     """`campaign` and `status` are dicts, and `topics` has each topic's values by partition and offset."""
-    contexts, outcomes = ({place: _parsed(value) for place, value in topics[name].items()} for name in TOPICS[:2])
-    decisions, history, letters = (
-        [json.loads(v, parse_float=Decimal) for v in topics[name].values()] for name in TOPICS[2:]
+    contexts, outcomes = (
+        {place: _parsed(value) for place, value in topics[name].items()} for name in ("contexts", "outcomes")
+    )
+    decisions, history, dead_letters = (
+        [json.loads(value, parse_float=Decimal) for value in topics[name].values()]
+        for name in ("decisions", "history", "dead_letters")
     )
 
     decided = {decision["id"]: decision for decision in decisions}
@@ -47,21 +50,24 @@ def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
 
     refused = [("contexts", place) for place, event in contexts.items() if not event]
     refused += [("outcomes", place) for place, event in outcomes.items() if not event or event["id"] not in decided]
-    set_aside = [(letter["topic"].rpartition(".")[2], (letter["partition"], letter["offset"])) for letter in letters]
+    set_aside = [
+        (dead_letter["topic"].rpartition(".")[2], (dead_letter["partition"], dead_letter["offset"]))
+        for dead_letter in dead_letters
+    ]
     require(sorted(set_aside) == sorted(refused), "the dead letters are not the bad events, once each")
 
     by_round = defaultdict(dict)
     for outcome in filter(None, outcomes.values()):
         by_round[outcome["id"]][outcome["outcome_id"]] = outcome
-    spent, at_the_close = Counter(), defaultdict(Counter)
+    spent, charged_at_close = Counter(), defaultdict(Counter)
     for closed in history:
-        reports = list(by_round[closed["id"]].values())
-        prompt = [outcome for outcome in reports if on_time(outcome, closed["decision"])]
-        least, most = (sum(outcome.get("reward", 0) for outcome in some) for some in (prompt, reports))
+        round_outcomes = list(by_round[closed["id"]].values())
+        on_time_outcomes = [outcome for outcome in round_outcomes if on_time(outcome, closed["decision"])]
+        least, most = (sum(outcome.get("reward", 0) for outcome in some) for some in (on_time_outcomes, round_outcomes))
         require(least <= closed["outcome"]["reward"] <= most, f"the reward of {closed['id']} is lost or counted twice")
-        spent.update(charge := _charge(campaign, closed["decision"]["action"], reports))
+        spent.update(charge := _charge(campaign, closed["decision"]["action"], round_outcomes))
         # Only a cost after the close may pass a budget. One that corrects an assumed cost downwards frees the rest.
-        at_the_close[closed["decision"]["time"] // campaign.get("period", 10**12)].update(
+        charged_at_close[closed["decision"]["time"] // campaign.get("period", 10**12)].update(
             {name: min(amount, charge.get(name, 0)) for name, amount in closed["outcome"]["cost"].items()}
         )
 
@@ -74,15 +80,16 @@ def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
         )
         require(status["reserved"][resource] == 0, f"some {resource} is still held")
         require(
-            all(period[resource] <= Decimal(str(budget)) for period in at_the_close.values()),
+            all(period[resource] <= Decimal(str(budget)) for period in charged_at_close.values()),
             f"the budget of {resource} was passed",
         )
 
 
-def _charge(campaign, action, reports):
+def _charge(campaign, action, round_outcomes):
+    """What a round costs: the reported amount of each resource, or else the amount that the campaign assumes."""
     terms = campaign["actions"].get(action, {})
     assumed = terms.get("cost", {}) | (terms.get("max_cost", {}) if campaign.get("missing_cost") == "reserved" else {})
     reported = Counter()
-    for outcome in reports:
+    for outcome in round_outcomes:
         reported.update(outcome.get("cost", {}))
     return {resource: Decimal(str(amount)) for resource, amount in assumed.items()} | dict(reported)

@@ -34,7 +34,7 @@ def missing_tools():
 
 
 def free_ports(count):
-    """Held together, so that they differ."""
+    """The ports are all held open at once, so that they differ."""
     with ExitStack() as held:
         return [held.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
 
@@ -46,20 +46,20 @@ def free_port():
 def write_certificates(folder):
     """An authority, the broker's identity, and the client's as CN=satchel, with its key plain and encrypted."""
     import trustme
-    from cryptography.hazmat.primitives import serialization as forms
+    from cryptography.hazmat.primitives import serialization as formats
 
     def key(identity, encryption):  # Java reads PKCS #8 only
-        loaded = forms.load_pem_private_key(identity.private_key_pem.bytes(), None)
-        return loaded.private_bytes(forms.Encoding.PEM, forms.PrivateFormat.PKCS8, encryption)
+        loaded = formats.load_pem_private_key(identity.private_key_pem.bytes(), None)
+        return loaded.private_bytes(formats.Encoding.PEM, formats.PrivateFormat.PKCS8, encryption)
 
     authority = trustme.CA()
     server, client = authority.issue_cert("127.0.0.1"), authority.issue_cert("client.test", common_name=USER)
     files = {
         "ca.pem": authority.cert_pem.bytes(),
-        "broker.pem": key(server, forms.NoEncryption()) + server.cert_chain_pems[0].bytes(),
+        "broker.pem": key(server, formats.NoEncryption()) + server.cert_chain_pems[0].bytes(),
         "client.pem": client.cert_chain_pems[0].bytes(),
-        "client.key": key(client, forms.NoEncryption()),
-        "encrypted.key": key(client, forms.BestAvailableEncryption(PASSWORD.encode())),
+        "client.key": key(client, formats.NoEncryption()),
+        "encrypted.key": key(client, formats.BestAvailableEncryption(PASSWORD.encode())),
     }
     for name, content in files.items():
         (folder / name).write_bytes(content)
@@ -80,7 +80,7 @@ def fetch_jars():
 
 class Broker:
     def __init__(self, folder, port=None, secure=False, java_flags=()):
-        """`secure` adds the listeners of `addresses`, and ACLs for all who do not come by the plain `address`."""
+        """`secure` adds the listeners of `addresses`, on which ACLs are enforced. The plain `address` has none."""
         plain_port, controller_port, *ports = free_ports(2 + len(SECURE_LISTENERS))
         self.folder, self.port = Path(folder), port or plain_port
         self.addresses = {name: f"127.0.0.1:{port}" for name, port in zip(SECURE_LISTENERS, ports, strict=True)}

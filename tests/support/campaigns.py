@@ -21,5 +21,6 @@ def acted(**fields):
 
 
 def books(agent, resource="usd"):
+    """The amounts of a resource that are spent and held."""
     status = agent.status()
     return status.spent[resource], status.reserved[resource]

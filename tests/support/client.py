@@ -1,4 +1,4 @@
-"""An outside client on librdkafka, which shares no code with Satchel's own."""
+"""An outside client on librdkafka, which shares no code with Satchel."""
 
 import heapq
 import json
@@ -21,16 +21,22 @@ max_cost = {{ usd = 0.012 }}
 
 
 class Client:
-    """The feature "side" gives the right action away. Acting on every round would cost twice the budget."""
+    """The feature "side" tells which action is right. Acting on every round would cost twice the budget."""
 
     def __init__(self, address, name, rounds, identified=0.5, partitions=1):
         """`identified` is the share of outcomes that have an outcome_id."""
         self._partitions = partitions
-        self._address, self._identified, self.enough = address, identified, False
-        self.name, self.rounds, self.budget = name, rounds, rounds / 200
+        self._address, self._identified = address, identified
+        self.should_stop = False
+        self.name, self.rounds = name, rounds
+        self.budget = rounds / 200
         self.random, self._keys = random.Random(1), random.Random(2)
-        self.sides, self.decisions, self.billed, self.earned, self.repeats = {}, [], Decimal(0), 0, 0
-        self._pending = []
+        self.sides = {}  # by id: the right action
+        self.decisions = []
+        self.billed = Decimal(0)
+        self.earned = 0
+        self.repeats = 0  # outcomes that are sent twice
+        self._pending = []  # a heap of (when it is due, id, outcome)
         writing = {"bootstrap.servers": address, "log_level": 2, "enable.idempotence": True}
         self._producer = Producer(writing | {"compression.type": "zstd", "partitioner": "murmur2_random"})
         self._outcome_producer = Producer(writing | {"compression.type": "lz4"})
@@ -46,7 +52,8 @@ class Client:
         """Send contexts at a steady rate, answering decisions meanwhile, until each has its decision."""
         if not self._consumer.assignment():
             self._consumer.assign(self._every("decisions"))
-        last, began, due = len(self.sides) + count, time.monotonic(), time.monotonic()
+        last = len(self.sides) + count
+        began = due = time.monotonic()
         while len(self.decisions) < last:
             assert time.monotonic() - began < count / per_second + 60, "decisions stopped coming"
             # After a stall it goes on at the same rate, and does not make up for it in one burst.
@@ -59,27 +66,27 @@ class Client:
     def _every(self, topic):
         return [TopicPartition(f"{self.name}.{topic}", number, OFFSET_BEGINNING) for number in range(self._partitions)]
 
-    def send_until_told(self, per_second=200):
-        """Keep up the rate whether or not decisions come, until `enough` is set."""
+    def send_until_stopped(self, per_second=200):
+        """Keep up the rate whether or not decisions come, until `should_stop` is set."""
         self.send(0)
         began = time.monotonic()
-        while not self.enough:
+        while not self.should_stop:
             while len(self.sides) < (time.monotonic() - began) * per_second:
                 self._send_context()
             self._answer()
         self.send(0)
 
     def read(self, topic):
-        """Its committed values, by partition and offset."""
+        """The topic's committed values, by partition and offset."""
         settings = {
             "group.id": "audit",
             "isolation.level": "read_committed",
             "enable.partition.eof": True,
             "fetch.wait.max.ms": 20,
         }
-        consumer, values = Consumer({"bootstrap.servers": self._address, "enable.auto.commit": False, **settings}), {}
+        consumer = Consumer({"bootstrap.servers": self._address, "enable.auto.commit": False, **settings})
         consumer.assign(self._every(topic))
-        ended = set()
+        values, ended = {}, set()
         while len(ended) < self._partitions:
             if (message := consumer.poll(30)).error():
                 ended.add(message.partition())
@@ -88,7 +95,7 @@ class Client:
         consumer.close()
         return values
 
-    def settle(self):
+    def send_remaining_outcomes(self):
         while self._pending:
             self._answer()
         self._outcome_producer.flush()

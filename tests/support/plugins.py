@@ -4,7 +4,7 @@ import numpy as np
 
 
 class Thresholds:
-    """Policies of the form: one action where x is above a cut, and another elsewhere."""
+    """Each policy takes one action where x is above a cut, and another elsewhere."""
 
     def best(self, rounds, rewards):
         every, actions = np.arange(len(rounds)), range(len(rounds.actions))

@@ -17,10 +17,10 @@ _LOCAL = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 def satchel(*arguments, stdin=b"", **options):
-    done = subprocess.run([*SATCHEL, *map(str, arguments)], input=stdin, capture_output=True, **options)
-    done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
-    assert "Traceback" not in done.stderr, done.stderr
-    return done
+    finished = subprocess.run([*SATCHEL, *map(str, arguments)], input=stdin, capture_output=True, **options)
+    finished.stdout, finished.stderr = finished.stdout.decode(), finished.stderr.decode()
+    assert "Traceback" not in finished.stderr, finished.stderr
+    return finished
 
 
 def eventually(condition, seconds=60):

@@ -19,36 +19,46 @@ from satchel.learning.problem.definition import Problem
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ensure_topics
 from satchel.service.records import parse_history
+from satchel.service.runtime.assignment import Assignment
 from satchel.service.runtime.startup import start_worker
-from satchel.service.runtime.worker import Assignment
 from satchel.service.telemetry.state import MetricsState
 
-BURST, RATE = 40, 500  # contexts at a time, and a second
+BURST = 40  # contexts at a time
+RATE = 500  # contexts a second
 
 
 def ids(rounds, shards, hot_share, seed):
     """Each round's id and shard. `hot_share` of them hash to the last shard, and the rest evenly to the others."""
-    draw, names = random.Random(seed), [f"r{number}" for number in range(2 * rounds * shards)]
+    rng = random.Random(seed)
+    names = [f"r{number}" for number in range(2 * rounds * shards)]
     pools = defaultdict(list)
-    for name, home in zip(names, partitions_of([name.encode() for name in names], shards), strict=True):
-        pools[home].append(name)
-    homes = [shards - 1 if draw.random() < hot_share else draw.randrange(shards - 1) for _ in range(rounds)]
-    return [(pools[home].pop(), home) for home in homes]
+    for name, owner in zip(names, partitions_of([name.encode() for name in names], shards), strict=True):
+        pools[owner].append(name)
+    owners = [shards - 1 if rng.random() < hot_share else rng.randrange(shards - 1) for _ in range(rounds)]
+    return [(pools[owner].pop(), owner) for owner in owners]
 
 
 async def play(rounds, shards, hot_share, seed):
-    """The campaign's status at the end."""
-    scenario, named, now = Routing(rounds, seed), ids(rounds, shards, hot_share, seed), 0.0
-    campaign, numbers = scenario.campaign("sharded"), {name: number for number, (name, _) in enumerate(named)}
-    learner, readings, policy, pending, read_to = Learner(Problem(campaign)), MetricsState(campaign), None, [], {}
-    actions, tie_breaker = {name: place for place, name in enumerate([*campaign.actions, "none"])}, count()
+    """Play the scenario, and return the campaign's final status."""
+    scenario = Routing(rounds, seed)
+    campaign = scenario.campaign("sharded")
+    named = ids(rounds, shards, hot_share, seed)
+    numbers = {name: number for number, (name, _) in enumerate(named)}
+    actions = {name: index for index, name in enumerate([*campaign.actions, "none"])}
+    learner = Learner(Problem(campaign))
+    metrics = MetricsState(campaign)
+    now = 0.0
+    policy = None
+    pending = []  # a heap of (the round at which it is due, tie breaker, round number, outcome)
+    tie_breaker = count()
+    read_to = {}  # by partition: the next offset to read
 
     async def send(role, events):
-        for home in {named[number][1] for number, _ in events}:
-            own = [event | {"id": named[number][0]} for number, event in events if named[number][1] == home]
-            await bus.send(Partition(campaign.topic(role), home), [(None, json.dumps(e).encode()) for e in own])
+        for owner in {named[number][1] for number, _ in events}:
+            owned = [event | {"id": named[number][0]} for number, event in events if named[number][1] == owner]
+            await bus.send(Partition(campaign.topic(role), owner), [(None, json.dumps(e).encode()) for e in owned])
 
-    async def news(role):
+    async def read_new(role):
         values = []
         for partition in (Partition(campaign.topic(role), shard) for shard in range(shards)):
             found = await read_all(bus, partition, read_to.get(partition, 0))
@@ -58,24 +68,29 @@ async def play(rounds, shards, hot_share, seed):
 
     async with AsyncExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(dir="/dev/shm" if Path("/dev/shm").is_dir() else None))
-        stack.push_async_callback((bus := await SqliteBus.connect(Path(folder, "bus.db"))).close)
+        bus = await SqliteBus.connect(Path(folder, "bus.db"))
+        stack.push_async_callback(bus.close)
         await ensure_topics(bus, campaign, shards)
         settings = Settings.model_construct(seed=seed)
-        jobs = [Assignment(campaign, settings, readings, shard, shards, lambda: now) for shard in range(shards)]
-        workers = [await stack.enter_async_context(start_worker(bus, job)) for job in jobs]
+        assignments = [Assignment(campaign, settings, metrics, shard, shards, lambda: now) for shard in range(shards)]
+        workers = [await stack.enter_async_context(start_worker(bus, assignment)) for assignment in assignments]
         sent = 0
         while sent < rounds or pending:
             await send("contexts", [(n, scenario.context(n)) for n in range(sent, min(sent + BURST, rounds))])
-            sent, now = sent + BURST, now + BURST / RATE
-            await send("outcomes", [heapq.heappop(pending)[2:] for _ in range(sum(due <= sent for due, *_ in pending))])
+            sent += BURST
+            now += BURST / RATE
+            due = []
+            while pending and pending[0][0] <= sent:
+                due.append(heapq.heappop(pending)[2:])
+            await send("outcomes", due)
             for worker in workers:
                 await worker.step(None if worker.shard.number else policy, wait=False)
-            for decision in map(json.loads, await news("decisions")):
+            for decision in map(json.loads, await read_new("decisions")):
+                if decision["action"] == "none":
+                    continue
                 number = numbers[decision["id"]]
-                for delay, event in (
-                    scenario.outcomes(number, decision["action"]) if decision["action"] != "none" else ()
-                ):
+                for delay, event in scenario.outcomes(number, decision["action"]):
                     heapq.heappush(pending, (sent + delay, next(tie_breaker), number, event))
-            learner.absorb([parse_history(value).example(actions) for value in await news("history")])
+            learner.absorb([parse_history(value).example(actions) for value in await read_new("history")])
             policy = learner.solve() if learner.due() else policy
-    return readings.status
+    return metrics.status

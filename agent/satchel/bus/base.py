@@ -3,9 +3,9 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
-# Brokers refuse a batch above about 1 MiB by default; this leaves room for the framing.
+# Brokers refuse a batch above about 1 MiB by default; this leaves space for the framing.
 MAX_MESSAGE_BYTES = 950_000
-HEARTBEAT_SECONDS = 0.5  # of a group's members, and so about how soon each hears of a change
+HEARTBEAT_SECONDS = 0.5  # between a group member's heartbeats, and so about how soon it hears of a rebalance
 
 Message = tuple[bytes | None, bytes | None]  # key, value
 
@@ -77,8 +77,8 @@ class Writer(Protocol):
 
 
 class Membership(Protocol):
-    async def numbers(self) -> frozenset[int] | None:
-        """The partitions that are this member's now, or None while they are being dealt. Ask often."""
+    async def assigned(self) -> frozenset[int] | None:
+        """This member's partition numbers, or None during a rebalance. Call it often, to stay in the group."""
 
     async def close(self) -> None: ...
 
@@ -88,7 +88,7 @@ class Bus(Protocol):
         """Does nothing where the topic exists."""
 
     async def partition_counts(self) -> dict[str, int]:
-        """Of every topic there is."""
+        """The number of partitions of every topic."""
 
     async def compacted(self, topics: Collection[str]) -> list[str]: ...
 
@@ -97,7 +97,7 @@ class Bus(Protocol):
     async def ends(self, partitions: Collection[Partition]) -> dict[Partition, int]: ...
 
     async def committed(self, group: str, partitions: Collection[Partition]) -> dict[Partition, int]:
-        """Without those for which the group has no offset."""
+        """The group's committed offsets. A partition for which it has none is left out."""
 
     async def trim(self, partition: Partition, before: int) -> None: ...
 
@@ -107,12 +107,15 @@ class Bus(Protocol):
     async def reader(self, positions: Mapping[Partition, int]) -> Reader: ...
 
     async def writer(
-        self, name: str, group: str, own: Collection[Partition] = (), shared: Collection[Partition] = ()
+        self, name: str, group: str, exclusive: Collection[Partition] = (), shared: Collection[Partition] = ()
     ) -> Writer:
-        """Fences every earlier writer of this name, and ends what it left open. Only that name writes to `own`."""
+        """Fence every earlier writer of this name, and end any transaction that it left open.
+
+        Only writers of this name write to the `exclusive` partitions. Others write to the `shared` ones too.
+        """
 
     async def join(self, group: str, topic: str, session_seconds: float | None) -> Membership:
-        """Share a topic's partitions with the group. A member that is silent for a session loses its part."""
+        """Share a topic's partitions with the group. A member that is silent for a session loses its share."""
 
     async def close(self) -> None: ...
 

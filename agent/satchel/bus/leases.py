@@ -1,4 +1,4 @@
-"""Groups on the embedded bus: each member renews a lease, and the partitions are dealt among the living."""
+"""Consumer groups on the embedded bus. Each member renews a lease, and those with a live lease share the partitions."""
 
 import sqlite3
 import time
@@ -25,14 +25,14 @@ class Lease:
     def __init__(self, bus: Database, group: str, partitions: int, seconds: float | None) -> None:
         self._bus, self._group, self._partitions = bus, group, partitions
         self._name, self._seconds = uuid.uuid4().hex, seconds or SESSION_SECONDS
-        self._joined_at: float | None = time.time()
+        self._joined_at: float | None = time.time()  # None once the first assignment is made
         self._renewed_at = 0.0
-        self._numbers: frozenset[int] | None = None
+        self._assigned: frozenset[int] | None = None
 
-    async def numbers(self) -> frozenset[int] | None:
+    async def assigned(self) -> frozenset[int] | None:
         if abs(time.time() - self._renewed_at) >= HEARTBEAT_SECONDS:
-            self._numbers = await self._bus.transact(self._renew)
-        return self._numbers
+            self._assigned = await self._bus.transact(self._renew)
+        return self._assigned
 
     def _renew(self, db: sqlite3.Connection) -> frozenset[int] | None:
         now = self._renewed_at = time.time()
@@ -44,9 +44,10 @@ class Lease:
         query = "SELECT name, renewed FROM members WHERE group_name = ? ORDER BY rank"
         members = dict(db.execute(query, (self._group,)))
         if self._joined_at is not None and min(members.values()) < min(self._joined_at, now):
-            return None  # as on Kafka, a newcomer waits to learn who is still alive
+            return None  # as on Kafka, a newcomer waits until each other member has renewed or expired
         self._joined_at = None
-        return frozenset(range(list(members).index(self._name), self._partitions, len(members)))
+        rank = list(members).index(self._name)
+        return frozenset(range(rank, self._partitions, len(members)))
 
     async def close(self) -> None:
         with suppress(BusError):  # the lease then runs out

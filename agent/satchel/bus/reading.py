@@ -18,12 +18,18 @@ async def open_reader(bus: Bus, positions: Mapping[Partition, int]) -> AsyncIter
         await reader.close()
 
 
+def _behind(positions: Mapping[Partition, int], ends: Mapping[Partition, int]) -> dict[Partition, int]:
+    return {partition: position for partition, position in positions.items() if position < ends[partition]}
+
+
 async def read_ranges(
     bus: Bus, starts: Mapping[Partition, int], ends: Mapping[Partition, int] | None
 ) -> AsyncGenerator[tuple[Partition, Sequence[Record]]]:
-    """Batches of the committed records from `starts` to just before `ends`, or for ever without them."""
-    if ends is not None and not (starts := {p: start for p, start in starts.items() if start < ends[p]}):
-        return
+    """Yield batches of committed records from `starts` to just before `ends`. Without `ends`, follow for ever."""
+    if ends is not None:
+        starts = _behind(starts, ends)
+        if not starts:
+            return
     async with open_reader(bus, starts) as reader:
         moved_at, behind = time.monotonic(), dict(starts)
         # Commit markers take offsets but are never delivered, so only the position can tell the end.
@@ -33,13 +39,15 @@ async def read_ranges(
                     yield partition, wanted
             if ends is None:
                 continue
-            before, behind = behind, {p: at for p, at in reader.positions.items() if at < ends[p]}
+            before = behind
+            behind = _behind(reader.positions, ends)
             if behind != before:
                 moved_at = time.monotonic()
             elif time.monotonic() - moved_at > STALL_SECONDS:
-                partition, at = behind.popitem()
+                partition, position = behind.popitem()
                 raise BusError(
-                    f"reading {partition.topic} stalled at offset {at} of {ends[partition]}; is a transaction hanging?"
+                    f"reading {partition.topic} stalled at offset {position} of {ends[partition]}; "
+                    "is a transaction hanging?"
                 )
 
 
@@ -57,14 +65,16 @@ async def read_all(bus: Bus, partition: Partition, start: int | None = None) -> 
 
 
 async def offset_of_last(bus: Bus, partition: Partition, extent: Extent, count: int) -> int:
-    """Where the last `count` records begin. Markers and aborted records make that further back than it looks."""
+    """Where the last `count` records begin. Markers and aborted records take offsets too, so this must search."""
     if count == 0:
         return extent.end
-    reach = count
+    lookback = count
     while True:
-        start = max(extent.end - reach, extent.first)
+        start = max(extent.end - lookback, extent.first)
         async with aclosing(read_range(bus, partition, start, extent.end)) as batches:
             offsets = [record.offset async for batch in batches for record in batch]
-        if len(offsets) >= count or start == extent.first:
-            return offsets[-count] if len(offsets) >= count else start
-        reach *= 4
+        if len(offsets) >= count:
+            return offsets[-count]
+        if start == extent.first:
+            return start
+        lookback *= 4

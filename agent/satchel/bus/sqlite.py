@@ -48,6 +48,7 @@ class _Row(NamedTuple):
 
 
 def _locate(db: sqlite3.Connection, partition: Partition) -> tuple[int, Extent]:
+    """The partition's row id and its extent."""
     query = "SELECT id, first_offset, end_offset FROM partitions WHERE topic = ? AND number = ?"
     row = db.execute(query, partition).fetchone()
     if row is None:
@@ -91,9 +92,9 @@ class SqliteBus:
             db.execute("PRAGMA journal_mode = WAL")
             db.execute("PRAGMA synchronous = FULL")
         except (sqlite3.Error, OSError) as error:
-            passing = getattr(error, "sqlite_errorcode", 0) in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_FULL)
-            failure = BusError if passing else BusRefusalError
-            raise failure(f"cannot open the bus file {self._path}: {error}") from error
+            is_transient = getattr(error, "sqlite_errorcode", 0) in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_FULL)
+            error_type = BusError if is_transient else BusRefusalError
+            raise error_type(f"cannot open the bus file {self._path}: {error}") from error
 
     def _check_format(self, db: sqlite3.Connection) -> None:
         if db.execute("SELECT 1 FROM sqlite_master").fetchone() is None:
@@ -147,9 +148,9 @@ class SqliteBus:
 
     async def trim(self, partition: Partition, before: int) -> None:
         def delete(db: sqlite3.Connection) -> None:
-            cut = (before, _locate(db, partition)[0])
-            db.execute("DELETE FROM records WHERE offset < ? AND partition_id = ?", cut)
-            db.execute("UPDATE partitions SET first_offset = max(first_offset, ?) WHERE id = ?", cut)
+            parameters = (before, _locate(db, partition)[0])
+            db.execute("DELETE FROM records WHERE offset < ? AND partition_id = ?", parameters)
+            db.execute("UPDATE partitions SET first_offset = max(first_offset, ?) WHERE id = ?", parameters)
 
         await self.transact(delete)
 
@@ -160,7 +161,7 @@ class SqliteBus:
         return SqliteReader(self, positions)
 
     async def writer(
-        self, name: str, group: str, own: Collection[Partition] = (), shared: Collection[Partition] = ()
+        self, name: str, group: str, exclusive: Collection[Partition] = (), shared: Collection[Partition] = ()
     ) -> "SqliteWriter":
         def fence(db: sqlite3.Connection) -> int:
             db.execute(

@@ -47,7 +47,7 @@ async def play(scenario: Scenario, campaign: Campaign, settings: Settings, show:
 async def _send_traffic(
     bus: Bus, scenario: Scenario, partitions: ShardPartitions, service: Service, show: Callable[[Status], None]
 ) -> Status:
-    readings = service.readings
+    readings = service.metrics
     while not (readings.is_ready and (readings.learner_up or readings.solve_failures)):
         await asyncio.sleep(0.05)
     pending: list[tuple[int, Message]] = []  # outcomes, by the round at which they are due

@@ -1,1 +1,15 @@
-"""The asyncio service around the core."""
+"""The asyncio service around the core.
+
+    serving.py   Connects to the bus, retries after its failures, and stops in good order.
+    runtime/     Runs a worker on each shard. Start with `runtime/worker.py`.
+    inputs/      Reads and parses the input topics, and keeps their watermarks.
+    learner/     Trains policies in a child process.
+    peers/       Carries reports, grants and policies between shards.
+    journal/     Commits batches and checkpoints, and recovers a shard from them.
+    telemetry/   Serves metrics and health checks, and formats logs.
+    config/      Holds the settings, and names and creates the topics.
+    records.py   Encodes the output records as JSON.
+
+To learn what a crash in mid-batch leaves, read the top of `runtime/worker.py`, and then `journal/recovery.py`.
+docs/explanation/recovery.md gives the operator's view.
+"""

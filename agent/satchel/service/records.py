@@ -1,4 +1,4 @@
-"""The JSON of the records that the service writes, and of the history as the learner reads it back."""
+"""Encodes decisions, history events and dead letters as JSON, and decodes history events for the learner."""
 
 import base64
 import struct
@@ -15,7 +15,8 @@ from satchel.core.events.rounds import ClosedRound, DecisionRecord
 from satchel.learning.training.examples import Example
 
 HISTORY_VERSION = 1
-TRUNCATED_BYTES = 64 * 1024
+TRUNCATED_BYTES = 64 * 1024  # what a dead letter keeps of a value that is too large to copy whole
+MAX_CAUSE_CHARACTERS = 2000
 
 
 class _DecisionEvent(msgspec.Struct, gc=False):
@@ -49,41 +50,53 @@ class _HistoryEvent(msgspec.Struct, gc=False):
 _encode = msgspec.json.Encoder().encode
 
 
-def _decision_events(choices: Iterable[DecisionRecord], names: tuple[str, ...]) -> list[_DecisionEvent]:
-    unpack, by_name = struct.Struct(f"<{len(names)}d").unpack, _by_name(names)
+def _decision_events(decided: Iterable[DecisionRecord], names: tuple[str, ...]) -> list[_DecisionEvent]:
+    unpack = struct.Struct(f"<{len(names)}d").unpack
+    by_name = _probabilities_type(names)
     return [
         _DecisionEvent(
-            c.id, names[c.action], c.propensity, by_name(*unpack(c.probabilities)), c.policy, c.reason, c.time
+            decision.id,
+            names[decision.action],
+            decision.propensity,
+            by_name(*unpack(decision.probabilities)),
+            decision.policy,
+            decision.reason,
+            decision.time,
         )
-        for c in choices
+        for decision in decided
     ]
 
 
 @lru_cache(maxsize=64)
-def _by_name(names: tuple[str, ...]) -> Callable[..., object]:
-    """Makes what is written as an object with these keys. A struct is quicker to build than a dict."""
-    fields = {f"p{place}": name for place, name in enumerate(names)}
+def _probabilities_type(names: tuple[str, ...]) -> Callable[..., object]:
+    """A type that encodes as a JSON object with these keys. It is a struct, which is quicker to build than a dict."""
+    fields = {f"p{index}": name for index, name in enumerate(names)}
     try:
         return msgspec.defstruct("Probabilities", list(fields), rename=fields, gc=False)
     except ValueError:  # a name that JSON must escape
         return lambda *numbers: dict(zip(names, numbers, strict=True))
 
 
-def decisions(choices: Iterable[DecisionRecord], names: tuple[str, ...]) -> list[Message]:
-    return [(event.id.encode(), _encode(event)) for event in _decision_events(choices, names)]
+def decisions(decided: Iterable[DecisionRecord], names: tuple[str, ...]) -> list[Message]:
+    return [(event.id.encode(), _encode(event)) for event in _decision_events(decided, names)]
 
 
-def histories(closed: Sequence[ClosedRound], shard: int, names: tuple[str, ...]) -> list[Message]:
+def histories(closed_rounds: Sequence[ClosedRound], shard: int, names: tuple[str, ...]) -> list[Message]:
     messages: list[Message] = []
-    for done, decided in zip(closed, _decision_events([done.decision for done in closed], names), strict=True):
-        choice, outcome = done.decision, _OutcomeSum(done.reward, done.cost, done.closed_by, done.values or None)
-        context = msgspec.Raw(choice.context)
-        event = _HistoryEvent(HISTORY_VERSION, choice.id, shard, choice.number, done.turn, context, decided, outcome)
-        messages.append((choice.id.encode(), _encode(event)))
+    decision_events = _decision_events([closed.decision for closed in closed_rounds], names)
+    for closed, decision_event in zip(closed_rounds, decision_events, strict=True):
+        decision = closed.decision
+        context = msgspec.Raw(decision.context)
+        outcome = _OutcomeSum(closed.reward, closed.cost, closed.closed_by, closed.values or None)
+        event = _HistoryEvent(
+            HISTORY_VERSION, decision.id, shard, decision.number, closed.turn, context, decision_event, outcome
+        )
+        messages.append((decision.id.encode(), _encode(event)))
     return messages
 
 
 def with_standing(event: Message, standing: Standing) -> Message:
+    """Add the field "standing" to an encoded history event, in place of its closing brace."""
     key, value = event
     return key, b'%s,"standing":%s}' % ((value or b"")[:-1], standing.model_dump_json().encode())
 
@@ -94,21 +107,23 @@ def dead_letter(topic: str, source: RecordSource, cause: str, now: float) -> Mes
             carried = {"value": None if value is None else value.decode()}
         except UnicodeDecodeError:
             carried = {"value_base64": base64.b64encode(value or b"").decode()}
-        place = {"topic": topic, "partition": source.partition, "offset": source.offset}
-        safe_cause = cause[:2000].encode(errors="backslashreplace").decode()
-        return orjson.dumps({**place, "cause": safe_cause, **carried, "truncated": truncated, "time": now})
+        origin = {"topic": topic, "partition": source.partition, "offset": source.offset}
+        safe_cause = cause[:MAX_CAUSE_CHARACTERS].encode(errors="backslashreplace").decode()
+        return orjson.dumps({**origin, "cause": safe_cause, **carried, "truncated": truncated, "time": now})
 
-    letter = encoded(source.value, False)
-    return None, letter if len(letter) <= MAX_MESSAGE_BYTES else encoded((source.value or b"")[:TRUNCATED_BYTES], True)
+    whole = encoded(source.value, truncated=False)
+    if len(whole) <= MAX_MESSAGE_BYTES:
+        return None, whole
+    return None, encoded((source.value or b"")[:TRUNCATED_BYTES], truncated=True)
 
 
-class _Decided(msgspec.Struct):
+class _PastDecision(msgspec.Struct):
     action: str
     propensity: float
     time: float
 
 
-class _Summed(msgspec.Struct):
+class _PastOutcome(msgspec.Struct):
     reward: float
     cost: dict[str, float]
     values: dict[str, float] | None = None
@@ -121,22 +136,20 @@ class PastRound(msgspec.Struct):
     round: int
     turn: int
     context: msgspec.Raw
-    decision: _Decided
-    outcome: _Summed
+    decision: _PastDecision
+    outcome: _PastOutcome
 
     def example(self, action_index: Mapping[str, int]) -> Example:
-        action, outcome = action_index[self.decision.action], self.outcome
-        context, propensity = bytes(self.context), self.decision.propensity
         return Example(
             self.shard,
-            action,
+            action_index[self.decision.action],
             self.round,
             self.turn,
-            propensity,
-            context,
-            outcome.reward,
-            outcome.cost,
-            outcome.values,
+            self.decision.propensity,
+            bytes(self.context),
+            self.outcome.reward,
+            self.outcome.cost,
+            self.outcome.values,
             self.decision.time,
         )
 

@@ -1,4 +1,4 @@
-"""The service as a whole: its connection, its shards and its metrics, from start to stop."""
+"""Runs the whole service: it serves the metrics, connects to the bus, and reconnects with backoff until it stops."""
 
 import asyncio
 import logging
@@ -15,8 +15,8 @@ from satchel.learning.models import trees
 from satchel.service.config.security import SecurityArguments
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ShardPartitions, ensure_topics, open_bus
+from satchel.service.runtime.assignment import Assignment
 from satchel.service.runtime.pool import WorkerPool
-from satchel.service.runtime.worker import Assignment
 from satchel.service.telemetry.http import metrics_server
 from satchel.service.telemetry.state import MetricsState
 
@@ -45,8 +45,8 @@ async def serve(
     **security: Unpack[SecurityArguments],
 ) -> None:
     """Run the service until it is cancelled. The settings, and their variables, are those of `satchel run`."""
-    if stray := security.keys() - SecurityArguments.__annotations__.keys():
-        raise TypeError(f"serve() got an unexpected keyword argument {min(stray)!r}")
+    if unknown := security.keys() - SecurityArguments.__annotations__.keys():
+        raise TypeError(f"serve() got an unexpected keyword argument {min(unknown)!r}")
     settings = Settings.resolve(
         kafka=kafka,
         bus=bus,
@@ -64,7 +64,7 @@ async def serve(
 
 
 async def _check_readable(bus: Bus, partition: Partition) -> None:
-    """Past a partition's end a broker answers at once: with a refusal, or else that there is no such offset."""
+    """Raise BusRefusalError without Read access. It reads past the partition's end, where a broker answers at once."""
     with suppress(OffsetLostError):
         async with open_reader(bus, {partition: 2**62}) as reader:
             await reader.poll(PROBE_SECONDS, 1)
@@ -72,28 +72,28 @@ async def _check_readable(bus: Bus, partition: Partition) -> None:
 
 class Service:
     def __init__(self, campaign: Campaign, settings: Settings) -> None:
-        self.readings = MetricsState(campaign)
-        self._job = Assignment(campaign, settings, self.readings)
+        self.metrics = MetricsState(campaign)
+        self._assignment = Assignment(campaign, settings, self.metrics)
         self._stop = asyncio.Event()
         self._admitted = False
         self._retry_seconds = FIRST_RETRY_SECONDS
-        self._last_trouble = ("", 0.0)
+        self._last_error = ("", 0.0)  # (message, when it was logged)
 
     async def run(self) -> None:
-        """Until cancelled. The batches in hand are then finished, and checkpoints written."""
-        for caution in self._job.campaign.cautions():
+        """Run until cancelled. The workers then finish their current batches and write checkpoints."""
+        for caution in self._assignment.campaign.cautions():
             log.warning("%s", caution)
-        trees.available()  # loading LightGBM for the first policy that has trees would hold a batch up
-        with metrics_server(self._job.settings.metrics, self.readings):
+        trees.available()  # loads LightGBM, which would otherwise delay the first batch whose policy has trees
+        with metrics_server(self._assignment.settings.metrics, self.metrics):
             working = asyncio.create_task(self._keep_working())
             try:
                 await asyncio.shield(working)
             finally:
                 self._stop.set()
                 try:
-                    await asyncio.wait([working], timeout=0 if self.readings.assigned is None else STOP_SECONDS)
+                    await asyncio.wait([working], timeout=0 if self.metrics.assigned is None else STOP_SECONDS)
                 finally:
-                    if self.readings.shards:
+                    if self.metrics.shards:
                         log.warning("stopped without a checkpoint; the journal has every committed batch")
                     working.cancel()
                     await asyncio.gather(working, return_exceptions=True)
@@ -103,32 +103,34 @@ class Service:
             try:
                 await self._work()
             except BusError as error:
-                self.readings.bus_errors += 1
-                self._report(error)
+                self.metrics.bus_errors += 1
+                self._log_outage(error)
                 if not self._stop.is_set():
                     await asyncio.sleep(self._retry_seconds)
                 self._retry_seconds = min(2 * self._retry_seconds, MAX_RETRY_SECONDS)
 
     async def _work(self) -> None:
-        campaign, settings = self._job.campaign, self._job.settings
+        campaign, settings = self._assignment.campaign, self._assignment.settings
         async with open_bus(settings, admitted_before=self._admitted) as bus:
             self._admitted = True
-            job = replace(self._job, shards=await ensure_topics(bus, campaign, settings.partitions))
-            first = ShardPartitions(campaign, 0)
+            assignment = replace(self._assignment, shards=await ensure_topics(bus, campaign, settings.partitions))
+            first_shard = ShardPartitions(campaign, 0)
             if settings.kafka and settings.protocol != "PLAINTEXT":
-                await _check_readable(bus, first.history)  # only the learner reads it, and it retries in silence
-            membership = await bus.join(first.group, first.contexts.topic, settings.session_timeout)
+                # Only the learner reads the history, and it retries in silence.
+                await _check_readable(bus, first_shard.history)
+            membership = await bus.join(first_shard.group, first_shard.contexts.topic, settings.session_timeout)
             try:
-                await WorkerPool(bus, membership, job, self._forget_trouble).run(self._stop)
+                await WorkerPool(bus, membership, assignment, self._reset_backoff).run(self._stop)
             finally:
                 await membership.close()
 
-    def _forget_trouble(self) -> None:
-        self._retry_seconds, self._last_trouble = FIRST_RETRY_SECONDS, ("", 0.0)
+    def _reset_backoff(self) -> None:
+        self._retry_seconds = FIRST_RETRY_SECONDS
+        self._last_error = ("", 0.0)
 
-    def _report(self, error: BusError) -> None:
-        """One line for an outage, and not one for each try."""
-        trouble, logged_at = self._last_trouble
-        if str(error) != trouble or time.monotonic() - logged_at > REPEAT_LOG_SECONDS:
-            self._last_trouble = (str(error), time.monotonic())
+    def _log_outage(self, error: BusError) -> None:
+        """Log an error only if it is new or was last logged long ago, so that retries do not flood the log."""
+        message, logged_at = self._last_error
+        if str(error) != message or time.monotonic() - logged_at > REPEAT_LOG_SECONDS:
+            self._last_error = (str(error), time.monotonic())
             log.warning("%s; trying again", error)

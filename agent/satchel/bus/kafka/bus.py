@@ -1,4 +1,4 @@
-"""Topics, offsets and readers, and the clients behind them."""
+"""The Kafka bus and its reader. The bus creates every aiokafka client."""
 
 import asyncio
 import logging
@@ -24,12 +24,12 @@ from satchel.bus.base import (
     check_sizes,
 )
 from satchel.bus.kafka import hanging
-from satchel.bus.kafka.calls import DEADLINE_SECONDS, SEE_ACLS, attempt, shut, started
+from satchel.bus.kafka.calls import DEADLINE_SECONDS, SEE_ACLS, attempt, close_quietly, start_client
 from satchel.bus.kafka.diagnosis import why_refused
 from satchel.bus.kafka.membership import KafkaMembership
 from satchel.bus.kafka.writer import KafkaWriter, deliver
 
-SURVEY_DEADLINE_SECONDS = 10.0  # a worker asks all the time, so this is how soon it notices a lost broker
+OFFSETS_DEADLINE_SECONDS = 10.0  # a worker polls offsets all the time, so it notices a lost broker this soon
 SESSION_SECONDS = 10.0
 # Back-to-back transactions are told to retry until the last one's markers are written.
 RETRY_BACKOFF_MS = 5
@@ -45,7 +45,7 @@ class KafkaReader:
     def __init__(self, consumer: Any, positions: Mapping[Partition, int]) -> None:
         self._consumer = consumer
         self.positions = dict(positions)
-        # Past this, aiokafka asks for the quiet partitions alone, and the busy ones wait behind that long poll.
+        # After this backoff, aiokafka fetches the quiet partitions alone, and the busy ones wait behind that long poll.
         consumer._fetcher._prefetch_backoff = DEADLINE_SECONDS
         consumer.assign([TopicPartition(*partition) for partition in positions])
         for partition, offset in positions.items():
@@ -59,7 +59,7 @@ class KafkaReader:
         return {Partition(*partition): records for partition, records in fetched.items()}
 
     async def close(self) -> None:
-        await shut(self._consumer.stop())
+        await close_quietly(self._consumer.stop())
 
 
 class KafkaBus:
@@ -68,7 +68,7 @@ class KafkaBus:
         self._connection: dict[str, Any] = {"bootstrap_servers": address.split(","), "client_id": "satchel"}
         self._connection |= security
         self._admin: Any = None
-        self._surveyor: Any = None
+        self._offsets_consumer: Any = None
         self._sender: Any = None
 
     @classmethod
@@ -77,18 +77,18 @@ class KafkaBus:
         logging.getLogger("aiokafka.conn").addFilter(_holds_no_password)
         bus = cls(address, security or {})
         try:
-            await bus._enter(security or {})
-            # Uncommitted on purpose: a record behind someone's open transaction is still on its way.
-            bus._surveyor = await bus._consumer("read_uncommitted")
+            await bus._start_admin(security or {})
+            # End offsets must count uncommitted records, because one behind an open transaction is still to be read.
+            bus._offsets_consumer = await bus._consumer("read_uncommitted")
         except BaseException:
             await bus.close()
             raise
         return bus
 
-    async def _enter(self, security: Mapping[str, Any]) -> None:
+    async def _start_admin(self, security: Mapping[str, Any]) -> None:
         brokers = [(host, port) for host, port, _ in collect_hosts(self._address, randomize=False)]
         try:
-            self._admin = await started(AIOKafkaAdminClient(**self._connection), self._address)
+            self._admin = await start_client(AIOKafkaAdminClient(**self._connection), self._address)
             if "ssl_context" in security:  # the names that brokers advertise must be on their certificates too
                 brokers = [(broker.host, broker.port) for broker in self._admin._client.cluster.brokers()]
                 await self.partition_counts()
@@ -98,9 +98,9 @@ class KafkaBus:
             raise
 
     async def _consumer(self, isolation_level: str, **options: Any) -> Any:
-        usual = {"enable_auto_commit": False, "auto_offset_reset": "none", "fetch_max_wait_ms": 100}
-        consumer = AIOKafkaConsumer(**self._connection | usual | options, isolation_level=isolation_level)
-        return await started(consumer, self._address)
+        defaults = {"enable_auto_commit": False, "auto_offset_reset": "none", "fetch_max_wait_ms": 100}
+        consumer = AIOKafkaConsumer(**self._connection | defaults | options, isolation_level=isolation_level)
+        return await start_client(consumer, self._address)
 
     async def _producer(self, transactional_id: str | None) -> Any:
         producer = AIOKafkaProducer(
@@ -110,7 +110,7 @@ class KafkaBus:
             max_batch_size=MAX_MESSAGE_BYTES + 1000,  # with a record's framing and header
             retry_backoff_ms=RETRY_BACKOFF_MS,
         )
-        return await started(producer, self._address)
+        return await start_client(producer, self._address)
 
     async def create_topic(self, topic: str, partitions: int, config: Mapping[str, str]) -> None:
         async with attempt(f"create the topic {topic}"):
@@ -143,12 +143,12 @@ class KafkaBus:
 
     async def extent(self, partition: Partition) -> Extent:
         asked = TopicPartition(*partition)
-        async with attempt(f"read the offsets of {partition.topic}", SURVEY_DEADLINE_SECONDS):
-            first = await self._surveyor.beginning_offsets([asked])
+        async with attempt(f"read the offsets of {partition.topic}", OFFSETS_DEADLINE_SECONDS):
+            first = await self._offsets_consumer.beginning_offsets([asked])
         return Extent(first[asked], (await self.ends([partition]))[partition])
 
     async def ends(self, partitions: Collection[Partition]) -> dict[Partition, int]:
-        return await _ends(self._surveyor, partitions)
+        return await _ends(self._offsets_consumer, partitions)
 
     async def committed(self, group: str, partitions: Collection[Partition]) -> dict[Partition, int]:
         asked = [TopicPartition(*partition) for partition in partitions]
@@ -162,7 +162,9 @@ class KafkaBus:
                         raise
                     await asyncio.sleep(0.1)
                 else:
-                    return {Partition(*place): known.offset for place, known in found.items() if known.offset >= 0}
+                    return {
+                        Partition(*partition): known.offset for partition, known in found.items() if known.offset >= 0
+                    }
 
     async def trim(self, partition: Partition, before: int) -> None:
         async with attempt(f"trim {partition.topic}"):
@@ -178,12 +180,12 @@ class KafkaBus:
         return KafkaReader(await self._consumer("read_committed"), positions)
 
     async def writer(
-        self, name: str, group: str, own: Collection[Partition] = (), shared: Collection[Partition] = ()
+        self, name: str, group: str, exclusive: Collection[Partition] = (), shared: Collection[Partition] = ()
     ) -> KafkaWriter:
         writer = KafkaWriter(await self._producer(name), group)
         try:
-            if own and (left_open := await self._left_open(own)):
-                await hanging.settle(self, writer, left_open, own, shared)
+            if exclusive and (left_open := await self._left_open(exclusive)):
+                await hanging.end_transaction(self, writer, left_open, exclusive, shared)
         except BaseException:
             await writer.close()
             raise
@@ -191,15 +193,17 @@ class KafkaBus:
 
     async def _left_open(self, partitions: Collection[Partition]) -> dict[Partition, Record]:
         """The last record of each partition where a transaction is open."""
-        ends, consumer = await self.ends(partitions), await self._consumer("read_committed")
+        ends = await self.ends(partitions)
+        consumer = await self._consumer("read_committed")
         try:
-            stable = await _ends(consumer, partitions)
+            stable = await _ends(consumer, partitions)  # a committed reader's ends stop at an open transaction
         finally:
-            await shut(consumer.stop())
+            await close_quietly(consumer.stop())
         last = {partition: end - 1 for partition, end in ends.items() if stable[partition] < end}
         if not last:
             return {}
-        reader, found = KafkaReader(await self._consumer("read_uncommitted"), last), dict[Partition, Record]()
+        reader = KafkaReader(await self._consumer("read_uncommitted"), last)
+        found: dict[Partition, Record] = {}
         try:
             async with attempt("read a hanging transaction"):
                 while any(reader.positions[partition] <= offset for partition, offset in last.items()):
@@ -224,13 +228,13 @@ class KafkaBus:
         return KafkaMembership(consumer, topic)
 
     async def close(self) -> None:
-        for client in filter(None, (self._sender, self._surveyor)):
-            await shut(client.stop())
+        for client in filter(None, (self._sender, self._offsets_consumer)):
+            await close_quietly(client.stop())
         if self._admin:
-            await shut(self._admin.close())
+            await close_quietly(self._admin.close())
 
 
 async def _ends(consumer: Any, partitions: Collection[Partition]) -> dict[Partition, int]:
-    async with attempt("read the topics' offsets", SURVEY_DEADLINE_SECONDS):
+    async with attempt("read the topics' offsets", OFFSETS_DEADLINE_SECONDS):
         found = await consumer.end_offsets([TopicPartition(*partition) for partition in partitions])
     return {Partition(*partition): end for partition, end in found.items()}

@@ -20,7 +20,7 @@ _FAILURES = (OSError, errors.KafkaError)
 
 
 async def why_refused(brokers: Collection[tuple[str, int]], security: Mapping[str, Any]) -> str | None:
-    """None where trying again may help."""
+    """Return the cause, or None if trying again may help."""
     causes = await asyncio.gather(*(_Probe(host, port, security).cause() for host, port in brokers))
     named = (f"Kafka at {host}:{port} {cause}" for (host, port), cause in zip(brokers, causes, strict=True) if cause)
     return next(named, None)
@@ -54,7 +54,7 @@ class _Probe:
         except (ConnectionRefusedError, TimeoutError):
             return None
         except _FAILURES as error:
-            return _alert(error) or await self._other_protocol()
+            return _explain_tls_alert(error) or await self._other_protocol()
         return None
 
     async def _other_protocol(self) -> str | None:
@@ -76,7 +76,7 @@ class _Probe:
         return []
 
     async def _speaks_tls(self) -> bool:
-        """This context trusts nobody, so a TLS port gets as far as showing its certificate."""
+        """This context trusts no certificate, so a verification error shows that the port speaks TLS."""
         try:
             async with self._connection(security_protocol="SSL", ssl_context=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)):
                 return True
@@ -94,10 +94,11 @@ class _Probe:
             connection.close()
 
 
-def _alert(error: BaseException) -> str | None:
-    """Under TLS 1.3 the verdict on a client comes after the handshake, as the cause of a failed read."""
+def _explain_tls_alert(error: BaseException) -> str | None:
+    """Under TLS 1.3 a server rejects a client after the handshake, so the alert may be the cause of a failed read."""
     cause = error if isinstance(error, ssl.SSLError) else error.__cause__
-    _, found, alert = (getattr(cause, "reason", None) or "").lower().replace("_", " ").partition("alert ")
+    reason = (getattr(cause, "reason", None) or "").lower().replace("_", " ")
+    _, found, alert = reason.partition("alert ")
     if not found or alert == "internal error":
         return None
     if alert == "protocol version":

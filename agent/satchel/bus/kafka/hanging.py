@@ -12,37 +12,43 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from satchel.bus.base import Bus, Partition
-from satchel.bus.kafka.writer import STAMP, KafkaWriter
+from satchel.bus.kafka.writer import TRANSACTION_HEADER, KafkaWriter
 from satchel.bus.reading import offset_of_last, read_all
 
 log = logging.getLogger("satchel")
 
 
-def _stamp(record: Any) -> tuple[bytes, int]:
-    writer, _, count = dict(record.headers).get(STAMP, b":0").partition(b":")
+def _transaction_tag(record: Any) -> tuple[bytes, int]:
+    """The writer's name and the number of its transaction. The name is empty if the record has no tag."""
+    writer, _, count = dict(record.headers).get(TRANSACTION_HEADER, b":0").partition(b":")
     return writer, int(count)
 
 
-async def settle(
+async def end_transaction(
     bus: Bus,
     writer: KafkaWriter,
     hanging: Mapping[Partition, Any],
-    own: Collection[Partition],
+    exclusive: Collection[Partition],
     shared: Collection[Partition],
 ) -> None:
-    """`hanging` has the last record of each of the writer's `own` partitions that is still open after fencing."""
+    """`hanging` has the last record of each `exclusive` partition that is still open after fencing."""
     committed: list[tuple[bytes, int]] = []
-    for partition in own:
+    for partition in exclusive:
         if partition not in hanging:
             start = await offset_of_last(bus, partition, await bus.extent(partition), 1)
-            committed += map(_stamp, await read_all(bus, partition, start))
-    stamps = {partition: _stamp(record) for partition, record in hanging.items()}
-    fates = {
-        partition: any(name == other and count <= later for other, later in committed if other)
-        for partition, (name, count) in stamps.items()
+            committed += map(_transaction_tag, await read_all(bus, partition, start))
+    tags = {partition: _transaction_tag(record) for partition, record in hanging.items()}
+    should_commit = {
+        partition: any(
+            name == other_name and count <= other_count for other_name, other_count in committed if other_name
+        )
+        for partition, (name, count) in tags.items()
     }
-    fates |= dict.fromkeys(shared, fates[max(stamps, key=lambda partition: stamps[partition][1])])
-    for commit in set(fates.values()):
-        await writer.mark([partition for partition, fate in fates.items() if fate == commit], commit)
-    topics = {partition.topic: "committed" if fates[partition] else "aborted" for partition in hanging}
+    # The shared partitions follow the latest of the hanging transactions.
+    latest = max(tags, key=lambda partition: tags[partition][1])
+    should_commit |= dict.fromkeys(shared, should_commit[latest])
+    for commit in set(should_commit.values()):
+        partitions = [partition for partition in should_commit if should_commit[partition] == commit]
+        await writer.write_markers(partitions, commit)
+    topics = {partition.topic: "committed" if should_commit[partition] else "aborted" for partition in hanging}
     log.warning("ended a transaction that the broker had left hanging", extra={"topics": topics})

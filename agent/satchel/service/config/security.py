@@ -10,33 +10,34 @@ from typing import Annotated, Any, Literal, TypedDict
 
 from pydantic import BaseModel, BeforeValidator, PlainSerializer, SecretStr, SerializationInfo
 
-REVEALED = "revealed"  # as the context of a dump, which otherwise masks the secrets
+REVEALED = "revealed"  # a dump masks the secrets unless it is given this as its context
 PASSWORDS = ("tls_key_password", "sasl_password")
 
 
-def _text(secret: object) -> object:
-    """Ahead of pydantic's own check, whose error would show the value."""
+def _require_text(secret: object) -> object:
+    """This runs before pydantic's check, whose error would show the value."""
     text = secret.get_secret_value() if isinstance(secret, SecretStr) else secret
-    if not isinstance(text, str) or not text or any("\ud800" <= letter <= "\udfff" for letter in text):
+    if not isinstance(text, str) or not text or any("\ud800" <= character <= "\udfff" for character in text):
         raise ValueError("should be UTF-8 text, and not empty")
     return secret
 
 
-def _dumped(secret: SecretStr, info: SerializationInfo) -> str:
+def _dump_secret(secret: SecretStr, info: SerializationInfo) -> str:
     return secret.get_secret_value() if info.context == REVEALED else str(secret)
 
 
-def _spelled_with(joint: str) -> BeforeValidator:
-    return BeforeValidator(lambda name: str(name).strip().upper().replace("_", joint).replace("-", joint))
+def _normalised(separator: str) -> BeforeValidator:
+    """Accept a name in any case, with either hyphens or underscores."""
+    return BeforeValidator(lambda name: str(name).strip().upper().replace("_", separator).replace("-", separator))
 
 
-Secret = Annotated[SecretStr, BeforeValidator(_text), PlainSerializer(_dumped)]
-SecurityProtocol = Annotated[Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"], _spelled_with("_")]
-Mechanism = Annotated[Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], _spelled_with("-")]
+Secret = Annotated[SecretStr, BeforeValidator(_require_text), PlainSerializer(_dump_secret)]
+SecurityProtocol = Annotated[Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"], _normalised("_")]
+Mechanism = Annotated[Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], _normalised("-")]
 
 
 class SecurityArguments(TypedDict, total=False):
-    """As `satchel.serve` takes them. See docs/how-to/security.md."""
+    """The security settings as keyword arguments of `satchel.serve`. See docs/how-to/security.md."""
 
     security_protocol: str | None
     tls_ca: str | os.PathLike[str] | None
@@ -68,27 +69,30 @@ class Security(BaseModel):
 
     @property
     def protocol(self) -> str:
-        """SASL goes without TLS only where that is asked for by name."""
-        inferred = "SASL_SSL" if self._set("sasl_") else "SSL" if self._set("tls_") else "PLAINTEXT"
-        return self.security_protocol or inferred
+        """Inferred from the other settings if it is not given. SASL runs without TLS only if that is asked for."""
+        if self.security_protocol:
+            return self.security_protocol
+        if self._given("sasl_"):
+            return "SASL_SSL"
+        return "SSL" if self._given("tls_") else "PLAINTEXT"
 
     def client_options(self) -> dict[str, Any]:
-        """For aiokafka. Each call reads the files anew, and so takes up a rotated secret. Raises ValueError."""
+        """aiokafka's options. Each call reads the files again, to pick up a rotated secret. Raises ValueError."""
         options: dict[str, Any] = {"security_protocol": self.protocol}
-        for prefix, layer, add in (("tls_", "SSL", self._tls), ("sasl_", "SASL", self._sasl)):
+        for prefix, layer, layer_options in (("tls_", "SSL", self._tls_options), ("sasl_", "SASL", self._sasl_options)):
             if layer in self.protocol:
-                options |= add()
-            elif unused := self._set(prefix):
+                options |= layer_options()
+            elif unused := self._given(prefix):
                 raise ValueError(
                     f"{variable(unused[0])} is set, but SATCHEL_SECURITY_PROTOCOL is {self.protocol.lower()}, "
                     "which has no use for it; remove one of them"
                 )
         return options
 
-    def _set(self, prefix: str) -> list[str]:
+    def _given(self, prefix: str) -> list[str]:
         return [name for name in Security.model_fields if name.startswith(prefix) and getattr(self, name) is not None]
 
-    def _sasl(self) -> dict[str, Any]:
+    def _sasl_options(self) -> dict[str, Any]:
         if not self.sasl_username:
             raise ValueError("SASL needs SATCHEL_SASL_USERNAME")
         if (password := self._password("sasl_password")) is None:
@@ -101,9 +105,9 @@ class Security(BaseModel):
             "sasl_plain_password": password,
         }
 
-    def _tls(self) -> dict[str, Any]:
-        if self.tls_cert is None and (stray := self._set("tls_key")):
-            raise ValueError(f"{variable(stray[0])} is set, but SATCHEL_TLS_CERT is not; set it too")
+    def _tls_options(self) -> dict[str, Any]:
+        if self.tls_cert is None and (key_settings := self._given("tls_key")):
+            raise ValueError(f"{variable(key_settings[0])} is set, but SATCHEL_TLS_CERT is not; set it too")
         for setting in ("tls_ca", "tls_cert", "tls_key"):
             if getattr(self, setting) is not None:
                 self._read(setting)  # OpenSSL would not say which file it missed
@@ -112,23 +116,24 @@ class Security(BaseModel):
         except OSError:
             raise ValueError(f"SATCHEL_TLS_CA: {self.tls_ca} holds no certificate in PEM form") from None
         if self.tls_cert is not None:
-            self._identify(context, self.tls_cert)
+            self._load_client_certificate(context, self.tls_cert)
         return {"ssl_context": context}
 
-    def _identify(self, context: ssl.SSLContext, certificate: Path) -> None:
-        password, holder = self._password("tls_key_password"), "tls_key" if self.tls_key else "tls_cert"
-        key = self._read(holder)
+    def _load_client_certificate(self, context: ssl.SSLContext, certificate: Path) -> None:
+        password = self._password("tls_key_password")
+        key_setting = "tls_key" if self.tls_key else "tls_cert"  # the certificate's file may hold the key too
+        key = self._read(key_setting)
         if b"CERTIFICATE-----" not in self._read("tls_cert"):
             raise ValueError(f"SATCHEL_TLS_CERT: {certificate} holds no certificate in PEM form")
         if b"PRIVATE KEY-----" not in key:
-            raise ValueError(f"{variable(holder)} holds no private key in PEM form; name one in SATCHEL_TLS_KEY")
+            raise ValueError(f"{variable(key_setting)} holds no private key in PEM form; name one in SATCHEL_TLS_KEY")
         if (encrypted := b"ENCRYPTED" in key) and password is None:
             raise ValueError("the key is encrypted; set SATCHEL_TLS_KEY_PASSWORD or SATCHEL_TLS_KEY_PASSWORD_FILE")
         try:
             context.load_cert_chain(certificate, self.tls_key, password or "")  # None would prompt on the terminal
         except OSError as error:
             if encrypted and "MISMATCH" not in str(error):
-                raise ValueError(f"SATCHEL_TLS_KEY_PASSWORD does not open the key in {variable(holder)}") from None
+                raise ValueError(f"SATCHEL_TLS_KEY_PASSWORD does not open the key in {variable(key_setting)}") from None
             raise ValueError(f"SATCHEL_TLS_CERT and SATCHEL_TLS_KEY are not a usable pair: {error}") from None
 
     def _password(self, setting: str) -> str | None:
@@ -149,6 +154,7 @@ class Security(BaseModel):
         path: Path = getattr(self, setting)
         if "-----BEGIN" in str(path):
             raise ValueError(f"{variable(setting)} should be a file's path, and not its contents")
+        # The path of a key or a password is not shown, because it may be the secret itself.
         shown = path if setting in ("tls_ca", "tls_cert") else "the file"
         try:
             if path.exists() and not path.is_file():  # a pipe could be read only once

@@ -1,4 +1,4 @@
-"""Where and how to run: from arguments, or else from SATCHEL_* variables."""
+"""The service's settings. They come from arguments, or else from SATCHEL_* environment variables."""
 
 import logging
 import re
@@ -47,7 +47,7 @@ class Settings(BaseSettings, Security):
 
     @field_validator("kafka")
     @classmethod
-    def _brokers(cls, addresses: str | None) -> str | None:
+    def _normalise_brokers(cls, addresses: str | None) -> str | None:
         if not addresses:
             return None
         brokers = [host_and_port(address) for address in addresses.split(",")]
@@ -55,13 +55,13 @@ class Settings(BaseSettings, Security):
 
     @field_validator("metrics")
     @classmethod
-    def _listener(cls, address: str | None) -> str | None:
+    def _check_metrics_address(cls, address: str | None) -> str | None:
         if address not in (None, "off"):
             host_and_port(address or "")
         return address
 
     @model_validator(mode="after")
-    def _runnable(self) -> Self:
+    def _require_one_bus(self) -> Self:
         if self.kafka is not None and self.bus is not None:
             raise ValueError("name one bus: both --kafka (or SATCHEL_KAFKA) and --bus (or SATCHEL_BUS) are set")
         if self.kafka is None and self.bus is None:
@@ -70,14 +70,17 @@ class Settings(BaseSettings, Security):
 
     @classmethod
     def resolve(cls, **given: Any) -> Self:
-        """Arguments that are None count as not given. A given bus or password hides both variables for it."""
+        """Build and check the settings. An argument that is None counts as not given.
+
+        A bus or a password can be set in two ways. An argument for either way overrides the variables of both.
+        """
         given = {name: value for name, value in given.items() if value is not None}
         if given.keys() & {"kafka", "bus"}:
             given = {"kafka": None, "bus": None} | given
-        secured = sorted(given.keys() & Security.model_fields.keys())
+        security_arguments = sorted(given.keys() & Security.model_fields.keys())
         for password in PASSWORDS:
-            if given.keys() & (forms := {password, f"{password}_file"}):
-                given = dict.fromkeys(forms) | given
+            if given.keys() & (alternatives := {password, f"{password}_file"}):
+                given = dict.fromkeys(alternatives) | given
         try:
             settings = cls(**given)
             options = settings.client_options() if settings.kafka else {}
@@ -85,8 +88,8 @@ class Settings(BaseSettings, Security):
             raise SettingsError("\n".join(explain(error))) from None
         except ValueError as error:
             raise SettingsError(str(error)) from None
-        if settings.bus and secured:  # variables may be meant for another command, but arguments are not
-            raise SettingsError(f"{secured[0]}: is for Kafka, and the embedded bus has no use for it")
+        if settings.bus and security_arguments:  # variables may be meant for another command, but arguments are not
+            raise SettingsError(f"{security_arguments[0]}: is for Kafka, and the embedded bus has no use for it")
         if settings.protocol == "SASL_PLAINTEXT" and options.get("sasl_mechanism") == "PLAIN":
             log.warning("the SASL password is sent unencrypted, as SATCHEL_SECURITY_PROTOCOL is sasl_plaintext")
         return settings

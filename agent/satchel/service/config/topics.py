@@ -1,4 +1,4 @@
-"""Opens the bus, and sees to a campaign's topics."""
+"""Opens the bus, and names, checks and creates a campaign's topics."""
 
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
@@ -7,16 +7,20 @@ from satchel.bus.base import Bus, BusError, BusRefusalError, Partition
 from satchel.contract.campaign.definition import Campaign, Topics
 from satchel.service.config.settings import Settings
 
-# The broker's week of retention would cost a quiet campaign its ledger and its training data.
-_TRIMMED = {"retention.ms": "-1", "retention.bytes": "-1", "segment.bytes": str(128 << 20)}
-_CONFIGS = {"journal": _TRIMMED, "inbox": _TRIMMED, "history": {"retention.ms": "-1", "retention.bytes": str(16 << 30)}}
+# The broker's default retention of a week would cost a quiet campaign its ledger and its training data.
+_TRIMMED_BY_SATCHEL = {"retention.ms": "-1", "retention.bytes": "-1", "segment.bytes": str(128 << 20)}
+_CONFIGS = {
+    "journal": _TRIMMED_BY_SATCHEL,
+    "inbox": _TRIMMED_BY_SATCHEL,
+    "history": {"retention.ms": "-1", "retention.bytes": str(16 << 30)},
+}
 
 
 class ShardPartitions:
-    """One shard's partition of each topic, and its names on the bus."""
+    """One shard's partition of each topic, its consumer group, and its writer's name."""
 
     def __init__(self, campaign: Campaign, shard: int, shards: int = 1) -> None:
-        self.campaign = campaign
+        self.campaign, self.shards = campaign, shards
         self.contexts = Partition(campaign.topic("contexts"), shard)
         self.outcomes = Partition(campaign.topic("outcomes"), shard)
         self.control = Partition(campaign.topic("control"), 0)
@@ -26,25 +30,26 @@ class ShardPartitions:
         self.journal = Partition(campaign.topic("journal"), shard)
         self.inbox = Partition(campaign.topic("inbox"), shard)
         self.inboxes = [self.inbox._replace(number=number) for number in range(shards)] if shards > 1 else []
-        self.written = [self.decisions, self.history, self.dead_letters, self.journal]
-        self._read = {"contexts": self.contexts, "outcomes": self.outcomes} | (
-            {"inbox": self.inbox} if shards > 1 else {}
-        )
-        self._read |= {} if shard else {"control": self.control}
-        self.read = list(self._read.values())
+        self.outputs = [self.decisions, self.history, self.dead_letters, self.journal]  # no other shard writes these
+        self._inputs_by_role = {"contexts": self.contexts, "outcomes": self.outcomes}
+        if shards > 1:
+            self._inputs_by_role["inbox"] = self.inbox
+        if shard == 0:
+            self._inputs_by_role["control"] = self.control
+        self.inputs = list(self._inputs_by_role.values())
         self.group = f"satchel.{campaign.name}"
         self.writer = f"satchel.{campaign.name}.{shard}"
 
     def by_role(self, positions: Mapping[Partition, int]) -> dict[str, int]:
-        return {role: positions[partition] for role, partition in self._read.items()}
+        return {role: positions[partition] for role, partition in self._inputs_by_role.items()}
 
     def by_partition(self, positions: Mapping[str, int]) -> dict[Partition, int]:
-        return {partition: positions[role] for role, partition in self._read.items()}
+        return {partition: positions[role] for role, partition in self._inputs_by_role.items()}
 
 
 @asynccontextmanager
 async def open_bus(settings: Settings, *, admitted_before: bool = False) -> AsyncIterator[Bus]:
-    """Credentials that have worked, and now do not, may be part way through a rotation: that is worth a retry."""
+    """With `admitted_before`, a refusal is retryable, because credentials that once worked may be in mid-rotation."""
     bus: Bus
     if settings.bus is not None:
         from satchel.bus.sqlite import SqliteBus
@@ -72,10 +77,13 @@ def repartitioned(campaign: Campaign, before: int, now: int) -> BusRefusalError:
 
 
 def check_partitions(campaign: Campaign, counts: Mapping[str, int], wanted: int | None) -> int:
-    """The campaign's shards: as many as its topics have partitions, or else `wanted`, or else one."""
+    """Return the number of shards. It is the topics' partition count, or `wanted` or 1 if there are no topics yet."""
     found = {topic: counts[topic] for topic in map(campaign.topic, Topics.model_fields) if topic in counts}
-    if (count := found.pop(control := campaign.topic("control"), 1)) > 1:
-        raise BusRefusalError(f"the topic {control} has {count} partitions; orders need one, to keep their order")
+    control = campaign.topic("control")
+    if (count := found.pop(control, 1)) > 1:
+        raise BusRefusalError(
+            f"the topic {control} has {count} partitions; control events need one, to keep their order"
+        )
     if len(set(found.values())) > 1:
         listed = ", ".join(f"{topic} has {count}" for topic, count in found.items())
         raise BusRefusalError(
@@ -92,21 +100,20 @@ def check_partitions(campaign: Campaign, counts: Mapping[str, int], wanted: int 
 
 
 async def ensure_topics(bus: Bus, campaign: Campaign, partitions: int | None) -> int:
-    """Returns the number of shards."""
-    counts, topics = await bus.partition_counts(), {role: campaign.topic(role) for role in Topics.model_fields}
+    """Check the campaign's topics, create those that are missing, and return the number of shards."""
+    counts = await bus.partition_counts()
     shards = check_partitions(campaign, counts, partitions)
-    if (existing := [topic for topic in topics.values() if topic in counts]) and (
-        lossy := await bus.compacted(existing)
-    ):
+    topics = {role: campaign.topic(role) for role in Topics.model_fields}
+    existing = [topic for topic in topics.values() if topic in counts]
+    if existing and (compacted := await bus.compacted(existing)):
         raise BusRefusalError(
-            f"the topic {lossy[0]} is compacted, which drops all but one of a round's records; "
+            f"the topic {compacted[0]} is compacted, which drops all but one of a round's records; "
             "set its cleanup.policy to delete, or name another under [topics]"
         )
     for role, topic in topics.items():
         if topic not in counts:
-            await bus.create_topic(
-                topic, 1 if role == "control" else shards, {"cleanup.policy": "delete"} | _CONFIGS.get(role, {})
-            )
+            config = {"cleanup.policy": "delete"} | _CONFIGS.get(role, {})
+            await bus.create_topic(topic, 1 if role == "control" else shards, config)
     if len(existing) < len(topics):  # another worker may have been creating them too
         check_partitions(campaign, await bus.partition_counts(), shards)
     return shards

@@ -1,4 +1,4 @@
-"""Where the inputs end, as all of a worker's shards look it up together."""
+"""Polls the end offsets of the inputs, once for all the shards of a process."""
 
 import asyncio
 from collections import deque
@@ -10,45 +10,53 @@ from satchel.contract.campaign.definition import Campaign
 from satchel.service.config.topics import ShardPartitions
 from satchel.service.inputs.watermark import MAX_NOTES
 
-SURVEY_SECONDS = 0.25
+POLL_INTERVAL_SECONDS = 0.25
 
 
 class EndOffsets(NamedTuple):
     time: float
     ends: dict[Partition, int]
-    # By input topic: whatever was sent to any of its partitions before this time is with its own shard, or else
-    # in that shard's inbox, before the end that `ends` gives.
-    forwarded: dict[str, float]
+    # By input topic. Every record sent to the topic before this time is either with the shard that it belongs to,
+    # or in that shard's inbox before the offset in `ends`.
+    forwarded_until: dict[str, float]
 
 
 class OffsetPoller:
     def __init__(self, bus: Bus, campaign: Campaign, shards: int, clock: Callable[[], float]) -> None:
         self._bus, self._clock, self._shards = bus, clock, shards
-        every = [ShardPartitions(campaign, number, shards) for number in range(shards)]
-        self._group, self._read = every[0].group, [partition for own in every for partition in own.read]
-        self._inputs = [[own.contexts for own in every], [own.outcomes for own in every]]
-        self._unconsumed: list[deque[EndOffsets]] = [deque(), deque()]
-        self._last = EndOffsets(-float("inf"), {}, {partitions[0].topic: 0.0 for partitions in self._inputs})
-        self._looking = asyncio.Lock()
+        all_shards = [ShardPartitions(campaign, number, shards) for number in range(shards)]
+        self._group = all_shards[0].group
+        self._inputs = [partition for shard in all_shards for partition in shard.inputs]
+        # The next two lists have an item for the contexts topic, and one for the outcomes topic.
+        self._topics = [[shard.contexts for shard in all_shards], [shard.outcomes for shard in all_shards]]
+        self._unconsumed: list[deque[EndOffsets]] = [deque(), deque()]  # ends that some shard has yet to reach
+        self._latest = EndOffsets(-float("inf"), {}, {partitions[0].topic: 0.0 for partitions in self._topics})
+        self._polling = asyncio.Lock()
 
-    async def look(self) -> EndOffsets:
-        """The same object until it is time to look again. Only one shard waits for that."""
+    async def latest(self) -> EndOffsets:
+        """Return the same object until the next poll is due. Only the shard that makes that poll waits for it."""
         now = self._clock()  # read before the offsets, so that they cover all that was sent by then
-        if abs(now - self._last.time) >= SURVEY_SECONDS and not self._looking.locked():
-            async with self._looking:
-                forwarded = await self._forwarded() if self._shards > 1 else {}
-                self._last = EndOffsets(now, await self._bus.ends(self._read), forwarded)
-                for looks in self._unconsumed if self._shards > 1 else ():
-                    if len(looks) >= MAX_NOTES:
-                        looks.pop()
-                    looks.append(self._last)
-        return self._last
+        if abs(now - self._latest.time) >= POLL_INTERVAL_SECONDS and not self._polling.locked():
+            async with self._polling:
+                forwarded_until = await self._forwarded_until() if self._shards > 1 else {}
+                self._latest = EndOffsets(now, await self._bus.ends(self._inputs), forwarded_until)
+                if self._shards > 1:
+                    self._remember(self._latest)
+        return self._latest
 
-    async def _forwarded(self) -> dict[str, float]:
-        """A shard commits its offsets with what it forwards, so the group's offsets show how far that has got."""
-        committed = await self._bus.committed(self._group, self._read)
-        times = dict(self._last.forwarded)
-        for partitions, looks in zip(self._inputs, self._unconsumed, strict=True):
-            while looks and all(committed.get(partition, 0) >= looks[0].ends[partition] for partition in partitions):
-                times[partitions[0].topic] = looks.popleft().time
+    def _remember(self, end_offsets: EndOffsets) -> None:
+        for unconsumed in self._unconsumed:
+            if len(unconsumed) >= MAX_NOTES:
+                unconsumed.pop()
+            unconsumed.append(end_offsets)
+
+    async def _forwarded_until(self) -> dict[str, float]:
+        """A shard commits its offsets with what it forwards, so the group's offsets show how far forwarding has got."""
+        committed = await self._bus.committed(self._group, self._inputs)
+        times = dict(self._latest.forwarded_until)
+        for partitions, unconsumed in zip(self._topics, self._unconsumed, strict=True):
+            while unconsumed and all(
+                committed.get(partition, 0) >= unconsumed[0].ends[partition] for partition in partitions
+            ):
+                times[partitions[0].topic] = unconsumed.popleft().time
         return times

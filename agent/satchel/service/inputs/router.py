@@ -1,4 +1,4 @@
-"""Sorts what a shard reads into its own events, those to forward, and dead letters."""
+"""Parses a shard's input records, and sorts them into its own events, events to forward, and dead letters."""
 
 import logging
 from collections import Counter, defaultdict
@@ -26,112 +26,115 @@ REFUSAL_LOG_SECONDS = 10.0
 
 Role = Literal["contexts", "outcomes"]
 Event = TypeVar("Event", ParsedContext, ParsedOutcome)
-Check = Callable[[Sequence[object]], list[Event]]
-Arrived = Record | Forwarded
+Parse = Callable[[Sequence[object]], list[Event]]
+InputRecord = Record | Forwarded
 
 
 class InputRouter:
     def __init__(self, shard: Shard, clock: Callable[[], float]) -> None:
-        self._shard, self._clock, self._intake = shard, clock, EventParser(shard.campaign)
+        self._shard, self._clock, self._parser = shard, clock, EventParser(shard.campaign)
         self._inspected: Counter[str] = Counter()
         self._refusal_logged_at = -float("inf")
-        # Until the worker takes them for its commit:
-        self.letters: list[tuple[str, Message]] = []  # after their topic
-        self.forwards: defaultdict[int, list[Message]] = defaultdict(list)  # by shard
-        self.context_timestamps: list[int] = []
+        # These collect during a batch. The worker clears them after its commit.
+        self.dead_letters: list[tuple[str, Message]] = []  # (source topic, dead letter)
+        self.forwards: defaultdict[int, list[Message]] = defaultdict(list)  # by the shard that they go to
+        self.context_timestamps_ms: list[int] = []
 
     def clear(self) -> None:
-        self.letters, self.forwards, self.context_timestamps = [], defaultdict(list), []
+        self.dead_letters = []
+        self.forwards = defaultdict(list)
+        self.context_timestamps_ms = []
 
-    def mail(self, fetched: Sequence[Record]) -> list[ShardMessage]:
-        mail = []
+    def shard_messages(self, fetched: Sequence[Record]) -> list[ShardMessage]:
+        messages = []
         for record in fetched:
             try:
-                mail.append(unpack(record.value or b"", ShardMessage))
+                messages.append(unpack(record.value or b"", ShardMessage))
             except StorageError as error:
                 self.refuse("inbox", self._source(record), f"the record cannot be read, as {error}")
-        return mail
+        return messages
 
-    def orders(self, fetched: Sequence[Record]) -> list[ParsedControl]:
-        orders = []
+    def controls(self, fetched: Sequence[Record]) -> list[ParsedControl]:
+        controls = []
         for record in fetched:
             try:
-                orders.append(self._intake.control(record.value))
+                controls.append(self._parser.control(record.value))
             except BadEventError as error:
                 self.refuse("control", self._source(record), str(error))
-        return orders
+        return controls
 
-    def requests(self, fetched: Sequence[Record], mail: Sequence[ShardMessage]) -> list[ParsedContext]:
-        forwarded = [record for letter in mail for record in letter.contexts]
-        requests, kept = self._own("contexts", fetched, forwarded, self._intake.contexts)
-        self.context_timestamps = [record.timestamp for record in kept]
-        for request, timestamp in zip(requests, self.context_timestamps, strict=True):
-            if request.time is None and timestamp > 0:
-                request.time = timestamp / 1000
-        return requests
+    def contexts(self, fetched: Sequence[Record], messages: Sequence[ShardMessage]) -> list[ParsedContext]:
+        forwarded = [record for message in messages for record in message.contexts]
+        contexts, kept = self._route("contexts", fetched, forwarded, self._parser.contexts)
+        self.context_timestamps_ms = [record.timestamp for record in kept]
+        for context, timestamp in zip(contexts, self.context_timestamps_ms, strict=True):
+            if context.time is None and timestamp > 0:
+                context.time = timestamp / 1000
+        return contexts
 
-    def reports(self, fetched: Sequence[Record], mail: Sequence[ShardMessage]) -> list[ParsedOutcome]:
-        forwarded = [record for letter in mail for record in letter.outcomes]
-        reports, kept = self._own("outcomes", fetched, forwarded, self._intake.outcomes)
-        for report, record in zip(reports, kept, strict=True):
-            report.source = self._source(record)
-        return reports
+    def outcomes(self, fetched: Sequence[Record], messages: Sequence[ShardMessage]) -> list[ParsedOutcome]:
+        forwarded = [record for message in messages for record in message.outcomes]
+        outcomes, kept = self._route("outcomes", fetched, forwarded, self._parser.outcomes)
+        for outcome, record in zip(outcomes, kept, strict=True):
+            outcome.source = self._source(record)
+        return outcomes
 
-    def _own(
-        self, role: Role, fetched: Sequence[Record], forwarded: list[Forwarded], check: Check[Event]
-    ) -> tuple[list[Event], list[Arrived]]:
-        """The valid events that belong to this shard, and their records."""
-        self._inspect(role, fetched)
-        events, valid = self._checked(role, [*forwarded, *fetched], check)
+    def _route(
+        self, role: Role, fetched: Sequence[Record], forwarded: list[Forwarded], parse: Parse[Event]
+    ) -> tuple[list[Event], list[InputRecord]]:
+        """Return the valid events that belong to this shard, and their records. Forward or refuse the others."""
+        self._warn_of_misspelling(role, fetched)
+        events, valid = self._parse_valid(role, [*forwarded, *fetched], parse)
         number, shards = self._shard.number, self._shard.shards
         if shards == 1:
             return events, valid
-        homes = partitions_of([event.id.encode() for event in events], shards)
-        strays: defaultdict[int, list[Forwarded]] = defaultdict(list)
-        for home, record in zip(homes, valid, strict=True):
-            if home != number:
-                strays[home].append(Forwarded(number, record.offset, record.timestamp, record.value or b""))
-        for home, misplaced in strays.items():
-            letters = (
-                ShardMessage(contexts=some) if role == "contexts" else ShardMessage(outcomes=some)
-                for some in bundles(misplaced)
-            )
-            self.forwards[home] += [encoded(letter) for letter in letters]
-        own = [place for place, home in enumerate(homes) if home == number]
-        return [events[place] for place in own], [valid[place] for place in own]
+        owners = partitions_of([event.id.encode() for event in events], shards)
+        misplaced: defaultdict[int, list[Forwarded]] = defaultdict(list)
+        for owner, record in zip(owners, valid, strict=True):
+            if owner != number:
+                misplaced[owner].append(Forwarded(number, record.offset, record.timestamp, record.value or b""))
+        for owner, to_forward in misplaced.items():
+            for bundle in bundles(to_forward):
+                message = ShardMessage(contexts=bundle) if role == "contexts" else ShardMessage(outcomes=bundle)
+                self.forwards[owner].append(encoded(message))
+        kept = [index for index, owner in enumerate(owners) if owner == number]
+        return [events[index] for index in kept], [valid[index] for index in kept]
 
-    def _checked(self, role: Role, arrived: list[Arrived], check: Check[Event]) -> tuple[list[Event], list[Arrived]]:
+    def _parse_valid(
+        self, role: Role, arrived: list[InputRecord], parse: Parse[Event]
+    ) -> tuple[list[Event], list[InputRecord]]:
+        """Parse the whole batch at once, which is fast. If that fails, parse one by one to find the bad records."""
         with suppress(BadEventError):
-            return check([record.value for record in arrived]), arrived
+            return parse([record.value for record in arrived]), arrived
         events, valid = list[Event](), []
         for record in arrived:
             try:
-                events += check([record.value])
+                events += parse([record.value])
                 valid.append(record)
             except BadEventError as error:
                 self.refuse(role, self._source(record), str(error))
         return events, valid
 
-    def _inspect(self, role: Role, fetched: Sequence[Record]) -> None:
+    def _warn_of_misspelling(self, role: Role, fetched: Sequence[Record]) -> None:
+        """Inspect the first few events of each kind, and warn at most once."""
         kind = role.removesuffix("s")
         for record in fetched[: max(INSPECTED_EVENTS - self._inspected[kind], 0)]:
             self._inspected[kind] += 1
             with suppress(orjson.JSONDecodeError):
-                if slip := likely_slip(kind, orjson.loads(record.value or b""), self._shard.campaign.budgets):
-                    place = {"kind": kind, "offset": record.offset, "cause": slip}
-                    log.warning("an event may be misspelt", extra=place)
+                if misspelling := likely_slip(kind, orjson.loads(record.value or b""), self._shard.campaign.budgets):
+                    details = {"kind": kind, "offset": record.offset, "cause": misspelling}
+                    log.warning("an event may be misspelt", extra=details)
                     self._inspected[kind] = INSPECTED_EVENTS
                     return
 
-    def _source(self, record: Arrived) -> RecordSource:
-        return RecordSource(
-            record.partition if type(record) is Forwarded else self._shard.number, record.offset, record.value
-        )
+    def _source(self, record: InputRecord) -> RecordSource:
+        partition = record.partition if type(record) is Forwarded else self._shard.number
+        return RecordSource(partition, record.offset, record.value)
 
     def refuse(self, role: str, source: RecordSource, cause: str) -> None:
         now, topic = self._clock(), self._shard.campaign.topic(role)
-        self.letters.append((topic, records.dead_letter(topic, source, cause, now)))
+        self.dead_letters.append((topic, records.dead_letter(topic, source, cause, now)))
         if abs(now - self._refusal_logged_at) >= REFUSAL_LOG_SECONDS:
             self._refusal_logged_at = now
-            place = {"topic": topic, "partition": source.partition, "offset": source.offset, "cause": cause}
-            log.warning("sent an event to the dead letters", extra=place)
+            details = {"topic": topic, "partition": source.partition, "offset": source.offset, "cause": cause}
+            log.warning("sent an event to the dead letters", extra=details)

@@ -16,7 +16,7 @@ class Watermark:
 
     def __init__(self) -> None:
         self.time = 0.0
-        self._notes: deque[tuple[int, float]] = deque()
+        self._notes: deque[tuple[int, float]] = deque()  # (end offset, time)
 
     def note(self, end: int, time: float) -> None:
         if len(self._notes) >= MAX_NOTES:  # in a long backlog, coarser notes only close windows later
@@ -30,16 +30,20 @@ class Watermark:
 
 
 class InputWatermark:
-    """Of one shard's input. Among several shards, a misplaced record is on its way until it has been forwarded."""
+    """The watermark of one shard's contexts or outcomes.
+
+    Among several shards, a record may arrive on another shard's partition and be forwarded to this one's inbox. So the
+    watermark is the earlier of the partition's and the inbox's.
+    """
 
     def __init__(self, partition: Partition, inbox: Partition | None) -> None:
         self._partition, self._inbox = partition, inbox
         self._direct, self._forwarded = Watermark(), Watermark()
 
-    def note(self, time: float, ends: Mapping[Partition, int], forwarded: Mapping[str, float]) -> None:
+    def note(self, time: float, ends: Mapping[Partition, int], forwarded_until: Mapping[str, float]) -> None:
         self._direct.note(ends[self._partition], time)
         if self._inbox:
-            self._forwarded.note(ends[self._inbox], forwarded[self._partition.topic])
+            self._forwarded.note(ends[self._inbox], forwarded_until[self._partition.topic])
 
     def advance(self, positions: Mapping[Partition, int]) -> float:
         direct = self._direct.advance(positions[self._partition])

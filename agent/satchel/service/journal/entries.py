@@ -1,4 +1,4 @@
-"""A shard's journal: checkpoints, and the batches since, in one partition.
+"""The format of a shard's journal, which holds checkpoints and the batches after them in one partition.
 
 Each item is packed by `storage` and cut into records that a broker will take. The group's committed
 offset on the journal points at the latest checkpoint. It is only a short cut: without it, recovery
@@ -35,17 +35,18 @@ def digest(packed: bytes) -> str:
     return hashlib.sha256(packed).hexdigest()[:32]
 
 
-def cut(packed: bytes) -> list[bytes]:
+def split(packed: bytes) -> list[bytes]:
     return [packed[start : start + PART_BYTES] for start in range(0, len(packed), PART_BYTES)]
 
 
 def messages(kind: Literal["checkpoint", "batch"], sequence: int, shards: int, packed: bytes) -> list[Message]:
-    parts, whole = cut(packed), digest(packed) if kind == "checkpoint" else ""
-    labels = (JournalKey(kind, sequence, shards, whole, len(parts), place) for place in range(len(parts)))
-    return list(zip(map(msgspec.json.encode, labels), parts, strict=True))
+    parts = split(packed)
+    checksum = digest(packed) if kind == "checkpoint" else ""
+    keys = (JournalKey(kind, sequence, shards, checksum, len(parts), index) for index in range(len(parts)))
+    return list(zip(map(msgspec.json.encode, keys), parts, strict=True))
 
 
-def read_label(partition: Partition, offset: int, key: bytes | None) -> JournalKey:
+def read_key(partition: Partition, offset: int, key: bytes | None) -> JournalKey:
     try:
         return msgspec.json.decode(key or b"", type=JournalKey)
     except msgspec.DecodeError:
@@ -53,31 +54,32 @@ def read_label(partition: Partition, offset: int, key: bytes | None) -> JournalK
 
 
 async def shards(bus: Bus, partition: Partition) -> int | None:
-    """How many the campaign was started with, if it has been."""
+    """The number of shards that the campaign was started with, or None if it has never run."""
     first, end = await bus.extent(partition)
     async with aclosing(read_range(bus, partition, first, end)) as batches:
         records = await anext(batches, None)
-    return read_label(partition, records[0].offset, records[0].key).shards if records else None
+    return read_key(partition, records[0].offset, records[0].key).shards if records else None
 
 
 async def items(
     bus: Bus, starts: Mapping[Partition, int], ends: Mapping[Partition, int] | None
 ) -> AsyncGenerator[tuple[Partition, JournalKey, bytes]]:
-    """Each whole item between the offsets, or for ever without ends."""
+    """Yield each complete item between the offsets. Without `ends`, follow the partitions for ever."""
     parts: dict[Partition, list[bytes]] = {partition: [] for partition in starts}
     async with aclosing(read_ranges(bus, starts, ends)) as batches:
         async for partition, records in batches:
             for record in records:
-                label, own = read_label(partition, record.offset, record.key), parts[partition]
-                if label.part == 0:
-                    own.clear()
-                own.append(record.value or b"")
-                if len(own) == label.parts == label.part + 1:
-                    yield partition, label, b"".join(own)
+                key = read_key(partition, record.offset, record.key)
+                collected = parts[partition]
+                if key.part == 0:
+                    collected.clear()
+                collected.append(record.value or b"")
+                if len(collected) == key.parts == key.part + 1:
+                    yield partition, key, b"".join(collected)
 
 
-def read_item(partition: Partition, label: JournalKey, packed: bytes, kind: type[T]) -> T:
+def read_item(partition: Partition, key: JournalKey, packed: bytes, kind: type[T]) -> T:
     try:
         return unpack(packed, kind)
     except StorageError as error:
-        raise JournalError(partition, f"{label.kind} {label.sequence} cannot be read, as {error}") from None
+        raise JournalError(partition, f"{key.kind} {key.sequence} cannot be read, as {error}") from None

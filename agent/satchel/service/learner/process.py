@@ -1,7 +1,7 @@
 """The learner's own process: it follows the history topic and solves when an epoch ends.
 
-It reads its brief from standard input, writes notices to standard output, and ends when its input
-closes. It keeps nothing: after a restart it reads the history again while the last policy serves.
+It reads a `LearnerConfig` from standard input, writes `LearnerEvent`s to standard output, and exits when its input
+closes. It stores nothing. After a restart it reads the history again, while the worker serves the last policy.
 """
 
 import asyncio
@@ -32,8 +32,8 @@ from satchel.storage.packing import pack, unpack
 
 MAX_CATCH_UP_RECORDS = 1_000_000
 HEARTBEAT_SECONDS = 0.25
-REST_SECONDS = 0.1  # following every commit would load the broker as much as the worker does
-REFUSED_SECONDS = 60.0
+IDLE_SECONDS = 0.1  # following every commit would load the broker as much as the worker does
+RETRY_REFUSAL_SECONDS = 60.0
 HELD_BACK_SECONDS = 1.0  # a dead worker's open transaction holds its partition back, and the others need not wait
 
 
@@ -42,7 +42,7 @@ class LearnerConfig(msgspec.Struct):
     settings: str  # JSON
     shards: int
     policy: bytes  # the one being served, packed
-    warm: bytes  # a training set to begin with, packed, if any
+    warm_start: bytes  # a training set to begin with, packed, if any
 
 
 class LearnerEvent(msgspec.Struct):
@@ -52,69 +52,70 @@ class LearnerEvent(msgspec.Struct):
     cause: str = ""
 
 
-class _Follower:
-    def __init__(self, brief: LearnerConfig, notices: BinaryIO) -> None:
-        campaign = Campaign.model_validate_json(brief.campaign)
+class _HistoryFollower:
+    def __init__(self, config: LearnerConfig, events: BinaryIO) -> None:
+        campaign = Campaign.model_validate_json(config.campaign)
         problem = Problem(campaign)
-        self._settings, self._notices = Settings.model_validate_json(brief.settings), notices
-        self._history = [ShardPartitions(campaign, number).history for number in range(brief.shards)]
+        self._settings = Settings.model_validate_json(config.settings)
+        self._events = events
+        self._history = [ShardPartitions(campaign, number).history for number in range(config.shards)]
         self._action_index = problem.actions.index | {NO_ACTION: problem.actions.count}
-        self._learner = Learner(problem, LearnerState(unpack(brief.warm, TrainingSet)) if brief.warm else None)
-        self._learner.resume_from(unpack(brief.policy, LearnedPolicy))
+        state = LearnerState(unpack(config.warm_start, TrainingSet)) if config.warm_start else None
+        self._learner = Learner(problem, state)
+        self._learner.resume_from(unpack(config.policy, LearnedPolicy))
         self._positions = dict.fromkeys(self._history, 0)
         self._unread = set(self._history)
 
-    def _tell(self, notice: LearnerEvent) -> None:
-        packed = seal(notice)
-        self._notices.write(framed(packed))
-        self._notices.flush()
+    def _emit(self, event: LearnerEvent) -> None:
+        self._events.write(framed(seal(event)))
+        self._events.flush()
 
     async def run(self) -> None:
-        heartbeat = asyncio.create_task(self._beat())
+        heartbeat = asyncio.create_task(self._send_heartbeats())
         while not heartbeat.done():
             try:
                 await self._follow()
             except (BusError, OffsetLostError):
-                pass  # the worker reports the bus's troubles, and the next try starts from what is kept
+                pass  # the worker reports bus errors, and the next try starts from the offsets that still exist
             except BusRefusalError as error:
-                self._tell(LearnerEvent("refused", cause=str(error)))
-                await asyncio.sleep(REFUSED_SECONDS)
+                self._emit(LearnerEvent("refused", cause=str(error)))
+                await asyncio.sleep(RETRY_REFUSAL_SECONDS)
             await asyncio.sleep(1)
 
-    async def _beat(self) -> None:
-        """Silent while a solve holds the loop, which is how the worker tells one that hangs."""
+    async def _send_heartbeats(self) -> None:
+        """Heartbeats stop while a solve blocks the event loop. That is how the supervisor detects one that hangs."""
         while True:
-            self._tell(LearnerEvent("alive"))
+            self._emit(LearnerEvent("alive"))
             await asyncio.sleep(HEARTBEAT_SECONDS)
 
     async def _follow(self) -> None:
         async with open_bus(self._settings) as bus:
             for partition, position in self._positions.items():
                 first, end = await bus.extent(partition)
-                self._positions[partition] = min(
-                    max(position, first, end - MAX_CATCH_UP_RECORDS // len(self._history)), end
-                )
+                catch_up_from = end - MAX_CATCH_UP_RECORDS // len(self._history)
+                self._positions[partition] = min(max(position, first, catch_up_from), end)
             async with open_reader(bus, self._positions) as reader:
                 while True:
                     await self._catch_up(reader, await bus.ends(self._history))
                     if self._learner.due():
                         self._solve()
                     else:
-                        await asyncio.sleep(REST_SECONDS)
+                        await asyncio.sleep(IDLE_SECONDS)
 
     async def _catch_up(self, reader: Reader, ends: dict[Partition, int]) -> None:
+        """Read up to `ends`, or until the partitions that are behind stop moving."""
         moved_at = time.monotonic()
         while True:
-            behind = {partition: at for partition, at in self._positions.items() if at < ends[partition]}
+            behind = {
+                partition: position for partition, position in self._positions.items() if position < ends[partition]
+            }
             for partition, records in (await reader.poll(0.1, 20_000)).items():
                 self._absorb(partition, records)
             self._positions = dict(reader.positions)
-            if any(self._positions[partition] > at for partition, at in behind.items()):
+            if any(self._positions[partition] > position for partition, position in behind.items()):
                 moved_at = time.monotonic()
-            if (
-                all(at >= ends[partition] for partition, at in self._positions.items())
-                or time.monotonic() - moved_at > HELD_BACK_SECONDS
-            ):
+            is_caught_up = all(position >= ends[partition] for partition, position in self._positions.items())
+            if is_caught_up or time.monotonic() - moved_at > HELD_BACK_SECONDS:
                 return
 
     def _absorb(self, partition: Partition, records: Sequence[Record]) -> None:
@@ -124,23 +125,24 @@ class _Follower:
                 past = parse_history(record.value or b"")
                 examples.append(past.example(self._action_index))
             except (ValueError, KeyError, msgspec.DecodeError) as error:
-                self._tell(LearnerEvent("skipped", cause=f"offset {record.offset}: {error}"))
+                self._emit(LearnerEvent("skipped", cause=f"offset {record.offset}: {error}"))
                 continue
             if partition in self._unread:
                 self._unread.remove(partition)
-                if record.offset > 0:
-                    training.from_start, training.rounds = False, training.rounds + past.round
+                if record.offset > 0:  # the earlier rounds are not read, but they still count
+                    training.from_start = False
+                    training.rounds += past.round
         self._learner.absorb(examples)
 
     def _solve(self) -> None:
-        self._tell(LearnerEvent("solving"))
+        self._emit(LearnerEvent("solving"))
         began = time.perf_counter()
         try:
             policy = self._learner.solve()
         except Exception:  # the next epoch brings other data, and may well work
-            self._tell(LearnerEvent("failed", cause=traceback.format_exc()))
+            self._emit(LearnerEvent("failed", cause=traceback.format_exc()))
         else:
-            self._tell(LearnerEvent("solved", pack(policy), time.perf_counter() - began))
+            self._emit(LearnerEvent("solved", pack(policy), time.perf_counter() - began))
 
 
 def _exit_with_parent() -> None:
@@ -150,8 +152,8 @@ def _exit_with_parent() -> None:
 
 
 def main() -> None:
-    notices = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # whatever a library prints must not land among the notices
+    events = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # whatever a library prints must not land among the events
     if not (line := sys.stdin.buffer.readline()):
         return
     threading.Thread(target=_exit_with_parent, daemon=True).start()
@@ -159,7 +161,7 @@ def main() -> None:
         os.nice(5)  # on a busy machine, deciding comes first
     silence_libraries()
     with suppress(BrokenPipeError):
-        asyncio.run(_Follower(msgspec.json.decode(line, type=LearnerConfig), notices).run())
+        asyncio.run(_HistoryFollower(msgspec.json.decode(line, type=LearnerConfig), events).run())
 
 
 if __name__ == "__main__":

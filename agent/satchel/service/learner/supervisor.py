@@ -1,4 +1,4 @@
-"""Keeps the learner's process running, and holds the latest policy that it has solved for."""
+"""Keeps the learner's process running, and holds the latest policy that it has produced."""
 
 import asyncio
 import logging
@@ -20,17 +20,18 @@ from satchel.storage.packing import pack, unpack
 
 log = logging.getLogger("satchel")
 
-START_SECONDS = 60.0  # for its imports, whatever the solve timeout
+START_SECONDS = 60.0  # allowed for the process's imports, however short the solve timeout is
+FIRST_RESTART_SECONDS = 1.0
 MAX_RESTART_SECONDS = 60.0
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 class Supervisor:
-    def __init__(self, settings: Settings, readings: MetricsState, shard: Shard, warm: bytes) -> None:
-        """Epochs carry on from the policy that the shard serves."""
-        self._settings, self._readings, self._shard, self._warm = settings, readings, shard, warm
+    def __init__(self, settings: Settings, metrics: MetricsState, shard: Shard, warm_start: bytes) -> None:
+        """The learner resumes its epochs from the policy that the shard serves."""
+        self._settings, self._metrics, self._shard, self._warm_start = settings, metrics, shard, warm_start
         self.latest = shard.policy
-        self._restart_seconds = 1.0
+        self._restart_seconds = FIRST_RESTART_SECONDS
 
     async def run(self) -> None:
         while True:
@@ -39,71 +40,73 @@ class Supervisor:
                     continue
             except OSError as error:
                 cause = f"it could not be started: {error}"
-            self._readings.solve_failures += 1
+            self._metrics.solve_failures += 1
             log.error("the learner failed; the last policy goes on serving", extra={"cause": cause})
             await asyncio.sleep(self._restart_seconds)
             self._restart_seconds = min(2 * self._restart_seconds, MAX_RESTART_SECONDS)
 
     async def _watch_process(self) -> str | None:
-        """Returns what went wrong, or None where the budgets have changed and it needs a new brief."""
+        """Run one process. Return why it failed, or None if the budgets changed and it needs a new config."""
         campaign = self._shard.campaign_in_force  # the file may list the same actions in another order
         process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", learner_process.__name__),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             env=_ONE_THREAD | os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-            # Ctrl-C is for the worker, which stops its learner itself. In a new session, its nice would not count.
+            # A separate group keeps Ctrl-C from the learner, which the worker stops itself.
+            # A new session would do so too, but there the learner's nice value would have no effect.
             process_group=0,
         )
         assert process.stdin is not None
         assert process.stdout is not None
-        patience = START_SECONDS
+        timeout_seconds = START_SECONDS
         try:
             log.info("started the learner", extra={"pid": process.pid})
-            brief = LearnerConfig(
+            config = LearnerConfig(
                 campaign.model_dump_json(),
                 self._settings.model_dump_json(context=REVEALED),
                 self._shard.shards,
                 pack(self.latest),
-                self._warm,
+                self._warm_start,
             )
-            process.stdin.write(msgspec.json.encode(brief) + b"\n")
+            process.stdin.write(msgspec.json.encode(config) + b"\n")
             while campaign.budgets == self._shard.budget.state.budgets:
-                async with asyncio.timeout(patience):
+                async with asyncio.timeout(timeout_seconds):
                     length = int.from_bytes(await process.stdout.readexactly(LENGTH_BYTES))
-                    self._take(unseal(await process.stdout.readexactly(length), LearnerEvent))
-                patience = self._settings.solve_timeout
+                    self._handle(unseal(await process.stdout.readexactly(length), LearnerEvent))
+                timeout_seconds = self._settings.solve_timeout
             return None
         except TimeoutError:
-            return f"it was silent for {patience:g} s"
+            return f"it was silent for {timeout_seconds:g} s"
         except asyncio.IncompleteReadError:
             return f"it exited with the code {await process.wait()}"
         except StorageError as error:
-            return f"its notice could not be read, as {error}"
+            return f"its message could not be read, as {error}"
         finally:
-            self._readings.learner_up = False
+            self._metrics.learner_up = False
             with suppress(ProcessLookupError):
                 process.kill()
             process.stdin.close()
             await process.communicate()
 
-    def _take(self, notice: LearnerEvent) -> None:
-        self._readings.learner_up = True
-        if notice.kind == "solving":
+    def _handle(self, event: LearnerEvent) -> None:
+        self._metrics.learner_up = True
+        if event.kind == "solving":
             log.debug("solving")
-        elif notice.kind == "skipped":
-            log.warning("the learner skipped a history record that it cannot read", extra={"cause": notice.cause})
-        elif notice.kind == "refused":
-            self._readings.solve_failures += 1
+        elif event.kind == "skipped":
+            log.warning("the learner skipped a history record that it cannot read", extra={"cause": event.cause})
+        elif event.kind == "refused":
+            self._metrics.solve_failures += 1
             log.error(
-                "the learner cannot read the history; the last policy goes on serving", extra={"cause": notice.cause}
+                "the learner cannot read the history; the last policy goes on serving", extra={"cause": event.cause}
             )
-        elif notice.kind == "failed":
-            self._readings.solve_failures += 1
-            log.error("a solve failed; the last policy goes on serving", extra={"cause": notice.cause})
-        elif notice.policy:
-            policy = unpack(notice.policy, LearnedPolicy)
+        elif event.kind == "failed":
+            self._metrics.solve_failures += 1
+            log.error("a solve failed; the last policy goes on serving", extra={"cause": event.cause})
+        elif event.policy:
+            policy = unpack(event.policy, LearnedPolicy)
             log_findings(self.latest, policy)
-            self.latest, self._restart_seconds = policy, 1.0
-            self._readings.solve_duration.observe([notice.seconds])
-            log.info("solved", extra={"rounds": policy.learned_from, "seconds": round(notice.seconds, 3)})
+            self.latest = policy
+            self._restart_seconds = FIRST_RESTART_SECONDS
+            self._metrics.solve_duration.observe([event.seconds])
+            log.info("solved", extra={"rounds": policy.learned_from, "seconds": round(event.seconds, 3)})

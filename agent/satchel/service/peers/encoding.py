@@ -1,4 +1,4 @@
-"""Messages between shards as records of the inbox topic. Each record can be read by itself."""
+"""Encodes the messages between shards as records of the inbox topic. Each record can be read by itself."""
 
 from collections.abc import Iterator, Sequence
 
@@ -8,7 +8,8 @@ from satchel.learning.policy import Policy
 from satchel.service.journal import entries
 from satchel.storage.packing import pack
 
-FORWARDED_BYTES = 400_000  # leaves room in a record for one more event of the largest size
+FORWARDED_BYTES = 400_000  # leaves space in a record for one more event of the largest size
+OVERHEAD_BYTES = 40  # of each forwarded event, for its partition, offset and timestamp
 
 
 def encoded(message: ShardMessage) -> Message:
@@ -16,10 +17,12 @@ def encoded(message: ShardMessage) -> Message:
 
 
 def bundles(records: Sequence[Forwarded]) -> Iterator[list[Forwarded]]:
+    """Group the records so that each group fits in one message."""
     bundle, size = list[Forwarded](), 0
     for record in records:
         bundle.append(record)
-        if (size := size + len(record.value) + 40) >= FORWARDED_BYTES:
+        size += len(record.value) + OVERHEAD_BYTES
+        if size >= FORWARDED_BYTES:
             yield bundle
             bundle, size = [], 0
     if bundle:
@@ -27,5 +30,5 @@ def bundles(records: Sequence[Forwarded]) -> Iterator[list[Forwarded]]:
 
 
 def policy_messages(policy: Policy) -> list[Message]:
-    parts = entries.cut(pack(policy))
-    return [encoded(ShardMessage(policy=PolicyPart(place, len(parts), data))) for place, data in enumerate(parts)]
+    parts = entries.split(pack(policy))
+    return [encoded(ShardMessage(policy=PolicyPart(index, len(parts), data))) for index, data in enumerate(parts)]

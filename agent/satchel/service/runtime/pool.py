@@ -10,63 +10,69 @@ from satchel.bus.base import HEARTBEAT_SECONDS, Bus, BusError, FencedError, Memb
 from satchel.service.config.topics import check_partitions
 from satchel.service.inputs.offsets import OffsetPoller
 from satchel.service.learner.supervisor import Supervisor
+from satchel.service.runtime.assignment import Assignment
 from satchel.service.runtime.startup import start_worker
-from satchel.service.runtime.worker import Assignment
 
 log = logging.getLogger("satchel")
 
-WATCH_SECONDS = 0.05
+GROUP_POLL_SECONDS = 0.05
 CHECK_PARTITIONS_SECONDS = 30.0
 # A fenced worker has most likely lost its shard. Starting again before it hears so would fence its successor.
 FENCED_SECONDS = 4 * HEARTBEAT_SECONDS
 
 
 class WorkerPool:
-    """Safety never rests on the group: two workers that both believe they hold a shard fence each other."""
+    """Safety does not depend on the group. If two workers both believe that they hold a shard, one fences the other."""
 
-    def __init__(self, bus: Bus, membership: Membership, job: Assignment, on_deciding: Callable[[], None]) -> None:
-        self._bus, self._membership, self._job, self._on_deciding = bus, membership, job, on_deciding
-        self._survey = OffsetPoller(bus, job.campaign, job.shards, job.clock)
+    def __init__(
+        self, bus: Bus, membership: Membership, assignment: Assignment, on_deciding: Callable[[], None]
+    ) -> None:
+        self._bus, self._membership, self._assignment, self._on_deciding = bus, membership, assignment, on_deciding
+        self._offset_poller = OffsetPoller(bus, assignment.campaign, assignment.shards, assignment.clock)
         self._tasks: dict[int, asyncio.Task[None]] = {}
         self._held: frozenset[int] = frozenset()
         self._stopping = False
 
     async def run(self, stop: asyncio.Event) -> None:
-        """Until `stop`, when each shard finishes its batch and writes a checkpoint, or until the bus fails."""
-        readings, checked_at = self._job.readings, time.monotonic()
+        """Run until `stop` is set or the bus fails. On `stop`, each shard finishes its batch and checkpoints."""
+        metrics = self._assignment.metrics
+        checked_at = time.monotonic()
         try:
             while not stop.is_set():
                 await self._follow_the_group()
                 if time.monotonic() - checked_at > CHECK_PARTITIONS_SECONDS:
                     checked_at = time.monotonic()
-                    check_partitions(self._job.campaign, await self._bus.partition_counts(), self._job.shards)
-                await asyncio.sleep(WATCH_SECONDS)
+                    check_partitions(
+                        self._assignment.campaign, await self._bus.partition_counts(), self._assignment.shards
+                    )
+                await asyncio.sleep(GROUP_POLL_SECONDS)
             self._stopping = True
-            await asyncio.gather(*(task for shard, task in self._tasks.items() if shard in readings.shards))
+            await asyncio.gather(*(task for shard, task in self._tasks.items() if shard in metrics.shards))
         finally:
-            readings.assigned = None
+            metrics.assigned = None
             for task in self._tasks.values():
                 task.cancel()
             await asyncio.gather(*self._tasks.values(), return_exceptions=True)
 
     async def _follow_the_group(self) -> None:
-        """While shards are being dealt, those in hand go on being served: most will stay."""
-        numbers, readings = await self._membership.numbers(), self._job.readings
-        if numbers is not None:
-            if numbers != readings.assigned:
-                log.info("holding shards", extra={"shards": sorted(numbers), "of": self._job.shards})
-            self._held = readings.assigned = numbers
-            readings.stalled = {partition for partition in readings.stalled if partition.number in numbers}
+        """During a rebalance, the shards that are held go on being served, because most of them will stay."""
+        metrics = self._assignment.metrics
+        assigned = await self._membership.assigned()
+        if assigned is not None:
+            if assigned != metrics.assigned:
+                log.info("holding shards", extra={"shards": sorted(assigned), "of": self._assignment.shards})
+            self._held = metrics.assigned = assigned
+            metrics.stalled = {partition for partition in metrics.stalled if partition.number in assigned}
         for shard, task in list(self._tasks.items()):
             if task.done():
-                self._tasks.pop(shard).result()
-        for shard in (numbers or frozenset()) - self._tasks.keys():
+                self._tasks.pop(shard).result()  # raises what the task raised
+        for shard in (assigned or frozenset()) - self._tasks.keys():
             self._tasks[shard] = asyncio.create_task(self._serve(shard))
 
     async def _serve(self, shard: int) -> None:
-        """Once: the next look at the group starts it again, if the shard is still ours."""
+        """Run one worker to its end. The next poll of the group starts another, if this process keeps the shard."""
         try:
-            await self._decide(replace(self._job, shard=shard))
+            await self._run_worker(replace(self._assignment, shard=shard))
         except FencedError:
             log.info("another writer took a shard over", extra={"shard": shard})
             await asyncio.sleep(0 if self._stopping else FENCED_SECONDS)
@@ -74,25 +80,25 @@ class WorkerPool:
             if shard in self._held:
                 raise
 
-    async def _decide(self, job: Assignment) -> None:
+    async def _run_worker(self, assignment: Assignment) -> None:
         try:
-            async with start_worker(self._bus, job, self._survey) as worker:
+            async with start_worker(self._bus, assignment, self._offset_poller) as worker:
                 self._on_deciding()
-                place = {"campaign": job.campaign.name, "shard": job.shard}
-                log.info("deciding", extra=place | {"rounds": worker.shard.rounds})
-                learner = Supervisor(job.settings, job.readings, worker.shard, worker.warm)
-                learning = [asyncio.create_task(learner.run())] if job.shard == 0 else []
+                details = {"campaign": assignment.campaign.name, "shard": assignment.shard}
+                log.info("deciding", extra=details | {"rounds": worker.shard.rounds})
+                learner = Supervisor(assignment.settings, assignment.metrics, worker.shard, worker.warm_start)
+                learning = asyncio.create_task(learner.run()) if assignment.shard == 0 else None
                 try:
-                    while job.shard in self._held and not self._stopping:
+                    while assignment.shard in self._held and not self._stopping:
                         await worker.step(learner.latest)
-                        if learning and learning[0].done():
-                            learning[0].result()
+                        if learning is not None and learning.done():
+                            learning.result()
                 finally:
-                    for task in learning:
-                        task.cancel()
-                    await asyncio.gather(*learning, return_exceptions=True)
-                if job.shard in self._held:
+                    if learning is not None:
+                        learning.cancel()
+                        await asyncio.gather(learning, return_exceptions=True)
+                if assignment.shard in self._held:
                     await worker.checkpoint()
-                log.info("stopped", extra=place | {"rounds": worker.shard.rounds})
+                log.info("stopped", extra=details | {"rounds": worker.shard.rounds})
         finally:
-            job.readings.withdraw(job.shard)
+            assignment.metrics.withdraw(assignment.shard)

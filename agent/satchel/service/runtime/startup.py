@@ -13,31 +13,43 @@ from satchel.core.sharding.bank import Bank
 from satchel.learning.learned_policy import first_policy
 from satchel.service.config.topics import ShardPartitions, repartitioned
 from satchel.service.inputs.offsets import OffsetPoller
+from satchel.service.inputs.reader import InputReader
+from satchel.service.inputs.watchdog import StallWatchdog
 from satchel.service.journal import entries
-from satchel.service.journal.recovery import CheckpointCache, ShardProgress, recover
+from satchel.service.journal.cache import CheckpointCache
+from satchel.service.journal.progress import ShardProgress
+from satchel.service.journal.recovery import recover
+from satchel.service.journal.writer import JournalWriter
+from satchel.service.runtime.assignment import Assignment
 from satchel.service.runtime.warm_start import warm_up
-from satchel.service.runtime.worker import Assignment, Worker
+from satchel.service.runtime.worker import Worker
 
 log = logging.getLogger("satchel")
 
 
 @asynccontextmanager
-async def start_worker(bus: Bus, job: Assignment, survey: OffsetPoller | None = None) -> AsyncIterator[Worker]:
-    own = ShardPartitions(job.campaign, job.shard, job.shards)
-    writer = await bus.writer(own.writer, own.group, own.written, own.inboxes)
+async def start_worker(
+    bus: Bus, assignment: Assignment, offset_poller: OffsetPoller | None = None
+) -> AsyncIterator[Worker]:
+    """Yield a worker that has served its first batch. The shards of one process share `offset_poller`."""
+    partitions = ShardPartitions(assignment.campaign, assignment.shard, assignment.shards)
+    writer = await bus.writer(partitions.writer, partitions.group, partitions.outputs, partitions.inboxes)
     try:
-        recovered = await recover(bus, own, CheckpointCache(job.settings.state_dir, own.journal))
-        progress = recovered or await _first_progress(bus, job, own)
-        if job.settings.warm_start and job.shard == 0:
-            use = "ignoring the warm start, as the campaign has run before" if recovered else "using the warm start"
-            log.info(use, extra={"file": str(job.settings.warm_start)})
-        if progress.shard.shards != job.shards:
-            raise repartitioned(job.campaign, progress.shard.shards, job.shards)
-        if edit := _edit(progress.shard.campaign, job.campaign, job.shard):
+        cache = CheckpointCache(assignment.settings.state_dir, partitions.journal)
+        recovered = await recover(bus, partitions, cache)
+        progress = recovered or await _first_progress(bus, assignment, partitions)
+        if assignment.settings.warm_start and assignment.shard == 0:
+            message = "ignoring the warm start, as the campaign has run before" if recovered else "using the warm start"
+            log.info(message, extra={"file": str(assignment.settings.warm_start)})
+        if progress.shard.shards != assignment.shards:
+            raise repartitioned(assignment.campaign, progress.shard.shards, assignment.shards)
+        if edit := _pending_edit(progress.shard.campaign, assignment.campaign, assignment.shard):
             progress.shard.edit(edit)
-        async with open_reader(bus, await _starts(bus, job, own, progress)) as reader:
-            survey = survey or OffsetPoller(bus, job.campaign, job.shards, job.clock)
-            worker = Worker(bus, reader, writer, job, progress, survey)
+        async with open_reader(bus, await _start_offsets(bus, assignment, partitions, progress)) as reader:
+            offset_poller = offset_poller or OffsetPoller(bus, assignment.campaign, assignment.shards, assignment.clock)
+            watchdog = StallWatchdog(partitions.inputs, assignment.metrics)
+            inputs = InputReader(reader, partitions, offset_poller, watchdog)
+            worker = Worker(inputs, JournalWriter(bus, writer, partitions, progress, cache), assignment)
             if recovered is None:
                 await worker.checkpoint()
             await worker.step(wait=False, edit=edit)
@@ -46,35 +58,48 @@ async def start_worker(bus: Bus, job: Assignment, survey: OffsetPoller | None = 
         await writer.close()
 
 
-async def _first_progress(bus: Bus, job: Assignment, own: ShardPartitions) -> ShardProgress:
-    # A shard that came of adding partitions would otherwise open with a part of a budget that is all shared out.
-    if job.shard and (shards := await entries.shards(bus, own.journal._replace(number=0))) not in (None, job.shards):
-        raise repartitioned(job.campaign, shards or 1, job.shards)
-    shard = Shard(job.campaign, first_policy(job.campaign), job.settings.seed, job.shard, job.shards)
-    positions = own.by_role({partition: (await bus.extent(partition)).first for partition in own.read})
-    warm = warm_up(shard, job.settings.warm_start) if job.settings.warm_start else b""
-    return ShardProgress(
-        shard, positions, Bank.open(shard) if job.shard == 0 and job.shards > 1 else None, b"" if job.shard else warm
+async def _first_progress(bus: Bus, assignment: Assignment, partitions: ShardPartitions) -> ShardProgress:
+    """The state of a shard that has never run."""
+    if assignment.shard != 0:
+        # If partitions were added, a new shard would open with a part of a budget that is already shared out.
+        shards = await entries.shards(bus, partitions.journal._replace(number=0))
+        if shards not in (None, assignment.shards):
+            raise repartitioned(assignment.campaign, shards or 1, assignment.shards)
+    shard = Shard(
+        assignment.campaign,
+        first_policy(assignment.campaign),
+        assignment.settings.seed,
+        assignment.shard,
+        assignment.shards,
     )
+    positions = partitions.by_role({partition: (await bus.extent(partition)).first for partition in partitions.inputs})
+    warm_start = warm_up(shard, assignment.settings.warm_start) if assignment.settings.warm_start else b""
+    if assignment.shard != 0:  # the bank and the learner run on shard 0
+        return ShardProgress(shard, positions)
+    return ShardProgress(shard, positions, Bank.open(shard) if assignment.shards > 1 else None, warm_start)
 
 
-async def _starts(bus: Bus, job: Assignment, own: ShardPartitions, progress: ShardProgress) -> dict[Partition, int]:
-    starts = own.by_partition(progress.positions)
-    committed = await bus.committed(own.group, [*starts, own.journal])
+async def _start_offsets(
+    bus: Bus, assignment: Assignment, partitions: ShardPartitions, progress: ShardProgress
+) -> dict[Partition, int]:
+    """Where to read each input from. Raise OffsetLostError if that offset is gone, unless the settings skip it."""
+    starts = partitions.by_partition(progress.positions)
+    committed = await bus.committed(partitions.group, [*starts, partitions.journal])
     for partition, offset in starts.items():
         first, end = await bus.extent(partition)
-        # Deleting a topic drops the group's offsets on it, which gives away one that has been filled again.
-        is_recreated = offset > 0 and own.journal in committed and partition not in committed
+        # Deleting a topic drops the group's offsets on it. That reveals a recreated topic, even a refilled one.
+        is_recreated = offset > 0 and partitions.journal in committed and partition not in committed
         if is_recreated or not first <= offset <= end:
-            if not job.settings.skip_lost:
+            if not assignment.settings.skip_lost:
                 raise OffsetLostError(partition, offset)
-            place = {"topic": partition.topic, "partition": partition.number, "offset": offset, "resuming": first}
-            log.warning("skipping input that is lost", extra=place)
+            details = {"topic": partition.topic, "partition": partition.number, "offset": offset, "resuming": first}
+            log.warning("skipping input that is lost", extra=details)
             starts[partition] = first
     return starts
 
 
-def _edit(running: Campaign, given: Campaign, shard: int) -> Campaign | None:
+def _pending_edit(running: Campaign, given: Campaign, shard: int) -> Campaign | None:
+    """The campaign to switch to, or None if the given one does not differ from the running one."""
     try:
         wanted = edited(running, given)
     except CampaignError as error:

@@ -1,4 +1,4 @@
-"""Starts a campaign from what a saved agent has learned, and from nothing that it has spent."""
+"""Starts a campaign from what a saved agent has learned. What that agent has spent is not carried over."""
 
 from itertools import chain
 from pathlib import Path
@@ -16,7 +16,7 @@ from satchel.storage.packing import pack, unpack
 
 
 def warm_up(shard: Shard, path: Path) -> bytes:
-    """Gives a new shard the agent's policy. Returns its training set, packed."""
+    """Give a new shard the saved agent's policy, and return that agent's training set, packed."""
     try:
         saved = unpack(agent_file(path).read_bytes(), SavedAgent)
     except (OSError, StorageError) as error:
@@ -31,7 +31,9 @@ def warm_up(shard: Shard, path: Path) -> bytes:
     for example in chain(old.in_order, *old.by_action):
         example.shard = IMPORTED
     assert isinstance(policy, LearnedPolicy)
-    policy.learned_from, policy.regret, policy.change = old.rounds, Regret(), ChangePoint()
+    policy.learned_from = old.rounds
+    policy.regret = Regret()
+    policy.change = ChangePoint()
     shard.adopt(policy)
     kept = TrainingSet(old.by_action, old.most_in_order, old.in_order, recent=old.recent, acted=old.acted)
     kept.rounds = kept.imported = old.rounds

@@ -1,4 +1,4 @@
-"""/metrics, /healthz and /readyz, on a thread of their own so that they answer while the loop is busy."""
+"""Serves /metrics, /healthz and /readyz on a separate thread, so that they answer while the event loop is busy."""
 
 import logging
 import socket
@@ -18,32 +18,32 @@ from satchel.service.telemetry.state import MetricsState
 log = logging.getLogger("satchel")
 
 
-def _listen(address: str, readings: MetricsState) -> ThreadingHTTPServer:
+def _listen(address: str, metrics: MetricsState) -> ThreadingHTTPServer:
     host, port = host_and_port(address)
 
     class Handler(MetricsHandler):
         registry = CollectorRegistry()
-        registry.register(MetricsCollector(readings))
+        registry.register(MetricsCollector(metrics))
         ProcessCollector(registry=registry)
         timeout = 10
 
         def do_GET(self) -> None:
             path = self.path.partition("?")[0]
-            stuck = not readings.is_healthy(time.time())
+            is_stuck = not metrics.is_healthy(time.time())
             if path == "/metrics":
                 super().do_GET()
             elif path == "/healthz":
-                self._answer(not stuck, "the worker is stuck")
+                self._answer(not is_stuck, "the worker is stuck")
             elif path == "/readyz":
-                self._answer(readings.is_ready and not stuck, "not deciding")
+                self._answer(metrics.is_ready and not is_stuck, "not deciding")
             else:
                 self.send_error(HTTPStatus.NOT_FOUND)
 
-        def _answer(self, well: bool, otherwise: str) -> None:
-            self.send_response(HTTPStatus.OK if well else HTTPStatus.SERVICE_UNAVAILABLE)
+        def _answer(self, is_ok: bool, problem: str) -> None:
+            self.send_response(HTTPStatus.OK if is_ok else HTTPStatus.SERVICE_UNAVAILABLE)
             self.send_header("Content-Type", "text/plain")
             self.end_headers()
-            self.wfile.write(b"ok\n" if well else f"{otherwise}\n".encode())
+            self.wfile.write(b"ok\n" if is_ok else f"{problem}\n".encode())
 
     class Server(ThreadingHTTPServer):
         address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -55,17 +55,17 @@ def _listen(address: str, readings: MetricsState) -> ThreadingHTTPServer:
 
 
 @contextmanager
-def metrics_server(address: str | None, readings: MetricsState) -> Iterator[None]:
+def metrics_server(address: str | None, metrics: MetricsState) -> Iterator[None]:
     if address == "off":
         yield
         return
     try:
-        server = _listen(address or DEFAULT_METRICS, readings)
+        server = _listen(address or DEFAULT_METRICS, metrics)
     except OSError as error:
         if address is not None:
             raise SettingsError(f"metrics: cannot listen on {address}: {error.strerror}; choose another") from None
         log.warning("the default metrics port is taken, so another is used", extra={"default": DEFAULT_METRICS})
-        server = _listen("0", readings)
+        server = _listen("0", metrics)
     threading.Thread(target=server.serve_forever, args=(0.05,), name="satchel-metrics", daemon=True).start()
     log.info("serving metrics", extra={"host": server.server_address[0], "port": server.server_port})
     try:

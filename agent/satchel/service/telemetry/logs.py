@@ -25,8 +25,8 @@ class _Formatter(logging.Formatter):
         return " ".join([moment[11:19], f"{record.levelname:7}", record.getMessage(), *details])
 
 
-def _is_ours_to_show(record: logging.LogRecord) -> bool:
-    """A producer that is dropped leaves failed futures behind, for an error that was already reported."""
+def _is_not_from_aiokafka(record: logging.LogRecord) -> bool:
+    """A dropped producer leaves failed futures behind. asyncio would log them, but the error was already reported."""
     error = record.exc_info[1] if record.exc_info else None
     return not type(error).__module__.startswith("aiokafka")
 
@@ -34,13 +34,13 @@ def _is_ours_to_show(record: logging.LogRecord) -> bool:
 def silence_libraries() -> None:
     """aiokafka logs every retry; the bus reports the outcome once, in the user's words."""
     logging.getLogger("aiokafka").setLevel(logging.CRITICAL + 1)
-    logging.getLogger("asyncio").addFilter(_is_ours_to_show)
+    logging.getLogger("asyncio").addFilter(_is_not_from_aiokafka)
 
 
-def configure_logs(level: str, form: str) -> None:
-    """To standard error. The form "auto" is text on a terminal, and JSON lines off one."""
+def configure_logs(level: str, log_format: str) -> None:
+    """Log to standard error. The format "auto" is text on a terminal, and JSON lines elsewhere."""
     handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter(form == "json" or (form == "auto" and not sys.stderr.isatty())))
+    handler.setFormatter(_Formatter(log_format == "json" or (log_format == "auto" and not sys.stderr.isatty())))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.captureWarnings(True)
     logging.getLogger("satchel").setLevel(level.upper())

@@ -13,97 +13,97 @@ Value = float | Mapping[str, float] | Histogram
 
 
 class Scrape(NamedTuple):
-    readings: MetricsState
-    own: Status | None
-    whole: Status | None
+    metrics: MetricsState
+    local: Status | None  # of the shards that this process serves
+    campaign: Status | None  # of all shards
 
 
 class Series(NamedTuple):
     name: str
     kind: Literal["counter", "gauge", "histogram"]
-    label: str | None  # beside campaign
+    label: str | None  # in addition to the label "campaign"
     help: str
     read: Callable[[Scrape], Value | None]
 
 
-def _own(field: str) -> Callable[[Scrape], Value | None]:
-    """Of a worker's own shards, so that it adds up over workers."""
-    return lambda scrape: getattr(scrape.own, field, None)
+def _local(field: str) -> Callable[[Scrape], Value | None]:
+    """Read a figure of this process's shards. Such a series can be summed over the workers."""
+    return lambda scrape: getattr(scrape.local, field, None)
 
 
-def _whole(field: str) -> Callable[[Scrape], Value | None]:
-    """Of the whole campaign, so that only one worker exports it."""
-    return lambda scrape: getattr(scrape.whole, field, None)
+def _campaign(field: str) -> Callable[[Scrape], Value | None]:
+    """Read a figure of the whole campaign. Only the worker that holds shard 0 exports it."""
+    return lambda scrape: getattr(scrape.campaign, field, None)
 
 
 def _process(field: str) -> Callable[[Scrape], Value | None]:
-    return lambda scrape: getattr(scrape.readings, field)
+    return lambda scrape: getattr(scrape.metrics, field)
 
 
 # fmt: off
 CATALOGUE = (
-    Series("satchel_budget_limit", "gauge", "resource", "The budget.", _whole("budgets")),
-    Series("satchel_budget_spent", "gauge", "resource", "Charged so far, in this period.", _own("spent")),
-    Series("satchel_budget_reserved", "gauge", "resource", "Held for open rounds.", _own("reserved")),
+    Series("satchel_budget_limit", "gauge", "resource", "The budget.", _campaign("budgets")),
+    Series("satchel_budget_spent", "gauge", "resource", "Charged so far, in this period.", _local("spent")),
+    Series("satchel_budget_reserved", "gauge", "resource", "Held for open rounds.", _local("reserved")),
     Series("satchel_budget_previous_spent", "gauge", "resource",
-           "Charged to the period before this one, whose costs may still be coming.", _own("previous_spent")),
+           "Charged to the period before this one, whose costs may still be coming.", _local("previous_spent")),
     Series("satchel_budget_even_pace", "gauge", "resource",
-           "What an even pace would have spent by now.", _whole("even_pace")),
-    Series("satchel_period_end_timestamp_seconds", "gauge", None, "When the budgets renew.", _whole("period_end")),
-    Series("satchel_paused", "gauge", None, "1 while the campaign is paused.", _whole("paused")),
+           "What an even pace would have spent by now.", _campaign("even_pace")),
+    Series("satchel_period_end_timestamp_seconds", "gauge", None, "When the budgets renew.", _campaign("period_end")),
+    Series("satchel_paused", "gauge", None, "1 while the campaign is paused.", _campaign("paused")),
     Series("satchel_budget_burn_ratio", "gauge", "resource",
-           "Recent spend over the pace that would just last.", _whole("burn_ratio")),
+           "Recent spend over the pace that would just last.", _campaign("burn_ratio")),
     Series("satchel_budget_overruns_total", "counter", "resource",
-           "Reported costs beyond what was set aside for them.", _own("overruns")),
+           "Reported costs beyond what was set aside for them.", _local("overruns")),
     Series("satchel_resource_price", "gauge", "resource",
-           "The reward that one unit must earn to be spent.", _whole("prices")),
-    Series("satchel_reward_earned", "gauge", None, "The sum of rewards.", _own("reward")),
+           "The reward that one unit must earn to be spent.", _campaign("prices")),
+    Series("satchel_reward_earned", "gauge", None, "The sum of rewards.", _local("reward")),
     Series("satchel_regret_estimate", "gauge", None,
            "What the best policy within the budgets would have earned, less what was.",
-           _whole("regret_estimate")),
-    Series("satchel_regret_low", "gauge", None, "A lower bound on the regret.", _whole("regret_low")),
-    Series("satchel_regret_high", "gauge", None, "An upper bound on the regret.", _whole("regret_high")),
+           _campaign("regret_estimate")),
+    Series("satchel_regret_low", "gauge", None, "A lower bound on the regret.", _campaign("regret_low")),
+    Series("satchel_regret_high", "gauge", None, "An upper bound on the regret.", _campaign("regret_high")),
     Series("satchel_changes_total", "counter", None,
-           "Times that outcomes changed, and older rounds were forgotten.", _whole("changes")),
+           "Times that outcomes changed, and older rounds were forgotten.", _campaign("changes")),
     Series("satchel_objective_value", "gauge", None,
-           "The objective at the closed rounds' mean; by default their mean reward.", _whole("objective")),
-    Series("satchel_value_earned", "gauge", "value", "Each value, summed over the closed rounds.", _own("values")),
+           "The objective at the closed rounds' mean; by default their mean reward.", _campaign("objective")),
+    Series("satchel_value_earned", "gauge", "value", "Each value, summed over the closed rounds.", _local("values")),
     Series("satchel_constraint_slack", "gauge", "constraint",
            "The closed rounds' mean's distance to the nearer bound; negative where it is broken.",
-           _whole("constraint_slack")),
+           _campaign("constraint_slack")),
     Series("satchel_constraints_infeasible", "gauge", None,
-           "1 while the estimates say that the constraints cannot all be met.", _whole("constraints_infeasible")),
+           "1 while the estimates say that the constraints cannot all be met.", _campaign("constraints_infeasible")),
     Series("satchel_policy_support_size", "gauge", None,
-           "The policies in the mixture being served; 0 under the barrier solver.", _whole("support_size")),
-    Series("satchel_oracle_calls_total", "counter", None, "Calls to the arg-max oracle.", _whole("oracle_calls")),
-    Series("satchel_decisions_total", "counter", "action", "Decisions committed.", _own("decisions")),
+           "The policies in the mixture being served; 0 under the barrier solver.", _campaign("support_size")),
+    Series("satchel_oracle_calls_total", "counter", None, "Calls to the arg-max oracle.", _campaign("oracle_calls")),
+    Series("satchel_decisions_total", "counter", "action", "Decisions committed.", _local("decisions")),
     Series("satchel_exploring_decisions_total", "counter", None,
-           "Decisions whose action was not the most probable.", _own("exploring_decisions")),
+           "Decisions whose action was not the most probable.", _local("exploring_decisions")),
     Series("satchel_decision_latency_seconds", "histogram", None,
            "From a context record's timestamp to the commit of its batch.", _process("decision_latency")),
     Series("satchel_repeated_contexts_total", "counter", None,
-           "Contexts whose id already had a decision.", _own("repeated_contexts")),
-    Series("satchel_open_windows", "gauge", None, "Rounds waiting for outcomes.", _own("open_windows")),
+           "Contexts whose id already had a decision.", _local("repeated_contexts")),
+    Series("satchel_open_windows", "gauge", None, "Rounds waiting for outcomes.", _local("open_windows")),
     Series("satchel_expired_windows_total", "counter", None,
-           "Rounds closed by the end of their window.", _own("expired_windows")),
-    Series("satchel_outcomes_total", "counter", None, "Outcomes joined to a round.", _own("outcomes")),
+           "Rounds closed by the end of their window.", _local("expired_windows")),
+    Series("satchel_outcomes_total", "counter", None, "Outcomes joined to a round.", _local("outcomes")),
     Series("satchel_repeated_outcomes_total", "counter", None,
-           "Outcomes that had been counted before.", _own("repeated_outcomes")),
+           "Outcomes that had been counted before.", _local("repeated_outcomes")),
     Series("satchel_late_outcomes_total", "counter", "side", "Rewards and costs that came after their side closed.",
-           lambda s: {"reward": s.own.late_rewards, "cost": s.own.late_costs} if s.own else None),
+           lambda s: {"reward": s.local.late_rewards, "cost": s.local.late_costs} if s.local else None),
     Series("satchel_waiting_outcomes", "gauge", None,
-           "Outcomes waiting for their decision.", _own("waiting_outcomes")),
+           "Outcomes waiting for their decision.", _local("waiting_outcomes")),
     Series("satchel_orphan_outcomes_total", "counter", None,
-           "Outcomes that never found a decision.", _own("orphan_outcomes")),
+           "Outcomes that never found a decision.", _local("orphan_outcomes")),
     Series("satchel_dead_letters_total", "counter", "topic",
            "Records that this process set aside.", _process("dead_letters")),
     Series("satchel_consumer_lag", "gauge", "topic", "Offsets not yet read.", _process("lag")),
-    Series("satchel_policy_version", "gauge", None, "The number of the policy being served.", _own("policy")),
+    Series("satchel_policy_version", "gauge", None, "The number of the policy being served.", _local("policy")),
     Series("satchel_solve_duration_seconds", "histogram", None,
            "The time of each solve that ended well.", _process("solve_duration")),
     Series("satchel_solve_failures_total", "counter", None,
            "Solves that raised or timed out, and learners that died.", _process("solve_failures")),
-    Series("satchel_shards", "gauge", None, "The shards that this worker serves.", lambda s: len(s.readings.shards)),
+    Series("satchel_shards", "gauge", None, "The shards that this worker serves.", lambda s: len(s.metrics.shards)),
     Series("satchel_learner_up", "gauge", None, "1 while the learner's process runs.", _process("learner_up")),
     Series("satchel_bus_errors_total", "counter", None,
            "Failures of the bus that led to a new connection.", _process("bus_errors")),
@@ -114,12 +114,13 @@ CATALOGUE = (
 
 
 class MetricsCollector(Collector):
-    def __init__(self, readings: MetricsState) -> None:
-        self._readings = readings
+    def __init__(self, metrics: MetricsState) -> None:
+        self._metrics = metrics
 
     def collect(self) -> Iterator[Metric]:
-        readings = self._readings
-        campaign, scrape = readings.campaign, Scrape(readings, readings.status, readings.campaign_status)
+        metrics = self._metrics
+        campaign = metrics.campaign
+        scrape = Scrape(metrics, metrics.status, metrics.campaign_status)
         for series in CATALOGUE:
             value = series.read(scrape)
             labels = ["campaign", series.label] if series.label else ["campaign"]
@@ -132,5 +133,5 @@ class MetricsCollector(Collector):
                 family = kind(series.name, series.help, labels=labels)
                 samples = value.items() if isinstance(value, Mapping) else [("", value)]
                 for label, number in samples:
-                    family.add_metric([campaign, label][: len(labels)], float(number))
+                    family.add_metric([campaign, label] if series.label else [campaign], float(number))
                 yield family

@@ -1,4 +1,4 @@
-"""What the service last knew. It is written on the event loop and read by the metrics thread."""
+"""The latest values behind the metrics and health checks. The event loop writes them, and the HTTP thread reads."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,7 +20,8 @@ class Histogram:
 
     def __init__(self, bounds: Sequence[float]) -> None:
         self._bounds = bounds
-        self._counts, self.sum = np.zeros(len(bounds) + 1, int), 0.0
+        self._counts = np.zeros(len(bounds) + 1, int)  # (buckets,); the last has no upper bound
+        self.sum = 0.0
 
     def observe(self, values: Sequence[float]) -> None:
         if values:
@@ -34,8 +35,8 @@ class Histogram:
 
 class ShardMetrics(NamedTuple):
     shard: Shard
-    tally: ShardReport
-    others: list[ShardReport]  # on shard 0: the rest of the campaign, a moment ago
+    report: ShardReport
+    peer_reports: list[ShardReport]  # only on shard 0: the other shards' latest reports
     lag: dict[str, int]  # by topic
     progressed_at: float
 
@@ -44,8 +45,8 @@ class MetricsState:
     def __init__(self, campaign: Campaign) -> None:
         self.campaign = campaign.name
         self._inputs = campaign.topic("contexts"), campaign.topic("outcomes")
-        self.shards: dict[int, ShardMetrics] = {}  # those being served; replaced whole, never changed
-        self.assigned: frozenset[int] | None = None  # while in the group
+        self.shards: dict[int, ShardMetrics] = {}  # replaced whole, because another thread reads it
+        self.assigned: frozenset[int] | None = None  # the shards that the group gave this process; None outside it
         self.learner_up = False
         self.stalled: set[Partition] = set()
         self.dead_letters = dict.fromkeys((*self._inputs, campaign.topic("control")), 0)
@@ -57,27 +58,27 @@ class MetricsState:
         self.shards = self.shards | {latest.shard.number: latest}
 
     def withdraw(self, shard: int) -> None:
-        self.shards = {number: own for number, own in self.shards.items() if number != shard}
+        self.shards = {number: latest for number, latest in self.shards.items() if number != shard}
 
     @property
     def status(self) -> Status | None:
-        """Of this worker's own shards."""
+        """The status of the shards that this process serves."""
         served = list(self.shards.values())
-        return status_of(served[0].shard, [own.tally for own in served]) if served else None
+        return status_of(served[0].shard, [latest.report for latest in served]) if served else None
 
     @property
     def campaign_status(self) -> Status | None:
-        """Of all shards. Only the worker that holds shard 0 knows it."""
+        """The status of all shards. Only the worker that holds shard 0 knows it."""
         first = self.shards.get(0)
-        return status_of(first.shard, [first.tally, *first.others]) if first else None
+        return status_of(first.shard, [first.report, *first.peer_reports]) if first else None
 
     @property
     def lag(self) -> dict[str, int]:
-        return {topic: sum(own.lag[topic] for own in self.shards.values()) for topic in self._inputs}
+        return {topic: sum(latest.lag[topic] for latest in self.shards.values()) for topic in self._inputs}
 
     @property
     def progressed_at(self) -> float | None:
-        return min((own.progressed_at for own in self.shards.values()), default=None)
+        return min((latest.progressed_at for latest in self.shards.values()), default=None)
 
     @property
     def is_ready(self) -> bool:

@@ -1,0 +1,75 @@
+"""Reads a shard's input partitions one batch at a time, with their watermarks and lag."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from satchel.bus.base import FencedError, OffsetLostError, Partition, Reader, Record
+from satchel.service.config.topics import ShardPartitions
+from satchel.service.inputs.offsets import EndOffsets, OffsetPoller
+from satchel.service.inputs.watchdog import StallWatchdog
+from satchel.service.inputs.watermark import InputWatermark
+
+MAX_BATCH_RECORDS = 5000
+POLL_SECONDS = 0.1
+# Among several shards, a batch is cut to this fraction of a shard's part of the horizon, but not below the minimum.
+BATCHES_PER_HORIZON = 20
+MIN_BATCH_LIMIT = 100
+
+
+class Inputs(NamedTuple):
+    """The result of one read."""
+
+    records: Mapping[Partition, Sequence[Record]]
+    positions: dict[Partition, int]  # the next offsets to read
+    contexts_watermark: float
+    outcomes_watermark: float
+    lag: dict[str, int]  # by topic: the offsets still to be read
+
+    def of(self, partition: Partition) -> Sequence[Record]:
+        return self.records.get(partition, ())
+
+
+class InputReader:
+    def __init__(
+        self, reader: Reader, partitions: ShardPartitions, offset_poller: OffsetPoller, watchdog: StallWatchdog
+    ) -> None:
+        self._reader, self._offset_poller, self._watchdog = reader, offset_poller, watchdog
+        self._horizon, self._shards = partitions.campaign.horizon, partitions.shards
+        inbox = partitions.inbox if partitions.shards > 1 else None
+        self._contexts_watermark = InputWatermark(partitions.contexts, inbox)
+        self._outcomes_watermark = InputWatermark(partitions.outcomes, inbox)
+        self._end_offsets: EndOffsets | None = None
+
+    async def read(self, wait: bool) -> Inputs:
+        """With `wait`, it waits briefly for a first record."""
+        await self._note_end_offsets()
+        try:
+            records = await self._reader.poll(POLL_SECONDS if wait else 0, self._batch_limit())
+        except OffsetLostError as error:
+            # A successor may have read on and trimmed the topic. If not, the next start finds the loss and names it.
+            raise FencedError(f"could not read: {error}") from error
+        positions = dict(self._reader.positions)
+        ends = self._end_offsets.ends if self._end_offsets else positions
+        return Inputs(
+            records,
+            positions,
+            self._contexts_watermark.advance(positions),
+            self._outcomes_watermark.advance(positions),
+            lag={partition.topic: max(ends[partition] - position, 0) for partition, position in positions.items()},
+        )
+
+    def check_for_stall(self, inputs: Inputs) -> None:
+        self._watchdog.check(inputs.positions, inputs.lag)
+
+    async def _note_end_offsets(self) -> None:
+        latest = await self._offset_poller.latest()
+        if latest is not self._end_offsets and latest.ends:
+            self._end_offsets = latest
+            for watermark in (self._contexts_watermark, self._outcomes_watermark):
+                watermark.note(latest.time, latest.ends, latest.forwarded_until)
+
+    def _batch_limit(self) -> int:
+        """Among several shards, one batch must not outrun the grants."""
+        if self._shards == 1 or self._horizon is None:
+            return MAX_BATCH_RECORDS
+        return min(max(self._horizon // (BATCHES_PER_HORIZON * self._shards), MIN_BATCH_LIMIT), MAX_BATCH_RECORDS)

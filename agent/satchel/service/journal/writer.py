@@ -1,0 +1,78 @@
+"""Commits a shard's batches and checkpoints to its journal, and trims what a checkpoint makes obsolete."""
+
+import asyncio
+import logging
+from collections.abc import Mapping
+
+from satchel.bus.base import Bus, BusError, BusRefusalError, Message, Partition, Writer
+from satchel.core.batch import Batch
+from satchel.service.config.topics import ShardPartitions
+from satchel.service.journal import entries
+from satchel.service.journal.cache import CheckpointCache
+from satchel.service.journal.progress import ShardProgress
+from satchel.storage.items import Checkpoint
+from satchel.storage.packing import pack
+
+log = logging.getLogger("satchel")
+
+CHECKPOINT_BACKLOG = 100_000  # in events; no checkpoint is due before the backlog passes this
+WARM_START_ROUNDS = 1_000_000  # by then the history has taken the place of a warm start's rounds
+IDLE_COMMIT_SECONDS = 3600.0  # brokers forget the offsets and the transactional id after a long silence
+
+
+class JournalWriter:
+    def __init__(
+        self, bus: Bus, writer: Writer, partitions: ShardPartitions, progress: ShardProgress, cache: CheckpointCache
+    ) -> None:
+        self._bus, self._writer, self._partitions, self._cache = bus, writer, partitions, cache
+        self.progress = progress
+        self._committed_at = -float("inf")
+
+    def needs_entry(self, batch: Batch) -> bool:
+        """Whether a batch must be committed although it read no record and has no output."""
+        # Other shards' windows wait for these offsets, even where only commit markers moved them.
+        has_moved = any(batch.positions[role] != self.progress.positions[role] for role in ("contexts", "outcomes"))
+        is_idle = abs(batch.now - self._committed_at) > IDLE_COMMIT_SECONDS
+        return bool(has_moved or is_idle or batch.policy or batch.reports or batch.grants)
+
+    async def commit(
+        self, batch: Batch, outputs: dict[Partition, list[Message]], positions: Mapping[Partition, int]
+    ) -> None:
+        """Write the batch's outputs, its journal entry and the input offsets in one transaction."""
+        progress = self.progress
+        progress.note(batch)
+        entry = entries.messages("batch", progress.sequence, progress.shard.shards, pack(batch))
+        await self._writer.commit(outputs | {self._partitions.journal: entry}, positions)
+        self._committed_at = batch.now
+
+    @property
+    def is_checkpoint_due(self) -> bool:
+        """It is due once redoing the batches since the last one would be more work than reading a new one."""
+        join = self.progress.shard.join
+        return self.progress.backlog > max(CHECKPOINT_BACKLOG, len(join.open) + len(join.receipts))
+
+    async def checkpoint(self) -> None:
+        progress, shard, journal = self.progress, self.progress.shard, self._partitions.journal
+        if shard.rounds * shard.shards > WARM_START_ROUNDS:
+            progress.warm_start = b""
+        packed = pack(Checkpoint(shard.state(), progress.positions, progress.bank, progress.warm_start))
+        offset = (await self._bus.ends([journal]))[journal]
+        entry = entries.messages("checkpoint", progress.sequence, shard.shards, packed)
+        offsets = self._partitions.by_partition(progress.positions) | {journal: offset}
+        await self._writer.commit({journal: entry}, offsets)
+
+        previous_offset = progress.checkpoint_offset
+        progress.checkpoint_offset = offset
+        progress.backlog = 0
+        await asyncio.to_thread(self._cache.put, packed)
+        # The previous checkpoint stays, because a reader such as `satchel status` may be part way through it.
+        await self._trim(journal, previous_offset)
+        await self._trim(self._partitions.inbox, progress.positions.get("inbox", 0))
+
+    async def _trim(self, partition: Partition, before: int) -> None:
+        if before == 0:
+            return
+        try:
+            await self._bus.trim(partition, before)
+        except (BusError, BusRefusalError) as error:
+            log.warning("could not trim a topic, which will grow", extra={"topic": partition.topic, "cause": error})
