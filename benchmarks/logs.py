@@ -14,11 +14,12 @@ from scipy.special import expit, softmax
 
 from satchel import Agent, Campaign
 from satchel.demo.routing import MODELS, Routing
-from satchel.offline.evaluation.evaluating import evaluate
-from satchel.offline.importing import warm_start
-from satchel.offline.logs.reading import Faults, Log
-from satchel.offline.logs.tabular import Columns
-from satchel.offline.tables.files import Source
+from satchel.offline.evaluation.evaluator import evaluate
+from satchel.offline.logs.faults import RowFaults
+from satchel.offline.logs.reader import Log
+from satchel.offline.logs.tabular import ColumnNames
+from satchel.offline.tables.files import InputFile
+from satchel.offline.warm_start import warm_start
 
 ACTIONS = ("a", "b", "c")
 METHODS = ("ips", "snips", "dr")
@@ -26,7 +27,7 @@ HEADER = "x,y,action,propensity,reward\n"
 
 
 def open_log(path: Path) -> Log:
-    return Log(Source(path), Columns(), Faults(Source(path), False, print))
+    return Log(InputFile(path), ColumnNames(), RowFaults(InputFile(path), False, print))
 
 
 def chances_of(x: np.ndarray) -> np.ndarray:

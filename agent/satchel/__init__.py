@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from satchel.core.events.decision import Decision
     from satchel.core.status import Status
     from satchel.learning.policies.paper.oracle import Oracle, Rounds
-    from satchel.offline.replaying import Replay, replay
+    from satchel.offline.replay.api import replay
+    from satchel.offline.replay.result import Replay
     from satchel.service.serving import serve
 
 __all__ = [
@@ -36,8 +37,8 @@ _HOMES = {
     "Oracle": "learning.policies.paper.oracle",
     "Rounds": "learning.policies.paper.oracle",
     "Outcome": "contract.events",
-    "Replay": "offline.replaying",
-    "replay": "offline.replaying",
+    "Replay": "offline.replay.result",
+    "replay": "offline.replay.api",
     "Status": "core.status",
     "serve": "service.serving",
 }

@@ -13,7 +13,7 @@ from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.edits import edited
 from satchel.contract.errors import shown
 from satchel.contract.events import Context, Outcome, Reason
-from satchel.contract.misspellings import INSPECTED_EVENTS, likely_slip
+from satchel.contract.misspellings import INSPECTED_EVENTS, likely_mistake
 from satchel.contract.times import MAX_EPOCH_SECONDS
 from satchel.core.events.decision import Decision
 from satchel.core.events.parsed import BadEventError
@@ -125,7 +125,7 @@ class Agent:
             _raise_for_first_bad_event(kind, events, check)
             raise
         for event in events[: max(INSPECTED_EVENTS - self._inspected[kind], 0)]:
-            if slip := likely_slip(kind, event, self.campaign.budgets):
+            if slip := likely_mistake(kind, event, self.campaign.budgets):
                 warnings.warn(f"{kind}: {slip}", stacklevel=3)
         self._inspected[kind] += len(events)
         return checked

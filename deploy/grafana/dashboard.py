@@ -3,6 +3,7 @@
 It is in the classic format, which older Grafanas load too.
 """
 
+import itertools
 import json
 import sys
 from pathlib import Path
@@ -12,59 +13,60 @@ from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.models import common as styles
 from grafana_foundation_sdk.models import dashboard as models
 
-SOURCE = styles.DataSourceRef(type_val="prometheus", uid="${datasource}")
+DATA_SOURCE = styles.DataSourceRef(type_val="prometheus", uid="${datasource}")
 CAMPAIGN = 'campaign="$campaign"'
 RESOURCE = "{{resource}}"
 
 Queries = dict[str, str]  # by legend
 
 
-def whole(name: str, by: str = "") -> str:
-    """One worker exports it, or for a moment two while the learner moves."""
+def campaign_wide(name: str, by: str = "") -> str:
+    """A series for the whole campaign. One worker exports it, or briefly two while the learner moves."""
     return f"max by ({by}) (satchel_{name}{{{CAMPAIGN}}})"
 
 
 def total(name: str, by: str = "") -> str:
+    """A series summed over the campaign's shards."""
     return f'sum by ({by}) (campaign:satchel:settled{{{CAMPAIGN}, of="{name}"}})'
 
 
 def per_second(name: str, by: str = "") -> str:
-    """The recorded minutes are averaged over each step, so that a long range skips none."""
+    """A counter's recorded rate. It is averaged over each step, so that a long time range skips no samples."""
     return f'sum by ({by}) (avg_over_time(campaign:satchel:per_second{{{CAMPAIGN}, of="{name}"}}[$__rate_interval]))'
 
 
 def process_rate(name: str, by: str = "") -> str:
-    """Of a counter that stays with its process when shards move."""
+    """The rate of a counter that stays with its process when shards move."""
     return f"sum by ({by}) (rate(satchel_{name}{{{CAMPAIGN}}}[$__rate_interval]))"
 
 
 def share_of_budget(amount: str) -> str:
-    return f"{amount} / ({whole('budget_limit', 'resource')} > 0)"
+    return f"{amount} / ({campaign_wide('budget_limit', 'resource')} > 0)"
 
 
 def time_left() -> str:
     spent = f'last_over_time(campaign:satchel:settled{{{CAMPAIGN}, of="budget_spent"}}[3m])'
     rate = f"avg_over_time(campaign:satchel_spend:per_second{{{CAMPAIGN}}}[5m])"
-    left = f"clamp_min({whole('budget_limit', 'resource')} - sum by (resource) ({spent}), 0)"
+    left = f"clamp_min({campaign_wide('budget_limit', 'resource')} - sum by (resource) ({spent}), 0)"
     return f"{left} == 0 or {left} / (sum by (resource) ({rate}) > 0)"
 
 
 def _targets(queries: Queries) -> list[prometheus.Dataquery]:
     return [
-        prometheus.Dataquery().ref_id(chr(ord("A") + number)).datasource(SOURCE).legend_format(legend).expr(query)
+        prometheus.Dataquery().ref_id(chr(ord("A") + number)).datasource(DATA_SOURCE).legend_format(legend).expr(query)
         for number, (legend, query) in enumerate(queries.items())
     ]
 
 
-def figure(title: str, description: str, unit: str, queries: Queries, otherwise: str = "-") -> stat.Panel:
+def stat_panel(title: str, description: str, unit: str, queries: Queries, when_empty: str = "-") -> stat.Panel:
     return (
         stat.Panel()
         .title(title)
         .description(description)
-        .datasource(SOURCE)
+        .datasource(DATA_SOURCE)
         .targets([target.instant() for target in _targets(queries)])
         .unit(unit)
-        .no_value(otherwise)
+        .no_value(when_empty)
         .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
         .text_mode(styles.BigValueTextMode.VALUE_AND_NAME if RESOURCE in queries else styles.BigValueTextMode.AUTO)
         .color_mode(styles.BigValueColorMode.NONE)
@@ -80,14 +82,14 @@ def graph(title: str, description: str, unit: str, queries: Queries) -> timeseri
         timeseries.Panel()
         .title(title)
         .description(description)
-        .datasource(SOURCE)
+        .datasource(DATA_SOURCE)
         .targets([target.range() for target in _targets(queries)])
         .unit(unit)
         .legend(legend.placement(styles.LegendPlacement.BOTTOM))
         .tooltip(common.VizTooltipOptions().mode(styles.TooltipDisplayMode.MULTI).sort(styles.SortOrder.DESCENDING))
         .show_points(styles.VisibilityMode.NEVER)
         .axis_soft_min(0)
-        .span_nulls(180_000)  # milliseconds: across a shard's move, and not across an outage
+        .span_nulls(180_000)  # milliseconds: long enough to bridge a shard's move, but not an outage
         .span(8)
         .height(8)
     )
@@ -99,14 +101,18 @@ DASHED = [models.DynamicConfigValue("custom.lineStyle", {"fill": "dash", "dash":
 def overview() -> list[stat.Panel]:
     firing = 'count(ALERTS{alertname=~"Satchel.+", alertstate="firing", campaign=~"$campaign|"}) or vector(0)'
     workers = {"workers": f"count(satchel_shards{{{CAMPAIGN}}})", "shards": f"sum(satchel_shards{{{CAMPAIGN}}})"}
-    renewal = f"{whole('period_end_timestamp_seconds')} - time()"
+    renewal = f"{campaign_wide('period_end_timestamp_seconds')} - time()"
     return [
-        figure("Alerts firing", "docs/how-to/runbook.md has an entry for each.", "none", {"alerts": firing}),
-        figure("Paused", "Whether an operator has paused the campaign.", "bool_yes_no", {"paused": whole("paused")}),
-        figure("Serving", "Workers, and the shards that they hold.", "none", workers, "no worker"),
-        figure("Learner running", "Without it the last policy serves.", "bool_yes_no", {"up": whole("learner_up")}),
-        figure("Runs out in", "At the last five minutes' spend.", "s", {RESOURCE: time_left()}, "not spending"),
-        figure("Renews in", "Until the period ends.", "s", {"renews": renewal}, "no period"),
+        stat_panel("Alerts firing", "docs/how-to/runbook.md has an entry for each.", "none", {"alerts": firing}),
+        stat_panel(
+            "Paused", "Whether an operator has paused the campaign.", "bool_yes_no", {"paused": campaign_wide("paused")}
+        ),
+        stat_panel("Serving", "Workers, and the shards that they hold.", "none", workers, "no worker"),
+        stat_panel(
+            "Learner running", "Without it the last policy serves.", "bool_yes_no", {"up": campaign_wide("learner_up")}
+        ),
+        stat_panel("Runs out in", "At the last five minutes' spend.", "s", {RESOURCE: time_left()}, "not spending"),
+        stat_panel("Renews in", "Until the period ends.", "s", {"renews": renewal}, "no period"),
     ]
 
 
@@ -114,10 +120,10 @@ def budgets() -> list[timeseries.Panel]:
     spending = {
         f"{RESOURCE} spent": share_of_budget(total("budget_spent", "resource")),
         f"{RESOURCE} reserved": share_of_budget(total("budget_reserved", "resource")),
-        f"{RESOURCE} even pace": share_of_budget(whole("budget_even_pace", "resource")),
+        f"{RESOURCE} even pace": share_of_budget(campaign_wide("budget_even_pace", "resource")),
     }
-    burn = {RESOURCE: whole("budget_burn_ratio", "resource"), "just lasts": "vector(1)"}
-    prices = {RESOURCE: whole("resource_price", "resource")}
+    burn = {RESOURCE: campaign_wide("budget_burn_ratio", "resource"), "just lasts": "vector(1)"}
+    prices = {RESOURCE: campaign_wide("resource_price", "resource")}
     return [
         graph(
             "Spend against the even pace", "As shares of this period's or horizon's budget.", "percentunit", spending
@@ -131,7 +137,11 @@ def budgets() -> list[timeseries.Panel]:
 
 def results() -> list[timeseries.Panel]:
     mean = f"{per_second('reward_earned')} / ({per_second('decisions')} > 0)"
-    regret = {"estimate": whole("regret_estimate"), "low": whole("regret_low"), "high": whole("regret_high")}
+    regret = {
+        "estimate": campaign_wide("regret_estimate"),
+        "low": campaign_wide("regret_low"),
+        "high": campaign_wide("regret_high"),
+    }
     band = [
         models.DynamicConfigValue("custom.fillBelowTo", "low"),
         models.DynamicConfigValue("custom.fillOpacity", 15),
@@ -199,7 +209,7 @@ def learning() -> list[timeseries.Panel]:
     solved = hourly("solve_duration_seconds_count")
     solves = {"ended well": solved, "failed": hourly("solve_failures_total")}
     duration = {"mean": f"{hourly('solve_duration_seconds_sum')} / ({solved} > 0)"}
-    counts = {"policy": whole("policy_version"), "changes of the world": whole("changes_total")}
+    counts = {"policy": campaign_wide("policy_version"), "changes of the world": campaign_wide("changes_total")}
     return [
         graph("Solves in the last hour", "They grow rarer as the campaign ages.", "short", solves),
         graph("Solve time", "Over the last hour.", "s", duration),
@@ -211,7 +221,7 @@ def build() -> dashboard.Dashboard:
     campaigns = (
         dashboard.QueryVariable("campaign")
         .label("Campaign")
-        .datasource(SOURCE)
+        .datasource(DATA_SOURCE)
         .query("label_values(satchel_shards, campaign)")
         .refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED)
         .sort(models.VariableSort.ALPHABETICAL_ASC)
@@ -225,11 +235,12 @@ def build() -> dashboard.Dashboard:
         .with_variable(dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus"))
         .with_variable(campaigns)
     )
-    number = 0
+    ids = itertools.count(1)
+    # Each function's name is the title of its row.
     for row in (overview, budgets, results, decisions, joins, keeping_up, learning):
-        board.with_row(dashboard.Row(row.__name__.replace("_", " ").capitalize()).id(number := number + 1))
+        board.with_row(dashboard.Row(row.__name__.replace("_", " ").capitalize()).id(next(ids)))
         for panel in row():
-            board.with_panel(panel.id(number := number + 1))
+            board.with_panel(panel.id(next(ids)))
     return board
 
 

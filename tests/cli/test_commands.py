@@ -24,10 +24,10 @@ def test_init_writes_a_valid_campaign_and_never_overwrites(campaign):
 
 def test_check_names_the_line_of_each_bad_event(campaign, tmp_path):
     (tmp_path / "o.jsonl").write_text('{"id": 1, "reward": 1}\r\n\r\n{"id": 2, "reward": 7}', encoding="utf-16")
-    done = satchel("check", campaign, "--outcomes", tmp_path / "o.jsonl")
-    assert done.returncode == 1
-    assert "1 of 2 outcomes are valid" in done.stdout
-    assert "o.jsonl, line 3: reward: 7.0 is outside" in done.stderr
+    process = satchel("check", campaign, "--outcomes", tmp_path / "o.jsonl")
+    assert process.returncode == 1
+    assert "1 of 2 outcomes are valid" in process.stdout
+    assert "o.jsonl, line 3: reward: 7.0 is outside" in process.stderr
 
 
 @pytest.mark.parametrize(
@@ -40,14 +40,17 @@ def test_check_names_the_line_of_each_bad_event(campaign, tmp_path):
 )
 def test_check_names_what_is_amiss_with_a_sample(campaign, tmp_path, content, code, message):
     (tmp_path / "c.jsonl").write_text(content)
-    done = satchel("check", campaign, "--contexts", tmp_path / "c.jsonl")
-    assert (done.returncode, message in done.stderr) == (code, True)
+    process = satchel("check", campaign, "--contexts", tmp_path / "c.jsonl")
+    assert (process.returncode, message in process.stderr) == (code, True)
 
 
 def test_a_bad_campaign_stops_the_start(campaign, tmp_path):
     campaign.write_text(campaign.read_text().replace("window", "windw"))
-    done = satchel("run", campaign, "--bus", tmp_path / "bus.db")
-    assert (done.returncode, done.stderr) == (1, f"satchel: {campaign}: unknown key 'windw'; did you mean 'window'?\n")
+    process = satchel("run", campaign, "--bus", tmp_path / "bus.db")
+    assert (process.returncode, process.stderr) == (
+        1,
+        f"satchel: {campaign}: unknown key 'windw'; did you mean 'window'?\n",
+    )
 
 
 @pytest.mark.parametrize("kind", ["bus", "kafka"])
@@ -67,7 +70,7 @@ def test_send_run_tail_and_status(kind, request, start, name, tmp_path):
 
     assert [decision["id"] for decision in tail("decisions")] == ["a", "b", "c"]
     assert [decision["id"] for decision in tail("decisions", "-n", 2)] == ["b", "c"]
-    assert [letter["value"] for letter in tail("dead-letters")] == ["oops"]
+    assert [dead_letter["value"] for dead_letter in tail("dead-letters")] == ["oops"]
     shown = satchel("status", campaign, env=os.environ | {f"SATCHEL_{kind.upper()}": str(where)}).stdout
     assert "3 of 100,000 rounds" in shown
     assert re.search(r"usd +500 +0.0125 ", shown)
@@ -83,8 +86,12 @@ def test_send_run_tail_and_status(kind, request, start, name, tmp_path):
 
 
 def test_a_mistyped_bus_is_named_and_not_created(campaign, tmp_path):
-    done = satchel("status", campaign, "--bus", tmp_path / "typo.db")
-    assert (done.returncode, "no such bus file" in done.stderr, (tmp_path / "typo.db").exists()) == (1, True, False)
+    process = satchel("status", campaign, "--bus", tmp_path / "typo.db")
+    assert (process.returncode, "no such bus file" in process.stderr, (tmp_path / "typo.db").exists()) == (
+        1,
+        True,
+        False,
+    )
     assert "not a database" in satchel("send", campaign, "contexts", "--bus", campaign).stderr
 
 
@@ -94,9 +101,9 @@ def test_help_loads_nothing_heavy():
 
 
 def test_the_demo_comes_near_the_optimum_within_its_budgets(tmp_path):
-    done = satchel("demo", cwd=tmp_path)
-    assert (done.returncode, done.stderr, "\x1b" in done.stdout) == (0, "", False)
-    [row] = re.findall(r"Satchel +([\d,]+) +[\d.]+% +([\d.,]+) +([\d.,]+)", done.stdout)
+    process = satchel("demo", cwd=tmp_path)
+    assert (process.returncode, process.stderr, "\x1b" in process.stdout) == (0, "", False)
+    [row] = re.findall(r"Satchel +([\d,]+) +[\d.]+% +([\d.,]+) +([\d.,]+)", process.stdout)
     reward, *spent = (float(cell.replace(",", "")) for cell in row)
     scenario = Routing(20_000, seed=1)
     assert reward >= 0.9 * scenario.optimum()[0]
@@ -106,16 +113,16 @@ def test_the_demo_comes_near_the_optimum_within_its_budgets(tmp_path):
 
 
 def test_the_demo_runs_on_kafka(broker, tmp_path):
-    done = satchel("demo", "--kafka", broker.address, "--rounds", 400, cwd=tmp_path)
-    assert (done.returncode, "round    400" in done.stdout) == (0, True)
+    process = satchel("demo", "--kafka", broker.address, "--rounds", 400, cwd=tmp_path)
+    assert (process.returncode, "round    400" in process.stdout) == (0, True)
 
 
 def test_the_fairness_demo_keeps_the_groups_close(tmp_path):
-    done = satchel("demo", "fairness", "--rounds", 4000, cwd=tmp_path)
-    assert (done.returncode, done.stderr) == (0, "")
+    process = satchel("demo", "fairness", "--rounds", 4000, cwd=tmp_path)
+    assert (process.returncode, process.stderr) == (0, "")
     rows = {
         row[0]: [float(cell.replace(",", "")) for cell in row[1].split()]
-        for row in re.findall(r"(Satchel|unfair optimum) +[\d,]+ +[\d.]+%(.*)", done.stdout)
+        for row in re.findall(r"(Satchel|unfair optimum) +[\d,]+ +[\d.]+%(.*)", process.stdout)
     }
     vouchers, rides, *gaps = rows["Satchel"]
     assert (vouchers <= 800, rides <= 200) == (True, True)
@@ -124,6 +131,6 @@ def test_the_fairness_demo_keeps_the_groups_close(tmp_path):
 
 def test_check_gives_the_papers_numbers_and_names_the_solver_that_works(campaign):
     campaign.write_text(campaign.read_text() + '[learner]\nsolver = "paper"\n')
-    done = satchel("check", campaign)
-    assert done.returncode == 1
-    assert re.search(r'T₀ = 19,474 rounds.*B′ = -13,\d+.*solver = "descent"', done.stderr)
+    process = satchel("check", campaign)
+    assert process.returncode == 1
+    assert re.search(r'T₀ = 19,474 rounds.*B′ = -13,\d+.*solver = "descent"', process.stderr)

@@ -54,17 +54,19 @@ def run(start, tmp_path):
 
 
 def test_a_run_replays_from_its_bus_or_a_file_and_a_change_is_summarised(run, tmp_path):
-    (campaign, bus), recording = run, tmp_path / "run.satchel"
+    campaign, bus = run
+    recording = tmp_path / "run.satchel"
 
     def records():
         with closing(sqlite3.connect(bus[1])) as db:
             return db.execute("SELECT * FROM records").fetchall()
 
-    before, same = records(), "Replayed 600 decisions.\nNone differs from the recording.\n"
+    before = records()
+    same = "Replayed 600 decisions.\nNone differs from the recording.\n"
     assert satchel("replay", campaign, *bus).stdout.startswith(same)
     satchel("record", campaign, recording, *bus)
-    done = satchel("replay", campaign, recording, "--out", tmp_path / "again.jsonl")
-    assert (done.returncode, done.stdout.startswith(same)) == (0, True)
+    process = satchel("replay", campaign, recording, "--out", tmp_path / "again.jsonl")
+    assert (process.returncode, process.stdout.startswith(same)) == (0, True)
     assert (tmp_path / "again.jsonl").read_text() == satchel("tail", campaign, *bus).stdout
     assert (
         satchel("replay", campaign, *bus, "--plain").stdout == satchel("replay", campaign, *bus, "--plain").stdout != ""
@@ -72,9 +74,10 @@ def test_a_run_replays_from_its_bus_or_a_file_and_a_change_is_summarised(run, tm
     assert records() == before
 
     tighter = write_campaign(tmp_path, 40)
-    done, result = satchel("replay", tighter, recording), library.replay(tighter, recording)
-    assert (done.returncode, "The first that differs is round 0, id '0'" in done.stdout) == (1, True)
-    assert f"b -> none: {result.changes['b', 'none']}" in done.stdout
+    process = satchel("replay", tighter, recording)
+    result = library.replay(tighter, recording)
+    assert (process.returncode, "The first that differs is round 0, id '0'" in process.stdout) == (1, True)
+    assert f"b -> none: {result.changes['b', 'none']}" in process.stdout
     assert result.status.spent["usd"] <= 40 < result.recorded_status.spent["usd"]
 
     assert (
@@ -95,25 +98,20 @@ def test_plain_files_and_events_give_the_same_result_every_time(tmp_path):
     assert (from_files.decisions, from_files.status) == (from_events.decisions, from_events.status)
     assert [cause.split(": ")[0][-17:] for cause in from_files.refused] == ["c.jsonl, line 601", "o.jsonl, line 601"]
     status = from_files.status
-    assert (status.rounds, status.open_windows, status.policy > 5, 140 < status.spent["usd"] <= 150) == (
-        600,
-        0,
-        True,
-        True,
-    )
+    assert (status.rounds, status.open_windows) == (600, 0)
+    assert status.policy > 5
+    assert 140 < status.spent["usd"] <= 150
 
 
 def test_dead_letters_can_be_corrected_and_sent_again(start, tmp_path):
     campaign, bus = write_campaign(tmp_path), ("--bus", tmp_path / "bus.db")
     satchel("send", campaign, "contexts", *bus, stdin=b'{"id": 1, "actions": ["A"]}\nhopeless')
     service = start(campaign, *bus).ready()
-    letters = satchel("tail", campaign, "dead-letters", *bus).stdout
-    done = satchel("resend", campaign, *bus, stdin=letters.replace('\\"A\\"', '\\"a\\"').encode())
-    assert (
-        done.returncode,
-        "Sent 1 to shop.contexts" in done.stderr,
-        "line 2: the event is not JSON" in done.stderr,
-    ) == (1, True, True)
+    dead_letters = satchel("tail", campaign, "dead-letters", *bus).stdout
+    process = satchel("resend", campaign, *bus, stdin=dead_letters.replace('\\"A\\"', '\\"a\\"').encode())
+    assert process.returncode == 1
+    assert "Sent 1 to shop.contexts" in process.stderr
+    assert "line 2: the event is not JSON" in process.stderr
     eventually(lambda: service.metric("satchel_decisions_total") == 1)
     assert "is not a dead letter" in satchel("resend", campaign, *bus, stdin=b'{"id": 1}').stderr
 
@@ -125,5 +123,5 @@ def test_plain_events_under_a_period_need_their_times(tmp_path):
         library.replay(campaign, contexts=CONTEXTS)
     (tmp_path / "c.jsonl").write_bytes(lines(context | {"time": context["id"]} for context in CONTEXTS))
     (tmp_path / "o.jsonl").write_bytes(lines(OUTCOMES))
-    done = satchel("replay", campaign, "--contexts", tmp_path / "c.jsonl", "--outcomes", tmp_path / "o.jsonl")
-    assert 60 < float(done.stdout.rpartition("spent usd: ")[2]) <= 100  # of both periods
+    process = satchel("replay", campaign, "--contexts", tmp_path / "c.jsonl", "--outcomes", tmp_path / "o.jsonl")
+    assert 60 < float(process.stdout.rpartition("spent usd: ")[2]) <= 100  # of both periods

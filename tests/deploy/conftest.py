@@ -10,7 +10,7 @@ def promtool():
         pytest.skip("the rules and the dashboard need prometheus and promtool, from the package prometheus")
 
     def run(*arguments, stdin=""):
-        done = subprocess.run(["promtool", *map(str, arguments)], input=stdin, capture_output=True, text=True)
-        assert done.returncode == 0, done.stdout + done.stderr
+        process = subprocess.run(["promtool", *map(str, arguments)], input=stdin, capture_output=True, text=True)
+        assert process.returncode == 0, process.stdout + process.stderr
 
     return run

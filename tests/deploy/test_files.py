@@ -1,4 +1,4 @@
-"""The files that nothing here can run, against their schemas and against Satchel."""
+"""Checks the deployment files that the tests cannot run, against their schemas and against Satchel."""
 
 import json
 import re

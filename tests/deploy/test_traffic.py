@@ -9,7 +9,7 @@ from satchel import Agent, Campaign, serve
 from satchel.bus.base import BusError
 from satchel.bus.reading import read_all
 from satchel.demo import visitors
-from satchel.demo.crowd import Crowd
+from satchel.demo.steady_traffic import SteadyTraffic
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ShardPartitions, ensure_topics, open_bus
 from support.processes import satchel
@@ -29,7 +29,9 @@ ODD = Campaign.model_validate(
 
 
 def test_visitors_fit_any_campaign_and_can_be_learned():
-    agent, rewards, blind = Agent(ODD, seed=1), [], dict.fromkeys(ODD.actions, 0)
+    agent = Agent(ODD, seed=1)
+    rewards = []
+    blind = dict.fromkeys(ODD.actions, 0)  # the reward of always taking each action
     for first in range(0, 1000, 100):
         decisions = agent.decide([visitors.context(str(number)) for number in range(first, first + 100)], now=0)
         outcomes = [visitors.outcome(ODD, each.id, each.action) for each in decisions if each.action != "none"]
@@ -44,11 +46,12 @@ def test_visitors_fit_any_campaign_and_can_be_learned():
 
 
 async def test_every_round_is_played_once_across_a_lost_connection_and_a_restart(tmp_path):
-    campaign, failures = ODD.model_copy(update={"window": 2.0}), {"odd.contexts", "odd.outcomes"}
-    own = ShardPartitions(campaign, 0)
+    campaign = ODD.model_copy(update={"window": 2.0})
+    failures = {"odd.contexts", "odd.outcomes"}
+    partitions = ShardPartitions(campaign, 0)
 
     async def send(topic, messages):
-        await bus.send(own.contexts._replace(topic=topic), messages)
+        await bus.send(partitions.contexts._replace(topic=topic), messages)
         if topic in failures:
             failures.remove(topic)
             raise BusError("the reply was lost")
@@ -57,21 +60,21 @@ async def test_every_round_is_played_once_across_a_lost_connection_and_a_restart
         await ensure_topics(bus, campaign, 1)
         serving = asyncio.create_task(serve(campaign, bus=tmp_path / "bus.db", metrics="off"))
         try:
-            first = Crowd(campaign, 1000, 30)
+            first = SteadyTraffic(campaign, 1000, 30)
             for _ in range(2):
                 with pytest.raises(BusError):
-                    await first.play(bus, [own.decisions], send)
-            for crowd in (first, Crowd(campaign, 1000, 20)):
-                await crowd.play(bus, [own.decisions], send)
+                    await first.play(bus, [partitions.decisions], send)
+            for generator in (first, SteadyTraffic(campaign, 1000, 20)):
+                await generator.play(bus, [partitions.decisions], send)
         finally:
             serving.cancel()
             await asyncio.gather(serving, return_exceptions=True)
-        decisions = [orjson.loads(record.value) for record in await read_all(bus, own.decisions)]
-        answered = {record.key.decode() for record in await read_all(bus, own.outcomes)}
+        decisions = [orjson.loads(record.value) for record in await read_all(bus, partitions.decisions)]
+        answered = {record.key.decode() for record in await read_all(bus, partitions.outcomes)}
     assert len(decisions) == 50
     assert answered == {decision["id"] for decision in decisions if decision["action"] != "none"}
 
 
 def test_a_rate_that_cannot_be_kept_is_refused():
-    done = satchel("traffic", "any.toml", "--bus", "any.db", "--rate", "0")
-    assert (done.returncode, "--rate" in done.stderr) == (1, True)
+    process = satchel("traffic", "any.toml", "--bus", "any.db", "--rate", "0")
+    assert (process.returncode, "--rate" in process.stderr) == (1, True)

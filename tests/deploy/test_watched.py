@@ -18,13 +18,13 @@ from support.processes import SATCHEL, eventually, satchel
 DEPLOY = Path(__file__).parents[2] / "deploy"
 PANELS = json.loads((DEPLOY / "grafana/satchel.json").read_text())["panels"]
 QUERIES = {(p["title"], t["legendFormat"]): t["expr"] for p in PANELS for t in p.get("targets", [])}
-FASTER = 50  # the rules' minutes would be too long to wait for
+SPEED_UP = 50  # the rules' minutes would be too long to wait for
 LOCAL = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
-def hurried(rules):
+def sped_up(rules):
     def shorter(found):
-        return f"{int(found[1]) * {'s': 1000, 'm': 60_000}[found[2]] // FASTER}ms"
+        return f"{int(found[1]) * {'s': 1000, 'm': 60_000}[found[2]] // SPEED_UP}ms"
 
     return re.sub(r"\b(\d+)([sm])\b", shorter, rules)
 
@@ -32,14 +32,20 @@ def hurried(rules):
 class Prometheus:
     def __init__(self, folder, spawn, targets):
         self.address = f"127.0.0.1:{free_port()}"
-        job = {"job_name": "satchel", "scrape_interval": hurried("15s"), "static_configs": [{"targets": targets}]}
-        (folder / "totals.yml").write_text(hurried((DEPLOY / "rules/totals.yml").read_text()))
-        (folder / "config.yml").write_text(json.dumps({"rule_files": ["totals.yml"], "scrape_configs": [job]}))
+        scrape_config = {
+            "job_name": "satchel",
+            "scrape_interval": sped_up("15s"),
+            "static_configs": [{"targets": targets}],
+        }
+        (folder / "totals.yml").write_text(sped_up((DEPLOY / "rules/totals.yml").read_text()))
+        (folder / "config.yml").write_text(
+            json.dumps({"rule_files": ["totals.yml"], "scrape_configs": [scrape_config]})
+        )
         flags = [f"--config.file={folder}/config.yml", f"--storage.tsdb.path={folder}/tsdb", "--log.level=error"]
         spawn("prometheus", *flags, f"--web.listen-address={self.address}")
 
     def values(self, query):
-        query = query.replace("$campaign", "routing").replace("$__rate_interval", hurried("1m"))
+        query = query.replace("$campaign", "routing").replace("$__rate_interval", sped_up("1m"))
         with LOCAL.open(f"http://{self.address}/api/v1/query?{urllib.parse.urlencode({'query': query})}") as reply:
             found = [float(series["value"][1]) for series in json.load(reply)["data"]["result"]]
         return [value for value in found if math.isfinite(value)]

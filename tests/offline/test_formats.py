@@ -6,7 +6,7 @@ import pytest
 from vowpalwabbit import Workspace
 
 from benchmarks.logs import open_log
-from satchel.offline.logs.writing import export
+from satchel.offline.logs.writer import export
 
 EVENTS = [
     {
@@ -58,7 +58,7 @@ def test_vowpal_wabbit_trains_on_an_export_with_the_same_labels(log, tmp_path):
     labels = []
     for line in out.read_text().splitlines():
         _, *actions = model.parse(line)
-        labels += [(place, c.cost, c.probability) for place, a in enumerate(actions) for c in a.get_label().costs]
+        labels += [(index, c.cost, c.probability) for index, a in enumerate(actions) for c in a.get_label().costs]
     assert labels == [(0, 0.5, 0.25), (1, -1, 0.5)]
     kept = ("action", "propensity", "reward", "cost", "probabilities", "id", "time")
     for before, after in zip(rounds_in(log), rounds_in(out), strict=True):

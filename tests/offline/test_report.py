@@ -29,15 +29,15 @@ def browser(tmp_path):
     flags = ["--headless", "--disable-gpu", "--no-first-run", *quiet, f"--user-data-dir={tmp_path / 'profile'}"]
     flags += ["--no-sandbox"] * (os.geteuid() == 0)
 
-    def look(page):
-        """The page's own policy forbids scripts. It is lifted here, so that escaping alone is on trial."""
+    def render(page):
+        """The page's content security policy forbids scripts. It is removed here, so that only escaping is tested."""
         page.write_text(re.sub('<meta http-equiv="Content-Security-Policy"[^>]*>', "", page.read_text()) + PROBE)
         dom = subprocess.run(
             [chromium, *flags, "--dump-dom", page.as_uri()], capture_output=True, text=True, check=True
         )
         return json.loads(html.unescape(re.search("<body>(.*)</body>", dom.stdout, re.S)[1]))
 
-    return look
+    return render
 
 
 def test_a_run_becomes_a_page_whose_names_stay_text(browser, start, tmp_path):

@@ -9,7 +9,7 @@ from support.processes import satchel
 
 @pytest.fixture
 def table(tmp_path):
-    """The large model is worth its cost on hard requests alone."""
+    """The large model is worth its cost only on hard prompts."""
     draw = np.random.default_rng(1)
     rows = [
         f"{hard};{int(not hard)};1;0,01;{draw.uniform(0.5, 1):.2f}".replace(".", ",")
@@ -24,11 +24,11 @@ def test_a_table_becomes_a_report_in_two_commands(table, tmp_path):
     assert satchel("init", "try.toml", "--from", table, cwd=tmp_path).returncode == 0
     actions = Campaign.load(tmp_path / "try.toml").actions
     assert (actions["small"].cost, actions["Large 1.5"].max_cost) == ({"usd": 0.01}, {"usd": 1})
-    found = json.loads(satchel("simulate", "try.toml", table, "--sweep", "2", "--json", cwd=tmp_path).stdout)
-    for run in (found, *found["sweep"]):
-        rewards = {name: own["reward"] for name, own in run["policies"].items()}
+    result = json.loads(satchel("simulate", "try.toml", table, "--sweep", "2", "--json", cwd=tmp_path).stdout)
+    for run in (result, *result["sweep"]):
+        rewards = {name: policy["reward"] for name, policy in run["policies"].items()}
         assert rewards["Satchel"] > 1.05 * rewards["best blind mix"] > rewards["always small"] > 700
-        assert all(own["spent"]["usd"] <= run["budgets"]["usd"] * (1 + 1e-9) for own in run["policies"].values())
+        assert all(policy["spent"]["usd"] <= run["budgets"]["usd"] * (1 + 1e-9) for policy in run["policies"].values())
     assert "Reward against spend" in (tmp_path / "report.html").read_text()
 
 
@@ -59,7 +59,7 @@ def test_a_row_of_totals_is_not_taken_for_a_round(tmp_path):
 def test_a_cost_of_no_named_resource_does_not_replace_a_fixed_cost(tmp_path):
     satchel("init", "routing.toml", cwd=tmp_path)
     (tmp_path / "t.csv").write_text("reward_small,reward_large,cost_small,cost_large\n" + "1,1,0.001,0.01\n" * 100)
-    done = satchel("simulate", "routing.toml", "t.csv", "--json", cwd=tmp_path)
-    assert "Left out the columns cost_small:" in done.stderr
-    always = json.loads(done.stdout)["policies"]["always small"]
+    process = satchel("simulate", "routing.toml", "t.csv", "--json", cwd=tmp_path)
+    assert "Left out the columns cost_small:" in process.stderr
+    always = json.loads(process.stdout)["policies"]["always small"]
     assert always["spent"]["gpu_seconds"] == pytest.approx(0.2 * always["reward"])

@@ -4,9 +4,10 @@ import gzip
 
 import pytest
 
-from satchel.offline.logs.reading import Faults, Log
-from satchel.offline.logs.tabular import Columns
-from satchel.offline.tables.files import FileError, Source
+from satchel.offline.logs.faults import RowFaults
+from satchel.offline.logs.reader import Log
+from satchel.offline.logs.tabular import ColumnNames
+from satchel.offline.tables.files import FileError, InputFile
 
 CLEAN = """\
 city,size,action,propensity,reward,cost_usd
@@ -22,10 +23,10 @@ ROUNDS = [
 ]
 
 
-def read(tmp_path, content, skip_bad=False, said=None, **options):
+def read(tmp_path, content, skip_bad=False, messages=None, **options):
     (path := tmp_path / "log.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    source = Source(path, **options)
-    log = Log(source, Columns(), Faults(source, skip_bad, ([] if said is None else said).append))
+    source = InputFile(path, **options)
+    log = Log(source, ColumnNames(), RowFaults(source, skip_bad, ([] if messages is None else messages).append))
     return [(r.features, r.action, r.propensity, r.reward, r.cost) for r in log.rounds()]
 
 
@@ -33,7 +34,7 @@ def indexed(name):
     return "".join(f"{n - 1 if n else name},{line}\n" for n, line in enumerate(CLEAN.splitlines()))
 
 
-FORMS = {
+VARIANTS = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),
@@ -60,9 +61,9 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", FORMS)
-def test_a_file_as_people_save_it(form, tmp_path):
-    assert read(tmp_path, FORMS[form]) == ROUNDS
+@pytest.separator.parametrize("variant", VARIANTS)
+def test_a_file_as_people_save_it(variant, tmp_path):
+    assert read(tmp_path, VARIANTS[variant]) == ROUNDS
 
 
 def test_a_code_page_must_be_named(tmp_path):
@@ -72,11 +73,11 @@ def test_a_code_page_must_be_named(tmp_path):
 
 
 def test_a_number_that_could_be_two_is_not_guessed(tmp_path):
-    content, said = "action\tpropensity\treward\na\t1\t1,250\n", []
+    content, messages = "action\tpropensity\treward\na\t1\t1,250\n", []
     with pytest.raises(FileError):
-        read(tmp_path, content, said=said)
-    assert "line 2: reward: '1,250' could be 1250 or 1.25; name the mark with --decimal" in said[0]
-    assert [read(tmp_path, content, decimal=mark)[0][3] for mark in ".,"] == [1250, 1.25]
+        read(tmp_path, content, messages=messages)
+    assert "line 2: reward: '1,250' could be 1250 or 1.25; name the mark with --decimal" in messages[0]
+    assert [read(tmp_path, content, decimal=separator)[0][3] for separator in ".,"] == [1250, 1.25]
 
 
 UNREADABLE = {
@@ -92,13 +93,13 @@ UNREADABLE = {
 }
 
 
-@pytest.mark.parametrize("cause", UNREADABLE)
+@pytest.separator.parametrize("cause", UNREADABLE)
 def test_a_file_that_cannot_be_read_is_named(cause, tmp_path):
     with pytest.raises(FileError, match=cause):
         read(tmp_path, UNREADABLE[cause])
 
 
-@pytest.mark.parametrize(
+@pytest.separator.parametrize(
     ("row", "cause"),
     [
         ("x,1,a,0,1,1", "the propensity is 0, and must be above 0 and at most 1"),
@@ -111,15 +112,15 @@ def test_a_file_that_cannot_be_read_is_named(cause, tmp_path):
     ],
 )
 def test_a_bad_row_is_named_by_its_line_and_left_out_only_when_asked(row, cause, tmp_path):
-    content, said = f"Title\n\n{CLEAN}{row}\n", []
+    content, messages = f"Title\n\n{CLEAN}{row}\n", []
     with pytest.raises(FileError, match="1 of 4 rows is bad"):
         read(tmp_path, content)
-    assert read(tmp_path, content, skip_bad=True, said=said) == ROUNDS
-    assert f"log.csv, line 7: {cause}" in said[0]
-    assert said[1] == "Left out 1 of 4 rows as bad."
+    assert read(tmp_path, content, skip_bad=True, messages=messages) == ROUNDS
+    assert f"log.csv, line 7: {cause}" in messages[0]
+    assert messages[1] == "Left out 1 of 4 rows as bad."
 
 
 def test_a_comment_above_json_lines_is_named(tmp_path):
-    content, said = "# March\n" + '{"action": "a", "propensity": 1, "reward": 1}\n' * 2, []
-    assert len(read(tmp_path, content, skip_bad=True, said=said)) == 2
-    assert "line 1: is not JSON" in said[0]
+    content, messages = "# March\n" + '{"action": "a", "propensity": 1, "reward": 1}\n' * 2, []
+    assert len(read(tmp_path, content, skip_bad=True, messages=messages)) == 2
+    assert "line 1: is not JSON" in messages[0]

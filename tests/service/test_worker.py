@@ -14,7 +14,7 @@ from satchel.bus.sqlite import SqliteBus
 from satchel.contract.events import MAX_EVENT_BYTES
 from satchel.core.status import status_of
 from satchel.offline.recording import journal_items
-from satchel.offline.replaying import replay_recording
+from satchel.offline.replay.recorded import replay_recording
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ShardPartitions, ensure_topics
 from satchel.service.journal.recovery import recover

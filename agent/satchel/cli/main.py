@@ -52,13 +52,13 @@ def _satchel(
         bool, typer.Option("--version", is_eager=True, callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Decide under budgets: learn to earn the most from a stream, while no budget is passed."""
+    """Decide under budgets: learn to earn the most from a stream without exceeding any budget."""
 
 
 def main() -> None:
     # The matrices are small, and idle BLAS threads spin on the cores that the learner needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # Python's own quotes the source
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # the default prints source code
     try:
         app()
     except Exception as error:
@@ -70,7 +70,7 @@ def main() -> None:
         if not isinstance(error, UsageError | CampaignError | SettingsError | BusError | BusRefusalError | OSError):
             raise
         if logging.root.handlers and isinstance(error, BusRefusalError):
-            logging.getLogger("satchel").error("%s", error)  # in the form of the log that it ends
+            logging.getLogger("satchel").error("%s", error)  # the service's last log line, so keep the log's format
         else:
             print(*(f"satchel: {line}" for line in str(error).splitlines()), sep="\n", file=sys.stderr)
         sys.exit(1)

@@ -6,13 +6,13 @@ DECIMALS = 12
 UNITS_PER_ONE: int = 10**DECIMALS
 MAX_AMOUNT = 1e24
 
-Units = dict[str, str]  # by resource, as they are stored: in text, since they can pass 64 bits
+Units = dict[str, str]  # by resource; stored as text, because an amount can exceed 64 bits
 
-_EXACT = Context(prec=60)  # our own, since the caller may have changed the thread's precision
+_EXACT = Context(prec=60)  # a separate context, because the caller may have changed the thread's precision
 
 
 def to_units(amount: float) -> int:
-    """The amount as it was written in decimal, rounded to the ledger's last digit."""
+    """Convert the amount as it was written in decimal, rounding it to the ledger's last digit."""
     if amount < 1000:  # the product is then below 2**50, so its rounding error cannot reach a whole unit
         return round(amount * 1e12)
     return round(Decimal(repr(amount)).scaleb(DECIMALS, _EXACT))

@@ -1,4 +1,4 @@
-"""Errors in the user's words: the place, the cause and the fix."""
+"""Builds error messages for users. Each names the location, the cause and the fix."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -15,9 +15,10 @@ def shown(value: object) -> str:
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
+    """A message for an unknown name. It suggests the closest known name, or else lists the known ones."""
     names = {option.casefold(): option for option in known}
-    if near := get_close_matches(name[:100].casefold(), names, n=1):
-        return f"unknown {kind} {shown(name)}; did you mean {names[near[0]]!r}?"
+    if closest := get_close_matches(name[:100].casefold(), names, n=1):
+        return f"unknown {kind} {shown(name)}; did you mean {names[closest[0]]!r}?"
     listed = ", ".join(list(names.values())[:MAX_LISTED]) + (", ..." if len(names) > MAX_LISTED else "")
     return f"unknown {kind} {shown(name)}; " + (f"the {kind}s are {listed}" if names else "there are none")
 
@@ -40,6 +41,6 @@ def explain(error: ValidationError) -> list[str]:
             cause = f"should hold names and their values, not {shown(fault['input'])}{_naming_hint(fault['input'])}"
         else:
             cause = f"{fault['msg'].removeprefix('Input ')}, not {shown(fault['input'])}"
-        place = ".".join(str(part)[:60] for part in fault["loc"])
-        lines.append(f"{place}: {cause}" if place else cause)
+        location = ".".join(str(part)[:60] for part in fault["loc"])
+        lines.append(f"{location}: {cause}" if location else cause)
     return lines

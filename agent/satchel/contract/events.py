@@ -17,13 +17,14 @@ MAX_ID_LENGTH = 512
 
 
 def _as_text(value: object) -> object:
+    """Accept a whole number or a UUID where text is expected."""
     if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:
         return str(int(value))
     return str(value) if isinstance(value, Integral | UUID) and not isinstance(value, bool) else value
 
 
 def _as_written(value: object) -> object:
-    """A single-precision 0.05 is 0.05, and not the double 0.050000000745 that would overrun a hold of 0.05."""
+    """Read a float32 0.05 as 0.05. Widened, it would be 0.050000000745, which overruns a hold of 0.05."""
     return float(str(value)) if type(value).__name__ in ("float16", "float32") else value
 
 
@@ -54,11 +55,11 @@ class Reason(StrEnum):
     REPEATED = "repeated"
 
 
-class _Event(BaseModel):
+class _EventModel(BaseModel):
     model_config = ConfigDict(extra="ignore", allow_inf_nan=False)
 
 
-class Context(_Event):
+class Context(_EventModel):
     """A request for a decision."""
 
     id: Id
@@ -70,7 +71,7 @@ class Context(_Event):
     time: Timestamp | None = Field(None, description="When the request was made; used for max_age.")
 
 
-class Outcome(_Event):
+class Outcome(_EventModel):
     """What came of a decision. A round's outcomes add up until it closes."""
 
     id: Id
@@ -86,7 +87,7 @@ class Outcome(_Event):
 
     @field_validator("final", mode="before")
     @classmethod
-    def _spelled_freely(cls, value: object) -> object:
+    def _accept_any_spelling(cls, value: object) -> object:
         text = "false" if value is None else str(value).strip().lower()
         spellings = {"true": True, "1": True, "false": False, "0": False, "reward": "reward", "cost": "cost"}
         if text not in spellings:
@@ -94,14 +95,14 @@ class Outcome(_Event):
         return spellings[text]
 
 
-class Control(_Event):
+class Control(_EventModel):
     """An order to a running campaign. It names a state and not a step, so sending it twice does no harm."""
 
     budgets: dict[str, Annotated[float, Field(ge=0, le=MAX_AMOUNT)]] = Field({}, description="New whole amounts.")
     paused: bool | None = None
 
 
-class DecisionEvent(_Event):
+class DecisionEvent(_EventModel):
     """The action chosen for a context."""
 
     id: str
@@ -113,7 +114,7 @@ class DecisionEvent(_Event):
     time: float = Field(description="When it was decided, in epoch seconds.")
 
 
-class SummedOutcome(_Event):
+class SummedOutcome(_EventModel):
     """A round's outcomes added up, with the campaign's defaults for what never came."""
 
     reward: float
@@ -122,7 +123,7 @@ class SummedOutcome(_Event):
     closed_by: Literal["final", "window", "decision"]
 
 
-class Standing(_Event):
+class Standing(_EventModel):
     """The whole campaign's figures, as its metrics showed them."""
 
     time: float
@@ -134,7 +135,7 @@ class Standing(_Event):
     regret_high: float | None
 
 
-class HistoryEvent(_Event):
+class HistoryEvent(_EventModel):
     """One closed round."""
 
     version: Literal[1] = 1
@@ -148,7 +149,7 @@ class HistoryEvent(_Event):
     standing: Standing | None = Field(None, description="On one event now and then, for reports.")
 
 
-class DeadLetter(_Event):
+class DeadLetter(_EventModel):
     """A record that was set aside."""
 
     topic: str

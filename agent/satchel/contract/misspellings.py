@@ -1,24 +1,24 @@
-"""Unknown fields are ignored by contract. Those that look like a slip are worth a warning all the same."""
+"""Warns of event fields that look misspelt. The contract ignores unknown fields, so nothing else would tell."""
 
 from collections.abc import Container, Mapping
 from difflib import get_close_matches
 
 from satchel.contract.events import Context, Outcome
 
-INSPECTED_EVENTS = 20  # of each kind, after a start: a slip in a producer shows in its first events
+INSPECTED_EVENTS = 20  # of each kind after a start, because a producer's mistake shows in its first events
 _FIELDS = {"context": Context.model_fields, "outcome": Outcome.model_fields}
 
 
-def likely_slip(kind: str, event: object, resources: Container[str]) -> str | None:
-    """What seems to be wrong with a context or an outcome that is valid as it stands."""
+def likely_mistake(kind: str, event: object, resources: Container[str]) -> str | None:
+    """Describe what seems wrong with a valid context or outcome, or return None."""
     if not isinstance(event, Mapping):
         return None
     known = _FIELDS[kind]
     ignored = [str(key)[:60] for key in event if key not in known][:50]
     absent = [field for field in known if field not in event]
     for key in ignored:
-        if near := get_close_matches(key.lower(), absent, n=1, cutoff=0.8):
-            return f"the field {key!r} is ignored; did you mean {near[0]!r}?"
+        if closest := get_close_matches(key.lower(), absent, n=1, cutoff=0.8):
+            return f"the field {key!r} is ignored; did you mean {closest[0]!r}?"
         if kind == "outcome" and key in resources and "cost" not in event:
             return f'the field {key!r} is ignored; amounts belong under "cost"'
     if kind == "context" and ignored and not event.keys() & {"features", "action_features"}:

@@ -15,7 +15,7 @@ _WORDS = {"hourly": "hour", "daily": "day", "weekly": "week", "monthly": "month"
 
 
 def period_name(period: object) -> object:
-    """One spelling for each period, such as "6h", "1d" or "1mo"."""
+    """The canonical spelling of a period, such as "6h", "1d" or "1mo"."""
     if isinstance(period, bool) or not isinstance(period, str | int | float):
         return period
     text = _WORDS.get(str(period).strip().lower(), str(period).strip())
@@ -26,8 +26,8 @@ def period_name(period: object) -> object:
         try:
             seconds = float(str(parse_duration(text)))
         except ValueError:
-            doubt = "could be minutes or months" if re.search(r"\d\s*M\b", text) else "is not a period"
-            raise ValueError(f'{shown(period)} {doubt}; write one such as "30min", "1h", "1d", "1w" or "1mo"') from None
+            cause = "could be minutes or months" if re.search(r"\d\s*M\b", text) else "is not a period"
+            raise ValueError(f'{shown(period)} {cause}; write one such as "30min", "1h", "1d", "1w" or "1mo"') from None
     if not 1 <= seconds <= 372 * DAY or seconds % 1:
         raise ValueError(f"{shown(period)} should be a whole number of seconds, from one second to a year")
     if months:
@@ -43,13 +43,16 @@ def zone_name(name: str) -> str:
     typed = name.strip().lower().replace(" ", "_")[:100]
     if typed in zones:
         return zones[typed]
-    near = [zone for zone in zones if zone.endswith(f"/{typed}")] or get_close_matches(typed, zones, n=1, cutoff=0.8)
-    fix = f"did you mean {zones[near[0]]!r}?" if near else 'write one such as "Europe/Paris"'
+    closest = [zone for zone in zones if zone.endswith(f"/{typed}")] or get_close_matches(typed, zones, n=1, cutoff=0.8)
+    fix = f"did you mean {zones[closest[0]]!r}?" if closest else 'write one such as "Europe/Paris"'
     raise ValueError(f"unknown time zone {shown(name)}; {fix}")
 
 
 class Calendar:
-    """Weeks begin on Monday. Up to an hour, periods are of real time; longer ones follow the clock on the wall."""
+    """Finds the boundaries of periods. Weeks begin on Monday.
+
+    A period of up to an hour has a fixed length. A longer one follows the local clock through daylight saving changes.
+    """
 
     def __init__(self, period: str, zone: str) -> None:
         self._zone = ZoneInfo(zone)
@@ -57,22 +60,22 @@ class Calendar:
         self.usual_seconds = 30.4 * DAY * self._months or float(str(parse_duration(period)))
 
     def wall_seconds(self, time: float) -> float:
-        """Since the epoch, as the local clock counts them."""
+        """Seconds since the epoch, as the local clock counts them."""
         offset = datetime.fromtimestamp(time, self._zone).utcoffset()
         return time + (offset.total_seconds() if offset else 0)
 
     def around(self, time: float) -> tuple[float, float]:
         """The start and end of the period that holds this time."""
-        length, wall = self.usual_seconds, self.wall_seconds(time // 1)
+        length = self.usual_seconds
         if length <= HOUR:
-            start = time // 1 - wall % length
+            start = time // 1 - self.wall_seconds(time // 1) % length
             return start, start + length
         local = datetime.fromtimestamp(time, self._zone).replace(tzinfo=None)
         if self._months:
             number = (12 * local.year + local.month - 1) // self._months
         else:
             number = (local - _MONDAY) // timedelta(seconds=length)
-        # Where clocks change, the wall's time may lie on the wrong side of a boundary.
+        # Around a daylight saving change, the local time may lie on the wrong side of a boundary.
         while self._start(number + 1) <= time:
             number += 1
         while self._start(number) > time:
@@ -80,10 +83,12 @@ class Calendar:
         return self._start(number), self._start(number + 1)
 
     def _start(self, number: int) -> float:
-        year, month = divmod(number * self._months, 12)
-        local = (
-            datetime(year, month + 1, 1) if self._months else _MONDAY + number * timedelta(seconds=self.usual_seconds)
-        )
+        """When the period with this number begins, in epoch seconds."""
+        if self._months:
+            year, month = divmod(number * self._months, 12)
+            local = datetime(year, month + 1, 1)
+        else:
+            local = _MONDAY + number * timedelta(seconds=self.usual_seconds)
         return local.replace(tzinfo=self._zone).timestamp()
 
 

@@ -26,7 +26,8 @@ def _json_schema(model: type[BaseModel]) -> dict[str, Any]:
 
 
 def _asyncapi() -> dict[str, Any]:
-    channels, operations, schemas = {}, {}, dict[str, Any]()
+    channels, operations = {}, {}
+    schemas: dict[str, Any] = {}
     for topic, (name, model, action) in _CHANNELS.items():
         schema = model.model_json_schema(ref_template="#/components/schemas/{model}")
         schemas |= schema.pop("$defs", {}) | {model.__name__: schema}
@@ -49,7 +50,7 @@ def _asyncapi() -> dict[str, Any]:
 
 
 def documents() -> dict[str, dict[str, Any]]:
-    """By file name."""
+    """Every schema document, by its file name."""
     events = {f"{name}.schema.json": _json_schema(model) for name, model, _ in _CHANNELS.values()}
     return {"campaign.schema.json": _json_schema(Campaign), **events, "asyncapi.json": _asyncapi()}
 

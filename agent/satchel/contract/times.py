@@ -23,7 +23,7 @@ MAX_EPOCH_SECONDS = 1e11
 
 
 def parse_duration(value: object) -> object:
-    """Text such as "1h30m" as seconds. Anything else is left to the field's own check."""
+    """Convert text such as "1h30m" to seconds. Any other type is left for the field to check."""
     if not isinstance(value, str):
         return value
     text = value.strip().lower()
@@ -38,7 +38,10 @@ def parse_duration(value: object) -> object:
 
 
 def parse_timestamp(value: object) -> object:
-    """Epoch seconds, milliseconds, microseconds or nanoseconds, or ISO 8601 (UTC unless it says), as seconds."""
+    """Convert a time to epoch seconds.
+
+    It may be in epoch seconds, milliseconds, microseconds or nanoseconds, or in ISO 8601 (UTC unless it names a zone).
+    """
     if isinstance(value, str):
         try:
             value = float(value) if re.fullmatch(_NUMBER, value.strip()) else datetime.fromisoformat(value.strip())

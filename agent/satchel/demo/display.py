@@ -14,7 +14,7 @@ from satchel.demo.scenario import Scenario
 
 @contextmanager
 def progress(console: Console, rounds: int) -> Iterator[Callable[[Status], None]]:
-    """Live bars on a terminal, and a plain line for each tenth of the run off one."""
+    """Show live bars on a terminal. Elsewhere, print a line for each tenth of the run."""
     if not console.is_terminal:
         yield _plain_lines(console, rounds)
         return
@@ -64,7 +64,7 @@ def comparison(scenario: Scenario, status: Status) -> Table:
         cells = [
             f"{reward:,.0f}",
             f"{reward / results['optimum'][0]:.1%}",
-            *(f"{round(amount, 2) + 0:,.6g}" for amount in amounts),
+            *(f"{round(amount, 2) + 0:,.6g}" for amount in amounts),  # adding 0 turns -0.0 into 0.0
         ]
         table.add_row(name, *cells, style="bold" if name == "Satchel" else None)
     return table

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 from satchel.contract.campaign.definition import Campaign
 from satchel.core.status import Status
 
-Figures = list[float]  # the reward, then one for each of the scenario's columns
+ComparisonRow = list[float]  # the reward, then a number for each of the scenario's columns
 
 
 class Scenario(Protocol):
@@ -17,9 +17,9 @@ class Scenario(Protocol):
     def context(self, number: int) -> dict[str, Any]: ...
 
     def outcomes(self, number: int, action: str) -> list[tuple[int, dict[str, Any]]]:
-        """Each with the number of rounds after which it is sent."""
+        """The round's outcomes, each as (delay in rounds, event)."""
 
     def columns(self) -> list[str]: ...
 
-    def comparison(self, status: Status) -> dict[str, Figures]:
-        """By policy, with "Satchel" and "optimum" among them."""
+    def comparison(self, status: Status) -> dict[str, ComparisonRow]:
+        """A row for each policy, including "Satchel" and "optimum"."""

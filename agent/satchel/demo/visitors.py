@@ -9,7 +9,7 @@ SEGMENTS = ("new", "casual", "regular", "loyal")
 
 
 def _trait(*names: str) -> float:
-    """From 0 to 1, and fixed by the names, so that a restart finds the same world."""
+    """A number from 0 to 1 that depends only on the names, so that a restart finds the same world."""
     return Random("/".join(names)).random()
 
 
@@ -29,7 +29,9 @@ def outcome(campaign: Campaign, visitor: str, action: str) -> dict[str, Any]:
     return {
         "id": visitor,
         "reward": draw("reward", campaign.min_reward, campaign.max_reward),
-        "cost": {name: most * random.uniform(0.2, 0.8) for name, most in campaign.actions[action].max_cost.items()},
+        "cost": {
+            name: max_cost * random.uniform(0.2, 0.8) for name, max_cost in campaign.actions[action].max_cost.items()
+        },
         "values": {name: draw(name, *bounds) for name, bounds in campaign.values.items()},
         "final": True,
     }

@@ -1,1 +1,1 @@
-"""Work on what was recorded, with no live topic written."""
+"""Tools that work on recordings, logs and tables. None of them writes to a topic."""

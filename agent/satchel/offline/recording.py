@@ -1,6 +1,7 @@
-"""A recording: for each shard, a checkpoint and the batches after it, which hold the events, policies and seed.
+"""Reads and writes recordings. For each shard, a recording has a checkpoint and the batches after it.
 
-In a file, each item is framed by its length, and is the same envelope that the journal holds.
+Together these hold the events, the policies and the seed. In a file, each item is the same envelope that the journal
+holds, with its length in front.
 """
 
 import os
@@ -24,14 +25,17 @@ class RecordingError(ValueError):
 
 
 async def journal_items(bus: Bus, partitions: Sequence[Partition], follow: bool) -> AsyncGenerator[bytes]:
-    """Of each partition, the oldest checkpoint that is kept, and every batch since."""
+    """Yield each partition's oldest remaining checkpoint, and every batch after it."""
     extents = {partition: await bus.extent(partition) for partition in partitions}
     starts = {partition: extent.first for partition, extent in extents.items()}
     ends = None if follow else {partition: extent.end for partition, extent in extents.items()}
     started = set[Partition]()
     async with aclosing(entries.items(bus, starts, ends)) as items:
         async for partition, label, packed in items:
-            if (label.kind == "batch") == (partition in started):
+            if label.kind == "batch":
+                if partition in started:
+                    yield packed
+            elif partition not in started:
                 started.add(partition)
                 yield packed
 

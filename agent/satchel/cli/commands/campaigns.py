@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from satchel.cli.common import sources
+from satchel.cli.common import input_files
 from satchel.cli.common.lines import event_lines
 from satchel.cli.common.options import BusFile, CampaignFile, Kafka, UsageError, load_campaign
 
@@ -36,11 +36,11 @@ max_cost = {{ usd = 0.05 }}      # known only afterwards: this much is reserved,
 def init(
     path: Annotated[Path, typer.Argument(metavar="FILE", help="Where to write it.")] = Path("campaign.toml"),
     table: Annotated[
-        Path | None, typer.Option("--from", metavar="TABLE", help="Fit it to a table for `satchel simulate`.")
+        Path | None, typer.Option("--from", metavar="TABLE", help="Draft it from a table, for `satchel simulate`.")
     ] = None,
-    label: sources.Label = None,
-    encoding: sources.Encoding = None,
-    decimal: sources.DecimalMark = None,
+    label: input_files.Label = None,
+    encoding: input_files.Encoding = None,
+    decimal: input_files.DecimalFlag = None,
 ) -> None:
     """Write a campaign to start from. It is named after its file."""
     import shlex
@@ -48,9 +48,9 @@ def init(
     name = re.sub(r"[^A-Za-z0-9_-]+", "-", path.stem).strip("-")[:100] or "campaign"
     text = TEMPLATE.format(name=name)
     if table is not None:
-        from satchel.offline.simulation.drafting import draft
+        from satchel.offline.simulation.campaign_draft import draft
 
-        with sources.open_source(table, encoding, decimal) as source:
+        with input_files.open_file(table, encoding, decimal) as source:
             text = draft(source, name, label)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -61,7 +61,7 @@ def init(
     print(f"Wrote {path}. Edit its budgets and actions, then:")
     if table is not None:
         given = (("--label", label), ("--encoding", encoding), ("--decimal", decimal))
-        flags = [word for flag in given if flag[1] for word in map(str, flag)]
+        flags = [word for flag, value in given if value for word in (flag, str(value))]
         print(f"  satchel simulate {shlex.join([str(path), str(table), *flags])}")
         return
     print(f"  satchel check {shlex.quote(str(path))}")
@@ -79,11 +79,11 @@ def check(
         from satchel.core.shard import Shard
         from satchel.learning.learned_policy import first_policy
 
-        Shard(loaded, first_policy(loaded), 0)  # which loads the code, and tries an objective's
+        Shard(loaded, first_policy(loaded), 0)  # this imports the code, and tries out a custom objective
     print(f"{campaign} is a valid campaign.", *_describe(loaded), sep="\n")
-    faults = _check_events(loaded, "context", contexts) + _check_events(loaded, "outcome", outcomes)
-    if faults:
-        raise UsageError(f"{faults:,} of the events would go to the dead letters")
+    refused = _check_events(loaded, "context", contexts) + _check_events(loaded, "outcome", outcomes)
+    if refused:
+        raise UsageError(f"{refused:,} of the events would go to the dead letters")
 
 
 def _describe(campaign: "Campaign") -> list[str]:
@@ -118,16 +118,19 @@ def _describe(campaign: "Campaign") -> list[str]:
 
 
 def _check_events(campaign: "Campaign", kind: str, path: Path | None) -> int:
-    from satchel.cli.common.event_checks import Vetting
+    from satchel.cli.common.event_checks import EventChecker
 
     if path is None:
         return 0
-    vetting = Vetting(campaign, kind)
-    events = len([vetting.id_of(place, line) for place, line in event_lines(path)])
+    checker = EventChecker(campaign, kind)
+    events = 0
+    for location, line in event_lines(path):
+        checker.check(location, line)
+        events += 1
     if not events:
         raise UsageError(f"{path} holds no {kind}s")
-    print(f"{events - vetting.faults:,} of {events:,} {kind}s are valid.")
-    return vetting.faults
+    print(f"{events - checker.refused:,} of {events:,} {kind}s are valid.")
+    return checker.refused
 
 
 def status(
@@ -140,20 +143,23 @@ def status(
     import asyncio
     import time
 
-    from satchel.cli.common.connection import visit
+    from satchel.cli.common.connection import connect
     from satchel.contract.campaign.edits import with_retired
     from satchel.service.journal.recovery import stored_status
 
     async def read() -> "Status":
-        async with visit(campaign, kafka, bus, create=False) as here:
-            stored = await stored_status(here.bus, here.campaign, len(here.partitions("journal")), time.time())
+        async with connect(campaign, kafka, bus, create=False) as connection:
+            stored = await stored_status(
+                connection.bus, connection.campaign, len(connection.partitions("journal")), time.time()
+            )
         if stored is None:
             raise UsageError(
-                f"the campaign {here.campaign.name!r} has not run on this bus; start it with `satchel run`"
+                f"the campaign {connection.campaign.name!r} has not run on this bus; start it with `satchel run`"
             )
-        if stored[0] != here.campaign.model_copy(update={"actions": with_retired(stored[0], here.campaign)}):
+        running, figures = stored
+        if running != connection.campaign.model_copy(update={"actions": with_retired(running, connection.campaign)}):
             typer.echo(f"{campaign} has been edited; these figures are of the campaign as it is being run.", err=True)
-        return stored[1]
+        return figures
 
     figures = asyncio.run(read())
     if as_json:

@@ -25,30 +25,37 @@ def resend(
     from pydantic import ValidationError
 
     from satchel.bus.base import Message
-    from satchel.cli.common.connection import visit
-    from satchel.cli.common.event_checks import Vetting
+    from satchel.cli.common.connection import connect
+    from satchel.cli.common.event_checks import EventChecker
     from satchel.contract.errors import explain
     from satchel.contract.events import DeadLetter
 
     async def send_all() -> None:
-        async with visit(campaign, kafka, bus, create=False) as here:
-            loaded = here.campaign
-            vettings = {loaded.topic(f"{kind}s"): Vetting(loaded, kind) for kind in ("context", "outcome")}
+        async with connect(campaign, kafka, bus, create=False) as connection:
+            loaded = connection.campaign
+            checkers = {loaded.topic(f"{kind}s"): EventChecker(loaded, kind) for kind in ("context", "outcome")}
             messages: defaultdict[str, list[Message]] = defaultdict(list)
-            for place, line in event_lines(file):
+            for location, line in event_lines(file):
                 try:
-                    letter = DeadLetter.model_validate_json(line)
+                    dead_letter = DeadLetter.model_validate_json(line)
                 except ValidationError as error:
-                    raise UsageError(f"{place}: is not a dead letter ({explain(error)[0]}); nothing was sent") from None
-                if letter.topic not in vettings:
-                    raise UsageError(f"{place}: {letter.topic} is not an input of this campaign; nothing was sent")
-                value = base64.b64decode(letter.value_base64 or "") if letter.value is None else letter.value.encode()
-                if event_id := vettings[letter.topic].id_of(place, value):
-                    messages[letter.topic].append((event_id.encode(), value))
+                    raise UsageError(
+                        f"{location}: is not a dead letter ({explain(error)[0]}); nothing was sent"
+                    ) from None
+                if dead_letter.topic not in checkers:
+                    raise UsageError(
+                        f"{location}: {dead_letter.topic} is not an input of this campaign; nothing was sent"
+                    )
+                if dead_letter.value is None:
+                    value = base64.b64decode(dead_letter.value_base64 or "")
+                else:
+                    value = dead_letter.value.encode()
+                if event_id := checkers[dead_letter.topic].check(location, value):
+                    messages[dead_letter.topic].append((event_id.encode(), value))
             for topic, batch in messages.items():
-                await here.send(topic, batch)
+                await connection.send(topic, batch)
                 typer.echo(f"Sent {len(batch):,} to {topic}.", err=True)
-        if faults := sum(vetting.faults for vetting in vettings.values()):
-            raise UsageError(f"{faults:,} would be refused again, and were not sent")
+        if refused := sum(checker.refused for checker in checkers.values()):
+            raise UsageError(f"{refused:,} would be refused again, and were not sent")
 
     asyncio.run(send_all())

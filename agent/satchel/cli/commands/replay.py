@@ -8,7 +8,7 @@ import typer
 from satchel.cli.common.options import BusFile, CampaignFile, Kafka, UsageError, load_campaign
 
 if TYPE_CHECKING:
-    from satchel.offline.replaying import Replay
+    from satchel.offline.replay.result import Replay
 
 MAX_SHOWN = 20
 
@@ -18,20 +18,20 @@ def record(
     file: Annotated[Path, typer.Argument(help="The recording to write.")],
     kafka: Kafka = None,
     bus: BusFile = None,
-    follow: Annotated[bool, typer.Option("--follow", "-f", help="Go on until Ctrl-C.")] = False,
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="Keep recording until Ctrl-C.")] = False,
 ) -> None:
     """Save a run's events, policies and decisions to one file, from the oldest checkpoint still kept."""
     import asyncio
     from contextlib import aclosing
 
-    from satchel.cli.common.connection import visit
+    from satchel.cli.common.connection import connect
     from satchel.offline import recording
 
     async def save() -> None:
-        async with visit(campaign, kafka, bus, create=follow) as here:
-            if any([(await here.bus.extent(partition)).first for partition in here.partitions("journal")]):
+        async with connect(campaign, kafka, bus, create=follow) as connection:
+            if any([(await connection.bus.extent(partition)).first for partition in connection.partitions("journal")]):
                 typer.echo("The journal has been trimmed, so the recording lacks the run's earlier rounds.", err=True)
-            items = recording.journal_items(here.bus, here.partitions("journal"), follow)
+            items = recording.journal_items(connection.bus, connection.partitions("journal"), follow)
             with file.open("xb") as output:
                 async with aclosing(items):
                     async for packed in items:
@@ -45,7 +45,7 @@ def record(
 
 def replay(
     campaign: CampaignFile,
-    recording: Annotated[Path | None, typer.Argument(help="From `satchel record`; or else name a bus.")] = None,
+    recording: Annotated[Path | None, typer.Argument(help="A file from `satchel record`. Or name a bus.")] = None,
     kafka: Kafka = None,
     bus: BusFile = None,
     contexts: Annotated[Path | None, typer.Option(metavar="FILE", help="Plain contexts, as JSON lines.")] = None,
@@ -53,39 +53,45 @@ def replay(
     plain: Annotated[
         bool, typer.Option("--plain", help="Take the bus's contexts and outcomes, not its journal.")
     ] = False,
-    seed: Annotated[int, typer.Option(help="For plain events.")] = 0,
+    seed: Annotated[int, typer.Option(help="For plain events: seeds the random draws.")] = 0,
     delay: Annotated[int, typer.Option(min=0, help="For plain events: rounds until an outcome is seen.")] = 0,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the decisions here, as JSON lines.")] = None,
 ) -> None:
-    """Decide recorded or plain events again, writing to no topic. Exits with 1 where a decision differs."""
+    """Decide recorded or plain events again, writing to no topic. Exits with 1 if a decision differs."""
     import asyncio
     import heapq
 
     import orjson
 
     from satchel.bus.reading import read_all
-    from satchel.cli.common.connection import visit
-    from satchel.offline import replaying
+    from satchel.cli.common.connection import connect
     from satchel.offline.recording import RecordingError, journal_items
+    from satchel.offline.replay import api
+    from satchel.offline.replay.plain import TimedRecord
+    from satchel.offline.replay.recorded import replay_recording
 
     async def from_bus() -> "Replay":
-        async with visit(campaign, kafka, bus, create=False) as here:
+        async with connect(campaign, kafka, bus, create=False) as connection:
             if not plain:
-                items = [packed async for packed in journal_items(here.bus, here.partitions("journal"), False)]
-                return replaying.replay_recording(here.campaign, lambda: items, here.campaign.topic("journal"))
+                items = [
+                    packed async for packed in journal_items(connection.bus, connection.partitions("journal"), False)
+                ]
+                return replay_recording(connection.campaign, lambda: items, connection.campaign.topic("journal"))
             events = []
-            for partitions in map(here.partitions, ("contexts", "outcomes")):
-                by_partition = [await read_all(here.bus, partition) for partition in partitions]
+            for partitions in map(connection.partitions, ("contexts", "outcomes")):
+                by_partition = [await read_all(connection.bus, partition) for partition in partitions]
                 events.append(list(heapq.merge(*by_partition, key=lambda record: record.timestamp)))
-        asked = [replaying.Stamped(record.value, record.timestamp / 1000) for record in events[0]]
-        told = [record.value for record in events[1]]
-        return replaying.replay(here.campaign, contexts=asked, outcomes=told, seed=seed, delay=delay)
+        context_records, outcome_records = events
+        timed_contexts = [TimedRecord(record.value, record.timestamp / 1000) for record in context_records]
+        outcome_values = [record.value for record in outcome_records]
+        return api.replay(connection.campaign, contexts=timed_contexts, outcomes=outcome_values, seed=seed, delay=delay)
 
-    if sum(map(bool, (recording, contexts, kafka or bus or plain))) > 1 or (outcomes and not contexts):
+    named_sources = [source for source in (recording, contexts, kafka or bus or plain) if source]
+    if len(named_sources) > 1 or (outcomes and not contexts):
         raise UsageError("name one source: a recording, --contexts with its --outcomes, or a bus")
     try:
         if recording or contexts:
-            result = replaying.replay(
+            result = api.replay(
                 load_campaign(campaign), recording, contexts=contexts, outcomes=outcomes or (), seed=seed, delay=delay
             )
         else:
@@ -96,7 +102,7 @@ def replay(
         with out.open("wb") as file:
             file.writelines(orjson.dumps(decision.to_dict()) + b"\n" for decision in result.decisions)
     _summarise(result)
-    raise typer.Exit(int(result.first_difference is not None))
+    raise typer.Exit(0 if result.first_difference is None else 1)
 
 
 def _summarise(result: "Replay") -> None:
@@ -118,8 +124,8 @@ def _summarise(result: "Replay") -> None:
         for name, decision in (("recorded", first.recorded), ("replayed", first.replayed)):
             print(f"  {name}: {decision.action}, propensity {decision.propensity!r}, reason {decision.reason}")
         print(f"{sum(result.changes.values()):,} took another action:")
-        for (before, now), count in sorted(result.changes.items(), key=lambda change: -change[1])[:MAX_SHOWN]:
-            print(f"  {before} -> {now}: {count:,}")
+        for (before, after), count in sorted(result.changes.items(), key=lambda change: -change[1])[:MAX_SHOWN]:
+            print(f"  {before} -> {after}: {count:,}")
     for resource, spent in status.total_spent.items():
         print(
             f"spent {resource}: {spent:,.12g}"

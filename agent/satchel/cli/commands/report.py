@@ -14,9 +14,7 @@ if TYPE_CHECKING:
 
 def report(
     campaign: CampaignFile,
-    history: Annotated[
-        Path | None, typer.Argument(help="History as `satchel tail` prints it; or else name a bus.")
-    ] = None,
+    history: Annotated[Path | None, typer.Argument(help="History as `satchel tail` prints it. Or name a bus.")] = None,
     kafka: Kafka = None,
     bus: BusFile = None,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = Path("report.html"),
@@ -24,29 +22,30 @@ def report(
     """Plot a run's spend, reward, regret, prices and actions on one self-contained HTML page."""
     import asyncio
 
-    from satchel.cli.common.connection import visit
+    from satchel.cli.common.connection import connect
     from satchel.offline.report.history import add_history, read_history
     from satchel.offline.report.timeline import Timeline
 
     async def from_bus() -> Timeline:
-        async with visit(campaign, kafka, bus, create=False) as here:
-            return await read_history(here.bus, here.campaign)
+        async with connect(campaign, kafka, bus, create=False) as connection:
+            return await read_history(connection.bus, connection.campaign)
 
     check_writable(out)
     try:
         if history is None:
             timeline = asyncio.run(from_bus())
         else:
-            # Round numbers are each shard's own, so several shards line up only by time.
-            several = history.is_file() and any(b'"shard":1,' in line for _, line in event_lines(history))
-            add_history(timeline := Timeline(load_campaign(campaign), several), event_lines(history))
+            # Each shard numbers its rounds separately, so several shards can be lined up only by time.
+            has_several_shards = history.is_file() and any(b'"shard":1,' in line for _, line in event_lines(history))
+            timeline = Timeline(load_campaign(campaign), by_time=has_several_shards)
+            add_history(timeline, event_lines(history))
     except ValueError as error:
         raise UsageError(str(error)) from None
     write_report(timeline, out)
 
 
 def check_writable(out: Path) -> None:
-    """Before a long run, and so that a slip of the hand cannot put a page over a table."""
+    """Fail before a long run instead of after it, and keep a typo from overwriting a table with the report."""
     if not out.parent.is_dir() or out.is_dir():
         raise UsageError(f"{out}: cannot be written; name a file in a folder that exists")
     if out.exists() and out.suffix.lower() not in (".html", ".htm"):
@@ -59,6 +58,7 @@ def write_report(timeline: "Timeline", out: Path) -> None:
     if not timeline.steps():
         raise UsageError("no round has closed yet, so there is nothing to report")
     plots = RunPlots(timeline)
-    plots.draw(page := plots.page())
+    page = plots.page()
+    plots.draw(page)
     out.write_text(page.html(), encoding="utf-8")
     print(f"Wrote the report {out}.")

@@ -24,7 +24,7 @@ class LogFormat(StrEnum):
     TEXT = "text"
 
 
-class Scenario(StrEnum):
+class ScenarioName(StrEnum):
     ROUTING = "routing"
     FAIRNESS = "fairness"
 
@@ -38,11 +38,13 @@ def run(
     ] = None,
     metrics: Metrics = None,
     partitions: Annotated[
-        int | None, typer.Option(help="Of the topics that it creates: the most workers that can share them.")
+        int | None, typer.Option(help="Partitions of each new topic, which is the most workers that can share it.")
     ] = None,
-    seed: Annotated[int | None, typer.Option(help="Of the draws, at the campaign's first start; 0 by default.")] = None,
+    seed: Annotated[
+        int | None, typer.Option(help="Seeds the random draws at the campaign's first start; 0 by default.")
+    ] = None,
     solve_timeout: Annotated[
-        str | None, typer.Option(metavar="DURATION", help="A longer solve is killed; 5m by default.")
+        str | None, typer.Option(metavar="DURATION", help="A solve that takes longer is killed; 5m by default.")
     ] = None,
     session_timeout: Annotated[
         str | None, typer.Option(metavar="DURATION", help="A worker that is silent for longer loses its shards.")
@@ -51,7 +53,7 @@ def run(
         Path | None, typer.Option(metavar="FILE", help="From `satchel import`; used at the campaign's first start.")
     ] = None,
     skip_lost: Annotated[
-        bool, typer.Option("--skip-lost", help="Go on although unread input no longer exists.")
+        bool, typer.Option("--skip-lost", help="Continue even if unread input has been deleted.")
     ] = False,
     log_level: Annotated[LogLevel, typer.Option(envvar="SATCHEL_LOG_LEVEL", case_sensitive=False)] = LogLevel.INFO,
     log_format: Annotated[LogFormat, typer.Option(envvar="SATCHEL_LOG_FORMAT", case_sensitive=False)] = LogFormat.AUTO,
@@ -70,7 +72,7 @@ def run(
     import signal
     from contextlib import suppress
 
-    # Until the loop takes over there is nothing to save.
+    # Until the event loop handles signals there is no state to save, so exit at once.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
 
     from satchel.service.serving import serve
@@ -108,14 +110,14 @@ def run(
             await serving
 
     configure_logs(log_level, log_format)
-    # The collector would otherwise walk every library's objects, and each batch's, in the middle of serving.
+    # Otherwise the garbage collector would pause serving to walk every library's objects, and each batch's.
     gc.freeze()
     gc.set_threshold(50_000)
     asyncio.run(serve_until_signalled())
 
 
 def demo(
-    scenario: Annotated[Scenario, typer.Argument(case_sensitive=False)] = Scenario.ROUTING,
+    scenario: Annotated[ScenarioName, typer.Argument(case_sensitive=False)] = ScenarioName.ROUTING,
     kafka: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Use Kafka, not the embedded bus.")] = None,
     metrics: Metrics = "off",
     rounds: Annotated[int, typer.Option(min=100, max=2_000_000, help="Rounds to simulate.")] = 20_000,
@@ -130,7 +132,7 @@ def demo(
     from rich.console import Console
 
     from satchel.cli.commands.report import check_writable, write_report
-    from satchel.demo import display, traffic
+    from satchel.demo import display, runner
     from satchel.demo.fairness import Fairness
     from satchel.demo.routing import Routing
     from satchel.offline.report.history import read_history
@@ -146,7 +148,7 @@ def demo(
     check_writable(out)
     configure_logs(LogLevel.WARNING, LogFormat.TEXT)
     console = Console(highlight=False)
-    world = Routing(rounds, abs(seed)) if scenario is Scenario.ROUTING else Fairness(rounds, abs(seed))
+    world = Routing(rounds, abs(seed)) if scenario is ScenarioName.ROUTING else Fairness(rounds, abs(seed))
     # On a shared broker each run needs topics of its own, or it would resume the last one.
     campaign = world.campaign(f"demo-{scenario}" + (f"-{uuid.uuid4().hex[:6]}" if kafka else ""))
     with tempfile.TemporaryDirectory(prefix="satchel-demo-") as folder:
@@ -155,7 +157,7 @@ def demo(
         console.out(f"{campaign.name}: {rounds:,} rounds of {', '.join(campaign.actions)}.")
         console.out(f"{world.introduction}\n")
         with display.progress(console, rounds) as show:
-            status = asyncio.run(traffic.play(world, campaign, settings, show))
+            status = asyncio.run(runner.play(world, campaign, settings, show))
         timeline = asyncio.run(history())
     console.print(display.comparison(world, status))
     write_report(timeline, out)

@@ -18,12 +18,12 @@ if TYPE_CHECKING:
 SEND_BATCH = 2000
 
 
-class Input(StrEnum):
+class InputTopic(StrEnum):
     CONTEXTS = "contexts"
     OUTCOMES = "outcomes"
 
 
-class Topic(StrEnum):
+class ReadableTopic(StrEnum):
     CONTEXTS = "contexts"
     OUTCOMES = "outcomes"
     CONTROL = "control"
@@ -34,26 +34,27 @@ class Topic(StrEnum):
 
 def send(
     campaign: CampaignFile,
-    topic: Annotated[Input, typer.Argument(case_sensitive=False)],
+    topic: Annotated[InputTopic, typer.Argument(case_sensitive=False)],
     file: Annotated[Path, typer.Argument(help="JSON lines; standard input by default.")] = STANDARD_INPUT,
     kafka: Kafka = None,
     bus: BusFile = None,
 ) -> None:
-    """Send events, one a line. A bad one is named, and sent all the same to become a dead letter."""
+    """Send events, one a line. A bad event is listed but still sent, and becomes a dead letter."""
     import asyncio
 
-    from satchel.cli.common.connection import visit
-    from satchel.cli.common.feeding import batches_as_ready
+    from satchel.cli.common.batches import batches_as_ready
+    from satchel.cli.common.connection import connect
 
     async def send_all() -> None:
         if file != STANDARD_INPUT and not file.is_fifo():
-            for _ in _sendable(file):  # a file that fails halfway would otherwise be half sent
+            for _ in _sendable(file):  # check the whole file first, so that a bad one is not half sent
                 pass
-        async with visit(campaign, kafka, bus, create=True) as here:
-            sent, name = 0, here.campaign.topic(topic)
+        async with connect(campaign, kafka, bus, create=True) as connection:
+            name = connection.campaign.topic(topic)
+            sent = 0
             try:
-                async for batch in batches_as_ready(_messages(here.campaign, topic, file), SEND_BATCH):
-                    await here.send(name, batch)
+                async for batch in batches_as_ready(_messages(connection.campaign, topic, file), SEND_BATCH):
+                    await connection.send(name, batch)
                     sent += len(batch)
             finally:
                 typer.echo(f"Sent {sent:,} to {name}.", err=True)
@@ -64,50 +65,59 @@ def send(
 def _sendable(file: Path) -> Iterator[tuple[str, bytes]]:
     from satchel.contract.events import MAX_EVENT_BYTES
 
-    for place, line in event_lines(file):
+    for location, line in event_lines(file):
         if len(line) > MAX_EVENT_BYTES:
-            raise UsageError(f"{place}: has {len(line):,} bytes, and an event's limit is {MAX_EVENT_BYTES:,}")
-        yield place, line
+            raise UsageError(f"{location}: has {len(line):,} bytes, and an event's limit is {MAX_EVENT_BYTES:,}")
+        yield location, line
 
 
-def _messages(campaign: "Campaign", topic: Input, file: Path) -> "Iterator[Message]":
-    from satchel.cli.common.event_checks import Vetting
+def _messages(campaign: "Campaign", topic: InputTopic, file: Path) -> "Iterator[Message]":
+    from satchel.cli.common.event_checks import EventChecker
 
-    vetting = Vetting(campaign, topic.removesuffix("s"))
-    for place, line in _sendable(file):
-        event_id = vetting.id_of(place, line)
+    checker = EventChecker(campaign, topic.removesuffix("s"))
+    for location, line in _sendable(file):
+        event_id = checker.check(location, line)
         yield None if event_id is None else event_id.encode(), line
-    if vetting.faults:
-        typer.echo(f"{vetting.faults:,} of the events will go to the dead letters.", err=True)
+    if checker.refused:
+        typer.echo(f"{checker.refused:,} of the events will go to the dead letters.", err=True)
 
 
 def tail(
     campaign: CampaignFile,
-    topic: Annotated[Topic, typer.Argument(case_sensitive=False)] = Topic.DECISIONS,
+    topic: Annotated[ReadableTopic, typer.Argument(case_sensitive=False)] = ReadableTopic.DECISIONS,
     kafka: Kafka = None,
     bus: BusFile = None,
-    follow: Annotated[bool, typer.Option("--follow", "-f", help="Go on printing new records.")] = False,
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="Keep printing new records.")] = False,
     last: Annotated[int | None, typer.Option("--last", "-n", min=0, help="Begin with the last N records.")] = None,
 ) -> None:
-    """Print a topic's committed records, one a line, each partition's from its oldest."""
+    """Print a topic's committed records, one a line, from the oldest in each partition."""
     import asyncio
     from contextlib import aclosing
 
     from satchel.bus.reading import offset_of_last, read_ranges
-    from satchel.cli.common.connection import visit
+    from satchel.cli.common.connection import connect
 
     async def print_all() -> None:
-        async with visit(campaign, kafka, bus, create=follow) as here:
-            extents = {own: await here.bus.extent(own) for own in here.partitions(topic.replace("-", "_"))}
-            starts, ends = ({own: extent[side] for own, extent in extents.items()} for side in (0, 1))
+        async with connect(campaign, kafka, bus, create=follow) as connection:
+            extents = {
+                partition: await connection.bus.extent(partition)
+                for partition in connection.partitions(topic.replace("-", "_"))
+            }
+            starts = {partition: extent.first for partition, extent in extents.items()}
+            ends = {partition: extent.end for partition, extent in extents.items()}
             if last is not None:
-                starts = {own: await offset_of_last(here.bus, own, extent, last) for own, extent in extents.items()}
-                latest = [record async for _, records in read_ranges(here.bus, starts, ends) for record in records]
+                starts = {
+                    partition: await offset_of_last(connection.bus, partition, extent, last)
+                    for partition, extent in extents.items()
+                }
+                latest = [
+                    record async for _, records in read_ranges(connection.bus, starts, ends) for record in records
+                ]
                 if len(extents) > 1:
                     latest.sort(key=lambda record: record.timestamp)
                 _print(latest[-last:])
                 starts = ends
-            async with aclosing(read_ranges(here.bus, starts, None if follow else ends)) as batches:
+            async with aclosing(read_ranges(connection.bus, starts, None if follow else ends)) as batches:
                 async for _, records in batches:
                     _print(records)
 

@@ -17,7 +17,7 @@ def traffic(
     rate: Annotated[float, typer.Option(metavar="N", help="Contexts a second.")] = 20,
     rounds: Annotated[int | None, typer.Option(metavar="N", min=1, help="Stop after this many.")] = None,
 ) -> None:
-    """Play made-up contexts and late outcomes to a trial campaign. They spend its budgets, and it learns from them."""
+    """Send made-up contexts and late outcomes to a test campaign. They spend its budgets, and it learns from them."""
     import asyncio
     import signal
 
@@ -27,24 +27,24 @@ def traffic(
         raise UsageError("--rate: should be above 0 and at most 1,000,000")
 
     from satchel.bus.base import BusError
-    from satchel.cli.common.connection import visit
-    from satchel.demo.crowd import Crowd
+    from satchel.cli.common.connection import connect
+    from satchel.demo.steady_traffic import SteadyTraffic
 
-    crowd = Crowd(load_campaign(campaign), rate, rounds)
+    generator = SteadyTraffic(load_campaign(campaign), rate, rounds)
 
     async def keep_playing() -> None:
-        trouble = ""
+        last_error = ""
         while True:
             try:
                 # The topics are left to the service, which knows how many partitions they should have.
-                async with visit(campaign, kafka, bus, create=False) as here:
-                    typer.echo(f"Sending {rate:g} a second to {here.campaign.topic('contexts')}.", err=True)
-                    trouble = ""
-                    return await crowd.play(here.bus, here.partitions("decisions"), here.send)
+                async with connect(campaign, kafka, bus, create=False) as connection:
+                    typer.echo(f"Sending {rate:g} a second to {connection.campaign.topic('contexts')}.", err=True)
+                    last_error = ""
+                    return await generator.play(connection.bus, connection.partitions("decisions"), connection.send)
             except (BusError, UsageError) as error:
-                if trouble != str(error):
-                    trouble = str(error)
-                    typer.echo(f"Waiting: {trouble}.", err=True)
+                if last_error != str(error):
+                    last_error = str(error)
+                    typer.echo(f"Waiting: {last_error}.", err=True)
                 await asyncio.sleep(RETRY_SECONDS)
 
     async def play_until_signalled() -> None:
@@ -56,4 +56,4 @@ def traffic(
             playing.result()
 
     asyncio.run(play_until_signalled())
-    typer.echo(f"Sent {crowd.sent:,} contexts.", err=True)
+    typer.echo(f"Sent {generator.sent:,} contexts.", err=True)

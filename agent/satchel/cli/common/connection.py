@@ -1,4 +1,4 @@
-"""A campaign's bus, for the commands that visit it briefly."""
+"""A short-lived connection to a campaign's bus, for the commands other than `run`."""
 
 from collections import defaultdict
 from collections.abc import AsyncIterator, Sequence
@@ -17,28 +17,28 @@ from satchel.service.config.topics import ensure_topics, open_bus
 from satchel.service.telemetry.logs import silence_libraries
 
 
-class Visit(NamedTuple):
+class Connection(NamedTuple):
     campaign: Campaign
     bus: Bus
-    counts: dict[str, int]  # of partitions, by topic
+    partition_counts: dict[str, int]  # by topic
 
     def partitions(self, role: str) -> list[Partition]:
         topic = self.campaign.topic(role)
-        return [Partition(topic, number) for number in range(self.counts.get(topic, 0))]
+        return [Partition(topic, number) for number in range(self.partition_counts.get(topic, 0))]
 
     async def send(self, topic: str, messages: Sequence[Message]) -> None:
-        """Each to its key's partition, as Java's producer would."""
-        homes = partitions_of([key or b"" for key, _ in messages], self.counts[topic])
+        """Send each message to the partition that Kafka's Java producer would choose for its key."""
+        numbers = partitions_of([key or b"" for key, _ in messages], self.partition_counts[topic])
         by_number: defaultdict[int, list[Message]] = defaultdict(list)
-        for number, message in zip(homes, messages, strict=True):
+        for number, message in zip(numbers, messages, strict=True):
             by_number[number].append(message)
         for number, batch in by_number.items():
             await self.bus.send(Partition(topic, number), batch)
 
 
 @asynccontextmanager
-async def visit(path: Path, kafka: str | None, bus_file: Path | None, *, create: bool) -> AsyncIterator[Visit]:
-    """Without `create`, a mistyped name is an error and leaves nothing behind."""
+async def connect(path: Path, kafka: str | None, bus_file: Path | None, *, create: bool) -> AsyncIterator[Connection]:
+    """Unless `create` is set, a missing bus file or topic is an error, so that a typo creates nothing."""
     silence_libraries()
     campaign, settings = load_campaign(path), Settings.resolve(kafka=kafka, bus=bus_file)
     if settings.bus is not None and not settings.bus.exists():
@@ -48,9 +48,9 @@ async def visit(path: Path, kafka: str | None, bus_file: Path | None, *, create:
     async with open_bus(settings) as bus:
         if create:
             await ensure_topics(bus, campaign, settings.partitions)
-        counts = await bus.partition_counts()
-        if campaign.topic("journal") not in counts:
+        partition_counts = await bus.partition_counts()
+        if campaign.topic("journal") not in partition_counts:
             raise UsageError(
                 f"the campaign {campaign.name!r} has no topics that this user may see; start it with `satchel run`"
             )
-        yield Visit(campaign, bus, counts)
+        yield Connection(campaign, bus, partition_counts)

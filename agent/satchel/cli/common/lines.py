@@ -15,12 +15,12 @@ STANDARD_INPUT = Path("-")
 
 
 def event_lines(path: Path) -> Iterator[tuple[str, bytes]]:
-    """Each line that is not blank, as UTF-8, after its place for messages."""
+    """Yield the location, for error messages, and the UTF-8 bytes of each line that is not blank."""
     name = "standard input" if path == STANDARD_INPUT else str(path)
     try:
-        # Not sys.stdin, whose lock a reading thread would still hold when the interpreter exits.
-        with open(sys.stdin.fileno() if path == STANDARD_INPUT else path, "rb") as source:
-            yield from ((f"{name}, line {number}", line) for number, line in json_lines(source))
+        # Avoid sys.stdin itself: a reading thread would still hold its lock when the interpreter exits.
+        with open(sys.stdin.fileno() if path == STANDARD_INPUT else path, "rb") as file:
+            yield from ((f"{name}, line {number}", line) for number, line in json_lines(file))
     except OSError as error:
         raise UsageError(f"{name}: {error.strerror}") from None
     except ValueError as error:
@@ -28,5 +28,5 @@ def event_lines(path: Path) -> Iterator[tuple[str, bytes]]:
 
 
 def as_lines(records: "Sequence[Record]") -> Iterator[bytes]:
-    # In JSON a raw line break can only be spacing, so dropping it changes nothing.
+    # In JSON a raw line break can only be whitespace, so replacing it changes nothing.
     return (b" ".join((record.value or b"null").splitlines()) + b"\n" for record in records)

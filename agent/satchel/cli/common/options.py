@@ -12,15 +12,17 @@ if TYPE_CHECKING:
 CampaignFile = Annotated[Path, typer.Argument(metavar="CAMPAIGN", help="The campaign's TOML file.")]
 Kafka = Annotated[
     str | None,
-    typer.Option(metavar="HOST:PORT", help="Kafka's brokers, with commas between. Or SATCHEL_KAFKA."),
+    typer.Option(metavar="HOST:PORT", help="Kafka's brokers, comma-separated. Or set SATCHEL_KAFKA."),
 ]
 BusFile = Annotated[
     Path | None,
-    typer.Option("--bus", metavar="FILE", help="The embedded bus, one SQLite file. Or SATCHEL_BUS."),
+    typer.Option("--bus", metavar="FILE", help="The embedded bus, one SQLite file. Or set SATCHEL_BUS."),
 ]
 Metrics = Annotated[
     str | None,
-    typer.Option(metavar="HOST:PORT", help="For /metrics, /healthz and /readyz, or off. Or SATCHEL_METRICS."),
+    typer.Option(
+        metavar="HOST:PORT", help="Serves /metrics, /healthz and /readyz; off disables. Or set SATCHEL_METRICS."
+    ),
 ]
 
 
@@ -29,7 +31,8 @@ def _security(metavar: str, text: str) -> Any:
 
 
 SecurityProtocol = Annotated[
-    str | None, _security("NAME", "plaintext, ssl, sasl_plaintext or sasl_ssl; by default as the others imply.")
+    str | None,
+    _security("NAME", "plaintext, ssl, sasl_plaintext or sasl_ssl; inferred from the other flags by default."),
 ]
 TlsCa = Annotated[Path | None, _security("FILE", "The authorities to trust, as PEM; by default the system's.")]
 TlsCert = Annotated[Path | None, _security("FILE", "The client's certificate, as PEM.")]
@@ -45,7 +48,7 @@ class UsageError(ValueError):
 
 
 def load_campaign(path: Path) -> "Campaign":
-    """Code that the campaign names may lie beside it."""
+    """Load a campaign. If it names Python code, its folder joins the import path."""
     from satchel.contract.campaign.definition import Campaign
 
     if path.suffix.lower() in (".csv", ".tsv", ".jsonl", ".parquet", ".gz"):

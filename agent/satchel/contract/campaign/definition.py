@@ -1,4 +1,4 @@
-"""The campaign: what may be done, what it costs, and what may be spent."""
+"""The campaign: its actions, their costs and its budgets. The models' docstrings are published in schemas/."""
 
 import os
 import re
@@ -14,7 +14,7 @@ from pydantic import (
 )
 
 from satchel.contract.amounts import MAX_AMOUNT
-from satchel.contract.campaign.fields import Amount, Count, Name, Number, Seconds, Table, TopicName, lower
+from satchel.contract.campaign.fields import Amount, Count, Name, Number, Seconds, TomlTable, TopicName, lower
 from satchel.contract.campaign.goals import REWARD, Constraint, Objective
 from satchel.contract.campaign.learner import LearnerSettings
 from satchel.contract.campaign.paper import PaperConstants
@@ -33,7 +33,7 @@ class CampaignError(ValueError):
     """A campaign that cannot be run. The message names the file, the key and the fix."""
 
 
-class Action(Table):
+class Action(TomlTable):
     """What taking an action uses up. A resource may stand under one of the two, or neither."""
 
     cost: dict[Name, Amount] = Field({}, description="Known beforehand: charged when decided.")
@@ -54,7 +54,7 @@ class Action(Table):
         return self
 
 
-class Topics(Table):
+class Topics(TomlTable):
     """Other names for the topics, which are NAME.contexts and so on by default."""
 
     contexts: TopicName | None = None
@@ -67,7 +67,7 @@ class Topics(Table):
     inbox: TopicName | None = None
 
 
-class Campaign(Table):
+class Campaign(TomlTable):
     """Actions, their costs, and the budgets that they share."""
 
     name: TopicName = Field(description="Names the topics and labels the metrics.")
@@ -115,8 +115,8 @@ class Campaign(Table):
         limits = self.limits
         for name, action in self.actions.items():
             for kind, amounts in (("cost", action.cost), ("max_cost", action.max_cost)):
-                if stray := [resource for resource in amounts if resource not in limits]:
-                    cause = unknown("resource", stray[0], self.budgets)
+                if undefined := [resource for resource in amounts if resource not in limits]:
+                    cause = unknown("resource", undefined[0], self.budgets)
                     raise ValueError(f"actions.{name}.{kind}: {cause} (each needs a budget, or a goal that names it)")
         topics = [self.topic(role) for role in Topics.model_fields]
         if shared := [topic for topic in topics if topics.count(topic) > 1]:
@@ -130,11 +130,13 @@ class Campaign(Table):
                 raise ValueError(f"values.{name}: should be [lowest, highest], with the lowest first")
             if name == REWARD or name in self.limits:
                 raise ValueError(f"values.{name}: that is the reward or a resource already; rename it")
-        for place, names in self._named_by_goals().items():
-            if stray := [name for name in names if name not in self.quantities]:
-                raise ValueError(f"{place}: {unknown('name', stray[0], self.quantities)} (list values under [values])")
+        for key, names in self._named_by_goals().items():
+            if undefined := [name for name in names if name not in self.quantities]:
+                raise ValueError(
+                    f"{key}: {unknown('name', undefined[0], self.quantities)} (list values under [values])"
+                )
             if REWARD in names and REWARD in self.limits:
-                raise ValueError(f"{place}: a resource is named reward too; rename it")
+                raise ValueError(f"{key}: a resource is named reward too; rename it")
         if self.objective and self.objective.kind == "log":
             for name in self.objective.of.keys() & self.values.keys():
                 if self.values[name][1] <= 0:
@@ -161,14 +163,14 @@ class Campaign(Table):
 
     @property
     def limits(self) -> dict[str, float]:
-        """Every resource's budget. One that only a goal names has a budget that nothing can reach."""
+        """Every resource's budget. A resource that only a goal names gets a budget too large to reach."""
         used = {resource for action in self.actions.values() for resource in action.cost | action.max_cost}
         named = (name for names in self._named_by_goals().values() for name in names)
         return self.budgets | {name: MAX_AMOUNT for name in named if name in used and name not in self.budgets}
 
     @property
     def quantities(self) -> list[str]:
-        """What a round yields, in the order of the paper's outcome vector."""
+        """The names of everything that a round yields, in the order of the paper's outcome vector."""
         return [REWARD, *self.limits, *self.values]
 
     @property
@@ -177,24 +179,24 @@ class Campaign(Table):
 
     @property
     def code(self) -> set[str]:
-        """The Python objects that it names."""
-        named = [self.learner.oracle or "", self.objective.function or "" if self.objective else ""]
-        return {name for name in named if ":" in name}
+        """The Python objects that the campaign names, each as module:object."""
+        named = [self.learner.oracle, self.objective.function if self.objective else None]
+        return {name for name in named if name and ":" in name}
 
     @property
     def shape(self) -> object:
-        """Campaigns of the same shape can serve each other's policies."""
+        """A value to compare: campaigns whose shapes are equal can serve each other's policies."""
         learned = [(name, sorted(action.max_cost)) for name, action in self.actions.items()]
         return learned, self.quantities, self.learner, [each.of for each in self.constraints], self.objective
 
     def paper_constants(self) -> PaperConstants:
         costs = [action.cost | action.max_cost for action in self.actions.values()]
-        dearest = {resource: max(amounts.get(resource, 0) for amounts in costs) for resource in self.budgets}
-        budgets = [self.budgets[resource] / cost for resource, cost in dearest.items() if cost]
+        highest_costs = {resource: max(amounts.get(resource, 0) for amounts in costs) for resource in self.budgets}
+        budgets = [self.budgets[resource] / cost for resource, cost in highest_costs.items() if cost]
         return PaperConstants(len(self.actions) + 1, budgets, self.horizon or 1, self.learner)
 
     def cautions(self) -> list[str]:
-        """What is valid, but unlikely to be meant."""
+        """Warnings about settings that are valid, but probably mistakes."""
         cautions = []
         if self.max_reward <= 0 and not self.objective:
             cautions.append(
@@ -204,8 +206,8 @@ class Campaign(Table):
         for resource, budget in self.budgets.items():
             if not any(resource in amounts for amounts in costs.values()):
                 cautions.append(f"no action uses the resource {resource!r}")
-            dear = [name for name, amounts in costs.items() if amounts.get(resource, 0) > budget]
-            cautions += [f"the action {name!r} needs more {resource} than the whole budget" for name in dear]
+            unaffordable = [name for name, amounts in costs.items() if amounts.get(resource, 0) > budget]
+            cautions += [f"the action {name!r} needs more {resource} than the whole budget" for name in unaffordable]
         return cautions
 
     def topic(self, role: str) -> str:
@@ -233,8 +235,8 @@ def _read_toml(path: str | os.PathLike[str]) -> dict[str, object]:
     try:
         return tomllib.loads("\n".join(lines) + "\n")
     except tomllib.TOMLDecodeError as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = lines[int(place[1]) - 1].strip() if place and int(place[1]) <= len(lines) else ""
+        found = re.search(r"at line (\d+)", str(error))
+        line = lines[int(found[1]) - 1].strip() if found and int(found[1]) <= len(lines) else ""
         raise ValueError(f"is not valid TOML: {error}{_toml_hint(line)}") from None
 
 

@@ -60,7 +60,9 @@ Seconds = Annotated[
 ]
 
 
-class Table(BaseModel):
+class TomlTable(BaseModel):
+    """The base class of every table in a campaign file. It refuses unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     @model_validator(mode="before")

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from satchel.contract.campaign.fields import CodeName, Name, Number, Table, lower
+from satchel.contract.campaign.fields import CodeName, Name, Number, TomlTable, lower
 
 REWARD = "reward"
 
@@ -20,7 +20,7 @@ Weights = Annotated[
 ]
 
 
-class Objective(Table):
+class Objective(TomlTable):
     """A concave function of the mean outcome of a round."""
 
     kind: Annotated[Literal["max_min", "log", "distance", "custom"], BeforeValidator(lower)]
@@ -41,7 +41,7 @@ class Objective(Table):
         return self
 
 
-class Constraint(Table):
+class Constraint(TomlTable):
     """Bounds on the mean of a weighted sum. Unlike a budget, it is met on average."""
 
     of: Weights = Field(min_length=1, description="Names, or a weight for each name.")

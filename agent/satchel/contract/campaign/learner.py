@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from satchel.contract.campaign.fields import Name, Number, Table, code_name, lower
+from satchel.contract.campaign.fields import Name, Number, TomlTable, code_name, lower
 from satchel.contract.errors import unknown
 
 BUILT_IN_ORACLES = ("linear", "trees", "rules")
@@ -12,7 +12,7 @@ BUILT_IN_ORACLES = ("linear", "trees", "rules")
 Scalar = bool | float | str
 
 
-class Test(Table):
+class Test(TomlTable):
     """On one feature. Every part that is given must hold."""
 
     one_of: list[Scalar] | None = Field(None, description="It equals one of these, or is a list with one of them.")
@@ -30,27 +30,28 @@ class Test(Table):
         return self
 
 
-def _shorthand(test: object) -> object:
+def _expand_shorthand(test: object) -> object:
+    """A bare value, or a list of values, stands for a `one_of` test."""
     return test if isinstance(test, dict | Test) else {"one_of": test if isinstance(test, list) else [test]}
 
 
-class Rule(Table):
+class Rule(TomlTable):
     """Takes its action where every test holds."""
 
     when: dict[
-        Name, Annotated[Test, BeforeValidator(_shorthand, json_schema_input_type=Test | Scalar | list[Scalar])]
+        Name, Annotated[Test, BeforeValidator(_expand_shorthand, json_schema_input_type=Test | Scalar | list[Scalar])]
     ] = Field({}, description="By feature, with dots for nested ones.")
     action: Name
 
 
-class RulePolicy(Table):
+class RulePolicy(TomlTable):
     """The first rule that holds, and whose action is allowed, decides. Where there is no such rule, none is taken."""
 
     name: Name | None = None
     rules: list[Rule] = Field(min_length=1)
 
 
-class LearnerSettings(Table):
+class LearnerSettings(TomlTable):
     """How policies are learned. All but the solver are for descent and paper."""
 
     solver: Annotated[Literal["barrier", "descent", "paper"], BeforeValidator(lower)] = "barrier"

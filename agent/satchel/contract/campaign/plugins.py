@@ -7,7 +7,7 @@ from satchel.contract.campaign.definition import CampaignError
 
 
 def resolve(name: str, key: str) -> Any:
-    """Call it only for a campaign that the operator gave: importing runs the module."""
+    """Import module:object. Importing runs the module, so call this only for a campaign that the operator gave."""
     module, _, attribute = name.partition(":")
     try:
         return getattr(import_module(module), attribute)

@@ -1,4 +1,4 @@
-"""A report from history events."""
+"""Builds a report's timeline from history events."""
 
 from collections.abc import Iterable
 from contextlib import aclosing
@@ -12,41 +12,43 @@ from satchel.contract.events import Standing
 from satchel.offline.report.timeline import Timeline
 
 
-class _Decided(msgspec.Struct):
+class _DecisionFields(msgspec.Struct):
     action: str
     time: float
 
 
-class _Summed(msgspec.Struct):
+class _OutcomeFields(msgspec.Struct):
     reward: float
     cost: dict[str, float]
 
 
-class _Closed(msgspec.Struct):
+class _HistoryFields(msgspec.Struct):
+    """The fields of a history event that a report needs. Decoding only these is faster."""
+
     round: int
-    decision: _Decided
-    outcome: _Summed
+    decision: _DecisionFields
+    outcome: _OutcomeFields
     standing: dict[str, object] | None = None
 
 
-_parse = msgspec.json.Decoder(_Closed).decode
+_parse = msgspec.json.Decoder(_HistoryFields).decode
 
 
 def add_history(timeline: Timeline, events: Iterable[tuple[str, bytes]]) -> None:
-    """Each event comes after its place, for messages."""
-    for place, event in events:
+    """`events` are pairs of a location, for error messages, and an event."""
+    for location, event in events:
         try:
             closed = _parse(event)
             standing = Standing.model_validate(closed.standing) if closed.standing else None
         except (ValueError, msgspec.DecodeError) as error:
             raise ValueError(
-                f"{place}: is not a history event as `satchel tail CAMPAIGN history` prints them ({error})"
+                f"{location}: is not a history event as `satchel tail CAMPAIGN history` prints them ({error})"
             ) from None
         timeline.add(
             closed.round, closed.decision.time, closed.decision.action, closed.outcome.reward, closed.outcome.cost
         )
         if standing:
-            timeline.note(standing)
+            timeline.add_standing(standing)
 
 
 async def read_history(bus: Bus, campaign: Campaign) -> Timeline:

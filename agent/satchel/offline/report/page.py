@@ -1,4 +1,4 @@
-"""The page's parts. Users' text goes only through `escape`, and never to the plotting library."""
+"""Builds the HTML page. Users' text is always escaped, and is never passed to the plotting library."""
 
 import io
 import re
@@ -24,7 +24,7 @@ th:first-child, td:first-child { text-align: left }
 .key { font-size: .87em; margin-right: 1em; overflow-wrap: anywhere }
 .key i { display: inline-block; width: .8em; height: .8em; margin-right: .35em; border-radius: 2px }
 """
-_PLOTS: Any = {
+_PLOT_STYLE: Any = {
     "svg.fonttype": "none",
     "svg.hashsalt": "satchel",
     "font.size": 9,
@@ -39,13 +39,15 @@ _PLOTS: Any = {
 }
 
 
-def number(amount: float, digits: int = 5) -> str:
+def format_number(amount: float, digits: int = 5) -> str:
     return f"{amount:,.0f}" if abs(amount) >= 10 ** (digits - 1) else f"{amount + 0:,.{digits}g}"
 
 
 class Page:
     def __init__(self, title: str, summary: str) -> None:
-        self._title, self._summary, self._sections = escape(title), escape(summary), list[str]()
+        self._title = escape(title)
+        self._summary = escape(summary)
+        self._sections: list[str] = []
 
     def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[str]], note: str = "") -> None:
         def line(tag: str, cells: Sequence[str]) -> str:
@@ -55,15 +57,21 @@ class Page:
         self._sections.append(f'<section class="wide">{_heading(title, note)}<table>{body}</table></section>')
 
     @contextmanager
-    def plot(self, title: str, note: str, keys: Sequence[tuple[str, str]] = ()) -> Iterator[Any]:
-        """Gives axes to draw on. `keys` are the legend's names and colours."""
-        with matplotlib.rc_context(_PLOTS):
-            figure, drawn = Figure((5.6, 2.5)), io.StringIO()
+    def plot(self, title: str, note: str, legend_entries: Sequence[tuple[str, str]] = ()) -> Iterator[Any]:
+        """Yield axes to draw on, and then add the plot to the page. A legend entry is a name and a colour."""
+        with matplotlib.rc_context(_PLOT_STYLE):
+            figure = Figure((5.6, 2.5))
             figure.subplots_adjust(0.12, 0.18, 0.94, 0.93)
             yield figure.subplots()
-            figure.savefig(drawn, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-        svg = re.sub(r' id="[a-z.2]+_\d+"', "", drawn.getvalue()[drawn.getvalue().index("<svg") :])
-        legend = "".join(f'<span class="key"><i style="background:{c}"></i>{escape(name)}</span> ' for name, c in keys)
+            output = io.StringIO()
+            figure.savefig(output, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+        document = output.getvalue()
+        # The groups' ids would repeat from plot to plot, which HTML forbids.
+        svg = re.sub(r' id="[a-z.2]+_\d+"', "", document[document.index("<svg") :])
+        legend = "".join(
+            f'<span class="key"><i style="background:{colour}"></i>{escape(name)}</span> '
+            for name, colour in legend_entries
+        )
         self._sections.append(f"<section>{_heading(title, note)}{svg}{legend}</section>")
 
     def html(self) -> str:

@@ -13,17 +13,20 @@ MAX_STEPS = 400
 
 @dataclass
 class Step:
-    end: float = -float("inf")  # the latest position in it
+    end: float = -float("inf")  # the latest position of any of its rounds
     reward: float = 0.0
     decisions: Counter[str] = field(default_factory=Counter)
     spent: dict[str, float] = field(default_factory=dict)
     standing: Standing | None = None
 
     def add(self, other: "Step") -> None:
-        self.end, self.reward = max(self.end, other.end), self.reward + other.reward
+        self.end = max(self.end, other.end)
+        self.reward += other.reward
         self.decisions.update(other.decisions)
         self.spend(other.spent)
-        self.standing = max(filter(None, (self.standing, other.standing)), key=lambda s: s.rounds, default=None)
+        self.standing = max(
+            filter(None, (self.standing, other.standing)), key=lambda standing: standing.rounds, default=None
+        )
 
     def spend(self, cost: Mapping[str, float]) -> None:
         for resource, amount in cost.items():
@@ -31,15 +34,17 @@ class Step:
 
 
 class Timeline:
-    """A round's position is its time where `by_time`, and otherwise its number. Rounds may come in any order."""
+    """A round's position is its time if `by_time`, and otherwise its number. Rounds may be added in any order."""
 
     def __init__(self, campaign: Campaign, by_time: bool) -> None:
-        self.campaign, self.by_time = campaign, by_time or campaign.period is not None
+        self.campaign = campaign
+        self.by_time = by_time or campaign.period is not None
         self._calendar = Calendar(campaign.period, campaign.time_zone) if campaign.period else None
         self._period = (0.0, 0.0)
         self._width = 0.01 if self.by_time else 1.0
-        self._steps: dict[tuple[float, float], Step] = {}  # by the period's start, so that none spans two
-        self._most = MAX_STEPS
+        # The key is the period's start and the step's index, so that no step spans two periods.
+        self._steps: dict[tuple[float, float], Step] = {}
+        self._max_steps = MAX_STEPS
 
     def add(self, number: int, time: float, action: str, reward: float, cost: Mapping[str, float]) -> None:
         step = self._step(number, time)
@@ -47,26 +52,30 @@ class Timeline:
         step.decisions[action] += 1
         step.spend(cost)
 
-    def note(self, standing: Standing) -> None:
+    def add_standing(self, standing: Standing) -> None:
         self._step(standing.rounds - 1, standing.time).add(Step(standing=standing))
 
     def _step(self, number: int, time: float) -> Step:
         if self._calendar and not self._period[0] <= time < self._period[1]:
             self._period = self._calendar.around(time)
-        while len(self._steps) > self._most:
+        while len(self._steps) > self._max_steps:
             self._coarsen()
         position = time if self.by_time else number + 1
-        if (step := self._steps.get(key := (self._period[0], position // self._width))) is None:
+        key = (self._period[0], position // self._width)
+        if (step := self._steps.get(key)) is None:
             step = self._steps[key] = Step()
         step.end = max(step.end, position)
         return step
 
     def _coarsen(self) -> None:
-        fine, self._steps, self._width = self._steps, {}, 2 * self._width
-        for (period, place), step in fine.items():
-            self._steps.setdefault((period, place // 2), Step()).add(step)
-        self._most = MAX_STEPS + 2 * len({period for period, _ in self._steps})
+        """Double the steps' width by merging them in pairs."""
+        fine = self._steps
+        self._steps = {}
+        self._width *= 2
+        for (period, index), step in fine.items():
+            self._steps.setdefault((period, index // 2), Step()).add(step)
+        self._max_steps = MAX_STEPS + 2 * len({period for period, _ in self._steps})
 
     def steps(self) -> list[tuple[float, Step]]:
-        """In order, each after its period's start."""
+        """Each step in order, as (the start of its period, the step)."""
         return [(key[0], self._steps[key]) for key in sorted(self._steps)]

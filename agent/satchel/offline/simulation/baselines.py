@@ -1,4 +1,4 @@
-"""Simple policies to set beside Satchel. Arrays of amounts are rounds by actions by quantities."""
+"""Simple policies to compare Satchel with. The quantities are the reward, then the resources, then the values."""
 
 import numpy as np
 from scipy.optimize import linprog
@@ -6,14 +6,18 @@ from scipy.optimize import linprog
 from satchel.learning.arrays import Floats, Ints
 
 
-class Unpaced:
-    """Takes one action always, or else any at random, for as long as the next one fits the budgets."""
+class UnpacedBaseline:
+    """Always takes `action`, or a random one if that is None, and stops at the first round that exceeds a budget."""
 
     def __init__(self, budgets: Floats, quantities: int, action: int | None, seed: int) -> None:
-        self._budgets, self._action, self._random = budgets, action, np.random.default_rng(seed)
-        self.totals, self._has_stopped = np.zeros(quantities), False
+        self._budgets = budgets  # (resources,)
+        self._action = action
+        self._random = np.random.default_rng(seed)
+        self._has_stopped = False
+        self.totals = np.zeros(quantities)
 
     def play(self, amounts: Floats) -> None:
+        """`amounts` has the shape (rounds, actions, quantities)."""
         if self._has_stopped:
             return
         rounds, actions, _ = amounts.shape
@@ -26,7 +30,10 @@ class Unpaced:
 
 
 def best_blind_mix(totals: Floats, budgets: Floats) -> Floats:
-    """In hindsight and in expectation, the best shares of the actions that ignore the features and keep the budgets."""
+    """Shape (quantities,): the expected totals of the best fixed mix of actions within the budgets, in hindsight.
+
+    `totals` has the shape (actions, quantities), and holds what always taking each action would yield.
+    """
     units = np.maximum(totals[:, 1 : 1 + len(budgets)].max(axis=0), 1e-100)
     limits = np.vstack([(totals[:, 1 : 1 + len(budgets)] / units).T, np.ones(len(totals))])
     shares = linprog(-totals[:, 0] / (np.abs(totals[:, 0]).max() or 1), limits, np.r_[budgets / units, 1]).x

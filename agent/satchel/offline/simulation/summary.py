@@ -2,44 +2,54 @@
 
 from collections.abc import Sequence
 
-from satchel.offline.report.page import COLOURS, GREY, Page, number
+from satchel.offline.report.page import COLOURS, GREY, Page, format_number
 from satchel.offline.report.plots import RunPlots
-from satchel.offline.simulation.playing import Player
+from satchel.offline.simulation.simulator import Simulation
 
 NOTE = "The best blind mix ignores the features, but is chosen in hindsight. The others stop when a budget runs out."
 
 
-def comparison(player: Player) -> tuple[list[str], list[list[str]]]:
-    budgets, rounds = player.campaign.budgets, player.campaign.horizon or 1
-    header = ["policy", "reward", "a round", *(f"{name} of {number(budget)}" for name, budget in budgets.items())]
+def comparison(simulation: Simulation) -> tuple[list[str], list[list[str]]]:
+    """The header and the rows of a table that compares the policies."""
+    budgets = simulation.campaign.budgets
+    rounds = simulation.campaign.horizon or 1
+    header = [
+        "policy",
+        "reward",
+        "a round",
+        *(f"{name} of {format_number(budget)}" for name, budget in budgets.items()),
+    ]
     return header, [
-        [name, *map(number, (own["reward"], own["reward"] / rounds, *own["spent"].values()))]
-        for name, own in player.results().items()
+        [name, *map(format_number, (result["reward"], result["reward"] / rounds, *result["spent"].values()))]
+        for name, result in simulation.results().items()
     ]
 
 
-def page_of(players: Sequence[Player]) -> Page:
-    """The first player has the campaign's own budgets."""
-    plots = RunPlots(players[0].timeline)
+def page_of(simulations: Sequence[Simulation]) -> Page:
+    """The first simulation must be the one with the unscaled budgets."""
+    plots = RunPlots(simulations[0].timeline)
     page = plots.page()
-    page.table("Beside simple policies", *comparison(players[0]), NOTE)
-    if len(players) > 1:
-        _sweep(page, players)
+    page.table("Beside simple policies", *comparison(simulations[0]), NOTE)
+    if len(simulations) > 1:
+        _sweep(page, simulations)
     plots.draw(page)
     return page
 
 
-def _sweep(page: Page, players: Sequence[Player]) -> None:
-    budgets, spent = players[0].campaign.budgets, players[0].results()["Satchel"]["spent"]
+def _sweep(page: Page, simulations: Sequence[Simulation]) -> None:
+    """Plot reward against the spend of the resource that Satchel used the largest share of."""
+    budgets = simulations[0].campaign.budgets
+    spent = simulations[0].results()["Satchel"]["spent"]
     resource = max(budgets, key=lambda name: spent[name] / (budgets[name] or 1))
-    results = [player.results() for player in sorted(players, key=lambda player: player.campaign.budgets[resource])]
-    keys = [("Satchel", COLOURS[0]), ("best blind mix", COLOURS[1]), ("random", GREY)]
-    with page.plot("Reward against spend", f"Of {resource}, with every budget scaled alike.", keys) as axes:
-        for name, colour in keys:
-            axes.plot(
-                *zip(*((own[name]["spent"][resource], own[name]["reward"]) for own in results), strict=True),
-                "o-",
-                color=colour,
-            )
+    results = [
+        simulation.results()
+        for simulation in sorted(simulations, key=lambda simulation: simulation.campaign.budgets[resource])
+    ]
+    legend = [("Satchel", COLOURS[0]), ("best blind mix", COLOURS[1]), ("random", GREY)]
+    with page.plot("Reward against spend", f"Of {resource}, with every budget scaled alike.", legend) as axes:
+        for name, colour in legend:
+            spends = [result[name]["spent"][resource] for result in results]
+            rewards = [result[name]["reward"] for result in results]
+            axes.plot(spends, rewards, "o-", color=colour)
         axes.set(xlabel="spent", ylabel="reward")
         axes.set_xlim(left=0)

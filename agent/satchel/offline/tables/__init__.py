@@ -1,1 +1,1 @@
-"""Tables as people save them."""
+"""Reads tables in the many ways that people and spreadsheets save them."""

@@ -21,14 +21,14 @@ class FileError(ValueError):
 
 
 @dataclass(frozen=True)
-class Source:
-    """A file, and what it cannot say of itself. Most commands read it twice, so a pipe will not do."""
+class InputFile:
+    """A file, with the user's hints on how to read it. Most commands read it twice, so it cannot be a pipe."""
 
     path: Path
     encoding: str | None = None
     decimal: str | None = None
     on_progress: Callable[[float], None] = lambda share: None
-    topic: str | None = None  # where it is a copy of a campaign's history
+    topic: str | None = None  # set if the file is a copy of a campaign's history topic
 
     def __str__(self) -> str:
         return self.topic or str(self.path)

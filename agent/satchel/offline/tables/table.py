@@ -9,20 +9,20 @@ from itertools import islice
 from typing import Any
 
 from satchel.contract.errors import unknown
-from satchel.offline.tables.cells import Cells, as_text, decimal_mark
-from satchel.offline.tables.files import MAX_LINE, FileError, Source
+from satchel.offline.tables.cells import CellParser, decimal_separator, unescape_formula
+from satchel.offline.tables.files import MAX_LINE, FileError, InputFile
 
 SAMPLE_LINES = 2000
-HEADER_ROWS = 30  # the header must be among the first so many
+HEADER_ROWS = 30  # the header is looked for in this many rows
 MAX_COLUMNS = 20_000
 _DELIMITERS = ",;\t|"
 _PARQUET, _WORKBOOKS = b"PAR1", (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how such files start
 
-Row = tuple[int, Sequence[Any]]  # after its line
+NumberedRow = tuple[int, Sequence[Any]]  # the line number and the cells
 
 
-def key(name: str) -> str:
-    """What is left of a column's name, however it was typed."""
+def column_key(name: str) -> str:
+    """Normalise a column's name, so that case, spacing and punctuation do not matter."""
     return re.sub(r"[\W_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip() or name.strip()
 
 
@@ -38,51 +38,63 @@ def pyarrow() -> Any:
     return pyarrow
 
 
-class Table:
-    """`names` has no unnamed column, such as an index. `recognises` tells a header's cell from a title's."""
+class DataTable:
+    """`names` maps each column's name to its index. It leaves out unnamed columns, such as a pandas index.
 
-    def __init__(self, source: Source, recognises: Callable[[str], bool] = lambda _: False) -> None:
-        self.source, head = source, source.head()
+    `is_known_name` says whether a cell is an expected column name, which tells the header from a title above it.
+    """
+
+    def __init__(self, source: InputFile, is_known_name: Callable[[str], bool] = lambda _: False) -> None:
+        self.source = source
+        head = source.head()
         if head.startswith(_WORKBOOKS):
             raise FileError(f"{source}: is a workbook or an archive; save the sheet as CSV")
-        self._is_parquet, self._header_line = head.startswith(_PARQUET), 0
+        self._is_parquet = head.startswith(_PARQUET)
+        self._header_line = 0
         if self._is_parquet:
-            self._header, self.cells = list(self._parquet().schema_arrow.names), Cells(".", False)
+            self._header = list(self._parquet().schema_arrow.names)
+            self.cells = CellParser(".", dots_are_ambiguous=False)
         else:
-            self._find_header(recognises)
-        named = [(as_text(name.strip()), place) for place, name in enumerate(self._header)]
-        named = [(name, place) for name, place in named if not re.fullmatch(r"|Unnamed: \d+|__index_level_\d+__", name)]
-        if twice := [name for name, count in Counter(name.casefold() for name, _ in named).items() if count > 1]:
-            raise FileError(f"{source}: two columns are named {twice[0]!r}; rename one")
+            self._find_header(is_known_name)
+        named = [(unescape_formula(name.strip()), index) for index, name in enumerate(self._header)]
+        named = [(name, index) for name, index in named if not re.fullmatch(r"|Unnamed: \d+|__index_level_\d+__", name)]
+        if duplicates := [name for name, count in Counter(name.casefold() for name, _ in named).items() if count > 1]:
+            raise FileError(f"{source}: two columns are named {duplicates[0]!r}; rename one")
         if len(named) > MAX_COLUMNS:
             raise FileError(f"{source}: has {len(named):,} columns, and the limit is {MAX_COLUMNS:,}")
         self.names = dict(named)
 
     def find(self, *wanted: str) -> int | None:
-        """The place of the first of these that the table has."""
+        """The index of the first of these columns that the table has."""
         for name in wanted:
-            alike = [name] if name in self.names else [own for own in self.names if key(own) == key(name)]
-            if len(alike) > 1:
-                raise FileError(f"{self.source}: {name!r} could be the column {alike[0]!r} or {alike[1]!r}")
-            if alike:
-                return self.names[alike[0]]
+            matches = (
+                [name]
+                if name in self.names
+                else [column for column in self.names if column_key(column) == column_key(name)]
+            )
+            if len(matches) > 1:
+                raise FileError(f"{self.source}: {name!r} could be the column {matches[0]!r} or {matches[1]!r}")
+            if matches:
+                return self.names[matches[0]]
         return None
 
     def require(self, flag: str, *wanted: str) -> int:
-        if (place := self.find(*wanted)) is None:
+        if (index := self.find(*wanted)) is None:
             raise FileError(f"{self.source}: {unknown('column', wanted[0], self.names)} (name it with {flag})")
-        return place
+        return index
 
-    def place(self, line: int) -> str:
+    def location(self, line: int) -> str:
         return f"{self.source}, {'row' if self._is_parquet else 'line'} {line:,}"
 
     def check_width(self, row: Sequence[Any]) -> None:
-        width, needed = len(self._header), max(self.names.values(), default=0) + 1
+        """A row may lack unnamed cells at its end, or have extra blank ones."""
+        width = len(self._header)
+        needed = max(self.names.values(), default=0) + 1
         if len(row) != width and (len(row) < needed or any(cell.strip() for cell in row[width:])):
             raise ValueError(f"has {len(row)} cells, and the header has {width}")
 
-    def rows(self) -> Iterator[Row]:
-        """Without blank rows, or the header where files were joined."""
+    def rows(self) -> Iterator[NumberedRow]:
+        """Yield the data rows. Blank rows are skipped, and so are repeats of the header in concatenated files."""
         if self._is_parquet:
             yield from self._parquet_rows()
             return
@@ -92,7 +104,8 @@ class Table:
 
     def _text_rows(self, lines: Iterator[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
         csv.field_size_limit(MAX_LINE)
-        reader, start = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True), 1
+        reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+        start = 1  # the line on which the next row begins
         try:
             for row in reader:
                 if reader.line_num - start > 100:
@@ -101,29 +114,35 @@ class Table:
                     yield start, row
                 start = reader.line_num + 1
         except csv.Error as error:
-            raise FileError(f"{self.place(start)}: {error}") from None
+            raise FileError(f"{self.location(start)}: {error}") from None
 
-    def _find_header(self, recognises: Callable[[str], bool]) -> None:
+    def _find_header(self, is_known_name: Callable[[str], bool]) -> None:
         lines = list(islice(self.source.lines(), SAMPLE_LINES))
 
-        def fit(delimiter: str) -> tuple[int, int, int]:
-            """Decimal commas are as regular as delimiters, but the header has none."""
+        def score(delimiter: str) -> tuple[int, int, int]:
+            """Rank a delimiter by the known names that it reveals, then by its rows of equal width, then by that width.
+
+            Names come first because decimal commas split rows as regularly as a delimiter, but not the header.
+            """
             rows = [row for _, row in islice(self._text_rows(iter(lines[:100]), delimiter), 100)]
-            known = max((sum(map(recognises, row)) for row in rows[:HEADER_ROWS]), default=0)
+            known = max((sum(map(is_known_name, row)) for row in rows[:HEADER_ROWS]), default=0)
             [(width, count), *_] = Counter(len(row) for row in rows if len(row) > 1).most_common() or [(1, 0)]
             return known, count, width
 
-        self._delimiter = max(_DELIMITERS, key=fit)
-        known, _, width = fit(self._delimiter)
+        self._delimiter = max(_DELIMITERS, key=score)
+        known, _, width = score(self._delimiter)
         rows = list(islice(self._text_rows(iter(lines), self._delimiter), SAMPLE_LINES))
         if not rows:
             raise FileError(f"{self.source}: is empty")
         filled = [sum(bool(cell.strip()) for cell in row) for _, row in rows[:HEADER_ROWS]]
-        whole = [rows[place] for place, count in enumerate(filled) if count >= min(max(max(filled) - 1, 2), width)]
-        named = [(line, row) for line, row in rows[:HEADER_ROWS] if known and sum(map(recognises, row)) == known]
-        self._header_line, self._header = ([row for row in named if row in whole] or named or whole or rows)[0]
+        full_rows = [rows[index] for index, count in enumerate(filled) if count >= min(max(max(filled) - 1, 2), width)]
+        named = [(line, row) for line, row in rows[:HEADER_ROWS] if known and sum(map(is_known_name, row)) == known]
+        candidates = [row for row in named if row in full_rows] or named or full_rows or rows
+        self._header_line, self._header = candidates[0]
         below = (cell for line, row in rows if line > self._header_line for cell in row)
-        self.cells = Cells(self.source.decimal or decimal_mark(below), self._delimiter == ";")
+        self.cells = CellParser(
+            self.source.decimal or decimal_separator(below), dots_are_ambiguous=self._delimiter == ";"
+        )
 
     def _parquet(self) -> Any:
         arrow = pyarrow()
@@ -132,33 +151,38 @@ class Table:
         except arrow.ArrowException as error:
             raise FileError(f"{self.source}: cannot be read as Parquet ({error})") from None
 
-    def _parquet_rows(self) -> Iterator[Row]:
-        file, done = self._parquet(), 0
+    def _parquet_rows(self) -> Iterator[NumberedRow]:
+        file = self._parquet()
+        rows_read = 0
         for batch in file.iter_batches(10_000):
-            yield from enumerate(zip(*(column.to_pylist() for column in batch.columns), strict=True), done + 1)
-            done += len(batch)
-            self.source.on_progress(done / file.metadata.num_rows)
+            yield from enumerate(zip(*(column.to_pylist() for column in batch.columns), strict=True), rows_read + 1)
+            rows_read += len(batch)
+            self.source.on_progress(rows_read / file.metadata.num_rows)
 
 
-class Features:
-    """Reads every column that has no other part to play."""
+class FeatureColumns:
+    """Reads the features: the columns named features.NAME if there are any, and otherwise all that are not taken."""
 
-    def __init__(self, table: Table, taken: set[int | None], ignored: Sequence[str]) -> None:
+    def __init__(self, table: DataTable, taken: set[int | None], ignored: Sequence[str]) -> None:
         taken = taken | {table.require("--ignore", name) for name in ignored}
-        others = {name: place for name, place in table.names.items() if place not in taken}
-        marked = {name[9:]: place for name, place in others.items() if name.lower().startswith("features.")}
-        self._columns, self._value = list((marked or others).items()), table.cells.value
+        others = {name: index for name, index in table.names.items() if index not in taken}
+        prefixed = {
+            name[len("features.") :]: index for name, index in others.items() if name.lower().startswith("features.")
+        }
+        self._columns = list((prefixed or others).items())
+        self._value = table.cells.value
 
     @property
     def names(self) -> list[str]:
         return [name for name, _ in self._columns]
 
     def of(self, row: Sequence[Any]) -> dict[str, Any]:
-        read, name = {}, ""
+        features = {}
+        name = ""
         try:
-            for name, place in self._columns:
-                if (value := self._value(row[place])) is not None:
-                    read[name] = value
+            for name, index in self._columns:
+                if (value := self._value(row[index])) is not None:
+                    features[name] = value
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
-        return read
+        return features

@@ -10,7 +10,7 @@ import orjson
 
 from satchel.bus.base import Message, Record
 from satchel.bus.partitioning import partitions_of
-from satchel.contract.misspellings import INSPECTED_EVENTS, likely_slip
+from satchel.contract.misspellings import INSPECTED_EVENTS, likely_mistake
 from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedControl, ParsedOutcome, RecordSource
 from satchel.core.events.parser import EventParser
 from satchel.core.shard import Shard
@@ -121,7 +121,7 @@ class InputRouter:
         for record in fetched[: max(INSPECTED_EVENTS - self._inspected[kind], 0)]:
             self._inspected[kind] += 1
             with suppress(orjson.JSONDecodeError):
-                if misspelling := likely_slip(kind, orjson.loads(record.value or b""), self._shard.campaign.budgets):
+                if misspelling := likely_mistake(kind, orjson.loads(record.value or b""), self._shard.campaign.budgets):
                     details = {"kind": kind, "offset": record.offset, "cause": misspelling}
                     log.warning("an event may be misspelt", extra=details)
                     self._inspected[kind] = INSPECTED_EVENTS

@@ -1,4 +1,4 @@
-"""Sends visitors at a steady rate and answers their decisions late, through the bus alone."""
+"""Sends visitors' contexts at a steady rate, and their outcomes after a delay. It uses only the bus."""
 
 import math
 import random
@@ -14,7 +14,7 @@ from satchel.bus.reading import open_reader
 from satchel.contract.campaign.definition import Campaign
 from satchel.demo import visitors
 
-Send = Callable[[str, Sequence[Message]], Awaitable[None]]  # to a topic
+Send = Callable[[str, Sequence[Message]], Awaitable[None]]  # takes a topic's name and the messages
 
 TICK_SECONDS = 0.1
 MAX_DELAY_SECONDS = 5.0
@@ -25,31 +25,33 @@ def _message(event: dict[str, Any]) -> Message:
     return event["id"].encode(), orjson.dumps(event)
 
 
-class Crowd:
-    """It outlives a connection. What may not have been sent is sent again, and the service counts it once."""
+class SteadyTraffic:
+    """It survives a lost connection: whatever may not have arrived is sent again, and the service counts it once."""
 
     def __init__(self, campaign: Campaign, rate: float, rounds: int | None) -> None:
-        self._campaign, self._rate, self._rounds = campaign, rate, rounds or math.inf
-        self._prefix = f"{uuid.uuid4().hex[:12]}-"  # ids of an earlier run would be taken for repeats
+        self._campaign = campaign
+        self._rate = rate
+        self._rounds = rounds or math.inf
+        self._prefix = f"{uuid.uuid4().hex[:12]}-"  # so that no id repeats one from an earlier run
         self._positions: dict[Partition, int] = {}
-        self._pending: list[tuple[float, Message]] = []  # outcomes, and when each is due
+        self._pending: list[tuple[float, Message]] = []  # each outcome's due time and message
         self._next_at = time.monotonic()
         self.sent = self._decided = 0
 
     async def play(self, bus: Bus, decisions: Sequence[Partition], send: Send) -> None:
-        """Until every round has had its decision and its outcome."""
+        """Run until every round has had its decision and its outcome."""
         self._positions = self._positions or await bus.ends(decisions)
         async with open_reader(bus, self._positions) as reader:
             while self._decided < self._rounds or self._pending:
                 await self._send_contexts(send)
                 for records in (await reader.poll(TICK_SECONDS, 2 * MAX_BATCH)).values():
-                    self._answer(records)
+                    self._schedule_outcomes(records)
                 self._positions = dict(reader.positions)
                 await self._send_outcomes(send)
 
     async def _send_contexts(self, send: Send) -> None:
         now = time.monotonic()
-        self._next_at = max(self._next_at, now - 1)  # an outage is not made up for in a burst
+        self._next_at = max(self._next_at, now - 1)  # no burst to catch up after an outage
         count = int(min(math.ceil((now - self._next_at) * self._rate), self._rounds - self.sent, MAX_BATCH))
         if count > 0:
             contexts = [visitors.context(f"{self._prefix}{self.sent + number}") for number in range(count)]
@@ -57,18 +59,18 @@ class Crowd:
             self.sent += count
             self._next_at += count / self._rate
 
-    def _answer(self, records: Sequence[Record]) -> None:
-        longest = min(MAX_DELAY_SECONDS, self._campaign.window / 4)
+    def _schedule_outcomes(self, records: Sequence[Record]) -> None:
+        max_delay = min(MAX_DELAY_SECONDS, self._campaign.window / 4)
         for record in records:
             decision = orjson.loads(record.value or b"")
             if decision["id"].startswith(self._prefix):
                 self._decided += 1
                 if decision["action"] in self._campaign.actions:
                     outcome = visitors.outcome(self._campaign, decision["id"], decision["action"])
-                    self._pending.append((time.monotonic() + random.uniform(0, longest), _message(outcome)))
+                    self._pending.append((time.monotonic() + random.uniform(0, max_delay), _message(outcome)))
 
     async def _send_outcomes(self, send: Send) -> None:
         now = time.monotonic()
-        if due := [message for at, message in self._pending if at <= now]:
+        if due := [message for due_at, message in self._pending if due_at <= now]:
             await send(self._campaign.topic("outcomes"), due)
-            self._pending = [(at, message) for at, message in self._pending if at > now]
+            self._pending = [(due_at, message) for due_at, message in self._pending if due_at > now]

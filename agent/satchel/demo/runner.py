@@ -1,4 +1,4 @@
-"""Plays a scenario against the running service, as an outside client would: through the bus alone."""
+"""Runs the service and sends it a scenario's traffic through the bus, as an outside client would."""
 
 import asyncio
 import heapq
@@ -18,7 +18,7 @@ from satchel.service.config.topics import ShardPartitions, ensure_topics, open_b
 from satchel.service.serving import Service
 
 BURST = 40
-# Traffic builds up as a launch's does, in contexts a second.
+# Contexts a second. The traffic builds up gradually, as it would after a launch.
 FIRST_RATE, TOP_RATE = 150, 1500
 
 
@@ -47,14 +47,14 @@ async def play(scenario: Scenario, campaign: Campaign, settings: Settings, show:
 async def _send_traffic(
     bus: Bus, scenario: Scenario, partitions: ShardPartitions, service: Service, show: Callable[[Status], None]
 ) -> Status:
-    readings = service.metrics
-    while not (readings.is_ready and (readings.learner_up or readings.solve_failures)):
+    metrics = service.metrics
+    while not (metrics.is_ready and (metrics.learner_up or metrics.solve_failures)):
         await asyncio.sleep(0.05)
-    pending: list[tuple[int, Message]] = []  # outcomes, by the round at which they are due
+    pending: list[tuple[int, Message]] = []  # a heap of outcomes, ordered by the round at which they are due
     sent = decided = 0
     next_burst = time.monotonic()
     async with open_reader(bus, {partitions.decisions: 0}) as reader:
-        while (status := readings.status) is None or status.rounds < scenario.rounds or status.open_windows:
+        while (status := metrics.status) is None or status.rounds < scenario.rounds or status.open_windows:
             if sent < scenario.rounds and sent - decided <= BURST and time.monotonic() >= next_burst:
                 burst = range(sent, min(sent + BURST, scenario.rounds))
                 await bus.send(partitions.contexts, [_message(scenario.context(number)) for number in burst])

@@ -9,22 +9,22 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
-async def batches_as_ready(items: Iterator[T], most: int) -> AsyncIterator[list[T]]:
-    """Large batches from a file, and no waiting for a batch to fill from a slow pipe."""
-    ready: queue.Queue[T] = queue.Queue(2 * most)
+async def batches_as_ready(items: Iterator[T], max_size: int) -> AsyncIterator[list[T]]:
+    """Yield whatever items are ready, so that a file gives large batches and a slow pipe is not kept waiting."""
+    ready: queue.Queue[T] = queue.Queue(2 * max_size)
     failures: list[Exception] = []
 
-    def pull() -> None:
+    def fill_queue() -> None:
         try:
             for item in items:
                 ready.put(item)
         except Exception as error:
             failures.append(error)
 
-    puller = threading.Thread(target=pull, daemon=True)
-    puller.start()
-    while puller.is_alive() or not ready.empty():
-        if batch := [ready.get() for _ in range(min(ready.qsize(), most))]:
+    reader = threading.Thread(target=fill_queue, daemon=True)
+    reader.start()
+    while reader.is_alive() or not ready.empty():
+        if batch := [ready.get() for _ in range(min(ready.qsize(), max_size))]:
             yield batch
         else:
             await asyncio.sleep(0.005)

@@ -8,7 +8,7 @@ import msgspec
 from satchel.learning.problem.context import ContextView
 
 
-class Logged(ContextView, kw_only=True, gc=False):
+class LoggedRound(ContextView, kw_only=True, gc=False):
     line: int
     action: str
     propensity: float
@@ -18,36 +18,38 @@ class Logged(ContextView, kw_only=True, gc=False):
     probabilities: dict[str, float] | None = None
     id: str | None = None
     time: float | None = None
-    weight: float = 1.0  # how many rounds it stands for, where the log was thinned
+    weight: float = 1.0  # how many rounds it stands for, if the log was subsampled
 
     def context(self) -> dict[str, Any]:
         fields = {"features": self.features, "actions": self.actions, "action_features": self.action_features}
         return {"id": self.id or str(self.line)} | {name: value for name, value in fields.items() if value}
 
 
-class Unread(msgspec.Struct):
-    """A row that gives no round. One that the log itself marks to be skipped is not `is_bad`."""
+class UnusableRow(msgspec.Struct):
+    """A row that gives no round. `is_bad` is false for a valid row that is skipped, as when the log asks for that."""
 
     line: int
     cause: str
     is_bad: bool = True
 
 
-def checked(line: int, action: object, propensity: object, reward: object, **rest: Any) -> Logged:
-    """Raises ValueError with the field and the cause."""
+def checked_round(line: int, action: object, propensity: object, reward: object, **fields: Any) -> LoggedRound:
+    """Build a round, or raise ValueError with the field and the cause."""
     if action is None or action == "":
         raise ValueError("the action is missing")
-    chance = _number("the propensity", propensity)
-    if not 0 < chance <= 1:
-        raise ValueError(f"the propensity is {chance:g}, and must be above 0 and at most 1")
-    if chance < 1e-100:
-        raise ValueError(f"the propensity is {chance:g}, which is too small to divide by")
-    for resource, amount in rest.get("cost", {}).items():
+    probability = _number("the propensity", propensity)
+    if not 0 < probability <= 1:
+        raise ValueError(f"the propensity is {probability:g}, and must be above 0 and at most 1")
+    if probability < 1e-100:
+        raise ValueError(f"the propensity is {probability:g}, which is too small to divide by")
+    for resource, amount in fields.get("cost", {}).items():
         if _number(f"the cost in {resource}", amount) < 0:
             raise ValueError(f"the cost in {resource} is negative")
-    for name, value in rest.get("values", {}).items():
+    for name, value in fields.get("values", {}).items():
         _number(f"the value {name}", value)
-    return Logged(line=line, action=str(action), propensity=chance, reward=_number("the reward", reward), **rest)
+    return LoggedRound(
+        line=line, action=str(action), propensity=probability, reward=_number("the reward", reward), **fields
+    )
 
 
 def _number(what: str, value: Any) -> float:

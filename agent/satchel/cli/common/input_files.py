@@ -1,0 +1,143 @@
+"""Opens the logs and tables that commands read. It defines their flags, and shows the progress of reading."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from satchel.cli.common.options import UsageError
+
+if TYPE_CHECKING:
+    from satchel.offline.logs.reader import Log
+    from satchel.offline.logs.tabular import ColumnNames
+    from satchel.offline.tables.files import InputFile
+
+PLAIN_PROGRESS_SECONDS = 10.0
+_HELP_PANEL = "Reading the file"
+
+
+class DecimalSeparator(StrEnum):
+    POINT = "point"
+    COMMA = "comma"
+
+
+def _option(help_text: str, metavar: str | None = None, *names: str) -> typer.models.OptionInfo:
+    option: typer.models.OptionInfo = typer.Option(*names, metavar=metavar, help=help_text, rich_help_panel=_HELP_PANEL)
+    return option
+
+
+LogFile = Annotated[
+    Path,
+    typer.Argument(
+        metavar="LOG",
+        help="JSON lines, CSV, Parquet, DSJSON or Vowpal Wabbit text, gzipped or not; or a campaign, for its history.",
+    ),
+]
+ActionColumn = Annotated[str | None, _option("The column of the action; 'action' by default.", "COL")]
+RewardColumn = Annotated[str | None, _option("The column of the reward; 'reward' by default.", "COL")]
+PropensityColumn = Annotated[str | None, _option("The propensity's column; 'propensity' by default.", "COL")]
+CostColumns = Annotated[
+    list[str] | None, _option("The column of a cost; cost_RESOURCE by default. Repeatable.", "RESOURCE=COL")
+]
+Ignored = Annotated[list[str] | None, _option("A column not to use as a feature. Repeatable.", "COL")]
+Label = Annotated[str | None, _option("The column that names the right action.", "COL")]
+Encoding = Annotated[str | None, _option("A code page such as cp1252. Unicode is detected.", "NAME")]
+DecimalFlag = Annotated[DecimalSeparator | None, _option("The decimal separator, if the numbers are ambiguous.")]
+SkipBad = Annotated[bool, _option("List bad rows, and continue without them.", None, "--skip-bad")]
+
+
+def warn(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+@contextmanager
+def _progress(name: str) -> Iterator[Callable[[float], None]]:
+    """Show a progress bar on a terminal. Elsewhere, print a line now and then."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+    if sys.stderr.isatty():
+        columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
+        with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task(name, total=1)
+            yield lambda share: bar.update(task, completed=share)
+        return
+    shown_at = time.monotonic()
+
+    def show(share: float) -> None:
+        nonlocal shown_at
+        if time.monotonic() - shown_at >= PLAIN_PROGRESS_SECONDS:
+            shown_at = time.monotonic()
+            warn(f"{name}: {share:.0%} read")
+
+    yield show
+
+
+@contextmanager
+def open_file(path: Path, encoding: str | None, decimal: DecimalSeparator | None) -> Iterator["InputFile"]:
+    from satchel.offline.tables.files import FileError, InputFile
+
+    try:
+        b"a".decode(encoding or "ascii", "ignore")
+    except LookupError:
+        raise UsageError(f"--encoding: {encoding!r} is unknown; write one such as cp1252 or shift_jis") from None
+    try:
+        with _progress(path.name) as show:
+            yield InputFile(path, encoding, decimal and {"point": ".", "comma": ","}[decimal], show)
+    except FileError as error:
+        raise UsageError(str(error)) from None
+
+
+@contextmanager
+def open_log(
+    path: Path,
+    columns: "ColumnNames",
+    *,
+    kafka: str | None,
+    bus: Path | None,
+    encoding: str | None,
+    decimal: DecimalSeparator | None,
+    skip_bad: bool,
+) -> Iterator["Log"]:
+    """Open a log, or the history of a campaign. A history is copied to a file first, because logs are read twice."""
+    import asyncio
+    import tempfile
+
+    from satchel.offline.logs.faults import RowFaults
+    from satchel.offline.logs.reader import Log
+
+    with ExitStack() as stack:
+        topic = None
+        if path.suffix.lower() == ".toml":
+            copy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="satchel-")), "history")
+            topic = asyncio.run(_copy_history(path, kafka, bus, copy))
+            path = copy
+        source = replace(stack.enter_context(open_file(path, encoding, decimal)), topic=topic)
+        yield Log(source, columns, RowFaults(source, skip_bad, warn))
+
+
+async def _copy_history(campaign: Path, kafka: str | None, bus: Path | None, copy: Path) -> str:
+    """Write the campaign's history to `copy`, and return the topic's name."""
+    from contextlib import aclosing
+
+    from satchel.bus.reading import read_ranges
+    from satchel.cli.common.connection import connect
+    from satchel.cli.common.lines import as_lines
+
+    async with connect(campaign, kafka, bus, create=False) as connection:
+        starts = {
+            partition: (await connection.bus.extent(partition)).first for partition in connection.partitions("history")
+        }
+        with copy.open("wb") as file:
+            async with aclosing(read_ranges(connection.bus, starts, await connection.bus.ends(starts))) as batches:
+                async for _, records in batches:
+                    file.writelines(as_lines(records))
+    if not copy.stat().st_size:
+        raise UsageError(f"no round of {connection.campaign.name!r} has closed yet, so its history is empty")
+    return connection.campaign.topic("history")

@@ -1,0 +1,62 @@
+"""Outcome models for the doubly robust estimate. Cross-fitting keeps a model from forecasting its training rounds."""
+
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+
+from satchel.contract.campaign.definition import Campaign
+from satchel.learning.arrays import Floats
+from satchel.learning.learner import undisturbed
+from satchel.learning.models.model import Model
+from satchel.learning.models.model_fitting import ModelFit, PreviousFit
+from satchel.learning.problem.definition import Problem
+from satchel.learning.training.examples import Example
+from satchel.learning.training.training_set import TrainingSet
+from satchel.offline.evaluation.overview import LogOverview, Sample, fold_of
+from satchel.offline.logs.logged_round import LoggedRound
+
+
+class CrossFittedModels:
+    """One of the learner's models for each of the two folds, fitted to the other fold's sample."""
+
+    def __init__(self, overview: LogOverview) -> None:
+        # A log's names may be invalid in a campaign, so this one uses numbers, and the names are put back below.
+        costs = {str(index): overview.max_costs[name] or 1 for index, name in enumerate(overview.resources)}
+        fields = {
+            "name": "log",
+            "horizon": 1,
+            "min_reward": overview.min_reward,
+            "max_reward": overview.max_reward if overview.max_reward > overview.min_reward else 1,
+            "budgets": costs,
+            "actions": {str(index): {"max_cost": costs} for index in range(len(overview.actions))},
+        }
+        self._problem = Problem(Campaign.model_validate(fields))
+        self._problem.actions.names = overview.actions
+        self._problem.resources = overview.resources
+        self._models = [self._fit(sample) for sample in reversed(overview.samples)]
+
+    def _fit(self, sample: Sample) -> Model | None:
+        if not sample:
+            return None
+        by_name: dict[str, list[Example]] = {name: [] for name in self._problem.actions.names}
+        for context, logged in sample:
+            by_name[logged.action].append(Example(0, 0, 0, 0, logged.propensity, context, logged.reward, logged.cost))
+        training = TrainingSet(list(by_name.values()), rounds=len(sample), acted=len(sample))
+        with undisturbed():
+            model = ModelFit(self._problem, training, PreviousFit()).model
+        # Only the fitted weights are needed, so the random draws around them are dropped.
+        model.reward = msgspec.structs.replace(model.reward, weights=model.reward.weights[:, :1].copy())
+        return model
+
+    def forecast(self, first: int, rounds: Sequence[LoggedRound]) -> Floats:
+        """Shape (quantities, actions, rounds). `first` is the position in the log at which the rounds begin."""
+        folds = np.array([fold_of(position) for position in range(first, first + len(rounds))])
+        forecasts = np.zeros((1 + len(self._problem.resources), self._problem.actions.count, len(rounds)))
+        for fold, model in enumerate(self._models):
+            in_fold = np.flatnonzero(folds == fold)
+            if model and len(in_fold):
+                contexts = [rounds[index] for index in in_fold.tolist()]
+                with np.errstate(invalid="ignore"):  # some BLAS kernels raise it for no reason
+                    forecasts[:, :, in_fold] = model.forecast(self._problem, contexts).outcomes(self._problem)
+        return forecasts

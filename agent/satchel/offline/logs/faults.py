@@ -1,0 +1,44 @@
+"""Keeps count of the rows that are left out of a log or a table, and tells the user about them."""
+
+from collections.abc import Callable
+
+from satchel.offline.logs.logged_round import UnusableRow
+from satchel.offline.tables.files import FileError, InputFile
+
+MAX_SHOWN = 20
+
+
+class SkippedError(ValueError):
+    """A round that is valid, but of no use to this command."""
+
+
+class RowFaults:
+    """Lists the first bad rows and the first skipped row. Bad rows fail the read at its end, unless `skip_bad`."""
+
+    def __init__(self, source: InputFile, skip_bad: bool, warn: Callable[[str], None]) -> None:
+        self._source = source
+        self._skip_bad = skip_bad
+        self.warn = warn
+        self.bad = self.skipped = 0
+
+    def add(self, row: UnusableRow) -> None:
+        if row.is_bad:
+            self.bad += 1
+            is_shown = self.bad <= MAX_SHOWN
+        else:
+            self.skipped += 1
+            is_shown = self.skipped == 1
+        if is_shown:
+            self.warn(f"{self._source}, line {row.line}: {row.cause}")
+
+    def close(self, good: int) -> None:
+        rows = f"{self.bad:,} of {self.bad + self.skipped + good:,} rows"
+        if self.bad and not (self._skip_bad and good):
+            fix = "correct them, or leave them out with --skip-bad" if good else "none is left"
+            raise FileError(f"{self._source}: {rows} {'is' if self.bad == 1 else 'are'} bad; {fix}")
+        if self.bad:
+            self.warn(f"Left out {rows} as bad.")
+        if self.skipped:
+            self.warn(f"Left out {self.skipped:,} rounds like the one named above.")
+        if not good:
+            raise FileError(f"{self._source}: holds no rounds")

@@ -1,0 +1,89 @@
+"""Turns a log into a warm start: an agent that has learned from it, and has spent nothing."""
+
+from collections.abc import Callable
+from itertools import islice
+
+import orjson
+
+from satchel.agent import Agent, warm_agent
+from satchel.contract.campaign.definition import NO_ACTION, Campaign, CampaignError
+from satchel.contract.errors import unknown
+from satchel.core.events.parser import EventParser
+from satchel.learning.learner import Learner
+from satchel.learning.problem.costs import FIRST_COST_SHARE
+from satchel.learning.problem.definition import Problem
+from satchel.learning.training.examples import IMPORTED, Example
+from satchel.offline.logs.faults import SkippedError
+from satchel.offline.logs.logged_round import LoggedRound
+from satchel.offline.logs.reader import Log
+from satchel.offline.tables.files import FileError
+
+CHUNK_ROUNDS = 20_000
+
+
+class _ExampleBuilder:
+    """Turns logged rounds into training examples, with the service's checks and the campaign's spelling of names."""
+
+    def __init__(self, campaign: Campaign, is_history: bool) -> None:
+        self._campaign = campaign
+        self._is_history = is_history
+        self._parser = EventParser(campaign)
+        self._names = [*campaign.actions, NO_ACTION]
+        self._match_action = _name_matcher(self._names)
+        self._match_resource = _name_matcher(list(campaign.limits))
+        self.latest: Example | None = None
+        self.guessed_resources: set[str] = set()
+
+    def check(self, logged: LoggedRound) -> None:
+        """Leave the round's example in `latest`, or raise ValueError."""
+        if (action := self._match_action(logged.action)) is None:
+            if self._is_history:
+                raise SkippedError(f"the action {logged.action!r} is not this campaign's")
+            raise ValueError(unknown("action", logged.action, self._names))
+        logged.actions = logged.actions and [name for name in map(self._match_action, logged.actions) if name]
+        described = (logged.action_features or {}).items()
+        logged.action_features = {
+            name: features for typed, features in described if (name := self._match_action(typed))
+        }
+        context = self._parser.context(orjson.dumps(logged.context(), default=str)).body
+        cost = {name: amount for typed, amount in logged.cost.items() if (name := self._match_resource(typed))}
+        values = {name: value for name, value in logged.values.items() if name in self._campaign.values}
+        self._parser.outcome({"id": "logged", "reward": logged.reward, "cost": cost, "values": values})
+        if definition := self._campaign.actions.get(action):
+            # Costs are guessed only for a round that has none at all. Otherwise a missing cost means no charge.
+            guesses = (
+                {} if logged.cost else {name: FIRST_COST_SHARE * limit for name, limit in definition.max_cost.items()}
+            )
+            self.guessed_resources |= guesses.keys()
+            cost = definition.cost | guesses | cost
+        index = self._names.index(action)
+        context = bytes(memoryview(context))  # a copy frees orjson's spare buffer
+        self.latest = Example(IMPORTED, index, logged.line, 0, logged.propensity, context, logged.reward, cost, values)
+
+
+def _name_matcher(names: list[str]) -> Callable[[str], str | None]:
+    """A function that finds the name that was meant: an exact match, or else one that ignores case."""
+    known = {name.casefold(): name for name in names} | {name: name for name in names}
+    return lambda typed: known.get(typed) or known.get(typed.casefold())
+
+
+def warm_start(campaign: Campaign, log: Log, seed: int) -> tuple[Agent, int]:
+    """Returns the agent and the number of rounds that were read."""
+    if campaign.learner.solver == "paper":
+        raise CampaignError('the paper\'s algorithm starts from nothing; use solver = "descent" for a warm start')
+    builder = _ExampleBuilder(campaign, is_history=log.source.topic is not None)
+    learner = Learner(Problem(campaign))
+    built = (builder.latest for _ in log.rounds(builder.check))
+    while chunk := list(islice(built, CHUNK_ROUNDS)):
+        learner.state.training.take_imported([example for example in chunk if example])
+    training = learner.state.training
+    if not training.acted:
+        raise FileError(f"{log.source}: has no round that took one of the campaign's actions")
+    if guessed := ", ".join(sorted(builder.guessed_resources)):
+        log.faults.warn(
+            f"Some rounds have no cost, so {guessed} is taken as half of max_cost there "
+            "until real costs outweigh that; name a column with --cost."
+        )
+    if untried := [name for name, examples in zip(campaign.actions, training.by_action, strict=True) if not examples]:
+        log.faults.warn(f"The log never took {', '.join(map(repr, untried[:10]))}, which will be explored afresh.")
+    return warm_agent(campaign, seed, learner.state), training.rounds
