@@ -23,8 +23,9 @@ from satchel.core.events.rounds import ClosedRound, decisions_of
 from satchel.core.shard import Shard
 from satchel.core.status import Status, status_of
 from satchel.learning.learned_policy import LearnedPolicy, first_policy, log_findings
-from satchel.learning.learner import Learner, LearnerState
+from satchel.learning.learner import Learner
 from satchel.learning.problem.definition import Problem
+from satchel.learning.state import LearnerState
 from satchel.learning.training.examples import Example
 from satchel.storage.envelope import StorageError
 from satchel.storage.files import write_atomically

@@ -49,7 +49,7 @@ class Study:
         self.x = self.random.normal(size=(width, 2000))
         self.forecast = self.policy.rule.model.forecast(self.problem, [ContextView(self.features(x)) for x in self.x.T])
         self.error = np.abs(self.forecast.rewards - truth(self.x)).mean()
-        self.form = self.learner.state.groundwork.contests[REWARD].leader
+        self.form = self.learner.state.previous_fit.contests[REWARD].leader
 
     def features(self, x):
         return {f"x{i}": value for i, value in enumerate(x.tolist())}

@@ -2,7 +2,7 @@ from itertools import pairwise
 
 import pytest
 
-from satchel.learning import learner
+from satchel.learning import fitting, schedule
 from satchel.learning.learner import Learner
 from satchel.learning.policies.optimum import Optimum
 from satchel.learning.problem.definition import Problem
@@ -55,8 +55,8 @@ def test_large_contexts_are_bounded_by_their_bytes(monkeypatch):
 
 
 def test_epochs_grow_geometrically_up_to_the_cap(monkeypatch):
-    monkeypatch.setattr(learner, "MAX_EPOCH_ROUNDS", 300)
-    monkeypatch.setattr(Learner, "_fit", lambda *_: (None, Optimum()))
+    monkeypatch.setattr(schedule, "MAX_EPOCH_ROUNDS", 300)
+    monkeypatch.setattr(fitting, "_fit_rule", lambda *_: (None, Optimum()))
     learning, ends = Learner(Problem(campaign())), [0]
     for turn in range(6000):
         learning.absorb(examples([turn]))
@@ -65,10 +65,10 @@ def test_epochs_grow_geometrically_up_to_the_cap(monkeypatch):
             ends.append(turn + 1)
     lengths = [later - earlier for earlier, later in pairwise(ends)]
     assert lengths == sorted(lengths)
-    assert (lengths[0], lengths[-1]) == (learner.MIN_EPOCH_ROUNDS, 300)
+    assert (lengths[0], lengths[-1]) == (schedule.MIN_EPOCH_ROUNDS, 300)
     growing = [(end, length) for end, length in zip(ends, lengths, strict=False) if lengths[0] < length < 300]
     assert len(growing) > 10
-    assert all(length == int(learner.EARLY_GROWTH * end) for end, length in growing)
+    assert all(length == int(schedule.EARLY_GROWTH * end) for end, length in growing)
 
 
 def examples_in_memory(learning):

@@ -254,7 +254,7 @@ async def simulate(seed):
             "asyncio.BaseEventLoop.run_in_executor", _at_once
         ),  # handing work to threads would dominate the time
         mock.patch("satchel.service.journal.entries.PART_BYTES", 700),
-        mock.patch("satchel.learning.learner.MIN_EPOCH_ROUNDS", 8),
+        mock.patch("satchel.learning.schedule.MIN_EPOCH_ROUNDS", 8),
     ):
         bus = await SqliteBus.connect(Path(folder, "bus.db"))
         try:

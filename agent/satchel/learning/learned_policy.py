@@ -28,6 +28,13 @@ class SolvedFor(msgspec.Struct):
     retired: list[int] = []
     budgets: list[float] = []  # by resource; empty before the first solve
 
+    def differs_from(self, problem: Problem) -> bool:
+        has_other_actions = self.actions != problem.actions.names or self.retired != problem.actions.retired
+        return has_other_actions or self.has_other_budgets(problem)
+
+    def has_other_budgets(self, problem: Problem) -> bool:
+        return bool(self.budgets) and self.budgets != problem.budgets.amounts.tolist()
+
 
 class ChangePoint(msgspec.Struct, frozen=True):
     """The last time that the world changed. A restarted learner forgets the same rounds by it."""

@@ -8,7 +8,7 @@ import msgspec
 from satchel.core.batch import Positions
 from satchel.core.shard import ShardState
 from satchel.core.sharding.bank import Bank
-from satchel.learning.learner import LearnerState
+from satchel.learning.state import LearnerState
 
 
 class Checkpoint(msgspec.Struct):

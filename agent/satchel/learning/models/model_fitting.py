@@ -40,7 +40,7 @@ class ModelFit:
         inputs = fit_inputs(contexts, taken)
         before = past.inputs.taken(contexts, taken) if past.inputs else None
         self._columns = EncodedInputs(inputs.taken(contexts, taken), inputs.names, before, not inputs.action.names)
-        self.groundwork = PreviousFit(inputs)
+        self.for_next_fit = PreviousFit(inputs)
 
         mean = self.outcomes.mean(axis=1) * training.acted / training.rounds
         self.slopes: Floats = problem.goal.tangents(mean).slopes.mean(axis=0)
@@ -104,5 +104,5 @@ class ModelFit:
         now, _, before, _ = self._columns
         columns = self._columns._replace(now=now[:, rounds], before=None if before is None else before[:, rounds])
         past = self._past.contests.get(quantity, ModelSelection())
-        head, self.groundwork.contests[quantity] = choose_head(observed, columns, past, self._random)
+        head, self.for_next_fit.contests[quantity] = choose_head(observed, columns, past, self._random)
         return head

@@ -1,4 +1,4 @@
-"""Tries the last policy's model on the rounds that have closed since, none of which it has seen."""
+"""Evaluates the last policy's model on the rounds that have closed since it was fitted."""
 
 from collections.abc import Sequence
 
@@ -10,20 +10,23 @@ from satchel.learning.problem.context import parse_contexts
 from satchel.learning.problem.definition import Problem
 from satchel.learning.training.examples import Example, outcome_matrix
 
-MAX_CELLS = 2_000_000  # of quantities by actions by rounds
+MAX_CELLS = 2_000_000  # limits quantities × actions × rounds
 
 
 class HoldoutEvaluation:
+    """In the shapes, `acted` counts the rounds whose action was not none."""
+
     def __init__(self, problem: Problem, model: Model, unseen: Sequence[Example]) -> None:
         self.examples = unseen[-max(MAX_CELLS // (len(problem.goal.names) * problem.actions.count), 200) :]
         contexts = parse_contexts(example.context for example in self.examples)
-        self.allowed, self.forecast = problem.actions.allowed(contexts), model.forecast(problem, contexts)
-        self.expected = self.forecast.outcomes(problem)
-        # Actions by rounds: the model's own doubt about what the objective gains, as a standard deviation.
-        self.doubt: Floats = np.abs(self.forecast.bonus) / model.optimism[:, None]
+        self.allowed = problem.actions.allowed(contexts)  # (actions, rounds)
+        self.forecast = model.forecast(problem, contexts)
+        self.expected = self.forecast.outcomes(problem)  # (quantities, actions, rounds)
+        # Shape (actions, rounds): the model's standard error for what the action adds to the objective.
+        self.standard_errors: Floats = np.abs(self.forecast.bonus) / model.optimism[:, None]
         actions = np.array([example.action for example in self.examples])
-        self.acted = np.flatnonzero(actions < problem.actions.count)
-        self.actions = actions[self.acted]
-        # Quantities by the rounds that acted:
-        self.outcomes = outcome_matrix(problem, [self.examples[place] for place in self.acted.tolist()])
-        self.surprises: Floats = self.outcomes - self.expected[:, self.actions, self.acted]
+        self.acted = np.flatnonzero(actions < problem.actions.count)  # (acted,): indices into `examples`
+        self.actions = actions[self.acted]  # (acted,)
+        # Both have the shape (quantities, acted).
+        self.outcomes = outcome_matrix(problem, [self.examples[index] for index in self.acted.tolist()])
+        self.residuals: Floats = self.outcomes - self.expected[:, self.actions, self.acted]

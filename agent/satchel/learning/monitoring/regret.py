@@ -76,11 +76,11 @@ class Regret(msgspec.Struct, frozen=True):
         played = solver.distribution(scores, trial.allowed, ideal.sharpness)[:-1]
         values = (played * scores).sum(axis=0)
         propensities = np.array([trial.examples[place].propensity for place in trial.acted.tolist()])
-        surprises = ideal.weights @ trial.surprises
+        surprises = ideal.weights @ trial.residuals
         values[trial.acted] += np.minimum(played[trial.actions, trial.acted] / propensities, MAX_WEIGHT) * surprises
 
         # Each draw beside its mirror image, so that their noise cancels in the mean.
-        noise = trial.doubt * np.random.default_rng(age).standard_normal(scores.shape)
+        noise = trial.standard_errors * np.random.default_rng(age).standard_normal(scores.shape)
         best = sum(solver.best_scores(scores + sign * noise, trial.allowed) for sign in (1, -1)) / 2
         gap = max(float(np.sum(best) - (played * scores).sum()), 0)
         fade, count = float(np.exp(-new_rounds / (MEMORY_SHARE * age))), len(values)
@@ -88,6 +88,6 @@ class Regret(msgspec.Struct, frozen=True):
         return Regret(
             self.whole.plus(tried.times(new_rounds / count)),
             self.recent.times(fade).plus(tried),
-            float((trial.surprises[0] ** 2).sum() / count) ** 0.5 * abs(float(ideal.weights[0])),
+            float((trial.residuals[0] ** 2).sum() / count) ** 0.5 * abs(float(ideal.weights[0])),
             largest,
         )

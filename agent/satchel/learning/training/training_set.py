@@ -1,6 +1,7 @@
 """The bounded set of closed rounds that models are fitted on."""
 
 from collections.abc import Sequence
+from itertools import chain
 from operator import attrgetter
 
 import msgspec
@@ -50,7 +51,7 @@ class TrainingSet(msgspec.Struct):
     acted: int = 0  # those of them whose action was not none
     imported: int = 0  # those of them that came from a log, before the campaign began
     unseen: list[Example] = []  # the latest let through, which no policy has learned from
-    since: dict[int, int] = {}  # by shard: its first round after the world last changed
+    first_rounds: dict[int, int] = {}  # by shard: its first round after the world last changed
     changed_at: int = 0  # the rounds before that
 
     @property
@@ -62,6 +63,24 @@ class TrainingSet(msgspec.Struct):
         """The rounds known of the world as it is."""
         return max(self.rounds - self.changed_at, 1)
 
+    def unseen_after(self, rounds: int) -> list[Example]:
+        """The unseen examples that were admitted after the first `rounds`."""
+        return self.unseen[max(len(self.unseen) - (self.rounds - rounds), 0) :]
+
+    def widen(self, actions: int) -> None:
+        """An edit adds actions at the end, so none's index moves up."""
+        old_none = len(self.by_action)
+        if old_none == actions:
+            return
+        self.by_action += [[] for _ in range(actions - old_none)]
+        held = [queue.held for queues in self.queues.values() for queue in queues.values()]
+        for example in chain(self.arrivals, self.unseen, self.in_order, *held):
+            if example.action == old_none:
+                example.action = actions
+        for queues in self.queues.values():
+            if old_none in queues:
+                queues[actions] = queues.pop(old_none)
+
     def take_imported(self, examples: Sequence[Example]) -> None:
         self.imported += len(examples)
         self._note_contexts(examples)
@@ -72,14 +91,14 @@ class TrainingSet(msgspec.Struct):
         """They are the latest of every shard, and came after a change."""
         self.changed_at = self.rounds - len(examples)
         firsts = {example.shard: example.number for example in sorted(examples, key=lambda example: -example.number)}
-        self.forget_before(self.since | firsts)
+        self.forget_before(self.first_rounds | firsts)
 
     def forget_before(self, since: dict[int, int]) -> None:
-        self.since = since
+        self.first_rounds = since
         self.by_action, self.in_order = list(map(self._current, self.by_action)), self._current(self.in_order)
 
     def _current(self, examples: Sequence[Example]) -> list[Example]:
-        if not (since := self.since):
+        if not (since := self.first_rounds):
             return list(examples)
         return [e for e in examples if e.shard != IMPORTED and e.number >= since.get(e.shard, 0)]
 

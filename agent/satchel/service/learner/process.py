@@ -20,8 +20,9 @@ from satchel.bus.base import BusError, BusRefusalError, OffsetLostError, Partiti
 from satchel.bus.reading import open_reader
 from satchel.contract.campaign.definition import NO_ACTION, Campaign
 from satchel.learning.learned_policy import LearnedPolicy
-from satchel.learning.learner import Learner, LearnerState
+from satchel.learning.learner import Learner
 from satchel.learning.problem.definition import Problem
+from satchel.learning.state import LearnerState
 from satchel.learning.training.training_set import TrainingSet
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ShardPartitions, open_bus

@@ -6,7 +6,6 @@ from satchel.learning.features.encoder import Encoder
 from satchel.learning.features.fields import FeatureField
 from satchel.learning.features.inputs import Inputs
 from satchel.learning.learned_policy import ChangePoint, LearnedPolicy, SolvedFor
-from satchel.learning.learner import LearnerState
 from satchel.learning.models.basis import Basis
 from satchel.learning.models.head import Head
 from satchel.learning.models.head_fitting import Hyperparameters, ModelFamily
@@ -20,6 +19,7 @@ from satchel.learning.policies.barrier.rule import BarrierRule
 from satchel.learning.policies.optimum import Optimum, ReferencePolicy
 from satchel.learning.policies.paper.mixture import Member, Mixture
 from satchel.learning.policy import CostEstimates, CostEvidence
+from satchel.learning.state import LearnerState
 from satchel.learning.training.examples import Example
 from satchel.learning.training.training_set import ReorderQueue, TrainingSet
 from satchel.storage.conversion import Layouts
@@ -51,13 +51,20 @@ def declare_policies(layouts: Layouts) -> None:
 def declare_learners(layouts: Layouts) -> None:
     layouts.pair(Example, v1_learner.StoredExample)
     layouts.pair(ReorderQueue, v1_learner.StoredQueue)
-    layouts.pair(TrainingSet, v1_learner.StoredTrainingSet)
+    layouts.pair(TrainingSet, v1_learner.StoredTrainingSet, first_rounds="since")
     layouts.pair(Variances, v1_learner.StoredVariances)
     layouts.pair(Hyperparameters, v1_learner.StoredHyperparameters)
     layouts.pair(FamilyState, v1_learner.StoredFamilyState)
     layouts.pair(ModelSelection, v1_learner.StoredModelSelection)
     layouts.pair(PreviousFit, v1_learner.StoredPreviousFit)
-    layouts.pair(LearnerState, v1_learner.StoredLearner)
+    layouts.pair(
+        LearnerState,
+        v1_learner.StoredLearner,
+        acted_at_solve="solved_acted",
+        last_policy="last",
+        previous_fit="groundwork",
+        volume_samples="marks",
+    )
     layouts.pair_with(
         ModelFamily,
         v1_learner.StoredModelFamily,
