@@ -67,7 +67,7 @@ def test_both_constraints_of_op_hold(seed):
     assert min(Instance(seed).slack()) >= 0
 
 
-def test_the_judge_catches_too_much_and_too_little_exploration():
+def test_the_check_catches_too_much_and_too_little_exploration():
     assert any(Instance(seed).slack(lambda sharpness: sharpness / 30)[0] < 0 for seed in range(20))
     assert any(Instance(seed).slack(lambda sharpness: sharpness * 300)[1] < 0 for seed in range(20))
 

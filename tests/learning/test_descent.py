@@ -43,7 +43,7 @@ class Instance:
         rules = [
             [{"when": {"x": x}, "action": names[a]} for x, a in enumerate(row)] for row in self.table[:-1].tolist()
         ]
-        learner = {"solver": "descent", "policies": [{"rules": own} for own in rules]}
+        learner = {"solver": "descent", "policies": [{"rules": policy_rules} for policy_rules in rules]}
         if kind == "budgets":
             fields = {
                 "budgets": dict.fromkeys("uv", 1000 * self.rate),
@@ -56,18 +56,20 @@ class Instance:
                 "values": dict.fromkeys("uv", (0, 1)),
             }
         self.problem = Problem(campaign(learner=learner, objective=OBJECTIVES[kind], **fields))
-        situations = [ContextView({"x": x}) for x in range(self.n)]
+        contexts = [ContextView({"x": x}) for x in range(self.n)]
         self.pool = PolicyPool(
-            self.problem, Estimates(situations, counts, outcomes), {1: fit_inputs(situations, ["a0"] * self.n)}
+            self.problem, Estimates(contexts, counts, outcomes), {1: fit_inputs(contexts, ["a0"] * self.n)}
         )
-        self.merit = PenalisedObjective(
+        self.objective = PenalisedObjective(
             self.problem, np.full(3, 0.5), np.ones(3), self.problem.budgets.rates, self.z, 0
         )
-        # The paper's divisor of the regret: Z + 1, or L·‖1‖ in the maximum norm, at the point given to Merit.
+        # The paper's divisor of the regret: Z + 1, or L·‖1‖ in the maximum norm at the first tangents' point.
         self.divisor = {"budgets": self.z + 1, "max_min": 1, "log": 6, "distance": 1.3 / np.hypot(1, 0.3)}[kind]
 
-    def solve(self, start=(0.0,), most=np.inf):
-        return solve_op(self.pool, self.merit, self.mu, self.psi, self.pool.padded(np.array(start)), True, most)
+    def solve(self, start=(0.0,), max_iterations=np.inf):
+        return solve_op(
+            self.pool, self.objective, self.mu, self.psi, self.pool.padded(np.array(start)), True, max_iterations
+        )
 
     def value(self, mean):
         reward, u, v = mean
@@ -115,7 +117,7 @@ def test_both_constraints_of_op_hold_within_the_papers_bound_on_iterations(kind)
     instances, stepped = [Instance(kind, seed) for seed in range(25)], 0
     for instance in instances:
         solution = instance.solve()
-        assert min(instance.slack(solution)) >= -3e-5  # the net's own coarseness
+        assert min(instance.slack(solution)) >= -3e-5  # the error of the net of planes
         assert solution.iterations <= 4 * log(1 / (instance.k * instance.mu)) / instance.mu
         best = instance.value(solution.default @ instance.pool.means)
         assert best == pytest.approx(instance.maximum(np.zeros(len(instance.table))), abs=3e-5)
@@ -124,9 +126,9 @@ def test_both_constraints_of_op_hold_within_the_papers_bound_on_iterations(kind)
 
 
 @pytest.mark.parametrize("kind", OBJECTIVES)
-def test_the_judge_catches_a_descent_that_stops_at_once(kind):
+def test_the_check_catches_a_descent_that_stops_at_once(kind):
     instances = [Instance(kind, seed) for seed in range(10)]
-    assert sum(instance.slack(instance.solve(most=0))[1] < -1e-3 for instance in instances) >= 5
+    assert sum(instance.slack(instance.solve(max_iterations=0))[1] < -1e-3 for instance in instances) >= 5
 
 
 def test_a_warm_start_saves_iterations_and_oracle_calls():
@@ -136,8 +138,6 @@ def test_a_warm_start_saves_iterations_and_oracle_calls():
         calls, instance.mu = instance.pool.oracle_calls, 0.9 * instance.mu
         second = instance.solve(first.exploring)
         assert min(instance.slack(second)) >= -3e-5
-        cold, warm = (
-            np.add(cold, [first.iterations, calls]),
-            np.add(warm, [second.iterations, instance.pool.oracle_calls - calls]),
-        )
+        cold = np.add(cold, [first.iterations, calls])
+        warm = np.add(warm, [second.iterations, instance.pool.oracle_calls - calls])
     assert (warm < cold / 2).all()

@@ -1,4 +1,4 @@
-"""Features as they really come. In each situation the right action must be learned, with nothing declared."""
+"""Features as they really come. In each case the right action must be learned, with nothing declared."""
 
 import random
 import uuid

@@ -1,4 +1,4 @@
-"""The models suit the data by themselves, and stay bounded."""
+"""Model selection finds the family that suits the data, and the learner's memory stays bounded."""
 
 import numpy as np
 import orjson
@@ -22,8 +22,11 @@ def sigmoid(logits):
     return 1 / (1 + np.exp(-logits))
 
 
-class Study:
-    """A learner shown uniformly explored rounds. `truth` maps features by rounds to means as actions by rounds."""
+class TrainedModel:
+    """A learner trained on uniformly explored rounds.
+
+    `truth` maps features of shape (width, rounds) to mean rewards of shape (actions, rounds).
+    """
 
     def __init__(self, truth, rounds, actions=3, width=4, cost=None, step=500):
         self.truth, self.random, self.width = truth, np.random.default_rng(0), width
@@ -49,48 +52,50 @@ class Study:
         self.x = self.random.normal(size=(width, 2000))
         self.forecast = self.policy.rule.model.forecast(self.problem, [ContextView(self.features(x)) for x in self.x.T])
         self.error = np.abs(self.forecast.rewards - truth(self.x)).mean()
-        self.form = self.learner.state.previous_fit.contests[REWARD].leader
+        self.family = self.learner.state.previous_fit.selections[REWARD].best
 
     def features(self, x):
         return {f"x{i}": value for i, value in enumerate(x.tolist())}
 
 
 def test_rare_noisy_rewards_get_a_plain_logistic_model():
-    study = Study(lambda x: sigmoid(0.5 * x[:3] - 3), rounds=20_000)
-    assert (study.form, study.policy.rule.model.reward.trees) == (ModelFamily.LINEAR, None)
-    assert study.error < 0.007
+    trained = TrainedModel(lambda x: sigmoid(0.5 * x[:3] - 3), rounds=20_000)
+    assert (trained.family, trained.policy.rule.model.reward.trees) == (ModelFamily.LINEAR, None)
+    assert trained.error < 0.007
 
 
 def test_a_smooth_curve_gets_the_kernel():
-    study = Study(lambda x: sigmoid(3 * np.sin(1.5 * x[:3]) + 1), rounds=6000)
-    assert study.form == ModelFamily.KERNEL
-    assert study.error < 0.06
+    trained = TrainedModel(lambda x: sigmoid(3 * np.sin(1.5 * x[:3]) + 1), rounds=6000)
+    assert trained.family == ModelFamily.KERNEL
+    assert trained.error < 0.06
 
 
 def test_sharp_rules_get_trees():
-    study = Study(lambda x: np.where((x[:3] > 0.3) ^ (np.abs(x[3]) < 0.5), 0.95, 0.05), rounds=8000, width=8)
-    study.policy.rule.model.reward.trees = None
-    smooth = study.policy.rule.model.forecast(study.problem, [ContextView(study.features(x)) for x in study.x.T])
-    assert study.error < 0.6 * np.abs(smooth.rewards - study.truth(study.x)).mean()
+    trained = TrainedModel(lambda x: np.where((x[:3] > 0.3) ^ (np.abs(x[3]) < 0.5), 0.95, 0.05), rounds=8000, width=8)
+    trained.policy.rule.model.reward.trees = None
+    smooth = trained.policy.rule.model.forecast(
+        trained.problem, [ContextView(trained.features(x)) for x in trained.x.T]
+    )
+    assert trained.error < 0.6 * np.abs(smooth.rewards - trained.truth(trained.x)).mean()
 
 
-def test_where_one_action_is_right_the_actions_become_rivals():
-    study = Study(lambda x: (x == x.max(axis=0)).astype(float), rounds=3000, actions=8, width=8, step=200)
-    assert study.form == ModelFamily.SOFTMAX
-    assert (study.forecast.rewards.argmax(axis=0) == study.x.argmax(axis=0)).mean() > 0.85
+def test_where_one_action_is_right_the_softmax_is_chosen():
+    trained = TrainedModel(lambda x: (x == x.max(axis=0)).astype(float), rounds=3000, actions=8, width=8, step=200)
+    assert trained.family == ModelFamily.SOFTMAX
+    assert (trained.forecast.rewards.argmax(axis=0) == trained.x.argmax(axis=0)).mean() > 0.85
 
 
 def test_what_actions_have_in_common_is_learned_from_all_of_them():
     offsets = np.linspace(-1, 1, 40)[:, None]
-    study = Study(lambda x: sigmoid(x[:6].sum(axis=0) + offsets), rounds=1600, actions=40, width=10, step=200)
-    assert study.error < 0.06  # 40 rounds an action are far too few for 11 weights each
+    trained = TrainedModel(lambda x: sigmoid(x[:6].sum(axis=0) + offsets), rounds=1600, actions=40, width=10, step=200)
+    assert trained.error < 0.06  # 40 rounds an action are far too few for 11 weights each
 
 
 def test_a_cost_in_proportion_to_the_reward_needs_no_model_of_its_own():
     ratios = np.array([[0.2], [0.5], [1.0]])
-    study = Study(lambda x: sigmoid(x[:3]), rounds=1000, cost=lambda x, rewards: ratios * rewards)
-    assert study.policy.rule.model.costs == {}
-    assert study.forecast.learned_costs == pytest.approx(ratios * study.forecast.rewards, rel=1e-5)
+    trained = TrainedModel(lambda x: sigmoid(x[:3]), rounds=1000, cost=lambda x, rewards: ratios * rewards)
+    assert trained.policy.rule.model.costs == {}
+    assert trained.forecast.learned_costs == pytest.approx(ratios * trained.forecast.rewards, rel=1e-5)
 
 
 def test_costs_far_below_their_maximum_are_learned_to_their_own_scale():
@@ -98,16 +103,18 @@ def test_costs_far_below_their_maximum_are_learned_to_their_own_scale():
         return np.array([[1e-4], [1e-3], [3e-2]]) * np.exp(0.7 * x[0])
 
     noise = np.random.default_rng(1)
-    study = Study(
+    trained = TrainedModel(
         lambda x: sigmoid(x[:3]), rounds=3000, cost=lambda x, _: mean_cost(x) * noise.exponential(size=(3, x.shape[1]))
     )
-    assert np.abs(np.log(study.forecast.learned_costs / mean_cost(study.x))).mean() < 0.15
+    assert np.abs(np.log(trained.forecast.learned_costs / mean_cost(trained.x))).mean() < 0.15
 
 
 def test_the_learners_state_stops_growing(monkeypatch):
     monkeypatch.setattr(training_module, "MAX_EXAMPLES", 1500)
     monkeypatch.setattr(training_module, "RECENT_CONTEXTS", 500)
-    early, late = (Study(lambda x: sigmoid(x[:3]), rounds, step=1000).learner.state.training for rounds in (3000, 9000))
+    early, late = (
+        TrainedModel(lambda x: sigmoid(x[:3]), rounds, step=1000).learner.state.training for rounds in (3000, 9000)
+    )
     assert [len(kept) for kept in late.by_action] == [len(kept) for kept in early.by_action] == [500] * 3
     assert len(late.recent) == len(early.recent) == 500
 
@@ -130,6 +137,6 @@ def test_the_vocabulary_is_bounded_whatever_the_events_hold():
 
 
 def test_trees_find_nothing_in_pure_noise():
-    study = Study(lambda x: np.full((3, x.shape[1]), 0.4), rounds=3000, width=1)
-    assert study.policy.rule.model.reward.trees is None
-    assert study.error < 0.03
+    trained = TrainedModel(lambda x: np.full((3, x.shape[1]), 0.4), rounds=3000, width=1)
+    assert trained.policy.rule.model.reward.trees is None
+    assert trained.error < 0.03

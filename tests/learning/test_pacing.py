@@ -31,9 +31,9 @@ def run(actions, budgets, outcome, delay=60):
 
 def test_binding_budgets_are_spent_evenly_and_to_the_end():
     def outcome(action, x, random):
-        return float(random.random() < (x if action == "a" else 1 - x)), {
-            "usd": random.uniform(0, 2)
-        } if action == "a" else {}
+        reward = float(random.random() < (x if action == "a" else 1 - x))
+        cost = {"usd": random.uniform(0, 2)} if action == "a" else {}
+        return reward, cost
 
     budgets = {"usd": 900, "seats": 600}
     statuses = run({"a": {"max_cost": {"usd": 2}}, "b": {"cost": {"seats": 1}}}, budgets, outcome)
@@ -60,7 +60,7 @@ def test_a_tie_with_a_free_action_leaves_most_of_the_budget():
         {"usd": 2000},
         lambda a, x, random: (float(random.random() < 0.7), {}),
     )
-    assert statuses[-1].spent["usd"] < 0.5 * 2000  # telling that it is a tie takes spending
+    assert statuses[-1].spent["usd"] < 0.5 * 2000  # it takes some spending to learn that they tie
 
 
 def test_a_budget_that_could_never_be_spent_has_next_to_no_price():
@@ -76,8 +76,8 @@ def test_an_only_action_that_never_earns_is_given_up():
     assert statuses[-1].spent["usd"] < 0.15 * 2000
 
 
-def test_a_dear_action_does_not_burn_the_budget_before_the_first_outcome():
-    actions = {"cheap": {"max_cost": {"usd": 0.01}}, "dear": {"max_cost": {"usd": 5}}}
+def test_an_expensive_action_does_not_burn_the_budget_before_the_first_outcome():
+    actions = {"cheap": {"max_cost": {"usd": 0.01}}, "expensive": {"max_cost": {"usd": 5}}}
     statuses = run(
         actions, {"usd": 100}, lambda action, *_: (0.5, {"usd": 0.005 if action == "cheap" else 2.5}), delay=400
     )
@@ -89,13 +89,13 @@ def test_large_holds_do_not_starve_the_cheap_action():
     def outcome(action, x, random):
         return (0.7, {"usd": 0.001}) if action == "cheap" else (0.7 + 0.3 * x, {"usd": 0.02})
 
-    actions = {"cheap": {"max_cost": {"usd": 0.01}}, "dear": {"max_cost": {"usd": 0.3}}}
+    actions = {"cheap": {"max_cost": {"usd": 0.01}}, "expensive": {"max_cost": {"usd": 0.3}}}
     statuses = run(actions, {"usd": 30}, outcome, delay=100)
     assert statuses[-1].decisions["none"] < 0.015 * ROUNDS
-    assert statuses[-1].decisions["dear"] > 800
+    assert statuses[-1].decisions["expensive"] > 800
 
 
-def test_several_actions_that_are_often_right_at_once_are_not_taken_for_rivals():
+def test_several_actions_that_are_often_right_at_once_are_not_modelled_as_exclusive():
     chances = {"a": 0.3, "b": 0.45, "c": 0.5, "d": 0.7, "e": 0.35}
     statuses = run(
         {name: {} for name in chances}, {}, lambda action, x, random: (float(random.random() < chances[action]), {})
@@ -112,7 +112,7 @@ def test_rare_rewards_are_not_taken_for_none_at_all():
 
 
 def test_an_action_that_ties_with_none_is_not_tried_where_it_always_fails():
-    """Sure rewards at one cost are all ties at the right price, so an action is taken often and never wins."""
+    """At the right price, certain rewards of equal cost all tie with none. An action is then taken without winning."""
     actions, random = {name: {"max_cost": {"usd": 1.2}} for name in "ab"}, np.random.default_rng(0)
     agent, mistakes = Agent(campaign(horizon=20_000, actions=actions, budgets={"usd": 10_000}), seed=0), []
     for first in range(0, 6000, 200):

@@ -28,7 +28,7 @@ def free(*names):
     return campaign(horizon=None, budgets={}, actions={name: {} for name in names})
 
 
-def test_features_that_are_only_noise_frighten_neither_the_regret_nor_the_watch_for_changes():
+def test_features_that_are_only_noise_mislead_neither_the_regret_bounds_nor_change_detection():
     agent = Agent(free("a", "b"), seed=1)
     play(agent, 3000, {"a": 0.5, "b": 0.5}, np.random.default_rng(1), width=60)
     status = agent.status()

@@ -37,11 +37,11 @@ class SolvedFor(msgspec.Struct):
 
 
 class ChangePoint(msgspec.Struct, frozen=True):
-    """The last time that the world changed. A restarted learner forgets the same rounds by it."""
+    """The latest change in the world. It lets a restarted learner forget the same rounds again."""
 
     count: int = 0  # the changes so far
     first_rounds: dict[int, int] = {}  # by shard: the number of its first round after the change
-    rounds_before: int = 0  # over all shards
+    rounds_before: int = 0  # the rounds before the change, over all shards
 
 
 class LearnedPolicy(msgspec.Struct):
@@ -51,7 +51,7 @@ class LearnedPolicy(msgspec.Struct):
     costs: CostEstimates
     solved_for: SolvedFor
     number: int = 0
-    learned_from: int = 0  # rounds
+    learned_from: int = 0  # the number of rounds that had closed when it was fitted
     optimum: Optimum = msgspec.field(default_factory=Optimum)
     regret: Regret = Regret()
     change: ChangePoint = ChangePoint()
@@ -62,7 +62,7 @@ class LearnedPolicy(msgspec.Struct):
 
     def prepare(self, problem: Problem) -> None:
         if problem.learner.solver != "barrier":
-            oracle_of(problem)  # an oracle that cannot be loaded should stop the start, and not the first solve
+            oracle_of(problem)  # an oracle that cannot be loaded should fail at startup, before the first solve
 
     def solve_duals(self, problem: Problem, targets: PacingTargets, last: Duals) -> Duals:
         return self.rule.solve_duals(problem, targets, last)
@@ -91,7 +91,9 @@ def first_policy(campaign: Campaign) -> LearnedPolicy:
 
 def log_findings(last: Policy, policy: LearnedPolicy) -> None:
     """Log a change in the world, and a change in whether the constraints can be met."""
-    log, extra, before = logging.getLogger("satchel"), {"rounds": policy.learned_from}, last.assess(0)
+    log = logging.getLogger("satchel")
+    extra = {"rounds": policy.learned_from}
+    before = last.assess(0)
     if policy.change.count > before.changes:
         log.info("outcomes have changed, so older rounds are forgotten", extra=extra)
     if policy.optimum.infeasible and not before.infeasible:

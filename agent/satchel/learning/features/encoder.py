@@ -1,4 +1,4 @@
-"""Undeclared features as well-scaled columns."""
+"""Encodes undeclared features as standardised columns."""
 
 import math
 from collections.abc import Sequence
@@ -9,35 +9,36 @@ import numpy as np
 
 from satchel.learning.arrays import Floats, Ints
 from satchel.learning.features.fields import FeatureField, FieldReader, RawColumns, Row
-from satchel.learning.features.vocabulary import SURVEY_ROWS, build_vocabulary
+from satchel.learning.features.vocabulary import SAMPLE_ROWS, build_vocabulary
 
 CLIP = 5.0  # standard deviations
-LONG_TAIL = 1.5  # the skewness from which a column that is never negative is read on a log scale
-_LARGEST = 1e150  # squares of it still fit a double
+LONG_TAIL = 1.5  # a column that is never negative is put on a log scale if its skewness is above this
+_LARGEST = 1e150  # its square still fits a double
 
 
 class Encoder(msgspec.Struct, dict=True):
-    """Gives the numbers, then a flag for each number that is sometimes absent, then the categories."""
+    """The columns are the numbers, then a flag for each number that is sometimes absent, then the categories."""
 
-    names: list[str]
+    names: list[str]  # by column
     fields: list[FeatureField]
-    categories: int
-    logged: Ints
-    log_unit: Floats
-    centre: Floats
-    gain: Floats
-    flagged: Ints
-    weight: Floats  # by number: the columns of a wide vector count for less each
+    categories: int  # how many columns are categories
+    logged: Ints  # the indices of the numbers that are put on a log scale
+    log_unit: Floats  # (logged,): the size at which that scale turns from linear to logarithmic
+    centre: Floats  # (numbers,)
+    gain: Floats  # (numbers,): 1 over the standard deviation
+    flagged: Ints  # the indices of the numbers that have a flag for absence
+    weight: Floats  # (numbers,): below 1 for the columns of a wide vector
 
     @cached_property
     def _reader(self) -> FieldReader:
         return FieldReader(self.fields)
 
     def encode(self, rows: Sequence[Row]) -> Floats:
-        """Columns by rows."""
+        """Shape (columns, rows)."""
         raw = RawColumns(len(self.centre), self.categories, len(rows))
         self._reader.read(rows, raw)
-        numbers, absent = raw.numbers, ~np.isfinite(raw.numbers[self.flagged])
+        numbers = raw.numbers
+        absent = ~np.isfinite(raw.numbers[self.flagged])
         with np.errstate(over="ignore", invalid="ignore"):
             if not math.isfinite(numbers.sum()):
                 numbers[np.isinf(numbers)] = np.nan
@@ -53,7 +54,7 @@ class Encoder(msgspec.Struct, dict=True):
 
 def fit_encoder(rows: Sequence[Row]) -> Encoder:
     vocabulary = build_vocabulary(rows)
-    sample = rows[:: len(rows) // SURVEY_ROWS + 1]
+    sample = rows[:: len(rows) // SAMPLE_ROWS + 1]
     raw = RawColumns(len(vocabulary.numbers), len(vocabulary.categories), len(sample))
     FieldReader(vocabulary.fields).read(sample, raw)
     scales = np.array([_scale(column[np.isfinite(column)]) for column in raw.numbers]).reshape(-1, 3)
@@ -74,13 +75,14 @@ def _scale(values: Floats) -> tuple[float, float, float]:
     if not len(values):
         return 0, 0, 0
     values = np.sort(np.clip(values, -_LARGEST, _LARGEST))
-    # Pulling the extremes in keeps a wild value from flattening all the others.
+    # Clip the extremes, so that one outlier cannot squeeze all the other values together.
     trim = len(values) // 200 + 1
     if len(values) > 2 * trim and values[trim] < values[-trim - 1]:
         values = np.clip(values, values[trim], values[-trim - 1])
     if values[0] == values[-1]:
         return 0, values[0], 0
-    log_unit, spread = 0.0, values[-1] - values[0]
+    log_unit = 0.0
+    spread = values[-1] - values[0]
     unit_range = (values - values[0]) / spread
     if values[0] >= 0 and np.mean((unit_range - unit_range.mean()) ** 3) > LONG_TAIL * unit_range.std() ** 3:
         positive = values[values > 0]

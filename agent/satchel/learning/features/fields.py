@@ -22,9 +22,9 @@ class FeatureField(msgspec.Struct, omit_defaults=True):
     """One key of an object, and the columns for each kind of value that it has been seen to hold."""
 
     key: str
-    number: int | None = None
+    number: int | None = None  # its column among the numbers
     vector: tuple[int, int] | None = None  # first column and width
-    categories: dict[str, int] = {}
+    categories: dict[str, int] = {}  # each one's column among the categories
     children: list["FeatureField"] = []
 
     @property
@@ -33,7 +33,7 @@ class FeatureField(msgspec.Struct, omit_defaults=True):
 
 
 class RawColumns:
-    """Columns by rows. An absent number is NaN."""
+    """Unscaled columns, each array of shape (columns, rows). An absent number is NaN."""
 
     def __init__(self, numbers: int, categories: int, rows: int) -> None:
         self.numbers: Floats = np.full((numbers, rows), np.nan)
@@ -41,7 +41,7 @@ class RawColumns:
 
 
 def parts(value: object) -> Iterator[float | str | Floats | Row]:
-    """What a value says: a number, categories, a vector, or an object with more fields."""
+    """Split a JSON value into what can be encoded: numbers, categories, vectors and nested objects."""
     if isinstance(value, str):
         yield value[:MAX_CATEGORY_LENGTH]
         if value[-1:].isdigit() and (number := _quoted_number(value)) is not None:
@@ -56,7 +56,7 @@ def parts(value: object) -> Iterator[float | str | Floats | Row]:
             yield np.array(value, float)
         else:
             yield from (item[:MAX_CATEGORY_LENGTH] for item in value if isinstance(item, str))
-            yield {str(place): item for place, item in enumerate(value) if not isinstance(item, str)}
+            yield {str(index): item for index, item in enumerate(value) if not isinstance(item, str)}
     elif value is not None:  # a UUID or an enum: read as its JSON, which is what the learner will see
         yield from parts(orjson.loads(orjson.dumps(value)))
 
@@ -69,7 +69,7 @@ def _quoted_number(text: str) -> float | None:
 
 
 class FieldReader:
-    """For one object's fields, and through them those of the objects inside it."""
+    """Reads the fields of one object, and recursively those of the objects inside it."""
 
     def __init__(self, fields: Sequence[FeatureField]) -> None:
         self._all = [(field, FieldReader(field.children) if field.children else None) for field in fields]
@@ -86,13 +86,13 @@ class FieldReader:
                 inner.read(children, into)
 
     def _read_numbers(self, rows: Sequence[Row], into: RawColumns) -> bool:
-        """All at once, where every row has a number for each field of numbers. That is the usual case."""
+        """The fast path, for the usual case that every row has every numeric field. Returns whether it applied."""
         if len(self._keys) < 2 or not rows:
             return False
-        # Rows tend to share their keys' very objects, and those are found without comparing text.
-        own = {key: key for key in rows[0]}
+        # Rows tend to share the same string objects as keys, and a dict finds those without comparing text.
+        shared_keys = {key: key for key in rows[0]}
         try:
-            packed = b"".join(starmap(self._pack, map(itemgetter(*[own[key] for key in self._keys]), rows)))
+            packed = b"".join(starmap(self._pack, map(itemgetter(*[shared_keys[key] for key in self._keys]), rows)))
         except (KeyError, struct.error):
             return False
         into.numbers[self._columns] = np.frombuffer(packed).reshape(-1, len(self._columns)).T
@@ -100,7 +100,7 @@ class FieldReader:
 
 
 def _read_field(field: FeatureField, values: list[Any], into: RawColumns) -> list[Row]:
-    """Returns the object that each value holds, if any."""
+    """Write one field's values into its columns. Returns the nested object of each row, which may be empty."""
     kinds = set(map(type, values)) - {type(None)}
     children: list[Row] = [NO_FEATURES] * len(values)
     if kinds <= {float, int, bool}:
@@ -117,11 +117,11 @@ def _read_field(field: FeatureField, values: list[Any], into: RawColumns) -> lis
                 if isinstance(part, Mapping):
                     children[row] = part
                 else:
-                    _place(field, part, row, into)
+                    _write_part(field, part, row, into)
     return children
 
 
-def _place(field: FeatureField, part: float | str | Floats, row: int, into: RawColumns) -> None:
+def _write_part(field: FeatureField, part: float | str | Floats, row: int, into: RawColumns) -> None:
     if isinstance(part, str):
         if part in field.categories:
             into.categories[field.categories[part], row] = 1
@@ -130,6 +130,6 @@ def _place(field: FeatureField, part: float | str | Floats, row: int, into: RawC
             into.numbers[field.number, row] = part
     elif field.vector:
         first, width = field.vector
-        # Folding one that is too long is a random projection, and keeps an embedding's geometry.
+        # Fold a vector that is too long. That acts as a random projection, which keeps an embedding's geometry.
         vector = part if len(part) <= width else np.bincount(np.arange(len(part)) % width, part)
         into.numbers[first : first + len(vector), row] = vector

@@ -1,4 +1,4 @@
-"""What the models see of a situation: its features, and below them those of the action in question."""
+"""The models' input columns: a context's features, followed by the features of one action."""
 
 from collections.abc import Sequence
 
@@ -26,23 +26,23 @@ class Inputs(msgspec.Struct):
 
     @property
     def names(self) -> list[str]:
-        """Of the columns. They let one solve pass on what it found to the next, whose columns may differ."""
+        """The columns' names. A solve passes its findings on by name, as the next solve's columns may differ."""
         return self.context.names + [f"action{name}" for name in self.action.names]
 
     def taken(self, contexts: Sequence[ContextView], actions: Sequence[str]) -> Floats:
-        """Columns by situations, for one action each."""
+        """Shape (columns, rounds), for the one action that each round took."""
         context = self.context.encode(_context_rows(contexts))
         if not self.action.names:
             return context
         return np.vstack([context, self.action.encode(_action_rows(contexts, actions))])
 
     def offered(self, contexts: Sequence[ContextView], actions: Sequence[str]) -> list[Floats]:
-        """The same for every action in turn, or just once where no action has features."""
+        """One array of shape (columns, rounds) for each action, or just one if no action has features."""
         context = self.context.encode(_context_rows(contexts))
         if not self.action.names:
             return [context]
         rows = (_action_rows(contexts, [action] * len(contexts)) for action in actions)
-        return [np.vstack([context, self.action.encode(described)]) for described in rows]
+        return [np.vstack([context, self.action.encode(action_rows)]) for action_rows in rows]
 
 
 def fit_inputs(contexts: Sequence[ContextView], actions: Sequence[str]) -> Inputs:

@@ -10,8 +10,8 @@ MAX_NUMBERS = 1024
 MAX_VECTOR_WIDTH = 1024
 MAX_VECTOR_COLUMNS = 2048
 MAX_CATEGORIES = 400
-MIN_SIGHTINGS = 3  # an id that is never seen again teaches nothing
-SURVEY_ROWS = 3000
+MIN_OCCURRENCES = 3  # an id that is never seen again teaches nothing
+SAMPLE_ROWS = 3000
 
 Path = tuple[str, ...]
 
@@ -35,7 +35,7 @@ class _Counts:
             for key, value in row.items():
                 by_key[key].append(value)
         for key, values in by_key.items():
-            if len(values) >= MIN_SIGHTINGS:
+            if len(values) >= MIN_OCCURRENCES:
                 self._visit_values(values, (*path, key))
 
     def _visit_values(self, values: list[object], path: Path) -> None:
@@ -55,31 +55,35 @@ class _Counts:
         self.visit(children, path)
 
 
-def _field_at(root: FeatureField, path: Path, made: dict[Path, FeatureField]) -> FeatureField:
-    if path and path not in made:
-        made[path] = FeatureField(path[-1])
-        _field_at(root, path[:-1], made).children.append(made[path])
-    return made[path] if path else root
+def _field_at(root: FeatureField, path: Path, by_path: dict[Path, FeatureField]) -> FeatureField:
+    if path and path not in by_path:
+        by_path[path] = FeatureField(path[-1])
+        _field_at(root, path[:-1], by_path).children.append(by_path[path])
+    return by_path[path] if path else root
 
 
 def build_vocabulary(rows: Sequence[Row]) -> Vocabulary:
-    """From an even sample of the rows, so that the work is bounded too."""
-    seen = _Counts()
-    seen.visit(rows[:: len(rows) // SURVEY_ROWS + 1], ())
-    root, made = FeatureField(""), dict[Path, FeatureField]()
-    numbers, vectors = list[str](), []
-    for path, lengths in sorted(seen.vector_lengths.items(), key=lambda item: -len(item[1])):
+    """Count fields in an evenly spaced sample of the rows, which bounds the work."""
+    counts = _Counts()
+    counts.visit(rows[:: len(rows) // SAMPLE_ROWS + 1], ())
+    root = FeatureField("")
+    by_path: dict[Path, FeatureField] = {}
+    numbers: list[str] = []
+    vectors: list[tuple[int, int]] = []
+    for path, lengths in sorted(counts.vector_lengths.items(), key=lambda item: -len(item[1])):
         usual = sorted(lengths)[len(lengths) * 9 // 10]
         width = min(usual, MAX_VECTOR_WIDTH, MAX_VECTOR_COLUMNS - len(numbers))
-        if width and len(lengths) >= MIN_SIGHTINGS:
+        if width and len(lengths) >= MIN_OCCURRENCES:
             vectors.append((len(numbers), width))
-            _field_at(root, path, made).vector = vectors[-1]
-            numbers += [f"{path}[{place}]" for place in range(width)]
-    for path, sightings in seen.numbers.most_common(MAX_NUMBERS):
-        if sightings >= MIN_SIGHTINGS:
-            _field_at(root, path, made).number = len(numbers)
+            _field_at(root, path, by_path).vector = vectors[-1]
+            numbers += [f"{path}[{index}]" for index in range(width)]
+    for path, occurrences in counts.numbers.most_common(MAX_NUMBERS):
+        if occurrences >= MIN_OCCURRENCES:
+            _field_at(root, path, by_path).number = len(numbers)
             numbers.append(str(path))
-    common = [item for item, sightings in seen.categories.most_common(MAX_CATEGORIES) if sightings >= MIN_SIGHTINGS]
+    common = [
+        item for item, occurrences in counts.categories.most_common(MAX_CATEGORIES) if occurrences >= MIN_OCCURRENCES
+    ]
     for column, (path, category) in enumerate(common):
-        _field_at(root, path, made).categories[category] = column
+        _field_at(root, path, by_path).categories[category] = column
     return Vocabulary(root.children, numbers, vectors, [f"{path}={category}" for path, category in common])

@@ -1,6 +1,6 @@
-"""The functions that a model is a weighted sum of: a constant, the columns, and bumps around landmarks.
+"""A model's basis functions: a constant, the columns, and radial basis functions (RBFs) around landmarks.
 
-The bumps are a Nyström approximation of a Gaussian kernel (Williams and Seeger, 2001).
+The RBFs are a Nyström approximation of a Gaussian kernel (Williams and Seeger, 2001).
 """
 
 from functools import cached_property
@@ -10,67 +10,73 @@ import numpy as np
 
 from satchel.learning.arrays import Floats, Ints
 
-KERNEL_WIDTH = 0.45  # a bump falls to 1/e at this share of the mean squared distance between two rounds
+KERNEL_WIDTH = 0.45  # an RBF falls to 1/e at this share of the mean squared distance between two rounds
 LANDMARK_ROWS = 4000
 LLOYD_STEPS = 3
 
 
 class Basis(msgspec.Struct, dict=True):
-    scale: Floats  # by column: more for those that have mattered
-    centre: Floats
-    linear: Ints  # the columns that enter by themselves
-    landmarks: Floats  # by columns, scaled
+    scale: Floats  # (columns,): larger for the more relevant columns
+    centre: Floats  # (columns,)
+    linear: Ints  # the indices of the columns that are basis functions themselves
+    landmarks: Floats  # (landmarks, columns), after scaling
     falloff: float
 
     @property
-    def first_bump(self) -> int:
+    def first_rbf(self) -> int:
         return 1 + len(self.linear)
 
     def scaled(self, columns: Floats) -> Floats:
         return (columns - self.centre[:, None]) * self.scale[:, None]
 
     def expand(self, columns: Floats) -> Floats:
-        """Functions by rounds."""
+        """Shape (functions, rounds), from `columns` of shape (columns, rounds)."""
         scaled = self.scaled(columns)
-        values = np.empty((self.first_bump + len(self.landmarks), columns.shape[1]), np.float32)
+        values = np.empty((self.first_rbf + len(self.landmarks), columns.shape[1]), np.float32)
         values[0] = 1
-        values[1 : self.first_bump] = scaled[self.linear]
+        values[1 : self.first_rbf] = scaled[self.linear]
         if len(self.landmarks):
-            self.bumps(scaled, values[self.first_bump :])
+            self.rbf_features(scaled, values[self.first_rbf :])
         return values
 
     @cached_property
-    def _marks(self) -> Floats:
-        marks = np.c_[2 * self.landmarks, -np.ones(len(self.landmarks)), -(self.landmarks**2).sum(axis=1)]
-        return np.asarray(self.falloff * marks, np.float32)
+    def _augmented_landmarks(self) -> Floats:
+        augmented = np.c_[2 * self.landmarks, -np.ones(len(self.landmarks)), -(self.landmarks**2).sum(axis=1)]
+        return np.asarray(self.falloff * augmented, np.float32)
 
-    def bumps(self, scaled: Floats, out: Floats | None = None) -> Floats:
+    def rbf_features(self, scaled: Floats, out: Floats | None = None) -> Floats:
+        """Shape (landmarks, rounds)."""
         # One product gives −falloff·|x − l|², with the two squared lengths as extra columns.
         rounds = np.empty((len(scaled) + 2, scaled.shape[1]), scaled.dtype)
-        rounds[:-2], rounds[-2], rounds[-1] = scaled, np.einsum("cn,cn->n", scaled, scaled), 1
-        exponents = np.matmul(self._marks, rounds, out=out)
+        rounds[:-2] = scaled
+        rounds[-2] = np.einsum("cn,cn->n", scaled, scaled)
+        rounds[-1] = 1
+        exponents = np.matmul(self._augmented_landmarks, rounds, out=out)
         np.maximum(exponents, -30, out=exponents)  # far smaller floats are slow to multiply
         return np.asarray(np.exp(exponents, out=exponents))
 
     def whitening(self) -> Floats:
-        """Turns the bumps into the kernel's eigenfunctions, smoothest first, on which the prior is independent."""
-        values, vectors = np.linalg.eigh(self.bumps(self.landmarks.T).astype(float))
+        """Shape (eigenfunctions, landmarks): maps the RBFs to the kernel's eigenfunctions, smoothest first.
+
+        The prior is independent on the eigenfunctions.
+        """
+        values, vectors = np.linalg.eigh(self.rbf_features(self.landmarks.T).astype(float))
         kept = np.flatnonzero(values > 1e-4 * max(values.max(initial=0), 1e-9) ** 0.5)[::-1]
         return np.asarray((vectors[:, kept] / np.sqrt(values[kept])).T, np.float32)
 
     def slopes(self, columns: Floats, weights: Floats) -> Floats:
-        """Of one weighted sum, along each column: columns by rounds."""
+        """Shape (columns, rounds): the gradient of the functions' weighted sum."""
         scaled = self.scaled(columns)
         slopes = np.zeros_like(scaled)
-        slopes[self.linear] = weights[1 : self.first_bump, None]
+        slopes[self.linear] = weights[1 : self.first_rbf, None]
         if len(self.landmarks):
-            pulls = self.bumps(scaled) * weights[self.first_bump :, None]
-            slopes += 2 * self.falloff * (self.landmarks.T @ pulls - scaled * pulls.sum(axis=0))
+            weighted = self.rbf_features(scaled) * weights[self.first_rbf :, None]
+            slopes += 2 * self.falloff * (self.landmarks.T @ weighted - scaled * weighted.sum(axis=0))
         return slopes * self.scale[:, None]
 
 
 def fit_basis(columns: Floats, relevance: Floats, linear: int, landmarks: int, random: np.random.Generator) -> Basis:
-    """With at most this many linear columns and landmarks."""
+    """`linear` and `landmarks` are the most linear columns and landmarks that the basis may have."""
     sample = columns[:, random.permutation(columns.shape[1])[:LANDMARK_ROWS]]
     if not sample.shape[1]:  # a cost of actions that have not been taken yet
         sample = np.zeros((len(columns), 1), np.float32)

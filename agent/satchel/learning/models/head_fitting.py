@@ -1,4 +1,4 @@
-"""Fits one form of head, starting from what the last solve found."""
+"""Fits a head of one model family, starting from what the last solve found."""
 
 from enum import StrEnum
 from typing import NamedTuple
@@ -16,20 +16,20 @@ from satchel.learning.models.targets import ScaledTargets
 
 MAX_LANDMARKS = 256
 LANDMARKS_PER_ROOT_ROUND = 3
-# A solve holds a square matrix of the functions for each action; this bounds their cells in all.
+# A fit holds a (functions, functions) matrix for each action. This limits their total number of cells.
 MAX_CELLS = 12_000_000
 RELEVANCE_ROWS = 2000
 RELEVANCE_FLOOR = 0.05
 RELEVANCE_POWER = 0.4
-# Of the logit, for the constant, the columns and the three bands of eigenfunctions.
-USUAL_OWN_VARIANCES = (1.0, 3.0, 3.0, 3.0, 3.0)
-USUAL_SHARED_VARIANCES = (9.0, 1.0, 1.0, 1.0, 1.0)
+# Prior variances of the logit, by group: the constant, the columns and the three bands of eigenfunctions.
+DEFAULT_SPECIFIC_VARIANCES = (1.0, 3.0, 3.0, 3.0, 3.0)
+DEFAULT_SHARED_VARIANCES = (9.0, 1.0, 1.0, 1.0, 1.0)
 
 
 class ModelFamily(StrEnum):
     LINEAR = "linear"
     KERNEL = "kernel"
-    SOFTMAX = "rival"  # the kernel's functions, with at most one action right in a round
+    SOFTMAX = "softmax"  # the kernel's functions, with at most one action right in a round
 
 
 class Hyperparameters(msgspec.Struct):
@@ -37,64 +37,73 @@ class Hyperparameters(msgspec.Struct):
 
     variances: Variances
     relevance: dict[str, float]  # by column name
-    dispersion: Floats  # by action
+    dispersion: Floats  # (actions,)
 
 
-class Fitted(NamedTuple):
+class FittedHead(NamedTuple):
     head: Head
-    experience: Hyperparameters
-    held_out: Floats  # each round's logit as if that round had been left out
+    hyperparameters: Hyperparameters
+    held_out: Floats  # (rounds,): leave-one-out logits
 
 
 def _groups(basis: Basis, eigenfunctions: int) -> Ints:
-    """The constant, the columns, and three bands of eigenfunctions, whose variances together set the smoothness."""
+    """Shape (functions,): each function's group.
+
+    The groups are the constant, the columns, and three bands of eigenfunctions, whose variances set the smoothness.
+    """
     bands = np.digitize(np.arange(eigenfunctions), [eigenfunctions / 10, eigenfunctions / 3])
     return np.concatenate([[0], np.ones(len(basis.linear), int), 2 + bands])
 
 
 def _relevance(basis: Basis, weights: Floats, observed: ScaledTargets, columns: Floats, logits: Floats) -> Floats:
-    """By column, from how steeply the fit moves along it. The next fit stretches the columns that matter."""
-    stride, squares = len(logits) // RELEVANCE_ROWS + 1, np.zeros(len(columns))
-    for own, part in zip(weights, observed.rows, strict=True):
+    """Shape (columns,): how steep the fit is along each column. The next fit scales up the columns that matter."""
+    stride = len(logits) // RELEVANCE_ROWS + 1
+    squares = np.zeros(len(columns))
+    for action_weights, part in zip(weights, observed.rows, strict=True):
         means = expit(logits[part][::stride])
-        squares += basis.slopes(columns[:, part][:, ::stride], own) ** 2 @ (means * (1 - means))
+        squares += basis.slopes(columns[:, part][:, ::stride], action_weights) ** 2 @ (means * (1 - means))
     steepness = squares**RELEVANCE_POWER
     return np.asarray(RELEVANCE_FLOOR + steepness / steepness.mean() if steepness.any() else steepness + 1)
 
 
 def fit_head(
-    form: ModelFamily,
+    family: ModelFamily,
     observed: ScaledTargets,
     columns: Floats,
     names: list[str],
     start: Floats,
-    past: Hyperparameters | None,
+    previous: Hyperparameters | None,
     random: np.random.Generator,
-) -> Fitted:
-    """`start` holds scores to begin from, in the shape that the form's link takes."""
+) -> FittedHead:
+    """`columns` has the shape (columns, rounds). `start` holds initial scores, in the shape of the family's link."""
     actions, rounds = len(observed.actions), len(observed.targets)
-    usual = Variances(np.array(USUAL_OWN_VARIANCES), np.array(USUAL_SHARED_VARIANCES))
-    past = past or Hyperparameters(usual, {}, np.full(actions, 0.1))
+    default = Variances(np.array(DEFAULT_SPECIFIC_VARIANCES), np.array(DEFAULT_SHARED_VARIANCES))
+    previous = previous or Hyperparameters(default, {}, np.full(actions, 0.1))
     functions = int((MAX_CELLS / actions) ** 0.5)
     landmarks = min(MAX_LANDMARKS, int(LANDMARKS_PER_ROOT_ROUND * rounds**0.5), functions // 2)
-    landmarks = 0 if form is ModelFamily.LINEAR else landmarks
-    relevance = np.array([past.relevance.get(name, 1.0) for name in names])
+    landmarks = 0 if family is ModelFamily.LINEAR else landmarks
+    relevance = np.array([previous.relevance.get(name, 1.0) for name in names])
     basis = fit_basis(columns, relevance, functions - landmarks, landmarks, random)
 
-    design, whitening, first_bump = basis.expand(columns), basis.whitening(), basis.first_bump
-    design[first_bump : first_bump + len(whitening)] = whitening @ design[first_bump:]
-    link = (Softmax if form is ModelFamily.SOFTMAX else IndependentLogistic)(
-        design[: first_bump + len(whitening)], observed.rows, observed.targets
+    design = basis.expand(columns)
+    whitening = basis.whitening()
+    first_rbf = basis.first_rbf
+    design[first_rbf : first_rbf + len(whitening)] = whitening @ design[first_rbf:]
+    link_class = Softmax if family is ModelFamily.SOFTMAX else IndependentLogistic
+    link = link_class(design[: first_rbf + len(whitening)], observed.rows, observed.targets)
+    dispersion = None if observed.all_or_nothing else previous.dispersion
+    posterior = fit_posterior(
+        link, _groups(basis, len(whitening)), start, previous.variances, default, dispersion, random
     )
-    dispersion = None if observed.all_or_nothing else past.dispersion
-    posterior = fit_posterior(link, _groups(basis, len(whitening)), start, past.variances, usual, dispersion, random)
 
-    # Folding the whitening into the weights spares every decision a product with it.
+    # Fold the whitening into the weights, which saves a matrix product in every decision.
     stacked = np.concatenate([posterior.weights[:, None], posterior.draws], axis=1, dtype=np.float32)
-    weights = np.concatenate([stacked[:, :, :first_bump], stacked[:, :, first_bump:] @ whitening], axis=2)
-    found = _relevance(basis, weights[:, 0], observed, columns, posterior.held_out)
-    return Fitted(
-        Head(observed.actions, observed.low, observed.spans, basis, form is ModelFamily.SOFTMAX, weights),
-        Hyperparameters(posterior.variances, dict(zip(names, found.tolist(), strict=True)), posterior.dispersion),
+    weights = np.concatenate([stacked[:, :, :first_rbf], stacked[:, :, first_rbf:] @ whitening], axis=2)
+    new_relevance = _relevance(basis, weights[:, 0], observed, columns, posterior.held_out)
+    return FittedHead(
+        Head(observed.actions, observed.low, observed.spans, basis, family is ModelFamily.SOFTMAX, weights),
+        Hyperparameters(
+            posterior.variances, dict(zip(names, new_relevance.tolist(), strict=True)), posterior.dispersion
+        ),
         posterior.held_out,
     )

@@ -1,4 +1,4 @@
-"""How the actions' scores become chances, and how a round's result pulls on those scores."""
+"""Link functions, which turn scores into probabilities, and their terms for iteratively reweighted least squares."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,28 +8,31 @@ from scipy.special import entr, expit
 
 from satchel.learning.arrays import Floats, Ints
 
-MIN_RIVAL_WEIGHT = 0.03
+MIN_SOFTMAX_WEIGHT = 0.03  # rounds that weigh less are subsampled
 
 
 class IrlsTerms(NamedTuple):
     """A weighted least-squares problem for one action's weights."""
 
     rounds: slice | Ints
-    weight: Floats  # by those rounds
-    moment: Floats  # by function
+    weight: Floats  # one for each of those rounds
+    moment: Floats  # (functions,)
 
 
 def curvature(means: Floats, targets: Floats) -> Floats:
-    """The floor shortens the step for a round that the model gets badly wrong, and moves no fixed point."""
+    """The logistic loss's second derivative, with a floor.
+
+    The floor shortens the step for a round that the model gets badly wrong, and does not change the solution.
+    """
     return np.maximum(means * (1 - means), np.abs(targets - means) / 8 + 1e-9)
 
 
 def loss(logits: Floats, targets: Floats) -> Floats:
-    """By round: the log-likelihood lost beside a perfect forecast."""
+    """Shape (rounds,): the log-likelihood lost compared with a perfect forecast."""
     return np.asarray(np.logaddexp(0, logits) - targets * logits - entr(targets) - entr(1 - targets))
 
 
-def rival_logits(scores: Floats) -> Floats:
+def softmax_logits(scores: Floats) -> Floats:
     """The logit of each action's share in a softmax over the actions and "none of them", whose score is 0."""
     top = np.maximum(scores.max(axis=0), 0)
     odds = np.exp(np.maximum(scores - top, -30))
@@ -38,20 +41,23 @@ def rival_logits(scores: Floats) -> Floats:
 
 
 class IndependentLogistic:
-    """Each action has its own chance. A score is needed only for the action that was taken."""
+    """Each action succeeds independently. Only the action taken needs a score, so scores have the shape (rounds,).
+
+    `design` has the shape (functions, rounds), and `rows` gives each action's slice of the rounds.
+    """
 
     def __init__(self, design: Floats, rows: Sequence[slice], targets: Floats) -> None:
         self.design, self.rows, self.targets = design, rows, targets
 
     def scores(self, weights: Floats) -> Floats:
         parts = zip(weights.astype(np.float32), self.rows, strict=True)
-        return np.concatenate([own @ self.design[:, part] for own, part in parts], dtype=float)
+        return np.concatenate([row @ self.design[:, part] for row, part in parts], dtype=float)
 
     def logits(self, scores: Floats) -> Floats:
-        """Of the action taken, by round."""
+        """Shape (rounds,): the logit of the action taken."""
         return scores
 
-    def pulls(self, scores: Floats, precision: Floats) -> list[IrlsTerms]:
+    def irls_terms(self, scores: Floats, precision: Floats) -> list[IrlsTerms]:
         means = expit(scores)
         weight = curvature(means, self.targets) * precision
         working = (weight * scores + (self.targets - means) * precision).astype(np.float32)
@@ -59,28 +65,33 @@ class IndependentLogistic:
 
 
 class Softmax(IndependentLogistic):
-    """At most one action is right, so a success for one is a failure for all the others."""
+    """At most one action is right, so its success is a failure of all the others.
+
+    Scores have the shape (actions, rounds).
+    """
 
     def scores(self, weights: Floats) -> Floats:
         return weights.astype(np.float32) @ self.design
 
     def logits(self, scores: Floats) -> Floats:
-        every = rival_logits(scores)
+        every = softmax_logits(scores)
         return np.concatenate([every[action, part] for action, part in enumerate(self.rows)], dtype=float)
 
-    def pulls(self, scores: Floats, precision: Floats) -> list[IrlsTerms]:
-        chances = expit(rival_logits(scores))
-        # What each action's chance becomes once the round's result is known.
-        after = np.empty_like(chances)
+    def irls_terms(self, scores: Floats, precision: Floats) -> list[IrlsTerms]:
+        probabilities = expit(softmax_logits(scores))
+        # Each action's probability of being right, given the round's outcome.
+        posterior = np.empty_like(probabilities)
         for action, part in enumerate(self.rows):
-            others = np.maximum(1 - chances[action, part], 1e-6)
-            after[:, part] = np.minimum(chances[:, part] / others, 1) * (1 - self.targets[part])
-            after[action, part] = self.targets[part]
-        weight = np.maximum(chances * (1 - chances) - after * (1 - after), np.abs(after - chances) / 8)
-        # Most rounds weigh little for most actions. An even share of those stands in for them all.
+            others = np.maximum(1 - probabilities[action, part], 1e-6)
+            posterior[:, part] = np.minimum(probabilities[:, part] / others, 1) * (1 - self.targets[part])
+            posterior[action, part] = self.targets[part]
+        weight = np.maximum(
+            probabilities * (1 - probabilities) - posterior * (1 - posterior), np.abs(posterior - probabilities) / 8
+        )
+        # Most rounds weigh little for most actions, so an evenly spread subsample stands in for those rounds.
         dither = (np.arange(len(self.targets)) * 0.618034 + np.arange(len(weight))[:, None] * 0.414214) % 1
-        counted = weight > MIN_RIVAL_WEIGHT * dither
-        weight = np.where(counted, np.maximum(weight, MIN_RIVAL_WEIGHT), 0)
-        moments = (weight * scores + after - chances) @ self.design.T
+        counted = weight > MIN_SOFTMAX_WEIGHT * dither
+        weight = np.where(counted, np.maximum(weight, MIN_SOFTMAX_WEIGHT), 0)
+        moments = (weight * scores + posterior - probabilities) @ self.design.T
         rounds = [np.flatnonzero(row) for row in counted]
-        return [IrlsTerms(own, weight[action, own], moments[action]) for action, own in enumerate(rounds)]
+        return [IrlsTerms(kept, weight[action, kept], moments[action]) for action, kept in enumerate(rounds)]

@@ -15,11 +15,12 @@ from satchel.learning.models.links import loss
 MIN_ROUNDS = 200
 MAX_COLUMNS = 120
 MAX_TREES = 120
-PATIENCE = 8
+PATIENCE = 8  # boosting stops after this many trees that do not help
 HELD_OUT_SHARE = 0.3
-# Where the truth has sharp edges, most of a smooth fit is ripples that trees would have to undo.
+# The shares of the smooth model's logit that trees may build on. Near a sharp edge, most of a smooth fit is ripples
+# that trees would have to undo.
 KEPT_SHARES = (1.0, 0.3)
-# They are slow to serve, so they must cut the held-out loss by this share, and beyond doubt.
+# Trees are slow to serve, so they must cut the held-out loss by this share, and by this many standard errors.
 MIN_GAIN = 0.01
 MIN_STANDARD_ERRORS = 1.5
 _SETTINGS = {
@@ -39,7 +40,7 @@ _SETTINGS = {
 
 @cache
 def _lightgbm() -> Any:
-    import lightgbm  # only where trees are tried or served: it is slow to load
+    import lightgbm  # it is slow to load, so it is imported only when trees are fitted or served
 
     return lightgbm
 
@@ -60,9 +61,10 @@ def _booster(text: str) -> Any:
 
 
 def table(action: Ints, columns: Floats) -> Floats:
-    """One model serves every action, which is a column both as a category and in the campaign's order.
+    """Shape (rounds, 2 + columns): the trees' input.
 
-    The smooth model's logit must not be a column: left out, a success lowers its own, and trees would read that.
+    One model serves all actions, so the action comes first, once as a category and once as a number. The smooth
+    model's logit must not be a column: a success lowers its round's leave-one-out logit, which leaks the target.
     """
     return np.column_stack([action.astype(np.float32), action.astype(np.float32), columns.T])
 
@@ -80,16 +82,18 @@ def regress(cells: Floats, targets: Floats, weights: Floats, count: int) -> str:
 
 class Trees(msgspec.Struct):
     text: str  # LightGBM's model format
-    columns: Ints
+    columns: Ints  # the indices of the input columns that the trees use
     kept: float  # the share of the smooth model's logit that they build on
     offset: float
 
     def corrected(self, offered: Sequence[Floats], logits: Floats) -> Floats:
-        """Actions by rounds."""
+        """The logits with the trees' correction. Shape (actions, rounds)."""
         if not available():
             return logits
-        tables = (table(np.full(logits.shape[1], action), own[self.columns]) for action, own in enumerate(offered))
-        return self.kept * logits + self.offset + np.array([predict(self.text, own) for own in tables], np.float32)
+        tables = (
+            table(np.full(logits.shape[1], action), inputs[self.columns]) for action, inputs in enumerate(offered)
+        )
+        return self.kept * logits + self.offset + np.array([predict(self.text, cells) for cells in tables], np.float32)
 
 
 def fit_trees(
@@ -104,27 +108,31 @@ def fit_trees(
     """`logits` must be out of sample, as they will be when serving. None where trees do not help."""
     if len(targets) < MIN_ROUNDS or not len(columns) or not available():
         return None
-    lightgbm, chosen = _lightgbm(), np.sort(np.argsort(-relevance, kind="stable")[:MAX_COLUMNS])
-    cells, held_out = table(action, columns[chosen]), random.random(len(targets)) < HELD_OUT_SHARE
-    flat = float(logit(np.clip(targets.mean(), 1e-6, 1 - 1e-6)))
+    lightgbm = _lightgbm()
+    chosen = np.sort(np.argsort(-relevance, kind="stable")[:MAX_COLUMNS])
+    cells = table(action, columns[chosen])
+    held_out = random.random(len(targets)) < HELD_OUT_SHARE
+    mean_logit = float(logit(np.clip(targets.mean(), 1e-6, 1 - 1e-6)))
 
     def dataset(rounds: Any, kept: float, reference: Any = None) -> Any:
-        known = {"weight": precision[rounds], "init_score": kept * logits[rounds] + (1 - kept) * flat}
+        known = {"weight": precision[rounds], "init_score": kept * logits[rounds] + (1 - kept) * mean_logit}
         return lightgbm.Dataset(
             cells[rounds], targets[rounds], reference, **known, categorical_feature=[0], params=_SETTINGS
         )
 
-    def trial(kept: float) -> tuple[Floats, float, int]:
-        seen, stop = dataset(~held_out, kept), lightgbm.early_stopping(PATIENCE, verbose=False)
-        booster = lightgbm.train(_SETTINGS, seen, MAX_TREES, [dataset(held_out, kept, seen)], callbacks=[stop])
+    def validate(kept: float) -> tuple[Floats, float, int]:
+        """The held-out loss of each round, `kept` itself, and the best number of trees."""
+        training = dataset(~held_out, kept)
+        stop = lightgbm.early_stopping(PATIENCE, verbose=False)
+        booster = lightgbm.train(_SETTINGS, training, MAX_TREES, [dataset(held_out, kept, training)], callbacks=[stop])
         added = booster.predict(cells[held_out], raw_score=True, num_threads=1)
-        after = loss(kept * logits[held_out] + (1 - kept) * flat + added, targets[held_out]) * precision[held_out]
+        after = loss(kept * logits[held_out] + (1 - kept) * mean_logit + added, targets[held_out]) * precision[held_out]
         return after, kept, max(booster.best_iteration, 1)
 
     before = loss(logits[held_out], targets[held_out]) * precision[held_out]
-    after, kept, count = min(map(trial, KEPT_SHARES), key=lambda tried: tried[0].sum())
+    after, kept, count = min(map(validate, KEPT_SHARES), key=lambda result: result[0].sum())
     gains = before - after
     if gains.mean() <= max(MIN_GAIN * before.mean(), MIN_STANDARD_ERRORS * gains.std() / len(gains) ** 0.5):
         return None
     booster = lightgbm.train(_SETTINGS, dataset(slice(None), kept), count)
-    return Trees(booster.model_to_string(), chosen, kept, (1 - kept) * flat)
+    return Trees(booster.model_to_string(), chosen, kept, (1 - kept) * mean_logit)

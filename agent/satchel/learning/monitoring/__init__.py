@@ -1,1 +1,1 @@
-"""Judges the last policy on rounds that it has not seen: has the world changed, and what is the regret?"""
+"""Evaluates the last policy on rounds that it has not seen, to detect changes and to estimate the regret."""

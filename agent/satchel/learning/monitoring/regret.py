@@ -1,9 +1,11 @@
-"""Bounds on what the best policy gains in a round, from rounds that its model never saw.
+"""Bounds on what the best policy earns in a round, estimated from rounds that its model never saw.
 
-Each solve names the policy that its model thinks best. The next solve values that policy on the rounds in between,
-doubly robustly, with spending above or below the rates put right at its prices. A model that overfits gains nothing
-by it. That value is a floor. By duality, the optimum exceeds it by no more than the best action's score exceeds the
-chosen one's, and that gap is drawn from the model's own doubt.
+Each solve records the reference policy, which is the best according to its model. The next solve makes a doubly robust
+estimate of that policy's value on the rounds in between, and corrects for over- or underspending at the policy's
+prices. As those rounds are held out, overfitting cannot raise the estimate, which is a lower bound on the optimum.
+
+By duality, the optimum is higher by at most the gap between the best action's score and the chosen action's. That gap
+is estimated by sampling scores with the model's standard errors.
 """
 
 import msgspec
@@ -13,15 +15,15 @@ from satchel.learning.monitoring.holdout import HoldoutEvaluation
 from satchel.learning.policies.barrier import solver
 from satchel.learning.policies.optimum import ReferencePolicy
 
-STANDARD_ERRORS = 2.6
-GAP_MARGIN = 2.0
-MAX_WEIGHT = 20.0
-MEMORY_SHARE = 0.2  # of the rounds so far
+STANDARD_ERRORS = 2.6  # the bounds' margin for sampling error
+GAP_MARGIN = 2.0  # the upper bound allows for this multiple of the estimated gap
+MAX_WEIGHT = 20.0  # importance weights are clipped to this
+MEMORY_SHARE = 0.2  # the recent sums decay by a factor of e over this share of the rounds so far
 MIN_ROUNDS = 100
 
 
 class HoldoutSums(msgspec.Struct, frozen=True, array_like=True):
-    """Over rounds that the best policy was valued on."""
+    """Sums over the held-out rounds on which a reference policy was evaluated."""
 
     rounds: float = 0.0
     value: float = 0.0
@@ -38,21 +40,22 @@ class HoldoutSums(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Regret(msgspec.Struct, frozen=True):
-    """Each epoch is judged by its own trial, as traffic, outcomes and budgets may all change from one to the next."""
+    """Each epoch has a separate holdout evaluation, as traffic, outcomes and budgets may differ between epochs."""
 
-    whole: HoldoutSums = HoldoutSums()
-    recent: HoldoutSums = HoldoutSums()  # faded by age. It stands in for the rounds that no trial has covered yet
-    spread: float = 0.0  # of one round's gain
+    total: HoldoutSums = HoldoutSums()
+    recent: HoldoutSums = HoldoutSums()  # decays with age, and stands in for the rounds not evaluated yet
+    spread: float = 0.0  # the standard deviation of one round's gain
     largest_reward: float = 0.0
 
     def optimum(self, rounds: int) -> tuple[float, float, float] | None:
-        """The low, middle and high of its sum over this many rounds from the start."""
-        if self.whole.rounds < MIN_ROUNDS or not self.recent.rounds:
+        """A lower bound, an estimate and an upper bound of the best policy's total over the first `rounds`."""
+        if self.total.rounds < MIN_ROUNDS or not self.recent.rounds:
             return None
-        sums = self.whole.plus(self.recent.times((rounds - self.whole.rounds) / self.recent.rounds))
-        # The luck of the rounds played is added, so that the bounds hold the expected regret as well.
+        sums = self.total.plus(self.recent.times((rounds - self.total.rounds) / self.recent.rounds))
+        # Add the variance of the rounds played, so that the bounds also cover the expected regret.
         error = STANDARD_ERRORS * (sums.variance + rounds * self.spread**2) ** 0.5
-        # Early doubts overstate the gap, so the middle is the latest trials' word wherever the sums allow it.
+        # Early models' large standard errors inflate the gap. So the estimate extrapolates from recent epochs,
+        # clipped to the range that the sums allow.
         latest = rounds * (self.recent.value + self.recent.gap) / self.recent.rounds
         return (
             sums.value - error,
@@ -61,33 +64,37 @@ class Regret(msgspec.Struct, frozen=True):
         )
 
     def in_sample(self, rounds: int, best: float) -> float:
-        """In place of `optimum`, while that is not known. `best` is the latest model's, for one round."""
-        return self.whole.value + self.whole.gap + (rounds - self.whole.rounds) * best
+        """A fallback for while `optimum` is unknown. `best` is the latest model's optimum for one round."""
+        return self.total.value + self.total.gap + (rounds - self.total.rounds) * best
 
     def under_new_budgets(self) -> "Regret":
         return msgspec.structs.replace(self, recent=HoldoutSums())
 
-    def after(self, trial: HoldoutEvaluation, ideal: ReferencePolicy, new_rounds: int, age: int) -> "Regret":
-        largest = float(np.abs(trial.outcomes[0]).max(initial=self.largest_reward))
-        if ideal.weights[0] and trial.expected[0].max(axis=0).mean() > 2 * largest:
-            # The model is still guessing from a loose max_reward, and its error would stay in the sums for good.
+    def after(self, holdout: HoldoutEvaluation, reference: ReferencePolicy, new_rounds: int, age: int) -> "Regret":
+        """Add an epoch of `new_rounds` rounds. `age` is the number of rounds since the world last changed."""
+        largest = float(np.abs(holdout.outcomes[0]).max(initial=self.largest_reward))
+        if reference.weights[0] and holdout.expected[0].max(axis=0).mean() > 2 * largest:
+            # The forecasts still reflect a loose max_reward, and their error would stay in the sums forever.
             return msgspec.structs.replace(self, largest_reward=largest)
-        scores = np.tensordot(ideal.weights, trial.expected, 1)
-        played = solver.distribution(scores, trial.allowed, ideal.sharpness)[:-1]
-        values = (played * scores).sum(axis=0)
-        propensities = np.array([trial.examples[place].propensity for place in trial.acted.tolist()])
-        surprises = ideal.weights @ trial.residuals
-        values[trial.acted] += np.minimum(played[trial.actions, trial.acted] / propensities, MAX_WEIGHT) * surprises
+        scores = np.tensordot(reference.weights, holdout.expected, 1)  # (actions, rounds)
+        played = solver.distribution(scores, holdout.allowed, reference.sharpness)[:-1]
+        values = (played * scores).sum(axis=0)  # (rounds,)
+        propensities = np.array([holdout.examples[index].propensity for index in holdout.acted.tolist()])
+        residuals = reference.weights @ holdout.residuals
+        values[holdout.acted] += (
+            np.minimum(played[holdout.actions, holdout.acted] / propensities, MAX_WEIGHT) * residuals
+        )
 
-        # Each draw beside its mirror image, so that their noise cancels in the mean.
-        noise = trial.standard_errors * np.random.default_rng(age).standard_normal(scores.shape)
-        best = sum(solver.best_scores(scores + sign * noise, trial.allowed) for sign in (1, -1)) / 2
+        # Antithetic sampling: each draw is also used with its sign flipped, which cancels noise in the mean.
+        noise = holdout.standard_errors * np.random.default_rng(age).standard_normal(scores.shape)
+        best = sum(solver.best_scores(scores + sign * noise, holdout.allowed) for sign in (1, -1)) / 2
         gap = max(float(np.sum(best) - (played * scores).sum()), 0)
-        fade, count = float(np.exp(-new_rounds / (MEMORY_SHARE * age))), len(values)
-        tried = HoldoutSums(count, float(values.sum()) + count * ideal.constant, gap, count * float(values.var()))
+        decay = float(np.exp(-new_rounds / (MEMORY_SHARE * age)))
+        count = len(values)
+        epoch = HoldoutSums(count, float(values.sum()) + count * reference.constant, gap, count * float(values.var()))
         return Regret(
-            self.whole.plus(tried.times(new_rounds / count)),
-            self.recent.times(fade).plus(tried),
-            float((trial.residuals[0] ** 2).sum() / count) ** 0.5 * abs(float(ideal.weights[0])),
+            self.total.plus(epoch.times(new_rounds / count)),
+            self.recent.times(decay).plus(epoch),
+            float((holdout.residuals[0] ** 2).sum() / count) ** 0.5 * abs(float(reference.weights[0])),
             largest,
         )

@@ -10,7 +10,7 @@ class ReferencePolicy(msgspec.Struct):
 
     weights: Floats  # (quantities,): the objective's slopes, less the prices
     sharpness: float
-    constant: float  # its objective, less `weights` times its mean outcome
+    constant: float  # its objective, minus `weights` times its mean outcome
 
 
 class Optimum(msgspec.Struct):
@@ -18,4 +18,4 @@ class Optimum(msgspec.Struct):
 
     value: float | None = None  # its objective, per round
     infeasible: bool = False  # whether it misses a constraint all the same
-    policy: ReferencePolicy | None = None  # only the barrier solver names it
+    policy: ReferencePolicy | None = None  # only the barrier solver provides it

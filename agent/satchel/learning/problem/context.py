@@ -1,4 +1,4 @@
-"""The part of a context that a policy may look at."""
+"""The part of a context that a policy may use."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -14,5 +14,5 @@ class ContextView(msgspec.Struct, gc=False):
 
 
 def parse_contexts(contexts: Iterable[bytes]) -> list[ContextView]:
-    """With the parser that accepted them: another could disagree on a key that is given twice."""
+    """Use the parser that accepted the events, as another could read a repeated key differently."""
     return msgspec.convert(list(map(orjson.loads, contexts)), list[ContextView])

@@ -1,4 +1,4 @@
-"""A campaign in the form that the learner computes on."""
+"""A campaign as the arrays that the learner computes on."""
 
 import copy
 

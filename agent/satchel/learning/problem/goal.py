@@ -23,7 +23,11 @@ FROM_SCRATCH = RunProgress()
 
 
 class Goal:
-    """The constraints are `rows · mean <= bounds`. `sizes` is the most that each quantity can be, either way."""
+    """The objective and the constraints of a campaign.
+
+    The quantities are the reward, then each resource's cost, then each value. A `mean` has the shape (quantities,).
+    The constraints are `rows · mean <= bounds`, with one row for each at_least and each at_most.
+    """
 
     def __init__(self, campaign: Campaign) -> None:
         self.names = campaign.quantities
@@ -32,8 +36,8 @@ class Goal:
         ranges += [(0, max(amounts.get(resource, 0) for amounts in costs) or 1) for resource in campaign.limits]
         lowest, highest = np.array([*ranges, *campaign.values.values()], float).T
         self.lowest, self.highest = np.minimum(lowest, 0), np.maximum(highest, 0)  # none gives 0
-        self.sizes: Floats = np.maximum(-self.lowest, self.highest)
-        self.is_reward = campaign.objective is None
+        self.sizes: Floats = np.maximum(-self.lowest, self.highest)  # each quantity's largest magnitude
+        self.is_reward = campaign.objective is None  # whether the objective is simply the reward
         self.is_plain = self.is_reward and not campaign.constraints
         self.objective = self._objective(campaign)
 
@@ -43,10 +47,11 @@ class Goal:
             for sign, bound in ((-1, constraint.at_least), (1, constraint.at_most))
             if bound is not None
         ]
-        self._owners, self._constraint_names = np.array([side[0] for side in sides]), campaign.constraint_names
-        self.rows: Floats = np.array([side[1] for side in sides]).reshape(-1, len(self.names))
+        self._constraint_of_row = np.array([side[0] for side in sides])
+        self._constraint_names = campaign.constraint_names
+        self.rows: Floats = np.array([side[1] for side in sides]).reshape(-1, len(self.names))  # (bounds, quantities)
         self.bounds: Floats = np.array([side[2] for side in sides], float)
-        # Quantities that constraints only ever want less of.
+        # Shape (quantities,): whether constraints limit the quantity from above, and never from below.
         self.capped: Bools = (self.rows.max(axis=0, initial=0) > 0) & (self.rows.min(axis=0, initial=0) == 0)
 
     def _vector(self, weights: Mapping[str, float]) -> Floats:
@@ -55,53 +60,61 @@ class Goal:
         return vector
 
     def _objective(self, campaign: Campaign) -> ConcaveFunction:
-        wanted = campaign.objective
-        if wanted is None or wanted.kind == "max_min":
-            return MaxMin(self._vector(wanted.of if wanted else {REWARD: 1}))
-        if wanted.kind == "log":
-            return SumOfLogs(self._vector(wanted.of), self.sizes)
-        if wanted.kind == "distance":
-            return Distance(self._vector(wanted.target), self._vector(dict.fromkeys(wanted.target, 1)))
-        places = {name: self.names.index(name) for name in wanted.of}
-        custom = Custom(resolve(wanted.function or "", "objective.function"), places, self.lowest, self.highest)
+        objective = campaign.objective
+        if objective is None or objective.kind == "max_min":
+            return MaxMin(self._vector(objective.of if objective else {REWARD: 1}))
+        if objective.kind == "log":
+            return SumOfLogs(self._vector(objective.of), self.sizes)
+        if objective.kind == "distance":
+            return Distance(self._vector(objective.target), self._vector(dict.fromkeys(objective.target, 1)))
+        indices = {name: self.names.index(name) for name in objective.of}
+        custom = Custom(resolve(objective.function or "", "objective.function"), indices, self.lowest, self.highest)
         try:
             means = [self.lowest + share * (self.highest - self.lowest) for share in (0, 0.2, 0.5, 0.9, 1)]
             tangents = [custom.tangents(mean) for mean in means]
-        except Exception as error:  # better now than in the middle of a batch
+        except Exception as error:  # fail at startup, and not in the middle of a batch
             raise CampaignError(
-                f"objective.function: {wanted.function} must take the means by name, and return its value and "
+                f"objective.function: {objective.function} must take the means by name, and return its value and "
                 f"a slope by name ({type(error).__name__}: {error})"
             ) from error
-        for mean, own in zip(means[1:-1], tangents[1:-1], strict=True):
-            if min(other.lowest(mean) for other in tangents) < own.lowest(mean) - 1e-6 * (1 + abs(own.lowest(mean))):
+        for mean, tangent in zip(means[1:-1], tangents[1:-1], strict=True):
+            if min(other.min_at(mean) for other in tangents) < tangent.min_at(mean) - 1e-6 * (
+                1 + abs(tangent.min_at(mean))
+            ):
                 raise CampaignError(
-                    f"objective.function: {wanted.function} is not concave, or its slopes are not its own"
+                    f"objective.function: {objective.function} is not concave, or its slopes are not its own"
                 )
         return custom
 
     def value(self, mean: Floats) -> float:
-        return self.objective.tangents(mean).lowest(mean)
+        return self.objective.tangents(mean).min_at(mean)
 
-    def tangents(self, mean: Floats, standing: RunProgress = FROM_SCRATCH) -> Tangents:
-        """Of what the rounds to come add to the run's objective, per round, as a function of their `mean`."""
-        past = standing.past + np.zeros(len(mean))
-        heights, slopes = self.objective.tangents(past + standing.share * mean)
-        return Tangents((heights + slopes @ past) / standing.share, slopes)
+    def tangents(self, mean: Floats, progress: RunProgress = FROM_SCRATCH) -> Tangents:
+        """Tangents of what each remaining round adds to the run's objective, as a function of those rounds' mean."""
+        past = progress.past + np.zeros(len(mean))
+        heights, slopes = self.objective.tangents(past + progress.share * mean)
+        return Tangents((heights + slopes @ past) / progress.share, slopes)
 
-    def remaining_bounds(self, standing: RunProgress) -> Floats:
+    def remaining_bounds(self, progress: RunProgress) -> Floats:
         """What the rounds to come must keep to, so that the whole run keeps to `bounds`."""
-        return (self.bounds - self.rows @ (standing.past + np.zeros(len(self.names)))) / standing.share
+        return (self.bounds - self.rows @ (progress.past + np.zeros(len(self.names)))) / progress.share
 
     def slack(self, mean: Floats) -> dict[str, float]:
         """By constraint: the distance to its nearer bound, negative where it is broken."""
-        room = self.bounds - self.rows @ mean
-        return {name: float(room[self._owners == number].min()) for number, name in enumerate(self._constraint_names)}
+        slacks = self.bounds - self.rows @ mean
+        return {
+            name: float(slacks[self._constraint_of_row == number].min())
+            for number, name in enumerate(self._constraint_names)
+        }
 
     def scales(self, usual: Floats) -> Floats:
-        """By bound: what a miss is measured against. `usual` is each quantity's real size, not its range."""
+        """Shape (bounds,): the size against which a violation of each bound is measured.
+
+        `usual` is each quantity's typical size, which may be far below its declared range.
+        """
         declared = np.abs(self.rows) @ self.sizes
         return np.asarray(np.max([np.abs(self.rows) @ usual, np.abs(self.bounds), 1e-6 * declared], axis=0))
 
     def is_missed(self, mean: Floats, usual: Floats) -> bool:
-        """By more than a solver's own tolerance."""
+        """Whether a constraint is violated by more than a solver's tolerance."""
         return bool((self.rows @ mean - self.bounds > 0.005 * self.scales(usual)).any())

@@ -7,16 +7,16 @@ import numpy as np
 
 from satchel.learning.arrays import Floats
 
-LOG_FLOOR = 1e-4  # of a quantity's size: below it the log goes on as its tangent, so that it stays finite
+LOG_FLOOR = 1e-4  # below this share of a quantity's size, the log continues as its tangent and so stays finite
 
 
 class Tangents(NamedTuple):
     """The planes y ↦ height + slope·y."""
 
-    heights: Floats
-    slopes: Floats  # planes by quantities
+    heights: Floats  # (planes,)
+    slopes: Floats  # (planes, quantities)
 
-    def lowest(self, mean: Floats) -> float:
+    def min_at(self, mean: Floats) -> float:
         return float((self.heights + self.slopes @ mean).min())
 
 
@@ -50,8 +50,8 @@ class SumOfLogs:
         self._weights, self._floors = weights, LOG_FLOOR * sizes
 
     def tangents(self, mean: Floats) -> Tangents:
-        at = np.maximum(mean, self._floors)
-        return _touching(at, float(self._weights @ np.log(at)), self._weights / at)
+        point = np.maximum(mean, self._floors)
+        return _touching(point, float(self._weights @ np.log(point)), self._weights / point)
 
 
 class Distance:
@@ -61,8 +61,8 @@ class Distance:
         self._target, self._counted = target, counted
 
     def tangents(self, mean: Floats) -> Tangents:
-        way = (self._target - mean) * self._counted
-        slope = way if way.any() else self._counted  # at the target every direction gives a tangent
+        direction = (self._target - mean) * self._counted
+        slope = direction if direction.any() else self._counted  # at the target every direction gives a tangent
         return _touching(self._target, 0.0, slope / np.linalg.norm(slope))
 
 
@@ -72,19 +72,22 @@ class Custom:
     def __init__(
         self,
         function: Callable[[dict[str, float]], tuple[float, Mapping[str, float]]],
-        places: Mapping[str, int],
+        indices: Mapping[str, int],
         lowest: Floats,
         highest: Floats,
     ) -> None:
         # Estimates can stray outside the ranges, and many functions have no slope on their very edge.
         inset = LOG_FLOOR * (highest - lowest)
-        self._function, self._places, self._lowest, self._highest = function, places, lowest + inset, highest - inset
+        self._function = function
+        self._indices = indices
+        self._lowest, self._highest = lowest + inset, highest - inset
 
     def tangents(self, mean: Floats) -> Tangents:
-        at, slope = np.clip(mean, self._lowest, self._highest), np.zeros(len(mean))
-        value, gradient = self._function({name: float(at[place]) for name, place in self._places.items()})
-        for name, steepness in gradient.items():
-            slope[self._places[name]] = steepness
+        point = np.clip(mean, self._lowest, self._highest)
+        slope = np.zeros(len(mean))
+        value, gradient = self._function({name: float(point[index]) for name, index in self._indices.items()})
+        for name, derivative in gradient.items():
+            slope[self._indices[name]] = derivative
         if not np.isfinite([value, *slope]).all():
             raise ValueError("its value and slopes must be finite")
-        return _touching(at, value, slope)
+        return _touching(point, value, slope)

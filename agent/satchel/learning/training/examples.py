@@ -17,8 +17,8 @@ class Example(msgspec.Struct, array_like=True, gc=False):
 
     shard: int
     action: int
-    number: int  # counts the shard's decisions
-    turn: int  # counts the shard's decisions for this action
+    number: int  # the round's position among the shard's decisions
+    turn: int  # its position among the shard's decisions for this action
     propensity: float
     context: bytes  # JSON
     reward: float

@@ -35,6 +35,6 @@ def warm_up(shard: Shard, path: Path) -> bytes:
     policy.regret = Regret()
     policy.change = ChangePoint()
     shard.adopt(policy)
-    kept = TrainingSet(old.by_action, old.most_in_order, old.in_order, recent=old.recent, acted=old.acted)
+    kept = TrainingSet(old.by_action, old.max_in_order, old.in_order, recent=old.recent, acted=old.acted)
     kept.rounds = kept.imported = old.rounds
     return pack(kept)

@@ -33,16 +33,16 @@ def declare_policies(layouts: Layouts) -> None:
     layouts.pair(Inputs, v1_policy.StoredInputs)
     layouts.pair(Basis, v1_policy.StoredBasis)
     layouts.pair(Trees, v1_policy.StoredTrees)
-    layouts.pair(Head, v1_policy.StoredHead)
+    layouts.pair(Head, v1_policy.StoredHead, is_softmax="rival")
     layouts.pair(Model, v1_policy.StoredModel)
     layouts.pair(Forecast, v1_policy.StoredForecast)
-    layouts.pair(BarrierRule, v1_policy.StoredBarrierRule)
+    layouts.pair(BarrierRule, v1_policy.StoredBarrierRule, forced_shares="trials")
     layouts.pair(Member, v1_policy.StoredMember)
     layouts.pair(Mixture, v1_policy.StoredMixture)
     layouts.pair(CostEvidence, v1_policy.StoredCostEvidence)
     layouts.pair(ReferencePolicy, v1_policy.StoredReferencePolicy)
     layouts.pair(HoldoutSums, v1_policy.StoredHoldoutSums)
-    layouts.pair(Regret, v1_policy.StoredRegret)
+    layouts.pair(Regret, v1_policy.StoredRegret, total="whole")
     layouts.pair_with(
         LearnedPolicy, v1_policy.StoredPolicy, partial(_store_policy, layouts), partial(_load_policy, layouts)
     )
@@ -51,12 +51,14 @@ def declare_policies(layouts: Layouts) -> None:
 def declare_learners(layouts: Layouts) -> None:
     layouts.pair(Example, v1_learner.StoredExample)
     layouts.pair(ReorderQueue, v1_learner.StoredQueue)
-    layouts.pair(TrainingSet, v1_learner.StoredTrainingSet, first_rounds="since")
-    layouts.pair(Variances, v1_learner.StoredVariances)
+    layouts.pair(TrainingSet, v1_learner.StoredTrainingSet, max_in_order="most_in_order", first_rounds="since")
+    layouts.pair(Variances, v1_learner.StoredVariances, specific="own")
     layouts.pair(Hyperparameters, v1_learner.StoredHyperparameters)
-    layouts.pair(FamilyState, v1_learner.StoredFamilyState)
-    layouts.pair(ModelSelection, v1_learner.StoredModelSelection)
-    layouts.pair(PreviousFit, v1_learner.StoredPreviousFit)
+    layouts.pair(FamilyState, v1_learner.StoredFamilyState, hyperparameters="experience")
+    layouts.pair(
+        ModelSelection, v1_learner.StoredModelSelection, families="entries", best="leader", tree_pause="tree_rest"
+    )
+    layouts.pair(PreviousFit, v1_learner.StoredPreviousFit, selections="contests")
     layouts.pair(
         LearnerState,
         v1_learner.StoredLearner,

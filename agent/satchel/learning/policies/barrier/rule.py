@@ -1,9 +1,9 @@
-"""The barrier solver's policy: a model, and the dual problem that turns targets into weights on its forecasts.
+"""The barrier solver's decision rule: a model, and the dual problem that turns targets into weights on its forecasts.
 
-Budgets, holds, constraints and the objective's tangents are all limits on a mean, each with a multiplier
-that is never negative. Two quadratic terms keep it that simple. One lets a constraint give way, so that
-those that cannot all be met are missed by the least sum of squares. The other holds the tangents'
-multipliers to a sum of 1, which makes their mix a supergradient of the objective.
+Budgets, holds, constraints and the objective's tangents are all limits on a mean, each with a non-negative multiplier.
+Two quadratic terms let one solver handle them all. The first makes constraints soft, so that constraints which cannot
+all be met are missed by the least sum of squares. The second keeps the sum of the tangents' multipliers at 1, which
+makes their weighted sum a supergradient of the objective.
 """
 
 from collections.abc import Sequence
@@ -21,117 +21,124 @@ from satchel.learning.problem.definition import Problem
 from satchel.learning.problem.goal import RunProgress
 from satchel.learning.problem.objectives import Tangents, stacked
 
-UNIT_SHARE = 0.1  # of a limited quantity's usual size: the unit in which the solver's tolerance is taken
-CONSTRAINT_GIVE = 0.05
+UNIT_SHARE = 0.1  # the solver's tolerance is measured in this share of a limited quantity's usual size
+CONSTRAINT_SOFTNESS = 0.05
 TANGENT_STIFFNESS = 10.0
-OBJECTIVE_TOLERANCE = 5e-4  # of its scale
+OBJECTIVE_TOLERANCE = 5e-4  # as a share of the objective's scale
 MAX_NEW_TANGENTS = 12
 
 
 class _Limits(NamedTuple):
-    """E[costs] <= rates, with each row's unit and starting multiplier."""
+    """The limits E[costs] <= rates. The fields are arguments of `solver.solve_dual`, in its order."""
 
-    costs: Floats
-    rates: Floats
-    units: Floats
-    start: Floats
-    stiffness: Floats
+    costs: Floats  # (limits, actions, rounds)
+    rates: Floats  # (limits,)
+    units: Floats  # (limits,)
+    start: Floats  # (limits,): the multipliers to start from
+    stiffness: Floats  # (limits, limits)
 
     def joined(self, more: "_Limits") -> "_Limits":
         costs, rates, units, start = (np.concatenate(pair) for pair in zip(self[:4], more[:4], strict=True))
-        stiffness, own = np.zeros((len(rates), len(rates))), len(self.rates)
-        stiffness[:own, :own], stiffness[own:, own:] = self.stiffness, more.stiffness
+        count = len(self.rates)
+        stiffness = np.zeros((len(rates), len(rates)))
+        stiffness[:count, :count] = self.stiffness
+        stiffness[count:, count:] = more.stiffness
         return _Limits(costs, rates, units, start, stiffness)
 
 
 class BarrierRule(msgspec.Struct, dict=True):
-    model: Model | None
-    sharpness: float
-    # Forecasts for recent traffic. With them the shard renews prices without waiting for a solve.
+    model: Model | None  # None before the first solve, when `sample` serves as every forecast
+    sharpness: float  # γ: the higher it is, the less the rule explores
+    # Forecasts for recent traffic, with which a shard renews prices without waiting for a solve.
     sample: Forecast
-    allowed: Bools
-    floor_prices: Floats  # by resource, however much is left
-    trials: list[float] = []  # by action, where a cost is in doubt: the share of rounds that it gets at any price
+    allowed: Bools  # (actions, the sample's rounds)
+    floor_prices: Floats  # (resources,): the lowest prices, however much budget is left
+    forced_shares: list[float] = []  # by action: the share of rounds that it gets at any price, to learn its cost
 
     @property
     def oracle_calls(self) -> int:
         return 0
 
     def _outcomes(self, problem: Problem) -> Floats:
-        """Of the sample. Every renewal needs them."""
+        """Shape (quantities, actions, rounds): the sample's outcomes. Cached, as each renewal of prices needs them."""
         if "outcomes" not in self.__dict__:
             self.__dict__["outcomes"] = self.sample.outcomes(problem)
         return np.asarray(self.__dict__["outcomes"])
 
-    def _dearest(self, costs: Floats) -> Floats:
-        """The sample's largest cost of each resource, in the shape of `costs`."""
-        if "dearest" not in self.__dict__:
-            self.__dict__["dearest"] = costs.max(axis=(1, 2), initial=0, keepdims=True)
-        return np.asarray(self.__dict__["dearest"])
+    def _largest_costs(self, costs: Floats) -> Floats:
+        """Shape (resources, 1, 1): the sample's largest cost of each resource."""
+        if "largest_costs" not in self.__dict__:
+            self.__dict__["largest_costs"] = costs.max(axis=(1, 2), initial=0, keepdims=True)
+        return np.asarray(self.__dict__["largest_costs"])
 
     def probabilities(self, problem: Problem, contexts: Sequence[ContextView], allowed: Bools, duals: Duals) -> Floats:
-        """The actions and then none, by situations."""
+        """Shape (actions + 1, rounds), with none last."""
         forecast = self.model.forecast(problem, contexts) if self.model else self.sample
-        chances = solver.distribution(self.scores(problem, forecast, duals), allowed, self.sharpness)
-        if self.trials:
-            floors = np.array(self.trials)[:, None] * allowed
-            chances *= 1 - floors.sum(axis=0)
-            chances[:-1] += floors
-        return chances
+        probabilities = solver.distribution(self.scores(problem, forecast, duals), allowed, self.sharpness)
+        if self.forced_shares:
+            floors = np.array(self.forced_shares)[:, None] * allowed
+            probabilities *= 1 - floors.sum(axis=0)
+            probabilities[:-1] += floors
+        return probabilities
 
     def scores(self, problem: Problem, forecast: Forecast, duals: Duals) -> Floats:
-        gains, resources = np.array(duals.quantity_weights), len(problem.resources)
-        charges = problem.costs.priced(forecast.learned_costs, duals.prices - gains[1 : 1 + resources])
+        """Shape (actions, rounds): what each action adds to the objective, less its priced costs and holds."""
+        weights = np.array(duals.quantity_weights)
+        resources = len(problem.resources)
+        charges = problem.costs.priced(forecast.learned_costs, duals.prices - weights[1 : 1 + resources])
         scores = (
-            gains[0] * forecast.rewards + forecast.bonus - charges - (problem.costs.max @ duals.hold_prices)[:, None]
+            weights[0] * forecast.rewards + forecast.bonus - charges - (problem.costs.max @ duals.hold_prices)[:, None]
         )
         if len(forecast.values):
-            scores += np.tensordot(gains[1 + resources :], forecast.values, 1)
+            scores += np.tensordot(weights[1 + resources :], forecast.values, 1)
         return np.asarray(scores)
 
     def played(self, problem: Problem, duals: Duals) -> Floats:
-        """The actions' probabilities, by the sample's rounds."""
+        """Shape (actions, rounds): the actions' probabilities on the sample."""
         return solver.distribution(self.scores(problem, self.sample, duals), self.allowed, self.sharpness)[:-1]
 
     def mean_outcome(self, problem: Problem, duals: Duals) -> Floats:
-        """What it expects of a round."""
+        """Shape (quantities,): the expected outcome of a round."""
         played = self.played(problem, duals)
         return np.asarray(np.tensordot(self._outcomes(problem), played) / played.shape[1])
 
     def costs_under(self, problem: Problem, duals: Duals, _overall: Floats) -> Floats:
-        """Actions by resources: what it expects of the rounds that it gives to each action."""
-        played, means = self.played(problem, duals)[problem.costs.learned_action], np.zeros_like(problem.costs.max)
+        """Shape (actions, resources): the expected learned cost of the rounds that each action gets."""
+        costs = problem.costs
+        played = self.played(problem, duals)[costs.learned_action]  # (learned pairs, rounds)
         sums = (played * self.sample.learned_costs).sum(axis=1)
-        means[problem.costs.learned_action, problem.costs.learned_resource] = sums / np.maximum(
-            played.sum(axis=1), 1e-300
-        )
+        means = np.zeros_like(costs.max)
+        means[costs.learned_action, costs.learned_resource] = sums / np.maximum(played.sum(axis=1), 1e-300)
         return means
 
     def solve_duals(self, problem: Problem, targets: PacingTargets, last: Duals) -> Duals:
+        """A concave objective is handled by cutting planes: tangents are added until they match it at the solution."""
         goal, outcomes = problem.goal, self._outcomes(problem)
         if goal.is_reward:
             return self._solve(problem, outcomes, targets, last, None)[0]
-        touches = [np.array(touch) for touch in last.tangent_points] or [outcomes.mean(axis=(1, 2))]
+        points = [np.array(point) for point in last.tangent_points] or [outcomes.mean(axis=(1, 2))]
         for _ in range(MAX_NEW_TANGENTS):
-            parts = [goal.tangents(touch, targets.progress) for touch in touches]
+            parts = [goal.tangents(point, targets.progress) for point in points]
             last, shares = self._solve(problem, outcomes, targets, last, stacked(parts))
             mean = self.mean_outcome(problem, last)
-            gap = stacked(parts).lowest(mean) - goal.tangents(mean, targets.progress).lowest(mean)
-            touches = [touch for touch, own in zip(touches, np.split(shares, len(parts)), strict=True) if own.any()]
-            if gap <= OBJECTIVE_TOLERANCE * _scale(parts[-1].slopes, outcomes):
+            gap = stacked(parts).min_at(mean) - goal.tangents(mean, targets.progress).min_at(mean)
+            points = [point for point, share in zip(points, np.split(shares, len(parts)), strict=True) if share.any()]
+            if gap <= OBJECTIVE_TOLERANCE * _objective_scale(parts[-1].slopes, outcomes):
                 break
-            touches.append(mean)
-        return msgspec.structs.replace(last, tangent_points=[touch.tolist() for touch in touches])
+            points.append(mean)
+        return msgspec.structs.replace(last, tangent_points=[point.tolist() for point in points])
 
     def _solve(
         self, problem: Problem, outcomes: Floats, targets: PacingTargets, last: Duals, tangents: Tangents | None
     ) -> tuple[Duals, Floats]:
-        """The steering, and each tangent's share in it. Without tangents the objective is the reward."""
+        """The duals, and each tangent's multiplier. Without tangents, the objective is the reward."""
         goal, resources = problem.goal, len(problem.resources)
-        gains = np.zeros(len(outcomes))
-        gains[0] = tangents is None
-        costs, tight = outcomes[1 : 1 + resources], targets.holding < problem.costs.max.max(axis=0)
-        units = solver.rate_units(self._dearest(costs), targets.spending)
+        weights = np.zeros(len(outcomes))
+        if tangents is None:
+            weights[0] = 1
+        costs = outcomes[1 : 1 + resources]
+        tight = targets.holding < problem.costs.max.max(axis=0)  # (resources,): whether the limit on holds can bind
+        units = solver.rate_units(self._largest_costs(costs), targets.spending)
         limits = _budget_limits(costs, units, np.maximum(last.prices - self.floor_prices, 0))
         if tight.any():
             holds = problem.costs.max.T[tight, :, None].repeat(outcomes.shape[2], axis=2)
@@ -139,48 +146,51 @@ class BarrierRule(msgspec.Struct, dict=True):
             limits = limits.joined(_budget_limits(holds, units, np.array(last.hold_prices)[tight]))
         first_bound = len(limits.rates)
         if tangents or len(goal.rows):
-            scale = _scale(tangents.slopes if tangents else gains[None], outcomes)
+            scale = _objective_scale(tangents.slopes if tangents else weights[None], outcomes)
             limits = limits.joined(_constraint_limits(problem, outcomes, targets.progress, last, scale))
             if tangents:
                 limits = limits.joined(_tangent_limits(tangents, outcomes, scale))
-        base = gains[0] * outcomes[0] + self.sample.bonus
+        base = weights[0] * outcomes[0] + self.sample.bonus
         if self.floor_prices.any():
             base -= (self.floor_prices @ costs.reshape(resources, -1)).reshape(base.shape)
-        found = solver.solve_dual(base, self.allowed, self.sharpness, *limits, targets.tolerance * goal.is_plain)
-        prices, on_holds = found[:resources], found[resources:first_bound]
-        pressures, shares = found[first_bound:][: len(goal.rows)], found[first_bound + len(goal.rows) :]
+        leeway = targets.tolerance if goal.is_plain else 0.0
+        multipliers = solver.solve_dual(base, self.allowed, self.sharpness, *limits, leeway)
+
+        first_tangent = first_bound + len(goal.rows)
+        prices = self.floor_prices + multipliers[:resources]
         hold_prices = np.zeros(resources)
-        hold_prices[tight] = on_holds
-        gains = (shares @ tangents.slopes if tangents else gains) - pressures @ goal.rows
-        return Duals(
-            (self.floor_prices + prices).tolist(), hold_prices.tolist(), gains.tolist(), pressures.tolist()
-        ), shares
+        hold_prices[tight] = multipliers[resources:first_bound]
+        constraint_prices = multipliers[first_bound:first_tangent]
+        shares = multipliers[first_tangent:]
+        weights = (shares @ tangents.slopes if tangents else weights) - constraint_prices @ goal.rows
+        return Duals(prices.tolist(), hold_prices.tolist(), weights.tolist(), constraint_prices.tolist()), shares
 
 
-def _usual(rows: Floats, outcomes: Floats) -> Floats:
-    """How large each weighted sum tends to be."""
+def _typical_sizes(rows: Floats, outcomes: Floats) -> Floats:
+    """Shape (rows,): the typical size of each row's weighted sum of the quantities."""
     return np.asarray(np.maximum(np.abs(rows) @ np.abs(outcomes).max(axis=1).mean(axis=1), 1e-100))
 
 
-def _scale(slopes: Floats, outcomes: Floats) -> float:
-    return float(np.median(_usual(slopes, outcomes)))
+def _objective_scale(slopes: Floats, outcomes: Floats) -> float:
+    return float(np.median(_typical_sizes(slopes, outcomes)))
 
 
 def _budget_limits(costs: Floats, rates: Floats, start: Floats) -> _Limits:
     return _Limits(costs, rates, rates, start, np.zeros((len(rates), len(rates))))
 
 
-def _constraint_limits(problem: Problem, outcomes: Floats, standing: RunProgress, last: Duals, scale: float) -> _Limits:
+def _constraint_limits(problem: Problem, outcomes: Floats, progress: RunProgress, last: Duals, scale: float) -> _Limits:
     goal = problem.goal
-    units = UNIT_SHARE * np.maximum(_usual(goal.rows, outcomes), 0.01 * goal.scales(np.zeros(len(outcomes))))
+    units = UNIT_SHARE * np.maximum(_typical_sizes(goal.rows, outcomes), 0.01 * goal.scales(np.zeros(len(outcomes))))
     start = np.array(last.constraint_prices or [0.0] * len(units))
-    stiffness = np.diag(CONSTRAINT_GIVE * units**2 / scale)
-    return _Limits(np.tensordot(goal.rows, outcomes, 1), goal.remaining_bounds(standing), units, start, stiffness)
+    stiffness = np.diag(CONSTRAINT_SOFTNESS * units**2 / scale)
+    return _Limits(np.tensordot(goal.rows, outcomes, 1), goal.remaining_bounds(progress), units, start, stiffness)
 
 
 def _tangent_limits(tangents: Tangents, outcomes: Floats, scale: float) -> _Limits:
-    count, stiffness = len(tangents.heights), TANGENT_STIFFNESS * scale
-    level = tangents.lowest(outcomes.mean(axis=(1, 2)))
+    count = len(tangents.heights)
+    stiffness = TANGENT_STIFFNESS * scale
+    level = tangents.min_at(outcomes.mean(axis=(1, 2)))
     return _Limits(
         -np.tensordot(tangents.slopes, outcomes, 1),
         tangents.heights - level - stiffness,

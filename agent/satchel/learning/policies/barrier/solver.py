@@ -17,12 +17,12 @@ from scipy.optimize import nnls
 
 from satchel.learning.arrays import Bools, Floats
 
-NONE_WEIGHT = 1e-3  # its outcome is known, so it needs no exploring; a trace keeps the dual smooth
+NONE_WEIGHT = 1e-3  # none's outcome is known and needs no exploring, but a small weight keeps the dual smooth
 RATE_TOLERANCE = 0.01  # well below the sampling error of the contexts that prices are set on
-POLISH_CELLS = 20_000
+POLISH_CELLS = 20_000  # a tighter tolerance applies while steps × actions × rounds is within this
 SUM_TOLERANCE = 1e-7  # how far above 1 the shares may sum before they are scaled to it
 MAX_NEWTON_STEPS = 300
-_MIN_RATE_SHARE = 1e-7  # of the dearest action's cost: a rate of 0 would need an infinite price
+_MIN_RATE_SHARE = 1e-7  # the lowest rate, as a share of the largest cost. A rate of 0 would need an infinite price
 
 
 def _weights(allowed: Bools) -> Floats:
@@ -32,18 +32,18 @@ def _weights(allowed: Bools) -> Floats:
 
 
 def distribution(scores: Floats, allowed: Bools, sharpness: float) -> Floats:
-    """Q for the actions and then none, by rounds. Masked actions get exactly 0."""
+    """Q, of shape (actions + 1, rounds), with none last. Masked actions get exactly 0."""
     return _distribution(scores, allowed, _weights(allowed), sharpness, SUM_TOLERANCE)
 
 
 def best_scores(scores: Floats, allowed: Bools) -> Floats:
-    """By round, among the allowed actions and none."""
+    """Shape (rounds,): the best score among the allowed actions and none, which scores 0."""
     return np.asarray(np.where(allowed, scores, 0).max(axis=0, initial=0))
 
 
 def _distribution(scores: Floats, allowed: Bools, weights: Floats, sharpness: float, tolerance: float) -> Floats:
     gaps = np.zeros(weights.shape)
-    # A masked action is level with none, so never above the best that is allowed.
+    # A masked action keeps none's score of 0, so it never exceeds the best allowed score.
     np.copyto(gaps[:-1], scores, where=bool(allowed.all()) or allowed)
     np.subtract(gaps.max(axis=0), gaps, out=gaps)
     gaps *= sharpness
@@ -53,7 +53,10 @@ def _distribution(scores: Floats, allowed: Bools, weights: Floats, sharpness: fl
 
 
 def _shares(weights: Floats, gaps: Floats, level: Floats, tolerance: float) -> Floats:
-    """Solves for ν, from a `level` below it. 1/ΣQ is concave and nearly straight, so Newton's steps rise to it."""
+    """Solve for ν by Newton's method, from a `level` below it.
+
+    1/ΣQ is concave and nearly linear, so the steps rise to ν without passing it.
+    """
     distance, shares, ones = np.empty_like(gaps), np.empty_like(gaps), np.ones(len(gaps))
     while True:
         np.add(level, gaps, out=distance)
@@ -62,7 +65,7 @@ def _shares(weights: Floats, gaps: Floats, level: Floats, tolerance: float) -> F
         if not len(unsettled):
             return shares
         level = level + total * (total - 1) / (ones @ np.divide(shares, distance, out=distance))
-        if 3 * len(unsettled) < len(level):  # the few near a tie take most of the steps
+        if 3 * len(unsettled) < len(level):  # the few rounds near a tie need most of the steps, so go on with those
             shares[:, unsettled] = _shares(
                 weights.take(unsettled, 1), gaps.take(unsettled, 1), level[unsettled], tolerance
             )
@@ -70,14 +73,14 @@ def _shares(weights: Floats, gaps: Floats, level: Floats, tolerance: float) -> F
 
 
 class _Point(NamedTuple):
-    prices: Floats
-    gradient: Floats
-    scores: Floats
-    played: Floats
+    prices: Floats  # (limits,)
+    gradient: Floats  # (limits,)
+    scores: Floats  # (actions, rounds)
+    played: Floats  # (actions + 1, rounds)
 
 
 class _Dual:
-    """Its prices are for one of each limit's `units`."""
+    """The dual function. Inside this class, each limit's rate and price are rescaled to its entry of `units`."""
 
     def __init__(
         self,
@@ -92,9 +95,12 @@ class _Dual:
     ) -> None:
         self._tolerance = max(SUM_TOLERANCE, leeway / 30)
         self._rewards, self._allowed, self._sharpness = rewards, allowed, sharpness
-        self._units, self._rates, self._stiffness = units, rates / units, stiffness / units / units[:, None]
+        self._units = units
+        self._rates = rates / units
+        self._stiffness = stiffness / units / units[:, None]
         self._costs, self._flat_costs = costs, costs.reshape(len(costs), -1)
-        self._weights, self._rounds = _weights(allowed), rewards.shape[1]
+        self._weights = _weights(allowed)
+        self._rounds = rewards.shape[1]
         self.largest_reward = float(np.abs(rewards).max())
 
     def at(self, prices: Floats) -> _Point:
@@ -110,38 +116,39 @@ class _Dual:
 
     def newton_target(self, point: _Point) -> Floats:
         """The non-negative prices that minimise the dual's quadratic model."""
-        response = point.played**2  # over the weights, of which only none's is neither 0 nor 1
+        response = point.played**2  # Q²/w. Only none's weight is neither 0 nor 1
         response[-1] /= NONE_WEIGHT
         weighted = self._costs * response[:-1]
         mean = weighted.sum(axis=1)
         squares = weighted.reshape(self._flat_costs.shape) @ self._flat_costs.T
         gain = self._sharpness / self._rounds / self._units / self._units[:, None]
         hessian = gain * (squares - (mean / response.sum(axis=0)) @ mean.T) + self._stiffness
-        # Resources that are used in proportion, or not at all, would leave it singular.
+        # Resources that are used in proportion, or not at all, would leave the Hessian singular.
         ridge = 1e-9 * (gain * squares + self._stiffness).diagonal() + 1e-12 * self._sharpness
         hessian.flat[:: len(hessian) + 1] += ridge
-        root, failed = dpotrf(hessian)  # LAPACK itself: SciPy's wrappers take longer than so small a matrix
+        root, failed = dpotrf(hessian)  # on so small a matrix, SciPy's wrappers take longer than LAPACK itself
         if failed:
             raise np.linalg.LinAlgError("the dual's curvature is not positive")
         wanted = root @ point.prices - dtrtrs(root, point.gradient, trans=1)[0]
         return np.asarray(nnls(root, wanted, maxiter=100 * len(root))[0])
 
     def descend(self, point: _Point) -> _Point | None:
-        """A Newton step, shortened until it pays. None where no step does."""
+        """A Newton step with a backtracking line search. None if no step lowers the dual."""
         step = self.newton_target(point) - point.prices
-        # The dual is nearly piecewise linear: on a flat piece the model would leap far past the next bend.
+        # Limit the step. The dual is nearly piecewise linear, so on a flat piece it would go far past the next kink.
         reach = 4 * point.prices.max() + self.largest_reward + 1 / self._sharpness
         step *= reach / max(np.abs(step).max(), reach)
         value = self.value(point)
         for _ in range(40):
-            trial = self.at(np.maximum(point.prices + step, 0))
-            if (reached := self.value(trial)) <= value + 0.1 * (point.gradient @ step):
-                return trial if reached < value else None
+            candidate = self.at(np.maximum(point.prices + step, 0))
+            if (reached := self.value(candidate)) <= value + 0.1 * (point.gradient @ step):
+                return candidate if reached < value else None
             step *= 0.4
         return None
 
 
 def rate_units(costs: Floats, rates: Floats) -> Floats:
+    """Shape (limits,): the rates, raised where they are too near 0 to serve as units."""
     return np.asarray(np.maximum(np.maximum(rates, _MIN_RATE_SHARE * costs.max(axis=(1, 2), initial=0)), 1e-100))
 
 
@@ -158,9 +165,9 @@ def solve_dual(
 ) -> Floats:
     """Prices at which `distribution` uses no limit above its rate, and each priced one at its rate.
 
-    `rewards` and `allowed` are actions by rounds, and `costs` limits by actions by rounds. Errors are judged in
-    `units`. `stiffness` adds half its quadratic form to the dual, so that a rate gives way as its price rises.
-    An error within `leeway` is left as it is.
+    `rewards` and `allowed` have the shape (actions, rounds), and `costs` (limits, actions, rounds). Errors are measured
+    in `units`, and one within `leeway` is accepted. `stiffness` adds half its quadratic form to the dual, so that a
+    limit loosens as its price rises.
     """
     if not len(rates):
         return start

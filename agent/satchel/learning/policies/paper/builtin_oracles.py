@@ -19,11 +19,11 @@ from satchel.learning.problem.goal import Goal
 
 RIDGE = 1.0
 TREE_ROUNDS = 20
-MAX_TREE_CELLS = 30_000  # rounds by actions in one fit
+MAX_TREE_CELLS = 30_000  # limits rounds × actions in one fit
 
 
 def _advantages(rounds: Rounds, rewards: Floats) -> Floats:
-    """Over none, for one occurrence of each round."""
+    """Shape (rounds, actions): each action's reward minus none's, for one occurrence of each context."""
     return (rewards[:, :-1] - rewards[:, -1:]) / rounds.counts[:, None]
 
 
@@ -36,12 +36,14 @@ class LinearOracle:
     """Regresses each action's reward on the columns, and takes the highest. That only approximates the arg max."""
 
     def best(self, rounds: Rounds, rewards: Floats) -> list[list[float]]:
-        weights, solved_for = [], None
+        weights = []
+        solved_for = None  # actions with the same columns and counts share one matrix inverse
         for action, targets in enumerate(_advantages(rounds, rewards).T):
             columns, counts = rounds.columns(action), rounds.counts * rounds.allowed[:, action]
             if solved_for is None or columns is not solved_for[0] or not np.array_equal(counts, solved_for[1]):
                 design = np.column_stack([np.ones(len(columns)), columns])
-                weighted, solved_for = design.T * counts, (columns, counts)
+                weighted = design.T * counts
+                solved_for = columns, counts
                 inverse = np.linalg.inv(weighted @ design + RIDGE * np.eye(len(weighted)))
             weights.append((inverse @ (weighted @ targets)).tolist())
         return weights
@@ -51,12 +53,12 @@ class LinearOracle:
         weights = (weights / (np.abs(weights).max() or 1)).astype(np.float32)
         if rounds.columns(0) is rounds.columns(1):
             return _best_allowed(rounds.columns(0) @ weights[:, 1:].T + weights[:, 0], rounds)
-        scores = [rounds.columns(action) @ own[1:] + own[0] for action, own in enumerate(weights)]
+        scores = [rounds.columns(action) @ row[1:] + row[0] for action, row in enumerate(weights)]
         return _best_allowed(np.column_stack(scores), rounds)
 
 
 class TreeOracle:
-    """The same with boosted trees, one model for all actions."""
+    """Regresses the rewards with boosted trees, in one model for all actions, and takes the highest."""
 
     def best(self, rounds: Rounds, rewards: Floats) -> str:
         cells = np.flatnonzero(rounds.allowed[:, :-1].T)
@@ -81,18 +83,18 @@ def _feature(features: Mapping[str, Any], name: str) -> object:
 
 
 def _passes(test: Test, value: object) -> bool:
-    said = [part for part in parts(value) if isinstance(part, str | float)]
-    if test.one_of is not None and not any(part in test.one_of for part in said):
+    scalars = [part for part in parts(value) if isinstance(part, str | float)]
+    if test.one_of is not None and not any(part in test.one_of for part in scalars):
         return False
-    numbers = [part for part in said if isinstance(part, float)]
+    numbers = [part for part in scalars if isinstance(part, float)]
     bounds = ((ge, test.at_least), (le, test.at_most), (gt, test.above), (lt, test.below))
-    return bool(said) and all(
-        bool(numbers) and holds(numbers[0], bound) for holds, bound in bounds if bound is not None
+    return bool(scalars) and all(
+        bool(numbers) and matches(numbers[0], bound) for matches, bound in bounds if bound is not None
     )
 
 
 class RulesOracle:
-    """An exact arg max over the campaign's list of policies. A policy is its place in the list."""
+    """An exact arg max over the campaign's list of policies. A policy is its index in the list."""
 
     def __init__(self, policies: Sequence[RulePolicy]) -> None:
         self._policies = policies
@@ -106,14 +108,15 @@ class RulesOracle:
         actions = np.full(len(rounds), len(rounds.actions) - 1)
         for rule in reversed(self._policies[policy].rules):
             action = rounds.actions.index(rule.action)
-            holds = rounds.allowed[:, action]
+            matches = rounds.allowed[:, action]
             for name, test in rule.when.items():
-                holds = holds & self._passing(rounds, name, test)
-            actions[holds] = action
+                matches = matches & self._passing(rounds, name, test)
+            actions[matches] = action
         return actions
 
     def _passing(self, rounds: Rounds, name: str, test: Test) -> Bools:
-        known, key = self._passed.setdefault(rounds, {}), f"{name} {vars(test)}"
+        known = self._passed.setdefault(rounds, {})
+        key = f"{name} {vars(test)}"
         if key not in known:
             known[key] = np.array([_passes(test, _feature(features, name)) for features in rounds.features], bool)
         return known[key]

@@ -1,6 +1,7 @@
 """Algorithm 2 of Agrawal, Devanur and Li (2016): coordinate descent on (OP), through an arg-max oracle.
 
-Names: `floor` is μ, `exploring` Q, `default` P_t, `handicap` b_P, `variance` V_P, `second` S_P and `excess` D_P.
+Names: `floor` is μ, `exploring` Q, `default` P_t, `scaled_regret` b_P, `variance` V_P, `second_moment` S_P and
+`excess` D_P.
 """
 
 from collections.abc import Mapping
@@ -26,14 +27,15 @@ class PolicyPool:
         self.problem, self.estimates = problem, estimates
         allowed = problem.actions.allowed(estimates.contexts)
         self._rounds = {
-            key: Rounds(problem, estimates.contexts, allowed, estimates.counts, own) for key, own in inputs.items()
+            generation: Rounds(problem, estimates.contexts, allowed, estimates.counts, columns)
+            for generation, columns in inputs.items()
         }
         self.members: list[Member] = []
-        self.cells: Ints = np.zeros(
-            (0, len(estimates.counts)), np.int32
-        )  # each one's places in an actions-by-situations array
-        self.means: Floats = np.zeros((0, len(estimates.outcomes)))
-        self.oracle_calls, self.call_limit = 0, np.inf
+        # Shape (members, contexts): each member's actions, as flat indices into an (actions + 1, contexts) array.
+        self.cells: Ints = np.zeros((0, len(estimates.counts)), np.int32)
+        self.means: Floats = np.zeros((0, len(estimates.outcomes)))  # (members, quantities)
+        self.oracle_calls = 0
+        self.call_limit = np.inf
         self.add(Member())
 
     def _cells_of(self, member: Member) -> Ints:
@@ -48,26 +50,31 @@ class PolicyPool:
         self.means = np.vstack([self.means, outcomes.reshape(len(outcomes), -1)[:, cells].sum(axis=1)])
 
     def sums(self, table: Floats) -> Floats:
-        """By member: the sum of an actions-by-situations table over its actions."""
+        """Shape (members,): the sum of an (actions + 1, contexts) table over the actions that each member takes."""
         return np.asarray(table.take(self.cells).sum(axis=1))
 
     def padded(self, weights: Floats) -> Floats:
+        """The weights, with zeros for the members that were added after them."""
         return np.concatenate([weights, np.zeros(len(self.members) - len(weights))])
 
     def maximise(
-        self, merit: PenalisedObjective, bonus: Floats | None = None, enough: float = np.inf
+        self, objective: PenalisedObjective, bonus: Floats | None = None, enough: float = np.inf
     ) -> tuple[Floats, float]:
-        """The mix with the most merit plus `bonus`, and that total. Above `enough`, the oracle is not asked."""
+        """The mix with the highest objective plus `bonus`, and that total.
+
+        `bonus` has the shape (actions + 1, contexts). Once the total exceeds `enough`, the oracle is not asked again.
+        """
         bonus = np.zeros(self.estimates.outcomes.shape[1:]) if bonus is None else bonus
         while True:
-            extra = self.sums(bonus)
-            mix = merit.maximise(self.means, extra)
-            total = float(merit(mix.weights @ self.means) + extra @ mix.weights)
+            member_bonus = self.sums(bonus)
+            mix = objective.maximise(self.means, member_bonus)
+            total = float(objective(mix.weights @ self.means) + member_bonus @ mix.weights)
             rewards = bonus + np.tensordot(mix.direction, self.estimates.outcomes, 1)
-            if total > enough or not self._ask_oracle(rewards, (extra + self.means @ mix.direction).max()):
+            if total > enough or not self._ask_oracle(rewards, (member_bonus + self.means @ mix.direction).max()):
                 return mix.weights, total
 
     def _ask_oracle(self, rewards: Floats, to_beat: float) -> bool:
+        """Add the oracle's best policy to the pool if it earns more than `to_beat`. Returns whether it did."""
         if self.oracle_calls >= self.call_limit:
             return False
         self.oracle_calls += 1
@@ -81,51 +88,62 @@ class PolicyPool:
 
 
 class Solution(NamedTuple):
-    exploring: Floats
-    default: Floats
+    exploring: Floats  # (members,)
+    default: Floats  # (members,)
     iterations: int
 
 
 def solve_op(
     pool: PolicyPool,
-    merit: PenalisedObjective,
+    objective: PenalisedObjective,
     floor: float,
     psi: float,
     start: Floats,
     explores_none: bool,
-    most_iterations: float,
+    max_iterations: float,
 ) -> Solution:
     """Without `explores_none` the no-op, whose outcome is known, is left out of the floor and of the variance."""
     actions, contexts = pool.estimates.outcomes.shape[1:]
     shares = np.tile(pool.estimates.counts / pool.estimates.counts.sum(), (actions, 1))
-    shares[-1] *= explores_none
-    unsmoothed, allowance = 1 - (actions - 1 + explores_none) * floor, 2 * actions
-    default, best = pool.maximise(merit)
-    per_merit = 1 / (merit.norm * psi * floor)
+    if not explores_none:
+        shares[-1] = 0
+    explored_actions = actions if explores_none else actions - 1
+    unsmoothed = 1 - explored_actions * floor
+    allowance = 2 * actions
+    default, best = pool.maximise(objective)
+    regret_scale = 1 / (objective.norm * psi * floor)
 
-    def handicap(weights: Floats) -> float:
-        return max(best - merit(pool.padded(weights) @ pool.means), 0) * per_merit
+    def scaled_regret(weights: Floats) -> float:
+        return max(best - objective(pool.padded(weights) @ pool.means), 0) * regret_scale
 
-    def chances(weights: Floats) -> Floats:
+    def probabilities(weights: Floats) -> Floats:
         used = np.flatnonzero(weights)
         table = np.bincount(pool.cells[used].ravel(), np.repeat(weights[used], contexts), actions * contexts)
         return table.reshape(actions, contexts).astype(float)
 
-    exploring, played, iterations = start, chances(start), 0
-    load = start.sum() * (allowance + handicap(start / start.sum())) if start.any() else 0.0  # Σ α_P·(2K + b_P)
+    exploring = start
+    played = probabilities(start)  # (actions + 1, contexts)
+    iterations = 0
+    load = start.sum() * (allowance + scaled_regret(start / start.sum())) if start.any() else 0.0  # Σ α_P·(2K + b_P)
     while True:
         if load > allowance:
-            exploring, played, load = exploring * allowance / load, played * allowance / load, allowance
-        if iterations >= most_iterations:
+            exploring = exploring * allowance / load
+            played = played * allowance / load
+            load = allowance
+        if iterations >= max_iterations:
             break
         inverse = 1 / (unsmoothed * played + floor)
-        worst, _ = pool.maximise(merit, shares * inverse / per_merit, enough=best + allowance / per_merit * (1 + 1e-6))
-        step = chances(worst) * shares * inverse
-        variance, second = step.sum(), np.vdot(step, inverse)
-        excess = variance - allowance - handicap(worst)
+        enough = best + allowance / regret_scale * (1 + 1e-6)
+        worst, _ = pool.maximise(objective, shares * inverse / regret_scale, enough)
+        step = probabilities(worst) * shares * inverse
+        variance = step.sum()
+        second_moment = np.vdot(step, inverse)
+        excess = variance - allowance - scaled_regret(worst)
         if excess <= 0:
             break
-        weight = (variance + excess) / (2 * unsmoothed * second)
-        exploring, played = pool.padded(exploring) + weight * worst, played + weight * chances(worst)
-        load, iterations = load + weight * (allowance + handicap(worst)), iterations + 1
+        weight = (variance + excess) / (2 * unsmoothed * second_moment)
+        exploring = pool.padded(exploring) + weight * worst
+        played = played + weight * probabilities(worst)
+        load = load + weight * (allowance + scaled_regret(worst))
+        iterations += 1
     return Solution(pool.padded(exploring), pool.padded(default), iterations)

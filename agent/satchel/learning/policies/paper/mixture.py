@@ -18,7 +18,7 @@ from satchel.learning.policy import Duals, PacingTargets
 from satchel.learning.problem.context import ContextView
 from satchel.learning.problem.definition import Problem
 
-EXPLORING_BONUS = 0.5  # in merit: more than Q's policies lose, and less than missing a budget or a constraint
+EXPLORING_BONUS = 0.5  # more value than Q's policies lose, and less than missing a budget or a constraint costs
 CONSTRAINT_PENALTY = 30.0
 
 
@@ -26,7 +26,7 @@ class Member(msgspec.Struct, frozen=True):
     """One of the oracle's policies. With no data it is the one that always takes none."""
 
     data: bytes = b""  # JSON
-    generation: int = 0  # of the columns that it was chosen on
+    generation: int = 0  # the key, in `Mixture.inputs`, of the columns that it was chosen on
 
     def act(self, problem: Problem, rounds: Rounds) -> Ints:
         if not self.data:
@@ -41,8 +41,8 @@ class Member(msgspec.Struct, frozen=True):
         return np.where(rounds.allowed[np.arange(len(rounds)), actions], actions, problem.actions.count)
 
 
-def _acting_safely(member: Member, problem: Problem, rounds: Rounds) -> Ints:
-    """One odd context must not stop the stream by way of a user's oracle."""
+def _act_safely(member: Member, problem: Problem, rounds: Rounds) -> Ints:
+    """A user's oracle that fails on one odd context must not stop the stream."""
     try:
         return member.act(problem, rounds)
     except Exception as error:
@@ -56,13 +56,13 @@ def _parsed(data: bytes) -> Any:
 
 
 class Mixture(msgspec.Struct):
-    """`exploring` is the paper's Q, `default` its P_t, and `floor` its μ. Arrays run over the members."""
+    """`exploring` is the paper's Q, `default` its P_t, and `floor` its μ."""
 
     members: list[Member]
     inputs: dict[int, Inputs]  # by generation
-    means: Floats  # by quantities
-    exploring: Floats
-    default: Floats
+    means: Floats  # (members, quantities)
+    exploring: Floats  # (members,)
+    default: Floats  # (members,)
     floor: float
     budget_penalty: float = 0.0  # Z
     iterations: int = 0  # of this solve
@@ -85,13 +85,14 @@ class Mixture(msgspec.Struct):
         return np.minimum(overall * growth, problem.costs.max)
 
     def solve_duals(self, problem: Problem, targets: PacingTargets, last: Duals) -> Duals:
-        """The paper's `Sample` gives what Q leaves to P_t. `descent` gives it to the mix that meets the targets now."""
+        """The paper gives the weight that Q leaves over to P_t. `descent` gives it to the mix that meets the targets."""
         exploring = self.exploring.sum()
-        as_solved, free = self._as_solved, [0.0] * len(problem.resources)
+        as_solved = self._as_solved
+        zero_prices = [0.0] * len(problem.resources)
         if problem.learner.solver == "paper":
-            return Duals(free, free, member_weights=as_solved.tolist())
+            return Duals(zero_prices, zero_prices, member_weights=as_solved.tolist())
         shares = self.exploring / (exploring or 1)
-        merit = PenalisedObjective(
+        objective = PenalisedObjective(
             problem,
             as_solved @ self.means,
             np.abs(self.means).max(axis=0),
@@ -100,26 +101,26 @@ class Mixture(msgspec.Struct):
             CONSTRAINT_PENALTY,
             targets.progress,
         )
+        # Q as a whole is one more candidate. It earns a bonus, and its weight is limited to Q's total.
         members = np.ones(len(self.members))
-        found = merit.maximise(
+        mix = objective.maximise(
             np.vstack([self.means, shares @ self.means]), np.r_[0 * members, EXPLORING_BONUS], np.r_[members, exploring]
         )
         return Duals(
-            found.prices.tolist(), free, member_weights=(found.weights[:-1] + found.weights[-1] * shares).tolist()
+            mix.prices.tolist(), zero_prices, member_weights=(mix.weights[:-1] + mix.weights[-1] * shares).tolist()
         )
 
     def probabilities(self, problem: Problem, contexts: Sequence[ContextView], allowed: Bools, duals: Duals) -> Floats:
-        """The actions and then none, by situations. The share of an action that is masked goes to none."""
-        every, once = np.arange(len(contexts)), np.ones(len(contexts))
+        """Shape (actions + 1, rounds), with none last. A masked action's share goes to none."""
+        columns, counts = np.arange(len(contexts)), np.ones(len(contexts))
         rounds = {
-            generation: Rounds(problem, contexts, allowed, once, inputs) for generation, inputs in self.inputs.items()
+            generation: Rounds(problem, contexts, allowed, counts, inputs) for generation, inputs in self.inputs.items()
         }
-        chances = np.zeros((problem.actions.count + 1, len(contexts)))
+        probabilities = np.zeros((problem.actions.count + 1, len(contexts)))
         for member, weight in zip(self.members, duals.member_weights, strict=True):
             if weight:
-                chances[_acting_safely(member, problem, rounds[member.generation]) if member.data else -1, every] += (
-                    weight
-                )
-        floors = self.floor * np.vstack([allowed, once * (problem.learner.solver == "paper")])
-        smoothed = (1 - floors.sum(axis=0)) * chances + floors
+                actions = _act_safely(member, problem, rounds[member.generation]) if member.data else -1
+                probabilities[actions, columns] += weight
+        floors = self.floor * np.vstack([allowed, counts * (problem.learner.solver == "paper")])
+        smoothed = (1 - floors.sum(axis=0)) * probabilities + floors
         return np.asarray(smoothed / smoothed.sum(axis=0))

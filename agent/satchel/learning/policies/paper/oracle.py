@@ -14,13 +14,16 @@ from satchel.learning.problem.definition import Problem
 
 
 class Rounds:
-    """Contexts for an oracle. In training those that are alike come once, with their number in `counts`."""
+    """Contexts for an oracle.
+
+    In training, identical contexts appear once, and `counts` says how often each occurred.
+    """
 
     def __init__(
         self, problem: Problem, contexts: Sequence[ContextView], allowed: Bools, counts: Floats, inputs: Inputs
     ) -> None:
         self.actions: list[str] = [*problem.actions.names, NO_ACTION]
-        self.allowed: Bools = np.vstack([allowed, np.ones(len(contexts), bool)]).T  # rounds by actions
+        self.allowed: Bools = np.vstack([allowed, np.ones(len(contexts), bool)]).T  # (rounds, actions)
         self.counts = counts
         self._contexts, self._inputs = contexts, inputs
 
@@ -40,7 +43,7 @@ class Rounds:
         return [columns.T for columns in self._inputs.offered(self._contexts, self.actions[:-1])]
 
     def columns(self, action: int) -> Floats:
-        """The features, and this action's own, as scaled numbers: rounds by columns.
+        """The context's features and this action's, as scaled numbers. Shape (rounds, columns).
 
         A policy always acts on the same columns that it was chosen on.
         """
@@ -49,7 +52,7 @@ class Rounds:
 
 class Oracle(Protocol):
     def best(self, rounds: Rounds, rewards: Floats) -> Any:
-        """The policy whose actions have the largest sum of `rewards` (rounds by actions), as plain JSON data."""
+        """The policy, as plain JSON data, whose actions have the largest sum of `rewards`, of shape (rounds, actions)."""
 
     def act(self, policy: Any, rounds: Rounds) -> Sequence[int] | Ints:
-        """By round, the place in `rounds.actions` of the policy's action. One not allowed counts as none."""
+        """For each round, the index in `rounds.actions` of the policy's action. One not allowed counts as none."""

@@ -1,4 +1,4 @@
-"""A loose max_cost must not keep a good action from being found, nor finding out cost much."""
+"""A loose max_cost must not hide a good action, and exploring it must cost little."""
 
 import numpy as np
 import pytest
@@ -36,5 +36,5 @@ def test_a_cheap_action_is_found_under_a_max_cost_a_hundred_times_as_high(bill):
 
 
 @pytest.mark.parametrize("bill", BILLS)
-def test_one_that_is_as_dear_as_it_looks_takes_little_of_the_budget(bill):
+def test_an_action_as_expensive_as_its_guess_takes_little_of_the_budget(bill):
     assert 0.25 * play(BILLS[bill], 0.25, seed=2).count("loose") <= 0.04 * BUDGET
