@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-kafka-3 soak simulate lint format schemas kafka bench-reward bench-solve bench-goals bench-scaling bench-age bench-broker bench-shards bench-operating bench-logs
+.PHONY: demo test test-kafka-3 soak simulate lint format schemas kafka bench-reward bench-vw bench-solve bench-goals bench-scaling bench-age bench-broker bench-shards bench-operating bench-logs
 
 demo: .venv/.run  ## Watch Satchel learn on simulated traffic
 	$(BIN)/satchel demo
@@ -44,6 +44,9 @@ kafka:  ## A throw-away broker on 127.0.0.1:9092
 
 bench-reward: .venv/.run  ## Reward beside a simple baseline, on generated problems; ARGS names some of them
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.reward $(ARGS)
+
+bench-vw: .venv/.test  ## Reward and speed beside Vowpal Wabbit; ARGS=reward or ARGS=speed runs one
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.vowpal_wabbit $(ARGS)
 
 bench-solve: .venv/.run  ## A solve's time after one and after ten million rounds
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.solve_cost

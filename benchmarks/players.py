@@ -56,24 +56,51 @@ def _table(rows: list[dict[str, Any]]) -> Floats:
     return np.hstack(columns, dtype=float)
 
 
+def prepared(scenario: Scenario) -> tuple[Floats, list[Floats]]:
+    """Tables by round: the context's features, after a column of ones, and each action's own."""
+    contexts = scenario.contexts
+    own = [
+        _table([context.get("action_features", {}).get(f"a{action}", {}) for context in contexts])[:, 1:]
+        for action in range(len(scenario.max_cost))
+    ]
+    return _table([context["features"] for context in contexts]), own
+
+
+class Pacer:
+    """A budget guard, and prices that follow the overspend by dual descent. A price is for a round's even share."""
+
+    def __init__(self, scenario: Scenario, step: float) -> None:
+        rounds, _, resources = scenario.cost.shape
+        self.prices, self._step = np.zeros(resources), step / rounds**0.5
+        self._max_cost, self._rates = scenario.max_cost, scenario.rates
+        self._free, self._unspent, self._rounds_left = scenario.budgets, scenario.budgets, rounds
+
+    def affordable(self) -> np.ndarray:
+        return (self._max_cost <= self._free).all(axis=1)
+
+    def hold(self, action: int) -> None:
+        self._free = self._free - self._max_cost[action : action + 1].sum(axis=0)  # the slice is empty for none
+
+    def settle(self, actions: Ints, costs: Floats) -> None:
+        """Takes the rounds of one batch that acted."""
+        self._free = self._free + (self._max_cost[actions] - costs).sum(axis=0)
+        allowance = self._unspent * BATCH / self._rounds_left
+        self.prices = np.maximum(self.prices + self._step * (costs.sum(axis=0) - allowance) / self._rates, 0)
+        self._unspent, self._rounds_left = self._unspent - costs.sum(axis=0), self._rounds_left - BATCH
+
+
 class Baseline:
-    """LinUCB on the priced reward, with prices that follow the overspend by dual descent."""
+    """LinUCB on the priced reward, under the pacer."""
 
     def __init__(self, scenario: Scenario, optimism: float, step: float) -> None:
         self._scenario, self._optimism = scenario, optimism
-        rounds, self._actions, resources = scenario.cost.shape
-        shared = _table([context["features"] for context in scenario.contexts])
-        own = [
-            _table([context.get("action_features", {}).get(f"a{action}", {}) for context in scenario.contexts])[:, 1:]
-            for action in range(self._actions)
-        ]
+        _, actions, resources = scenario.cost.shape
+        shared, own = prepared(scenario)
         self._inputs = np.array([np.hstack([shared, table]) for table in own])
         width = self._inputs.shape[2]
-        self._gram = np.tile(np.eye(width), (self._actions, 1, 1))
-        self._moments = np.zeros((self._actions, width, 1 + resources))
-        self._prices, self._step = np.zeros(resources), step / rounds**0.5
-        self._max_cost, self._max_reward = scenario.max_cost, scenario.reward.max()
-        self._free, self._unspent, self._rounds_left = scenario.budgets, scenario.budgets, rounds
+        self._gram = np.tile(np.eye(width), (actions, 1, 1))
+        self._moments = np.zeros((actions, width, 1 + resources))
+        self._pacer, self._max_reward = Pacer(scenario, step), scenario.reward.max()
 
     def decide(self, rounds: Ints) -> Ints:
         inputs = self._inputs[:, rounds]
@@ -81,9 +108,9 @@ class Baseline:
         means = np.maximum(leverage @ self._moments, 0)
         bonus = self._optimism * np.sqrt((leverage * inputs).sum(axis=2))
         chosen = []
-        for scores in (means[:, :, 0] + bonus - means[:, :, 1:] @ self._prices).T:
-            action = np.r_[np.where((self._max_cost <= self._free).all(axis=1), scores, -1), 0].argmax()
-            self._free = self._free - self._max_cost[action : action + 1].sum(axis=0)
+        for scores in (means[:, :, 0] + bonus - means[:, :, 1:] @ self._pacer.prices).T:
+            action = int(np.r_[np.where(self._pacer.affordable(), scores, -1), 0].argmax())
+            self._pacer.hold(action)
             chosen.append(action)
         return np.array(chosen)
 
@@ -93,7 +120,4 @@ class Baseline:
         outcomes = np.c_[scenario.reward[rounds, actions] / self._max_reward, costs / scenario.rates]
         np.add.at(self._gram, actions, inputs[:, :, None] * inputs[:, None])
         np.add.at(self._moments, actions, inputs[:, :, None] * outcomes[:, None])
-        self._free = self._free + (self._max_cost[actions] - costs).sum(axis=0)
-        allowance = self._unspent * BATCH / self._rounds_left
-        self._prices = np.maximum(self._prices + self._step * (costs.sum(axis=0) - allowance) / scenario.rates, 0)
-        self._unspent, self._rounds_left = self._unspent - costs.sum(axis=0), self._rounds_left - BATCH
+        self._pacer.settle(actions, costs)

@@ -1,0 +1,1 @@
+"""Satchel beside Vowpal Wabbit, in reward and in speed."""
