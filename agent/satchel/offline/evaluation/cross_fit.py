@@ -7,9 +7,9 @@ import numpy as np
 
 from satchel.contract.campaign.definition import Campaign
 from satchel.learning.arrays import Floats
-from satchel.learning.learner import undisturbed
 from satchel.learning.models.model import Model
 from satchel.learning.models.model_fitting import ModelFit, PreviousFit
+from satchel.learning.numerics import fast_numerics
 from satchel.learning.problem.definition import Problem
 from satchel.learning.training.examples import Example
 from satchel.learning.training.training_set import TrainingSet
@@ -43,7 +43,7 @@ class CrossFittedModels:
         for context, logged in sample:
             by_name[logged.action].append(Example(0, 0, 0, 0, logged.propensity, context, logged.reward, logged.cost))
         training = TrainingSet(list(by_name.values()), rounds=len(sample), acted=len(sample))
-        with undisturbed():
+        with fast_numerics():
             model = ModelFit(self._problem, training, PreviousFit()).model
         # Only the fitted weights are needed, so the random draws around them are dropped.
         model.reward = msgspec.structs.replace(model.reward, weights=model.reward.weights[:, :1].copy())

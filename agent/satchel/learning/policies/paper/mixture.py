@@ -85,7 +85,7 @@ class Mixture(msgspec.Struct):
         return np.minimum(overall * growth, problem.costs.max)
 
     def solve_duals(self, problem: Problem, targets: PacingTargets, last: Duals) -> Duals:
-        """The paper gives the weight that Q leaves over to P_t. `descent` gives it to the mix that meets the targets."""
+        """The paper gives the weight left over by Q to P_t. `descent` gives it to the mix that meets the targets."""
         exploring = self.exploring.sum()
         as_solved = self._as_solved
         zero_prices = [0.0] * len(problem.resources)

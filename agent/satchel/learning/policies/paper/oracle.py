@@ -52,7 +52,7 @@ class Rounds:
 
 class Oracle(Protocol):
     def best(self, rounds: Rounds, rewards: Floats) -> Any:
-        """The policy, as plain JSON data, whose actions have the largest sum of `rewards`, of shape (rounds, actions)."""
+        """The policy, as plain JSON data, whose actions earn most of `rewards`, of shape (rounds, actions)."""
 
     def act(self, policy: Any, rounds: Rounds) -> Sequence[int] | Ints:
         """For each round, the index in `rounds.actions` of the policy's action. One not allowed counts as none."""
