@@ -21,7 +21,7 @@ OPEN_WINDOWS = (1000, 10_000, 100_000, 1_000_000)
 HORIZON = 10_000_000
 
 
-class TrafficForecast:
+class Traffic:
     """An agent, and clicks that earn 1 and cost 1 of every resource. The budgets pay for one in ten rounds."""
 
     def __init__(self, actions: int = 5, features: int = 20, resources: int = 1, horizon: int = HORIZON) -> None:
@@ -71,7 +71,7 @@ class TrafficForecast:
 
 
 def headline() -> None:
-    traffic = TrafficForecast(horizon=WHOLE_RUN + SINGLE_DECIDES * 2)
+    traffic = Traffic(horizon=WHOLE_RUN + SINGLE_DECIDES * 2)
     seconds = traffic.play(WHOLE_RUN // BATCH)
     serving, whole = 1 / np.median(seconds[len(seconds) // 2 :]), 1 / np.mean(seconds)
     print(f"rounds per CPU second: {serving:,.0f} between solves, {whole:,.0f} with them")
@@ -95,7 +95,7 @@ def report(name: str, sizes: Sequence[int], seconds: Sequence[float]) -> None:
 def sweep(name: str, sizes: Sequence[int]) -> None:
     seconds = []
     for size in sizes:
-        traffic = TrafficForecast(**{name: size})
+        traffic = Traffic(**{name: size})
         traffic.learn()
         seconds.append(float(np.median(traffic.play(TIMED_BATCHES))))
     report(name, sizes, seconds)
@@ -107,7 +107,7 @@ def _peak_bytes() -> int:
 
 def open_windows() -> None:
     """Times rounds while this many others wait for their outcomes."""
-    traffic = TrafficForecast(resources=0)
+    traffic = Traffic(resources=0)
     traffic.learn()
     before, seconds = _peak_bytes(), []
     for size in OPEN_WINDOWS:
