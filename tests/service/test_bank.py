@@ -49,3 +49,10 @@ async def test_the_budget_follows_the_traffic_to_one_shard():
     assert skewed.rounds == 6000
     assert skewed.reward > 0.97 * single.reward
     assert 0.97 * skewed.budgets["usd"] <= skewed.spent["usd"] <= skewed.budgets["usd"]
+
+
+async def test_two_budgets_that_both_bind_follow_the_traffic_to_one_shard():
+    skewed = await play(6000, 8, 0.9, seed=1, gpu_seconds=240)
+    assert skewed.rounds == 6000
+    assert 0.97 * 240 <= skewed.spent["gpu_seconds"] <= 240
+    assert 0.97 * skewed.budgets["usd"] <= skewed.spent["usd"] <= skewed.budgets["usd"]

@@ -13,7 +13,7 @@ from satchel.bus.base import Partition
 from satchel.bus.partitioning import partitions_of
 from satchel.bus.reading import read_all
 from satchel.bus.sqlite import SqliteBus
-from satchel.demo.routing import Routing
+from satchel.demo.routing import RESOURCES, Routing
 from satchel.learning.learner import Learner
 from satchel.learning.problem.definition import Problem
 from satchel.service.config.settings import Settings
@@ -38,9 +38,14 @@ def ids(rounds, shards, hot_share, seed):
     return [(pools[owner].pop(), owner) for owner in owners]
 
 
-async def play(rounds, shards, hot_share, seed):
-    """Play the scenario, and return the campaign's final status."""
+async def play(rounds, shards, hot_share, seed, gpu_seconds=None):
+    """Play the scenario, and return the campaign's final status.
+
+    The scenario's own budget of GPU time does not bind. `gpu_seconds` replaces it.
+    """
     scenario = Routing(rounds, seed)
+    if gpu_seconds is not None:
+        scenario.budgets[RESOURCES.index("gpu_seconds")] = gpu_seconds
     campaign = scenario.campaign("sharded")
     named = ids(rounds, shards, hot_share, seed)
     numbers = {name: number for number, (name, _) in enumerate(named)}
