@@ -1,4 +1,4 @@
-"""The docs' links lead somewhere, every page can be found, and the pages that the product names exist."""
+"""The docs' links and source paths lead somewhere, every page can be found, and those the product names exist."""
 
 import re
 from pathlib import Path
@@ -37,6 +37,33 @@ def resolves(link, page):
 @pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: str(page.relative_to(ROOT)))
 def test_every_relative_link_and_anchor_resolves(page):
     assert [link for link in relative_links(page) if not resolves(link, page)] == []
+
+
+def source(path):
+    """A page gives a source path from the repository's root or from the package's."""
+    return ROOT / path if (ROOT / path).exists() else ROOT / "agent/satchel" / path
+
+
+def test_every_source_path_that_a_page_names_exists():
+    named = {
+        (page.name, path)
+        for page in [ROOT / "README.md", *PAGES]
+        for path in re.findall(r"`((?:\w+/)+(?:\w+\.\w+)?|(?:tests|storage)/\w+)`", prose(page))
+    }
+    assert named
+    assert {(page, path) for page, path in named if not source(path).exists()} == set()
+
+
+def test_every_name_that_a_page_places_in_a_source_file_is_there():
+    placed = {
+        (name, path)
+        for page in PAGES
+        for names, path in re.findall(r"((?:`[\w.]+` and )*`[\w.]+`) in `((?:\w+/)+\w+\.py)`", prose(page))
+        for name in re.findall(r"\w+", names.replace("` and `", " "))
+    }
+    assert placed
+    words = {path: re.findall(r"\w+", source(path).read_text(encoding="utf-8")) for _, path in placed}
+    assert {(name, path) for name, path in placed if name not in words[path]} == set()
 
 
 def test_every_page_is_reachable_from_the_index():
