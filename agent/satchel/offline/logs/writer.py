@@ -93,4 +93,4 @@ def _write_parquet(
                 {name: (float if name in numeric else str)(cell) for name, cell in row.items() if cell is not None}
                 for row in rows
             ]
-            writer.write_table(arrow.DataTable.from_pylist(typed, schema))
+            writer.write_table(arrow.Table.from_pylist(typed, schema))
