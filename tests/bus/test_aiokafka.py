@@ -69,7 +69,7 @@ async def test_a_producer_asks_to_be_replaced_before_its_sequence_numbers_overfl
     assert await visible(bus, name) == ([b"a", b"b"], None)
 
 
-@pytest.mark.parametrize("marked", [False, True], ids=["on no partition", "on one partition"])
+@pytest.mark.parametrize("has_marker", [False, True], ids=["on no partition", "on one partition"])
 async def test_a_transaction_whose_markers_were_lost_ends_alike_on_every_partition(has_marker, bus, name):
     """The lost markers are simulated by telling the coordinator of the first partition only, or of none."""
     await bus.create_topic(f"{name}.own", 2, {})

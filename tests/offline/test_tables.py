@@ -61,7 +61,7 @@ VARIANTS = {
 }
 
 
-@pytest.separator.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("variant", VARIANTS)
 def test_a_file_as_people_save_it(variant, tmp_path):
     assert read(tmp_path, VARIANTS[variant]) == ROUNDS
 
@@ -93,13 +93,13 @@ UNREADABLE = {
 }
 
 
-@pytest.separator.parametrize("cause", UNREADABLE)
+@pytest.mark.parametrize("cause", UNREADABLE)
 def test_a_file_that_cannot_be_read_is_named(cause, tmp_path):
     with pytest.raises(FileError, match=cause):
         read(tmp_path, UNREADABLE[cause])
 
 
-@pytest.separator.parametrize(
+@pytest.mark.parametrize(
     ("row", "cause"),
     [
         ("x,1,a,0,1,1", "the propensity is 0, and must be above 0 and at most 1"),

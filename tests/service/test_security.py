@@ -114,7 +114,7 @@ def assert_one_line_without_the_password(error):
 async def until(condition, serving):
     async with asyncio.timeout(60):
         while not condition():
-            assert not serving.finished(), serving.result()
+            assert not serving.done(), serving.result()
             await asyncio.sleep(0.02)
 
 

@@ -21,7 +21,7 @@ async def test_serve_runs_in_the_callers_loop_until_cancelled_and_leaves_nothing
     serving = asyncio.create_task(satchel.serve(campaign(), bus=tmp_path / "bus.db", metrics="off"))
     await bus.send(topics.contexts, [(None, b'{"id": "r1"}')])
     while not await read_all(bus, topics.decisions):
-        assert not serving.finished()
+        assert not serving.done()
         await asyncio.sleep(0.02)
     serving.cancel()
     with pytest.raises(asyncio.CancelledError):
