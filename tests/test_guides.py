@@ -9,8 +9,11 @@ import re
 import signal
 import subprocess
 import sys
+import time
 from contextlib import suppress
+from datetime import datetime, timedelta
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 
 def follow(guide, folder, **variables):
@@ -44,6 +47,9 @@ def test_the_tutorial(tmp_path):
 
 
 def test_routing_under_a_daily_bill(broker, tmp_path):
+    zone = ZoneInfo("America/New_York")  # the guide's: at midnight there, its budget renews and the spend returns to 0
+    while datetime.now(zone).date() != (datetime.now(zone) + timedelta(seconds=90)).date():
+        time.sleep(1)
     printed = follow("how-to/routing.md", tmp_path, SATCHEL_KAFKA=broker.address)
     assert "gateway: 20 rounds" in printed
     assert re.search(r"usd +300 +0\.\d+", printed)
