@@ -45,7 +45,7 @@ kafka:  ## A throw-away broker on 127.0.0.1:9092
 bench-reward: .venv/.run  ## Reward beside a simple baseline, on generated problems; ARGS names some of them
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.reward $(ARGS)
 
-bench-vw: .venv/.test  ## Reward and speed beside Vowpal Wabbit; ARGS=reward or ARGS=speed runs one
+bench-vw: .venv/.test  ## Reward and speed beside Vowpal Wabbit; ARGS=reward or ARGS=speed runs one, and --tune tunes again
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.vowpal_wabbit $(ARGS)
 
 bench-solve: .venv/.run  ## A solve's time after one and after ten million rounds

@@ -1,4 +1,4 @@
-"""Satchel beside Vowpal Wabbit: python -m benchmarks.vowpal_wabbit [reward|speed]."""
+"""Satchel beside Vowpal Wabbit: python -m benchmarks.vowpal_wabbit [reward|speed] [--tune]."""
 
 import argparse
 from importlib.metadata import version
@@ -10,7 +10,10 @@ COMPARISONS = {"reward": reward.main, "speed": speed.main}
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("comparison", nargs="?", choices=list(COMPARISONS), help="both, if left out")
-    chosen = parser.parse_args().comparison
+    parser.add_argument("--tune", action="store_true", help=f"first search the settings in {reward.TUNED.name} again")
+    options = parser.parse_args()
     print(f"Vowpal Wabbit {version('vowpalwabbit')}")
-    for name in [chosen] if chosen else COMPARISONS:
+    if options.tune:
+        reward.tune_all()
+    for name in [options.comparison] if options.comparison else COMPARISONS:
         COMPARISONS[name]()

@@ -1,6 +1,8 @@
 """Reward under budget, with the problems, protocol and optimum of `benchmarks.reward`."""
 
+import json
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,7 @@ GRID: dict[str, tuple[Any, ...]] = {
     ),
 }
 SWEEPS = 2
+TUNED = Path(__file__).with_name("tuned.json")  # by scenario: the setting that `tune` found
 
 
 def tune(scenario: Scenario) -> Setting:
@@ -36,6 +39,14 @@ def tune(scenario: Scenario) -> Setting:
     for axis in [*GRID] * SWEEPS:
         best = max((best._replace(**{axis: value}) for value in GRID[axis]), key=earned)
     return best
+
+
+def tune_all() -> None:
+    settings = {}
+    for name, make in SCENARIOS.items():
+        settings[name] = tune(make(TUNING_SEED))._asdict()
+        print(f"Tuned for {name}: {settings[name]}", flush=True)
+    TUNED.write_text(json.dumps(settings, indent=2) + "\n")
 
 
 def judge(scenario: Scenario, setting: Setting, seed: int) -> tuple[float, float]:
@@ -53,9 +64,9 @@ def summary(shares: np.ndarray) -> str:
 def main() -> None:
     print(f"Share of the optimum: the mean of {len(SEEDS)} seeds, and their range")
     print(f"{'scenario':11} {'Satchel':23} {'Vowpal Wabbit':23} its pacer's step and flags")
-    shortfalls = np.zeros(2)
+    tuned, shortfalls = json.loads(TUNED.read_text()), np.zeros(2)
     for name, make in SCENARIOS.items():
-        setting = tune(make(TUNING_SEED))
+        setting = Setting(**tuned[name])
         ours, theirs = np.array([judge(make(seed), setting, seed) for seed in SEEDS]).T
         print(f"{name:11} {summary(ours):23} {summary(theirs):23} {setting.pacer_step:<6} {setting.flags}", flush=True)
         shortfalls += 1 - ours.mean(), 1 - theirs.mean()
