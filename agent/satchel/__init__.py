@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from satchel.agent import Agent
     from satchel.contract.campaign.definition import Campaign
     from satchel.contract.events import Context, Outcome
-    from satchel.core.events.decision import Decision
+    from satchel.core.decision import Decision
     from satchel.core.status import Status
     from satchel.learning.policies.paper.oracle import Oracle, Rounds
     from satchel.offline.replay.api import replay
@@ -33,7 +33,7 @@ _HOMES = {
     "Agent": "agent",
     "Campaign": "contract.campaign.definition",
     "Context": "contract.events",
-    "Decision": "core.events.decision",
+    "Decision": "core.decision",
     "Oracle": "learning.policies.paper.oracle",
     "Rounds": "learning.policies.paper.oracle",
     "Outcome": "contract.events",

@@ -14,12 +14,13 @@ from satchel.contract.campaign.edits import edited
 from satchel.contract.errors import shown
 from satchel.contract.events import Context, Outcome, Reason
 from satchel.contract.misspellings import INSPECTED_EVENTS, likely_mistake
-from satchel.contract.times import MAX_EPOCH_SECONDS
-from satchel.core.events.decision import Decision
+from satchel.contract.periods import DAY
+from satchel.contract.times import JUMP_SECONDS, MAX_EPOCH_SECONDS
+from satchel.core.decision import Decision
 from satchel.core.events.parsed import BadEventError
 from satchel.core.events.parser import EventParser
 from satchel.core.events.repeats import earlier_decision
-from satchel.core.events.rounds import ClosedRound, decisions_of
+from satchel.core.rounds import ClosedRound, decisions_of
 from satchel.core.shard import Shard
 from satchel.core.status import Status, status_of
 from satchel.learning.learned_policy import LearnedPolicy, first_policy, log_findings
@@ -33,6 +34,15 @@ from satchel.storage.items import SavedAgent, agent_file
 from satchel.storage.packing import pack, unpack
 
 WARM_SOLVES = 3  # each starts from the last, and finds better scales for the features
+
+_WENT_BACK = (
+    "the time is far behind that of an earlier call, so one of the two came from a wrong clock; "
+    "the agent follows this one, and no period gets its budgets twice"
+)
+_STAYS_AHEAD = (
+    "now is more than a window behind that of an earlier call, so the agent keeps the later time; "
+    "if that came from a wrong clock, no period will renew and no window will close until now has caught up"
+)
 
 T = TypeVar("T")
 
@@ -68,9 +78,10 @@ class Agent:
     def decide(self, contexts: Iterable[Mapping[str, Any] | Context], now: float | None = None) -> list[Decision]:
         """One decision for each context, in order. An id that was decided before gets that action again."""
         parsed = self._checked("context", contexts, self._parser.contexts)
-        self._advance(now)
+        self._advance(now, is_deciding=True)
         self._learn()
         shard = self._shard
+        shard.join.review_holds(shard.now)
         # Recalled first, since deciding may push old rounds out of memory.
         known = shard.join.known([context.id for context in parsed])
         recalled = {round_id: earlier_decision(shard.join, shard.names, round_id) for round_id in known}
@@ -87,8 +98,9 @@ class Agent:
     def observe(self, outcomes: Iterable[Mapping[str, Any] | Outcome], now: float | None = None) -> None:
         """Add rewards and costs to their rounds."""
         parsed = self._checked("outcome", outcomes, self._parser.outcomes)
-        self._advance(now)
+        self._advance(now, is_deciding=False)
         self._shard.join.observe(parsed, self._shard.now)
+        self._shard.join.review_holds(self._shard.now)
         self._learn()
 
     def status(self) -> Status:
@@ -110,6 +122,7 @@ class Agent:
         if campaign is not None:
             shard.edit(edited(shard.campaign, campaign))
         agent = cls(shard.campaign)
+        agent._parser = EventParser(shard.campaign, shard.ledger.budgets)
         agent._shard, agent._learner = shard, Learner(Problem(shard.campaign_in_force), saved.learner)
         return agent
 
@@ -131,11 +144,21 @@ class Agent:
         self._inspected[kind] += len(events)
         return checked
 
-    def _advance(self, now: float | None) -> None:
+    def _advance(self, now: float | None, is_deciding: bool) -> None:
         if now is not None and not (hasattr(now, "__float__") and 0 <= float(now) < MAX_EPOCH_SECONDS):
             raise ValueError(f"now: should be epoch seconds, not {now!r}")
         shard = self._shard
-        shard.advance(time.time() if now is None else float(now))
+        given = time.time() if now is None else float(now)
+        behind = shard.now - given
+        # Callers may pass their events' own times, a little out of order. Those leave the time where it is.
+        is_jump = behind > (JUMP_SECONDS if now is None else DAY + self.campaign.window)
+        if is_jump and (is_deciding or now is None):
+            warnings.warn(_WENT_BACK, RuntimeWarning, 3)
+            shard.advance(given)
+        else:
+            if behind > max(JUMP_SECONDS, self.campaign.window):
+                warnings.warn(_STAYS_AHEAD, RuntimeWarning, 3)
+            shard.advance(max(given, shard.now))
         shard.join.close_windows(shard.now)
         shard.join.orphan_outcomes(shard.now)
 
@@ -164,7 +187,20 @@ class Agent:
 
 def _examples(closed: Iterable[ClosedRound], shard: int) -> list[Example]:
     return [
-        Example(shard, d.action, d.number, c.turn, d.propensity, d.context, c.reward, c.cost, c.values, d.time)
+        Example(
+            shard,
+            d.action,
+            d.number,
+            c.turn,
+            d.propensity,
+            d.context,
+            c.reward,
+            c.cost,
+            c.values,
+            d.time,
+            d.terms.declared,
+            c.closed_by == "cancelled",
+        )
         for c in closed
         for d in (c.decision,)
     ]

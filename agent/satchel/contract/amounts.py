@@ -6,8 +6,6 @@ DECIMALS = 12
 UNITS_PER_ONE: int = 10**DECIMALS
 MAX_AMOUNT = 1e24
 
-Units = dict[str, str]  # by resource; stored as text, because an amount can exceed 64 bits
-
 _EXACT = Context(prec=60)  # a separate context, because the caller may have changed the thread's precision
 
 
@@ -20,11 +18,3 @@ def to_units(amount: float) -> int:
 
 def from_units(units: int) -> float:
     return units / UNITS_PER_ONE
-
-
-def as_text(units: dict[str, int]) -> Units:
-    return {resource: str(amount) for resource, amount in units.items()}
-
-
-def from_text(units: Units) -> dict[str, int]:
-    return {resource: int(amount) for resource, amount in units.items()}

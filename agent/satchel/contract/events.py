@@ -1,11 +1,12 @@
 """The events on a campaign's topics. schemas/ is generated from these models."""
 
+from collections.abc import Mapping
 from enum import StrEnum
 from numbers import Integral
 from typing import Annotated, Any, Literal
 from uuid import UUID
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, field_validator
 
 from satchel.contract.amounts import MAX_AMOUNT
 from satchel.contract.times import MAX_EPOCH_SECONDS, parse_timestamp
@@ -39,6 +40,8 @@ Timestamp = Annotated[
     Field(ge=0, lt=MAX_EPOCH_SECONDS),
     BeforeValidator(parse_timestamp, json_schema_input_type=float | str),
 ]
+Spent = Annotated[float, Field(ge=0, le=MAX_AMOUNT), BeforeValidator(_as_written)]
+NewAmount = Annotated[float, Field(ge=0, le=MAX_AMOUNT)]
 Final = bool | Literal["reward", "cost"]
 
 
@@ -52,6 +55,7 @@ class Reason(StrEnum):
     HORIZON_REACHED = "horizon_reached"
     PAUSED = "paused"
     TOO_MANY_OPEN = "too_many_open"
+    TOO_MANY_ACCOUNTS = "too_many_accounts"
     REPEATED = "repeated"
 
 
@@ -59,12 +63,33 @@ class _EventModel(BaseModel):
     model_config = ConfigDict(extra="ignore", allow_inf_nan=False)
 
 
+class OfferedAction(BaseModel):
+    """An action, with what is particular to this round."""
+
+    # A misspelt max_cost would otherwise be ignored, and the round would hold too little.
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    id: Text
+    features: dict[Text, Any] | None = Field(None, description="The same as its entry of action_features.")
+    cost: dict[str, Spent | None] | None = Field(None, description="By resource, in place of the campaign's.")
+    max_cost: dict[str, Spent | None] | None = Field(None, description="By resource, in place of the campaign's.")
+
+
+def _kind_of_entry(entry: object) -> str:
+    return "object" if isinstance(entry, Mapping | OfferedAction) else "name"
+
+
+ActionEntry = Annotated[
+    Annotated[Text, Tag("name")] | Annotated[OfferedAction, Tag("object")], Discriminator(_kind_of_entry)
+]
+
+
 class Context(_EventModel):
     """A request for a decision."""
 
     id: Id
     features: dict[Text, Any] | None = Field(None, description="Any JSON; nothing is declared beforehand.")
-    actions: list[Text] | None = Field(None, description="Those allowed now; all of them by default.")
+    actions: list[ActionEntry] | None = Field(None, description="Those allowed now; all of them by default.")
     action_features: dict[Text, dict[Text, Any] | None] | None = Field(
         None, description="By action: what describes it in this round."
     )
@@ -76,14 +101,13 @@ class Outcome(_EventModel):
 
     id: Id
     reward: Annotated[float | None, BeforeValidator(_as_written)] = None
-    cost: dict[str, Annotated[float, Field(ge=0, le=MAX_AMOUNT), BeforeValidator(_as_written)] | None] | None = Field(
-        None, description="By resource."
-    )
+    cost: dict[str, Spent | None] | None = Field(None, description="By resource.")
     values: dict[str, Annotated[float | None, BeforeValidator(_as_written)]] | None = Field(
         None, description="By the names under the campaign's [values]. They close with the reward."
     )
     outcome_id: Id | None = Field(None, description="Outcomes of one round that share it count once.")
     final: Final = Field(False, description="true closes the round; reward or cost closes that side.")
+    cancelled: bool | None = Field(False, description="The action was never carried out. This closes the round.")
 
     @field_validator("final", mode="before")
     @classmethod
@@ -96,9 +120,12 @@ class Outcome(_EventModel):
 
 
 class Control(_EventModel):
-    """An order to a running campaign. It names a state and not a step, so sending it twice does no harm."""
+    """A change to a running campaign. It names a state and not a step, so sending it twice does no harm."""
 
-    budgets: dict[str, Annotated[float, Field(ge=0, le=MAX_AMOUNT)]] = Field({}, description="New whole amounts.")
+    budgets: dict[str, NewAmount] = Field({}, description="New whole amounts.")
+    limits: dict[str, NewAmount | dict[Text, NewAmount | None]] = Field(
+        {}, description="By limit: its new amount, or new amounts by key. null gives a key the limit's amount again."
+    )
     paused: bool | None = None
 
 
@@ -120,7 +147,14 @@ class SummedOutcome(_EventModel):
     reward: float
     cost: dict[str, float] = Field(description="What the ledger had charged when the round closed.")
     values: dict[str, float] = Field({}, description="Left out where none was reported.")
-    closed_by: Literal["final", "window", "decision"]
+    closed_by: Literal["final", "window", "decision", "cancelled"]
+
+
+class RoundTerms(_EventModel):
+    """The costs that the chosen action had in this round, by resource."""
+
+    cost: dict[str, float] = {}
+    max_cost: dict[str, float] = {}
 
 
 class Standing(_EventModel):
@@ -146,6 +180,8 @@ class HistoryEvent(_EventModel):
     context: Context
     decision: DecisionEvent
     outcome: SummedOutcome
+    terms: RoundTerms | None = Field(None, description="Left out where the round took none.")
+    accounts: dict[str, str] = Field({}, description="By each limit that has keys: the key that the round drew on.")
     standing: Standing | None = Field(None, description="On one event now and then, for reports.")
 
 

@@ -48,10 +48,17 @@ def zone_name(name: str) -> str:
     raise ValueError(f"unknown time zone {shown(name)}; {fix}")
 
 
+def utc_offset(zone: str, time: float) -> float:
+    """The seconds by which the zone's clock is ahead of UTC at this time."""
+    offset = datetime.fromtimestamp(time, ZoneInfo(zone)).utcoffset()
+    return offset.total_seconds() if offset else 0.0
+
+
 class Calendar:
     """Finds the boundaries of periods. Weeks begin on Monday.
 
-    A period of up to an hour has a fixed length. A longer one follows the local clock through daylight saving changes.
+    A period of up to an hour has a fixed length. Where a clock change moves its boundaries, the period under way runs
+    its length and the next is cut short. A longer period follows the local clock through the change.
     """
 
     def __init__(self, period: str, zone: str) -> None:
@@ -59,17 +66,11 @@ class Calendar:
         self._months = int(period[:-2]) if period.endswith("mo") else 0
         self.usual_seconds = 30.4 * DAY * self._months or float(str(parse_duration(period)))
 
-    def wall_seconds(self, time: float) -> float:
-        """Seconds since the epoch, as the local clock counts them."""
-        offset = datetime.fromtimestamp(time, self._zone).utcoffset()
-        return time + (offset.total_seconds() if offset else 0)
-
     def around(self, time: float) -> tuple[float, float]:
         """The start and end of the period that holds this time."""
         length = self.usual_seconds
         if length <= HOUR:
-            start = time // 1 - self.wall_seconds(time // 1) % length
-            return start, start + length
+            return self._around_short(time // 1)
         local = datetime.fromtimestamp(time, self._zone).replace(tzinfo=None)
         if self._months:
             number = (12 * local.year + local.month - 1) // self._months
@@ -82,6 +83,17 @@ class Calendar:
             number -= 1
         return self._start(number), self._start(number + 1)
 
+    def _around_short(self, time: float) -> tuple[float, float]:
+        length, zone = self.usual_seconds, self._zone.key
+        offset, old_offset = utc_offset(zone, time), utc_offset(zone, time - 2 * length)
+        start, old_start = time - (time + offset) % length, time - (time + old_offset) % length
+        if start != old_start:
+            if utc_offset(zone, old_start) == old_offset:  # under way when the clock changed
+                return old_start, old_start + length
+            if utc_offset(zone, old_start - length) == old_offset:  # that period ended at `old_start`
+                return max(start, old_start), start + length
+        return start, start + length
+
     def _start(self, number: int) -> float:
         """When the period with this number begins, in epoch seconds."""
         if self._months:
@@ -89,7 +101,10 @@ class Calendar:
             local = datetime(year, month + 1, 1)
         else:
             local = _MONDAY + number * timedelta(seconds=self.usual_seconds)
-        return local.replace(tzinfo=self._zone).timestamp()
+        start = local.replace(tzinfo=self._zone).timestamp()
+        is_skipped = local.replace(tzinfo=self._zone, fold=1).timestamp() < start
+        # A time that the clock skips is read by the old clock, which can put it after the next period's start.
+        return min(start, self._start(number + 1)) if is_skipped else start
 
 
 calendar_of = lru_cache(maxsize=64)(Calendar)

@@ -20,6 +20,7 @@ _PART = rf"({_NUMBER})\s*([a-z]+)\s*"
 
 # Epoch seconds stay below this until the year 5138, and epoch milliseconds passed it in 1973.
 MAX_EPOCH_SECONDS = 1e11
+JUMP_SECONDS = 60.0  # a clock that moves by less than this is only being adjusted
 
 
 def parse_duration(value: object) -> object:
@@ -54,3 +55,8 @@ def parse_timestamp(value: object) -> object:
             if value < MAX_EPOCH_SECONDS * per_second:
                 return value / per_second
     return value
+
+
+def present(known: float, clock: float) -> float:
+    """The time to go on from `known` with. It goes back only where the clock shows that `known` came from a jump."""
+    return clock if clock < known - JUMP_SECONDS else max(clock, known)

@@ -10,12 +10,13 @@ import msgspec
 
 from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.edits import edited
+from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.grant import Grant
 from satchel.core.deciding.chooser import DecisionCounts
-from satchel.core.events.parsed import ParsedContext, ParsedControl, ParsedOutcome
-from satchel.core.events.rounds import DecisionRecord
+from satchel.core.events.parsed import ParsedContext, ParsedOutcome
 from satchel.core.pacing.pacer import PacerState
-from satchel.core.shard import Shard
+from satchel.core.rounds import DecisionRecord
+from satchel.core.shard import KeyedPrices, Shard
 from satchel.core.sharding.report import ShardReport
 from satchel.learning.policy import Policy
 
@@ -33,7 +34,7 @@ class Batch(msgspec.Struct):
     policy: Policy | None = None  # where a new one takes over
     campaign: str | None = None  # as JSON, where it has been edited
     controls: list[ParsedControl] = []
-    grant: Grant | None = None  # for this shard
+    received: list[Grant] = []  # by this shard
     # On shard 0, what the bank received and made:
     reports: list[ShardReport] = []
     grants: dict[int, Grant] = {}
@@ -42,6 +43,7 @@ class Batch(msgspec.Struct):
     context_times: list[float | None] = []  # with the records' timestamps filled in, for replay
     pacer: PacerState | None = None
     counts: DecisionCounts | None = None
+    prices: KeyedPrices = []
 
     def begin(self, shard: Shard) -> None:
         """Apply the time, an edit and control events. The bank must see these before it makes this batch's grants."""
@@ -58,13 +60,13 @@ class Batch(msgspec.Struct):
         self.decisions = shard.decide(contexts)
         times = {context.id: context.time for context in reversed(contexts)}
         self.context_times = [times[decision.id] for decision in self.decisions]
-        self.pacer, self.counts = shard.pacer, shard.counts
+        self.pacer, self.counts, self.prices = shard.pacer, shard.counts, shard.keyed_prices()
         shard.join.orphan_outcomes(self.contexts_watermark)
 
     def redo(self, shard: Shard) -> None:
         """After `begin`, apply the batch from the journal. Its output records were written when it first ran."""
         self._before_deciding(shard)
-        shard.redo(self.decisions)
+        shard.redo(self.decisions, self.prices)
         shard.pacer, shard.counts = self.pacer or shard.pacer, self.counts or shard.counts
         shard.join.orphan_outcomes(self.contexts_watermark)
         shard.join.drain()
@@ -73,7 +75,8 @@ class Batch(msgspec.Struct):
         """Outcomes are joined before windows close, so that none is late for nothing. Both free holds for decisions."""
         if self.policy is not None:
             shard.adopt(self.policy)
-        if self.grant is not None:
-            shard.accept(self.grant)
+        for grant in self.received:
+            shard.accept(grant)
         shard.join.observe(self.outcomes, shard.now)
         shard.join.close_windows(self.outcomes_watermark)
+        shard.join.review_holds(self.outcomes_watermark)

@@ -6,10 +6,12 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from satchel.contract.amounts import Units, from_text, from_units
+from satchel.contract.amounts import from_units
+from satchel.contract.campaign.limits import NO_KEY
 from satchel.contract.events import Standing
+from satchel.core.limit_status import AccountStatus, LimitTotals, limit_status
 from satchel.core.shard import Shard
-from satchel.core.sharding.report import ShardReport, report_of
+from satchel.core.sharding.report import PageReport, ShardReport, keyed_pages, report_of
 
 
 class Status(BaseModel):
@@ -55,6 +57,10 @@ class Status(BaseModel):
     constraints_infeasible: bool
     support_size: int
     oracle_calls: int
+    cancelled: int
+    too_many_accounts: int
+    limits: list[AccountStatus]
+    limit_totals: dict[str, LimitTotals]
 
 
 def _summed(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
@@ -64,24 +70,29 @@ def _summed(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
     return dict(total)
 
 
-def _amounts(by_shard: Iterable[Units]) -> dict[str, float]:
-    return {resource: from_units(units) for resource, units in _summed(map(from_text, by_shard)).items()}
+def _amounts(by_shard: Iterable[Mapping[str, int]]) -> dict[str, float]:
+    return {resource: from_units(units) for resource, units in _summed(by_shard).items()}
 
 
-def status_of(shard: Shard, reports: Sequence[ShardReport] = ()) -> Status:
-    """The sum over the shards that these reports come from, or else the figures of `shard` alone."""
+def status_of(shard: Shard, reports: Sequence[ShardReport] = (), keyed: Sequence[PageReport] = ()) -> Status:
+    """The sum over the shards that these reports come from, or else the figures of `shard` alone.
+
+    With reports, `Status.limits` has only those keyed accounts that are given.
+    """
     campaign, goal = shard.campaign, shard.problem.goal
-    reports = reports or [report_of(shard)]
-    rounds, sums = (
-        sum(report.scored_rounds for report in reports),
-        np.sum([report.closed_sums for report in reports], axis=0),
-    )
+    if not reports:
+        reports, keyed = [report_of(shard)], keyed_pages(shard)
+    rounds = sum(report.scored_rounds for report in reports)
+    sums = np.array([sum(report.closed_sums.get(name, 0.0) for report in reports) for name in goal.names])
     mean = sums / max(rounds, 1)
     objective = goal.value(mean)
     weights = np.array([report.rounds + 1e-9 for report in reports])
     weights /= weights.sum()
     period, played = max(report.period for report in reports), sum(report.rounds for report in reports)
-    current, budgets = [report for report in reports if report.period == period], shard.budget.state.budgets
+    current, budgets = [report for report in reports if report.period == period], shard.budget.budgets
+    pages = [page for report in reports for page in report.pages]
+    lines = [(page.cap.resource, page.lines[NO_KEY]) for r in current for page in r.pages if not page.cap.limit]
+    limits, limit_totals = limit_status(shard, [*pages, *keyed], _summed(report.masked for report in reports))
     progress = (
         min(played / campaign.horizon, 1) if campaign.horizon else weights @ [report.progress for report in reports]
     )
@@ -90,27 +101,28 @@ def status_of(shard: Shard, reports: Sequence[ShardReport] = ()) -> Status:
     low, regret, high = (
         None if best is None else min(best, ceiling) - rounds * objective for best in assessment.optimum
     )
+    priced = [*budgets, *(limit.resource for limit in campaign.limits.values())]
     return Status(
         campaign=campaign.name,
         rounds=played,
         horizon=campaign.horizon,
         period_start=period if campaign.period and shard.now else None,
-        period_end=shard.budget.state.period_end if campaign.period and shard.now else None,
+        period_end=shard.ledger.periods.page.end if campaign.period and shard.now else None,
         paused=shard.budget.state.paused,
         changes=assessment.changes,
         policy=max(report.policy for report in reports),
         reward=sum(report.reward for report in reports),
         regret_estimate=regret or 0.0,
-        regret_low=low,
+        regret_low=None if shard.ledger.keyed else low,  # the best policy is estimated without the keyed limits
         regret_high=high,
         budgets=budgets,
-        spent=_amounts(report.spent for report in current),
-        reserved=_amounts(report.reserved for report in current),
+        spent=_amounts({resource: line.spent} for resource, line in lines),
+        reserved=_amounts({resource: line.hold} for resource, line in lines),
         even_pace={name: progress * budget for name, budget in budgets.items()},
         previous_spent=_amounts(report.previous_spent for report in current),
         total_spent=_amounts(report.total_spent for report in reports),
-        prices=dict(zip(campaign.budgets, weights @ [report.prices for report in reports], strict=False)),
-        burn_ratio=dict(zip(campaign.budgets, weights @ [report.burn for report in reports], strict=False)),
+        prices={name: weights @ [report.prices.get(name, 0.0) for report in reports] for name in priced},
+        burn_ratio={name: weights @ [report.burn.get(name, 0.0) for report in reports] for name in priced},
         overruns=_summed(report.overruns for report in reports),
         decisions=_summed(report.decisions for report in reports),
         **_summed(report.counts for report in reports),
@@ -120,6 +132,8 @@ def status_of(shard: Shard, reports: Sequence[ShardReport] = ()) -> Status:
         constraints_infeasible=assessment.infeasible,
         support_size=sum(weight > 0 for weight in shard.pacer.duals.member_weights),
         oracle_calls=assessment.oracle_calls,
+        limits=limits,
+        limit_totals=limit_totals,
     )
 
 

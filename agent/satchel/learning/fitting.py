@@ -10,11 +10,9 @@ from satchel.learning.policies.barrier.fitting import fit_barrier
 from satchel.learning.policies.optimum import Optimum
 from satchel.learning.policies.paper.fitting import fit_descent, fit_paper
 from satchel.learning.policies.paper.mixture import Mixture
-from satchel.learning.policy import CostEstimates, CostEvidence
 from satchel.learning.problem.definition import Problem
 from satchel.learning.state import LearnerState
-from satchel.learning.training.examples import mean_costs
-from satchel.learning.training.training_set import TrainingSet
+from satchel.learning.training.examples import billed_shares
 from satchel.learning.volume import with_expected_volume
 
 MIN_INFEASIBLE_ROUNDS = 500  # with fewer rounds, the estimates often call feasible constraints infeasible
@@ -28,6 +26,8 @@ def fit_policy(
     Of the state, only `previous_fit` is changed.
     """
     training, last = state.training, state.last_policy
+    if last and last.resources != problem.resources:  # the last fit's findings are by the index of a quantity
+        state.previous_fit = PreviousFit()
     rule, optimum = _fit_rule(with_expected_volume(problem, state.volume_samples, training.rounds), state)
     regret = _updated_regret(problem, last, holdout, new_rounds, training.age) if last else Regret()
     if not np.isfinite(optimum.value or 0):
@@ -36,8 +36,8 @@ def fit_policy(
     optimum.infeasible &= training.rounds >= MIN_INFEASIBLE_ROUNDS
     return LearnedPolicy(
         rule=rule,
-        costs=CostEstimates(mean_costs(problem, training.by_action), _cautious_costs(problem, training)),
-        solved_for=SolvedFor(problem.actions.names, problem.actions.retired, problem.budgets.amounts.tolist()),
+        billed_shares=billed_shares(problem, training.by_action),
+        solved_for=SolvedFor.of(problem),
         number=(last.number if last else 0) + 1,
         learned_from=training.rounds,
         optimum=optimum,
@@ -59,7 +59,7 @@ def _fit_rule(problem: Problem, state: LearnerState) -> tuple[DecisionRule, Opti
 
 def _reusable_mixture(problem: Problem, last: LearnedPolicy | None) -> Mixture | None:
     """A solve can start from the last mixture if that was learned, and for the same actions."""
-    if last and last.learned_from and last.actions == problem.actions.names and isinstance(last.rule, Mixture):
+    if last and last.learned_from and last.solved_for.has_the_axes_of(problem) and isinstance(last.rule, Mixture):
         return last.rule
     return None
 
@@ -71,10 +71,3 @@ def _updated_regret(
     if holdout and last.optimum.policy:
         regret = regret.after(holdout, last.optimum.policy, new_rounds, age)
     return regret.under_new_budgets() if last.solved_for.has_other_budgets(problem) else regret
-
-
-def _cautious_costs(problem: Problem, training: TrainingSet) -> CostEvidence:
-    """As a policy improves it finds more expensive rounds, so take the latest rounds' mean where that is higher."""
-    latest = [examples[-max(len(examples) // 3, 1000) :] for examples in training.by_action]
-    mean = np.maximum(mean_costs(problem, training.by_action), mean_costs(problem, latest))
-    return CostEvidence(mean, np.array([len(examples) for examples in latest], float))

@@ -6,15 +6,14 @@ from collections.abc import Sequence
 import msgspec
 
 from satchel.contract.campaign.definition import Campaign
-from satchel.learning.arrays import Bools, Floats
 from satchel.learning.monitoring.regret import Regret
 from satchel.learning.policies.barrier.fitting import prior_rule
 from satchel.learning.policies.barrier.rule import BarrierRule
 from satchel.learning.policies.optimum import Optimum
 from satchel.learning.policies.paper.builtin_oracles import oracle_of
 from satchel.learning.policies.paper.mixture import Mixture
-from satchel.learning.policy import Assessment, CostEstimates, Duals, PacingTargets, Policy
-from satchel.learning.problem.context import ContextView
+from satchel.learning.policy import Appraisal, Assessment, Duals, PacingTargets, Policy
+from satchel.learning.problem.context import ActionCosts, ContextView
 from satchel.learning.problem.costs import FIRST_COST_SHARE
 from satchel.learning.problem.definition import Problem
 
@@ -25,15 +24,24 @@ class SolvedFor(msgspec.Struct):
     """The parts of the campaign that can be edited. Once they differ, the policy is out of date."""
 
     actions: list[str]
-    retired: list[int] = []
-    budgets: list[float] = []  # by resource; empty before the first solve
+    resources: list[str]
+    costs: list[ActionCosts]  # by action
+    retired: list[int]
+    budgets: list[float]  # of the campaign-wide caps
+
+    @classmethod
+    def of(cls, problem: Problem) -> "SolvedFor":
+        actions, amounts = problem.actions, problem.budgets.amounts.tolist()
+        return cls(actions.names, problem.resources, problem.costs.declared, actions.retired, amounts)
 
     def differs_from(self, problem: Problem) -> bool:
-        has_other_actions = self.actions != problem.actions.names or self.retired != problem.actions.retired
-        return has_other_actions or self.has_other_budgets(problem)
+        return self != SolvedFor.of(problem)
+
+    def has_the_axes_of(self, problem: Problem) -> bool:
+        return (self.actions, self.resources) == (problem.actions.names, problem.resources)
 
     def has_other_budgets(self, problem: Problem) -> bool:
-        return bool(self.budgets) and self.budgets != problem.budgets.amounts.tolist()
+        return self.budgets != problem.budgets.amounts.tolist()
 
 
 class ChangePoint(msgspec.Struct, frozen=True):
@@ -48,7 +56,7 @@ class LearnedPolicy(msgspec.Struct):
     """The one implementation of `Policy`. Only its `rule` differs from solver to solver."""
 
     rule: DecisionRule
-    costs: CostEstimates
+    billed_shares: list[float]
     solved_for: SolvedFor
     number: int = 0
     learned_from: int = 0  # the number of rounds that had closed when it was fitted
@@ -60,6 +68,10 @@ class LearnedPolicy(msgspec.Struct):
     def actions(self) -> list[str]:
         return self.solved_for.actions
 
+    @property
+    def resources(self) -> list[str]:
+        return self.solved_for.resources
+
     def prepare(self, problem: Problem) -> None:
         if problem.learner.solver != "barrier":
             oracle_of(problem)  # an oracle that cannot be loaded should fail at startup, before the first solve
@@ -67,11 +79,8 @@ class LearnedPolicy(msgspec.Struct):
     def solve_duals(self, problem: Problem, targets: PacingTargets, last: Duals) -> Duals:
         return self.rule.solve_duals(problem, targets, last)
 
-    def probabilities(self, problem: Problem, contexts: Sequence[ContextView], allowed: Bools, duals: Duals) -> Floats:
-        return self.rule.probabilities(problem, contexts, allowed, duals)
-
-    def costs_under(self, problem: Problem, duals: Duals) -> Floats:
-        return self.rule.costs_under(problem, duals, self.costs.mean)
+    def appraise(self, problem: Problem, contexts: Sequence[ContextView], duals: Duals) -> Appraisal:
+        return self.rule.appraise(problem, contexts, duals, self.billed_shares)
 
     def assess(self, rounds: int) -> Assessment:
         best = self.optimum.value
@@ -83,10 +92,10 @@ class LearnedPolicy(msgspec.Struct):
 def first_policy(campaign: Campaign) -> LearnedPolicy:
     """The policy that serves until the first solve."""
     problem = Problem(campaign)
-    guessed = CostEstimates(FIRST_COST_SHARE * problem.costs.max)
+    guessed = [FIRST_COST_SHARE] * len(problem.resources)
     if problem.learner.solver == "paper":
-        return LearnedPolicy(Mixture.uniform(problem), guessed, SolvedFor(problem.actions.names))
-    return LearnedPolicy(prior_rule(problem), guessed, SolvedFor(problem.actions.names, problem.actions.retired))
+        return LearnedPolicy(Mixture.uniform(problem), guessed, SolvedFor.of(problem))
+    return LearnedPolicy(prior_rule(problem), guessed, SolvedFor.of(problem))
 
 
 def log_findings(last: Policy, policy: LearnedPolicy) -> None:

@@ -91,7 +91,7 @@ class Learner:
         last = self.state.last_policy
         model = last.rule.model if last and isinstance(last.rule, BarrierRule) else None
         unseen = self.state.training.unseen_after(self.state.solved_at)
-        if not (last and model and unseen and last.actions == self._problem.actions.names):
+        if not (last and model and unseen and last.solved_for.has_the_axes_of(self._problem)):
             return None
         return HoldoutEvaluation(self._problem, model, unseen)
 

@@ -43,20 +43,6 @@ class Duals(msgspec.Struct, frozen=True):
         return cls([0.0] * resources, [0.0] * resources)
 
 
-class CostEvidence(msgspec.Struct):
-    """A cautious estimate of each learned cost, for holds that must seldom be too small."""
-
-    mean: Floats  # (actions, resources)
-    rounds: Floats  # (actions,): how many rounds the mean rests on
-
-
-class CostEstimates(msgspec.Struct):
-    """What a round will be billed, for the costs that have a max_cost."""
-
-    mean: Floats  # (actions, resources)
-    cautious: CostEvidence | None = None  # None before the first solve
-
-
 class Assessment(NamedTuple):
     """What a policy can say for the campaign's status."""
 
@@ -67,8 +53,22 @@ class Assessment(NamedTuple):
     oracle_calls: int
 
 
+class Appraisal(Protocol):
+    """A policy's view of one batch of contexts, at fixed duals."""
+
+    @property
+    def scores(self) -> Floats | None:
+        """Shape (actions, rounds): each action's gain over none, net of the prices. None where there are no scores."""
+
+    def costs(self, resource: int) -> Floats:
+        """Shape (actions, rounds): the forecast cost."""
+
+    def probabilities(self, rounds: slice, allowed: Bools, charges: Floats | None) -> Floats:
+        """Shape (actions + 1, those rounds), with none last. `charges` are taken off the scores first."""
+
+
 class Policy(Protocol):
-    """In each call, `problem` has exactly the policy's own `actions`."""
+    """In each call, `problem` has exactly the policy's own `actions` and `resources`."""
 
     @property
     def number(self) -> int:
@@ -79,7 +79,12 @@ class Policy(Protocol):
         """The actions that it was fitted for. An edit may have given the campaign more since."""
 
     @property
-    def costs(self) -> CostEstimates: ...
+    def resources(self) -> list[str]:
+        """The same for the resources."""
+
+    @property
+    def billed_shares(self) -> list[float]:
+        """By resource: the share of what rounds hold that they have lately been billed."""
 
     def prepare(self, problem: Problem) -> None:
         """Load what serving needs, or raise CampaignError."""
@@ -87,10 +92,6 @@ class Policy(Protocol):
     def solve_duals(self, problem: Problem, targets: PacingTargets, last: Duals) -> Duals:
         """The duals that meet the targets. The search starts from `last`."""
 
-    def probabilities(self, problem: Problem, contexts: Sequence[ContextView], allowed: Bools, duals: Duals) -> Floats:
-        """Shape (actions + 1, rounds), with none last. `allowed` has the shape (actions, rounds)."""
-
-    def costs_under(self, problem: Problem, duals: Duals) -> Floats:
-        """Shape (actions, resources): the mean learned cost of the rounds that each action gets at these duals."""
+    def appraise(self, problem: Problem, contexts: Sequence[ContextView], duals: Duals) -> Appraisal: ...
 
     def assess(self, rounds: int) -> Assessment: ...

@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import BinaryIO, cast
 
 from satchel.bus.base import Bus, Partition
+from satchel.contract.campaign.definition import Campaign
 from satchel.core.batch import Batch
 from satchel.service.journal import entries
 from satchel.storage.envelope import LENGTH_BYTES, StorageError, framed
 from satchel.storage.items import Checkpoint
-from satchel.storage.packing import unpack
+from satchel.storage.packing import Origin, unpack
 
 Item = Checkpoint | Batch
 
@@ -55,8 +56,15 @@ def file_items(path: str | os.PathLike[str]) -> Iterator[bytes]:
 
 
 def unpacked(items: Iterable[bytes], source: object) -> Iterator[Item]:
+    origin = None
     for packed in items:
         try:
-            yield cast(Item, unpack(packed, Checkpoint, Batch))
+            item = cast(Item, unpack(packed, Checkpoint, Batch, origin=origin))
         except StorageError as error:
             raise RecordingError(f"{source} cannot be replayed: {error}") from None
+        campaign, shards = (
+            (item.shard.campaign, item.shard.shards) if isinstance(item, Checkpoint) else (item.campaign, 0)
+        )
+        if campaign:
+            origin = Origin(Campaign.model_validate_json(campaign), shards or (origin.shards if origin else 1))
+        yield item

@@ -30,7 +30,7 @@ class _ExampleBuilder:
         self._parser = EventParser(campaign)
         self._names = [*campaign.actions, NO_ACTION]
         self._match_action = _name_matcher(self._names)
-        self._match_resource = _name_matcher(list(campaign.limits))
+        self._match_resource = _name_matcher(list(campaign.resources))
         self.latest: Example | None = None
         self.guessed_resources: set[str] = set()
 

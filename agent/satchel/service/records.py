@@ -11,7 +11,8 @@ import orjson
 from satchel.bus.base import MAX_MESSAGE_BYTES, Message
 from satchel.contract.events import Standing
 from satchel.core.events.parsed import RecordSource
-from satchel.core.events.rounds import ClosedRound, DecisionRecord
+from satchel.core.rounds import ClosedRound, DecisionRecord
+from satchel.learning.problem.context import ActionCosts
 from satchel.learning.training.examples import Example
 
 HISTORY_VERSION = 1
@@ -36,7 +37,7 @@ class _OutcomeSum(msgspec.Struct, omit_defaults=True, gc=False):
     values: dict[str, float] | None = None
 
 
-class _HistoryEvent(msgspec.Struct, gc=False):
+class _HistoryEvent(msgspec.Struct, omit_defaults=True, gc=False):
     version: int
     id: str
     shard: int
@@ -45,6 +46,8 @@ class _HistoryEvent(msgspec.Struct, gc=False):
     context: msgspec.Raw
     decision: _DecisionEvent
     outcome: _OutcomeSum
+    terms: ActionCosts | None = None
+    accounts: dict[str, str] | None = None
 
 
 _encode = msgspec.json.Encoder().encode
@@ -91,6 +94,10 @@ def histories(closed_rounds: Sequence[ClosedRound], shard: int, names: tuple[str
         event = _HistoryEvent(
             HISTORY_VERSION, decision.id, shard, decision.number, closed.turn, context, decision_event, outcome
         )
+        if closed.closed_by != "decision":
+            event.terms = decision.terms.declared
+        if decision.keys:
+            event.accounts = {cap.limit: key for (cap, _), key in zip(closed.scope.keyed, decision.keys, strict=True)}
         messages.append((decision.id.encode(), _encode(event)))
     return messages
 
@@ -126,6 +133,7 @@ class _PastDecision(msgspec.Struct):
 class _PastOutcome(msgspec.Struct):
     reward: float
     cost: dict[str, float]
+    closed_by: str
     values: dict[str, float] | None = None
 
 
@@ -138,6 +146,7 @@ class PastRound(msgspec.Struct):
     context: msgspec.Raw
     decision: _PastDecision
     outcome: _PastOutcome
+    terms: ActionCosts | None = None
 
     def example(self, action_index: Mapping[str, int]) -> Example:
         return Example(
@@ -151,6 +160,8 @@ class PastRound(msgspec.Struct):
             self.outcome.cost,
             self.outcome.values,
             self.decision.time,
+            self.terms,
+            self.outcome.closed_by == "cancelled",
         )
 
 

@@ -13,7 +13,7 @@ import cramjam
 import msgspec
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LENGTH_BYTES = 8
 _MAGIC = b"SATCHEL"
 _HEADER_BYTES = len(_MAGIC) + 1 + hashlib.sha256().digest_size
@@ -38,9 +38,9 @@ def _load_array(_: type, stored: Any) -> object:
     return np.frombuffer(data, kind).reshape(shape).copy()
 
 
-def seal(record: object) -> bytes:
+def seal(record: object, version: int = FORMAT_VERSION) -> bytes:
     body = bytes(cramjam.zstd.compress(msgspec.msgpack.encode(record, enc_hook=_store_array), level=1))
-    return b"".join([_MAGIC, bytes([FORMAT_VERSION]), hashlib.sha256(body).digest(), body])
+    return b"".join([_MAGIC, bytes([version]), hashlib.sha256(body).digest(), body])
 
 
 def framed(packed: bytes) -> bytes:
@@ -52,13 +52,18 @@ def is_own(head: bytes) -> bool:
     return bool(re.search(_MAGIC + rb"[\x01-\x08]", head))
 
 
-def unseal(data: bytes, kind: Any) -> Any:
+def version_of(data: bytes) -> int:
     if data.startswith(_MAGIC, LENGTH_BYTES):
         raise StorageError("it is a recording, which `satchel replay` reads")
     if len(data) < _HEADER_BYTES or not data.startswith(_MAGIC):
         raise StorageError("it was not written by Satchel")
     if (version := data[len(_MAGIC)]) > FORMAT_VERSION:
         raise StorageError(f"it has format {version}, and this Satchel reads up to {FORMAT_VERSION}; upgrade")
+    return version
+
+
+def unseal(data: bytes, kind: Any) -> Any:
+    version_of(data)
     body = memoryview(data)[_HEADER_BYTES:]
     if hashlib.sha256(body).digest() != data[len(_MAGIC) + 1 : _HEADER_BYTES]:
         raise StorageError("it is damaged or cut short: the checksum does not match")

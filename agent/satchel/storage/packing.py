@@ -4,25 +4,36 @@ from functools import reduce
 from operator import or_
 from typing import TypeVar, cast
 
-from satchel.storage import envelope
+from satchel.storage import envelope, migration
 from satchel.storage.conversion import Layouts
 from satchel.storage.layouts import core, learning
+from satchel.storage.migration import Origin
+
+__all__ = ["Origin", "pack", "unpack"]
 
 T = TypeVar("T")
 
 LAYOUTS = Layouts()
 learning.declare_policies(LAYOUTS)
 learning.declare_learners(LAYOUTS)
-core.declare_rounds(LAYOUTS)
+core.declare_ledgers(LAYOUTS)
 core.declare_shards(LAYOUTS)
 core.declare_items(LAYOUTS)
 
 
 def pack(value: object) -> bytes:
-    return envelope.seal(LAYOUTS.to_stored(value))
+    stored = LAYOUTS.to_stored(value)
+    return envelope.seal(stored, 1 if migration.is_same_in_version_1(stored) else envelope.FORMAT_VERSION)
 
 
-def unpack(data: bytes, *kinds: type[T]) -> T:
-    """The data must hold one of these kinds. Raises StorageError."""
-    stored_type = reduce(or_, (LAYOUTS.stored_types[kind] for kind in kinds))
-    return cast(T, LAYOUTS.from_stored(envelope.unseal(data, stored_type)))
+def unpack(data: bytes, *kinds: type[T], origin: Origin | None = None) -> T:
+    """The data must hold one of these kinds. A batch or a message between shards needs its `origin`.
+
+    Raises StorageError.
+    """
+    stored_types = [LAYOUTS.stored_types[kind] for kind in kinds]
+    if envelope.version_of(data) == 1:
+        stored = migration.read_version_1(data, stored_types, origin)
+    else:
+        stored = envelope.unseal(data, reduce(or_, stored_types))
+    return cast(T, LAYOUTS.from_stored(stored))

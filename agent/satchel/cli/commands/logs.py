@@ -97,7 +97,7 @@ def import_log(
     if out.exists():
         raise UsageError(f"{out} exists already; name another file with --out")
     loaded = load_campaign(campaign)
-    columns = ColumnNames(action, reward, propensity, cost or (), ignore or (), list(loaded.limits))
+    columns = ColumnNames(action, reward, propensity, cost or (), ignore or (), list(loaded.resources))
     with input_files.open_log(
         log, columns, kafka=kafka, bus=bus, encoding=encoding, decimal=decimal, skip_bad=skip_bad
     ) as opened:

@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+from collections.abc import Iterator
 from typing import Annotated, Literal, Self
 
 from pydantic import (
@@ -17,6 +18,7 @@ from satchel.contract.amounts import MAX_AMOUNT
 from satchel.contract.campaign.fields import Amount, Count, Name, Number, Seconds, TomlTable, TopicName, lower
 from satchel.contract.campaign.goals import REWARD, Constraint, Objective
 from satchel.contract.campaign.learner import LearnerSettings
+from satchel.contract.campaign.limits import MAX_LIMITS, Limit
 from satchel.contract.campaign.paper import PaperConstants
 from satchel.contract.errors import explain, shown, unknown
 from satchel.contract.periods import period_name, zone_name
@@ -90,7 +92,9 @@ class Campaign(TomlTable):
     max_age: Seconds | None = Field(None, description="Older contexts get none, with the reason expired.")
     memory: Count = Field(200_000, description="At least this many closed rounds are remembered by id.")
     max_open: Count = Field(2_000_000, description="With this many windows open, contexts get none.")
+    max_accounts: Count = Field(1_000_000, description="The most accounts that limits by key may have at once.")
     budgets: dict[Name, Amount] = Field({}, max_length=MAX_RESOURCES, description="By resource.")
+    limits: dict[Name, Limit] = Field({}, max_length=MAX_LIMITS, description="By name: further caps on resources.")
     actions: dict[Name, Action] = Field(min_length=1, max_length=MAX_ACTIONS, description="By name.")
     values: dict[Name, tuple[Number, Number]] = Field(
         {}, max_length=MAX_GOALS, description="By name: the lowest and highest that one round reports."
@@ -108,16 +112,19 @@ class Campaign(TomlTable):
             raise ValueError("default_reward: must lie between min_reward and max_reward")
         if self.budgets and self.horizon is None and self.period is None:
             raise ValueError('horizon: is missing; add the rounds that the budgets must last, or a period such as "1d"')
+        for name, limit in self.limits.items():
+            if not (limit.period or self.period or self.horizon):
+                raise ValueError(f'limits.{name}: needs a period such as "1d", as the campaign has none and no horizon')
         if self.horizon and self.period:
             raise ValueError("period: budgets either renew or last for a horizon; remove one of the two")
         if NO_ACTION in self.actions:
             raise ValueError(f"actions.{NO_ACTION}: always exists and costs nothing; remove or rename it")
-        limits = self.limits
+        resources = self.resources
         for name, action in self.actions.items():
             for kind, amounts in (("cost", action.cost), ("max_cost", action.max_cost)):
-                if undefined := [resource for resource in amounts if resource not in limits]:
-                    cause = unknown("resource", undefined[0], self.budgets)
-                    raise ValueError(f"actions.{name}.{kind}: {cause} (each needs a budget, or a goal that names it)")
+                if undefined := [resource for resource in amounts if resource not in resources]:
+                    cause = unknown("resource", undefined[0], resources)
+                    raise ValueError(f"actions.{name}.{kind}: {cause} (each needs a budget, a limit or a goal)")
         topics = [self.topic(role) for role in Topics.model_fields]
         if shared := [topic for topic in topics if topics.count(topic) > 1]:
             raise ValueError(f"topics: {shared[0]!r} is used twice; give each its own name")
@@ -128,14 +135,14 @@ class Campaign(TomlTable):
         for name, (lowest, highest) in self.values.items():
             if lowest >= highest:
                 raise ValueError(f"values.{name}: should be [lowest, highest], with the lowest first")
-            if name == REWARD or name in self.limits:
+            if name == REWARD or name in self.resources:
                 raise ValueError(f"values.{name}: that is the reward or a resource already; rename it")
         for key, names in self._named_by_goals().items():
             if undefined := [name for name in names if name not in self.quantities]:
                 raise ValueError(
                     f"{key}: {unknown('name', undefined[0], self.quantities)} (list values under [values])"
                 )
-            if REWARD in names and REWARD in self.limits:
+            if REWARD in names and REWARD in self.resources:
                 raise ValueError(f"{key}: a resource is named reward too; rename it")
         if self.objective and self.objective.kind == "log":
             for name in self.objective.of.keys() & self.values.keys():
@@ -154,6 +161,8 @@ class Campaign(TomlTable):
         if self.learner.solver == "paper":
             if self.period:
                 raise ValueError('learner.solver: the paper needs a horizon; with a period, use solver = "descent"')
+            if self.limits:
+                raise ValueError('learner.solver: the paper knows only budgets; with limits, use solver = "descent"')
             self.paper_constants().check()
         return self
 
@@ -162,16 +171,17 @@ class Campaign(TomlTable):
         return named | ({"objective": [*self.objective.of, *self.objective.target]} if self.objective else {})
 
     @property
-    def limits(self) -> dict[str, float]:
-        """Every resource's budget. A resource that only a goal names gets a budget too large to reach."""
+    def resources(self) -> dict[str, float]:
+        """Every resource's budget. One that only a limit or a goal names gets a budget too large to reach."""
         used = {resource for action in self.actions.values() for resource in action.cost | action.max_cost}
         named = (name for names in self._named_by_goals().values() for name in names)
-        return self.budgets | {name: MAX_AMOUNT for name in named if name in used and name not in self.budgets}
+        others = [*(limit.resource for limit in self.limits.values()), *(name for name in named if name in used)]
+        return self.budgets | {name: MAX_AMOUNT for name in others if name not in self.budgets}
 
     @property
     def quantities(self) -> list[str]:
         """The names of everything that a round yields, in the order of the paper's outcome vector."""
-        return [REWARD, *self.limits, *self.values]
+        return [REWARD, *self.resources, *self.values]
 
     @property
     def constraint_names(self) -> list[str]:
@@ -205,10 +215,22 @@ class Campaign(TomlTable):
         costs = {name: action.cost | action.max_cost for name, action in self.actions.items()}
         for resource, budget in self.budgets.items():
             if not any(resource in amounts for amounts in costs.values()):
-                cautions.append(f"no action uses the resource {resource!r}")
+                cautions.append(f"no action uses the resource {resource!r}, unless a context gives it a cost")
             unaffordable = [name for name, amounts in costs.items() if amounts.get(resource, 0) > budget]
             cautions += [f"the action {name!r} needs more {resource} than the whole budget" for name in unaffordable]
+        for name, limit in self.limits.items():
+            cautions += self._limit_cautions(
+                name, limit, [amounts.get(limit.resource, 0) for amounts in costs.values()]
+            )
         return cautions
+
+    def _limit_cautions(self, name: str, limit: Limit, costs: list[float]) -> Iterator[str]:
+        if not any(costs) and limit.resource not in self.budgets:
+            yield f"limits.{name}: no action uses {limit.resource!r}, unless a context gives it a cost"
+        if 0 < limit.amount < max(costs):
+            yield f"limits.{name}: an action needs {max(costs):g} {limit.resource}, which is more than the amount"
+        if limit.per and self.learner.solver != "barrier":
+            yield f"limits.{name}: {self.learner.solver} keeps each account's cap, but only barrier can pace one"
 
     def topic(self, role: str) -> str:
         """The name of the topic for one of the keys of [topics]."""

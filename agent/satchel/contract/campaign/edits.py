@@ -23,29 +23,29 @@ def edited(running: Campaign, given: Campaign) -> Campaign:
     Every action of `running` keeps its index, because stored rounds refer to actions by index.
     """
 
-    def refuse(key: str, reason: str, fix: str = _START_AGAIN) -> CampaignError:
-        return CampaignError(f"{key}: cannot change in a campaign that has run, as {reason}; {fix}")
+    def refuse(key: str, reason: str) -> CampaignError:
+        return CampaignError(f"{key}: cannot change in a campaign that has run, as {reason}; {_START_AGAIN}")
 
     for key, reason in _FIXED_KEYS.items():
         if getattr(running, key) != getattr(given, key):
             raise refuse(key, reason)
-    if running.budgets.keys() != given.budgets.keys():
-        raise refuse("budgets", "past rounds were booked on the old resources (their amounts may change)")
     if running.learner.solver == "paper" and running != given:
         raise refuse("the campaign", "the paper's constants are fixed at the start")
-    for name, action in given.actions.items():
-        old = running.actions.get(name, action)
-        if old.cost != action.cost or old.max_cost != action.max_cost:
-            fix = "remove it, and add it under a new name with the new costs"
-            raise refuse(f"actions.{name}", "its rounds were booked at the old costs", fix)
-    kept = {key: getattr(running, key) for key in _FIXED_KEYS} | {"budgets": running.budgets | given.budgets}
-    result = Campaign.model_validate(dict(given) | kept | {"actions": with_retired(running, given)})
-    if result.quantities != running.quantities:
-        raise refuse("actions", "they would bring a new resource into the goals")
-    return result
+    # Equal tables may list their entries in another order, which the policy's arrays depend on.
+    kept = {key: getattr(running, key) for key in _FIXED_KEYS}
+    budgets = {name: given.budgets[name] for name in running.budgets | given.budgets if name in given.budgets}
+    return Campaign.model_validate(dict(given) | kept | {"budgets": budgets, "actions": with_retired(running, given)})
 
 
 def with_retired(running: Campaign, given: Campaign) -> dict[str, Action]:
     """The actions of both, with those of `running` first. An action that `given` lacks is marked as retired."""
-    retired = {name: action.model_copy(update={"retired": True}) for name, action in running.actions.items()}
-    return retired | given.actions
+    resources = given.resources
+
+    def retired(action: Action) -> Action:
+        cost, max_cost = (
+            {name: amount for name, amount in amounts.items() if name in resources}
+            for amounts in (action.cost, action.max_cost)
+        )
+        return Action(cost=cost, max_cost=max_cost, retired=True)
+
+    return {name: retired(action) for name, action in running.actions.items()} | given.actions

@@ -21,6 +21,7 @@ _CAMPAIGN_KEYS = (
     "missing_cost",
     "reserve",
     "max_age",
+    "max_accounts",
 )
 
 

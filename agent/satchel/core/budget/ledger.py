@@ -1,180 +1,120 @@
-"""The ledger of one shard and period, in exact integer units. All money is held, charged and released here.
+"""One shard's ledger, in exact integer units. All money is held, charged and released through `Ledger.post`.
 
-The rules, for each resource of a round:
-- When the action is decided, a fixed cost is spent and a max_cost is held (it is added to `reserved`).
-- A reported amount is spent at once, and comes out of the round's hold while any is left.
-- When the cost side closes, the rest of the hold is released.
-- An amount may be charged without a report: a fixed cost, or a hold under missing_cost = "reserved". The first report
-  replaces such an assumed amount, and later reports add to it.
-
-So spent + reserved grows only by a decision, which must fit, or by a report beyond what was set aside.
+A round draws on one account of every cap on a resource, in the periods of its decision. `Terms.position` says what it
+has spent and still holds, and each change of that is posted to all of those accounts. So an account's spent plus
+reserved grows only by a decision, which must fit, or by a bill beyond what was set aside, which counts as an overrun.
 """
 
-from collections.abc import Container, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 
 import msgspec
 
-from satchel.contract.amounts import UNITS_PER_ONE, Units, as_text, from_text, to_units
+from satchel.contract.amounts import MAX_AMOUNT
 from satchel.contract.campaign.definition import Campaign
+from satchel.contract.campaign.limits import account_key
+from satchel.core.budget.accounts import Account, Amounts, Book, BookState, Cap, Page, caps_of
+from satchel.core.budget.terms import Terms
+
+Keys = tuple[str, ...]  # a round's key on each of its scope's `keyed` pages
 
 
-class Terms(msgspec.Struct, frozen=True):
-    """What one action does to the ledger, in units by resource."""
+class Scope:
+    """The pages that were current when a round was decided. Rounds share one until a period turns or a cap is edited.
 
-    fixed: dict[str, int]
-    held: dict[str, int]
-    needed: dict[str, int]  # what must be left for the action to be taken
-    assumed: dict[str, int]  # what it is charged if its cost side closes without a report
+    A page that has been dropped since is booked on no longer.
+    """
+
+    __slots__ = ("keyed", "pages", "shared")
+
+    def __init__(self, pages: Sequence[tuple[Cap, Page]]) -> None:
+        self.pages = pages
+        self.keyed = [(cap, page) for cap, page in pages if cap.per]
+        self.shared: dict[str, list[Account]] = {}  # by resource: the accounts that every round draws on
+        for cap, page in pages:
+            if not cap.per:
+                self.shared.setdefault(cap.resource, []).extend(page.accounts.values())
 
 
 class LedgerState(msgspec.Struct):
-    start: float
-    limit: Units
-    spent: Units
-    reserved: Units
+    books: list[BookState]
+    scope: Scope
+    total_spent: dict[str, int]  # by resource, over all periods
     overruns: dict[str, int]
-    unreported: list[int]
-
-
-def _units(amounts: Mapping[str, float]) -> dict[str, int]:
-    return {resource: to_units(amount) for resource, amount in amounts.items()}
-
-
-def _terms(cost: Mapping[str, float], max_cost: Mapping[str, float], charge_missing: bool) -> Terms:
-    fixed, held = ({name: units for name, units in _units(kind).items() if units} for kind in (cost, max_cost))
-    return Terms(fixed, held, fixed | held, fixed | held if charge_missing else fixed)
 
 
 class Ledger:
-    def __init__(self, campaign: Campaign) -> None:
-        charge_missing = campaign.missing_cost == "reserved"
-        self.terms = [_terms(action.cost, action.max_cost, charge_missing) for action in campaign.actions.values()]
-        self.terms.append(_terms({}, {}, charge_missing))  # none
-        self.start = 0.0  # the ledger books the rounds decided from this time on
-        self.unreported = [0] * len(self.terms)  # open cost sides with no report yet, by action
-        self.limit = _units(campaign.limits)
-        self.spent = dict.fromkeys(self.limit, 0)
-        self.reserved = dict.fromkeys(self.limit, 0)
-        self.overruns = dict.fromkeys(self.limit, 0)  # reports beyond what was set aside for them
+    """An edit never deletes a book. A removed budget is still booked, and a removed limit waits in case it returns."""
 
-    def take_over(self, other: "Ledger") -> None:
-        """Add another period's amounts to this ledger, and leave that one empty."""
-        for own, more in ((self.spent, other.spent), (self.reserved, other.reserved), (self.overruns, other.overruns)):
-            for resource in own:
-                own[resource], more[resource] = own[resource] + more[resource], 0
-        self.unreported = [own + more for own, more in zip(self.unreported, other.unreported, strict=True)]
-        other.unreported = [0] * len(self.terms)
+    def __init__(self, campaign: Campaign, shard: int, shards: int, rounds: int, state: LedgerState | None) -> None:
+        self._place = campaign.time_zone, shard, shards
+        self.books = {book.cap: Book(book, *self._place) for book in (state.books if state else ())}
+        self.total_spent = defaultdict(int, state.total_spent if state else {})
+        self.overruns = defaultdict(int, state.overruns if state else {})
+        # A book with no resource tells the campaign's periods, even where it has no budget.
+        self.periods = self._book(Cap("", "", None, campaign.period), Amounts(0), rounds)
+        known = {cap.resource: MAX_AMOUNT for cap in self.books if cap.resource}
+        self.budgets = {
+            resource: self._book(Cap("", resource, None, campaign.period), Amounts(amount), rounds)
+            for resource, amount in (known | campaign.resources).items()
+        }
+        self.limits: dict[str, Book] = {}
+        for cap, limit in zip(caps_of(campaign), campaign.limits.values(), strict=True):
+            amounts = Amounts(limit.amount, {account_key(key): amount for key, amount in limit.amounts.items()})
+            if state and cap in self.books and all(cap != in_force for in_force, _ in state.scope.pages):
+                returning = msgspec.structs.replace(self.books[cap].state, amounts=amounts)
+                self.books[cap] = Book(returning, *self._place)
+            self.limits[cap.limit] = self._book(cap, amounts, rounds)
+        self.keyed = [book for book in self.limits.values() if book.cap.per]
+        self.shared = [*self.budgets.values(), *(book for book in self.limits.values() if not book.cap.per)]
+        self.scope = state.scope if state else Scope([])
+        self._follow_pages()
 
-    def book_decisions(self, counts: Sequence[int]) -> None:
-        """Book this many decisions for each action."""
-        for terms, count in zip(self.terms, counts, strict=True):
-            if count:
-                for resource, units in terms.fixed.items():
-                    self.spent[resource] += units * count
-                for resource, units in terms.held.items():
-                    self.reserved[resource] += units * count
-
-    def charge(self, action: int, cost: Mapping[str, float], reported: dict[str, int]) -> None:
-        """Book a report on an open cost side, and add it to what that side has `reported`."""
-        terms = self.terms[action]
-        for resource, amount in cost.items():
-            units = to_units(amount) if amount else 0
-            if resource in reported:
-                before, extra = reported[resource], units
-            else:
-                before, extra = 0, units - terms.fixed.get(resource, 0)
-            reported[resource] = after = before + units
-            if extra:
-                self.spent[resource] += extra
-            if units:
-                if (still_held := terms.held.get(resource, 0) - before) > 0:
-                    self.reserved[resource] -= min(units, still_held)
-                if after > terms.needed.get(resource, 0):
-                    self.overruns[resource] += 1
-
-    def release(self, action: int, reported: Mapping[str, int]) -> bool:
-        """Close a cost side, and release what is left of its hold. Returns whether it had one."""
-        held = self.terms[action].held
-        for resource in held:
-            if resource not in reported:
-                self.reserved[resource] -= held[resource]
-                self.spent[resource] += self.terms[action].assumed.get(resource, 0)
-            elif (rest := held[resource] - reported[resource]) > 0:
-                self.reserved[resource] -= rest
-        return len(held) > 0
-
-    def settle(self, action: int, cost: dict[str, float] | None) -> tuple[dict[str, float], tuple[str, ...]]:
-        """Book a cost side's only report. With `release_settled` it does what `charge` and `release` would.
-
-        Returns what the round is charged, and the resources whose report stands in place of an assumed amount.
-        """
-        terms, charged = self.terms[action], cost or {}
-        for resource in cost or ():
-            if amount := charged[resource]:
-                if (rounded := (units := to_units(amount)) / UNITS_PER_ONE) != amount:
-                    charged = charged | {resource: rounded}
-                self.spent[resource] += units
-                if units > terms.needed.get(resource, 0):
-                    self.overruns[resource] += 1
-        if not terms.assumed:
-            return charged, ()
-        reported, charged = tuple(charged), dict(charged)
-        for resource, units in terms.assumed.items():
-            if resource in terms.fixed:
-                if resource in reported:  # the report replaces what was spent at the decision
-                    self.spent[resource] -= units
-            elif resource not in reported:  # the hold is charged in place of the missing report
-                self.spent[resource] += units
-            charged.setdefault(resource, units / UNITS_PER_ONE)
-        return charged, reported
-
-    def release_settled(self, counts: Sequence[int]) -> int:
-        """Release the holds of this many settled rounds of each action. Returns how many had a hold."""
-        released = 0
-        for action, count in enumerate(counts):
-            if count:
-                self.unreported[action] -= count
-                released += count * bool(held := self.terms[action].held)
-                for resource, units in held.items():
-                    self.reserved[resource] -= units * count
-        return released
-
-    def charge_late(self, action: int, resource: str, units: int, reported: Container[str]) -> None:
-        """Book a report on a closed cost side. The money was spent, whether or not it still fits."""
-        extra = units if resource in reported else units - self.terms[action].assumed.get(resource, 0)
-        self.spent[resource] += extra
-        self.overruns[resource] += extra > 0
+    def _book(self, cap: Cap, amounts: Amounts, rounds: int) -> Book:
+        if cap not in self.books:
+            self.books[cap] = Book.new(cap, amounts, rounds, *self._place)
+        return self.books[cap]
 
     def state(self) -> LedgerState:
-        return LedgerState(
-            self.start,
-            as_text(self.limit),
-            as_text(self.spent),
-            as_text(self.reserved),
-            dict(self.overruns),
-            self.unreported,
-        )
+        books = [book.state for book in self.books.values()]
+        return LedgerState(books, self.scope, dict(self.total_spent), dict(self.overruns))
 
-    def restore(self, state: LedgerState) -> None:
-        self.limit |= from_text(state.limit)
-        self.spent |= from_text(state.spent)
-        self.reserved |= from_text(state.reserved)
-        self.overruns |= state.overruns
-        self.start, self.unreported = state.start, state.unreported + [0] * (len(self.terms) - len(state.unreported))
+    @property
+    def keyed_accounts(self) -> int:
+        return sum(len(book.page.accounts) for book in self.keyed)
 
+    def turn_to(self, now: float, rounds: int) -> bool:
+        """Returns whether any period has turned."""
+        if self._since <= now < self._until:
+            return False
+        for book in self.books.values():
+            book.turn_to(now, rounds)
+        self._follow_pages()
+        return True
 
-class PeriodLedgers:
-    """A cost belongs to the period of its decision. Without periods, every round is in `current`."""
+    def _follow_pages(self) -> None:
+        for book in self.shared:
+            book.account()
+        pages = [(book.cap, book.page) for book in (*self.shared, *self.keyed)]
+        if pages != self.scope.pages:
+            self.scope = Scope(pages)
+        self._since = max(book.page.start for book in self.books.values())
+        self._until = min(book.page.end for book in self.books.values())
 
-    def __init__(self, campaign: Campaign) -> None:
-        self.every = self.current, self.previous, self.earlier = Ledger(campaign), Ledger(campaign), Ledger(campaign)
+    def accounts(self, scope: Scope, keys: Keys, resource: str) -> Iterator[Account]:
+        """Those that a round draws on. It may be billed for a resource that was added after its decision."""
+        yield from scope.shared[resource] if resource in scope.shared else self.scope.shared[resource]
+        for (cap, page), key in zip(scope.keyed, keys, strict=False):
+            if cap.resource == resource and page in (book := self.books[cap]).state.pages:
+                book.note_change(page, key)
+                yield book.account(key, page)
 
-    def of(self, time: float) -> Ledger:
-        if time >= self.current.start:
-            return self.current
-        return self.previous if time >= self.previous.start else self.earlier
+    def post(self, scope: Scope, keys: Keys, resource: str, spent: int, reserved: int) -> None:
+        self.total_spent[resource] += spent
+        for account in self.accounts(scope, keys, resource):
+            account.post(spent, reserved)
 
-    def turn_over(self, previous_start: float, start: float) -> None:
-        self.earlier.take_over(self.previous)
-        (self.previous if self.current.start == previous_start else self.earlier).take_over(self.current)
-        self.previous.start, self.current.start = previous_start, start
+    def book_decisions(self, terms: Terms, keys: Keys, count: int) -> None:
+        for resource, units in terms.claimed.items():
+            fixed = terms.fixed.get(resource, 0)
+            self.post(self.scope, keys, resource, fixed * count, (units - fixed) * count)

@@ -1,59 +1,163 @@
-"""Sets the limits of a shard's ledger, as periods turn and as control events and grants arrive."""
+"""What a shard may spend, and over how many rounds, as periods turn and as control events and grants arrive."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator
 
-from satchel.contract.amounts import from_text
+import msgspec
+
+from satchel.contract.amounts import MAX_AMOUNT, from_units
 from satchel.contract.campaign.definition import Campaign
+from satchel.contract.campaign.limits import NO_KEY, account_key
 from satchel.contract.periods import calendar_of
-from satchel.core.budget.grant import Grant
-from satchel.core.budget.ledger import LedgerState, PeriodLedgers
-from satchel.core.budget.state import BudgetState
+from satchel.core.budget.accounts import Book
+from satchel.core.budget.control import ParsedControl
+from satchel.core.budget.grant import Grant, Pace
+from satchel.core.budget.ledger import Ledger, LedgerState
+from satchel.core.budget.overruns import Overruns
+from satchel.core.pacing.pacer import Outlook, Runway
+from satchel.core.pacing.traffic import TrafficForecast
+
+RENEWALS_A_PERIOD = 100  # prices are renewed at least this often, however few rounds a period has
+
+
+class BudgetState(msgspec.Struct):
+    paused: bool = False
+    grant_serial: int = 0  # of the last grant received
+    pace: Pace | None = None
+    traffic: TrafficForecast = msgspec.field(default_factory=TrafficForecast)
+    overruns: Overruns = msgspec.field(default_factory=Overruns)
+    # Changes for caps that this shard's campaign does not have yet, during a rolling edit.
+    postponed: ParsedControl = msgspec.field(default_factory=ParsedControl)
 
 
 class ShardBudget:
-    def __init__(self, campaign: Campaign, shards: int) -> None:
+    def __init__(
+        self, campaign: Campaign, shard: int, shards: int, rounds: int, stored: tuple[BudgetState, LedgerState] | None
+    ) -> None:
         self._campaign, self._shards = campaign, shards
-        self.state = BudgetState(dict(campaign.budgets), period_end=0.0 if campaign.period else math.inf)
-        self.ledgers = PeriodLedgers(campaign)
-        self.ledgers.current.limit = self.state.opening_limits(campaign, shards)
+        self.state = stored[0] if stored else BudgetState()
+        self.ledger = Ledger(campaign, shard, shards, rounds, stored[1] if stored else None)
+        in_force = [self.ledger.periods, *self.ledger.limits.values()]
+        self.renewing = {book.cap.period: book for book in in_force if book.cap.period}  # one book for each period
+        postponed, self.state.postponed = self.state.postponed, ParsedControl()
+        self.change(postponed)
 
-    def restore(self, state: BudgetState, ledgers: Sequence[LedgerState]) -> None:
-        self.state = state
-        for ledger, stored in zip(self.ledgers.every, ledgers, strict=True):
-            ledger.restore(stored)
+    @property
+    def budgets(self) -> dict[str, float]:
+        """The whole campaign's, after any control event."""
+        return {resource: self.ledger.budgets[resource].amounts.default for resource in self._campaign.budgets}
 
-    def renew_if_due(self, now: float, rounds: int) -> bool:
-        """Begin a new period if the last has ended, and tell whether it had."""
-        campaign, state = self._campaign, self.state
-        if now < state.period_end or not campaign.period:
+    @property
+    def final_round(self) -> int | None:
+        return self.state.pace.final_round if self.state.pace else self._campaign.horizon
+
+    def turn_to(self, now: float, rounds: int) -> bool:
+        """Returns whether any period has turned. An overrun is remembered for the horizon, or for two periods."""
+        if not self.ledger.turn_to(now, rounds):
             return False
-        calendar = calendar_of(campaign.period, campaign.time_zone)
-        start, state.period_end = calendar.around(now)
-        previous_start, _ = calendar.around(max(start - 0.5, 0))
-        self.ledgers.turn_over(previous_start, start)
-        state.grant, state.first_round = None, rounds
-        self.ledgers.current.limit = state.opening_limits(campaign, self._shards)
+        if self.renewing and not self._campaign.horizon:
+            longest = max(book.page.end - book.page.start for book in self.renewing.values())
+            self.state.overruns.forget_before(now - 2 * longest)
         return True
 
-    def change(self, budgets: dict[str, float], paused: bool | None) -> None:
-        """Among several shards only shard 0 is told, and the limits change with the grants that follow."""
-        self.state.budgets = self.state.budgets | budgets
-        if paused is not None:
-            self.state.paused = paused
-        if self._shards == 1:
-            self.ledgers.current.limit = self.state.limits(self._campaign)
+    def change(self, control: ParsedControl) -> None:
+        ledger, postponed = self.ledger, self.state.postponed
+        if control.paused is not None:
+            self.state.paused = control.paused
+        for resource, amount in control.budgets.items():
+            if book := ledger.budgets.get(resource):
+                book.amounts.default = amount
+                book.refresh()
+            else:
+                postponed.budgets[resource] = amount
+        for name, amount in control.defaults.items():
+            if not (book := ledger.limits.get(name)):
+                postponed.defaults[name] = amount
+            elif amount != book.amounts.default:
+                book.amounts.default = amount
+                book.refresh()
+        for name, by_key in control.amounts.items():
+            if book := ledger.limits.get(name):
+                for key, own in by_key.items():
+                    if own is None:
+                        book.amounts.by_key.pop(key, None)
+                    else:
+                        book.amounts.by_key[key] = own
+                book.refresh(by_key)
+            else:
+                postponed.amounts.setdefault(name, {}).update(by_key)
 
-    def accept(self, grant: Grant, reserved: Mapping[str, int]) -> None:
-        """A grant can lower a limit only as far as what is spent and `reserved`."""
-        state, ledger = self.state, self.ledgers.current
-        state.grant_serial, state.budgets, state.paused = grant.serial, grant.campaign_budgets, grant.paused
-        if grant.period == ledger.start:
-            state.grant = grant
-            for resource, units in from_text(grant.limit).items():
-                in_use = min(ledger.spent[resource] + reserved[resource], ledger.limit[resource])
-                ledger.limit[resource] = max(units, in_use)
+    def accept(self, grant: Grant) -> None:
+        self.state.grant_serial, self.state.pace = grant.serial, grant.pace or self.state.pace
+        for granted in grant.pages:
+            book = self.ledger.books.get(granted.cap)
+            if book and (page := book.page_from(granted.start)) and not page.is_spent:
+                for key, transfer in granted.transfers.items():
+                    book.set_transfer(page, key, transfer)
 
     def note_traffic(self, now: float, rounds: int) -> None:
-        if rounds and self._campaign.period:
-            self.state.traffic.note(calendar_of(self._campaign.period, self._campaign.time_zone), now, rounds)
+        if rounds and self.renewing:
+            self.state.traffic.note(self._campaign.time_zone, now, rounds)
+
+    def outlook(self, rounds: int, arriving: int, now: float) -> Outlook:
+        """What to pace by, after `rounds` rounds and with `arriving` more in hand."""
+        campaign, pace = self._campaign, self.state.pace
+        last_rounds: dict[str, float] = {"": campaign.horizon / self._shards} if campaign.horizon else {}
+        stale_at, granted = math.inf, {""} if pace else set()
+        for period, book in self.renewing.items():
+            if pace and pace.starts.get(period) == book.page.start:
+                granted.add(period)
+            else:
+                last_rounds[period] = rounds + self.state.traffic.rounds_until(
+                    campaign.time_zone, now, book.page.end, arriving
+                )
+            seconds = calendar_of(period, campaign.time_zone).usual_seconds
+            stale_at = min(stale_at, now + seconds / RENEWALS_A_PERIOD, now + (book.page.end - now) / 5)
+        amounts = {}
+        if pace:
+            last_rounds |= {period: last for period, last in pace.last_rounds.items() if period in granted}
+            amounts = {cap: amount for cap, amount in pace.amounts if (cap.period or "") in granted}
+        runways = [
+            self._runway(book, amounts.get(book.cap), last_rounds.get(book.cap.period or ""))
+            for book in self.ledger.shared
+        ]
+        return Outlook(runways, last_rounds, stale_at, campaign.reserve == "expected")
+
+    def _runway(self, book: Book, granted: float | None, last_round: float | None) -> Runway:
+        account, page = book.account(), book.page
+        amount = book.amounts.of(NO_KEY) / self._shards if granted is None else granted
+        spent, hold = from_units(account.spent), from_units(account.hold)
+        return Runway(
+            book.cap.resource,
+            amount * (not page.is_spent),
+            spent,
+            hold,
+            account.billed_share,
+            page.first_round,
+            last_round,
+        )
+
+    def amounts_in_force(self) -> Iterator[ParsedControl]:
+        """Control events that bring another shard's amounts into line with these."""
+        budgets = {resource: book.amounts.default for resource, book in self.ledger.budgets.items()}
+        defaults = {name: book.amounts.default for name, book in self.ledger.limits.items()}
+        yield ParsedControl(budgets, self.state.paused, defaults)
+        for name, book in self.ledger.limits.items():
+            if book.amounts.by_key:
+                yield ParsedControl(amounts={name: dict(book.amounts.by_key)})
+
+
+def changes_by_edit(before: Campaign, after: Campaign) -> ParsedControl:
+    """An amount that an edit leaves alone keeps what a control event made it. A removed budget no longer binds."""
+    old, new = before.resources, after.resources
+    budgets = dict.fromkeys(old.keys() - new.keys(), MAX_AMOUNT)
+    control = ParsedControl(budgets | {name: amount for name, amount in new.items() if amount != old.get(name)})
+    for name, limit in after.limits.items():
+        last = before.limits.get(name)
+        if last is None or last.amount != limit.amount:
+            control.defaults[name] = limit.amount
+        listed = last.amounts if last else {}
+        changed = {key: limit.amounts.get(key) for key in listed | limit.amounts}
+        if changed := {account_key(key): amount for key, amount in changed.items() if amount != listed.get(key)}:
+            control.amounts[name] = changed
+    return control

@@ -1,12 +1,14 @@
 """Masks the actions that a context may not get, and draws one of the rest.
 
-A whole batch is drawn at once. If the budget runs out inside it, only the draws made before the mask changed are kept,
-and the caller asks again for the rest. A round's random number depends on nothing but the seed, the shard and the
-round's number, so the result is the same as deciding one round at a time.
+The policy appraises a batch once, and a whole stretch of it is drawn at a time. If an account runs out or changes its
+price inside the stretch, only the draws before that are kept, and the rest are drawn again. A round's random number
+depends on nothing but the seed, the shard and the round's number, so the result is that of deciding one at a time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cache
 from itertools import count, repeat
+from operator import attrgetter
 from typing import NamedTuple
 
 import msgspec
@@ -14,20 +16,28 @@ import numpy as np
 
 from satchel.contract.campaign.definition import NO_ACTION, Campaign
 from satchel.contract.events import Reason
-from satchel.core.budget.guard import BudgetGuard
+from satchel.core.budget.accounts import Account, Book
+from satchel.core.budget.ledger import Ledger
+from satchel.core.deciding.guard import Guard, Mask, SharedGuard
+from satchel.core.deciding.itemised_guard import ItemisedGuard, Offers
+from satchel.core.deciding.price_list import PriceList
 from satchel.core.deciding.sampling import RandomStream, draw
-from satchel.core.deciding.served import ServedPolicy
+from satchel.core.deciding.served import ServedAppraisal, ServedPolicy
 from satchel.core.events.parsed import ParsedContext
-from satchel.core.events.rounds import DecisionRecord
+from satchel.core.pacing.pacer import PacerState
+from satchel.core.rounds import DecisionRecord
 from satchel.learning.arrays import Bools
-from satchel.learning.policy import Duals
 from satchel.learning.problem.actions import ActionSet
+
+MIN_STRETCH = 16  # drawing fewer rounds at a time saves nothing
 
 
 class DecisionCounts(msgspec.Struct):
     repeated_contexts: int = 0
     idle: int = 0  # rounds while paused or past the horizon, which could earn nothing
     exploring: int = 0  # rounds whose action was not the most probable
+    masked: dict[str, int] = {}  # by limit: how often one of its accounts had too little for a candidate
+    crowded: int = 0  # rounds in which an action was masked by max_accounts
 
 
 class Conditions(NamedTuple):
@@ -36,60 +46,106 @@ class Conditions(NamedTuple):
     now: float
     first_round: int
     policy: ServedPolicy
-    duals: Duals
-    guard: BudgetGuard
+    pacer: PacerState
     halted_by: Reason | None  # if set, every context gets none for this reason
 
 
 class Chooser:
-    def __init__(self, campaign: Campaign, actions: ActionSet, random: RandomStream) -> None:
-        self._campaign, self._actions, self._random = campaign, actions, random
+    def __init__(
+        self, campaign: Campaign, actions: ActionSet, ledger: Ledger, price_list: PriceList, random: RandomStream
+    ) -> None:
+        self._campaign, self._actions, self._ledger, self._random = campaign, actions, ledger, random
+        self.price_list = price_list
+        self.priced: dict[Account, Book] = {}  # the keyed accounts whose price may have changed; the shard clears it
 
     def choose(
         self, contexts: Sequence[ParsedContext], conditions: Conditions, counts: DecisionCounts
-    ) -> list[DecisionRecord]:
-        """Decisions for the first of these contexts, and for as many more as the guard's mask stays true."""
-        now, first_round, policy, duals, guard, halted_by = conditions
-        allowed, reasons = self._mask(contexts, conditions)
-        probabilities = policy.probabilities(contexts, allowed, duals)
-        actions = draw(probabilities, self._random.uniforms(first_round, len(contexts)))
-        actions = actions[: guard.valid_rounds(actions)]
-        propensities = probabilities[actions, np.arange(len(actions))]
-        counts.exploring += int(np.count_nonzero(propensities < probabilities.max(axis=0)[: len(actions)]))
-        if halted_by in (Reason.HORIZON_REACHED, Reason.PAUSED):
-            counts.idle += len(actions)
-        packed_rows = np.ascontiguousarray(probabilities.T, "<f8").view(f"V{8 * len(probabilities)}")
-        return list(
-            map(
-                DecisionRecord,
-                [context.id for context in contexts],
-                count(first_round),
-                actions.tolist(),
-                propensities.tolist(),
-                packed_rows.ravel().tolist(),
-                repeat(policy.number),
-                reasons,
-                repeat(now),
-                [context.body for context in contexts],
+    ) -> Iterator[list[DecisionRecord]]:
+        """Yields the decisions stretch by stretch. Each stretch must be booked before the next is asked for."""
+        now, first_round, policy, pacer, halted_by = conditions
+        offered, fixed_reasons = self._offered(contexts, conditions)
+        appraisal = ServedAppraisal(policy, contexts, offered, pacer.duals)
+        guard = self._guard(contexts, offered, appraisal, conditions, counts)
+        costs_of = cache(lambda resource: appraisal.costs(resource).tolist())
+        start, length = 0, len(contexts)
+        while start < len(contexts):
+            rounds = slice(start, min(start + length, len(contexts)))
+            mask = guard.mask(rounds)
+            allowed = offered[:, rounds] & mask.fits
+            probabilities = appraisal.probabilities(rounds, allowed, mask.charges)
+            actions = draw(probabilities, self._random.uniforms(first_round + start, allowed.shape[1]))
+            terms, keys = guard.admit(rounds, actions, probabilities)
+            kept = len(terms)
+            some, actions, probabilities = contexts[start : start + kept], actions[:kept], probabilities[:, :kept]
+            propensities = probabilities[actions, np.arange(kept)]
+            counts.exploring += int(np.count_nonzero(propensities < probabilities.max(axis=0)))
+            counts.crowded += sum(column < kept for column in mask.crowded)
+            if halted_by in (Reason.HORIZON_REACHED, Reason.PAUSED):
+                counts.idle += kept
+            packed_rows = np.ascontiguousarray(probabilities.T, "<f8").view(f"V{8 * len(probabilities)}")
+            decisions = list(
+                map(
+                    DecisionRecord,
+                    [context.id for context in some],
+                    count(first_round + start),
+                    actions.tolist(),
+                    propensities.tolist(),
+                    packed_rows.ravel().tolist(),
+                    repeat(policy.number),
+                    self._reasons(some, allowed[:, :kept], mask, fixed_reasons[start : start + kept]),
+                    repeat(now),
+                    [context.body for context in some],
+                    terms,
+                    keys,
+                )
             )
-        )
+            if self._campaign.reserve == "expected":
+                for place, each in enumerate(decisions, start):
+                    each.forecast = {name: costs_of(name)[each.action][place] for name in each.terms.held} or None
+            yield decisions
+            start, length = start + kept, max(2 * kept, MIN_STRETCH)
 
-    def _mask(self, contexts: Sequence[ParsedContext], conditions: Conditions) -> tuple[Bools, list[str]]:
-        """The actions that each context may get, in the shape (actions, rounds), and each decision's reason."""
+    def _guard(
+        self,
+        contexts: Sequence[ParsedContext],
+        offered: Bools,
+        appraisal: ServedAppraisal,
+        conditions: Conditions,
+        counts: DecisionCounts,
+    ) -> Guard:
+        if not self._ledger.keyed and not any(map(attrgetter("costs"), contexts)):
+            return SharedGuard(self._ledger, self.price_list.quotes(), counts.masked)
+
+        def periods_ahead(book: Book, place: int) -> float:
+            number = conditions.first_round + place
+            observed = number + 1 - (book.previous or book.page).first_round
+            return max(conditions.pacer.last_rounds.get(book.cap.period or "", number) - number, 0) / observed
+
+        offers = Offers(contexts, offered, self._actions.names, self.price_list, appraisal, periods_ahead)
+        guard = ItemisedGuard(self._ledger, offers, self._campaign.max_accounts, counts.masked)
+        self.priced |= guard.priced
+        return guard
+
+    def _offered(self, contexts: Sequence[ParsedContext], conditions: Conditions) -> tuple[Bools, list[str]]:
+        """The actions that each context may get if they fit, in the shape (actions, rounds), and its reason so far."""
         allowed = self._actions.allowed(contexts)
         if conditions.halted_by:
             return np.zeros_like(allowed), [conditions.halted_by.value] * len(contexts)
         reasons = [Reason.POLICY.value] * len(contexts)
-        allowed &= conditions.guard.fits[:, None]
-        for index in np.nonzero(~allowed.any(axis=0))[0].tolist():
-            reasons[index] = self._why_nothing_is_allowed(contexts[index]).value
         if (max_age := self._campaign.max_age) is not None:
             for index, context in enumerate(contexts):
                 if context.time is not None and conditions.now - context.time > max_age:
                     allowed[:, index], reasons[index] = False, Reason.EXPIRED.value
         return allowed, reasons
 
-    def _why_nothing_is_allowed(self, context: ParsedContext) -> Reason:
+    def _reasons(self, contexts: Sequence[ParsedContext], allowed: Bools, mask: Mask, reasons: list[str]) -> list[str]:
+        for index in np.nonzero(~allowed.any(axis=0))[0].tolist():
+            if reasons[index] == Reason.POLICY:
+                is_crowded = index in mask.crowded
+                reasons[index] = (Reason.TOO_MANY_ACCOUNTS if is_crowded else self._why_none(contexts[index])).value
+        return reasons
+
+    def _why_none(self, context: ParsedContext) -> Reason:
         offers_an_action = context.actions is None or any(
             name != NO_ACTION and not self._campaign.actions[name].retired for name in context.actions
         )

@@ -1,49 +1,80 @@
-"""A policy as a shard serves it. After an edit, the campaign may have actions that the policy does not know yet."""
+"""A policy as a shard serves it. After an edit, the campaign may have actions or resources that are new to it."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from satchel.contract.amounts import MAX_AMOUNT
 from satchel.contract.campaign.definition import Campaign
 from satchel.learning.arrays import Bools, Floats
-from satchel.learning.policy import CostEvidence, Duals, Policy
+from satchel.learning.policy import Duals, Policy
 from satchel.learning.problem.context import ContextView
 from satchel.learning.problem.definition import Problem
 
 
 class ServedPolicy:
-    """`problem` has only the policy's own actions. `indices` gives their places among the campaign's."""
+    """`problem` has only the policy's own actions and resources. `indices` places its actions in the campaign."""
 
     def __init__(self, campaign: Campaign, whole: Problem, policy: Policy) -> None:
-        self._whole, self.policy, self.number = whole, policy, policy.number
+        self.policy, self.number, self.actions = policy, policy.number, whole.actions.count
         self.indices: list[int] | slice = slice(whole.actions.count)
         self.problem = whole
-        if policy.actions != whole.actions.names:
+        if policy.actions != whole.actions.names or policy.resources != whole.resources:
             self.indices = [whole.actions.index[name] for name in policy.actions]
-            own_actions = {name: campaign.actions[name] for name in policy.actions}
-            self.problem = Problem(campaign.model_copy(update={"actions": own_actions}))
-        self._only_none = np.r_[np.zeros(whole.actions.count), 1.0][:, None]
+            own = {
+                "actions": {name: campaign.actions[name] for name in policy.actions},
+                "budgets": {name: campaign.resources.get(name, MAX_AMOUNT) for name in policy.resources},
+                "limits": {name: each for name, each in campaign.limits.items() if each.resource in policy.resources},
+            }
+            self.problem = Problem(campaign.model_copy(update=own))
         policy.prepare(self.problem)
 
-    def probabilities(self, contexts: Sequence[ContextView], allowed: Bools, duals: Duals) -> Floats:
-        """Shape (the campaign's actions + 1, rounds), with none last."""
-        if not (duals.is_solved and (allowed := allowed[self.indices]).any()):
-            return np.repeat(self._only_none, len(contexts), axis=1)
-        with np.errstate(invalid="ignore"):  # some BLAS kernels raise it for no reason
-            probabilities = self.policy.probabilities(self.problem, contexts, allowed, duals)
-        if self.problem is not self._whole:
-            own, probabilities = probabilities, np.zeros((self._whole.actions.count + 1, len(contexts)))
-            probabilities[self.indices], probabilities[-1] = own[:-1], own[-1]
+
+class ServedAppraisal:
+    """The policy's view of a batch, with a row for each of the campaign's actions."""
+
+    def __init__(self, served: ServedPolicy, contexts: Sequence[ContextView], allowed: Bools, duals: Duals) -> None:
+        self._served, self._rounds, self._own = served, len(contexts), None
+        if duals.is_solved and allowed[served.indices].any():
+            with np.errstate(invalid="ignore"):  # some BLAS kernels raise it for no reason
+                self._own = served.policy.appraise(served.problem, contexts, duals)
+
+    def _widened(self, own: Floats | None) -> Floats:
+        table = np.zeros((self._served.actions, self._rounds))
+        if own is not None:
+            table[self._served.indices] = np.nan_to_num(own, posinf=0, neginf=0)
+        return table
+
+    def gains(self) -> list[list[float]] | None:
+        """By round and action: the score at the campaign-wide prices. None if the policy has no scores."""
+        if self._own is None or self._own.scores is None:
+            return None
+        return list(self._widened(self._own.scores).T.tolist())
+
+    def costs(self, resource: str) -> Floats:
+        """Shape (actions, rounds): the forecast cost, or 0 where the policy has none."""
+        resources = self._served.problem.resources
+        return self._widened(
+            self._own.costs(resources.index(resource)) if self._own and resource in resources else None
+        )
+
+    def probabilities(self, rounds: slice, allowed: Bools, charges: Floats | None = None) -> Floats:
+        """Shape (actions + 1, the given rounds), with none last."""
+        indices = self._served.indices
+        if self._own is None or not (own_allowed := allowed[indices]).any():
+            return self._only_none(allowed.shape[1])
+        with np.errstate(invalid="ignore"):
+            probabilities = self._own.probabilities(rounds, own_allowed, None if charges is None else charges[indices])
+        if not isinstance(indices, slice):
+            own, probabilities = probabilities, np.zeros((len(allowed) + 1, allowed.shape[1]))
+            probabilities[indices], probabilities[-1] = own[:-1], own[-1]
         # A draw from NaN would ignore the masks, and so the budgets.
         if not math.isfinite(probabilities.sum()):
-            probabilities[:, ~np.isfinite(probabilities.sum(axis=0))] = self._only_none
-        return np.asarray(probabilities)
+            probabilities[:, ~np.isfinite(probabilities.sum(axis=0))] = self._only_none(1)
+        return probabilities
 
-    def cost_evidence(self, forecast_costs: Sequence[Sequence[float]]) -> CostEvidence:
-        """For the campaign's actions, raised to the pacer's forecast. An unknown action is taken at its max_cost."""
-        evidence = CostEvidence(self._whole.costs.max.copy(), np.zeros(self._whole.actions.count))
-        if known := self.policy.costs.cautious:
-            mean = np.maximum(known.mean, forecast_costs) if len(forecast_costs) == len(known.mean) else known.mean
-            evidence.mean[self.indices], evidence.rounds[self.indices] = mean, known.rounds
-        return evidence
+    def _only_none(self, rounds: int) -> Floats:
+        probabilities = np.zeros((self._served.actions + 1, rounds))
+        probabilities[-1] = 1
+        return probabilities

@@ -1,60 +1,97 @@
-"""The cost side of a round: books its bills in the ledger of its period, and releases its hold when it closes."""
+"""The cost side of a round: posts each change of its position to the ledger, and counts overruns."""
 
-from satchel.contract.amounts import UNITS_PER_ONE, to_units
-from satchel.core.budget.cost_delays import CostDelayModel
-from satchel.core.budget.ledger import PeriodLedgers
-from satchel.core.events.rounds import DecisionRecord, OpenRound, Receipt
+from satchel.contract.amounts import from_units, to_units
+from satchel.core.budget.shard_budget import ShardBudget
+from satchel.core.budget.terms import Terms
 from satchel.core.events.totals import JoinTotals
+from satchel.core.holds.review import ExpectedHolds
+from satchel.core.rounds import OpenRound, Receipt
 
 
 class Billing:
-    def __init__(self, ledgers: PeriodLedgers, delays: CostDelayModel | None, totals: JoinTotals) -> None:
-        self._ledgers, self._delays, self._totals = ledgers, delays, totals
+    def __init__(self, budget: ShardBudget, charges_missing: bool, holds: ExpectedHolds | None, totals: JoinTotals):
+        self._ledger, self._overruns = budget.ledger, budget.state.overruns
+        self._charges_missing, self._holds, self._totals = charges_missing, holds, totals
 
     def charge(self, current: OpenRound, cost: dict[str, float], now: float) -> None:
-        action, ledger = current.decision.action, self._ledgers.of(current.decision.time)
-        if self._delays:
-            self._note_delay(self._delays, current.decision, cost, now)
-        if current.cost_closed:
-            self._totals.late_costs += 1
-            current.reported = reported = current.reported or {}
-            for resource, amount in cost.items():
-                units = to_units(amount)
-                ledger.charge_late(action, resource, units, reported)
-                reported[resource] = reported.get(resource, 0) + units
-            return
-        if current.reported is None:
-            current.reported = {}
-            ledger.unreported[action] -= 1
-        ledger.charge(action, cost, current.reported)
-
-    def charge_closed_round(self, receipt: Receipt, cost: dict[str, float]) -> None:
-        self._totals.late_costs += 1
+        """The first report of a resource replaces what was assumed of it, and later ones add to that."""
+        self._totals.late_costs += current.cost_closed
         for resource, amount in cost.items():
-            self._ledgers.of(receipt.time).charge_late(receipt.action, resource, to_units(amount), receipt.reported)
-            if resource not in receipt.reported:
-                receipt.reported += (resource,)
+            self._report(current, resource, to_units(amount), now)
 
-    def close(self, current: OpenRound) -> None:
+    def _report(self, current: OpenRound, resource: str, units: int, now: float) -> None:
+        decision, is_closed = current.decision, current.cost_closed
+        current.reported = reported = current.reported or {}
+        before = decision.terms.position(resource, reported.get(resource), is_closed, self._charges_missing)
+        reported[resource] = total = reported.get(resource, 0) + units
+        spent, reserved = decision.terms.position(resource, total, is_closed, self._charges_missing)
+        self._ledger.post(current.scope, decision.keys, resource, spent - before[0], reserved - before[1])
+        if units and total > (bound := decision.terms.bound.get(resource, 0)):
+            self.note_overrun(decision.action, resource, total, bound, now)
+        elif is_closed and spent > before[0]:
+            self._ledger.overruns[resource] += 1  # its hold was released, and may have been spent again
+        if self._holds and not is_closed:
+            self._holds.note_bill(current, resource, spent - before[0], now)
+
+    def note_overrun(self, action: int, resource: str, billed: int, bound: int, now: float) -> None:
+        self._ledger.overruns[resource] += 1
+        if action < len(self._totals.decisions) - 1:  # none is never masked
+            self._overruns.note(action, resource, billed, bound, self._totals.decisions[action], now)
+
+    def close(self, current: OpenRound, now: float) -> None:
         if current.cost_closed:
             return
         current.cost_closed = True
-        action, ledger = current.decision.action, self._ledgers.of(current.decision.time)
-        if current.reported is None:
-            ledger.unreported[action] -= 1
-        if ledger.release(action, current.reported or {}):
+        decision, terms = current.decision, current.decision.terms
+        for resource in terms.claimed:
+            reported = current.reported.get(resource) if current.reported else None
+            before = terms.position(resource, reported, False, self._charges_missing)
+            charged = terms.position(resource, reported, True, self._charges_missing)[0] - before[0]
+            self._ledger.post(current.scope, decision.keys, resource, charged, -before[1])
+            if self._holds:
+                self._holds.note_bill(current, resource, charged, now)
+        if terms.held:
             self._totals.released_holds += 1
-            self._totals.held_rounds += self._totals.rounds - current.decision.number
+            self._totals.held_rounds += self._totals.rounds - decision.number
+
+    def settle(self, counts: dict[Terms, int], billed: dict[str, int]) -> int:
+        """Close many rounds of the current scope, which had no report until now. Returns how many had a hold.
+
+        `billed` is what their one report each adds to what they would have been charged without it.
+        """
+        ledger, released = self._ledger, dict.fromkeys(billed, 0)
+        for terms, count in counts.items():
+            for resource, units in terms.held.items():
+                released[resource] = released.get(resource, 0) + count * units
+                if self._charges_missing:
+                    charged = terms.bound.get(resource, 0) - terms.fixed.get(resource, 0)
+                    billed[resource] = billed.get(resource, 0) + count * charged
+        for resource, units in released.items():
+            ledger.post(ledger.scope, (), resource, billed.get(resource, 0), -units)
+        return sum(count for terms, count in counts.items() if terms.held)
+
+    def cancel(self, current: OpenRound, now: float) -> None:
+        """What was assumed is refunded. What was reported was really spent, and stays."""
+        for resource in current.decision.terms.bound:
+            self._report(current, resource, 0, now)
+        self.close(current, now)
+
+    def charge_closed_round(self, receipt: Receipt, cost: dict[str, float], now: float) -> None:
+        """The money was spent, whether or not it still fits."""
+        assumed = receipt.terms.assumed(self._charges_missing)
+        for resource, amount in cost.items():
+            units = extra = to_units(amount)
+            if resource not in receipt.reported:
+                receipt.reported += (resource,)
+                extra -= assumed.get(resource, 0)
+            self._ledger.post(receipt.scope, receipt.keys, resource, extra, 0)
+            if units > (bound := receipt.terms.bound.get(resource, 0)):
+                self.note_overrun(receipt.action, resource, units, bound, now)
+            elif extra > 0:
+                self._ledger.overruns[resource] += 1
 
     def final_cost(self, ended: OpenRound) -> tuple[dict[str, float], tuple[str, ...]]:
         """What the round was charged in all, and the resources whose report replaced an assumed amount."""
-        reported, assumed = ended.reported or {}, self._ledgers.current.terms[ended.decision.action].assumed
-        cost = {resource: units / UNITS_PER_ONE for resource, units in (assumed | reported).items()}
+        reported, assumed = ended.reported or {}, ended.decision.terms.assumed(self._charges_missing)
+        cost = {resource: from_units(units) for resource, units in (assumed | reported).items()}
         return cost, tuple(reported) if assumed else ()
-
-    def _note_delay(self, delays: CostDelayModel, decision: DecisionRecord, cost: dict[str, float], now: float) -> None:
-        held = self._ledgers.current.terms[decision.action].held
-        shares = (
-            min(amount * UNITS_PER_ONE / held[resource], 1) for resource, amount in cost.items() if resource in held
-        )
-        delays.note_cost(decision.action, decision.time, now, max(shares, default=0))

@@ -9,7 +9,8 @@ passes the end of the round's window. Once both sides are closed, the round goes
 | open on that side        | is added       | is charged, out of the hold       |
 | closed on that side      | counts as late | is charged, and counts as late    |
 
-An outcome whose dedupe key the round has seen before only counts as repeated.
+An outcome whose dedupe key the round has seen before only counts as repeated. A cancellation closes both sides at
+once, and refunds whatever was charged without a report, even after the round has closed.
 """
 
 from collections import deque
@@ -18,35 +19,25 @@ from itertools import chain, islice
 
 import msgspec
 
-from satchel.contract.amounts import Units, as_text, from_text
+from satchel.contract.amounts import UNITS_PER_ONE, to_units
 from satchel.contract.campaign.definition import Campaign
-from satchel.core.budget.cost_delays import CostDelayModel
-from satchel.core.budget.ledger import PeriodLedgers
+from satchel.core.budget.shard_budget import ShardBudget
+from satchel.core.budget.terms import Terms
 from satchel.core.events.billing import Billing
+from satchel.core.events.dedupe import MAX_DEDUPE_KEYS, dedupe_key
 from satchel.core.events.early_outcomes import EarlyOutcomes, Waiting
 from satchel.core.events.parsed import ParsedOutcome
-from satchel.core.events.rounds import (
-    ClosedBy,
-    ClosedRound,
-    DecisionRecord,
-    DedupeKey,
-    OpenRound,
-    Receipt,
-    Receipts,
-    dedupe_key,
-)
 from satchel.core.events.totals import JoinTotals
-
-MAX_DEDUPE_KEYS = 1000  # a round recognises repeats of its latest outcomes only, so that it cannot grow without bound
+from satchel.core.holds.review import ExpectedHolds, ReviewState, all_accounts
+from satchel.core.rounds import ClosedBy, ClosedRound, DecisionRecord, DedupeKey, OpenRound, Receipt, Receipts
 
 
 class JoinState(msgspec.Struct):
     totals: JoinTotals
-    open: list[OpenRound]  # without their reported units, which can pass 64 bits and so are kept as text
-    reported: dict[str, Units]  # by id
+    open: list[OpenRound]
     receipts: Receipts
     waiting: dict[str, Waiting]
-    delays: CostDelayModel | None
+    review: ReviewState | None
 
     def make_room_for(self, actions: int) -> None:
         """An edit adds actions at the end, so none's index moves up."""
@@ -66,43 +57,47 @@ def _add_to(sums: dict[str, float], more: dict[str, float]) -> dict[str, float]:
     return sums
 
 
-def _delay_model(campaign: Campaign, state: JoinState) -> CostDelayModel | None:
-    """Only expected holds need one. After an edit of `reserve` or `window`, it starts again from the open rounds."""
-    if campaign.reserve != "expected":
-        return None
-    if state.delays and state.delays.window == campaign.window:
-        return state.delays
-    delays = CostDelayModel(campaign.window)
-    for current in state.open:
-        delays.note_rounds(current.decision.time, [current.decision.action])
-    return delays
-
-
 class Join:
-    def __init__(self, campaign: Campaign, ledgers: PeriodLedgers, state: JoinState | None = None) -> None:
+    def __init__(self, campaign: Campaign, budget: ShardBudget, state: JoinState | None = None) -> None:
         """`state` may come from before an edit of the campaign."""
-        self._ledgers, self._window, self._default_reward = ledgers, campaign.window, campaign.default_reward
-        self._none = len(campaign.actions)
+        self._campaign, self._budget, self._ledger = campaign, budget, budget.ledger
+        self._window, self._default_reward = campaign.window, campaign.default_reward
+        self._none, self._charges_missing = len(campaign.actions), campaign.missing_cost == "reserved"
         self._has_goals = bool(campaign.values or campaign.objective or campaign.constraints)
-        state = state or JoinState(JoinTotals([0]), [], {}, Receipts(0), {}, None)
+        state = state or JoinState(JoinTotals([0]), [], Receipts(0), {}, None)
         state.make_room_for(self._none)
         self.totals, self.receipts, self.early = state.totals, state.receipts, EarlyOutcomes(state.waiting)
         self.receipts.capacity = campaign.memory
         self.open = {current.decision.id: current for current in state.open}  # oldest first
-        for round_id, units in state.reported.items():
-            self.open[round_id].reported = from_text(units)
-        self.delays = _delay_model(campaign, state)
-        self._billing = Billing(ledgers, self.delays, self.totals)
+        self._build_billing(state.review)
         # The oldest rounds, some closed since. Finding a dict's first entry scans past all the deleted ones, so
         # they are taken many at a time.
         self._oldest: deque[OpenRound] = deque()
         self._closed: list[ClosedRound] = []
         self._orphans: list[ParsedOutcome] = []
 
+    def _build_billing(self, review: ReviewState | None) -> None:
+        self._holds = None
+        if self._campaign.reserve == "expected":
+            if review is None or review.window != self._window:
+                review = ReviewState(self._window, self.totals.rounds)
+            self._holds = ExpectedHolds(self._campaign, self._ledger, review, self.open.values())
+        elif review:  # an edit has gone back to holding the worst case
+            for account in all_accounts(self._ledger):
+                account.relief, account.billed_share = 0, None
+        self._billing = Billing(self._budget, self._charges_missing, self._holds, self.totals)
+
     def state(self) -> JoinState:
-        rounds = [msgspec.structs.replace(r, reported=None) if r.reported else r for r in self.open.values()]
-        reported = {round_id: as_text(current.reported) for round_id, current in self.open.items() if current.reported}
-        return JoinState(self.totals, rounds, reported, self.receipts, self.early.by_id, self.delays)
+        review = self._holds.state if self._holds else None
+        return JoinState(self.totals, list(self.open.values()), self.receipts, self.early.by_id, review)
+
+    def rewind(self, now: float) -> None:
+        """The clock is back from a jump ahead. What is dated later waits one window from now, and not until then."""
+        for current in self.open.values():
+            current.opened_at = min(current.opened_at, now)
+        for waiting in self.early.by_id.values():
+            waiting.since = min(waiting.since, now)
+        self._build_billing(None)  # the jump made every bill look late
 
     @property
     def closed_rounds(self) -> int:
@@ -118,18 +113,20 @@ class Join:
 
     def open_rounds(self, decisions: Sequence[DecisionRecord]) -> None:
         """Open the windows of decisions that the ledger has booked. A round that took none closes at once."""
-        turns, unreported, none = self.totals.decisions, self._ledgers.current.unreported, self._none
+        turns, scope, none = self.totals.decisions, self._ledger.scope, self._none
         self.totals.rounds += len(decisions)
-        if self.delays and decisions:
-            self.delays.note_rounds(decisions[0].time, [each.action for each in decisions if each.action != none])
         for decision in decisions:
             action = decision.action
             if action == none:
-                self._close(OpenRound(decision, turns[action], 0.0), "decision")
+                self._close(OpenRound(decision, turns[action], scope, decision.time, 0.0), "decision")
             else:
-                unreported[action] += 1
-                self.open[decision.id] = OpenRound(decision, turns[action])
+                self.open[decision.id] = OpenRound(decision, turns[action], scope, decision.time)
             turns[action] += 1
+        if self._holds:
+            self._holds.state.events_to_review -= len(decisions)
+            for decision in decisions:
+                if decision.action != none:
+                    self._holds.note_round(self.open[decision.id])
 
     def apply_early_outcomes(self, decisions: Sequence[DecisionRecord]) -> None:
         if waiting := self.early.by_id:
@@ -139,33 +136,59 @@ class Join:
 
     def observe(self, outcomes: Iterable[ParsedOutcome], now: float) -> None:
         """Most rounds get one outcome, which closes them. Those take a fast path that books the same as `_observe`."""
-        open_rounds, ledger, receipts = self.open, self._ledgers.current, self.receipts
-        has_fast_path = not (self._has_goals or self.delays)
-        settled, sum_of_numbers, earned = [0] * self._none, 0, 0.0
+        open_rounds, receipts, ledger = self.open, self.receipts, self._ledger
+        scope = None if self._has_goals or self._holds or ledger.keyed else ledger.scope
+        settled: dict[Terms, int] = {}  # the rounds by their terms
+        billed: dict[str, int] = {}  # by resource: their reports, less the assumed amounts that those replace
+        sum_of_numbers, earned = 0, 0.0
         for outcome in outcomes:
             reward, key, current = outcome.reward, dedupe_key(outcome), open_rounds.get(outcome.id)
-            if (
-                has_fast_path
-                and current is not None
+            if not (
+                current is not None
+                and current.scope is scope
                 and outcome.final is True
                 and reward is not None
-                and not current.has_outcomes
-                and (decision := current.decision).time >= ledger.start
+                and not (current.has_outcomes or outcome.cancelled)
             ):
-                del open_rounds[outcome.id]
-                action, earned = decision.action, earned + reward
-                settled[action] += 1
-                cost, reported = ledger.settle(action, outcome.cost or None)
-                if ledger.terms[action].held:
-                    sum_of_numbers += decision.number
-                self._closed.append(ClosedRound(decision, current.turn, reward, cost, None, "final"))
-                receipt = Receipt(action, decision.propensity, decision.policy, decision.time, (key,), reported)
-                receipts.add(decision.id, receipt)
-            else:
                 self._observe(outcome, key, current or receipts.get(outcome.id), now)
-        if count := sum(settled):
-            totals, released = self.totals, ledger.release_settled(settled)
-            totals.outcomes += count
+                continue
+            del open_rounds[outcome.id]
+            decision, cost = current.decision, outcome.cost or {}
+            terms, earned = decision.terms, earned + reward
+            settled[terms] = settled.get(terms, 0) + 1
+            if terms.held:
+                sum_of_numbers += decision.number
+            for resource, amount in cost.items():
+                if amount:
+                    if (rounded := (units := to_units(amount)) / UNITS_PER_ONE) != amount:
+                        cost = cost | {resource: rounded}
+                    billed[resource] = billed.get(resource, 0) + units
+                    if units > (bound := terms.bound.get(resource, 0)):
+                        self._billing.note_overrun(decision.action, resource, units, bound, now)
+            reported: tuple[str, ...] = ()
+            if assumed := terms.bound if self._charges_missing else terms.fixed:
+                reported = tuple(cost)
+                for resource in reported:
+                    billed[resource] = billed.get(resource, 0) - assumed.get(resource, 0)
+                cost = {resource: units / UNITS_PER_ONE for resource, units in assumed.items()} | cost
+            self._closed.append(ClosedRound(decision, current.turn, reward, cost, None, "final", current.scope))
+            receipts.add(
+                decision.id,
+                Receipt(
+                    decision.action,
+                    decision.propensity,
+                    decision.policy,
+                    decision.time,
+                    (key,),
+                    reported,
+                    terms,
+                    current.scope,
+                    (),
+                ),
+            )
+        if settled:
+            totals, released = self.totals, self._billing.settle(settled, billed)
+            totals.outcomes += sum(settled.values())
             totals.earned += earned
             totals.closed_reward += earned
             totals.released_holds += released
@@ -189,7 +212,10 @@ class Join:
             return
         self._count_late_reward(outcome)
         if outcome.cost:
-            self._billing.charge_closed_round(known, outcome.cost)
+            self.totals.late_costs += 1
+            self._billing.charge_closed_round(known, outcome.cost, now)
+        if outcome.cancelled:
+            self._billing.charge_closed_round(known, dict.fromkeys(known.terms.bound, 0), now)
 
     def _add(self, outcome: ParsedOutcome, current: OpenRound, now: float) -> None:
         current.has_outcomes = True
@@ -203,10 +229,14 @@ class Join:
                 current.values = _add_to(current.values or {}, outcome.values) or None
         if outcome.cost:
             self._billing.charge(current, outcome.cost, now)
+        if outcome.cancelled:
+            self._billing.cancel(current, now)
+            self._close(self.open.pop(outcome.id), "cancelled")
+            return
         if outcome.final in (True, "reward"):
             current.reward_closed = True
         if outcome.final in (True, "cost"):
-            self._billing.close(current)
+            self._billing.close(current, now)
         if current.reward_closed and current.cost_closed:
             self._close(self.open.pop(outcome.id), "final")
 
@@ -216,34 +246,42 @@ class Join:
 
     def _close(self, ended: OpenRound, closed_by: ClosedBy) -> None:
         decision, reward = ended.decision, ended.reward
-        if reward is None:
-            reward = self._default_reward
-            self.totals.earned += reward
-        self.totals.closed_reward += reward
         cost, reported = self._billing.final_cost(ended)
-        if self._has_goals:
-            _add_to(self.totals.closed_sums, cost | (ended.values or {}))
-        self._closed.append(ClosedRound(decision, ended.turn, reward, cost, ended.values, closed_by))
+        if closed_by == "cancelled":
+            self.totals.cancelled += 1
+            reward = reward or 0.0
+        else:
+            if reward is None:
+                reward = self._default_reward
+                self.totals.earned += reward
+            self.totals.closed_reward += reward
+            if self._has_goals:
+                _add_to(self.totals.closed_sums, cost | (ended.values or {}))
+        self._closed.append(ClosedRound(decision, ended.turn, reward, cost, ended.values, closed_by, ended.scope))
+        facts = decision.action, decision.propensity, decision.policy, decision.time
         self.receipts.add(
-            decision.id,
-            Receipt(decision.action, decision.propensity, decision.policy, decision.time, ended.dedupe_keys, reported),
+            decision.id, Receipt(*facts, ended.dedupe_keys, reported, decision.terms, ended.scope, decision.keys)
         )
 
     def close_windows(self, watermark: float) -> None:
         """Close the rounds whose window has passed. Every outcome sent before `watermark` must have been observed."""
-        if self.delays:
-            self.delays.advance(watermark)
         decided_by, oldest = watermark - self._window, self._oldest
         while oldest or self.open:
             if not oldest:
                 oldest.extend(islice(self.open.values(), len(self.open) // 64 + 64))
-            if oldest[0].decision.time > decided_by:
-                return
-            ended = oldest.popleft()
-            if self.open.get(ended.decision.id) is ended:
-                self._billing.close(ended)
+            if self.open.get(oldest[0].decision.id) is not oldest[0]:
+                oldest.popleft()
+            elif oldest[0].opened_at <= decided_by:
+                ended = oldest.popleft()
+                self._billing.close(ended, watermark)
                 self._close(self.open.pop(ended.decision.id), "window")
                 self.totals.expired_windows += 1
+            else:
+                return
+
+    def review_holds(self, watermark: float) -> None:
+        if self._holds:
+            self._holds.review_if_due(watermark)
 
     def orphan_outcomes(self, watermark: float) -> None:
         """Give up on outcomes that have waited a window. Every context sent before `watermark` must be decided."""

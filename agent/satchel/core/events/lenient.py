@@ -13,7 +13,7 @@ import orjson
 from pydantic import BaseModel, ValidationError
 
 from satchel.contract.errors import explain, shown
-from satchel.contract.events import MAX_DEPTH, Context, Outcome
+from satchel.contract.events import MAX_DEPTH, Context, OfferedAction, Outcome
 from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome
 from satchel.core.events.size_limits import check_size
 
@@ -55,6 +55,8 @@ def _parse_leniently(value: bytes) -> object:
 
 def lenient_context(event: object) -> ParsedContext:
     fields = {name: value for name, value in validated(event, Context) if value is not None}
+    if "actions" in fields:
+        fields["actions"] = [entry if isinstance(entry, str) else _as_object(entry) for entry in fields["actions"]]
     try:
         body = bytes(memoryview(orjson.dumps(_as_json_value(fields, "", 1))))
     except orjson.JSONEncodeError as error:
@@ -64,11 +66,29 @@ def lenient_context(event: object) -> ParsedContext:
     return context
 
 
+def _as_object(entry: OfferedAction) -> dict[str, object]:
+    cost, max_cost = (
+        {name: amount for name, amount in (amounts or {}).items() if amount is not None}
+        for amounts in (entry.cost, entry.max_cost)
+    )
+    fields = {"features": entry.features, "cost": cost, "max_cost": max_cost}
+    return {"id": entry.id} | {name: value for name, value in fields.items() if value}
+
+
 def lenient_outcome(event: object) -> ParsedOutcome:
     outcome = validated(event, Outcome)
     cost = {name: amount for name, amount in (outcome.cost or {}).items() if amount is not None}
     values = {name: number for name, number in (outcome.values or {}).items() if number is not None}
-    return ParsedOutcome(outcome.id, outcome.reward, cost, outcome.outcome_id, outcome.final, values or None)
+    return ParsedOutcome(
+        outcome.id,
+        outcome.reward,
+        cost,
+        outcome.outcome_id,
+        outcome.final,
+        values or None,
+        None,
+        bool(outcome.cancelled),
+    )
 
 
 def _as_json_value(value: Any, place: str, depth: int) -> object:

@@ -39,8 +39,4 @@ class ParsedOutcome(msgspec.Struct, gc=False):
     final: Final = False
     values: dict[str, float] | None = None
     source: RecordSource | None = None
-
-
-class ParsedControl(msgspec.Struct):
-    budgets: dict[str, float] = {}
-    paused: bool | None = None
+    cancelled: bool = False

@@ -7,10 +7,12 @@ knows: the names of actions, resources and values, and the ranges of rewards and
 from collections.abc import Iterable, Sequence
 
 from satchel.contract.campaign.definition import NO_ACTION, Campaign
-from satchel.contract.errors import unknown
+from satchel.contract.campaign.limits import account_key
+from satchel.contract.errors import shown, unknown
 from satchel.contract.events import Control, Outcome
+from satchel.core.budget.control import ParsedControl
 from satchel.core.events.lenient import lenient_context, lenient_outcome, validated
-from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedControl, ParsedOutcome
+from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome
 from satchel.core.events.plain import plain_context, plain_contexts, plain_outcome, plain_outcomes
 from satchel.core.events.size_limits import check_limits
 
@@ -20,16 +22,17 @@ _CONTEXTS_AT_ONCE = 1024  # bounds the buffer that holds a huge batch's JSON
 class EventParser:
     """Each method takes dicts, the public pydantic models or records' bytes, and raises BadEventError."""
 
-    def __init__(self, campaign: Campaign) -> None:
+    def __init__(self, campaign: Campaign, resources: Iterable[str] = ()) -> None:
+        """`resources` adds those that an edit has removed, since open rounds are still billed for them."""
         self._actions = dict.fromkeys([*campaign.actions, NO_ACTION]).keys()
-        self._resources = campaign.limits.keys()
-        self._values, self._budgets = campaign.values, campaign.budgets
+        self._resources = dict.fromkeys([*campaign.resources, *resources]).keys()
+        self._values, self._budgets, self._limits = campaign.values, campaign.budgets, campaign.limits
         self._reward_range = campaign.min_reward, campaign.max_reward
 
     def context(self, event: object) -> ParsedContext:
         context = plain_context(event) or lenient_context(event)
         check_limits(context.body)
-        if context.actions or context.action_features:
+        if context.entries is not None or context.action_features or context.actions or context.costs:
             self._check_actions(context)
         return context
 
@@ -40,7 +43,7 @@ class EventParser:
             some = events[start : start + _CONTEXTS_AT_ONCE]
             plain = plain_contexts(some)
             for context in plain:
-                if context.actions or context.action_features:
+                if context.entries is not None or context.action_features or context.actions or context.costs:
                     self._check_actions(context)
             contexts += plain or map(self.context, some)
         return contexts
@@ -58,17 +61,43 @@ class EventParser:
 
     def control(self, event: object) -> ParsedControl:
         control = validated(event, Control)
-        if not control.budgets and control.paused is None:
-            raise BadEventError('the event should have "budgets" or "paused"')
+        if not control.budgets and not control.limits and control.paused is None:
+            raise BadEventError('the event should have "budgets", "limits" or "paused"')
         if stray := [resource for resource in control.budgets if resource not in self._budgets]:
             raise BadEventError(f"budgets: {unknown('resource', stray[0], self._budgets)}")
-        return ParsedControl(control.budgets, control.paused)
+        parsed = ParsedControl(control.budgets, control.paused)
+        for name, amounts in control.limits.items():
+            if name not in self._limits:
+                raise BadEventError(f"limits: {unknown('limit', name, self._limits)}")
+            if not isinstance(amounts, dict):
+                parsed.defaults[name] = amounts
+            elif self._limits[name].per is None:
+                raise BadEventError(f"limits.{name}: has one account for all, so give it a number and no keys")
+            else:
+                parsed.amounts[name] = {account_key(key): amount for key, amount in amounts.items()}
+        return parsed
 
     def _check_actions(self, context: ParsedContext) -> None:
+        context.unfold()
         for field, names in (("actions", context.actions), ("action_features", context.action_features)):
             for name in names or ():
                 if name not in self._actions:
                     raise BadEventError(f"{field}: {unknown('action', name, self._actions)}")
+        offered = context.actions or []
+        if len(set(offered)) < len(offered):
+            for entry in context.entries or ():
+                if not isinstance(entry, str) and offered.count(entry.id) > 1:
+                    raise BadEventError(f"actions: {shown(entry.id)} is listed twice; keep one")
+        for name, costs in context.costs.items() if context.costs else ():
+            if name == NO_ACTION:
+                raise BadEventError(f"actions: {NO_ACTION} always costs nothing")
+            for resource in (*costs.cost, *costs.max_cost):
+                if resource not in self._resources:
+                    raise BadEventError(f"actions: {shown(name)}: {unknown('resource', resource, self._resources)}")
+                if resource in costs.cost and resource in costs.max_cost:
+                    raise BadEventError(
+                        f"actions: {shown(name)} has both a cost and a max_cost in {resource}; keep one"
+                    )
 
     def _check_outcomes(self, outcomes: Iterable[ParsedOutcome]) -> None:
         (lowest, highest), resources = self._reward_range, self._resources

@@ -6,7 +6,7 @@ from collections.abc import Sequence, Set
 import msgspec
 
 from satchel.contract.events import Reason
-from satchel.core.events.decision import Decision
+from satchel.core.decision import Decision
 from satchel.core.events.join import Join
 from satchel.core.events.parsed import ParsedContext
 

@@ -22,6 +22,7 @@ class JoinTotals(msgspec.Struct, gc=False):
     late_costs: int = 0
     orphans: int = 0
     expired_windows: int = 0
+    cancelled: int = 0
 
     def closed_outcomes(self, quantities: Sequence[str]) -> Floats:
         """Shape (quantities,): the sum over the closed rounds, with the reward first."""

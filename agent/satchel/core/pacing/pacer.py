@@ -1,18 +1,18 @@
-"""Renews the prices between solves, so that what is left of a budget lasts the rounds that are left.
+"""Renews the prices between solves, so that what is left of each campaign-wide account lasts the rounds that are left.
 
-Each resource has two prices. One is on spending, and keeps it to an even rate. The other is on holding: open rounds
-hold their max_cost, and where those holds would take all that is left, this price gives the money to the rounds that
-earn most for it.
+Each resource has two prices, set by the tightest of its accounts. One is on spending, and keeps it to an even rate.
+The other is on holding: open rounds hold their max_cost, and where those holds would take all that is left, this price
+gives the money to the rounds that earn most for it.
 """
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
-from satchel.core.pacing.headroom import headroom_to_leave
 from satchel.learning.arrays import Floats
 from satchel.learning.policy import Duals, PacingTargets, Policy
 from satchel.learning.problem.definition import Problem
@@ -26,27 +26,29 @@ MIN_RENEWAL_ROUNDS = 10
 MAX_RENEWAL_ROUNDS = 10_000
 # Money that is still held at the end can never be spent. So spending runs ahead by this share of the surplus holds,
 LEAD = 0.5
-MAX_AHEAD = 0.08  # but by no more than this share of the budget.
+MAX_AHEAD = 0.08  # but by no more than this share of the amount.
 MIN_CATCH_UP_SHARE = 0.03  # of the horizon: over fewer rounds, making up for a goal would only chase noise
 SMOOTHING = 0.3
 MAX_TOLERANCE = 0.04
 
 
-class Allowance(NamedTuple):
-    """The budgets that a shard paces itself by, and the round that they must last to."""
+class Runway(NamedTuple):
+    """One campaign-wide account, and the rounds that it must last."""
 
-    budgets: Floats  # (resources,)
-    horizon: float | None
-    first_round: int = 0  # of the period
-    stale_at: float = math.inf  # in a period, the time by which the prices must be renewed
+    resource: str
+    amount: float
+    spent: float
+    hold: float
+    billed_share: float | None  # of the hold, where a review of expected holds has estimated it
+    first_round: int
+    last_round: float | None
 
 
-class Commitments(NamedTuple):
-    """What the period has used so far."""
-
-    spent: Floats  # (resources,)
-    open_rounds: Floats  # (the policy's actions,): those not billed yet
-    held: Floats | None  # (resources,), under expected holds only
+class Outlook(NamedTuple):
+    runways: Sequence[Runway]
+    last_rounds: dict[str, float]  # by period, with "" for the horizon: the shard's round at which it should end
+    stale_at: float  # the time by which the prices must be renewed
+    holds_are_expected: bool
 
 
 class RunSoFar(NamedTuple):
@@ -58,73 +60,73 @@ class RunSoFar(NamedTuple):
 
 
 class PacerState(msgspec.Struct, frozen=True):
-    """Lists are by resource, in the campaign's order."""
+    """Lists follow `resources`, which are those of the policy being served."""
 
+    resources: list[str]
     duals: Duals
     burn: list[float]  # recent spend over the pace that would just last
-    hold_rounds: float  # how many rounds a hold has lately lasted
-    due_at: int  # the round of the next renewal
-    # These four are as they stood at the last renewal.
-    renewed_at: int
-    used: list[float]  # spent, or expected of open rounds
-    released_holds: int
-    held_rounds: int
-    headroom: dict[str, dict[str, float]] = {}  # by action and resource: what it must leave free for cheaper actions
+    used: list[float]  # spent, or expected of open rounds, at the last renewal
+    hold_rounds: float = 0.0  # how many rounds a hold has lately lasted
+    due_at: int = 0  # the round of the next renewal
     stale_at: float = math.inf
-    progress: float = 0.0  # the share of the rounds that has been played
-    forecast_costs: list[list[float]] = []  # under expected holds, by action and resource: an open round's cost
+    last_rounds: dict[str, float] = {}
+    # These three are as they stood at the last renewal.
+    renewed_at: int = 0
+    released_holds: int = 0
+    held_rounds: int = 0
 
     @classmethod
-    def initial(cls, resources: int) -> "PacerState":
-        return cls(Duals.initial(resources), [0.0] * resources, 0.0, 0, 0, [0.0] * resources, 0, 0)
+    def initial(cls, resources: list[str]) -> "PacerState":
+        return cls(resources, Duals.initial(len(resources)), [0.0] * len(resources), [0.0] * len(resources))
 
-    def in_a_new_period(self, rounds: int) -> "PacerState":
+    def in_a_new_period(self) -> "PacerState":
         zeros = [0.0] * len(self.used)
-        return msgspec.structs.replace(self, due_at=rounds, used=zeros, burn=zeros, progress=0)
+        return msgspec.structs.replace(self, used=zeros, burn=zeros)
 
 
-def renew(
-    last: PacerState, problem: Problem, policy: Policy, commitments: Commitments, run: RunSoFar, allowance: Allowance
-) -> PacerState:
-    rounds, budgets, (spent, open_rounds, held) = run.rounds, allowance.budgets, commitments
-    horizon = allowance.horizon or _open_ended_horizon(rounds)
-    if rounds >= horizon:  # the bank may yet grant this shard more rounds
-        wait = min(max(rounds - int(horizon), MIN_RENEWAL_ROUNDS), MAX_RENEWAL_ROUNDS)
-        return msgspec.structs.replace(last, due_at=rounds + wait, stale_at=allowance.stale_at)
-    rounds_left = horizon - rounds
-    interval = _renewal_interval(min(rounds, rounds_left))
+def renew(last: PacerState, problem: Problem, policy: Policy, outlook: Outlook, run: RunSoFar) -> PacerState:
+    rounds, ends = run.rounds, outlook.last_rounds
+    if rounds >= ends.get("", math.inf):  # the bank may yet grant this shard more rounds
+        wait = min(max(rounds - int(ends[""]), MIN_RENEWAL_ROUNDS), MAX_RENEWAL_ROUNDS)
+        return msgspec.structs.replace(last, due_at=rounds + wait, stale_at=outlook.stale_at)
+    interval = _renewal_interval(min(rounds, min(ends.values(), default=math.inf) - rounds))
     # A short stretch, such as the one between two quick solves, is noisy and counts for less.
     smoothing = SMOOTHING * min((rounds - last.renewed_at) / interval, 1)
-
-    expected = open_rounds @ policy.costs.mean
-    used = spent + expected
-    available = np.maximum(budgets - used, 0)
-    surplus_holds = np.maximum((open_rounds @ problem.costs.max if held is None else held) - expected, 0)
-    spending = _spending_rates(budgets, horizon - allowance.first_round, available, surplus_holds, rounds_left)
-
     hold_rounds = _hold_rounds(last, run, smoothing)
-    # Until the first hold ends, all that is known is that holds last at least as long as the campaign has run.
-    holding = np.maximum(budgets - spent, 0) / max(hold_rounds or rounds, 1)
-    if held is not None:
-        holding = np.full(len(budgets), np.inf)
+
+    places = {resource: place for place, resource in enumerate(problem.resources)}
+    spending, holding, lasting = np.full((3, len(places)), np.inf)
+    used: dict[str, float] = {}
+    for runway in outlook.runways:
+        if (place := places.get(runway.resource)) is not None:
+            share = policy.billed_shares[place] if runway.billed_share is None else runway.billed_share
+            expected = share * runway.hold
+            used.setdefault(runway.resource, runway.spent + expected)  # a budget comes before its limits
+            rounds_left = max((runway.last_round or _open_ended_horizon(rounds)) - rounds, 1)
+            lasting[place] = min(lasting[place], max(runway.amount - runway.spent - expected, 0) / rounds_left)
+            spending[place] = min(spending[place], _spending_rate(runway, expected, rounds, rounds_left))
+            if not outlook.holds_are_expected:
+                # Until the first hold ends, all that is known is that holds last as long as the campaign has run.
+                turnover = max(runway.amount - runway.spent, 0) / max(hold_rounds or rounds, 1)
+                holding[place] = min(holding[place], turnover)
+
     # What is spent until the next renewal varies by at least this share, so finer prices would be wasted work.
     tolerance = min(interval**-0.5, MAX_TOLERANCE)
-    progress = _progress(run, _open_ended_horizon(rounds) if problem.budgets.period_seconds else horizon)
+    progress = _progress(run, ends.get("") or _open_ended_horizon(rounds))
     duals = _solve_duals(problem, policy, PacingTargets(spending, holding, progress, tolerance), last.duals)
-
+    used_now = [used[resource] for resource in problem.resources]
     return PacerState(
+        resources=problem.resources,
         duals=duals,
-        burn=_burn(last, rounds, used, available / rounds_left, smoothing),
+        burn=_burn(last, rounds, np.array(used_now), lasting, smoothing),
+        used=used_now,
         hold_rounds=hold_rounds,
         due_at=rounds + (interval if duals.is_solved else MIN_RENEWAL_ROUNDS),
+        stale_at=outlook.stale_at,
+        last_rounds=ends,
         renewed_at=rounds,
-        used=used.tolist(),
         released_holds=run.released_holds,
         held_rounds=run.held_rounds,
-        headroom=headroom_to_leave(problem, open_rounds, held, surplus_holds, rounds_left / max(hold_rounds, 1)),
-        stale_at=allowance.stale_at,
-        progress=(rounds - allowance.first_round) / (horizon - allowance.first_round),
-        forecast_costs=[] if held is None else _forecast_costs(problem, policy, duals, last, rounds),
     )
 
 
@@ -138,16 +140,16 @@ def _renewal_interval(rounds: float) -> int:
     return min(max(interval, MIN_RENEWAL_ROUNDS), MAX_RENEWAL_ROUNDS)
 
 
-def _spending_rates(
-    budgets: Floats, horizon: float, available: Floats, surplus_holds: Floats, rounds_left: float
-) -> Floats:
-    """Per round. `surplus_holds` is what open rounds hold beyond their expected cost. All arrays are (resources,)."""
-    even = budgets / horizon
-    lead_rounds = LEAD * surplus_holds / np.maximum(even, 1e-300)
-    hurried = available / np.maximum(rounds_left - lead_rounds, rounds_left / 3)
+def _spending_rate(runway: Runway, expected: float, rounds: int, rounds_left: float) -> float:
+    """Per round. `expected` is what the open rounds are expected to be billed."""
+    available = max(runway.amount - runway.spent - expected, 0)
+    length = rounds + rounds_left - runway.first_round
+    even = runway.amount / length
+    lead_rounds = LEAD * (runway.hold - expected) / max(even, 1e-300)
+    hurried = available / max(rounds_left - lead_rounds, rounds_left / 3)
     ahead = even * rounds_left - available
-    fastest = even + (MAX_AHEAD * budgets - ahead) / (0.1 * horizon)
-    return np.asarray(np.maximum(np.minimum(hurried, fastest), available / rounds_left))
+    fastest = even + (MAX_AHEAD * runway.amount - ahead) / (0.1 * length)
+    return max(min(hurried, fastest), available / rounds_left)
 
 
 def _hold_rounds(last: PacerState, run: RunSoFar, smoothing: float) -> float:
@@ -179,14 +181,3 @@ def _solve_duals(problem: Problem, policy: Policy, targets: PacingTargets, last:
     except Exception as error:  # a user's objective runs here too
         warnings.warn(f"renewing the prices failed with {error!r}; none is taken until it works", RuntimeWarning, 1)
         return Duals.initial(len(problem.resources))
-
-
-def _forecast_costs(problem: Problem, policy: Policy, duals: Duals, last: PacerState, rounds: int) -> list[list[float]]:
-    """Lower prices give an action more expensive rounds at once, and those stay open after the prices rise again."""
-    if not duals.is_solved:
-        return []
-    means = policy.costs_under(problem, duals)
-    if len(last.forecast_costs) == len(means):
-        still_open = math.exp((last.renewed_at - rounds) / max(last.hold_rounds, 1))
-        means += still_open * np.maximum(last.forecast_costs - means, 0)
-    return list(means.tolist())

@@ -1,98 +1,156 @@
-"""Forecasts the rounds left in a period: the shape of a usual day, times a level that says how busy it is now."""
+"""Forecasts the rounds until any time, from the same hours of past days and from the latest batches."""
 
 import math
+from itertools import accumulate, pairwise
 
 import msgspec
-import numpy as np
 
-from satchel.contract.periods import DAY, HOUR, Calendar
-from satchel.core.pacing.countdown import Countdown
+from satchel.contract.periods import DAY, HOUR, utc_offset
 
-BINS = 48
-BIN_SECONDS = DAY / BINS
-MEMORY_DAYS = 5
-LATEST_START = 4 * HOUR  # a first day that began later shows too little of the shape
-FLAT_SHARE = 0.03  # so that an hour that has always been empty still gets a little
-USUAL_WEIGHT = 0.1  # a new day's level starts at 1, with this share of the weight of a full look back
+DAY_BINS = 48
+BIN_SECONDS = DAY // DAY_BINS
+WEEK_BINS = 7 * DAY_BINS
+KEPT_BINS = 2 * WEEK_BINS + DAY_BINS  # the last 24 hours, and two of each weekday to compare them with
+
+LEVEL_SECONDS = 4 * HOUR  # the look back that says how busy today is: longer than a spike, well within a day
+NEAR_SECONDS = 900  # for an end nearer than this, bins are too coarse and the latest rate is the better guide
+RECENT_BATCHES = 30  # the memory of that rate, so that chance moves it by only about an eighth
+SAME_WEEKDAY_WEIGHT = 4  # enough to follow a weekly pattern, while the other days outvote one odd day
+DAY_NOISE = 0.05  # of a day's rounds: a difference this small may be chance, however alike past days were
+SILENCE_RATIO = 8  # a silence stands out when it is this many times as long as the burst or silence beside it
 
 
 class TrafficForecast(msgspec.Struct):
-    """Times are local wall-clock seconds, so that the shape keeps its place when the clocks change."""
+    counts: list[int] = []  # rounds by half hour of the local clock, oldest first
+    last_bin: int = 0  # the last count's half hour, numbered from the epoch
+    noted_at: float | None = None
+    # Two rates, each a pair of fading sums: over the latest batches, and over the latest hours.
+    recent_rounds: float = 0.0
+    recent_seconds: float = 0.0
+    level_rounds: float = 0.0
+    level_seconds: float = 0.0
+    # A burst is the batches that come close together after a silence. In steady traffic, each batch is one.
+    burst_at: float = 0.0
+    burst_rounds: int = 0
+    usual_burst: float = 0.0
+    silence: float = 0.0  # before this burst
+    usual_silence: float = 0.0  # the shorter of the last two, as one alone may be a night or downtime
 
-    usual: list[float] = []  # rounds by bin of the day
-    days: int = 0
-    today: list[int] = []
-    began_at: float = 0.0
-    noted_at: float = 0.0
-    # Recent rounds, and those that a usual day would have brought. Both fade with time, and their ratio is the level.
-    arrived: float = 0.0
-    expected: float = 0.0
-    countdown: Countdown = Countdown()
+    @classmethod
+    def from_usual_day(cls, usual: list[float], days: int) -> "TrafficForecast":
+        """A forecast that has seen `days` days, each with the `usual` rounds by half hour."""
+        sums = [round(total) for total in accumulate(usual * min(max(days, 1), 7), initial=0)]
+        return cls([after - before for before, after in pairwise(sums)], last_bin=-1)
 
-    def note(self, calendar: Calendar, now: float, rounds: int) -> None:
-        wall = calendar.wall_seconds(now)
-        if not self.today:
-            self.today, self.began_at, self.noted_at = [0] * BINS, wall, wall
-        if wall // DAY > self.noted_at // DAY:
-            self._end_day(calendar, wall)
-        self.arrived, self.expected = self._faded(calendar, wall)
-        self.arrived += rounds
-        self.today[int(wall % DAY // BIN_SECONDS)] += rounds
-        self.noted_at = max(self.noted_at, wall)
-        if now >= self.countdown.end:
-            start, end = calendar.around(now)
-            usual = self._between(wall + start - now, wall + end - now) if self.usual else self.countdown.arrived
-            self.countdown = self.countdown.next_period(end, usual)
-        self.countdown = self.countdown.after(rounds, self._by_the_clock(calendar, wall, self.countdown.end - now))
+    def note(self, zone: str, now: float, rounds: int) -> None:
+        gap = 0.0 if self.noted_at is None else max(now - self.noted_at, 0.0)
+        if (this_bin := int(_local_bins(zone, now))) > self.last_bin or not self.counts:
+            self.counts = (self.counts + self._skipped(this_bin - self.last_bin - 1, gap) + [0])[-KEPT_BINS:]
+            self.last_bin = this_bin
+        self.counts[-1] += rounds
+        if gap or self.recent_seconds:  # the first batch took an unknown time to gather, so it gives no rate
+            kept = 1 - min(gap, 1) / RECENT_BATCHES  # batches within a second count as one
+            self.recent_rounds = kept * self.recent_rounds + rounds
+            self.recent_seconds = kept * self.recent_seconds + min(gap, NEAR_SECONDS)
+            kept = math.exp(-gap / LEVEL_SECONDS)
+            self.level_rounds = kept * self.level_rounds + rounds
+            self.level_seconds = kept * self.level_seconds + min(gap, LEVEL_SECONDS)
+        if now - self.burst_at > min(self.silence, DAY) / SILENCE_RATIO:
+            # Bursts of a like size are averaged. Any other size means that the traffic has changed.
+            is_alike = self.usual_burst / 2 < self.burst_rounds < 2 * self.usual_burst
+            self.usual_burst = (self.usual_burst + self.burst_rounds) / 2 if is_alike else float(self.burst_rounds)
+            self.usual_silence, self.silence = min(self.silence or gap, gap), gap
+            self.burst_at, self.burst_rounds = now, 0
+        self.burst_rounds += rounds
+        self.noted_at = max(now, self.noted_at or now)
 
-    def rounds_until(self, calendar: Calendar, now: float, end: float, arriving: int) -> float:
-        """The rounds until the period's `end`, including those that are `arriving` now."""
-        ahead = msgspec.structs.replace(self, today=list(self.today))
-        ahead.note(calendar, now, arriving)
-        if ahead.countdown.lead > 0:
-            return arriving + ahead.countdown.left
-        return arriving + ahead._by_the_clock(calendar, calendar.wall_seconds(now), end - now)
+    def rounds_until(self, zone: str, now: float, end: float, arriving: int) -> float:
+        """The rounds until `end`, including those that are `arriving` now and are not noted yet."""
+        ahead = msgspec.structs.replace(self, counts=self.counts.copy())
+        ahead.note(zone, now, arriving)
+        return arriving + (ahead._rounds_after(zone, now, end - now) if end > now else 0.0)
 
-    def _by_the_clock(self, calendar: Calendar, wall: float, seconds: float) -> float:
-        """The rounds expected in the next `seconds`. Days after today are expected to be usual ones."""
-        last, midnight = wall + seconds, (wall // DAY + 1) * DAY
-        # A first burst says little of the rate.
-        level = self.arrived / max(self.expected, self._between(wall, wall + _level_seconds(calendar) / 50))
-        later = self._between(midnight, last) * (1 if self.usual else level)
-        return level * self._between(wall, min(last, midnight)) + later
-
-    def _faded(self, calendar: Calendar, wall: float) -> tuple[float, float]:
-        age = max(wall - self.noted_at, 0) / _level_seconds(calendar)
-        mean_fade = -math.expm1(-age) / age if age else 1
-        return self.arrived * math.exp(-age), self.expected * math.exp(-age) + mean_fade * self._between(
-            self.noted_at, wall
-        )
-
-    def _end_day(self, calendar: Calendar, wall: float) -> None:
-        counts, unseen = np.array(self.today, float), self.began_at - self.noted_at // DAY * DAY
-        self.today = [0] * BINS
-        if unseen > LATEST_START:
+    def rewind(self, zone: str, now: float) -> None:
+        """Return to `now` after the clock has been ahead. Whole weeks stay, as they keep the weekdays in place."""
+        if self.noted_at is None or self.noted_at <= now:
             return
-        if unseen > 0:
-            first_whole = int(unseen // BIN_SECONDS) + 1
-            counts[:first_whole] = np.maximum(counts[:first_whole], counts[first_whole])
-        self.days += 1
-        counts += FLAT_SHARE * (counts.mean() - counts)
-        usual = np.array(self.usual or counts)
-        self.usual = (usual + (counts - usual) / min(self.days, MEMORY_DAYS)).tolist()
-        self.arrived = self.expected = USUAL_WEIGHT * sum(self.usual) * _level_seconds(calendar) / DAY
-        self.noted_at = wall  # a silence may have been downtime, so it says nothing of the new day
+        this_bin = min(int(_local_bins(zone, now)), self.last_bin)
+        del self.counts[max(len(self.counts) - (self.last_bin - this_bin) % WEEK_BINS, 0) :]
+        self.last_bin, self.noted_at, self.burst_at, self.silence = this_bin, now, now, self.usual_silence
 
-    def _between(self, start: float, end: float) -> float:
-        """The rounds that a usual day has between two times. Until a day is known, each bin counts as one round."""
-        return max(self._since_epoch(end) - self._since_epoch(start), 0)
+    def _skipped(self, bins: int, gap: float) -> list[int]:
+        """The counts of the `bins` half hours that passed in a `gap` with no batch."""
+        is_downtime = gap > max(7 * DAY / 2, SILENCE_RATIO * self.silence)  # longer than a long weekend, and unusual
+        if self.counts and self.noted_at is not None and not is_downtime:
+            return [0] * min(bins, KEPT_BINS)
+        if len(self.counts) < DAY_BINS:
+            return []
+        week = self.counts[-WEEK_BINS:] if len(self.counts) >= WEEK_BINS else self.counts[-DAY_BINS:] * 7
+        return week[: bins % WEEK_BINS]
 
-    def _since_epoch(self, wall: float) -> float:
-        if not self.usual:
-            return wall / BIN_SECONDS
-        place, part = divmod(wall % DAY / BIN_SECONDS, 1)
-        return wall // DAY * sum(self.usual) + sum(self.usual[: int(place)]) + part * self.usual[int(place)]
+    def _rounds_after(self, zone: str, now: float, seconds: float) -> float:
+        if len(self.counts) > DAY_BINS:
+            rounds = _by_past_days(self.counts, _local_bins(zone, now) % 1, seconds / BIN_SECONDS)
+        else:  # with no rate yet, this may be the only batch, and money kept from it would be lost
+            rounds = seconds * self.level_rounds / self.level_seconds if self.level_seconds else 0.0
+        if self.recent_seconds:
+            rounds += math.exp(-seconds / NEAR_SECONDS) * (seconds * self.recent_rounds / self.recent_seconds - rounds)
+        in_burst = self.usual_burst - self.burst_rounds
+        if now > self.burst_at:  # a burst that has outgrown the usual size is expected to outgrow it by as much again
+            in_burst = min(abs(in_burst), seconds * self.burst_rounds / (now - self.burst_at))
+        # Nothing but the rest of this burst is expected until the usual silence has passed.
+        return max(in_burst, rounds + min(self.usual_silence / seconds, 1) * (max(in_burst, 0) - rounds))
 
 
-def _level_seconds(calendar: Calendar) -> float:
-    return min(calendar.usual_seconds / 4, 4 * HOUR)
+def _local_bins(zone: str, now: float) -> float:
+    """Half hours since the epoch by the local clock, so that a day's shape keeps its place when the clocks change."""
+    return (now + utc_offset(zone, now)) / BIN_SECONDS
+
+
+def _by_past_days(counts: list[int], elapsed: float, bins: float) -> float:
+    """The rounds in the next `bins` half hours, when a share `elapsed` of the last count's half hour has passed.
+
+    Days are cut at the end's time of day. Each past day gives two forecasts for the rest of this one: its own rest,
+    scaled by how busy today is, and its total less today's rounds so far. The second suits a burst whose hour wanders.
+    They are weighted by the inverse of their variance over the past days. Whole days beyond repeat the last week.
+    """
+    sums, last = [0, *accumulate(counts)], len(counts) - 1
+
+    def rounds_before(place: float) -> float:
+        whole = int(place)
+        return sums[whole] + (place - whole) * counts[whole] if place > 0 else 0.0
+
+    whole_days, now, end = int(bins // DAY_BINS), last + elapsed, last + elapsed + bins % DAY_BINS
+    cuts = [rounds_before(end - days * DAY_BINS) for days in range(1, last // DAY_BINS + 2)]
+    so_far, totals = sums[-1] - cuts[0], [later - earlier for later, earlier in pairwise(cuts)]
+    weights = rests = rest_squares = day_rounds = day_squares = 0.0
+    for days, total in enumerate(totals, 1):
+        if total <= 0:  # closed or down, unlike today
+            continue
+        lag, noise = days * DAY_BINS, DAY_NOISE * max(total, so_far)
+        then, since = rounds_before(now - lag), max(last - LEVEL_SECONDS // BIN_SECONDS, lag)
+        lately, lately_then = sums[-1] - sums[since], then - sums[since - lag]
+        likeness = (min(lately, lately_then) + noise) / (max(lately, lately_then) + noise)
+        weight = likeness * (1 if days % 7 else SAME_WEEKDAY_WEIGHT)
+        # The fewer rounds that day had in these hours, the less their ratio says of the rest of it.
+        level = (lately / lately_then) ** (lately_then / (lately_then + noise)) if lately_then > 0 else 1.0
+        rest = level * (cuts[days - 1] - then)
+        weights += weight
+        rests += weight * rest
+        # Any share of that day's half hour may have come by this time, and a uniform share has a variance of 1/12.
+        rest_squares += weight * (rest**2 + (level * counts[last - lag]) ** 2 / 12)
+        day_rounds += weight * total
+        day_squares += weight * total**2
+    if not weights:
+        return 0.0
+    rest, total = rests / weights, day_rounds / weights
+    rest_variance = max(rest_squares / weights - rest**2, 0)
+    total_variance = day_squares / weights - total**2 + (DAY_NOISE * max(total, so_far)) ** 2
+    rest += rest_variance / (rest_variance + total_variance) * (max(total - so_far, 0) - rest)
+    if not whole_days:
+        return rest
+    known = totals[: int(end // DAY_BINS) - 1] or [sums[-1] - rounds_before(now - DAY_BINS)]
+    # Tomorrow is like six days ago, and so on. An empty day may have been downtime, so the week before stands in.
+    weekdays = [known[(5 - day) % 7 :: 7] or [sum(known) / len(known)] for day in range(7)]
+    week = [same[0] or same[-1] for same in weekdays]
+    return rest + whole_days // 7 * sum(week) + sum(week[: whole_days % 7])

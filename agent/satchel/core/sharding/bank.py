@@ -1,177 +1,202 @@
-"""Shares a campaign's budgets among its shards. Shard 0 keeps the bank.
+"""Shares a campaign's accounts among its shards. Shard 0 keeps the bank.
 
-Each shard has a ceiling: the most that it can believe it may spend. The ceilings never add up to more than a budget.
-A grant raises a ceiling as soon as it is made. It lowers one only once the shard's report confirms the grant, so money
-is given up in one commit and granted to another shard in a later one.
+It looks at every campaign-wide account each time that it plans, but at a keyed one only when a shard has reported it.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import msgspec
 
-from satchel.contract.amounts import Units, as_text, from_text, from_units
-from satchel.contract.periods import calendar_of
-from satchel.core.budget.grant import Grant
-from satchel.core.budget.state import BudgetState
+from satchel.contract.amounts import from_units, to_units
+from satchel.contract.campaign.limits import NO_KEY
+from satchel.core.budget.accounts import Book, Cap, base_share
+from satchel.core.budget.grant import Grant, Pace, PageTransfers
 from satchel.core.pacing.traffic import TrafficForecast
 from satchel.core.shard import Shard
-from satchel.core.sharding.report import ShardReport
+from satchel.core.sharding.report import PageReport, ShardReport
+from satchel.core.sharding.shared_account import Holding, SharedAccount, transfers_for
 
 # A shard's share of the traffic is averaged over at least this long, and at least this many rounds for each shard.
 TRAFFIC_SECONDS = 2.0
 TRAFFIC_ROUNDS = 100
 EVEN_SHARE = 0.05  # this share of what is left goes to all shards alike, so that a quiet one can still act
 MIN_PACED_ROUNDS = 200  # over fewer rounds, a shard's prices would chase its own noise
+MAX_ACCOUNTS_AT_ONCE = 2000  # in a report or a grant, so that it fits in one record
 
 
-class Allocation(msgspec.Struct):
+class Member(msgspec.Struct):
     """What the bank knows of one shard."""
 
-    opening: Units  # the limits that the shard begins a period with, as far as is known
-    ceiling: Units  # in the bank's current period
     traffic: float = 0.0  # its recent rounds, faded by age
     report: ShardReport | None = None  # the last one received
-    grant: Grant | None = None  # the last one made
-
-    @property
-    def serial(self) -> int:
-        return self.grant.serial if self.grant else 0
-
-    @property
-    def is_confirmed(self) -> bool:
-        return self.report is not None and self.report.grant_serial == self.serial
+    serial: int = 0  # of the last grant made
+    pace: Pace | None = None  # the last one granted
+    paced_in: int = 0  # that grant's serial
 
 
-def _highest(*amounts: Mapping[str, int]) -> dict[str, int]:
-    return {resource: max(each[resource] for each in amounts) for resource in amounts[0]}
-
-
-def _expected_use(report: ShardReport) -> list[float]:
-    pairs = zip(report.spent.values(), report.expected_cost, strict=True)
-    return [from_units(int(spent)) + expected for spent, expected in pairs]
+class SharedPage(msgspec.Struct):
+    cap: Cap
+    start: float
+    accounts: dict[str, SharedAccount] = {}
+    changed: dict[
+        str, None
+    ] = {}  # the keys to look at, oldest first; not stored, as shards that run short report again
 
 
 class Bank(msgspec.Struct):
-    """In every method, `home` is shard 0. Its time, period and budgets are the bank's."""
+    """In every method, `home` is shard 0. Its time, periods and amounts are the bank's."""
 
-    allocations: list[Allocation]  # by shard
-    period: float = 0.0  # its start
+    members: list[Member]  # by shard
+    pages: dict[tuple[Cap, float], SharedPage] = {}
     noted_at: float = 0.0
     traffic: TrafficForecast = msgspec.field(default_factory=TrafficForecast)
-    period_rounds_left: float = 1.0
 
     @classmethod
     def open(cls, home: Shard) -> "Bank":
-        opening = as_text(home.ledger.limit)
-        return cls([Allocation(opening, opening) for _ in range(home.shards)])
+        return cls([Member() for _ in range(home.shards)])
 
     @property
     def reports(self) -> list[ShardReport]:
-        return [allocation.report for allocation in self.allocations if allocation.report]
+        return [member.report for member in self.members if member.report]
+
+    def keyed_pages(self, home: Shard) -> list[PageReport]:
+        """Every shard's part of the keyed accounts, as last reported. They are copied, as another thread may ask."""
+        reports = []
+        for book in home.ledger.keyed:
+            page = self.pages.get((book.cap, book.page.start))
+            accounts = list(page.accounts.items()) if page else []
+            for shard in range(len(self.members)):
+                lines = {key: account[shard].line for key, account in accounts if shard in account}
+                reports.append(PageReport(book.cap, book.page.start, lines))
+        return reports
 
     def note_reports(self, home: Shard, reports: Sequence[ShardReport]) -> None:
-        is_new_period, self.period = home.ledger.start != self.period, home.ledger.start
-        if is_new_period:
-            for allocation in self.allocations:
-                current = self._current_report(allocation)
-                allocation.ceiling = current.limit if current else allocation.opening
-        new_rounds = [0] * len(self.allocations)
+        new_rounds = [0] * len(self.members)
         for report in reports:
-            allocation = self.allocations[report.shard]
-            new_rounds[report.shard] += report.rounds - (allocation.report.rounds if allocation.report else 0)
-            allocation.report, allocation.opening = report, report.opening
-            if report.period == self.period:
-                higher = as_text(_highest(from_text(allocation.ceiling), from_text(report.limit)))
-                allocation.ceiling = report.limit if allocation.is_confirmed else higher
-        self._note_traffic(home, new_rounds, is_new_period)
+            member = self.members[report.shard]
+            new_rounds[report.shard] += report.rounds - (member.report.rounds if member.report else 0)
+            member.report = msgspec.structs.replace(report, changed=[])
+            for reported in (*report.pages, *report.changed):
+                page = self._page(reported.cap, reported.start)
+                for key, line in reported.lines.items():
+                    _holding(page, key, report.shard).note_line(line, report.grant_serial)
+                    page.changed[key] = None
+        # A page that home has dropped gets no more grants, as its period then counts as spent.
+        books = home.ledger.books
+        for cap, start in list(self.pages):
+            is_reported = cap in books and any(report.period <= start for report in self.reports)
+            if not (cap in books and (books[cap].page_from(start) or (is_reported and start > books[cap].page.start))):
+                del self.pages[cap, start]
+        self._note_traffic(home, new_rounds)
 
-    def record_grant(self, number: int, grant: Grant) -> None:
-        allocation = self.allocations[number]
-        if grant.period == self.period:
-            allocation.ceiling = as_text(_highest(from_text(allocation.ceiling), from_text(grant.limit)))
-        allocation.grant = grant
+    def record_grant(self, shard: int, grant: Grant) -> None:
+        member = self.members[shard]
+        member.serial = grant.serial
+        if grant.pace:
+            member.pace, member.paced_in = grant.pace, grant.serial
+        for granted in grant.pages:
+            for key, transfer in granted.transfers.items():
+                _holding(self._page(granted.cap, granted.start), key, shard).note_transfer(transfer, grant.serial)
 
     def plan_grants(self, home: Shard) -> dict[int, Grant]:
-        """By shard: a grant for each one that has confirmed its last, and needs other limits or a newer policy."""
-        campaign, state, shares = home.campaign, home.budget.state, self._traffic_shares()
-        limits, grants = self._limits(home, shares), {}
-        to_horizon = campaign.horizon and max(campaign.horizon - sum(report.rounds for report in self.reports), 0)
-        rounds_left = self.period_rounds_left if campaign.period else to_horizon
-        reports = map(self._current_report, self.allocations)
-        used = [_expected_use(report) if report else [0.0] * len(limits[0]) for report in reports]
-        budgets = (campaign.limits | state.budgets).values()
-        available = [max(budget - sum(by_shard), 0) for budget, *by_shard in zip(budgets, *used, strict=True)]
-        for number, allocation in enumerate(self.allocations):
-            if allocation.report and allocation.is_confirmed:
-                rounds = allocation.report.rounds
-                share = min(max(shares[number], MIN_PACED_ROUNDS / (rounds_left or 1)), 1)
-                grant = Grant(
-                    serial=allocation.serial,
-                    campaign_budgets=state.budgets,
-                    paused=state.paused,
-                    period=self.period,
-                    limit=as_text(limits[number]),
-                    paced_budgets=[own + share * left for own, left in zip(used[number], available, strict=True)],
-                    paced_horizon=None if rounds_left is None else rounds + share * rounds_left,
-                    last_round=None if to_horizon is None else rounds + to_horizon,
-                )
-                if grant != allocation.grant or allocation.report.policy < home.policy.number:
-                    grants[number] = msgspec.structs.replace(grant, serial=allocation.serial + 1)
-            elif allocation.grant and allocation.grant.paused != state.paused:
-                # A pause moves no money, so it need not wait for the last grant to be confirmed.
-                serial = allocation.serial + 1
-                grants[number] = msgspec.structs.replace(allocation.grant, serial=serial, paused=state.paused)
+        """By shard: a grant for each one that needs other transfers, another pace or a newer policy."""
+        shares = self._traffic_shares()
+        pages: defaultdict[int, list[PageTransfers]] = defaultdict(list)
+        for book, page, keys in self._due_accounts(home):
+            for shard, transfers in self._transfers(book, page, keys, shares).items():
+                pages[shard].append(PageTransfers(page.cap, page.start, transfers))
+        grants, rounds_left = {}, self._rounds_left(home)
+        for shard, member in enumerate(self.members):
+            pace = None
+            if (report := member.report) and report.grant_serial >= member.paced_in:
+                pace = self._pace(home, report, shares[shard], rounds_left)
+                if pace == member.pace and report.policy_offered >= home.policy.number:
+                    pace = None
+            if pace or shard in pages:
+                grants[shard] = Grant(member.serial + 1, pages[shard], pace)
         return grants
 
-    def _current_report(self, allocation: Allocation) -> ShardReport | None:
-        return allocation.report if allocation.report and allocation.report.period == self.period else None
+    def _page(self, cap: Cap, start: float) -> SharedPage:
+        if (cap, start) not in self.pages:
+            self.pages[cap, start] = SharedPage(cap, start)
+        return self.pages[cap, start]
 
-    def _note_traffic(self, home: Shard, new_rounds: list[int], is_new_period: bool) -> None:
+    def _due_accounts(self, home: Shard) -> Iterator[tuple[Book, SharedPage, list[str]]]:
+        room = MAX_ACCOUNTS_AT_ONCE
+        for book in (*home.ledger.shared, *home.ledger.keyed):
+            if (page := self.pages.get((book.cap, book.page.start))) and not book.page.is_spent:
+                keys = list(islice(page.changed, room)) if book.cap.per else [NO_KEY]
+                room -= len(keys) if book.cap.per else 0
+                for key in keys:
+                    page.changed.pop(key, None)
+                yield book, page, keys
+
+    def _transfers(
+        self, book: Book, page: SharedPage, keys: list[str], shares: list[float]
+    ) -> dict[int, dict[str, int]]:
+        shards = range(len(self.members))
+        serials = [member.report.grant_serial if member.report else None for member in self.members]
+        by_shard: defaultdict[int, dict[str, int]] = defaultdict(dict)
+        for key in keys:
+            account, amount = page.accounts[key], book.amounts.of(key)
+            # An account's own offers tell where it is needed. While they are few, the whole traffic stands in.
+            weights = [len(shards) * shares[n] + (account[n].line.offers if n in account else 0) for n in shards]
+            own_shares = [weight / sum(weights) for weight in weights] if book.cap.per else shares
+            bases = [base_share(book.cap, amount, shard, len(shards)) for shard in shards]
+            for shard, transfer in transfers_for(account, to_units(amount), bases, own_shares, serials).items():
+                by_shard[shard][key] = transfer
+        return by_shard
+
+    def _rounds_left(self, home: Shard) -> dict[str, float]:
+        """By period, with "" for the horizon. The forecast is as of the last traffic, so an idle bank sends nothing."""
+        rounds_left: dict[str, float] = {}
+        if horizon := home.campaign.horizon:
+            rounds_left[""] = max(horizon - sum(report.rounds for report in self.reports), 0)
+        for period, book in home.budget.renewing.items():
+            since = min(max(self.noted_at, book.page.start), home.now)
+            rounds_left[period] = self.traffic.rounds_until(home.campaign.time_zone, since, book.page.end, 1)
+        return rounds_left
+
+    def _pace(self, home: Shard, report: ShardReport, share: float, rounds_left: dict[str, float]) -> Pace:
+        shares = {period: min(max(share, MIN_PACED_ROUNDS / (left or 1)), 1) for period, left in rounds_left.items()}
+        amounts = []
+        for book in home.ledger.shared:
+            page = self.pages.get((book.cap, book.page.start))
+            lines = {shard: holding.line for shard, holding in (page.accounts[NO_KEY] if page else {}).items()}
+            used = {n: from_units(line.spent) + line.billed_share * from_units(line.hold) for n, line in lines.items()}
+            available = max(book.amounts.default - math.fsum(used.values()), 0)
+            amounts.append((book.cap, used.get(report.shard, 0) + shares.get(book.cap.period or "", share) * available))
+        return Pace(
+            starts={period: book.page.start for period, book in home.budget.renewing.items()},
+            last_rounds={period: report.rounds + shares[period] * left for period, left in rounds_left.items()},
+            amounts=amounts,
+            final_round=report.rounds + int(rounds_left[""]) if "" in rounds_left else None,
+        )
+
+    def _note_traffic(self, home: Shard, new_rounds: list[int]) -> None:
+        if home.now < self.noted_at:
+            self.noted_at = home.now
+            self.traffic.rewind(home.campaign.time_zone, home.now)
         if total := sum(new_rounds):
             age = min((home.now - self.noted_at) / TRAFFIC_SECONDS, total / TRAFFIC_ROUNDS / len(new_rounds))
             self.noted_at = home.now
-            for allocation, rounds in zip(self.allocations, new_rounds, strict=True):
-                allocation.traffic = allocation.traffic * math.exp(-age) + rounds
-        if home.campaign.period and (total or is_new_period):
-            calendar = calendar_of(home.campaign.period, home.campaign.time_zone)
-            if total:
-                self.traffic.note(calendar, home.now, total)
-            self.period_rounds_left = self.traffic.rounds_until(calendar, home.now, home.budget.state.period_end, 1)
+            for member, rounds in zip(self.members, new_rounds, strict=True):
+                member.traffic = member.traffic * math.exp(-age) + rounds
+            if home.budget.renewing:
+                self.traffic.note(home.campaign.time_zone, home.now, total)
 
     def _traffic_shares(self) -> list[float]:
-        total, even = sum(allocation.traffic for allocation in self.allocations), 1 / len(self.allocations)
+        total, even = sum(member.traffic for member in self.members), 1 / len(self.members)
         if not total:
-            return [even / 2] * len(self.allocations)  # the other half waits to see where the traffic is
-        return [EVEN_SHARE * even + (1 - EVEN_SHARE) * allocation.traffic / total for allocation in self.allocations]
+            return [even / 2] * len(self.members)  # the other half waits to see where the traffic is
+        return [EVEN_SHARE * even + (1 - EVEN_SHARE) * member.traffic / total for member in self.members]
 
-    def _used_and_ceiling(self, home: Shard, allocation: Allocation) -> tuple[dict[str, int], dict[str, int]]:
-        ceiling = from_text(allocation.ceiling)
-        if report := self._current_report(allocation):
-            return {name: int(spent) + int(report.reserved[name]) for name, spent in report.spent.items()}, ceiling
-        # The shard has yet to begin this period, and will open it by whichever budgets it has heard of by then.
-        heard = [home.budget.state.budgets, *([allocation.grant.campaign_budgets] if allocation.grant else [])]
-        openings = (BudgetState(budgets).opening_limits(home.campaign, home.shards) for budgets in heard)
-        return dict.fromkeys(ceiling, 0), _highest(ceiling, from_text(allocation.opening), *openings)
 
-    def _limits(self, home: Shard, shares: list[float]) -> list[dict[str, int]]:
-        """By shard and resource. The busiest shards come first, and get at least enough for any one action.
-
-        Near a budget's end, an even split could leave every shard with too little to buy anything.
-        """
-        used, ceilings = zip(*(self._used_and_ceiling(home, each) for each in self.allocations), strict=True)
-        limits: list[dict[str, int]] = [{} for _ in self.allocations]
-        for resource, budget in home.budget.state.limits(home.campaign).items():
-            highest_cost = max(terms.needed.get(resource, 0) for terms in home.ledger.terms)
-            claimed = [max(ceiling[resource], use[resource]) for ceiling, use in zip(ceilings, used, strict=True)]
-            unclaimed, unused = budget - sum(claimed), max(budget - sum(use[resource] for use in used), 0)
-            to_share = unused
-            for number in sorted(range(len(shares)), key=lambda number: -shares[number]):
-                part = min(max(int(shares[number] * unused), highest_cost), to_share)
-                to_share -= part
-                # A limit rises only into what no other shard has a claim on, even after an overrun.
-                most = max(ceilings[number][resource], claimed[number] + unclaimed)
-                limits[number][resource] = limit = min(used[number][resource] + part, most)
-                if self.allocations[number].is_confirmed:
-                    unclaimed -= max(limit - claimed[number], 0)
-        return limits
+def _holding(page: SharedPage, key: str, shard: int) -> Holding:
+    account = page.accounts.setdefault(key, {})
+    if shard not in account:
+        account[shard] = Holding()
+    return account[shard]

@@ -2,6 +2,7 @@
 
 import msgspec
 
+from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.grant import Grant
 from satchel.core.sharding.report import ShardReport
 
@@ -29,3 +30,4 @@ class ShardMessage(msgspec.Struct):
     report: ShardReport | None = None  # to shard 0
     grant: Grant | None = None  # from shard 0
     policy: PolicyPart | None = None  # from shard 0
+    control: ParsedControl | None = None  # from shard 0

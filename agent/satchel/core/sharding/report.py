@@ -1,38 +1,92 @@
 """One shard's figures, in a form that adds up over shards exactly."""
 
+from collections.abc import Iterable
+
 import msgspec
 
-from satchel.contract.amounts import Units, as_text
+from satchel.contract.campaign.limits import NO_KEY
+from satchel.core.budget.accounts import Account, Book, Cap, Page
 from satchel.core.shard import Shard
+
+
+class AccountLine(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """One shard's part of one account, in units."""
+
+    spent: int = 0
+    hold: int = 0
+    transfer: int = 0
+    need: int = 0  # less than this is of no use to the shard
+    offers: int = 0  # on a keyed account: the rounds that have asked for it
+    billed_share: float = 1.0  # of the hold
+
+
+class PageReport(msgspec.Struct, frozen=True):
+    cap: Cap
+    start: float
+    lines: dict[str, AccountLine]  # by key
 
 
 class ShardReport(msgspec.Struct, frozen=True):
     shard: int
     grant_serial: int  # of the last grant received
     policy: int  # the number of the one being served
+    policy_offered: int
     period: float  # its start
-    opening: Units  # the limits that it would begin the next period with
-    limit: Units
-    spent: Units
-    reserved: Units
-    previous_spent: Units
-    total_spent: Units
-    # The next three are by resource, in the campaign's order.
-    expected_cost: list[float]  # how much of what is reserved will be spent
-    prices: list[float]
-    burn: list[float]
+    pages: list[PageReport]  # of the campaign-wide accounts
+    previous_spent: dict[str, int]  # units by resource
+    total_spent: dict[str, int]
+    prices: dict[str, float]
+    burn: dict[str, float]
     progress: float
     rounds: int
-    scored_rounds: int  # the closed rounds, less those decided while paused or past the horizon
-    closed_sums: list[float]  # by quantity
+    scored_rounds: int  # the closed rounds, less those that were cancelled, paused or past the horizon
+    closed_sums: dict[str, float]  # by quantity
     reward: float
     overruns: dict[str, int]
     decisions: dict[str, int]
+    masked: dict[str, int]  # by limit
     counts: dict[str, int]  # by their names in Status
+    changed: list[PageReport] = []  # only on the way to the bank: the keyed accounts that have changed
+
+
+def page_report(shard: Shard, book: Book, page: Page, accounts: Iterable[Account]) -> PageReport:
+    resource, policy = book.cap.resource, shard.policy
+    share = policy.billed_shares[policy.resources.index(resource)] if resource in policy.resources else 1.0
+    # Near an account's end, the bank gives a few shards enough for any action rather than all of them too little.
+    need = 0 if book.cap.per else max(needs.get(resource, 0) for _, needs in shard.price_list.quotes())
+    lines = {
+        account.key: AccountLine(
+            account.spent,
+            account.hold,
+            account.transfer,
+            account.need or need,
+            account.price.offers if account.price else 0,
+            share if account.billed_share is None else account.billed_share,
+        )
+        for account in accounts
+    }
+    return PageReport(book.cap, page.start, lines)
+
+
+def keyed_pages(shard: Shard) -> list[PageReport]:
+    """Every keyed account of the current periods. The accounts are copied first, as another thread may ask."""
+    return [page_report(shard, book, book.page, list(book.page.accounts.values())) for book in shard.ledger.keyed]
+
+
+def take_changes(shard: Shard, most: int) -> list[PageReport]:
+    """Up to `most` of the keyed accounts that have changed since they were last taken."""
+    reports = []
+    for book in shard.ledger.keyed:
+        page = book.page
+        if keys := sorted(page.changed)[:most]:
+            page.changed.difference_update(keys)
+            most -= len(keys)
+            reports.append(page_report(shard, book, page, (page.accounts[key] for key in keys)))
+    return reports
 
 
 def report_of(shard: Shard) -> ShardReport:
-    join, ledger, totals = shard.join, shard.ledger, shard.join.totals
+    join, ledger, totals, pacer = shard.join, shard.ledger, shard.join.totals, shard.pacer
     counts = {
         "open_windows": len(join.open),
         "expired_windows": totals.expired_windows,
@@ -44,29 +98,30 @@ def report_of(shard: Shard) -> ShardReport:
         "late_rewards": totals.late_rewards,
         "late_costs": totals.late_costs,
         "orphan_outcomes": totals.orphans,
+        "cancelled": totals.cancelled,
+        "too_many_accounts": shard.counts.crowded,
     }
+    period, quantities = ledger.periods.page, shard.problem.goal.names
+    last_round = pacer.last_rounds.get(shard.campaign.period or "", 0)
+    earlier = {resource: book.previous for resource, book in ledger.budgets.items()}
     return ShardReport(
         shard=shard.number,
         grant_serial=shard.budget.state.grant_serial,
         policy=shard.policy.number,
-        period=ledger.start,
-        opening=as_text(shard.budget.state.opening_limits(shard.campaign, shard.shards)),
-        limit=as_text(ledger.limit),
-        spent=as_text(ledger.spent),
-        reserved=as_text(shard.holds.reserved()),
-        previous_spent=as_text(shard.budget.ledgers.previous.spent),
-        total_spent=as_text(
-            {name: sum(each.spent[name] for each in shard.budget.ledgers.every) for name in ledger.spent}
-        ),
-        expected_cost=shard.expected_cost().tolist(),
-        prices=shard.pacer.duals.prices,
-        burn=shard.pacer.burn,
-        progress=shard.pacer.progress,
+        policy_offered=shard.policy_offered,
+        period=period.start,
+        pages=[page_report(shard, book, book.page, [book.account()]) for book in ledger.shared],
+        previous_spent={name: page.accounts[NO_KEY].spent if page else 0 for name, page in earlier.items()},
+        total_spent={resource: ledger.total_spent.get(resource, 0) for resource in ledger.budgets},
+        prices=dict(zip(pacer.resources, pacer.duals.prices, strict=True)),
+        burn=dict(zip(pacer.resources, pacer.burn, strict=True)),
+        progress=min(max(pacer.renewed_at - period.first_round, 0) / max(last_round - period.first_round, 1), 1),
         rounds=shard.rounds,
-        scored_rounds=shard.rounds - shard.counts.idle - len(join.open),
-        closed_sums=totals.closed_outcomes(shard.problem.goal.names).tolist(),
+        scored_rounds=shard.rounds - shard.counts.idle - totals.cancelled - len(join.open),
+        closed_sums=dict(zip(quantities, totals.closed_outcomes(quantities).tolist(), strict=True)),
         reward=totals.earned,
-        overruns={name: sum(each.overruns[name] for each in shard.budget.ledgers.every) for name in ledger.spent},
+        overruns={resource: ledger.overruns.get(resource, 0) for resource in ledger.budgets},
         decisions=dict(zip(shard.names, totals.decisions, strict=True)),
+        masked={name: shard.counts.masked.get(name, 0) for name in ledger.limits},
         counts=counts,
     )

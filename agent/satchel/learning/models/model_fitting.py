@@ -3,7 +3,8 @@
 import msgspec
 import numpy as np
 
-from satchel.learning.arrays import Floats, Ints
+from satchel.contract.amounts import DECIMALS
+from satchel.learning.arrays import Bools, Floats, Ints
 from satchel.learning.features.inputs import Inputs, fit_inputs
 from satchel.learning.models.head import Head
 from satchel.learning.models.model import Model
@@ -12,7 +13,7 @@ from satchel.learning.models.selection import EncodedInputs, ModelSelection, cho
 from satchel.learning.models.targets import ScaledTargets
 from satchel.learning.problem.context import parse_contexts
 from satchel.learning.problem.definition import Problem
-from satchel.learning.training.examples import outcome_matrix
+from satchel.learning.training.examples import declared_costs, outcome_matrix
 from satchel.learning.training.training_set import TrainingSet
 
 REWARD = 0  # the reward's index among the quantities
@@ -36,6 +37,7 @@ class ModelFit:
         self._sizes = np.array([len(examples) for examples in training.by_action])
         self._action = np.repeat(np.arange(problem.actions.count), self._sizes)
         self.outcomes = outcome_matrix(problem, examples)  # (quantities, rounds), grouped by action
+        self._fixed, self.held = declared_costs(problem, examples)
 
         contexts = parse_contexts(example.context for example in examples)
         taken = [problem.actions.names[action] for action in self._action.tolist()]
@@ -56,23 +58,31 @@ class ModelFit:
             inputs, reward, *self._fit_costs(reward), *self._fit_values(), optimism, reward_and_value_slopes
         )
 
-    def _fit_costs(self, reward: Head) -> tuple[dict[int, Head], Floats]:
-        problem = self._problem
-        heads, cost_per_reward = {}, np.zeros(len(problem.costs.learned_action))
-        for resource in np.unique(problem.costs.learned_resource).tolist():
-            pairs = problem.costs.learned_resource == resource
-            actions, costs = problem.costs.learned_action[pairs], self.outcomes[1 + resource]
-            ratios = self._cost_per_reward(costs, actions, problem.costs.learned_max[pairs] / reward.span[actions])
+    def _fit_costs(self, reward: Head) -> tuple[dict[int, Head], Floats, Floats]:
+        problem, heads = self._problem, {}
+        cost_per_reward, excess = np.zeros((2, *problem.costs.max.shape))
+        for resource, (fixed, held) in enumerate(zip(self._fixed, self.held, strict=True)):
+            costs, is_held = self.outcomes[1 + resource], held > 0
+            for action in np.unique(self._action[~is_held & (costs != fixed)]).tolist():
+                own = (costs - fixed)[~is_held & (self._action == action)]
+                excess[action, resource] = np.round(own[-len(own) // 3 :].mean(), DECIMALS)
+            actions = np.union1d(np.flatnonzero(problem.costs.max[:, resource]), self._action[is_held])
+            if not len(actions):
+                continue
+            ratios = self._cost_per_reward(
+                costs, is_held, actions, problem.costs.max[actions, resource] / reward.span[actions]
+            )
             if ratios is None:
-                highest = [costs[self._action == a].max(initial=problem.costs.max[a, resource]) for a in actions]
-                head = self._fit_head(1 + resource, actions, 0.0, np.array(highest))
+                shares = costs / np.where(is_held, held, 1)
+                highest = np.array([shares[is_held & (self._action == a)].max(initial=1) for a in actions])
+                head = self._fit_head(1 + resource, actions, 0.0, highest, shares, is_held)
                 # Costs get no confidence bound, so the posterior's draws are dropped.
                 heads[resource] = msgspec.structs.replace(head, weights=head.weights[:, :1])
             else:
-                cost_per_reward[pairs] = ratios
-        return heads, cost_per_reward
+                cost_per_reward[actions, resource] = ratios
+        return heads, cost_per_reward, excess
 
-    def _cost_per_reward(self, costs: Floats, actions: Ints, defaults: Floats) -> Floats | None:
+    def _cost_per_reward(self, costs: Floats, is_held: Bools, actions: Ints, defaults: Floats) -> Floats | None:
         """Each action's cost per unit of reward, or None if that has varied. The reward's model can then serve both.
 
         An action that has earned nothing gets its entry of `defaults`.
@@ -82,9 +92,9 @@ class ModelFit:
         ratios = defaults.copy()
         rewards = self.outcomes[REWARD]
         for index, action in enumerate(actions):
-            rounds = self._action == action
+            rounds = is_held & (self._action == action)
             if (earned := rewards[rounds].sum()) > 0:
-                ratios[index] = costs[rounds].sum() / earned
+                ratios[index] = max(costs[rounds].sum() / earned, 1e-300)
             if not np.allclose(costs[rounds], ratios[index] * rewards[rounds], rtol=1e-6, atol=1e-12):
                 return None
         return ratios
@@ -110,13 +120,23 @@ class ModelFit:
                 heads[value] = self._fit_head(quantity, varied, float(goal.lowest[quantity]), highest)
         return heads, steady
 
-    def _fit_head(self, quantity: int, actions: Ints, low: float, high: Floats) -> Head:
-        rounds = slice(None) if len(actions) == self._problem.actions.count else np.isin(self._action, actions)
-        observed = ScaledTargets(actions, self._sizes[actions].tolist(), self.outcomes[quantity, rounds], low, high)
-        current, _, before, _ = self._columns
-        columns = self._columns._replace(
-            current=current[:, rounds], before=None if before is None else before[:, rounds]
-        )
+    def _fit_head(
+        self,
+        quantity: int,
+        actions: Ints,
+        low: float,
+        high: Floats,
+        amounts: Floats | None = None,
+        known: Bools | bool = True,
+    ) -> Head:
+        rounds = np.isin(self._action, actions) & known
+        sizes = np.bincount(self._action[rounds], minlength=len(self._sizes))[actions].tolist()
+        amounts = self.outcomes[quantity] if amounts is None else amounts
+        observed = ScaledTargets(actions, sizes, amounts[rounds], low, high)
+        columns = self._columns
+        if not rounds.all():
+            before = None if columns.before is None else columns.before[:, rounds]
+            columns = columns._replace(current=columns.current[:, rounds], before=before)
         previous = self._previous.selections.get(quantity, ModelSelection())
         head, self.for_next_fit.selections[quantity] = choose_head(observed, columns, previous, self._random)
         return head

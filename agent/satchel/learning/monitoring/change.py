@@ -31,7 +31,7 @@ def examples_after_change(
     start = len(holdout.examples)
     learned_quantities = [
         0,
-        *(1 + np.unique(problem.costs.learned_resource)),
+        *(1 + np.unique(holdout.forecast.resource[holdout.forecast.held.any(axis=1)])),
         *range(1 + len(problem.resources), len(holdout.outcomes)),
     ]
     for action in np.flatnonzero(np.bincount(holdout.actions) >= MIN_ROUNDS).tolist():

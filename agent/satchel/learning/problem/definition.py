@@ -17,7 +17,7 @@ class Problem:
         self.costs = CostTable(campaign)
         self.budgets = Budgets.of(campaign, self.costs)
         self.goal = Goal(campaign)
-        self.resources = list(campaign.limits)
+        self.resources = list(campaign.resources)
         self.values = list(campaign.values)
         self.min_reward = min(campaign.min_reward, campaign.default_reward)
         self.max_reward = max(campaign.max_reward, campaign.default_reward)

@@ -33,7 +33,7 @@ class Goal:
         self.names = campaign.quantities
         costs = [action.cost | action.max_cost for action in campaign.actions.values()]
         ranges = [(campaign.min_reward, campaign.max_reward)]
-        ranges += [(0, max(amounts.get(resource, 0) for amounts in costs) or 1) for resource in campaign.limits]
+        ranges += [(0, max(amounts.get(resource, 0) for amounts in costs) or 1) for resource in campaign.resources]
         lowest, highest = np.array([*ranges, *campaign.values.values()], float).T
         self.lowest, self.highest = np.minimum(lowest, 0), np.maximum(highest, 0)  # none gives 0
         self.sizes: Floats = np.maximum(-self.lowest, self.highest)  # each quantity's largest magnitude

@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from satchel.learning.arrays import Floats
+from satchel.learning.problem.context import ActionCosts
 from satchel.learning.problem.costs import FIRST_COST_SHARE
 from satchel.learning.problem.definition import Problem
 
@@ -25,6 +26,8 @@ class Example(msgspec.Struct, array_like=True, gc=False):
     cost: dict[str, float]
     values: dict[str, float] | None = None
     time: float = 0.0
+    declared: ActionCosts | None = None  # the round's terms, if they are known
+    is_cancelled: bool = False  # it then only fills its turn, and teaches nothing
 
 
 def outcome_matrix(problem: Problem, examples: Sequence[Example]) -> Floats:
@@ -37,11 +40,19 @@ def outcome_matrix(problem: Problem, examples: Sequence[Example]) -> Floats:
     return np.array([rewards, *costs, *values], float)
 
 
-def mean_costs(problem: Problem, by_action: Sequence[Sequence[Example]]) -> Floats:
-    """Shape (actions, resources): the mean of each cost that has a max_cost. The first guess counts as one round."""
-    means = FIRST_COST_SHARE * problem.costs.max
-    for action, resource in np.argwhere(problem.costs.max).tolist():
-        name, examples = problem.resources[resource], by_action[action]
-        total = sum(example.cost.get(name, 0.0) for example in examples)
-        means[action, resource] = (total + means[action, resource]) / (len(examples) + 1)
-    return means
+def declared_costs(problem: Problem, examples: Sequence[Example]) -> tuple[Floats, Floats]:
+    """The rounds' fixed costs and their max_costs, each of shape (resources, rounds). No round may have taken none."""
+    declared = [example.declared or problem.costs.declared[example.action] for example in examples]
+    shape = len(problem.resources), len(examples)
+    fixed = [[each.cost.get(name, 0.0) for each in declared] for name in problem.resources]
+    held = [[each.max_cost.get(name, 0.0) for each in declared] for name in problem.resources]
+    return np.array(fixed, float).reshape(shape), np.array(held, float).reshape(shape)
+
+
+def billed_shares(problem: Problem, by_action: Sequence[Sequence[Example]]) -> list[float]:
+    """By resource: the bills over the max_costs, in the latest third of the rounds. The guess counts as one round."""
+    latest = [example for examples in by_action for example in examples[-len(examples) // 3 :]]
+    held = declared_costs(problem, latest)[1]
+    billed = np.minimum(outcome_matrix(problem, latest)[1 : 1 + len(held)], held).sum(axis=1)
+    usual = np.maximum(held.sum(axis=1) / np.maximum((held > 0).sum(axis=1), 1), 1e-100)
+    return list(((billed + FIRST_COST_SHARE * usual) / (held.sum(axis=1) + usual)).tolist())

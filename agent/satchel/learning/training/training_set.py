@@ -126,6 +126,7 @@ class TrainingSet(msgspec.Struct):
         self._add(sorted(released, key=attrgetter("time", "number")))
 
     def _add(self, examples: Sequence[Example]) -> None:
+        examples = [example for example in examples if not example.is_cancelled]
         self.rounds += len(examples)
         if not (examples := self._after_change(examples)):
             return

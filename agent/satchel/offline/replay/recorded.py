@@ -10,17 +10,20 @@ import msgspec
 
 from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.edits import with_retired
-from satchel.core.events.parsed import ParsedControl, ParsedOutcome
+from satchel.core.budget.control import ParsedControl
+from satchel.core.budget.shard_budget import changes_by_edit
+from satchel.core.events.parsed import ParsedOutcome
 from satchel.core.events.parser import EventParser
-from satchel.core.events.rounds import DecisionRecord
+from satchel.core.rounds import DecisionRecord
 from satchel.core.shard import Shard, ShardState
-from satchel.core.sharding.report import report_of
+from satchel.core.sharding.report import keyed_pages, report_of
 from satchel.core.status import Status, status_of
 from satchel.offline.recording import RecordingError, unpacked
 from satchel.offline.replay.result import Difference, Replay
 from satchel.storage.items import Checkpoint
 from satchel.storage.packing import pack, unpack
 
+_GRANTED_KEYS = ("budgets", "limits", "horizon")
 _PLAIN_INSTEAD = "replay the plain contexts and outcomes instead"
 
 
@@ -41,7 +44,7 @@ def replay_recording(campaign: Campaign, items: Callable[[], Iterable[bytes]], s
         recorded, replayed = pairs[item.shard]
         item.begin(recorded)
         item.begin(replayed)
-        parser = EventParser(recorded.campaign)
+        parser = EventParser(recorded.campaign, recorded.ledger.budgets)
         contexts = [parser.context(record.context) for record in item.decisions]
         for context, time in zip(contexts, item.context_times, strict=True):
             context.time = time
@@ -69,7 +72,9 @@ def replay_recording(campaign: Campaign, items: Callable[[], Iterable[bytes]], s
 
 
 def _status(shards: Sequence[Shard]) -> Status:
-    return status_of(shards[0], [report_of(shard) for shard in shards])
+    return status_of(
+        shards[0], [report_of(shard) for shard in shards], [page for shard in shards for page in keyed_pages(shard)]
+    )
 
 
 def _is_as_recorded(campaign: Campaign, items: Iterable[bytes], source: object) -> bool:
@@ -107,22 +112,20 @@ def _shard_pair(campaign: Campaign, checkpoint: Checkpoint, is_as_recorded: bool
             "the recorded policies fit only a campaign with no new action, and the same resources, period, goals and "
             f"learner; {_PLAIN_INSTEAD}"
         )
-    if recorded.shards > 1 and (campaign.budgets, campaign.horizon) != (original.budgets, original.horizon):
+    if recorded.shards > 1 and any(getattr(campaign, key) != getattr(original, key) for key in _GRANTED_KEYS):
         raise RecordingError(
-            "a run on several partitions replays with its recorded grants, so its budgets and horizon cannot change; "
-            + _PLAIN_INSTEAD
+            "a run on several partitions replays with its recorded grants, so its budgets, limits and horizon "
+            f"cannot change; {_PLAIN_INSTEAD}"
         )
     replayed = Shard.restore(msgspec.structs.replace(state, campaign=campaign.model_dump_json()), campaign)
-    if budgets := {name: amount for name, amount in campaign.budgets.items() if amount != original.budgets.get(name)}:
-        replayed.apply_control(ParsedControl(budgets))
+    if (changes := changes_by_edit(original, campaign)) != ParsedControl():
+        replayed.apply_control(changes)
     return recorded, replayed
 
 
 def _close_with_expected_outcome(shard: Shard, record: DecisionRecord) -> None:
     """The outcome of another action was never observed, so its round closes at the mean cost and default reward."""
     if record.id in shard.join.open:
-        mean_costs = shard.policy.costs.mean[shard.policy.actions.index(shard.names[record.action])]
-        means = zip(shard.problem.resources, mean_costs.tolist(), strict=True)
-        shard.join.observe(
-            [ParsedOutcome(record.id, None, {name: mean for name, mean in means if mean}, None, True)], shard.now
-        )
+        shares = dict(zip(shard.policy.resources, shard.policy.billed_shares, strict=True))
+        cost = {name: shares.get(name, 1) * bound for name, bound in record.terms.declared.max_cost.items()}
+        shard.join.observe([ParsedOutcome(record.id, None, cost, None, True)], shard.now)

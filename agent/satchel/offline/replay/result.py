@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from satchel.core.events.decision import Decision
+from satchel.core.decision import Decision
 from satchel.core.status import Status
 
 

@@ -72,10 +72,10 @@ class OutcomeTable:
     def _origin(self, action: str, quantity: str) -> int | float:
         definition = self._campaign.actions[action]
         names = [f"{quantity} {action}", f"{action} {quantity}"]
-        if quantity in self._campaign.limits:
+        if quantity in self._campaign.resources:
             names += [f"cost {action} {quantity}", f"cost {quantity} {action}", f"{action} cost {quantity}"]
             # A column may omit the resource's name if only one resource can be meant.
-            if [quantity] in (list(definition.max_cost), list(self._campaign.limits)):
+            if [quantity] in (list(definition.max_cost), list(self._campaign.resources)):
                 names += [f"cost {action}", f"{action} cost"]
         if (index := self._table.find(*names)) is not None:
             return index
@@ -131,7 +131,7 @@ class OutcomeTable:
             raise ValueError(f"{name}: is missing")
         ranges = [
             (campaign.min_reward, campaign.max_reward),
-            *[(0, 1e24)] * len(campaign.limits),
+            *[(0, 1e24)] * len(campaign.resources),
             *campaign.values.values(),
         ]
         lowest, highest = ranges[quantity]

@@ -66,7 +66,7 @@ class Simulation:
             reward, cost = 0.0, {}
             if decision.action != NO_ACTION:
                 reward, *amounts = row.amounts[self._action_indices[decision.action]]
-                cost = dict(zip(campaign.limits, amounts, strict=False))
+                cost = dict(zip(campaign.resources, amounts, strict=False))
                 values = dict(zip(campaign.values, amounts[len(cost) :], strict=True))
                 self._pending.append(
                     {"id": decision.id, "reward": reward, "cost": cost, "values": values, "final": True}

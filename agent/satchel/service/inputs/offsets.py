@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from satchel.bus.base import Bus, Partition
 from satchel.contract.campaign.definition import Campaign
+from satchel.contract.times import JUMP_SECONDS
 from satchel.service.config.topics import ShardPartitions
 from satchel.service.inputs.watermark import MAX_NOTES
 
@@ -29,15 +30,20 @@ class OffsetPoller:
         self._inputs = [partition for shard in all_shards for partition in shard.inputs]
         # The next two lists have an item for the contexts topic, and one for the outcomes topic.
         self._topics = [[shard.contexts for shard in all_shards], [shard.outcomes for shard in all_shards]]
+        self._polling = asyncio.Lock()
+        self._forget()
+
+    def _forget(self) -> None:
         self._unconsumed: list[deque[EndOffsets]] = [deque(), deque()]  # ends that some shard has yet to reach
         self._latest = EndOffsets(-float("inf"), {}, {partitions[0].topic: 0.0 for partitions in self._topics})
-        self._polling = asyncio.Lock()
 
     async def latest(self) -> EndOffsets:
         """Return the same object until the next poll is due. Only the shard that makes that poll waits for it."""
         now = self._clock()  # read before the offsets, so that they cover all that was sent by then
         if abs(now - self._latest.time) >= POLL_INTERVAL_SECONDS and not self._polling.locked():
             async with self._polling:
+                if now < self._latest.time - JUMP_SECONDS:  # the clock had jumped ahead
+                    self._forget()
                 forwarded_until = await self._forwarded_until() if self._shards > 1 else {}
                 self._latest = EndOffsets(now, await self._bus.ends(self._inputs), forwarded_until)
                 if self._shards > 1:

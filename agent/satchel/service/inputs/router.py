@@ -11,14 +11,15 @@ import orjson
 from satchel.bus.base import Message, Record
 from satchel.bus.partitioning import partitions_of
 from satchel.contract.misspellings import INSPECTED_EVENTS, likely_mistake
-from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedControl, ParsedOutcome, RecordSource
+from satchel.core.budget.control import ParsedControl
+from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome, RecordSource
 from satchel.core.events.parser import EventParser
 from satchel.core.shard import Shard
 from satchel.core.sharding.messages import Forwarded, ShardMessage
 from satchel.service import records
 from satchel.service.peers.encoding import bundles, encoded
 from satchel.storage.envelope import StorageError
-from satchel.storage.packing import unpack
+from satchel.storage.packing import Origin, unpack
 
 log = logging.getLogger("satchel")
 
@@ -32,7 +33,7 @@ InputRecord = Record | Forwarded
 
 class InputRouter:
     def __init__(self, shard: Shard, clock: Callable[[], float]) -> None:
-        self._shard, self._clock, self._parser = shard, clock, EventParser(shard.campaign)
+        self._shard, self._clock, self._parser = shard, clock, EventParser(shard.campaign, shard.ledger.budgets)
         self._inspected: Counter[str] = Counter()
         self._refusal_logged_at = -float("inf")
         # These collect during a batch. The worker clears them after its commit.
@@ -46,10 +47,10 @@ class InputRouter:
         self.context_timestamps_ms = []
 
     def shard_messages(self, fetched: Sequence[Record]) -> list[ShardMessage]:
-        messages = []
+        messages, origin = [], Origin(self._shard.campaign, self._shard.shards)
         for record in fetched:
             try:
-                messages.append(unpack(record.value or b"", ShardMessage))
+                messages.append(unpack(record.value or b"", ShardMessage, origin=origin))
             except StorageError as error:
                 self.refuse("inbox", self._source(record), f"the record cannot be read, as {error}")
         return messages

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Mapping
 
 from satchel.bus.base import Partition
+from satchel.contract.times import JUMP_SECONDS
 
 MAX_NOTES = 4096
 
@@ -15,10 +16,13 @@ class Watermark:
     """
 
     def __init__(self) -> None:
-        self.time = 0.0
+        self.time = self._latest = 0.0
         self._notes: deque[tuple[int, float]] = deque()  # (end offset, time)
 
     def note(self, end: int, time: float) -> None:
+        if time < self._latest - JUMP_SECONDS:  # the clock had jumped ahead, so the earlier notes prove nothing
+            self.time, self._notes = 0.0, deque()
+        self._latest = time
         if len(self._notes) >= MAX_NOTES:  # in a long backlog, coarser notes only close windows later
             self._notes.pop()
         self._notes.append((end, time))

@@ -15,7 +15,7 @@ import msgspec
 from satchel.bus.base import MAX_MESSAGE_BYTES, Bus, BusRefusalError, Message, Partition
 from satchel.bus.reading import read_range, read_ranges
 from satchel.storage.envelope import StorageError
-from satchel.storage.packing import unpack
+from satchel.storage.packing import Origin, unpack
 from satchel.storage.v1.items import JournalKey
 
 PART_BYTES = MAX_MESSAGE_BYTES - 1000
@@ -78,8 +78,8 @@ async def items(
                     yield partition, key, b"".join(collected)
 
 
-def read_item(partition: Partition, key: JournalKey, packed: bytes, kind: type[T]) -> T:
+def read_item(partition: Partition, key: JournalKey, packed: bytes, kind: type[T], origin: Origin | None = None) -> T:
     try:
-        return unpack(packed, kind)
+        return unpack(packed, kind, origin=origin)
     except StorageError as error:
         raise JournalError(partition, f"{key.kind} {key.sequence} cannot be read, as {error}") from None

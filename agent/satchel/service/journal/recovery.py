@@ -9,9 +9,10 @@ from contextlib import aclosing
 from satchel.bus.base import Bus, Partition
 from satchel.bus.reading import read_range
 from satchel.contract.campaign.definition import Campaign
+from satchel.contract.times import present
 from satchel.core.batch import Batch
 from satchel.core.shard import Shard
-from satchel.core.sharding.report import report_of
+from satchel.core.sharding.report import keyed_pages, report_of
 from satchel.core.status import Status, status_of
 from satchel.service.config.topics import ShardPartitions
 from satchel.service.journal import entries
@@ -19,6 +20,7 @@ from satchel.service.journal.cache import CheckpointCache
 from satchel.service.journal.entries import JournalError
 from satchel.service.journal.progress import ShardProgress
 from satchel.storage.items import Checkpoint
+from satchel.storage.packing import Origin
 from satchel.storage.v1.items import JournalKey
 
 
@@ -60,7 +62,8 @@ async def recover(bus: Bus, partitions: ShardPartitions, cache: CheckpointCache 
             elif key.sequence != progress.sequence + 1:
                 raise JournalError(journal, f"batch {progress.sequence + 1} is missing")
             else:
-                progress.redo(entries.read_item(journal, key, packed, Batch))
+                origin = Origin(progress.shard.campaign, progress.shard.shards)
+                progress.redo(entries.read_item(journal, key, packed, Batch, origin))
 
     if progress is None and (partitions.contexts in committed or saw_batches or extent.first > 0):
         raise JournalError(journal, "the campaign has run before, but no checkpoint is left")
@@ -69,10 +72,11 @@ async def recover(bus: Bus, partitions: ShardPartitions, cache: CheckpointCache 
 
 async def stored_status(bus: Bus, campaign: Campaign, shards: int, now: float) -> tuple[Campaign, Status] | None:
     """The campaign and its status, as the journals have them. Only the first shard stays in memory throughout."""
-    first, reports = None, []
+    first, reports, keyed = None, [], []
     for number in range(shards):
         if progress := await recover(bus, ShardPartitions(campaign, number)):
-            progress.shard.advance(now)  # into the present period
+            progress.shard.advance(present(progress.shard.now, now))  # into the present period
             first = first or progress.shard
             reports.append(report_of(progress.shard))
-    return (first.campaign, status_of(first, reports)) if first else None
+            keyed += keyed_pages(progress.shard)
+    return (first.campaign, status_of(first, reports, keyed)) if first else None

@@ -33,7 +33,7 @@ class JournalWriter:
         # Other shards' windows wait for these offsets, even where only commit markers moved them.
         has_moved = any(batch.positions[role] != self.progress.positions[role] for role in ("contexts", "outcomes"))
         is_idle = abs(batch.now - self._committed_at) > IDLE_COMMIT_SECONDS
-        return bool(has_moved or is_idle or batch.policy or batch.reports or batch.grants)
+        return bool(has_moved or is_idle or batch.policy or batch.campaign or batch.reports or batch.grants)
 
     async def commit(
         self, batch: Batch, outputs: dict[Partition, list[Message]], positions: Mapping[Partition, int]

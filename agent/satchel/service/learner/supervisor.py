@@ -70,7 +70,7 @@ class Supervisor:
                 self._warm_start,
             )
             process.stdin.write(msgspec.json.encode(config) + b"\n")
-            while campaign.budgets == self._shard.budget.state.budgets:
+            while campaign == self._shard.campaign_in_force:
                 async with asyncio.timeout(timeout_seconds):
                     length = int.from_bytes(await process.stdout.readexactly(LENGTH_BYTES))
                     self._handle(unseal(await process.stdout.readexactly(length), LearnerEvent))

@@ -1,7 +1,7 @@
 """Takes a shard over. Fence, then recover, then read: in any other order the last owner could still be writing."""
 
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager
 
 from satchel.bus.base import Bus, BusRefusalError, OffsetLostError, Partition
@@ -43,13 +43,16 @@ async def start_worker(
             log.info(message, extra={"file": str(assignment.settings.warm_start)})
         if progress.shard.shards != assignment.shards:
             raise repartitioned(assignment.campaign, progress.shard.shards, assignment.shards)
-        if edit := _pending_edit(progress.shard.campaign, assignment.campaign, assignment.shard):
-            progress.shard.edit(edit)
+        edit = _pending_edit(progress.shard.campaign, assignment.campaign, assignment.shard)
+        changes = progress.shard.edit(edit or progress.shard.campaign)
+        if assignment.shard == 0:
+            for caution in _too_finely_split(progress.shard.campaign, assignment.shards):
+                log.warning("%s", caution)
         async with open_reader(bus, await _start_offsets(bus, assignment, partitions, progress)) as reader:
             offset_poller = offset_poller or OffsetPoller(bus, assignment.campaign, assignment.shards, assignment.clock)
             watchdog = StallWatchdog(partitions.inputs, assignment.metrics)
             inputs = InputReader(reader, partitions, offset_poller, watchdog)
-            worker = Worker(inputs, JournalWriter(bus, writer, partitions, progress, cache), assignment)
+            worker = Worker(inputs, JournalWriter(bus, writer, partitions, progress, cache), assignment, changes)
             if recovered is None:
                 await worker.checkpoint()
             await worker.step(wait=False, edit=edit)
@@ -107,3 +110,13 @@ def _pending_edit(running: Campaign, given: Campaign, shard: int) -> Campaign | 
     if changed := [key for key, value in wanted if value != getattr(running, key)]:
         log.info("taking over the edited campaign", extra={"shard": shard, "changed": changed})
     return wanted if changed else None
+
+
+def _too_finely_split(campaign: Campaign, shards: int) -> Iterator[str]:
+    for name, limit in campaign.limits.items():
+        need = max((action.cost | action.max_cost).get(limit.resource, 0) for action in campaign.actions.values())
+        if limit.per and need <= limit.amount < need * shards:
+            yield (
+                f"limits.{name}: split over {shards} partitions, an account has too little for one round, so its "
+                "rounds are refused until its money has been moved; raise the amount, or use fewer partitions"
+            )

@@ -8,7 +8,9 @@ new one recovers from the journal. So a crash at any step leaves either all of a
 import logging
 
 from satchel.contract.campaign.definition import Campaign
+from satchel.contract.times import JUMP_SECONDS, present
 from satchel.core.batch import Batch
+from satchel.core.budget.control import ParsedControl
 from satchel.core.sharding.report import report_of
 from satchel.learning.policy import Policy
 from satchel.service.config.topics import ShardPartitions
@@ -18,19 +20,24 @@ from satchel.service.journal.writer import JournalWriter
 from satchel.service.peers.sync import BudgetSync
 from satchel.service.runtime.assignment import Assignment
 from satchel.service.runtime.outputs import OutputBuilder
+from satchel.service.telemetry.clock import ClockWatch
 from satchel.service.telemetry.publisher import MetricsPublisher
 
 log = logging.getLogger("satchel")
 
 
 class Worker:
-    def __init__(self, reader: InputReader, journal: JournalWriter, assignment: Assignment) -> None:
+    def __init__(
+        self, reader: InputReader, journal: JournalWriter, assignment: Assignment, changes: ParsedControl
+    ) -> None:
+        """`changes` are the amounts that an edit has just changed, which the other shards must be told."""
         self._reader, self._journal, self._clock = reader, journal, assignment.clock
         self._progress = journal.progress
         self.shard = self._progress.shard
         self._partitions = ShardPartitions(assignment.campaign, assignment.shard, assignment.shards)
         self._router = InputRouter(self.shard, assignment.clock)
-        self._sync = BudgetSync(self.shard, self._progress.bank)
+        self._sync = BudgetSync(self.shard, self._progress.bank, changes)
+        self._clock_watch = ClockWatch(assignment.metrics, self.shard.now)
         self._outputs = OutputBuilder(self.shard, self._partitions, self._router, self._sync)
         self._publisher = MetricsPublisher(assignment.metrics, self.shard, assignment.clock)
 
@@ -54,10 +61,12 @@ class Worker:
             await self._journal.commit(batch, outputs, inputs.positions)
 
         # Nothing is published before the commit, so no log line or metric shows what a crash could take back.
-        for control in batch.controls:
-            log.info("applied a control event", extra={"budgets": control.budgets, "paused": control.paused})
+        for control in batch.controls if self.shard.number == 0 else ():
+            log.info("applied a control event", extra=_described(control))
         refused_topics = [topic for topic, _ in self._router.dead_letters]
-        self._publisher.publish(report, peer_reports, inputs.lag, self._router.context_timestamps_ms, refused_topics)
+        self._publisher.publish(
+            report, self._progress.bank, inputs.lag, self._router.context_timestamps_ms, refused_topics
+        )
         self._router.clear()
 
         self._reader.check_for_stall(inputs)
@@ -71,18 +80,33 @@ class Worker:
         """Parse the records and run them through the shard. This changes memory only."""
         shard, router, partitions = self.shard, self._router, self._partitions
         messages = router.shard_messages(inputs.of(partitions.inbox))
+        clock = self._clock()
+        self._clock_watch.check(clock)
+        now = present(shard.now, clock)
+        forwarded = [message.control for message in messages if message.control]
         batch = Batch(
             shard=shard.number,
             positions=partitions.by_role(inputs.positions),
-            now=max(self._clock(), shard.now, inputs.outcomes_watermark),  # the clock may have been set back
-            contexts_watermark=inputs.contexts_watermark,
-            outcomes_watermark=inputs.outcomes_watermark,
+            now=now,
+            contexts_watermark=_trusted(inputs.contexts_watermark, now),
+            outcomes_watermark=_trusted(inputs.outcomes_watermark, now),
             outcomes=router.outcomes(inputs.of(partitions.outcomes), messages),
             policy=offered if offered is not None and offered.number > shard.policy.number else None,
             campaign=edit.model_dump_json() if edit else None,
-            controls=router.controls(inputs.of(partitions.control)),
+            controls=[*forwarded, *router.controls(inputs.of(partitions.control))],
         )
         batch.begin(shard)
         self._sync.receive(messages, batch)
         batch.run(shard, router.contexts(inputs.of(partitions.contexts), messages))
         return batch
+
+
+def _trusted(watermark: float, now: float) -> float:
+    """A watermark that was noted while the clock had jumped ahead proves nothing."""
+    return min(watermark, now) if watermark <= now + JUMP_SECONDS else 0.0
+
+
+def _described(control: ParsedControl) -> dict[str, object]:
+    """Keys are only counted, as an event may have thousands."""
+    limits = control.defaults | {name: f"{len(by_key)} keys" for name, by_key in control.amounts.items()}
+    return {"budgets": control.budgets, "paused": control.paused} | ({"limits": limits} if limits else {})

@@ -36,6 +36,15 @@ def _campaign(field: str) -> Callable[[Scrape], Value | None]:
     return lambda scrape: getattr(scrape.campaign, field, None)
 
 
+def _by_limit(field: str) -> Callable[[Scrape], Value | None]:
+    """Read one of each limit's totals. No series is ever labelled by a key, as there may be a million."""
+    return lambda scrape: (
+        {name: getattr(totals, field) for name, totals in scrape.campaign.limit_totals.items()}
+        if scrape.campaign
+        else None
+    )
+
+
 def _process(field: str) -> Callable[[Scrape], Value | None]:
     return lambda scrape: getattr(scrape.metrics, field)
 
@@ -55,6 +64,21 @@ CATALOGUE = (
            "Recent spend over the pace that would just last.", _campaign("burn_ratio")),
     Series("satchel_budget_overruns_total", "counter", "resource",
            "Reported costs beyond what was set aside for them.", _local("overruns")),
+    Series("satchel_limit_accounts", "gauge", "limit", "Accounts in use in this period.", _by_limit("accounts")),
+    Series("satchel_limit_full_accounts", "gauge", "limit",
+           "Accounts with at least 99% spent or held.", _by_limit("full_accounts")),
+    Series("satchel_limit_overspent_accounts", "gauge", "limit",
+           "Accounts that have spent more than their amount.", _by_limit("overspent_accounts")),
+    Series("satchel_limit_amount", "gauge", "limit", "The sum of those accounts' amounts.", _by_limit("amount")),
+    Series("satchel_limit_spent", "gauge", "limit", "Charged to them so far, in this period.", _by_limit("spent")),
+    Series("satchel_limit_reserved", "gauge", "limit", "Held on them for open rounds.", _by_limit("reserved")),
+    Series("satchel_limit_masked_total", "counter", "limit",
+           "Times that an account had too little for one of a round's actions.", _by_limit("masked")),
+    Series("satchel_too_many_accounts_total", "counter", None,
+           "Rounds in which an action was masked by max_accounts.", _local("too_many_accounts")),
+    Series("satchel_cancelled_total", "counter", None, "Rounds closed by a cancellation.", _local("cancelled")),
+    Series("satchel_clock_jump_timestamp_seconds", "gauge", None,
+           "When the worker's clock last jumped by over a minute, or 0.", _process("clock_jumped_at")),
     Series("satchel_resource_price", "gauge", "resource",
            "The reward that one unit must earn to be spent.", _campaign("prices")),
     Series("satchel_reward_earned", "gauge", None, "The sum of rewards.", _local("reward")),

@@ -8,7 +8,8 @@ import numpy as np
 from satchel.bus.base import Partition
 from satchel.contract.campaign.definition import Campaign
 from satchel.core.shard import Shard
-from satchel.core.sharding.report import ShardReport
+from satchel.core.sharding.bank import Bank
+from satchel.core.sharding.report import ShardReport, keyed_pages
 from satchel.core.status import Status, status_of
 
 # Every call to the bus has a shorter deadline, so a shard that is silent for this long is stuck.
@@ -37,6 +38,7 @@ class ShardMetrics(NamedTuple):
     shard: Shard
     report: ShardReport
     peer_reports: list[ShardReport]  # only on shard 0: the other shards' latest reports
+    bank: Bank | None
     lag: dict[str, int]  # by topic
     progressed_at: float
 
@@ -48,6 +50,7 @@ class MetricsState:
         self.shards: dict[int, ShardMetrics] = {}  # replaced whole, because another thread reads it
         self.assigned: frozenset[int] | None = None  # the shards that the group gave this process; None outside it
         self.learner_up = False
+        self.clock_jumped_at = 0.0
         self.stalled: set[Partition] = set()
         self.dead_letters = dict.fromkeys((*self._inputs, campaign.topic("control")), 0)
         self.solve_failures = self.bus_errors = 0
@@ -70,7 +73,10 @@ class MetricsState:
     def campaign_status(self) -> Status | None:
         """The status of all shards. Only the worker that holds shard 0 knows it."""
         first = self.shards.get(0)
-        return status_of(first.shard, [first.report, *first.peer_reports]) if first else None
+        if first is None:
+            return None
+        keyed = first.bank.keyed_pages(first.shard) if first.bank else keyed_pages(first.shard)
+        return status_of(first.shard, [first.report, *first.peer_reports], keyed)
 
     @property
     def lag(self) -> dict[str, int]:

@@ -1,93 +1,104 @@
 """How shards, batches and the messages between shards are stored."""
 
 from satchel.core.batch import Batch
-from satchel.core.budget.cost_delays import Cohort, CostDelayModel
-from satchel.core.budget.grant import Grant
-from satchel.core.budget.ledger import LedgerState
-from satchel.core.budget.state import BudgetState
+from satchel.core.budget.accounts import Account, Amounts, BookState, Cap, Page
+from satchel.core.budget.control import ParsedControl
+from satchel.core.budget.grant import Grant, Pace, PageTransfers
+from satchel.core.budget.overruns import Overrun, Overruns
+from satchel.core.budget.shard_budget import BudgetState
 from satchel.core.deciding.chooser import DecisionCounts
 from satchel.core.events.early_outcomes import Waiting
-from satchel.core.events.join import JoinState
-from satchel.core.events.parsed import ParsedControl, ParsedOutcome, RecordSource
-from satchel.core.events.rounds import DecisionRecord, OpenRound, Receipt, Receipts
+from satchel.core.events.parsed import ParsedOutcome, RecordSource
 from satchel.core.events.totals import JoinTotals
-from satchel.core.pacing.countdown import Countdown, LogSums
+from satchel.core.holds.bill_delays import BillDelays, Generation
+from satchel.core.holds.review import ReviewState
+from satchel.core.pacing.keyed_price import KeyedPrice
 from satchel.core.pacing.pacer import PacerState
 from satchel.core.pacing.traffic import TrafficForecast
 from satchel.core.shard import ShardState
-from satchel.core.sharding.bank import Allocation, Bank
+from satchel.core.sharding.bank import Bank, Member, SharedPage
 from satchel.core.sharding.messages import Forwarded, PolicyPart, ShardMessage
-from satchel.core.sharding.report import ShardReport
+from satchel.core.sharding.report import AccountLine, PageReport, ShardReport
+from satchel.core.sharding.shared_account import Holding
 from satchel.learning.policy import Duals
 from satchel.storage.conversion import Layouts
 from satchel.storage.items import Checkpoint, SavedAgent
-from satchel.storage.v1 import items, rounds, shard
+from satchel.storage.layouts import references
+from satchel.storage.v1.items import StoredForwarded, StoredPolicyPart
+from satchel.storage.v1.rounds import StoredRecordSource
+from satchel.storage.v1.shard import StoredDuals
+from satchel.storage.v2 import items, ledger, rounds, shard
 
 
-def declare_rounds(layouts: Layouts) -> None:
-    layouts.pair(DecisionRecord, rounds.StoredDecision)
-    layouts.pair(RecordSource, rounds.StoredRecordSource)
-    layouts.pair(ParsedOutcome, rounds.StoredOutcome)
-    layouts.pair(OpenRound, rounds.StoredOpenRound, decision="choice", dedupe_keys="marks")
-    layouts.pair(Receipt, rounds.StoredReceipt, dedupe_keys="marks")
-    layouts.pair(Receipts, rounds.StoredReceipts)
-    layouts.pair(Waiting, rounds.StoredWaiting, outcomes="reports")
-    layouts.pair(JoinTotals, rounds.StoredJoinTotals, decisions="turns", released_holds="released")
-    layouts.pair(Cohort, rounds.StoredCohort, billed_by_delay="costs", billed_by_action="billed")
-    layouts.pair(CostDelayModel, rounds.StoredCostDelays, billed_by_delay="delays")
-    layouts.pair(JoinState, rounds.StoredJoin, delays="timing")
+def declare_ledgers(layouts: Layouts) -> None:
+    layouts.pair(Cap, ledger.StoredCap)
+    layouts.pair(Amounts, ledger.StoredAmounts)
+    layouts.pair(KeyedPrice, ledger.StoredKeyedPrice)
+    layouts.pair(Account, ledger.StoredAccount, "allowance", "need")
+    layouts.pair_with(Page, ledger.StoredPage, _store_page, _load_page)
+    layouts.pair(BookState, ledger.StoredBook)
+    layouts.pair(Overrun, ledger.StoredOverrun)
+    layouts.pair(Overruns, ledger.StoredOverruns)
+    layouts.pair(ParsedControl, ledger.StoredControl)
+    layouts.pair(PageTransfers, ledger.StoredPageTransfers)
+    layouts.pair(Pace, ledger.StoredPace)
+    layouts.pair(Grant, ledger.StoredGrant)
 
 
 def declare_shards(layouts: Layouts) -> None:
-    layouts.pair(LedgerState, shard.StoredLedger)
-    layouts.pair(Grant, shard.StoredGrant, campaign_budgets="whole", paced_budgets="budgets", paced_horizon="horizon")
-    layouts.pair(LogSums, shard.StoredLogSums)
-    layouts.pair(Countdown, shard.StoredCountdown, arrived="came", by_countdown="own", by_clock="clocks")
-    layouts.pair(TrafficForecast, shard.StoredTraffic, arrived="came")
-    layouts.pair(BudgetState, shard.StoredBudgetState, grant_serial="serial")
+    layouts.pair(RecordSource, StoredRecordSource)
+    layouts.pair(ParsedOutcome, rounds.StoredOutcome)
+    layouts.pair(Waiting, rounds.StoredWaiting)
+    layouts.pair(JoinTotals, rounds.StoredJoinTotals)
+    layouts.pair(Generation, rounds.StoredGeneration)
+    layouts.pair(BillDelays, rounds.StoredBillDelays)
+    layouts.pair(ReviewState, rounds.StoredReview)
+    layouts.pair(TrafficForecast, shard.StoredTraffic)
+    layouts.pair(BudgetState, shard.StoredBudgetState)
     layouts.pair(
         Duals,
-        shard.StoredDuals,
+        StoredDuals,
         quantity_weights="gains",
         constraint_prices="pressures",
         tangent_points="touches",
         member_weights="mix",
     )
-    layouts.pair(
-        PacerState,
-        shard.StoredPacer,
-        duals="steering",
-        hold_rounds="delay",
-        released_holds="released",
-        headroom="room",
-        forecast_costs="foreseen",
-    )
+    layouts.pair(PacerState, shard.StoredPacer)
     layouts.pair(DecisionCounts, shard.StoredDecisionCounts)
-    layouts.pair(ShardState, shard.StoredShard, budget="mandate", pacer="pace", ledgers="books")
+    layouts.pair_with(ShardState, shard.StoredShard, references.store_shard, references.load_shard)
 
 
 def declare_items(layouts: Layouts) -> None:
     layouts.pair(SavedAgent, items.StoredAgent)
-    layouts.pair(
-        ShardReport,
-        items.StoredShardReport,
-        grant_serial="grant",
-        expected_cost="expected",
-        scored_rounds="in_horizon",
-    )
-    layouts.pair(Allocation, items.StoredAllocation, report="tally")
-    layouts.pair(Bank, items.StoredBank, allocations="accounts")
-    layouts.pair(Checkpoint, items.StoredCheckpoint, warm_start="warm")
-    layouts.pair(ParsedControl, items.StoredControl)
-    layouts.pair(
-        Batch,
-        items.StoredBatch,
-        outcomes="reports",
-        controls="orders",
-        reports="tallies",
-        decisions="choices",
-        pacer="pace",
-    )
-    layouts.pair(Forwarded, items.StoredForwarded)
-    layouts.pair(PolicyPart, items.StoredPolicyPart)
-    layouts.pair(ShardMessage, items.StoredShardMessage, report="tally")
+    layouts.pair(AccountLine, items.StoredAccountLine)
+    layouts.pair(PageReport, items.StoredPageReport)
+    layouts.pair(ShardReport, items.StoredShardReport)
+    layouts.pair(Holding, items.StoredHolding)
+    layouts.pair(SharedPage, items.StoredSharedPage, "changed")
+    layouts.pair(Member, items.StoredMember)
+    layouts.pair_with(Bank, items.StoredBank, _store_bank, _load_bank)
+    layouts.pair(Checkpoint, items.StoredCheckpoint)
+    layouts.pair_with(Batch, items.StoredBatch, references.store_batch, references.load_batch)
+    layouts.pair(Forwarded, StoredForwarded)
+    layouts.pair(PolicyPart, StoredPolicyPart)
+    layouts.pair(ShardMessage, items.StoredShardMessage)
+
+
+def _store_page(layouts: Layouts, page: Page) -> ledger.StoredPage:
+    accounts = layouts.to_stored(list(page.accounts.values()))
+    return ledger.StoredPage(page.start, page.end, page.first_round, page.is_spent, accounts)
+
+
+def _load_page(layouts: Layouts, stored: ledger.StoredPage) -> Page:
+    accounts = {account.key: account for account in layouts.from_stored(stored.accounts)}
+    return Page(stored.start, stored.end, stored.first_round, stored.is_spent, accounts)
+
+
+def _store_bank(layouts: Layouts, bank: Bank) -> items.StoredBank:
+    members, pages, traffic = map(layouts.to_stored, (bank.members, list(bank.pages.values()), bank.traffic))
+    return items.StoredBank(members, pages, bank.noted_at, traffic)
+
+
+def _load_bank(layouts: Layouts, stored: items.StoredBank) -> Bank:
+    members, pages, traffic = map(layouts.from_stored, (stored.members, stored.pages, stored.traffic))
+    return Bank(members, {(page.cap, page.start): page for page in pages}, stored.noted_at, traffic)

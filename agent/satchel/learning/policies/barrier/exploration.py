@@ -52,12 +52,11 @@ def optimism_to_explore(
     return np.where(needs_exploring, np.minimum(enough, MAX_OPTIMISM), 0).astype(np.float32)
 
 
-def floor_prices(problem: Problem, mean_learned_cost: Floats, gains: Floats, span: float, rounds: int) -> Floats:
+def floor_prices(problem: Problem, costs: Floats, gains: Floats, span: float, rounds: int) -> Floats:
     """Shape (resources,): prices at which the most expensive action is charged a gain too small to tell from noise.
 
     No budget is then spent on such a gain. `gains` has the shape (rounds,): what each round added to the objective.
     """
-    costs = problem.costs.fixed + mean_learned_cost
     if gains.any():
         # A budget that no policy could spend needs less guarding, and a small true gain is then worth having.
         at_stake = np.minimum(costs.max(axis=0) / np.maximum(problem.budgets.rates, 1e-100), 1)

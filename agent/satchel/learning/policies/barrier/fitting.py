@@ -14,7 +14,6 @@ from satchel.learning.policy import Duals, PacingTargets
 from satchel.learning.problem.context import ContextView, parse_contexts
 from satchel.learning.problem.costs import FIRST_COST_SHARE
 from satchel.learning.problem.definition import Problem
-from satchel.learning.training.examples import mean_costs
 from satchel.learning.training.training_set import TrainingSet
 
 SAMPLE_ROUNDS = 2000
@@ -28,7 +27,7 @@ def prior_rule(problem: Problem) -> BarrierRule:
     rewards = np.full((problem.actions.count, 1), max(problem.max_reward, span) / 2)
     middles = np.where(goal.capped, 0, (goal.lowest + goal.highest) / 2)[1 + len(problem.resources) :]
     values = middles[:, None, None] * np.ones_like(rewards)
-    sample = Forecast(rewards, np.zeros_like(rewards), FIRST_COST_SHARE * problem.costs.learned_max[:, None], values)
+    sample = Forecast.guessed(rewards, np.zeros_like(rewards), values, problem.costs.bounds([]), FIRST_COST_SHARE)
     if not goal.is_reward:
         span = float(np.abs(goal.tangents(goal.highest / 2).slopes).mean(axis=0) @ goal.sizes) or 1
         sample.bonus += span  # whatever the objective, only acting can teach anything
@@ -88,12 +87,12 @@ def fit_barrier(problem: Problem, training: TrainingSet, fit: ModelFit) -> tuple
     span = float(steepness @ (goal.highest - goal.lowest)) or 1
     scale = max(float(steepness @ np.abs(sample.outcomes(problem)).mean(axis=(1, 2))), 1e-12 * span)
     spread = max(float(steepness @ fit.outcomes.std(axis=1)) or span / len(gains) ** 0.5, 1e-6 * scale)
-    mean_cost = mean_costs(problem, training.by_action)
+    mean_cost = sample.table(sample.costs, len(problem.resources)).mean(axis=2).T
     floor = exploration.floor_prices(problem, mean_cost, gains, span, training.rounds)
     rule = BarrierRule(model, exploration.sharpness(problem, spread, training.age), sample, allowed, floor)
-    if goal.is_reward or len(problem.costs.learned_action):
+    if goal.is_reward or sample.held.any():
         duals = rule.solve_duals(problem, _even_targets(problem), Duals.initial(len(problem.resources)))
-        rule.forced_shares = forced_shares(problem, rule, duals, training, fit.outcomes)
+        rule.forced_shares = forced_shares(problem, rule, duals, training, fit)
         if goal.is_reward:
             _raise_optimism(problem, rule, model, duals, recent, training)
     best, reference = best_outcome(problem, rule, scale)

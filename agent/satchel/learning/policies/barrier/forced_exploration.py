@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from satchel.learning.arrays import Floats
+from satchel.learning.models.model_fitting import ModelFit
 from satchel.learning.policies.barrier.exploration import exploration_share
 from satchel.learning.policies.barrier.rule import BarrierRule
 from satchel.learning.policies.barrier.solver import best_scores
@@ -24,21 +25,21 @@ MAX_PACE_SHARE = 0.1
 
 
 def forced_shares(
-    problem: Problem, rule: BarrierRule, duals: Duals, training: TrainingSet, outcomes: Floats
+    problem: Problem, rule: BarrierRule, duals: Duals, training: TrainingSet, fit: ModelFit
 ) -> list[float]:
     """By action: the share of rounds that it is given at any price. Empty if no action needs any.
 
     An action needs them if it would be played far more at the costs seen so far than at the forecast ones.
-    `outcomes` has the shape (quantities, rounds), and is grouped by action.
     """
-    sizes = np.array([len(examples) for examples in training.by_action])
-    costs = np.split(outcomes[1 : 1 + len(problem.resources)], sizes.cumsum()[:-1], axis=1)
-    spent = np.array([action_costs.sum(axis=1) for action_costs in costs])  # (actions, resources)
-    paid_rounds = np.array([(action_costs > 0).sum(axis=1) for action_costs in costs])  # (actions, resources)
-    pairs = problem.costs.learned_action, problem.costs.learned_resource
-    forecast = rule.sample.learned_costs.mean(axis=1)  # (learned pairs,)
-    observed = spent[pairs] / np.maximum(sizes[problem.costs.learned_action], 1)
-    is_uncertain = (paid_rounds[pairs] < KNOWN_COSTS) & (observed < forecast)
+    sample, ends = rule.sample, np.cumsum([len(examples) for examples in training.by_action])[:-1]
+    costs = fit.outcomes[1 : 1 + len(problem.resources)]
+    spent, paid_rounds, held = (  # each (actions, resources)
+        np.array([part.sum(axis=1) for part in np.split(table, ends, axis=1)]) for table in (costs, costs > 0, fit.held)
+    )
+    pairs = sample.action, sample.resource
+    forecast = sample.costs.mean(axis=1)  # (pairs,)
+    observed = spent[pairs] / np.maximum(held[pairs], 1e-300) * sample.held.mean(axis=1)
+    is_uncertain = sample.held.any(axis=1) & (paid_rounds[pairs] < KNOWN_COSTS) & (observed < forecast)
     if not is_uncertain.any():
         return []
     wins = _win_shares(
@@ -46,7 +47,7 @@ def forced_shares(
     )
     needs_exploring = wins > MIN_GROWTH * rule.played(problem, duals).mean(axis=1)
 
-    cost_per_round = problem.costs.fixed.copy()
+    cost_per_round = np.zeros_like(spent)
     cost_per_round[pairs] = forecast
     rounds = max(problem.budgets.volume, training.played)  # budgets that renew afford more as time goes by
     budgets = np.maximum(problem.budgets.rates * rounds, 1e-100)
@@ -63,6 +64,6 @@ def forced_shares(
 
 def _win_shares(problem: Problem, rule: BarrierRule, duals: Duals, factors: Floats) -> Floats:
     """Shape (actions,): the share of the sample in which each would be best, if only its costs were scaled down."""
-    cheaper = msgspec.structs.replace(rule.sample, learned_costs=factors[:, None] * rule.sample.learned_costs)
+    cheaper = msgspec.structs.replace(rule.sample, costs=factors[:, None] * rule.sample.costs)
     to_beat = best_scores(rule.scores(problem, rule.sample, duals), rule.allowed)
     return np.asarray((rule.allowed & (rule.scores(problem, cheaper, duals) > to_beat)).mean(axis=1))

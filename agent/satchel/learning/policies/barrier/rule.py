@@ -17,6 +17,7 @@ from satchel.learning.models.model import Forecast, Model
 from satchel.learning.policies.barrier import solver
 from satchel.learning.policy import Duals, PacingTargets
 from satchel.learning.problem.context import ContextView
+from satchel.learning.problem.costs import FIRST_COST_SHARE, by_action
 from satchel.learning.problem.definition import Problem
 from satchel.learning.problem.goal import RunProgress
 from satchel.learning.problem.objectives import Tangents, stacked
@@ -71,23 +72,29 @@ class BarrierRule(msgspec.Struct, dict=True):
             self.__dict__["largest_costs"] = costs.max(axis=(1, 2), initial=0, keepdims=True)
         return np.asarray(self.__dict__["largest_costs"])
 
-    def probabilities(self, problem: Problem, contexts: Sequence[ContextView], allowed: Bools, duals: Duals) -> Floats:
-        """Shape (actions + 1, rounds), with none last."""
-        forecast = self.model.forecast(problem, contexts) if self.model else self.sample
-        probabilities = solver.distribution(self.scores(problem, forecast, duals), allowed, self.sharpness)
-        if self.forced_shares:
-            floors = np.array(self.forced_shares)[:, None] * allowed
-            probabilities *= 1 - floors.sum(axis=0)
-            probabilities[:-1] += floors
-        return probabilities
+    def appraise(
+        self, problem: Problem, contexts: Sequence[ContextView], duals: Duals, _billed_shares: list[float]
+    ) -> "BarrierAppraisal":
+        if self.model:
+            forecast = self.model.forecast(problem, contexts)
+        else:
+            parts = (
+                part.repeat(len(contexts), axis=-1)
+                for part in (self.sample.rewards, self.sample.bonus, self.sample.values)
+            )
+            rewards, bonus, values = parts
+            forecast = Forecast.guessed(rewards, bonus, values, problem.costs.bounds(contexts), FIRST_COST_SHARE)
+        return BarrierAppraisal(self, forecast, self.scores(problem, forecast, duals))
 
     def scores(self, problem: Problem, forecast: Forecast, duals: Duals) -> Floats:
         """Shape (actions, rounds): what each action adds to the objective, less its priced costs and holds."""
         weights = np.array(duals.quantity_weights)
         resources = len(problem.resources)
-        charges = problem.costs.priced(forecast.learned_costs, duals.prices - weights[1 : 1 + resources])
+        charges = (duals.prices - weights[1 : 1 + resources])[forecast.resource, None] * forecast.costs
+        if any(duals.hold_prices):
+            charges += np.array(duals.hold_prices)[forecast.resource, None] * forecast.held
         scores = (
-            weights[0] * forecast.rewards + forecast.bonus - charges - (problem.costs.max @ duals.hold_prices)[:, None]
+            weights[0] * forecast.rewards + forecast.bonus - by_action(forecast.action, charges, problem.actions.count)
         )
         if len(forecast.values):
             scores += np.tensordot(weights[1 + resources :], forecast.values, 1)
@@ -101,15 +108,6 @@ class BarrierRule(msgspec.Struct, dict=True):
         """Shape (quantities,): the expected outcome of a round."""
         played = self.played(problem, duals)
         return np.asarray(np.tensordot(self._outcomes(problem), played) / played.shape[1])
-
-    def costs_under(self, problem: Problem, duals: Duals, _overall: Floats) -> Floats:
-        """Shape (actions, resources): the expected learned cost of the rounds that each action gets."""
-        costs = problem.costs
-        played = self.played(problem, duals)[costs.learned_action]  # (learned pairs, rounds)
-        sums = (played * self.sample.learned_costs).sum(axis=1)
-        means = np.zeros_like(costs.max)
-        means[costs.learned_action, costs.learned_resource] = sums / np.maximum(played.sum(axis=1), 1e-300)
-        return means
 
     def solve_duals(self, problem: Problem, targets: PacingTargets, last: Duals) -> Duals:
         """A concave objective is handled by cutting planes: tangents are added until they match it at the solution."""
@@ -137,11 +135,13 @@ class BarrierRule(msgspec.Struct, dict=True):
         if tangents is None:
             weights[0] = 1
         costs = outcomes[1 : 1 + resources]
-        tight = targets.holding < problem.costs.max.max(axis=0)  # (resources,): whether the limit on holds can bind
+        largest_holds = np.zeros(resources)
+        np.maximum.at(largest_holds, self.sample.resource, self.sample.held.max(axis=1))
+        tight = targets.holding < largest_holds  # (resources,): whether the limit on holds can bind
         units = solver.rate_units(self._largest_costs(costs), targets.spending)
         limits = _budget_limits(costs, units, np.maximum(last.prices - self.floor_prices, 0))
         if tight.any():
-            holds = problem.costs.max.T[tight, :, None].repeat(outcomes.shape[2], axis=2)
+            holds = self.sample.table(self.sample.held, resources)[tight]
             units = solver.rate_units(holds, targets.holding[tight])
             limits = limits.joined(_budget_limits(holds, units, np.array(last.hold_prices)[tight]))
         first_bound = len(limits.rates)
@@ -164,6 +164,25 @@ class BarrierRule(msgspec.Struct, dict=True):
         shares = multipliers[first_tangent:]
         weights = (shares @ tangents.slopes if tangents else weights) - constraint_prices @ goal.rows
         return Duals(prices.tolist(), hold_prices.tolist(), weights.tolist(), constraint_prices.tolist()), shares
+
+
+class BarrierAppraisal(NamedTuple):
+    rule: BarrierRule
+    forecast: Forecast
+    scores: Floats
+
+    def costs(self, resource: int) -> Floats:
+        pairs = self.forecast.resource == resource
+        return by_action(self.forecast.action[pairs], self.forecast.costs[pairs], len(self.scores))
+
+    def probabilities(self, rounds: slice, allowed: Bools, charges: Floats | None) -> Floats:
+        scores = self.scores[:, rounds] if charges is None else self.scores[:, rounds] - charges
+        probabilities = solver.distribution(scores, allowed, self.rule.sharpness)
+        if self.rule.forced_shares:
+            floors = np.array(self.rule.forced_shares)[:, None] * allowed
+            probabilities *= 1 - floors.sum(axis=0)
+            probabilities[:-1] += floors
+        return probabilities
 
 
 def _typical_sizes(rows: Floats, outcomes: Floats) -> Floats:

@@ -1,14 +1,14 @@
 """The oracles that come with Satchel."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from operator import ge, gt, le, lt
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from satchel.contract.campaign.definition import CampaignError
 from satchel.contract.campaign.learner import LearnerSettings, RulePolicy, Test
+from satchel.contract.campaign.limits import feature_value
 from satchel.contract.campaign.plugins import resolve
 from satchel.learning.arrays import Bools, Floats, Ints
 from satchel.learning.features.fields import parts
@@ -75,13 +75,6 @@ class TreeOracle:
         return np.vstack([trees.table(np.full(len(rounds), a), rounds.columns(a).T) for a in actions])
 
 
-def _feature(features: Mapping[str, Any], name: str) -> object:
-    if name in features or "." not in name:
-        return features.get(name)
-    outer, _, inner = name.partition(".")
-    return _feature(features[outer], inner) if isinstance(features.get(outer), dict) else None
-
-
 def _passes(test: Test, value: object) -> bool:
     scalars = [part for part in parts(value) if isinstance(part, str | float)]
     if test.one_of is not None and not any(part in test.one_of for part in scalars):
@@ -118,7 +111,7 @@ class RulesOracle:
         known = self._passed.setdefault(rounds, {})
         key = f"{name} {vars(test)}"
         if key not in known:
-            known[key] = np.array([_passes(test, _feature(features, name)) for features in rounds.features], bool)
+            known[key] = np.array([_passes(test, feature_value(features, name)) for features in rounds.features], bool)
         return known[key]
 
 

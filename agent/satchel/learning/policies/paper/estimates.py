@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
-import orjson
 
 from satchel.learning.arrays import Floats
 from satchel.learning.models.model import Model
@@ -31,7 +31,7 @@ def _latest_distinct(examples: Sequence[Example], limit: int) -> tuple[list[Cont
     indices: list[int] = []
     for end in range(len(examples), 0, -PARSE_ROUNDS):
         for context in reversed(parse_contexts(e.context for e in examples[max(end - PARSE_ROUNDS, 0) : end])):
-            key = bytes(memoryview(orjson.dumps((context.features, context.actions, context.action_features))))
+            key = msgspec.json.encode((context.features, context.actions, context.action_features, context.costs))
             if key not in index_by_key:
                 if len(index_by_key) == limit:
                     return contexts, indices[::-1]

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -16,6 +16,7 @@ from satchel.learning.policies.paper.master import HARD, PenalisedObjective
 from satchel.learning.policies.paper.oracle import Rounds
 from satchel.learning.policy import Duals, PacingTargets
 from satchel.learning.problem.context import ContextView
+from satchel.learning.problem.costs import by_action
 from satchel.learning.problem.definition import Problem
 
 EXPLORING_BONUS = 0.5  # more value than Q's policies lose, and less than missing a budget or a constraint costs
@@ -77,13 +78,6 @@ class Mixture(msgspec.Struct):
     def _as_solved(self) -> Floats:
         return np.asarray(self.exploring + (1 - self.exploring.sum()) * self.default)
 
-    def costs_under(self, problem: Problem, duals: Duals, overall: Floats) -> Floats:
-        """A mixture knows only its total spend, so all of a rise in that is put down to more expensive rounds."""
-        costs = self.means[:, 1 : 1 + len(problem.resources)]
-        solved = self._as_solved @ costs
-        growth = np.divide(duals.member_weights @ costs, solved, out=np.ones(len(solved)), where=solved > 0)
-        return np.minimum(overall * growth, problem.costs.max)
-
     def solve_duals(self, problem: Problem, targets: PacingTargets, last: Duals) -> Duals:
         """The paper gives the weight left over by Q to P_t. `descent` gives it to the mix that meets the targets."""
         exploring = self.exploring.sum()
@@ -110,17 +104,42 @@ class Mixture(msgspec.Struct):
             mix.prices.tolist(), zero_prices, member_weights=(mix.weights[:-1] + mix.weights[-1] * shares).tolist()
         )
 
-    def probabilities(self, problem: Problem, contexts: Sequence[ContextView], allowed: Bools, duals: Duals) -> Floats:
-        """Shape (actions + 1, rounds), with none last. A masked action's share goes to none."""
+    def appraise(
+        self, problem: Problem, contexts: Sequence[ContextView], duals: Duals, billed_shares: list[float]
+    ) -> "MixtureAppraisal":
+        return MixtureAppraisal(self, problem, contexts, duals, billed_shares)
+
+
+class MixtureAppraisal(NamedTuple):
+    mixture: Mixture
+    problem: Problem
+    contexts: Sequence[ContextView]
+    duals: Duals
+    billed_shares: list[float]
+    scores: None = None
+
+    def costs(self, resource: int) -> Floats:
+        """A mixture knows only its total spend, so every round is taken to be billed the usual share."""
+        bounds = self.problem.costs.bounds(self.contexts)
+        pairs, actions = bounds.resource == resource, self.problem.actions.count
+        costs = by_action(
+            bounds.action[pairs], (bounds.fixed + self.billed_shares[resource] * bounds.held)[pairs], actions
+        )
+        return np.broadcast_to(costs, (actions, len(self.contexts)))
+
+    def probabilities(self, rounds: slice, allowed: Bools, charges: Floats | None) -> Floats:
+        """A masked action's share goes to none."""
+        mixture, problem, contexts = self.mixture, self.problem, self.contexts[rounds]
         columns, counts = np.arange(len(contexts)), np.ones(len(contexts))
-        rounds = {
-            generation: Rounds(problem, contexts, allowed, counts, inputs) for generation, inputs in self.inputs.items()
+        by_generation = {
+            generation: Rounds(problem, contexts, allowed, counts, inputs)
+            for generation, inputs in mixture.inputs.items()
         }
         probabilities = np.zeros((problem.actions.count + 1, len(contexts)))
-        for member, weight in zip(self.members, duals.member_weights, strict=True):
+        for member, weight in zip(mixture.members, self.duals.member_weights, strict=True):
             if weight:
-                actions = _act_safely(member, problem, rounds[member.generation]) if member.data else -1
+                actions = _act_safely(member, problem, by_generation[member.generation]) if member.data else -1
                 probabilities[actions, columns] += weight
-        floors = self.floor * np.vstack([allowed, counts * (problem.learner.solver == "paper")])
+        floors = mixture.floor * np.vstack([allowed, counts * (problem.learner.solver == "paper")])
         smoothed = (1 - floors.sum(axis=0)) * probabilities + floors
         return np.asarray(smoothed / smoothed.sum(axis=0))

@@ -2,31 +2,15 @@
 
 from collections.abc import Iterable
 from typing import Any, Literal
-from zlib import crc32
 
 import msgspec
 
-from satchel.core.events.decision import Decision
-from satchel.core.events.parsed import ParsedOutcome
+from satchel.core.budget.ledger import Keys, Scope
+from satchel.core.budget.terms import Terms
+from satchel.core.decision import Decision
 
 DedupeKey = Any  # str, bytes or int, which msgspec does not take as a union
-ClosedBy = Literal["final", "window", "decision"]
-
-_encode = msgspec.msgpack.Encoder().encode
-_encode_sorted = msgspec.msgpack.Encoder(order="deterministic").encode
-
-
-def dedupe_key(outcome: ParsedOutcome) -> DedupeKey | None:
-    """What recognises an outcome that is sent again: its outcome_id, or else the content of a final outcome.
-
-    Other outcomes have no key, since two equal ones may well be two clicks.
-    """
-    if outcome.outcome_id is not None or not outcome.final:
-        return outcome.outcome_id
-    cost, values = outcome.cost or None, outcome.values or None
-    content = outcome.reward, cost, outcome.final, values
-    is_small = values is None and (cost is None or len(cost) == 1)
-    return _encode(content) if is_small else crc32(_encode_sorted(content))
+ClosedBy = Literal["final", "window", "decision", "cancelled"]
 
 
 class DecisionRecord(msgspec.Struct, array_like=True, gc=False):
@@ -41,6 +25,9 @@ class DecisionRecord(msgspec.Struct, array_like=True, gc=False):
     reason: str
     time: float
     context: bytes  # JSON
+    terms: Terms
+    keys: Keys
+    forecast: dict[str, float] | None = None  # under expected holds: the policy's, for each resource that is held
 
     def decision(self, names: tuple[str, ...]) -> Decision:
         return decisions_of((self,), names)[0]
@@ -58,6 +45,8 @@ class OpenRound(msgspec.Struct, array_like=True, gc=False):
 
     decision: DecisionRecord
     turn: int  # counts the shard's decisions for this action
+    scope: Scope
+    opened_at: float  # the decision's time, unless a clock that had jumped ahead was put right since
     reward: float | None = None
     reported: dict[str, int] | None = None  # units by resource; None until a cost is reported
     dedupe_keys: tuple[DedupeKey, ...] = ()  # the latest first
@@ -76,6 +65,7 @@ class ClosedRound(msgspec.Struct, gc=False):
     cost: dict[str, float]
     values: dict[str, float] | None
     closed_by: ClosedBy
+    scope: Scope
 
 
 class Receipt(msgspec.Struct, array_like=True, gc=False):
@@ -87,6 +77,9 @@ class Receipt(msgspec.Struct, array_like=True, gc=False):
     time: float
     dedupe_keys: tuple[DedupeKey, ...]
     reported: tuple[str, ...]  # the resources that have had a report, so that a later one adds to it
+    terms: Terms
+    scope: Scope
+    keys: Keys
 
 
 class Receipts(msgspec.Struct, gc=False):

@@ -1,0 +1,59 @@
+"""A limit: a further hard cap on a resource, with its own period, or with one account for each value of a feature."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import orjson
+from pydantic import BeforeValidator, Field, model_validator
+
+from satchel.contract.campaign.fields import Amount, Name, TomlTable
+from satchel.contract.periods import period_name
+
+MAX_LIMITS = 100
+MAX_KEY_BYTES = 200  # a longer key is cut and hashed, so that an account's size is bounded
+NO_KEY = ""  # the account of the rounds that lack the feature
+
+
+class Limit(TomlTable):
+    """A further hard cap on a resource."""
+
+    resource: Name
+    amount: Amount = Field(description="For each account that amounts does not list.")
+    per: Name | None = Field(None, description="A feature of the action or the context: each value gets an account.")
+    amounts: dict[str, Amount] = Field({}, description="By the value of that feature.")
+    period: Annotated[str | None, BeforeValidator(period_name)] = Field(
+        None, description="How often the amounts renew; by default, they follow the campaign's period or horizon."
+    )
+
+    @model_validator(mode="after")
+    def _amounts_need_a_key(self) -> Self:
+        if self.amounts and self.per is None:
+            raise ValueError('amounts: needs the feature whose values it lists, as in per = "tenant"')
+        return self
+
+
+def feature_value(features: Mapping[str, Any], name: str) -> object:
+    """A name with dots reaches into nested objects, unless a feature has that very name."""
+    if name in features or "." not in name:
+        return features.get(name)
+    outer, _, inner = name.partition(".")
+    return feature_value(features[outer], inner) if isinstance(features.get(outer), dict) else None
+
+
+def account_key(value: object) -> str:
+    """A feature's value as the text that names its account. 7, 7.0 and "7" are one account."""
+    if type(value) is str:
+        key = value
+    elif value is None:
+        return NO_KEY
+    elif isinstance(value, float) and value.is_integer():
+        key = str(int(value))
+    else:
+        text = orjson.dumps(value, option=orjson.OPT_SORT_KEYS)
+        if text == b"null" or text.startswith(b'"'):  # NaN, or a Python object that JSON writes as a string
+            return account_key(orjson.loads(text))
+        key = text.decode()
+    if 4 * len(key) <= MAX_KEY_BYTES or len(encoded := key.encode()) <= MAX_KEY_BYTES:
+        return key
+    return f"{encoded[: MAX_KEY_BYTES // 2].decode(errors='ignore')}…{hashlib.sha256(encoded).hexdigest()[:32]}"

@@ -1,0 +1,191 @@
+"""The ledger's parts. A cap has a book, a book has a page for each period, and a page has an account for each key."""
+
+import math
+from collections.abc import Iterable
+
+import msgspec
+
+from satchel.contract.amounts import to_units
+from satchel.contract.campaign.definition import Campaign
+from satchel.contract.campaign.limits import NO_KEY
+from satchel.contract.periods import calendar_of
+from satchel.core.pacing.keyed_price import KeyedPrice
+
+MAX_PAGES_AHEAD = 8  # pages of periods that a wrong clock opened too early
+MAX_SPANS = 64
+
+
+class Cap(msgspec.Struct, frozen=True, array_like=True):
+    """Names a budget or a limit. After an edit of any of these four, it is another cap, which starts from nothing."""
+
+    limit: str  # its name; empty for a budget
+    resource: str
+    per: str | None
+    period: str | None
+
+
+def caps_of(campaign: Campaign) -> list[Cap]:
+    """The limits only."""
+    return [Cap(name, own.resource, own.per, own.period or campaign.period) for name, own in campaign.limits.items()]
+
+
+class Amounts(msgspec.Struct):
+    """A cap's amounts over all shards, as control events have left them."""
+
+    default: float
+    by_key: dict[str, float] = {}
+
+    def of(self, key: str) -> float:
+        return self.by_key.get(key, self.default)
+
+
+class Account(msgspec.Struct, eq=False, gc=False):
+    """One shard's part of an account, in units."""
+
+    key: str
+    spent: int = 0
+    reserved: int = 0  # the open rounds' holds, at their worst
+    transfer: int = 0  # what the bank has added to this shard's base share, or taken from it
+    # Under expected holds, the last review found these two.
+    relief: int = 0  # the part of `reserved` that is unlikely to be needed
+    billed_share: float | None = None  # of the hold: how much is expected to be billed
+    price: KeyedPrice | None = None
+    # These two are not stored.
+    allowance: int = 0  # the base share and the transfer
+    need: int = 0  # the least that a recent round needed, which tells the bank how finely it can split the money
+
+    @property
+    def hold(self) -> int:
+        return self.reserved - self.relief
+
+    @property
+    def left(self) -> int:
+        return self.allowance - self.spent - self.reserved + self.relief
+
+    def post(self, spent: int, reserved: int) -> None:
+        self.spent += spent
+        self.reserved += reserved
+        if self.relief:  # the review has already counted on money coming free
+            self.relief = min(max(self.relief + min(spent + reserved, 0), 0), self.reserved)
+
+
+class Page(msgspec.Struct, eq=False):
+    """The accounts of one cap in one period."""
+
+    start: float
+    end: float
+    first_round: int  # the shard's count of rounds when the period began
+    is_spent: bool = False  # the period was granted before, and its accounts are gone, so nothing more is allowed
+    accounts: dict[str, Account] = {}
+    changed: set[str] = set()  # among several shards: the keys that the bank has not heard the latest of
+
+
+class BookState(msgspec.Struct):
+    cap: Cap
+    amounts: Amounts
+    pages: list[Page]  # in the order of their last use, so the current one is last
+    granted: list[tuple[float, float]] = []  # the spans of time that have had a page, in order
+
+
+def base_share(cap: Cap, amount: float, shard: int, shards: int) -> int:
+    """What a shard may use of an account before the bank has moved anything.
+
+    Half of a budget is kept back to go where the traffic is. A limit is dealt out whole, as its accounts may be small.
+    """
+    units = to_units(amount)
+    if shards > 1 and not cap.limit:
+        return units // (2 * shards)
+    return units // shards + (units % shards if shard == 0 else 0)
+
+
+class Book:
+    """Whatever the clock does, no period gets its amounts twice."""
+
+    def __init__(self, state: BookState, zone: str, shard: int, shards: int) -> None:
+        self.state, self.cap, self.amounts = state, state.cap, state.amounts
+        self._calendar = calendar_of(self.cap.period, zone) if self.cap.period else None
+        self._shard, self._shards = shard, shards
+        self.refresh()
+
+    @classmethod
+    def new(cls, cap: Cap, amounts: Amounts, rounds: int, zone: str, shard: int, shards: int) -> "Book":
+        """Where the cap renews, the first page is empty and ends at once, as the time is not known yet."""
+        page = Page(0.0, 0.0 if cap.period else math.inf, rounds)
+        return cls(BookState(cap, amounts, [page]), zone, shard, shards)
+
+    @property
+    def page(self) -> Page:
+        return self.state.pages[-1]
+
+    @property
+    def previous(self) -> Page | None:
+        """The page of the period just before the current one, if that had any."""
+        return next((page for page in self.state.pages[:-1] if page.start < page.end == self.page.start), None)
+
+    def page_from(self, start: float) -> Page | None:
+        return next((page for page in self.state.pages if page.start == start and page.start < page.end), None)
+
+    def account(self, key: str = NO_KEY, page: Page | None = None) -> Account:
+        """It is made when first asked for."""
+        page = page or self.page
+        if (account := page.accounts.get(key)) is None:
+            account = page.accounts[key] = Account(key, allowance=self._base_share(page, key))
+        return account
+
+    def refresh(self, keys: Iterable[str] | None = None) -> None:
+        """Follow a change of the amounts, for these keys or for all."""
+        for page in self.state.pages:
+            for key in page.accounts if keys is None else page.accounts.keys() & keys:
+                account = page.accounts[key]
+                account.allowance = self._base_share(page, key) + account.transfer
+                self.note_change(page, key)
+
+    def note_change(self, page: Page, key: str) -> None:
+        if self._shards > 1 and self.cap.per:
+            page.changed.add(key)
+
+    def set_transfer(self, page: Page, key: str, transfer: int) -> None:
+        """The bank can take back only what is neither spent nor held."""
+        account = self.account(key, page)
+        change = max(transfer - account.transfer, -max(account.left, 0))
+        account.transfer += change
+        account.allowance += change
+        self.note_change(page, key)
+
+    def turn_to(self, now: float, rounds: int) -> bool:
+        """Make the period that holds `now` the current one. Returns whether it was not already."""
+        if self._calendar is None or self.page.start <= now < self.page.end:
+            return False
+        state, left = self.state, self.page
+        page = next((page for page in state.pages if page.start <= now < page.end), None)
+        if page is None:
+            start, end = self._calendar.around(now)
+            if left.start < start < left.end:  # the rules of the time zone have changed
+                start = left.end
+            was_granted = any(start < until and since < end for since, until in state.granted)
+            page = Page(start, end, rounds, was_granted)
+            state.granted = _with_span(state.granted, start, end)
+        others = [each for each in state.pages[:-1] if each is not page]
+        ahead = [each for each in others if each.start > now][-MAX_PAGES_AHEAD:]
+        for dropped in others:
+            if dropped not in ahead:
+                dropped.accounts, dropped.changed = {}, set()  # its open rounds and receipts still refer to the page
+        state.pages = [*ahead, left, page]
+        return True
+
+    def _base_share(self, page: Page, key: str) -> int:
+        return 0 if page.is_spent else base_share(self.cap, self.amounts.of(key), self._shard, self._shards)
+
+
+def _with_span(spans: list[tuple[float, float]], start: float, end: float) -> list[tuple[float, float]]:
+    """Spans that touch are joined. Past MAX_SPANS, so are the two nearest, which counts their gap as granted."""
+    joined: list[tuple[float, float]] = []
+    for since, until in sorted([*spans, (start, end)]):
+        if joined and since <= joined[-1][1]:
+            joined[-1] = joined[-1][0], max(until, joined[-1][1])
+        else:
+            joined.append((since, until))
+    if len(joined) > MAX_SPANS:
+        nearest = min(range(len(joined) - 1), key=lambda index: joined[index + 1][0] - joined[index][1])
+        joined[nearest : nearest + 2] = [(joined[nearest][0], joined[nearest + 1][1])]
+    return joined

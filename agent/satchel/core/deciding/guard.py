@@ -1,0 +1,60 @@
+"""A guard masks the actions that do not fit their accounts, and says for how many draws that mask stayed true."""
+
+from bisect import bisect_right
+from itertools import accumulate
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from satchel.core.budget.ledger import Keys, Ledger
+from satchel.core.budget.terms import Terms
+from satchel.core.deciding.price_list import Quote
+from satchel.learning.arrays import Bools, Floats, Ints
+
+
+class Mask(NamedTuple):
+    fits: Bools  # (actions, rounds), or (actions, 1) if it is the same for all
+    charges: Floats | None = None  # (actions, rounds): each action's forecast cost at the keyed accounts' prices
+    crowded: frozenset[int] = frozenset()  # the rounds in which an action was masked for want of a new account
+
+
+class Guard(Protocol):
+    def mask(self, rounds: slice) -> Mask:
+        """For these rounds of the batch, as the ledger stands now."""
+
+    def admit(self, rounds: slice, actions: Ints, probabilities: Floats) -> tuple[list[Terms], list[Keys]]:
+        """The terms and keys of the first draws, for as long as the last mask held. There is always at least one."""
+
+
+class SharedGuard:
+    """For a batch in which every round has the same terms and accounts. It works by counts, and so is quick."""
+
+    def __init__(self, ledger: Ledger, quotes: list[Quote], masked: dict[str, int]) -> None:
+        self._ledger, self._quotes, self._masked = ledger, quotes, masked
+        self._slack: dict[str, int] = {}  # how much can be used before some action that fits now no longer does
+
+    def mask(self, rounds: slice) -> Mask:
+        left = {name: min(each.left for each in accounts) for name, accounts in self._ledger.scope.shared.items()}
+        self._slack, fits = {}, []
+        for _, needs in self._quotes[:-1]:
+            fits.append(all(units <= left[resource] for resource, units in needs.items()))
+            for resource, units in needs.items() if fits[-1] else ():
+                self._slack[resource] = min(left[resource] - units, self._slack.get(resource, left[resource]))
+        return Mask(np.array(fits)[:, None])
+
+    def admit(self, rounds: slice, actions: Ints, probabilities: Floats) -> tuple[list[Terms], list[Keys]]:
+        terms, chosen = [quote.terms for quote in self._quotes], actions.tolist()
+        valid = len(chosen)
+        if valid > 1:
+            used = dict.fromkeys(self._slack, 0)
+            for own, count in zip(terms, np.bincount(actions).tolist(), strict=False):
+                for resource, units in own.claimed.items() if count else ():
+                    used[resource] += units * count
+            for resource, slack in self._slack.items():
+                if used[resource] > slack:
+                    claims = [own.claimed.get(resource, 0) for own in terms]
+                    valid = min(valid, bisect_right(list(accumulate(map(claims.__getitem__, chosen))), slack) + 1)
+        for name, book in self._ledger.limits.items():
+            if any(needs.get(book.cap.resource, 0) > max(book.account().left, 0) for _, needs in self._quotes):
+                self._masked[name] = self._masked.get(name, 0) + valid
+        return list(map(terms.__getitem__, chosen[:valid])), [()] * valid

@@ -1,0 +1,38 @@
+"""The terms that each action would be decided on: the campaign's, a context's own, and room for past overruns."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from satchel.contract.campaign.definition import Campaign
+from satchel.core.budget.overruns import Overruns
+from satchel.core.budget.terms import FREE, Terms
+from satchel.learning.problem.context import ActionCosts
+
+
+class Quote(NamedTuple):
+    terms: Terms
+    needs: dict[str, int]  # by resource: the units that must be left, which are at least those claimed
+
+
+class PriceList:
+    def __init__(self, campaign: Campaign, overruns: Overruns, turns: Sequence[int]) -> None:
+        """`turns` is each action's running count of decisions."""
+        self._overruns, self._turns = overruns, turns
+        self._declared = [ActionCosts(action.cost, action.max_cost) for action in campaign.actions.values()]
+        plain = map(Terms, self._declared)
+        self._plain = [*(Quote(terms, terms.claimed) for terms in plain), Quote(FREE, {})]
+
+    def quotes(self) -> list[Quote]:
+        """By action, with none last, for a context that gives no costs of its own."""
+        if not self._overruns.by_action:
+            return self._plain
+        return [
+            self._quote(action, self._declared[action]) if action in self._overruns.by_action else plain
+            for action, plain in enumerate(self._plain)
+        ]
+
+    def quote_with(self, action: int, own: ActionCosts) -> Quote:
+        return self._quote(action, self._declared[action].replaced_by(own))
+
+    def _quote(self, action: int, declared: ActionCosts) -> Quote:
+        return Quote(*self._overruns.terms_and_needs(action, declared, self._turns[action]))

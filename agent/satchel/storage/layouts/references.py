@@ -1,0 +1,169 @@
+"""Many rounds share one `Terms` and one `Scope`. Each is stored once, in a table that the rounds refer to by index."""
+
+from collections.abc import Iterable, Sequence
+
+import msgspec
+
+from satchel.core.batch import Batch
+from satchel.core.budget.accounts import BookState, Page
+from satchel.core.budget.ledger import LedgerState, Scope
+from satchel.core.budget.terms import Terms
+from satchel.core.events.join import JoinState
+from satchel.core.rounds import DecisionRecord, OpenRound, Receipt, Receipts
+from satchel.core.shard import ShardState
+from satchel.learning.problem.context import ActionCosts
+from satchel.storage.conversion import Layouts, units_as_text, units_from_text
+from satchel.storage.v2.items import StoredBatch
+from satchel.storage.v2.ledger import StoredLedger, StoredScope
+from satchel.storage.v2.rounds import StoredDecision, StoredJoin, StoredOpenRound, StoredReceipt, StoredTerms
+from satchel.storage.v2.shard import StoredShard
+
+_BATCH_FIELDS = [name for name in Batch.__struct_fields__ if name != "decisions"]
+_SHARD_FIELDS = [name for name in ShardState.__struct_fields__ if name not in ("ledger", "join")]
+
+
+class _TermsIndex(dict[Terms, int]):
+    """Equal terms share an entry, so that the bytes do not depend on whether the shard has been restarted."""
+
+    def __init__(self) -> None:
+        self.table: list[StoredTerms] = []
+        self._by_value: dict[bytes, int] = {}
+
+    def __missing__(self, terms: Terms) -> int:
+        stored = StoredTerms(terms.declared.cost, terms.declared.max_cost, terms.margin)
+        self[terms] = index = self._by_value.setdefault(msgspec.msgpack.encode(stored), len(self.table))
+        if index == len(self.table):
+            self.table.append(stored)
+        return index
+
+
+class _ScopeIndex(dict[Scope, int]):
+    def __missing__(self, scope: Scope) -> int:
+        self[scope] = len(self)
+        return self[scope]
+
+
+def _store_decisions(decisions: Iterable[DecisionRecord], terms: _TermsIndex) -> list[StoredDecision]:
+    return [
+        StoredDecision(
+            d.id, d.number, d.action, d.propensity, d.probabilities, d.policy, d.reason, d.time, d.context,
+            terms[d.terms], d.keys, d.forecast,
+        )
+        for d in decisions
+    ]  # fmt: skip
+
+
+def _load_decisions(decisions: Iterable[StoredDecision], terms: Sequence[Terms]) -> list[DecisionRecord]:
+    return [
+        DecisionRecord(
+            d.id, d.number, d.action, d.propensity, d.probabilities, d.policy, d.reason, d.time, d.context,
+            terms[d.terms], d.keys, d.forecast,
+        )
+        for d in decisions
+    ]  # fmt: skip
+
+
+def _load_terms(table: Iterable[StoredTerms]) -> list[Terms]:
+    return [Terms(ActionCosts(each.cost, each.max_cost), each.margin) for each in table]
+
+
+def store_batch(layouts: Layouts, batch: Batch) -> StoredBatch:
+    terms = _TermsIndex()
+    fields = {name: layouts.to_stored(getattr(batch, name)) for name in _BATCH_FIELDS}
+    return StoredBatch(**fields, decisions=_store_decisions(batch.decisions, terms), terms=terms.table)
+
+
+def load_batch(layouts: Layouts, stored: StoredBatch) -> Batch:
+    fields = {name: layouts.from_stored(getattr(stored, name)) for name in _BATCH_FIELDS}
+    return Batch(**fields, decisions=_load_decisions(stored.decisions, _load_terms(stored.terms)))
+
+
+def store_shard(layouts: Layouts, state: ShardState) -> StoredShard:
+    ledger, scopes = state.ledger, _ScopeIndex({state.ledger.scope: 0})
+    join = _store_join(layouts, state.join, scopes)
+    books = {book.cap: index for index, book in enumerate(ledger.books)}
+    pages = {page: index for book in ledger.books for index, page in enumerate(book.pages)}
+    stored_scopes = [[(books[cap], pages.get(page)) for cap, page in scope.pages] for scope in scopes]
+    total_spent = units_as_text(dict(sorted(ledger.total_spent.items())))
+    return StoredShard(
+        **{name: layouts.to_stored(getattr(state, name)) for name in _SHARD_FIELDS},
+        ledger=StoredLedger(layouts.to_stored(ledger.books), stored_scopes, total_spent, ledger.overruns),
+        join=join,
+    )
+
+
+def load_shard(layouts: Layouts, stored: StoredShard) -> ShardState:
+    books = layouts.from_stored(stored.ledger.books)
+    scopes = [_load_scope(scope, books) for scope in stored.ledger.scopes]
+    return ShardState(
+        **{name: layouts.from_stored(getattr(stored, name)) for name in _SHARD_FIELDS},
+        ledger=LedgerState(books, scopes[0], units_from_text(stored.ledger.total_spent), stored.ledger.overruns),
+        join=_load_join(layouts, stored.join, scopes),
+    )
+
+
+def _load_scope(stored: StoredScope, books: Sequence[BookState]) -> Scope:
+    return Scope(
+        [(books[book].cap, Page(0, 0, 0) if page is None else books[book].pages[page]) for book, page in stored]
+    )
+
+
+def _store_join(layouts: Layouts, join: JoinState, scopes: _ScopeIndex) -> StoredJoin:
+    terms = _TermsIndex()
+    open_rounds = [
+        StoredOpenRound(
+            decision, r.turn, scopes[r.scope], r.opened_at, r.reward, units_as_text(r.reported) if r.reported else None,
+            r.dedupe_keys, r.reward_closed, r.cost_closed, r.has_outcomes, r.values,
+        )
+        for r, decision in zip(join.open, _store_decisions((r.decision for r in join.open), terms), strict=True)
+    ]  # fmt: skip
+    newer, older = (
+        {
+            round_id: StoredReceipt(
+                r.action,
+                r.propensity,
+                r.policy,
+                r.time,
+                r.dedupe_keys,
+                r.reported,
+                terms[r.terms],
+                scopes[r.scope],
+                r.keys,
+            )
+            for round_id, r in receipts.items()
+        }
+        for receipts in (join.receipts.newer, join.receipts.older)
+    )
+    totals, waiting, review = map(layouts.to_stored, (join.totals, join.waiting, join.review))
+    return StoredJoin(totals, terms.table, open_rounds, newer, older, waiting, review)
+
+
+def _load_join(layouts: Layouts, stored: StoredJoin, scopes: Sequence[Scope]) -> JoinState:
+    terms = _load_terms(stored.terms)
+    open_rounds = [
+        OpenRound(
+            decision, r.turn, scopes[r.scope], r.opened_at, r.reward,
+            units_from_text(r.reported) if r.reported else None,
+            r.dedupe_keys, r.reward_closed, r.cost_closed, r.has_outcomes, r.values,
+        )
+        for r, decision in zip(stored.open, _load_decisions((r.decision for r in stored.open), terms), strict=True)
+    ]  # fmt: skip
+    newer, older = (
+        {
+            round_id: Receipt(
+                r.action,
+                r.propensity,
+                r.policy,
+                r.time,
+                r.dedupe_keys,
+                r.reported,
+                terms[r.terms],
+                scopes[r.scope],
+                r.keys,
+            )
+            for round_id, r in receipts.items()
+        }
+        for receipts in (stored.newer_receipts, stored.older_receipts)
+    )
+    totals, waiting, review = map(layouts.from_stored, (stored.totals, stored.waiting, stored.review))
+    return JoinState(totals, open_rounds, Receipts(0, newer, older), waiting, review)

@@ -1,0 +1,117 @@
+"""What is stored whole: a saved agent, a journal's checkpoints and batches, and the messages between shards."""
+
+from msgspec import Struct
+
+from satchel.storage.v1.items import StoredForwarded, StoredPolicyPart
+from satchel.storage.v2.learner import StoredLearner
+from satchel.storage.v2.ledger import StoredCap, StoredControl, StoredGrant, StoredKeyedPrice, StoredPace, Units
+from satchel.storage.v2.policy import StoredPolicy
+from satchel.storage.v2.rounds import StoredDecision, StoredOutcome, StoredTerms
+from satchel.storage.v2.shard import StoredDecisionCounts, StoredPacer, StoredShard, StoredTraffic
+
+
+class StoredAgent(Struct, tag="agent"):
+    shard: StoredShard
+    learner: StoredLearner
+
+
+class StoredAccountLine(Struct, array_like=True, gc=False):
+    spent: Units
+    hold: Units
+    transfer: Units
+    need: Units
+    offers: int
+    billed_share: float
+
+
+class StoredPageReport(Struct):
+    cap: StoredCap
+    start: float
+    lines: dict[str, StoredAccountLine]
+
+
+class StoredShardReport(Struct):
+    shard: int
+    grant_serial: int
+    policy: int
+    policy_offered: int
+    period: float
+    pages: list[StoredPageReport]
+    previous_spent: dict[str, Units]
+    total_spent: dict[str, Units]
+    prices: dict[str, float]
+    burn: dict[str, float]
+    progress: float
+    rounds: int
+    scored_rounds: int
+    closed_sums: dict[str, float]
+    reward: float
+    overruns: dict[str, int]
+    decisions: dict[str, int]
+    masked: dict[str, int]
+    counts: dict[str, int]
+    changed: list[StoredPageReport]
+
+
+class StoredHolding(Struct, array_like=True, gc=False):
+    line: StoredAccountLine
+    ceiling: Units
+    granted_in: int
+
+
+class StoredSharedPage(Struct):
+    cap: StoredCap
+    start: float
+    accounts: dict[str, dict[int, StoredHolding]]
+
+
+class StoredMember(Struct):
+    traffic: float
+    report: StoredShardReport | None
+    serial: int
+    pace: StoredPace | None
+    paced_in: int
+
+
+class StoredBank(Struct):
+    members: list[StoredMember]
+    pages: list[StoredSharedPage]
+    noted_at: float
+    traffic: StoredTraffic
+
+
+class StoredCheckpoint(Struct, tag="checkpoint"):
+    shard: StoredShard
+    positions: dict[str, int]
+    bank: StoredBank | None
+    warm_start: bytes
+
+
+class StoredBatch(Struct, tag="batch"):
+    shard: int
+    positions: dict[str, int]
+    now: float
+    contexts_watermark: float
+    outcomes_watermark: float
+    outcomes: list[StoredOutcome]
+    policy: StoredPolicy | None
+    campaign: str | None
+    controls: list[StoredControl]
+    received: list[StoredGrant]
+    reports: list[StoredShardReport]
+    grants: dict[int, StoredGrant]
+    decisions: list[StoredDecision]
+    context_times: list[float | None]
+    pacer: StoredPacer | None
+    counts: StoredDecisionCounts | None
+    prices: list[tuple[StoredCap, dict[str, StoredKeyedPrice]]]
+    terms: list[StoredTerms]
+
+
+class StoredShardMessage(Struct, omit_defaults=True):
+    contexts: list[StoredForwarded] = []
+    outcomes: list[StoredForwarded] = []
+    report: StoredShardReport | None = None
+    grant: StoredGrant | None = None
+    policy: StoredPolicyPart | None = None
+    control: StoredControl | None = None

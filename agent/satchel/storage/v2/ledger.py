@@ -1,0 +1,103 @@
+"""Accounts, and what changes them from outside."""
+
+from typing import Annotated
+
+from msgspec import Struct
+
+UNITS = "ledger units"
+Units = Annotated[str, UNITS]  # an integer as text, since it can pass 64 bits
+
+
+class StoredCap(Struct, frozen=True, array_like=True):
+    limit: str
+    resource: str
+    per: str | None
+    period: str | None
+
+
+class StoredAmounts(Struct):
+    default: float
+    by_key: dict[str, float]
+
+
+class StoredKeyedPrice(Struct, array_like=True, gc=False):
+    offers: int
+    earlier_offers: int
+    gain: float
+    cost: float
+    level: float
+    quoted_level: float
+    quote: float
+
+
+class StoredAccount(Struct, array_like=True, gc=False):
+    key: str
+    spent: Units
+    reserved: Units
+    transfer: Units
+    relief: Units
+    billed_share: float | None
+    price: StoredKeyedPrice | None
+
+
+class StoredPage(Struct):
+    start: float
+    end: float
+    first_round: int
+    is_spent: bool
+    accounts: list[StoredAccount]
+
+
+class StoredBook(Struct):
+    cap: StoredCap
+    amounts: StoredAmounts
+    pages: list[StoredPage]
+    granted: list[tuple[float, float]]
+
+
+# Each entry is a book's index, and the index of its page, or None if that has been dropped.
+StoredScope = list[tuple[int, int | None]]
+
+
+class StoredLedger(Struct):
+    books: list[StoredBook]
+    scopes: list[StoredScope]  # the current one first; rounds refer to them by index
+    total_spent: dict[str, Units]
+    overruns: dict[str, int]
+
+
+class StoredOverrun(Struct, array_like=True):
+    excess: float
+    ratio: float
+    turn: int
+    time: float
+
+
+class StoredOverruns(Struct):
+    by_action: dict[int, dict[str, StoredOverrun]]
+
+
+class StoredControl(Struct, omit_defaults=True):
+    budgets: dict[str, float] = {}
+    paused: bool | None = None
+    defaults: dict[str, float] = {}
+    amounts: dict[str, dict[str, float | None]] = {}
+
+
+class StoredPageTransfers(Struct):
+    cap: StoredCap
+    start: float
+    transfers: dict[str, Units]
+
+
+class StoredPace(Struct):
+    starts: dict[str, float]
+    last_rounds: dict[str, float]
+    amounts: list[tuple[StoredCap, float]]
+    final_round: int | None
+
+
+class StoredGrant(Struct):
+    serial: int
+    pages: list[StoredPageTransfers]
+    pace: StoredPace | None

@@ -1,0 +1,124 @@
+"""Decisions and outcomes, and the join between them. Terms and scopes are indices into the item's tables of them."""
+
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from satchel.storage.v1.rounds import StoredRecordSource
+from satchel.storage.v2.ledger import Units
+
+
+class StoredCosts(Struct, omit_defaults=True, gc=False):
+    cost: dict[str, float] = {}
+    max_cost: dict[str, float] = {}
+
+
+class StoredTerms(Struct, array_like=True, gc=False):
+    cost: dict[str, float]
+    max_cost: dict[str, float]
+    margin: dict[str, float]
+
+
+class StoredDecision(Struct, array_like=True, gc=False):
+    id: str
+    number: int
+    action: int
+    propensity: float
+    probabilities: bytes
+    policy: int
+    reason: str
+    time: float
+    context: bytes
+    terms: int
+    keys: tuple[str, ...]
+    forecast: dict[str, float] | None
+
+
+class StoredOutcome(Struct, omit_defaults=True, gc=False):
+    id: str
+    reward: float | None = None
+    cost: dict[str, float] | None = None
+    outcome_id: str | None = None
+    final: bool | Literal["reward", "cost"] = False
+    values: dict[str, float] | None = None
+    source: StoredRecordSource | None = None
+    cancelled: bool = False
+
+
+class StoredOpenRound(Struct, array_like=True, gc=False):
+    decision: StoredDecision
+    turn: int
+    scope: int
+    opened_at: float
+    reward: float | None
+    reported: dict[str, Units] | None
+    dedupe_keys: tuple[Any, ...]
+    reward_closed: bool
+    cost_closed: bool
+    has_outcomes: bool
+    values: dict[str, float] | None
+
+
+class StoredReceipt(Struct, array_like=True, gc=False):
+    action: int
+    propensity: float
+    policy: int
+    time: float
+    dedupe_keys: tuple[Any, ...]
+    reported: tuple[str, ...]
+    terms: int
+    scope: int
+    keys: tuple[str, ...]
+
+
+class StoredWaiting(Struct, array_like=True, gc=False):
+    since: float
+    outcomes: list[StoredOutcome]
+
+
+class StoredJoinTotals(Struct):
+    decisions: list[int]
+    closed_sums: dict[str, float]
+    rounds: int
+    released_holds: int
+    held_rounds: int
+    earned: float
+    closed_reward: float
+    outcomes: int
+    repeated_outcomes: int
+    late_rewards: int
+    late_costs: int
+    orphans: int
+    expired_windows: int
+    cancelled: int
+
+
+class StoredGeneration(Struct):
+    first_round: int
+    since: float
+    billed: dict[int, float]
+    closed: dict[int, float]
+    holds: float
+    squared_holds: float
+
+
+class StoredBillDelays(Struct):
+    generations: list[StoredGeneration]
+
+
+class StoredReview(Struct):
+    window: float
+    first_round: int
+    delays: dict[int, dict[str, StoredBillDelays]]
+    events_to_review: int
+    reviewed_at: float
+
+
+class StoredJoin(Struct):
+    totals: StoredJoinTotals
+    terms: list[StoredTerms]
+    open: list[StoredOpenRound]
+    newer_receipts: dict[str, StoredReceipt]
+    older_receipts: dict[str, StoredReceipt]
+    waiting: dict[str, StoredWaiting]
+    review: StoredReview | None

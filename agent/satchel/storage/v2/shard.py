@@ -1,0 +1,68 @@
+"""One shard's whole state."""
+
+from msgspec import Struct
+
+from satchel.storage.v1.shard import StoredDuals
+from satchel.storage.v2.ledger import StoredControl, StoredLedger, StoredOverruns, StoredPace
+from satchel.storage.v2.policy import StoredPolicy
+from satchel.storage.v2.rounds import StoredJoin
+
+
+class StoredTraffic(Struct):
+    counts: list[int]
+    last_bin: int
+    noted_at: float | None
+    recent_rounds: float
+    recent_seconds: float
+    level_rounds: float
+    level_seconds: float
+    burst_at: float
+    burst_rounds: int
+    usual_burst: float
+    silence: float
+    usual_silence: float
+
+
+class StoredBudgetState(Struct):
+    paused: bool
+    grant_serial: int
+    pace: StoredPace | None
+    traffic: StoredTraffic
+    overruns: StoredOverruns
+    postponed: StoredControl
+
+
+class StoredPacer(Struct):
+    resources: list[str]
+    duals: StoredDuals
+    burn: list[float]
+    used: list[float]
+    hold_rounds: float
+    due_at: int
+    stale_at: float
+    last_rounds: dict[str, float]
+    renewed_at: int
+    released_holds: int
+    held_rounds: int
+
+
+class StoredDecisionCounts(Struct):
+    repeated_contexts: int
+    idle: int
+    exploring: int
+    masked: dict[str, int]
+    crowded: int
+
+
+class StoredShard(Struct):
+    campaign: str
+    seed: int
+    number: int
+    shards: int
+    now: float
+    counts: StoredDecisionCounts
+    budget: StoredBudgetState
+    policy: StoredPolicy
+    pacer: StoredPacer
+    ledger: StoredLedger
+    join: StoredJoin
