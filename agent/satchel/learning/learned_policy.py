@@ -41,7 +41,7 @@ class SolvedFor(msgspec.Struct):
         return (self.actions, self.resources) == (problem.actions.names, problem.resources)
 
     def has_other_budgets(self, problem: Problem) -> bool:
-        return self.budgets != problem.budgets.amounts.tolist()
+        return self.budgets != list(problem.budgets.amounts.tolist())
 
 
 class ChangePoint(msgspec.Struct, frozen=True):
