@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-kafka-3 soak simulate lint format schemas kafka bench-reward bench-vw bench-solve bench-goals bench-scaling bench-age bench-broker bench-shards bench-operating bench-logs
+.PHONY: demo test test-kafka-3 soak simulate lint format schemas kafka bench-reward bench-vw bench-solve bench-goals bench-scaling bench-age bench-broker bench-shards bench-operating bench-holds bench-accounts bench-logs
 
 demo: .venv/.run  ## Watch Satchel learn on simulated traffic
 	$(BIN)/satchel demo
@@ -68,6 +68,12 @@ bench-shards: .venv/.test  ## Reward and spend on eight shards, beside one
 
 bench-operating: .venv/.run  ## Renewing budgets, a change of rewards, expected holds and the regret bounds
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.operating $(ARGS)
+
+bench-holds: .venv/.run  ## How often expected holds pass a budget, on 1,000 random problems
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.holds $(ARGS)
+
+bench-accounts: .venv/.run  ## Time and memory with 100,000 accounts, beside 100
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.accounts
 
 bench-logs: .venv/.run  ## The intervals of `satchel evaluate`, its time and memory, and a warm start
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.logs $(ARGS)

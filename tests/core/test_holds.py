@@ -5,17 +5,10 @@ from collections import defaultdict, deque
 import numpy as np
 import pytest
 
+from benchmarks.holds import share_spent
 from benchmarks.operating import pay_per_click, posted_prices
 from satchel import Agent
-from satchel.contract.amounts import from_units
-from satchel.core.budget.expected_holds import expected_holds
-from satchel.core.budget.ledger import Ledger
-from satchel.core.shard import Shard
-from satchel.learning.learned_policy import LearnedPolicy, SolvedFor, first_policy
-from satchel.learning.policies.paper.mixture import Member, Mixture
-from satchel.learning.policy import CostEstimates, CostEvidence
-from satchel.learning.problem.context import ContextView
-from satchel.learning.problem.definition import Problem
+from satchel.core.holds.review import Exposure, quantile
 from support.campaigns import campaign, contexts
 
 
@@ -33,27 +26,42 @@ def test_expected_holds_foresee_the_costlier_rounds_that_lower_prices_bring():
     assert 0.95 <= posted_prices(1, 3000) <= 1  # near the end the price of stock falls, and sure sales are offered
 
 
-def test_a_mixture_with_much_to_spare_foresees_costlier_rounds():
-    shop = campaign(reserve="expected", budgets={"usd": 600}, learner={"solver": "descent"})
-    shard, means = (
-        Shard(shop, first_policy(shop), 1),
-        np.array([[0.0, 0.0], [0.3, 0.2], [0.9, 0.6]]),
-    )  # each member's reward and cost
-    rule = Mixture([Member()] * 3, {}, means, np.zeros(3), np.array([0.0, 1.0, 0.0]), 0.0)
-    shard.adopt(LearnedPolicy(rule, CostEstimates(np.array([[0.2]])), SolvedFor(["a"])))
-    shard.probabilities([ContextView()])
-    assert shard.pacer.forecast_costs == [[pytest.approx(0.6, abs=0.01)]]
+@pytest.mark.parametrize("seed", range(8))
+def test_random_mixes_of_delays_prices_and_lost_bills_keep_the_budget(seed):
+    assert 0 < share_spent(seed, risk=0.01) <= 1
+
+
+@pytest.mark.parametrize("solver", ["barrier", "descent"])
+def test_lost_bills_that_are_charged_in_full_are_held_in_full(solver):
+    fields = {"horizon": 1500, "window": 400, "reserve": "expected", "missing_cost": "reserved"}
+    agent = Agent(campaign(**fields, budgets={"usd": 300}, learner={"solver": solver}), seed=1)
+    for now in range(0, 1500, 10):
+        acted = [decision.id for decision in agent.decide(contexts(10, now), now) if decision.action != "none"]
+        agent.observe([{"id": id, "reward": 1, "cost": {"usd": 0.1}, "final": True} for id in acted[1::2]], now)
+    agent.observe([], now + 401)
+    assert 0.9 * 300 <= agent.status().spent["usd"] <= 300
+
+
+def test_a_slow_action_is_not_judged_by_a_quick_ones_delays():
+    actions = {name: {"max_cost": {"usd": 1}} for name in ("quick", "slow")}
+    agent = Agent(campaign(actions=actions, budgets={"usd": 10**6}, horizon=10**4, window=100, reserve="expected"), 1)
+    for now in range(300):
+        quick = agent.decide(contexts(9, 10 * now, actions=["quick"]), now)
+        agent.decide(contexts(1, 10 * now + 9, actions=["slow"]), now)
+        due = [decision.id for decision in quick] + [f"r{10 * (now - 90) + 9}"] * (now >= 90)
+        agent.observe([{"id": id, "reward": 1, "cost": {"usd": 0.9}, "final": True} for id in due], now)
+    status = agent.status()
+    assert status.open_windows >= 85
+    assert status.reserved["usd"] >= 0.9 * status.open_windows
 
 
 def hold(max_costs, chances, counts, risk):
     """Of open rounds that each cost all of their action's max_cost, by a well-known chance, or nothing."""
-    actions = {f"a{n}": {"max_cost": {"usd": float(most)}} for n, most in enumerate(max_costs)}
-    shop = campaign(actions=actions, reserve="expected")
-    ledger = Ledger(shop)
-    ledger.unreported = [*map(int, counts), 0]
-    ledger.book_decisions(ledger.unreported)
-    evidence = CostEvidence(np.multiply(max_costs, chances)[:, None], np.full(len(counts), 1e9))
-    return from_units(expected_holds(ledger, Problem(shop), evidence, np.array(counts, float), risk)[0]["usd"])
+    exposures = [
+        Exposure(most, count * most, count * most * chance, count * most**2 * chance * (1 - chance), 0)
+        for most, chance, count in zip(max_costs, chances, counts, strict=True)
+    ]
+    return quantile(exposures, risk)
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -31,7 +31,7 @@ class Billing:
         elif is_closed and spent > before[0]:
             self._ledger.overruns[resource] += 1  # its hold was released, and may have been spent again
         if self._holds and not is_closed:
-            self._holds.note_bill(current, resource, spent - before[0], now)
+            self._holds.note_bill(current, resource, spent - before[0], now, self._totals.rounds)
 
     def note_overrun(self, action: int, resource: str, billed: int, bound: int, now: float) -> None:
         self._ledger.overruns[resource] += 1
@@ -49,7 +49,7 @@ class Billing:
             charged = terms.position(resource, reported, True, self._charges_missing)[0] - before[0]
             self._ledger.post(current.scope, decision.keys, resource, charged, -before[1])
             if self._holds:
-                self._holds.note_bill(current, resource, charged, now)
+                self._holds.note_bill(current, resource, charged, now, self._totals.rounds)
         if terms.held:
             self._totals.released_holds += 1
             self._totals.held_rounds += self._totals.rounds - decision.number

@@ -281,7 +281,7 @@ class Join:
 
     def review_holds(self, watermark: float) -> None:
         if self._holds:
-            self._holds.review_if_due(watermark)
+            self._holds.review_if_due(watermark, self.totals.rounds)
 
     def orphan_outcomes(self, watermark: float) -> None:
         """Give up on outcomes that have waited a window. Every context sent before `watermark` must be decided."""

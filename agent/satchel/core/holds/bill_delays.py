@@ -4,22 +4,28 @@ It is a Kaplan-Meier estimate, so rounds that are still open count as far as the
 never came counts as a bill at the end of the window. At an age that no round has lived through, all is expected.
 """
 
+from collections import defaultdict
+
 import msgspec
 import numpy as np
 
-from satchel.learning.arrays import Floats
+from satchel.learning.arrays import Floats, Ints
 
 # Ages are binned on a log scale that ends at the window, since bills may take milliseconds or hours.
 BINS_PER_DOUBLING = 6
-BINS = 20 * BINS_PER_DOUBLING
+DOUBLINGS = 36
+BINS = DOUBLINGS * BINS_PER_DOUBLING
 _EDGES = 2.0 ** (np.arange(1 - BINS, 1) / BINS_PER_DOUBLING)
 MEMORY_BILLS = 2000  # a generation that has this many bills' worth of evidence makes the one before it unneeded
 MEMORY_WINDOWS = 2
 
 
-def age_bins(ages_in_windows: Floats | float) -> np.ndarray:
-    """Bin number BINS is for rounds whose window has passed."""
-    return np.asarray(_EDGES.searchsorted(ages_in_windows, side="right"))
+def age_bins(windows: Floats | float, rounds: Ints | int) -> Ints:
+    """An age is in windows. Where the clock has stood still, the rounds decided since tell it, on the lowest bins.
+
+    Bin number BINS is for rounds whose window has passed.
+    """
+    return np.asarray(_EDGES.searchsorted(np.maximum(windows, rounds * 2.0**-DOUBLINGS), side="right"))
 
 
 class Generation(msgspec.Struct):
@@ -59,11 +65,13 @@ class BillDelays(msgspec.Struct):
     def to_come(self, open_holds: Floats, at_expiry: float) -> tuple[Floats, Floats]:
         """By bin of age: the share of an open round's hold that is still to be billed, and that estimate's variance.
 
-        `open_holds` has the shape (BINS + 1,), like the results. `at_expiry` is the share charged when a window ends.
+        `open_holds` has the shape (BINS + 1,), like the results, which are filled in for bin 0 and where it is not 0.
+        `at_expiry` is the share that is charged when a window ends.
         """
+        shares, variances = np.ones(BINS + 1), np.zeros(BINS + 1)
         if not self.generations:
-            return np.ones(BINS + 1), np.zeros(BINS + 1)
-        billed, closed = [0.0] * (BINS + 1), [0.0] * (BINS + 1)
+            return shares, variances
+        billed, closed = defaultdict[int, float](float), defaultdict[int, float](float)
         for generation in self.generations:
             for sums, more in ((billed, generation.billed), (closed, generation.closed)):
                 for age, amount in more.items():
@@ -71,22 +79,18 @@ class BillDelays(msgspec.Struct):
         size = sum(each.squared_holds for each in self.generations) / sum(each.holds for each in self.generations)
         waiting = open_holds.tolist()
         # A bill that is read after the window's end, under lag, still reaches its round.
-        share = min(max(at_expiry, billed[BINS] / closed[BINS] if closed[BINS] else 0.0), 1.0)
+        shares[BINS] = share = min(max(at_expiry, billed[BINS] / (closed[BINS] or np.inf)), 1.0)
         variance, survivors = 0.0, closed[BINS] + waiting[BINS]
-        shares, variances = [share] * (BINS + 1), [0.0] * (BINS + 1)
-        for age in reversed(range(BINS)):
-            later, exposed = share, survivors + closed[age]
-            if not exposed:
-                share, variance = 1.0, 0.0
-            elif billed[age] or closed[age]:
-                share = min((billed[age] + survivors * later) / exposed, 1.0)
+        for age in sorted({0, *billed, *closed, *np.flatnonzero(open_holds).tolist()} - {BINS}, reverse=True):
+            later, exposed = share if survivors or age == BINS - 1 else 1.0, survivors + closed[age]
+            share = min((billed[age] + survivors * later) / exposed, 1.0) if exposed else 1.0
+            if exposed:
                 if later > share:  # the rounds still in this bin may all be of the kind that outlives it
                     share += (later - share) * waiting[age] / (exposed + waiting[age])
                 spread = max((billed[age] + survivors * later * later) / exposed - share * share, 0.0)
                 variance = variance * (survivors / exposed) ** 2 + spread * size / exposed
             # One more round, billed in full, stands for all that has not been seen to happen.
             unseen = size / (exposed + size)
-            shares[age] = min(max(share, later) + unseen, 1.0)
-            variances[age] = variance + unseen * unseen
+            shares[age], variances[age] = min(max(share, later) + unseen, 1.0), variance + unseen * unseen
             survivors = exposed + waiting[age]
-        return np.array(shares), np.array(variances)
+        return shares, variances

@@ -37,7 +37,7 @@ class ReviewState(msgspec.Struct):
     reviewed_at: float = 0.0
 
 
-class _Exposure(NamedTuple):
+class Exposure(NamedTuple):
     """What one action's open rounds may still bring to one account."""
 
     largest: float  # the largest single hold
@@ -46,11 +46,11 @@ class _Exposure(NamedTuple):
     variance: float  # by chance
     error: float  # the standard error of the mean
 
-    def plus(self, more: "_Exposure") -> "_Exposure":
-        return _Exposure(max(self[0], more[0]), *(a + b for a, b in zip(self[1:], more[1:], strict=True)))
+    def plus(self, more: "Exposure") -> "Exposure":
+        return Exposure(max(self[0], more[0]), *(a + b for a, b in zip(self[1:], more[1:], strict=True)))
 
 
-def _quantile(exposures: Iterable[_Exposure], risk: float) -> float:
+def quantile(exposures: Iterable[Exposure], risk: float) -> float:
     """By Freedman's inequality, which also bounds the chance of passing at any one of many looks.
 
     Its margin grows with the largest hold, so a few rounds of a far more expensive action are better held at their
@@ -98,7 +98,7 @@ class ExpectedHolds:
         terms, reported = current.decision.terms, (current.reported or {}).get(resource)
         return from_units(min(terms.position(resource, reported, False, False)[1], terms.held[resource]))
 
-    def note_bill(self, current: OpenRound, resource: str, spent: int, now: float) -> None:
+    def note_bill(self, current: OpenRound, resource: str, spent: int, now: float, rounds: int) -> None:
         """Call it after the round has been changed. `spent` is what that added to the resource's spending."""
         decision, held = current.decision, current.decision.terms.held
         if resource not in held:
@@ -110,10 +110,10 @@ class ExpectedHolds:
         if current.cost_closed:
             closed, self._rows[row + 2] = self._rows[row + 2], 0.0
         if decision.number >= self.state.first_round:
-            age = int(age_bins((now - current.opened_at) / self._window))
+            age = int(age_bins((now - current.opened_at) / self._window, rounds - decision.number))
             self.state.delays[decision.action][resource].note_change(decision.number, age, billed, closed)
 
-    def review_if_due(self, watermark: float) -> None:
+    def review_if_due(self, watermark: float, rounds: int) -> None:
         """Ages are measured by the watermark, so that consumer lag makes no round look older than it is."""
         state = self.state
         if state.events_to_review > 0 and abs(watermark - state.reviewed_at) < self._window / REVIEWS_PER_WINDOW:
@@ -121,10 +121,10 @@ class ExpectedHolds:
         self._drop_closed_rows()
         for account in self._relieved:
             account.relief, account.billed_share = 0, None
-        exposures = self._exposures(watermark) if self._numbers else {}
+        exposures = self._exposures(watermark, rounds) if self._numbers else {}
         for account, by_action in exposures.items():
             worst = sum(each.worst for each in by_action.values())
-            hold = _quantile(by_action.values(), self._risk)
+            hold = quantile(by_action.values(), self._risk)
             account.relief = min(to_units(max(worst - hold, 0)), account.reserved)
             account.billed_share = min(sum(each.mean for each in by_action.values()) / hold, 1) if hold > 0 else 1.0
         self._relieved = list(exposures)
@@ -143,12 +143,13 @@ class ExpectedHolds:
         self._rows = array("d", rows.tobytes())
         self._numbers = array("q", np.array(self._numbers)[is_open].tobytes())
 
-    def _exposures(self, watermark: float) -> dict[Account, dict[int, _Exposure]]:
+    def _exposures(self, watermark: float, rounds: int) -> dict[Account, dict[int, Exposure]]:
         numbered, times, holds, forecasts, rests = np.array(self._rows).reshape(-1, 5).T
-        cells, ages = numbered.astype(int), age_bins((watermark - times) / self._window)
+        cells, numbers = numbered.astype(int), np.array(self._numbers)
+        ages = age_bins((watermark - times) / self._window, rounds - numbers)
         pairs: dict[tuple[int, str], int] = {}
         pair = np.array([pairs.setdefault(name[:2], len(pairs)) for name in self._cells])[cells]
-        teaching = holds * (np.array(self._numbers) >= self.state.first_round)
+        teaching = holds * (numbers >= self.state.first_round)
         by_age = np.bincount(pair * (BINS + 1) + ages, teaching, len(pairs) * (BINS + 1)).astype(float)
         estimates = [
             self.state.delays.get(action, {}).get(resource, BillDelays()).to_come(open_holds, self._at_expiry)
@@ -166,8 +167,8 @@ class ExpectedHolds:
         variance = np.bincount(cells, means * (rests - means))
         error = np.bincount(cells, rests * np.sqrt(variances[pair, ages]))
 
-        exposures: defaultdict[Account, dict[int, _Exposure]] = defaultdict(dict)
-        sums = map(_Exposure._make, np.column_stack([largest, worst, mean, variance, error]).tolist())
+        exposures: defaultdict[Account, dict[int, Exposure]] = defaultdict(dict)
+        sums = map(Exposure._make, np.column_stack([largest, worst, mean, variance, error]).tolist())
         for (action, resource, scope, keys), exposure in zip(self._cells, sums, strict=True):
             for account in self._ledger.accounts(scope, keys, resource):
                 known = exposures[account]

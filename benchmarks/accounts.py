@@ -1,0 +1,56 @@
+"""A round's time and an account's size with 100,000 live accounts, beside 100: make bench-accounts."""
+
+import time
+import tracemalloc
+from itertools import count
+
+import numpy as np
+
+from satchel import Agent, Campaign
+
+FEW, MANY, BATCH, TIMED_BATCHES = 100, 100_000, 200, 200
+
+
+class Gateway:
+    """Every tenant has a daily cap that it is far from. Closed rounds are soon forgotten, so only accounts add up."""
+
+    def __init__(self, tenants: int) -> None:
+        limit = {"resource": "usd", "per": "tenant", "amount": 10_000}
+        actions = {"small": {"max_cost": {"usd": 0.01}}, "large": {"max_cost": {"usd": 0.1}}}
+        fields = {"name": "gateway", "period": "1d", "memory": 1000, "limits": {"tenants": limit}, "actions": actions}
+        self.agent, self._tenants, self._ids = Agent(Campaign.model_validate(fields), seed=1), tenants, count()
+        self._random = np.random.default_rng(1)
+
+    def serve(self, tenants: np.ndarray) -> float:
+        """Returns the CPU seconds that the batch took."""
+        contexts = [{"id": next(self._ids), "features": {"tenant": f"tenant-{n}"}} for n in tenants.tolist()]
+        began = time.process_time()
+        decisions = self.agent.decide(contexts, now=1)
+        self.agent.observe([{"id": d.id, "reward": 1, "cost": {"usd": 0.005}, "final": True} for d in decisions], now=1)
+        return time.process_time() - began
+
+    def open_accounts(self) -> None:
+        for first in range(0, MANY, 2000):
+            self.serve(np.arange(first, first + 2000) % self._tenants)
+
+    def serve_at_random(self) -> float:
+        return self.serve(self._random.integers(self._tenants, size=BATCH))
+
+
+def main() -> None:
+    gateways, sizes = [Gateway(FEW), Gateway(MANY)], []
+    for gateway in gateways:
+        tracemalloc.start()
+        gateway.open_accounts()
+        in_core = tracemalloc.take_snapshot().filter_traces([tracemalloc.Filter(False, "*/learning/*")])
+        sizes.append(sum(trace.size for trace in in_core.traces))
+        tracemalloc.stop()
+    live = [gateway.agent.status().limit_totals["tenants"].accounts for gateway in gateways]
+    # In turns, so that both meet the same load on the machine. The median leaves out the solves.
+    few, many = np.median([[gateway.serve_at_random() for gateway in gateways] for _ in range(TIMED_BATCHES)], axis=0)
+    print(f"A round takes {few / BATCH * 1e6:.0f} µs with {live[0]:,} accounts, and {many / few:.2f} times", end=" ")
+    print(f"as long with {live[1]:,}. An account takes {(sizes[1] - sizes[0]) / (live[1] - live[0]):.0f} bytes.")
+
+
+if __name__ == "__main__":
+    main()
