@@ -114,14 +114,16 @@ class Chooser:
         counts: DecisionCounts,
     ) -> Guard:
         if not self._ledger.keyed and not any(map(attrgetter("costs"), contexts)):
-            return SharedGuard(self._ledger, self.price_list.quotes(), counts.masked)
+            return SharedGuard(self._ledger, self.price_list.quotes(), conditions.pacer.headroom, counts.masked)
 
         def periods_ahead(book: Book, place: int) -> float:
             number = conditions.first_round + place
             observed = number + 1 - (book.previous or book.page).first_round
             return max(conditions.pacer.last_rounds.get(book.cap.period or "", number) - number, 0) / observed
 
-        offers = Offers(contexts, offered, self._actions.names, self.price_list, appraisal, periods_ahead)
+        offers = Offers(
+            contexts, offered, self._actions.names, self.price_list, appraisal, conditions.pacer.headroom, periods_ahead
+        )
         guard = ItemisedGuard(self._ledger, offers, self._campaign.max_accounts, counts.masked)
         self.priced |= guard.priced
         return guard

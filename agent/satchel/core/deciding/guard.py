@@ -9,6 +9,7 @@ import numpy as np
 from satchel.core.budget.ledger import Keys, Ledger
 from satchel.core.budget.terms import Terms
 from satchel.core.deciding.price_list import Quote
+from satchel.core.pacing.headroom import Headroom, to_leave
 from satchel.learning.arrays import Bools, Floats, Ints
 
 
@@ -29,14 +30,21 @@ class Guard(Protocol):
 class SharedGuard:
     """For a batch in which every round has the same terms and accounts. It works by counts, and so is quick."""
 
-    def __init__(self, ledger: Ledger, quotes: list[Quote], masked: dict[str, int]) -> None:
+    def __init__(self, ledger: Ledger, quotes: list[Quote], headroom: Headroom, masked: dict[str, int]) -> None:
         self._ledger, self._quotes, self._masked = ledger, quotes, masked
+        self._needs = [needs for _, needs in quotes[:-1]]
+        if headroom.rounds and len(quotes) > 2:
+            beside = headroom.beside([terms.held for terms, _ in quotes])
+            self._needs = [
+                {resource: units + to_leave(beside, terms.held, resource) for resource, units in needs.items()}
+                for terms, needs in quotes[:-1]
+            ]
         self._slack: dict[str, int] = {}  # how much can be used before some action that fits now no longer does
 
     def mask(self, rounds: slice) -> Mask:
         left = {name: min(each.left for each in accounts) for name, accounts in self._ledger.scope.shared.items()}
         self._slack, fits = {}, []
-        for _, needs in self._quotes[:-1]:
+        for needs in self._needs:
             fits.append(all(units <= left[resource] for resource, units in needs.items()))
             for resource, units in needs.items() if fits[-1] else ():
                 self._slack[resource] = min(left[resource] - units, self._slack.get(resource, left[resource]))

@@ -17,6 +17,7 @@ from satchel.core.budget.terms import FREE, Terms
 from satchel.core.deciding.guard import Mask
 from satchel.core.deciding.price_list import PriceList, Quote
 from satchel.core.deciding.served import ServedAppraisal
+from satchel.core.pacing.headroom import Headroom, to_leave
 from satchel.core.pacing.keyed_price import KeyedPrice
 from satchel.learning.arrays import Bools, Floats, Ints
 from satchel.learning.problem.context import ContextView
@@ -43,6 +44,7 @@ class Offers(NamedTuple):
     names: Sequence[str]  # the actions'
     price_list: PriceList
     appraisal: ServedAppraisal
+    headroom: Headroom
     periods_ahead: Callable[[Book, int], float]  # see `KeyedPrice.note_offer`; it takes the round's place in the batch
 
 
@@ -70,19 +72,23 @@ class ItemisedGuard:
     def _candidates(self, context: ContextView, allowed: list[bool], quotes: list[Quote]) -> dict[int, _Candidate]:
         books, offers = self._ledger.keyed, self._offers
         shared_keys = tuple(account_key(feature_value(context.features or {}, book.cap.per or "")) for book in books)
+        costs = context.costs or {}
+        own_quotes = {
+            action: offers.price_list.quote_with(action, costs[name]) if name in costs else quotes[action]
+            for action, name in enumerate(offers.names)
+            if allowed[action]
+        }
+        headroom = offers.headroom.beside([quote.terms.held for quote in own_quotes.values()])
         candidates = {}
-        for action, name in enumerate(offers.names):
-            if allowed[action]:
-                own = context.costs.get(name) if context.costs else None
-                quote = offers.price_list.quote_with(action, own) if own else quotes[action]
-                keys = shared_keys
-                if books and context.action_features and (features := context.action_features.get(name)):
-                    values = (feature_value(features, book.cap.per or "") for book in books)
-                    keys = tuple(key if v is None else account_key(v) for key, v in zip(keys, values, strict=True))
-                candidates[action] = _Candidate(quote.terms, keys, self._draws(quote, keys))
+        for action, quote in own_quotes.items():
+            keys = shared_keys
+            if books and context.action_features and (features := context.action_features.get(offers.names[action])):
+                values = (feature_value(features, book.cap.per or "") for book in books)
+                keys = tuple(key if v is None else account_key(v) for key, v in zip(keys, values, strict=True))
+            candidates[action] = _Candidate(quote.terms, keys, self._draws(quote, keys, headroom))
         return candidates
 
-    def _draws(self, quote: Quote, keys: Keys) -> list[_Draw] | None:
+    def _draws(self, quote: Quote, keys: Keys, headroom: dict[str, tuple[int, int]]) -> list[_Draw] | None:
         ledger, draws = self._ledger, []
         for book, key in (*((book, "") for book in ledger.shared), *zip(ledger.keyed, keys, strict=True)):
             if needed := quote.needs.get(book.cap.resource):
@@ -94,6 +100,7 @@ class ItemisedGuard:
                 if book.cap.per and account not in self.priced:
                     self.priced[account] = book
                     account.price = account.price or _first_price(book, key)
+                needed += 0 if book.cap.per else to_leave(headroom, quote.terms.held, book.cap.resource)
                 draws.append(_Draw(book, account, needed, quote.terms.claimed.get(book.cap.resource, 0)))
         return draws
 

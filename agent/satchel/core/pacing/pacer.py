@@ -13,6 +13,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
+from satchel.core.pacing.headroom import Headroom
 from satchel.learning.arrays import Floats
 from satchel.learning.policy import Duals, PacingTargets, Policy
 from satchel.learning.problem.definition import Problem
@@ -28,6 +29,7 @@ MAX_RENEWAL_ROUNDS = 10_000
 LEAD = 0.5
 MAX_AHEAD = 0.08  # but by no more than this share of the amount.
 MIN_CATCH_UP_SHARE = 0.03  # of the horizon: over fewer rounds, making up for a goal would only chase noise
+HEADROOM_SHARE = 0.3  # of a turnover of the cheapest action's holds, and of expected holds' margin for bad luck
 SMOOTHING = 0.3
 MAX_TOLERANCE = 0.04
 
@@ -70,6 +72,7 @@ class PacerState(msgspec.Struct, frozen=True):
     due_at: int = 0  # the round of the next renewal
     stale_at: float = math.inf
     last_rounds: dict[str, float] = {}
+    headroom: Headroom = Headroom()
     # These three are as they stood at the last renewal.
     renewed_at: int = 0
     released_holds: int = 0
@@ -89,7 +92,8 @@ def renew(last: PacerState, problem: Problem, policy: Policy, outlook: Outlook, 
     if rounds >= ends.get("", math.inf):  # the bank may yet grant this shard more rounds
         wait = min(max(rounds - int(ends[""]), MIN_RENEWAL_ROUNDS), MAX_RENEWAL_ROUNDS)
         return msgspec.structs.replace(last, due_at=rounds + wait, stale_at=outlook.stale_at)
-    interval = _renewal_interval(min(rounds, min(ends.values(), default=math.inf) - rounds))
+    to_first_end = max(min(ends.values(), default=math.inf) - rounds, 0)
+    interval = _renewal_interval(min(rounds, to_first_end))
     # A short stretch, such as the one between two quick solves, is noisy and counts for less.
     smoothing = SMOOTHING * min((rounds - last.renewed_at) / interval, 1)
     hold_rounds = _hold_rounds(last, run, smoothing)
@@ -97,6 +101,7 @@ def renew(last: PacerState, problem: Problem, policy: Policy, outlook: Outlook, 
     places = {resource: place for place, resource in enumerate(problem.resources)}
     spending, holding, lasting = np.full((3, len(places)), np.inf)
     used: dict[str, float] = {}
+    margins: dict[str, float] = {}
     for runway in outlook.runways:
         if (place := places.get(runway.resource)) is not None:
             share = policy.billed_shares[place] if runway.billed_share is None else runway.billed_share
@@ -105,7 +110,9 @@ def renew(last: PacerState, problem: Problem, policy: Policy, outlook: Outlook, 
             rounds_left = max((runway.last_round or _open_ended_horizon(rounds)) - rounds, 1)
             lasting[place] = min(lasting[place], max(runway.amount - runway.spent - expected, 0) / rounds_left)
             spending[place] = min(spending[place], _spending_rate(runway, expected, rounds, rounds_left))
-            if not outlook.holds_are_expected:
+            if outlook.holds_are_expected:
+                margins[runway.resource] = max(runway.hold - expected, margins.get(runway.resource, 0))
+            else:
                 # Until the first hold ends, all that is known is that holds last as long as the campaign has run.
                 turnover = max(runway.amount - runway.spent, 0) / max(hold_rounds or rounds, 1)
                 holding[place] = min(holding[place], turnover)
@@ -115,6 +122,7 @@ def renew(last: PacerState, problem: Problem, policy: Policy, outlook: Outlook, 
     progress = _progress(run, ends.get("") or _open_ended_horizon(rounds))
     duals = _solve_duals(problem, policy, PacingTargets(spending, holding, progress, tolerance), last.duals)
     used_now = [used[resource] for resource in problem.resources]
+    spare = min(HEADROOM_SHARE, to_first_end / max(hold_rounds, 1))  # it shrinks to nothing at the end
     return PacerState(
         resources=problem.resources,
         duals=duals,
@@ -124,6 +132,7 @@ def renew(last: PacerState, problem: Problem, policy: Policy, outlook: Outlook, 
         due_at=rounds + (interval if duals.is_solved else MIN_RENEWAL_ROUNDS),
         stale_at=outlook.stale_at,
         last_rounds=ends,
+        headroom=Headroom(spare * hold_rounds, {resource: spare * margin for resource, margin in margins.items()}),
         renewed_at=rounds,
         released_holds=run.released_holds,
         held_rounds=run.held_rounds,

@@ -133,7 +133,8 @@ def _by_past_days(counts: list[int], elapsed: float, bins: float) -> float:
         likeness = (min(lately, lately_then) + noise) / (max(lately, lately_then) + noise)
         weight = likeness * (1 if days % 7 else SAME_WEEKDAY_WEIGHT)
         # The fewer rounds that day had in these hours, the less their ratio says of the rest of it.
-        level = (lately / lately_then) ** (lately_then / (lately_then + noise)) if lately_then > 0 else 1.0
+        trust = lately_then / (lately_then + noise * LEVEL_SECONDS / DAY)
+        level = (lately / lately_then) ** trust if lately_then > 0 else 1.0
         rest = level * (cuts[days - 1] - then)
         weights += weight
         rests += weight * rest

@@ -12,6 +12,7 @@ from satchel.core.events.parsed import ParsedOutcome, RecordSource
 from satchel.core.events.totals import JoinTotals
 from satchel.core.holds.bill_delays import BillDelays, Generation
 from satchel.core.holds.review import ReviewState
+from satchel.core.pacing.headroom import Headroom
 from satchel.core.pacing.keyed_price import KeyedPrice
 from satchel.core.pacing.pacer import PacerState
 from satchel.core.pacing.traffic import TrafficForecast
@@ -63,6 +64,7 @@ def declare_shards(layouts: Layouts) -> None:
         tangent_points="touches",
         member_weights="mix",
     )
+    layouts.pair(Headroom, shard.StoredHeadroom)
     layouts.pair(PacerState, shard.StoredPacer)
     layouts.pair(DecisionCounts, shard.StoredDecisionCounts)
     layouts.pair_with(ShardState, shard.StoredShard, references.store_shard, references.load_shard)

@@ -62,6 +62,7 @@ def pacer(old: old_shard.StoredPacer, origin: Origin, first_round: int = 0) -> n
         due_at=old.due_at,
         stale_at=old.stale_at,
         last_rounds={origin.campaign.period or "": last_round} if last_round else {},
+        headroom=new.StoredHeadroom(0.0, {}),
         renewed_at=old.renewed_at,
         released_holds=old.released,
         held_rounds=old.held_rounds,

@@ -32,6 +32,11 @@ class StoredBudgetState(Struct):
     postponed: StoredControl
 
 
+class StoredHeadroom(Struct):
+    rounds: float
+    amounts: dict[str, float]
+
+
 class StoredPacer(Struct):
     resources: list[str]
     duals: StoredDuals
@@ -41,6 +46,7 @@ class StoredPacer(Struct):
     due_at: int
     stale_at: float
     last_rounds: dict[str, float]
+    headroom: StoredHeadroom
     renewed_at: int
     released_holds: int
     held_rounds: int
