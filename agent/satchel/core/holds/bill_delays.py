@@ -37,6 +37,9 @@ class Generation(msgspec.Struct):
     closed: dict[int, float] = {}  # the holds of the rounds whose cost side closed
     holds: float = 0.0
     squared_holds: float = 0.0
+    # Of the closed rounds' whole bills:
+    squared_bills: float = 0.0
+    bills_by_holds: float = 0.0
 
 
 class BillDelays(msgspec.Struct):
@@ -55,12 +58,25 @@ class BillDelays(msgspec.Struct):
         is_old = abs(time - newest.since) > MEMORY_WINDOWS * window
         return is_old and sum(newest.billed.values()) * newest.holds > MEMORY_BILLS * newest.squared_holds
 
-    def note_change(self, number: int, age: int, billed: float, closed: float) -> None:
+    def note_change(self, number: int, age: int, billed: float, closed: float, whole_bill: float) -> None:
+        """`closed` is the round's hold if its cost side has closed, and otherwise 0."""
         generation = self.generations[-1 if number >= self.generations[-1].first_round else 0]
         if billed:
             generation.billed[age] = generation.billed.get(age, 0.0) + billed
         if closed:
             generation.closed[age] = generation.closed.get(age, 0.0) + closed
+            generation.squared_bills += whole_bill * whole_bill
+            generation.bills_by_holds += whole_bill * closed
+
+    def lumpiness(self) -> float:
+        """A bill's mean square over its mean times its hold. It is 1 for clicks, and one full bill is assumed."""
+        if not self.generations:
+            return 1.0
+        full = (
+            sum(each.squared_holds for each in self.generations) / sum(each.holds for each in self.generations)
+        ) ** 2
+        squares = sum(each.squared_bills for each in self.generations)
+        return (squares + full) / (sum(each.bills_by_holds for each in self.generations) + full)
 
     def to_come(self, open_holds: Floats, at_expiry: float) -> tuple[Floats, Floats]:
         """By bin of age: the share of an open round's hold that is still to be billed, and that estimate's variance.

@@ -105,13 +105,13 @@ class ExpectedHolds:
             return
         self.state.events_to_review -= 1
         row = 5 * (bisect_left(self._numbers, decision.number) + list(held).index(resource))
-        billed, closed = min(from_units(max(spent, 0)), self._rows[row + 4]), 0.0
-        self._rows[row + 4] = self._rest(current, resource)
-        if current.cost_closed:
-            closed, self._rows[row + 2] = self._rows[row + 2], 0.0
+        hold, rest = self._rows[row + 2], self._rows[row + 4]
+        billed, closed = min(from_units(max(spent, 0)), rest), hold * current.cost_closed
+        self._rows[row + 2], self._rows[row + 4] = hold - closed, self._rest(current, resource)
         if decision.number >= self.state.first_round:
             age = int(age_bins((now - current.opened_at) / self._window, rounds - decision.number))
-            self.state.delays[decision.action][resource].note_change(decision.number, age, billed, closed)
+            delays = self.state.delays[decision.action][resource]
+            delays.note_change(decision.number, age, billed, closed, hold - rest + billed)
 
     def review_if_due(self, watermark: float, rounds: int) -> None:
         """Ages are measured by the watermark, so that consumer lag makes no round look older than it is."""
@@ -151,9 +151,10 @@ class ExpectedHolds:
         pair = np.array([pairs.setdefault(name[:2], len(pairs)) for name in self._cells])[cells]
         teaching = holds * (numbers >= self.state.first_round)
         by_age = np.bincount(pair * (BINS + 1) + ages, teaching, len(pairs) * (BINS + 1)).astype(float)
+        delays = [self.state.delays.get(action, {}).get(resource, BillDelays()) for action, resource in pairs]
         estimates = [
-            self.state.delays.get(action, {}).get(resource, BillDelays()).to_come(open_holds, self._at_expiry)
-            for (action, resource), open_holds in zip(pairs, by_age.reshape(len(pairs), -1), strict=True)
+            own.to_come(open_holds, self._at_expiry)
+            for own, open_holds in zip(delays, by_age.reshape(len(pairs), -1), strict=True)
         ]
         shares, variances = np.array(estimates).transpose(1, 0, 2)  # each (pairs, bins)
         share = shares[pair, ages]
@@ -162,9 +163,10 @@ class ExpectedHolds:
         worst, largest = np.bincount(cells, rests), np.zeros(len(self._cells))
         np.maximum.at(largest, cells, rests)
         mean = np.maximum(by_bills, by_forecasts)
-        # A bill between 0 and M with the mean m has a variance of at most m·(M − m).
+        # A bill between 0 and M with the mean m has a variance of at most m·(M − m), and steadier bills have less.
         means = np.minimum(share * holds * (mean / np.maximum(by_bills, 1e-300))[cells], rests)
-        variance = np.bincount(cells, means * (rests - means))
+        lumpiness = np.array([own.lumpiness() for own in delays])[pair]
+        variance = np.bincount(cells, means * np.minimum(rests - means, lumpiness * holds))
         error = np.bincount(cells, rests * np.sqrt(variances[pair, ages]))
 
         exposures: defaultdict[Account, dict[int, Exposure]] = defaultdict(dict)

@@ -100,6 +100,8 @@ class StoredGeneration(Struct):
     closed: dict[int, float]
     holds: float
     squared_holds: float
+    squared_bills: float
+    bills_by_holds: float
 
 
 class StoredBillDelays(Struct):
