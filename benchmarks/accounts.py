@@ -6,27 +6,35 @@ from itertools import count
 
 import numpy as np
 
-from satchel import Agent, Campaign
+from satchel import Campaign
+from satchel.core.events.parser import EventParser
+from satchel.core.shard import Shard
+from satchel.learning.learned_policy import first_policy
 
 FEW, MANY, BATCH, TIMED_BATCHES = 100, 100_000, 200, 200
 
 
 class Gateway:
-    """Every tenant has a daily cap that it is far from. Closed rounds are soon forgotten, so only accounts add up."""
+    """One shard with no learner, which soon forgets closed rounds, so that only the accounts add up."""
 
     def __init__(self, tenants: int) -> None:
         limit = {"resource": "usd", "per": "tenant", "amount": 10_000}
         actions = {"small": {"max_cost": {"usd": 0.01}}, "large": {"max_cost": {"usd": 0.1}}}
         fields = {"name": "gateway", "period": "1d", "memory": 1000, "limits": {"tenants": limit}, "actions": actions}
-        self.agent, self._tenants, self._ids = Agent(Campaign.model_validate(fields), seed=1), tenants, count()
+        campaign = Campaign.model_validate(fields)
+        self.shard, self._parser = Shard(campaign, first_policy(campaign), seed=1), EventParser(campaign)
+        self.shard.advance(1)
+        self._tenants, self._ids = tenants, map(str, count())
         self._random = np.random.default_rng(1)
 
     def serve(self, tenants: np.ndarray) -> float:
         """Returns the CPU seconds that the batch took."""
         contexts = [{"id": next(self._ids), "features": {"tenant": f"tenant-{n}"}} for n in tenants.tolist()]
         began = time.process_time()
-        decisions = self.agent.decide(contexts, now=1)
-        self.agent.observe([{"id": d.id, "reward": 1, "cost": {"usd": 0.005}, "final": True} for d in decisions], now=1)
+        decisions = self.shard.decide(self._parser.contexts(contexts))
+        outcomes = [{"id": d.id, "reward": 1, "cost": {"usd": 0.005}, "final": True} for d in decisions]
+        self.shard.join.observe(self._parser.outcomes(outcomes), 1)
+        self.shard.join.drain()
         return time.process_time() - began
 
     def open_accounts(self) -> None:
@@ -42,11 +50,10 @@ def main() -> None:
     for gateway in gateways:
         tracemalloc.start()
         gateway.open_accounts()
-        in_core = tracemalloc.take_snapshot().filter_traces([tracemalloc.Filter(False, "*/learning/*")])
-        sizes.append(sum(trace.size for trace in in_core.traces))
+        sizes.append(tracemalloc.get_traced_memory()[0])
         tracemalloc.stop()
-    live = [gateway.agent.status().limit_totals["tenants"].accounts for gateway in gateways]
-    # In turns, so that both meet the same load on the machine. The median leaves out the solves.
+    live = [gateway.shard.ledger.keyed_accounts for gateway in gateways]
+    # In turns, so that both meet the same load on the machine.
     few, many = np.median([[gateway.serve_at_random() for gateway in gateways] for _ in range(TIMED_BATCHES)], axis=0)
     print(f"A round takes {few / BATCH * 1e6:.0f} µs with {live[0]:,} accounts, and {many / few:.2f} times", end=" ")
     print(f"as long with {live[1]:,}. An account takes {(sizes[1] - sizes[0]) / (live[1] - live[0]):.0f} bytes.")
