@@ -10,6 +10,7 @@ from satchel.contract.campaign.definition import NO_ACTION, Campaign, CampaignEr
 from satchel.contract.errors import unknown
 from satchel.core.events.parser import EventParser
 from satchel.learning.learner import Learner
+from satchel.learning.problem.context import ActionCosts
 from satchel.learning.problem.costs import FIRST_COST_SHARE
 from satchel.learning.problem.definition import Problem
 from satchel.learning.training.examples import IMPORTED, Example
@@ -45,20 +46,35 @@ class _ExampleBuilder:
         logged.action_features = {
             name: features for typed, features in described if (name := self._match_action(typed))
         }
+        priced = (logged.costs or {}).items()
+        logged.costs = {name: self._matched(costs) for typed, costs in priced if (name := self._match_action(typed))}
         context = self._parser.context(orjson.dumps(logged.context(), default=str)).body
-        cost = {name: amount for typed, amount in logged.cost.items() if (name := self._match_resource(typed))}
+        cost = self._by_resource(logged.cost)
         values = {name: value for name, value in logged.values.items() if name in self._campaign.values}
         self._parser.outcome({"id": "logged", "reward": logged.reward, "cost": cost, "values": values})
-        if definition := self._campaign.actions.get(action):
+        declared = None
+        if logged.action_terms is not None:  # the log is a ledger's, so a missing cost was no charge
+            declared = self._matched(logged.action_terms)
+            cost = declared.cost | cost
+        elif definition := self._campaign.actions.get(action):
+            terms = ActionCosts(definition.cost, definition.max_cost)
+            if own := logged.costs.get(action):
+                declared = terms = terms.replaced_by(own)
             # Costs are guessed only for a round that has none at all. Otherwise a missing cost means no charge.
-            guesses = (
-                {} if logged.cost else {name: FIRST_COST_SHARE * limit for name, limit in definition.max_cost.items()}
-            )
+            guesses = {} if logged.cost else {name: FIRST_COST_SHARE * bound for name, bound in terms.max_cost.items()}
             self.guessed_resources |= guesses.keys()
-            cost = definition.cost | guesses | cost
+            cost = terms.cost | guesses | cost
         index = self._names.index(action)
         context = bytes(memoryview(context))  # a copy frees orjson's spare buffer
-        self.latest = Example(IMPORTED, index, logged.line, 0, logged.propensity, context, logged.reward, cost, values)
+        self.latest = Example(
+            IMPORTED, index, logged.line, 0, logged.propensity, context, logged.reward, cost, values, declared=declared
+        )
+
+    def _by_resource(self, amounts: dict[str, float]) -> dict[str, float]:
+        return {name: amount for typed, amount in amounts.items() if (name := self._match_resource(typed))}
+
+    def _matched(self, costs: ActionCosts) -> ActionCosts:
+        return ActionCosts(self._by_resource(costs.cost), self._by_resource(costs.max_cost))
 
 
 def _name_matcher(names: list[str]) -> Callable[[str], str | None]:

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from satchel.contract.campaign.definition import Campaign
+from satchel.contract.campaign.definition import Action, Campaign
 from satchel.learning.arrays import Floats
 from satchel.learning.models.model import Model
 from satchel.learning.models.model_fitting import ModelFit, PreviousFit
 from satchel.learning.numerics import fast_numerics
+from satchel.learning.problem.context import ActionCosts
+from satchel.learning.problem.costs import CostTable
 from satchel.learning.problem.definition import Problem
 from satchel.learning.training.examples import Example
 from satchel.learning.training.training_set import TrainingSet
@@ -31,9 +33,14 @@ class CrossFittedModels:
             "budgets": costs,
             "actions": {str(index): {"max_cost": costs} for index in range(len(overview.actions))},
         }
-        self._problem = Problem(Campaign.model_validate(fields))
+        numbered = Campaign.model_validate(fields)
+        self._problem = Problem(numbered)
         self._problem.actions.names = overview.actions
         self._problem.resources = overview.resources
+        highest = dict(zip(overview.resources, costs.values(), strict=True))
+        actions = dict.fromkeys(overview.actions, Action.model_construct(max_cost=highest))
+        self._problem.costs = CostTable(numbered.model_copy(update={"budgets": highest, "actions": actions}))
+        self._declared = ActionCosts(max_cost=highest)
         self._models = [self._fit(sample) for sample in reversed(overview.samples)]
 
     def _fit(self, sample: Sample) -> Model | None:
@@ -41,7 +48,10 @@ class CrossFittedModels:
             return None
         by_name: dict[str, list[Example]] = {name: [] for name in self._problem.actions.names}
         for context, logged in sample:
-            by_name[logged.action].append(Example(0, 0, 0, 0, logged.propensity, context, logged.reward, logged.cost))
+            own = (logged.costs or {}).get(logged.action)
+            declared = self._declared.replaced_by(own) if own else self._declared
+            example = Example(0, 0, 0, 0, logged.propensity, context, logged.reward, logged.cost, declared=declared)
+            by_name[logged.action].append(example)
         training = TrainingSet(list(by_name.values()), rounds=len(sample), acted=len(sample))
         with fast_numerics():
             model = ModelFit(self._problem, training, PreviousFit()).model

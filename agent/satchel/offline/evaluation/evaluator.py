@@ -52,7 +52,8 @@ def evaluate(log: Log, policy: str, trusted: Campaign | None = None) -> dict[str
         **figures(0),
         "resources": {name: figures(1 + index) for index, name in enumerate(overview.resources)},
         "effective_sample_size": sums.effective_rounds,
-        "skipped": log.faults.bad + log.faults.skipped,
+        "skipped": log.faults.bad + log.faults.skipped + log.faults.cancelled,
+        "cancelled": log.faults.cancelled,
         "warnings": _warnings(sums, untried),
     }
 

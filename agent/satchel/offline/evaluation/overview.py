@@ -61,7 +61,9 @@ class LogOverview:
 
     def _add_to_sample(self, position: int, logged: LoggedRound) -> None:
         context = bytes(memoryview(orjson.dumps(logged.context(), default=str)))  # a copy frees orjson's spare buffer
-        rest = msgspec.structs.replace(logged, features=None, action_features=None, probabilities=None, actions=None)
+        rest = msgspec.structs.replace(
+            logged, features=None, action_features=None, probabilities=None, actions=None, entries=None
+        )
         sample = self.samples[fold_of(position)]
         sample.append((context, rest))
         if len(sample) > MAX_FOLD_ROUNDS:

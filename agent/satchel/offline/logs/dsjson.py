@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 
+from satchel.learning.problem.context import ActionCosts, ActionObject
 from satchel.offline.logs.logged_round import LoggedRound, UnusableRow, checked_round
 from satchel.offline.logs.tabular import time_of
 
@@ -17,6 +18,8 @@ class _SatchelFields(msgspec.Struct):
     cost: dict[str, float] = {}
     values: dict[str, float] = {}
     knows_probabilities: bool = True
+    action_terms: ActionCosts | None = None
+    priced: list[ActionObject] = []  # the actions that had costs of their own in this round
 
 
 class _DsjsonEvent(msgspec.Struct):
@@ -57,13 +60,15 @@ def read(line: int, fields: dict[str, Any]) -> LoggedRound | UnusableRow:
     if len(set(names)) < len(names):
         raise ValueError("two of its actions have the same name")
     probabilities = {names[a - 1]: p for a, p in zip(event.a, event.p, strict=False) if 0 < a <= len(names)}
+    priced = {action.id: action for action in event.extra.priced}
     return checked_round(
         line,
         names[index],
         probabilities.get(names[index]) if event.probability is None else event.probability,
         None if event.cost is None else 0 - event.cost,
         features=_features(event.c),
-        actions=names,
+        actions=[priced.get(name, name) for name in names],
+        action_terms=event.extra.action_terms,
         action_features={
             name: features for name, action in zip(names, offered, strict=True) if (features := _features(action))
         },
@@ -112,6 +117,11 @@ def to_event(logged: LoggedRound, every_action: Sequence[str]) -> dict[str, Any]
         {"_tag": name, SATCHEL_KEY: {"action": name}, **_for_vowpal_wabbit(described.get(name) or {})} for name in names
     ]
     stamp = {} if logged.time is None else {"Timestamp": datetime.fromtimestamp(logged.time, UTC).isoformat()}
+    own: dict[str, Any] = {"cost": logged.cost, "values": logged.values, "knows_probabilities": bool(probabilities)}
+    if logged.action_terms is not None:
+        own["action_terms"] = msgspec.to_builtins(logged.action_terms)
+    if logged.costs:
+        own["priced"] = [{"id": name, **msgspec.to_builtins(costs)} for name, costs in logged.costs.items()]
     return {
         "_label_cost": 0 - logged.reward,
         "_label_probability": logged.propensity,
@@ -124,7 +134,7 @@ def to_event(logged: LoggedRound, every_action: Sequence[str]) -> dict[str, Any]
         "a": [position + 1 for position in order],
         "c": _for_vowpal_wabbit(logged.features or {}) | {"_multi": offered},
         "p": [logged.propensity, *(probabilities.get(names[position], even_share) for position in order[1:])],
-        SATCHEL_KEY: {"cost": logged.cost, "values": logged.values, "knows_probabilities": bool(probabilities)},
+        SATCHEL_KEY: own,
     }
 
 

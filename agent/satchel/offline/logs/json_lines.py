@@ -4,18 +4,21 @@ from typing import Any
 
 import msgspec
 
-from satchel.offline.logs.logged_round import LoggedRound, checked_round
+from satchel.offline.logs.logged_round import CANCELLED, LoggedRound, UnusableRow, checked_round
 from satchel.offline.logs.tabular import NESTED_FIELDS, ColumnNames, time_of
 
 _FIELD_TYPES = NESTED_FIELDS | {"features": dict[str, Any] | None, "cost": dict[str, float], "values": dict[str, float]}
 _NOT_FEATURES = {"id", "time", "timestamp", "policy", "reason", "closed_by", *_FIELD_TYPES}
 
 
-def read(line: int, event: dict[str, Any], columns: ColumnNames) -> LoggedRound:
+def read(line: int, event: dict[str, Any], columns: ColumnNames) -> LoggedRound | UnusableRow:
     parts = [event.get(part) for part in ("context", "decision", "outcome")]
     is_history = all(isinstance(part, dict) for part in parts)
     if is_history:
-        event = {name: value for part in parts for name, value in (part or {}).items()}
+        terms = event.get("terms")
+        event = {name: value for part in parts for name, value in (part or {}).items()} | {"action_terms": terms}
+    if event.get("closed_by") == "cancelled":
+        return UnusableRow(line, CANCELLED, is_bad=False)
     names = [
         next((name for name in columns.candidates(role) if name in event), role)
         for role in ("action", "propensity", "reward")
@@ -47,4 +50,6 @@ def read(line: int, event: dict[str, Any], columns: ColumnNames) -> LoggedRound:
 def to_event(logged: LoggedRound) -> dict[str, Any]:
     decision = {"action": logged.action, "propensity": logged.propensity, "probabilities": logged.probabilities}
     outcome = {"reward": logged.reward, "cost": logged.cost, "values": logged.values, "time": logged.time}
-    return logged.context() | {name: value for name, value in (decision | outcome).items() if value not in (None, {})}
+    known = {name: value for name, value in (decision | outcome).items() if value not in (None, {})}
+    terms = {} if logged.action_terms is None else {"action_terms": msgspec.to_builtins(logged.action_terms)}
+    return logged.context() | known | terms

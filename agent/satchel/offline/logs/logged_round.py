@@ -5,7 +5,9 @@ from typing import Any
 
 import msgspec
 
-from satchel.learning.problem.context import ContextView
+from satchel.learning.problem.context import ActionCosts, ActionObject, ContextView
+
+CANCELLED = "the round was cancelled"
 
 
 class LoggedRound(ContextView, kw_only=True, gc=False):
@@ -19,9 +21,14 @@ class LoggedRound(ContextView, kw_only=True, gc=False):
     id: str | None = None
     time: float | None = None
     weight: float = 1.0  # how many rounds it stands for, if the log was subsampled
+    action_terms: ActionCosts | None = None  # the costs that the action was taken on, if the log has them
 
     def context(self) -> dict[str, Any]:
-        fields = {"features": self.features, "actions": self.actions, "action_features": self.action_features}
+        """An action's features go under action_features, so it is an object only where it has costs of its own."""
+        actions: list[Any] | None = self.actions
+        if actions and (costs := self.costs):
+            actions = [{"id": name, **msgspec.to_builtins(costs[name])} if name in costs else name for name in actions]
+        fields = {"features": self.features, "actions": actions, "action_features": self.action_features}
         return {"id": self.id or str(self.line)} | {name: value for name, value in fields.items() if value}
 
 
@@ -47,9 +54,17 @@ def checked_round(line: int, action: object, propensity: object, reward: object,
             raise ValueError(f"the cost in {resource} is negative")
     for name, value in fields.get("values", {}).items():
         _number(f"the value {name}", value)
-    return LoggedRound(
+    if terms := fields.get("action_terms"):
+        for resource, amount in (*terms.cost.items(), *terms.max_cost.items()):
+            if _number(f"the declared cost in {resource}", amount) < 0:
+                raise ValueError(f"the declared cost in {resource} is negative")
+    logged = LoggedRound(
         line=line, action=str(action), propensity=probability, reward=_number("the reward", reward), **fields
     )
+    if logged.actions and ActionObject in map(type, logged.actions):
+        logged.entries = fields["actions"]
+        logged.unfold()
+    return logged
 
 
 def _number(what: str, value: Any) -> float:

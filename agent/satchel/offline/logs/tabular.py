@@ -9,6 +9,7 @@ from typing import Any
 import msgspec
 
 from satchel.contract.times import parse_timestamp
+from satchel.learning.problem.context import ActionCosts, ActionObject
 from satchel.offline.logs.logged_round import LoggedRound, UnusableRow, checked_round
 from satchel.offline.tables.files import FileError, InputFile
 from satchel.offline.tables.table import DataTable, FeatureColumns, column_key
@@ -19,7 +20,8 @@ _DEFAULT_NAMES = {
     "propensity": ("propensity", "propensity score", "probability", "prob", "pscore", "action prob"),
 }
 NESTED_FIELDS = {
-    "actions": list[str] | None,
+    "actions": list[str | ActionObject] | None,
+    "action_terms": ActionCosts | None,
     "action_features": dict[str, dict[str, Any] | None] | None,
     "probabilities": dict[str, float] | None,
 }
