@@ -131,3 +131,9 @@ def _summarise(result: "Replay") -> None:
             f"spent {resource}: {spent:,.12g}"
             + (f" (recorded {recorded.total_spent[resource]:,.12g})" if recorded else "")
         )
+    for name, totals in status.limit_totals.items():
+        original = recorded.limit_totals.get(name) if recorded else None
+        print(
+            f"limit {name}: had too little for an action {totals.masked:,} times"
+            + (f" (recorded {original.masked:,})" if original else "")
+        )

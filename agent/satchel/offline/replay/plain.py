@@ -39,6 +39,7 @@ Events = str | os.PathLike[str] | Iterable[Mapping[str, Any] | bytes | TimedReco
 def replay_plain(campaign: Campaign, contexts: Events, outcomes: Events, seed: int, delay: int) -> Replay:
     agent = Agent(campaign, seed)
     parser = EventParser(campaign)
+    needs_time = campaign.period or any(limit.period for limit in campaign.limits.values())
     result = Replay(agent.status(), [])
 
     def valid(events: Events, kind: str, parse: Callable[[object], T]) -> Iterator[tuple[str, object, T]]:
@@ -50,9 +51,11 @@ def replay_plain(campaign: Campaign, contexts: Events, outcomes: Events, seed: i
 
     def parse_context(event: object) -> ParsedContext:
         context = parser.context(event.value if isinstance(event, TimedRecord) else event)
-        if context.time is None and campaign.period:
+        if context.time is None and needs_time:
             if not isinstance(event, TimedRecord):
-                raise RecordingError(f"the context {context.id!r} has no time, which a campaign with a period needs")
+                raise RecordingError(
+                    f"the context {context.id!r} has no time, which a budget or limit with a period needs"
+                )
             context.time = event.time
         return context
 
