@@ -1,11 +1,13 @@
 """The accounts of a campaign's limits, as `Status` shows them."""
 
 import heapq
+import math
 from collections.abc import Iterable
 
 from pydantic import BaseModel, ConfigDict
 
 from satchel.contract.amounts import from_units, to_units
+from satchel.contract.campaign.limits import NO_KEY
 from satchel.core.budget.accounts import Book
 from satchel.core.shard import Shard
 from satchel.core.sharding.report import PageReport
@@ -43,6 +45,20 @@ class LimitTotals(BaseModel):
     masked: int
 
 
+def used_share(used: float, amount: float) -> float:
+    """An account of 0 is full from the start."""
+    return used / amount if amount else math.inf if used else 1.0
+
+
+def key_label(key: str | None) -> str:
+    """A key for people to read. It is quoted where it holds something unseen, or could be taken for another."""
+    if key is None:
+        return ""
+    if key == NO_KEY:
+        return "(no key)"
+    return key if key.isprintable() and key == key.strip() and key[0] not in "('\"" else repr(key)
+
+
 def _sums(book: Book, pages: Iterable[PageReport]) -> dict[str, tuple[int, int]]:
     """By key: the units spent and held, over the shards."""
     sums: dict[str, tuple[int, int]] = {}
@@ -61,9 +77,7 @@ def limit_status(
     fullest, totals = [], {}
     for name, book in shard.ledger.limits.items():
         sums, amounts = _sums(book, pages), book.amounts
-        shares = {
-            key: from_units(sum(units)) / amounts.of(key) if amounts.of(key) else 1 for key, units in sums.items()
-        }
+        shares = {key: used_share(from_units(spent + hold), amounts.of(key)) for key, (spent, hold) in sums.items()}
         for key in heapq.nlargest(MAX_SHOWN, sorted(shares), key=shares.__getitem__):
             fullest.append((shares[key], book, key, sums[key]))
         totals[name] = LimitTotals(

@@ -38,6 +38,7 @@ def simulate(
     from satchel.cli.commands.report import check_writable
     from satchel.offline.logs.faults import RowFaults
     from satchel.offline.simulation import simulator, summary
+    from satchel.offline.simulation.caps import table_period
     from satchel.offline.simulation.outcomes import OutcomeTable
 
     loaded = load_campaign(campaign)
@@ -47,14 +48,18 @@ def simulate(
     check_writable(out)
     with input_files.open_file(table, encoding, decimal) as source:
         outcomes = OutcomeTable(source, loaded, label, ignore or (), RowFaults(source, skip_bad, input_files.warn))
+        for name, limit in loaded.limits.items():
+            if limit.per and not {limit.per, limit.per.partition(".")[0]} & set(outcomes.features.names):
+                input_files.warn(
+                    f"Warning: limits.{name}: no feature is named {limit.per!r}, so all rows share one account."
+                )
         simulations = simulator.simulate(loaded, outcomes, multiples, delay, seed)
     out.write_text(summary.page_of(simulations).html(), encoding="utf-8")
     rounds = simulations[0].campaign.horizon
     if as_json:
-        runs = [
-            {"budgets": simulation.campaign.budgets, "policies": simulation.results()} for simulation in simulations
-        ]
-        print(json.dumps({"rounds": rounds, **runs[0], "sweep": runs[1:]}, indent=2))
+        runs = [{"budgets": simulation.campaign.budgets, "policies": simulation.results} for simulation in simulations]
+        limits = {name: limit.model_dump(exclude={"period"}) for name, limit in simulations[0].campaign.limits.items()}
+        print(json.dumps({"rounds": rounds, "limits": limits, **runs[0], "sweep": runs[1:]}, indent=2))
         return
     print(f"Played {rounds:,} rows, with outcomes {delay:,} rounds late.")
     names = outcomes.features.names
@@ -66,6 +71,10 @@ def simulate(
             if loaded.period
             else "The budgets are scaled from the horizon to the rows."
         )
+    for name, fitted in simulations[0].campaign.limits.items():
+        each = f" for each {fitted.per}" if fitted.per else ""
+        span = f", which stands for {table_period(loaded)}" if loaded.limits[name].period else ""
+        print(f"The limit {name} is {fitted.amount:,.6g} {fitted.resource}{each} over the whole table{span}.")
     for _, simulation in sorted(zip(multiples, simulations, strict=True), key=lambda pair: pair[0]):
         print_table(*summary.comparison(simulation))
     print(f"Wrote the report {out}.")

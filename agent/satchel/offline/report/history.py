@@ -28,6 +28,7 @@ class _HistoryFields(msgspec.Struct):
     round: int
     decision: _DecisionFields
     outcome: _OutcomeFields
+    accounts: dict[str, str] = {}
     standing: dict[str, object] | None = None
 
 
@@ -47,6 +48,7 @@ def add_history(timeline: Timeline, events: Iterable[tuple[str, bytes]]) -> None
         timeline.add(
             closed.round, closed.decision.time, closed.decision.action, closed.outcome.reward, closed.outcome.cost
         )
+        timeline.accounts.add(closed.decision.time, closed.accounts, closed.outcome.cost)
         if standing:
             timeline.add_standing(standing)
 

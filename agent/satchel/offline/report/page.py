@@ -20,7 +20,7 @@ main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(420px, 
 svg { width: 100%; height: auto; overflow: visible } section.wide { grid-column: 1 / -1; overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2em 1.6em .2em 0; text-align: right; border-bottom: 1px solid #e2e8f0 }
-th:first-child, td:first-child { text-align: left }
+td { overflow-wrap: anywhere } th:first-child, td:first-child { text-align: left }
 .key { font-size: .87em; margin-right: 1em; overflow-wrap: anywhere }
 .key i { display: inline-block; width: .8em; height: .8em; margin-right: .35em; border-radius: 2px }
 """

@@ -19,6 +19,7 @@ class RunPlots:
     def __init__(self, timeline: Timeline) -> None:
         self._campaign = timeline.campaign
         self._by_time = timeline.by_time
+        self._accounts = timeline.accounts
         steps = timeline.steps()
         self._periods = [period for period, _ in steps]
         self._steps = [step for _, step in steps]
@@ -56,6 +57,7 @@ class RunPlots:
         self._actions(page)
         if self._budgets:
             self._budget_table(page)
+        self._accounts.draw(page)
 
     def _label_axes(self, axes: Any, percent: bool = False) -> None:
         axes.set_xlabel(f"time ({self._campaign.time_zone})" if self._by_time else "round")

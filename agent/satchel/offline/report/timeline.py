@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from satchel.contract.campaign.definition import Campaign
 from satchel.contract.events import Standing
 from satchel.contract.periods import Calendar
+from satchel.offline.report.accounts import AccountSums
 
 MAX_STEPS = 400
 
@@ -40,6 +41,7 @@ class Timeline:
         self.campaign = campaign
         self.by_time = by_time or campaign.period is not None
         self._calendar = Calendar(campaign.period, campaign.time_zone) if campaign.period else None
+        self.accounts = AccountSums(campaign)
         self._period = (0.0, 0.0)
         self._width = 0.01 if self.by_time else 1.0
         # The key is the period's start and the step's index, so that no step spans two periods.

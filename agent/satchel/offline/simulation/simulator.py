@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -10,8 +11,10 @@ import numpy as np
 from satchel.agent import Agent
 from satchel.contract.campaign.definition import NO_ACTION, Campaign
 from satchel.core.status import standing_of
+from satchel.learning.arrays import Floats
 from satchel.offline.report.timeline import Timeline
 from satchel.offline.simulation.baselines import UnpacedBaseline, best_blind_mix
+from satchel.offline.simulation.caps import Caps, Keys, fitted_to
 from satchel.offline.simulation.outcomes import OutcomeRow, OutcomeTable
 
 BATCH_ROUNDS = 20
@@ -19,19 +22,8 @@ STANDINGS = 200  # how many times a run's prices and regret are recorded for the
 SHOWN_ACTIONS = 4
 
 
-def fitted_to(campaign: Campaign, rows: int, multiple: float) -> Campaign:
-    """The campaign with the table's length as its horizon, and its budgets times `multiple`.
-
-    The budgets keep their amount per round. If the campaign has a period, the table stands for one period.
-    """
-    scale = multiple * rows / (campaign.horizon or rows)
-    budgets = {resource: min(scale * budget, 1e24) for resource, budget in campaign.budgets.items()}
-    changes = {"horizon": rows, "period": None, "time_zone": "UTC", "max_age": None, "budgets": budgets}
-    return Campaign.model_validate(dict(campaign) | changes)
-
-
 class Simulation:
-    """Satchel and the baselines, under one set of budgets."""
+    """Satchel and the baselines, under one set of budgets and limits."""
 
     def __init__(self, campaign: Campaign, delay: int, seed: int) -> None:
         self.campaign = campaign
@@ -39,11 +31,11 @@ class Simulation:
         self._delay = delay
         self._agent = Agent(campaign, seed)
         self._action_indices = {name: index for index, name in enumerate(campaign.actions)}
-        self._budgets = np.array(list(campaign.budgets.values()))  # (resources,)
-        self._totals = np.zeros((len(campaign.actions), len(campaign.quantities)))
+        self.caps = Caps(campaign)
+        self._totals: dict[Keys, Floats] = {}  # of the rows with these keys, in the shape (actions, quantities)
         # The first baseline is random, and the others each keep to one action.
         self._baselines = [
-            UnpacedBaseline(self._budgets, len(campaign.quantities), action, seed)
+            UnpacedBaseline(self.caps, len(campaign.quantities), action, seed)
             for action in (None, *self._action_indices.values())
         ]
         self._pending: deque[dict[str, Any]] = deque()  # outcomes that the agent has not seen yet
@@ -51,9 +43,11 @@ class Simulation:
 
     def play(self, rows: Sequence[OutcomeRow]) -> None:
         amounts = np.array([row.amounts for row in rows])  # (rounds, actions, quantities)
-        self._totals += amounts.sum(axis=0)
+        keys = [self.caps.keys_of(row.features) for row in rows]
+        for own_keys, own in zip(keys, amounts, strict=True):
+            self._totals[own_keys] = self._totals.get(own_keys, 0) + own
         for baseline in self._baselines:
-            baseline.play(amounts)
+            baseline.play(amounts, keys)
         for start in range(0, len(rows), BATCH_ROUNDS):
             self._decide(rows[start : start + BATCH_ROUNDS])
 
@@ -71,6 +65,8 @@ class Simulation:
                 self._pending.append(
                     {"id": decision.id, "reward": reward, "cost": cost, "values": values, "final": True}
                 )
+                keys = zip(self.caps.keyed, self.caps.keys_of(row.features), strict=True)
+                self.timeline.accounts.add(0, {cap.name: key for cap, key in keys}, cost)
             self.timeline.add(int(decision.id), 0, decision.action, reward, cost)
         self._rounds += len(rows)
         # After the last row, every outcome is delivered.
@@ -82,23 +78,26 @@ class Simulation:
         if STANDINGS * self._rounds // horizon > STANDINGS * first // horizon:
             self.timeline.add_standing(standing_of(self._agent.status(), 0))
 
+    @cached_property
     def results(self) -> dict[str, dict[str, Any]]:
-        """Each policy's reward, and its spend by resource."""
+        """After the last row: each policy's reward, and its spend of each resource that has a budget or a limit."""
+        campaign = self.campaign
+        capped = campaign.budgets.keys() | {limit.resource for limit in campaign.limits.values()}
         status = self._agent.status()
         random, *always = self._baselines
         best = sorted(zip(self._action_indices, always, strict=True), key=lambda pair: -pair[1].totals[0])[
             :SHOWN_ACTIONS
         ]
         totals = {
-            "Satchel": np.array([status.reward, *status.spent.values()]),
-            "best blind mix": best_blind_mix(self._totals, self._budgets),
+            "Satchel": np.array([status.reward, *map(status.spent.__getitem__, campaign.resources)]),
+            "best blind mix": best_blind_mix(self._totals, self.caps),
             "random": random.totals,
             **{f"always {name}": baseline.totals for name, baseline in best},
         }
         return {
             name: {
                 "reward": float(amounts[0]),
-                "spent": dict(zip(self.campaign.budgets, amounts[1:].tolist(), strict=False)),
+                "spent": {each: float(amounts[n]) for n, each in enumerate(campaign.resources, 1) if each in capped},
             }
             for name, amounts in totals.items()
         }

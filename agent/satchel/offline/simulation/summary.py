@@ -2,26 +2,30 @@
 
 from collections.abc import Sequence
 
+from satchel.contract.amounts import MAX_AMOUNT
 from satchel.offline.report.page import COLOURS, GREY, Page, format_number
 from satchel.offline.report.plots import RunPlots
 from satchel.offline.simulation.simulator import Simulation
 
-NOTE = "The best blind mix ignores the features, but is chosen in hindsight. The others stop when a budget runs out."
+NOTE = (
+    "The best blind mix ignores the features, apart from the keys of limits, but is chosen in hindsight. "
+    "The others skip the rounds of a full account, and stop when a budget runs out."
+)
 
 
 def comparison(simulation: Simulation) -> tuple[list[str], list[list[str]]]:
     """The header and the rows of a table that compares the policies."""
-    budgets = simulation.campaign.budgets
     rounds = simulation.campaign.horizon or 1
+    caps = {name: simulation.caps.shared[name] for name in simulation.results["Satchel"]["spent"]}
     header = [
         "policy",
         "reward",
         "a round",
-        *(f"{name} of {format_number(budget)}" for name, budget in budgets.items()),
+        *(f"{name} of {format_number(cap)}" if cap < MAX_AMOUNT else name for name, cap in caps.items()),
     ]
     return header, [
         [name, *map(format_number, (result["reward"], result["reward"] / rounds, *result["spent"].values()))]
-        for name, result in simulation.results().items()
+        for name, result in simulation.results.items()
     ]
 
 
@@ -39,10 +43,10 @@ def page_of(simulations: Sequence[Simulation]) -> Page:
 def _sweep(page: Page, simulations: Sequence[Simulation]) -> None:
     """Plot reward against the spend of the resource that Satchel used the largest share of."""
     budgets = simulations[0].campaign.budgets
-    spent = simulations[0].results()["Satchel"]["spent"]
+    spent = simulations[0].results["Satchel"]["spent"]
     resource = max(budgets, key=lambda name: spent[name] / (budgets[name] or 1))
     results = [
-        simulation.results()
+        simulation.results
         for simulation in sorted(simulations, key=lambda simulation: simulation.campaign.budgets[resource])
     ]
     legend = [("Satchel", COLOURS[0]), ("best blind mix", COLOURS[1]), ("random", GREY)]

@@ -1,0 +1,65 @@
+"""A campaign's budgets and limits, fitted to a table. A table has no clock, so nothing renews within it."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from satchel.contract.amounts import MAX_AMOUNT
+from satchel.contract.campaign.definition import Campaign
+from satchel.contract.campaign.limits import Limit, account_key, feature_value
+from satchel.contract.periods import calendar_of
+from satchel.core.budget.accounts import Amounts
+
+Keys = tuple[str, ...]  # a row's key under each limit that has keys
+
+
+def _seconds(period: str) -> float:
+    return calendar_of(period, "UTC").usual_seconds
+
+
+def table_period(campaign: Campaign) -> str | None:
+    """The time that the table stands for: the campaign's period, or else the longest of its limits'."""
+    own = [limit.period for limit in campaign.limits.values() if limit.period]
+    return campaign.period or max(own, key=_seconds, default=None)
+
+
+def fitted_to(campaign: Campaign, rows: int, multiple: float) -> Campaign:
+    """The campaign with the table's length as its horizon, and its budgets times `multiple`.
+
+    An amount for the horizon keeps its amount per round, and one for a period keeps its amount per second.
+    """
+    scale, period = rows / (campaign.horizon or rows), table_period(campaign)
+
+    def fitted(limit: Limit) -> Limit:
+        factor = _seconds(period) / _seconds(limit.period) if period and limit.period else scale
+        amounts = {key: min(factor * amount, MAX_AMOUNT) for key, amount in limit.amounts.items()}
+        amount = min(factor * limit.amount, MAX_AMOUNT)
+        return limit.model_copy(update={"amount": amount, "amounts": amounts, "period": None})
+
+    budgets = {resource: min(multiple * scale * budget, MAX_AMOUNT) for resource, budget in campaign.budgets.items()}
+    limits = {name: fitted(limit) for name, limit in campaign.limits.items()}
+    changes = {"horizon": rows, "period": None, "time_zone": "UTC", "max_age": None}
+    return Campaign.model_validate(dict(campaign) | changes | {"budgets": budgets, "limits": limits})
+
+
+class KeyedCap(NamedTuple):
+    name: str
+    per: str
+    quantity: int  # its resource's index among the campaign's quantities
+    amounts: Amounts
+
+
+class Caps:
+    """Of a fitted campaign."""
+
+    def __init__(self, campaign: Campaign) -> None:
+        self.shared = campaign.resources  # by resource: the lowest cap on all rounds together
+        self.keyed: list[KeyedCap] = []
+        for name, limit in campaign.limits.items():
+            if limit.per:
+                amounts = Amounts(limit.amount, {account_key(key): own for key, own in limit.amounts.items()})
+                self.keyed.append(KeyedCap(name, limit.per, 1 + list(self.shared).index(limit.resource), amounts))
+            else:
+                self.shared[limit.resource] = min(self.shared[limit.resource], limit.amount)
+
+    def keys_of(self, features: Mapping[str, Any]) -> Keys:
+        return tuple(account_key(feature_value(features, cap.per)) for cap in self.keyed)
