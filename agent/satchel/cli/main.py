@@ -8,7 +8,19 @@ from typing import Annotated
 
 import typer
 
-from satchel.cli.commands import campaigns, control, dead_letters, logs, replay, report, run, simulate, streams, traffic
+from satchel.cli.commands import (
+    campaigns,
+    control,
+    dead_letters,
+    logs,
+    replay,
+    report,
+    run,
+    simulate,
+    status,
+    streams,
+    traffic,
+)
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -21,7 +33,7 @@ for command in (
     campaigns.init,
     campaigns.check,
     run.run,
-    campaigns.status,
+    status.status,
     control.control,
     report.report,
     streams.send,

@@ -1,7 +1,6 @@
-"""Commands that write, check and show a campaign."""
+"""Commands that write and check a campaign."""
 
 import re
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,12 +8,13 @@ import typer
 
 from satchel.cli.common import input_files
 from satchel.cli.common.lines import event_lines
-from satchel.cli.common.options import BusFile, CampaignFile, Kafka, UsageError, load_campaign
+from satchel.cli.common.options import CampaignFile, UsageError, load_campaign
 
 if TYPE_CHECKING:
     from satchel.contract.campaign.definition import Campaign
-    from satchel.core.status import Status
+    from satchel.contract.campaign.limits import Limit
 
+MAX_LISTED_KEYS = 5
 TEMPLATE = """\
 name = "{name}"
 horizon = 100_000   # rounds that the budgets must last; or period = "1d"
@@ -95,9 +95,11 @@ def _describe(campaign: "Campaign") -> list[str]:
     for resource, budget in campaign.budgets.items():
         each = f", or {budget / campaign.horizon:.6g} a round" if campaign.horizon else " a period"
         lines.append(f"  budget {resource}: {budget:,.12g}{each}")
+    lines += [f"  limit {name}: {_describe_limit(campaign, limit)}" for name, limit in campaign.limits.items()]
     if campaign.reserve == "expected":
         lines.append(
-            f"  expected holds: each budget may be passed, with a chance of {100 * campaign.overshoot_risk:g}%"
+            f"  expected holds: each budget{' or account' * bool(campaign.limits)} may be passed, "
+            f"with a chance of {100 * campaign.overshoot_risk:g}%"
         )
     for name, action in campaign.actions.items():
         costs = [f"{amount:.12g} {resource}" for resource, amount in action.cost.items()]
@@ -117,6 +119,16 @@ def _describe(campaign: "Campaign") -> list[str]:
     return lines + [f"  warning: {caution}" for caution in campaign.cautions()]
 
 
+def _describe_limit(campaign: "Campaign", limit: "Limit") -> str:
+    period = limit.period or campaign.period
+    span = f"every {period} ({campaign.time_zone})" if period else "over the horizon"
+    each = f" for each {limit.per}" if limit.per else ""
+    listed = [f"{key!r} {amount:,.12g}" for key, amount in limit.amounts.items()]
+    if len(listed) > MAX_LISTED_KEYS:
+        listed[MAX_LISTED_KEYS:] = [f"and {len(listed) - MAX_LISTED_KEYS:,} more"]
+    return f"{limit.amount:,.12g} {limit.resource}{each}, {span}" + (f"; but {', '.join(listed)}" if listed else "")
+
+
 def _check_events(campaign: "Campaign", kind: str, path: Path | None) -> int:
     from satchel.cli.common.event_checks import EventChecker
 
@@ -130,75 +142,10 @@ def _check_events(campaign: "Campaign", kind: str, path: Path | None) -> int:
     if not events:
         raise UsageError(f"{path} holds no {kind}s")
     print(f"{events - checker.refused:,} of {events:,} {kind}s are valid.")
+    for name, count in checker.keyless.items():
+        typer.echo(
+            f"warning: limits.{name}: {count:,} of the contexts lack the feature {campaign.limits[name].per!r}, "
+            "and share one account",
+            err=True,
+        )
     return checker.refused
-
-
-def status(
-    campaign: CampaignFile,
-    kafka: Kafka = None,
-    bus: BusFile = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print every figure as JSON.")] = False,
-) -> None:
-    """Show spend, reward and prices. It reads the journal, so the service need not be running."""
-    import asyncio
-    import time
-
-    from satchel.cli.common.connection import connect
-    from satchel.contract.campaign.edits import with_retired
-    from satchel.service.journal.recovery import stored_status
-
-    async def read() -> "Status":
-        async with connect(campaign, kafka, bus, create=False) as connection:
-            stored = await stored_status(
-                connection.bus, connection.campaign, len(connection.partitions("journal")), time.time()
-            )
-        if stored is None:
-            raise UsageError(
-                f"the campaign {connection.campaign.name!r} has not run on this bus; start it with `satchel run`"
-            )
-        running, figures = stored
-        if running != connection.campaign.model_copy(update={"actions": with_retired(running, connection.campaign)}):
-            typer.echo(f"{campaign} has been edited; these figures are of the campaign as it is being run.", err=True)
-        return figures
-
-    figures = asyncio.run(read())
-    if as_json:
-        print(figures.model_dump_json(indent=2))
-    else:
-        _show(figures)
-
-
-def _show(status: "Status") -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-
-    console = Console(markup=False, emoji=False, highlight=False)
-    horizon = f" of {status.horizon:,}" if status.horizon else ""
-    console.out(
-        f"{status.campaign}: {status.rounds:,}{horizon} rounds, {status.open_windows:,} open, policy {status.policy}"
-    )
-    if status.paused:
-        console.out("It is paused.")
-    if status.period_end:
-        console.out(f"The budgets renew at {datetime.fromtimestamp(status.period_end, UTC):%Y-%m-%d %H:%M:%S} UTC.")
-        console.out("spent in all periods: " + ", ".join(f"{name} {n:,.12g}" for name, n in status.total_spent.items()))
-    bounds = "" if status.regret_low is None else f" (from {status.regret_low:,.4g} to {status.regret_high:,.4g})"
-    console.out(f"reward {status.reward:,.8g}, regret estimate {status.regret_estimate:,.6g}{bounds}")
-    console.out("decisions: " + ", ".join(f"{action} {count:,}" for action, count in status.decisions.items()))
-    if status.values or status.constraint_slack:
-        console.out(f"objective {status.objective:.6g} a round")
-    for name, slack in status.constraint_slack.items():
-        console.out(f"constraint {name}: slack {slack:.4g}")
-    if status.constraints_infeasible:
-        console.out("The constraints cannot all be met.")
-    if overruns := ", ".join(f"{name} {count:,}" for name, count in status.overruns.items() if count):
-        console.out(f"costs above what was held: {overruns}")
-    table = Table("resource", box=box.SIMPLE_HEAD)
-    for title in ("budget", "spent", "reserved", "burn ratio", "price"):
-        table.add_column(title, justify="right", overflow="fold")
-    for name, budget in status.budgets.items():
-        amounts = (f"{amount:,.12g}" for amount in (budget, status.spent[name], status.reserved[name]))
-        table.add_row(name, *amounts, f"{status.burn_ratio[name]:.2f}", f"{status.prices[name]:.4g}")
-    if status.budgets:
-        console.print(table)

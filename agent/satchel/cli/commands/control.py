@@ -1,17 +1,24 @@
 """Changes a running campaign."""
 
 from enum import StrEnum
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from satchel.cli.common.options import BusFile, CampaignFile, Kafka, UsageError
 
+if TYPE_CHECKING:
+    from satchel.bus.base import Partition
+    from satchel.cli.common.connection import Connection
+
 WAIT_SECONDS = 5.0
+DEFAULT = "default"  # in place of a key's amount
+_USAGE = "write `budget RESOURCE=AMOUNT ...`, `limit NAME [AMOUNT] [KEY=AMOUNT ...]`, `pause` or `resume`"
 
 
 class Change(StrEnum):
     BUDGET = "budget"
+    LIMIT = "limit"
     PAUSE = "pause"
     RESUME = "resume"
 
@@ -19,49 +26,110 @@ class Change(StrEnum):
 def control(
     campaign: CampaignFile,
     change: Annotated[Change, typer.Argument(case_sensitive=False)],
-    amounts: Annotated[
-        list[str] | None, typer.Argument(metavar="[RESOURCE=AMOUNT]...", help="For budget: each resource's new total.")
+    words: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[AMOUNTS]...",
+            help="For budget: RESOURCE=AMOUNT. For limit: its name, and then its own AMOUNT, KEY=AMOUNT, "
+            "or KEY=default to give a key the limit's amount again. Each amount is the new total.",
+        ),
     ] = None,
     kafka: Kafka = None,
     bus: BusFile = None,
 ) -> None:
-    """Raise or cut budgets, pause, or resume. The change outlasts restarts and periods."""
+    """Raise or cut budgets and limits, pause, or resume. The change outlasts restarts and periods."""
+    import asyncio
+
+    from satchel.cli.common.connection import connect
+
+    events = _events(change, words or [])
+
+    async def send() -> bool:
+        async with connect(campaign, kafka, bus, create=False) as connection:
+            return await _send(connection, events)
+
+    print("Applied." if asyncio.run(send()) else "Sent. No worker has taken it yet; it applies when one does.")
+
+
+def _events(change: Change, words: list[str]) -> list[dict[str, Any]]:
+    if change in (Change.PAUSE, Change.RESUME) and not words:
+        return [{"paused": change is Change.PAUSE}]
+    # The last = is the one that counts, so a name or a key may hold others.
+    pairs = [word.rpartition("=") for word in words]
+    if change is Change.BUDGET and pairs and all(resource for resource, _, _ in pairs):
+        return [{"budgets": {resource: _amount(text) for resource, _, text in pairs}}]
+    if change is not Change.LIMIT or len(words) < 2:
+        raise UsageError(_USAGE)
+    own = [_amount(text) for _, equals, text in pairs[1:] if not equals]
+    if len(own) > 1:
+        raise UsageError("a limit has one amount of its own; write KEY=AMOUNT, without spaces, for a key's")
+    by_key = {
+        key: None if text.strip().lower() == DEFAULT else _amount(text) for key, equals, text in pairs[1:] if equals
+    }
+    return [{"limits": {words[0]: amounts}} for amounts in (*own, *([by_key] if by_key else []))]
+
+
+def _amount(text: str) -> float:
+    from satchel.contract.amounts import MAX_AMOUNT
+    from satchel.contract.errors import shown
+
+    if text.strip().startswith("+"):
+        raise UsageError(f"{shown(text)}: give the new whole amount, and not the change")
+    try:
+        amount = float(text)
+    except ValueError:
+        amount = -1
+    if not 0 <= amount <= MAX_AMOUNT:
+        raise UsageError(f"{shown(text)} is not an amount; write a number from 0 to {MAX_AMOUNT:g}, as in acme=2.5")
+    return amount
+
+
+async def _send(connection: "Connection", events: list[dict[str, Any]]) -> bool:
+    """Returns whether a worker applied the events in time."""
     import asyncio
     import time
+    from contextlib import suppress
 
     import orjson
 
-    from satchel.cli.common.connection import connect
+    from satchel.bus.base import BusError, BusRefusalError
     from satchel.core.events.parsed import BadEventError
     from satchel.core.events.parser import EventParser
     from satchel.service.config.topics import ShardPartitions
 
-    pairs = [amount.rpartition("=") for amount in amounts or ()]
-    if bool(pairs) != (change is Change.BUDGET) or not all(resource for resource, _, _ in pairs):
-        raise UsageError("write `budget RESOURCE=AMOUNT ...`, `pause` or `resume`")
-    if signed := [amount for _, _, amount in pairs if amount.strip().startswith("+")]:
-        raise UsageError(f"{signed[0]}: give the new whole amount, and not the change")
-    budgets = {resource: amount for resource, _, amount in pairs}
-    event = orjson.dumps({"budgets": budgets} if budgets else {"paused": change is Change.PAUSE})
+    try:
+        values = [orjson.dumps(event) for event in events]
+        for value in values:
+            EventParser(connection.campaign).control(value)
+    except orjson.JSONEncodeError:
+        raise UsageError("a name or a key is not UTF-8 text") from None
+    except BadEventError as error:
+        raise UsageError(str(error)) from None
+    bus, partitions = connection.bus, ShardPartitions(connection.campaign, 0)
+    letters = {partition: (await bus.extent(partition)).end for partition in connection.partitions("dead_letters")[:1]}
+    start = (await bus.extent(partitions.control)).end
+    await bus.send(partitions.control, [(None, value) for value in values])
+    end, deadline = (await bus.extent(partitions.control)).end, time.monotonic() + WAIT_SECONDS
+    while (await bus.committed(partitions.group, [partitions.control])).get(partitions.control, 0) < end:
+        if time.monotonic() > deadline:
+            return False
+        await asyncio.sleep(0.05)
+    with suppress(BusError, BusRefusalError):  # this user may not be allowed to read the dead letters
+        await _raise_if_refused(connection, letters, range(start, end))
+    return True
 
-    async def send() -> bool:
-        """Returns whether a worker applied the event in time."""
-        async with connect(campaign, kafka, bus, create=False) as connection:
-            try:
-                checked = EventParser(connection.campaign).control(event)
-            except BadEventError as error:
-                raise UsageError(str(error)) from None
-            partitions = ShardPartitions(connection.campaign, 0)
-            normalised = {"budgets": checked.budgets} if budgets else {"paused": checked.paused}
-            await connection.bus.send(partitions.control, [(None, orjson.dumps(normalised))])
-            end = (await connection.bus.extent(partitions.control)).end
-            deadline = time.monotonic() + WAIT_SECONDS
-            while (await connection.bus.committed(partitions.group, [partitions.control])).get(
-                partitions.control, 0
-            ) < end:
-                if time.monotonic() > deadline:
-                    return False
-                await asyncio.sleep(0.05)
-            return True
 
-    print("Applied." if asyncio.run(send()) else "Sent. No worker has taken it yet; it applies when one does.")
+async def _raise_if_refused(connection: "Connection", starts: "dict[Partition, int]", offsets: range) -> None:
+    """The file may name a resource or a limit that the workers will know only after their restart."""
+    from contextlib import aclosing
+
+    from satchel.bus.reading import read_ranges
+    from satchel.contract.events import DeadLetter
+
+    async with aclosing(read_ranges(connection.bus, starts, await connection.bus.ends(starts))) as batches:
+        async for _, records in batches:
+            for letter in (DeadLetter.model_validate_json(record.value or b"") for record in records):
+                if letter.topic == connection.campaign.topic("control") and letter.offset in offsets:
+                    raise UsageError(
+                        f"the worker refused it ({letter.cause}); after an edit, restart the workers first"
+                    )
