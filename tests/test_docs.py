@@ -1,9 +1,17 @@
-"""The docs' links and source paths lead somewhere, every page can be found, and those the product names exist."""
+"""The docs' links and source paths lead somewhere, every page can be found, and the reference tables are complete."""
 
 import re
 from pathlib import Path
 
 import pytest
+import typer
+
+from satchel import Campaign, Status
+from satchel.cli.main import app
+from satchel.contract import events
+from satchel.contract.campaign.definition import Action
+from satchel.contract.campaign.limits import Limit
+from satchel.core.limit_status import AccountStatus, LimitTotals
 
 ROOT = Path(__file__).resolve().parents[1]
 INDEX = ROOT / "docs/README.md"
@@ -86,3 +94,35 @@ def test_every_page_that_the_product_names_exists(folder):
     }
     assert named
     assert {(file, link) for file, link in named if not resolves(link, ROOT / "README.md")} == set()
+
+
+@pytest.mark.parametrize(
+    ("page", "heading", "names"),
+    [
+        ("campaign", "Keys", Campaign.model_fields),
+        ("campaign", "Actions", Action.model_fields),
+        ("campaign", "Limits", Limit.model_fields),
+        ("events", "Context", events.Context.model_fields),
+        ("events", "Actions as objects", events.OfferedAction.model_fields),
+        ("events", "Decision", [*events.DecisionEvent.model_fields, *events.Reason]),
+        ("events", "Outcome", events.Outcome.model_fields),
+        ("events", "Control", events.Control.model_fields),
+        ("events", "History", events.HistoryEvent.model_fields),
+        ("library", "Status", Status.model_fields),
+        ("library", "Limits and accounts", [*AccountStatus.model_fields, *LimitTotals.model_fields]),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_reference_table_has_a_row_for_every_name(page, heading, names):
+    section = re.search(rf"^#+ {heading}\n(.*?)(?=^#|\Z)", prose(ROOT / f"docs/reference/{page}.md"), re.M | re.S)[1]
+    first_cells = " ".join(re.findall(r"^\| (.*?) \|", section, re.MULTILINE))
+    assert set(names) - set(re.findall(r"\w+", first_cells)) == set()
+
+
+def test_every_command_and_flag_is_in_the_reference():
+    text = "".join((ROOT / "docs" / page).read_text() for page in ("reference/commands.md", "how-to/security.md"))
+    commands = typer.main.get_command(app).commands
+    flags = {flag for each in commands.values() for option in each.params for flag in option.opts if flag[:2] == "--"}
+    # The security settings are listed by their variables.
+    text += " ".join(f"--{name.lower().replace('_', '-')}" for name in re.findall(r"SATCHEL_(\w+)", text))
+    assert {name for name in (*flags, *(f"satchel {name}" for name in commands)) if name not in text} == set()

@@ -46,10 +46,14 @@ def test_the_tutorial(tmp_path):
     assert (tmp_path / "report.html").exists()
 
 
-def test_routing_under_a_daily_bill(broker, tmp_path):
-    zone = ZoneInfo("America/New_York")  # the guide's: at midnight there, its budget renews and the spend returns to 0
-    while datetime.now(zone).date() != (datetime.now(zone) + timedelta(seconds=90)).date():
+def wait_until_clear_of_midnight(zone):
+    """At midnight in a guide's time zone, its daily amounts renew and the spend returns to 0."""
+    while (now := datetime.now(ZoneInfo(zone))).date() != (now + timedelta(seconds=90)).date():
         time.sleep(1)
+
+
+def test_routing_under_a_daily_bill(broker, tmp_path):
+    wait_until_clear_of_midnight("America/New_York")
     printed = follow("how-to/routing.md", tmp_path, SATCHEL_KAFKA=broker.address)
     assert "gateway: 20 rounds" in printed
     assert re.search(r"usd +300 +0\.\d+", printed)
@@ -59,6 +63,15 @@ def test_pacing_ads(tmp_path):
     shares = [int(share) for share in re.findall(r"spent (\d+)%", follow("how-to/ads.md", tmp_path))]
     assert len(shares) == 2
     assert all(80 <= share <= 100 for share in shares)
+
+
+def test_capping_each_day_and_each_tenant(tmp_path):
+    wait_until_clear_of_midnight("UTC")
+    printed = follow("how-to/limits.md", tmp_path)
+    spent = {key: float(amount) for key, amount in re.findall(r"tenants (\w+): spent ([\d.]+)", printed)}
+    assert 90 <= spent["acme"] <= 100
+    assert 22.5 <= spent["globex"] <= 25
+    assert re.search(r"tenants +acme +250 ", printed)
 
 
 def test_moving_over_from_vowpal_wabbit(tmp_path):

@@ -16,6 +16,7 @@ from grafana_foundation_sdk.models import dashboard as models
 DATA_SOURCE = styles.DataSourceRef(type_val="prometheus", uid="${datasource}")
 CAMPAIGN = 'campaign="$campaign"'
 RESOURCE = "{{resource}}"
+LIMIT = "{{limit}}"
 
 Queries = dict[str, str]  # by legend
 
@@ -111,7 +112,13 @@ def overview() -> list[stat.Panel]:
         stat_panel(
             "Learner running", "Without it the last policy serves.", "bool_yes_no", {"up": campaign_wide("learner_up")}
         ),
-        stat_panel("Runs out in", "At the last five minutes' spend.", "s", {RESOURCE: time_left()}, "not spending"),
+        stat_panel(
+            "Runs out in",
+            "The budget, at the last five minutes' spend. A limit may run out sooner.",
+            "s",
+            {RESOURCE: time_left()},
+            "not spending",
+        ),
         stat_panel("Renews in", "Until the period ends.", "s", {"renews": renewal}, "no period"),
     ]
 
@@ -131,7 +138,28 @@ def budgets() -> list[timeseries.Panel]:
         graph("Burn ratio", "Recent spend over the pace that would just last.", "none", burn).override_by_name(
             "just lasts", DASHED
         ),
-        graph("Prices", "The reward that one unit must earn. At 0 the budget does not bind.", "none", prices),
+        graph("Prices", "The reward that one unit must earn. At 0 no campaign-wide cap binds.", "none", prices),
+    ]
+
+
+def limits() -> list[timeseries.Panel]:
+    amount = f"({campaign_wide('limit_amount', 'limit')} > 0)"
+    used = {
+        f"{LIMIT} {part}": f"{campaign_wide(f'limit_{part}', 'limit')} / {amount}" for part in ("spent", "reserved")
+    }
+    accounts = {
+        f"{LIMIT} in use": campaign_wide("limit_accounts", "limit"),
+        f"{LIMIT} full": campaign_wide("limit_full_accounts", "limit"),
+        f"{LIMIT} overspent": campaign_wide("limit_overspent_accounts", "limit"),
+    }
+    masked = {
+        f"by {LIMIT}": f"max by (limit) (rate(satchel_limit_masked_total{{{CAMPAIGN}}}[$__rate_interval]))",
+        "by max_accounts": per_second("too_many_accounts"),
+    }
+    return [
+        graph("Use of the limits", "Each limit's accounts together, as a share of their amounts.", "percentunit", used),
+        graph("Accounts", "In this period. `satchel status` names the fullest.", "short", accounts),
+        graph("Actions masked", "For want of room in an account, or of room for a new account.", "ops", masked),
     ]
 
 
@@ -174,6 +202,7 @@ def joins() -> list[timeseries.Panel]:
         "joined": per_second("outcomes"),
         "late {{side}}": per_second("late_outcomes", "side"),
         "repeated": per_second("repeated_outcomes"),
+        "cancelled": per_second("cancelled"),
         "orphaned": per_second("orphan_outcomes"),
         "windows expired": per_second("expired_windows"),
     }
@@ -237,7 +266,7 @@ def build() -> dashboard.Dashboard:
     )
     ids = itertools.count(1)
     # Each function's name is the title of its row.
-    for row in (overview, budgets, results, decisions, joins, keeping_up, learning):
+    for row in (overview, budgets, limits, results, decisions, joins, keeping_up, learning):
         board.with_row(dashboard.Row(row.__name__.replace("_", " ").capitalize()).id(next(ids)))
         for panel in row():
             board.with_panel(panel.id(next(ids)))

@@ -14,12 +14,14 @@ groups:
           summary: "{{ $labels.campaign }} is spending {{ $labels.resource }} too fast for it to last"
           runbook: docs/how-to/runbook.md#satchelburningfast
 
+      # A limit that is nearly used up explains the gap. Its use falls to 0 at each renewal, so look back a day.
       - alert: SatchelUnderspending
         expr: |
           max by (campaign, resource) (satchel_budget_even_pace) - sum by (campaign, resource) (satchel_budget_spent)
             > 0.25 * max by (campaign, resource) (satchel_budget_limit)
           unless on (campaign) campaign:satchel:paused
           unless on (campaign) campaign:satchel_shards:missing
+          unless on (campaign) max_over_time(campaign:satchel_limit:used[1d]) > 0.8
         for: 15m
         labels: {severity: info}
         annotations:
@@ -39,6 +41,25 @@ groups:
         annotations:
           summary: "{{ $labels.campaign }} has spent more {{ $labels.resource }} than its budget"
           runbook: docs/how-to/runbook.md#satcheloverbudget
+
+      # The count falls to 0 when the limit renews, which may be only a scrape later, so look back.
+      - alert: SatchelLimitOverspent
+        expr: |
+          max by (campaign, limit) (max_over_time(satchel_limit_overspent_accounts[15m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.campaign }} has an account of the limit {{ $labels.limit }} that spent more than its amount"
+          runbook: docs/how-to/runbook.md#satchellimitoverspent
+
+      - alert: SatchelTooManyAccounts
+        expr: |
+          sum by (campaign) (delta(campaign:satchel:settled{of="too_many_accounts"}[15m])) > 0
+          unless on (campaign) delta(campaign:satchel:settled{of="shards"}[15m]) != 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.campaign }} has reached max_accounts, and refuses new keys"
+          runbook: docs/how-to/runbook.md#satcheltoomanyaccounts
 
       # A shard that returns after a long absence brings its old overruns back with it.
       - alert: SatchelOverruns
@@ -113,6 +134,19 @@ groups:
         annotations:
           summary: "{{ $labels.campaign }} has a shard that finishes no batches"
           runbook: docs/how-to/runbook.md#satchelstalled
+
+      # The timestamp is by the clock that jumped, so its age says nothing. Look for a new value, or one in the future.
+      - alert: SatchelClockJumped
+        expr: |
+          group by (campaign, instance) (
+            (satchel_clock_jump_timestamp_seconds > 0 and changes(satchel_clock_jump_timestamp_seconds[15m]) > 0)
+            or (satchel_clock_jump_timestamp_seconds > 0 unless last_over_time(satchel_clock_jump_timestamp_seconds[1h] offset 15m))
+            or satchel_last_progress_timestamp_seconds > time() + 120
+          )
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.campaign }} has a worker whose clock has jumped: {{ $labels.instance }}"
+          runbook: docs/how-to/runbook.md#satchelclockjumped
 
       # Workers that are gone export nothing, so a campaign is remembered for a day.
       - alert: SatchelNoWorker

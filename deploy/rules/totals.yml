@@ -10,7 +10,7 @@ groups:
       # The label `of` is the series' name without satchel_ and _total.
       - record: campaign:satchel:sum
         expr: "sum by (campaign, of, action, resource, side) (label_replace({__name__=~'satchel_(\
-          shards|budget_spent|budget_reserved|budget_overruns_total|reward_earned|\
+          shards|budget_spent|budget_reserved|budget_overruns_total|reward_earned|too_many_accounts_total|cancelled_total|\
           decisions_total|exploring_decisions_total|open_windows|expired_windows_total|\
           waiting_outcomes|outcomes_total|late_outcomes_total|repeated_outcomes_total|orphan_outcomes_total\
           )'}, 'of', '$1', '__name__', 'satchel_(.+?)(_total)?'))"
@@ -40,6 +40,10 @@ groups:
         expr: |
           max by (campaign) (max_over_time(campaign:satchel:settled{of="shards"}[1d]))
             - (sum by (campaign) (satchel_shards) > 0) > 0
+
+      # The share of a limit's accounts, taken together, that is spent or held.
+      - record: campaign:satchel_limit:used
+        expr: max by (campaign, limit) ((satchel_limit_spent + satchel_limit_reserved) / (satchel_limit_amount > 0))
 
       - record: campaign:satchel:paused
         expr: max by (campaign) (satchel_paused) == 1

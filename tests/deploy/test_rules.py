@@ -14,6 +14,7 @@ RULES = [ROOT / "deploy/rules/totals.yml", ROOT / "deploy/rules/alerts.yml"]
 [GROUP] = yaml.safe_load(RULES[1].read_text())["groups"]
 MINUTES, STEP = 30, 0.25
 USD, LARGE, CONTEXTS = ',resource="usd"', ',action="large"', ',topic="contexts"'
+DAILY = ',limit="daily"'
 
 # The counters are large, as in a long-lived shard, so that mishandling a move would show as a spike.
 PER_SHARD = {
@@ -23,11 +24,16 @@ PER_SHARD = {
     "budget_overruns_total" + USD: lambda t: 7,
     "decisions_total" + LARGE: lambda t: 1e9 + 600 * t,
     "outcomes_total": lambda t: 1e9 + 600 * t,
+    "too_many_accounts_total": lambda t: 5,
 }
 CAMPAIGN_WIDE = {
     "budget_limit" + USD: lambda t: 500,
     "budget_even_pace" + USD: lambda t: 399 + 2 * t,
     "budget_burn_ratio" + USD: lambda t: 1,
+    "limit_amount" + DAILY: lambda t: 100,
+    "limit_spent" + DAILY: lambda t: 40,
+    "limit_reserved" + DAILY: lambda t: 5,
+    "limit_overspent_accounts" + DAILY: lambda t: 0,
     "paused": lambda t: 0,
     "learner_up": lambda t: 1,
 }
@@ -35,6 +41,7 @@ PER_PROCESS = {
     "consumer_lag" + CONTEXTS: lambda t: 3,
     "dead_letters_total" + CONTEXTS: lambda t: 4,
     "solve_failures_total": lambda t: 1,
+    "clock_jump_timestamp_seconds": lambda t: 0,
     "solve_duration_seconds_count": lambda t: t // 5,
     "last_progress_timestamp_seconds": lambda t: 60 * t,
 }
@@ -102,6 +109,7 @@ QUIET = {
     "catching-up": case(FAST, {"budget_spent" + USD: lambda t: 170 + 2 * t if t < 25 else 195 + t}),
     "paused-fast": case(FAST | PAUSED),
     "paused-unspent": case(PAUSED, UNSPENT),
+    "held-back-by-a-limit": case({"limit_spent" + DAILY: lambda t: 90 if t < 5 else t - 5}, UNSPENT),
     "paused-no-outcomes": case(PAUSED, NO_OUTCOMES),
     "spent-exactly": case(both={"budget_spent" + USD: lambda t: 250}),
     "no-traffic": case(both=NO_OUTCOMES | {"decisions_total" + LARGE: lambda t: 1e9}),
@@ -117,6 +125,11 @@ FIRING = {
     "unspent": ("Underspending", case(both=UNSPENT)),
     "over": ("OverBudget", case(PAUSED, {"budget_spent" + USD: lambda t: 250.01})),
     "over-late": ("OverBudget", case(both={"budget_previous_spent" + USD: lambda t: 249 + 2 * (t > 20)})),
+    "limit-over": ("LimitOverspent", case({"limit_overspent_accounts" + DAILY: lambda t: int(10 < t < 10.5)})),
+    "crowded": ("TooManyAccounts", case({"too_many_accounts_total": lambda t: 5 + (t > 10)})),
+    "clock-back": ("ClockJumped", case({"clock_jump_timestamp_seconds": lambda t: int(t > 20)})),
+    "clock-back-at-a-start": ("ClockJumped", case({"clock_jump_timestamp_seconds": lambda t: 1})),
+    "clock-ahead": ("ClockJumped", case({"last_progress_timestamp_seconds": lambda t: 60 * t + 3600})),
     "overrun": ("Overruns", case({"budget_overruns_total" + USD: lambda t: 7 + (t > 10)})),
     "overrun-in-a-move": (
         "Overruns",
@@ -158,7 +171,9 @@ def test_each_alert_fires_only_in_its_case_and_shard_moves_make_no_spikes(promto
     cases = QUIET | {campaign: series for campaign, (_, series) in FIRING.items()}
     ever_fired = 'group by (campaign, alertname) (last_over_time(ALERTS{alertstate="firing"}[1h]))'
     fired = {f'{{campaign="{campaign}",alertname="Satchel{alert}"}}': 1 for campaign, (alert, _) in FIRING.items()}
-    checks = [expect(ever_fired, fired)]
+    still_firing = 'group by (campaign) (ALERTS{alertname="SatchelClockJumped"})'
+    recent_or_lasting = {f'{{campaign="{campaign}"}}': 1 for campaign in ("clock-back", "clock-ahead")}
+    checks = [expect(ever_fired, fired), expect(still_firing, recent_or_lasting)]
     for campaign in ("healthy", "handovers", "swap", "restart", "renewal"):
         decisions = f'campaign:satchel:per_second{{campaign="{campaign}",of="decisions"}}'
         spend = f'campaign:satchel_spend:per_second{{campaign="{campaign}"}}'
