@@ -64,16 +64,16 @@ bench-broker: .venv/.test  ## Rate and latency through a real broker, beside a b
 	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.broker
 
 bench-shards: .venv/.test  ## Reward and spend on eight shards, beside one
-	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.shards
+	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.ledger.shards
 
 bench-operating: .venv/.run  ## Renewing budgets, a change of rewards, expected holds and the regret bounds
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.operating $(ARGS)
 
 bench-holds: .venv/.run  ## How often expected holds pass a budget, on 1,000 random problems
-	$(ONE_THREAD) $(BIN)/python -m benchmarks.holds $(ARGS)
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.ledger.holds $(ARGS)
 
 bench-accounts: .venv/.run  ## Time and memory with 100,000 accounts, beside 100
-	$(ONE_THREAD) $(BIN)/python -m benchmarks.accounts
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.ledger.accounts
 
 bench-logs: .venv/.run  ## The intervals of `satchel evaluate`, its time and memory, and a warm start
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.logs $(ARGS)

@@ -5,7 +5,7 @@ from collections import defaultdict, deque
 import numpy as np
 import pytest
 
-from benchmarks.holds import share_spent
+from benchmarks.ledger.holds import share_spent
 from benchmarks.operating import pay_per_click, posted_prices
 from satchel import Agent
 from satchel.core.holds.review import Exposure, quantile

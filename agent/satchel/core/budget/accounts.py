@@ -11,7 +11,7 @@ from satchel.contract.campaign.limits import NO_KEY
 from satchel.contract.periods import calendar_of
 from satchel.core.pacing.keyed_price import KeyedPrice
 
-MAX_PAGES_AHEAD = 8  # pages of periods that a wrong clock opened too early
+MAX_SPARE_PAGES = 8
 MAX_SPANS = 64
 
 
@@ -166,11 +166,13 @@ class Book:
             page = Page(start, end, rounds, was_granted)
             state.granted = _with_span(state.granted, start, end)
         others = [each for each in state.pages[:-1] if each is not page]
-        ahead = [each for each in others if each.start > now][-MAX_PAGES_AHEAD:]
+        # The clock may come back to a period that it left by a jump, or reach one that it opened too early.
+        jumped_from = {until for _, until in state.granted}
+        kept = [each for each in others if each.start > now or each.end in jumped_from][-MAX_SPARE_PAGES:]
         for dropped in others:
-            if dropped not in ahead:
+            if dropped not in kept:
                 dropped.accounts, dropped.changed = {}, set()  # its open rounds and receipts still refer to the page
-        state.pages = [*ahead, left, page]
+        state.pages = [*kept, left, page]
         return True
 
     def _base_share(self, page: Page, key: str) -> int:

@@ -40,7 +40,7 @@ class ReviewState(msgspec.Struct):
 class Exposure(NamedTuple):
     """What one action's open rounds may still bring to one account."""
 
-    largest: float  # the largest single hold
+    largest: float  # the largest single bill to reckon with: the whole hold for clicks, and less for steady bills
     worst: float
     mean: float
     variance: float  # by chance
@@ -161,11 +161,11 @@ class ExpectedHolds:
         by_bills = np.bincount(cells, np.minimum(share * holds, rests))
         by_forecasts = np.bincount(cells, np.minimum(share / shares[pair, 0] * forecasts, rests))
         worst, largest = np.bincount(cells, rests), np.zeros(len(self._cells))
-        np.maximum.at(largest, cells, rests)
         mean = np.maximum(by_bills, by_forecasts)
         # A bill between 0 and M with the mean m has a variance of at most m·(M − m), and steadier bills have less.
         means = np.minimum(share * holds * (mean / np.maximum(by_bills, 1e-300))[cells], rests)
         lumpiness = np.array([own.lumpiness() for own in delays])[pair]
+        np.maximum.at(largest, cells, rests * np.sqrt(np.minimum(lumpiness, 1)))
         variance = np.bincount(cells, means * np.minimum(rests - means, lumpiness * holds))
         error = np.bincount(cells, rests * np.sqrt(variances[pair, ages]))
 

@@ -20,7 +20,7 @@ class Gateway:
     def __init__(self, tenants: int) -> None:
         limit = {"resource": "usd", "per": "tenant", "amount": 10_000}
         actions = {"small": {"max_cost": {"usd": 0.01}}, "large": {"max_cost": {"usd": 0.1}}}
-        fields = {"name": "gateway", "period": "1d", "memory": 1000, "limits": {"tenants": limit}, "actions": actions}
+        fields = {"name": "gateway", "horizon": 10**7, "memory": 1000, "limits": {"tenants": limit}, "actions": actions}
         campaign = Campaign.model_validate(fields)
         self.shard, self._parser = Shard(campaign, first_policy(campaign), seed=1), EventParser(campaign)
         self.shard.advance(1)

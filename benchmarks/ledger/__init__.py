@@ -1,0 +1,1 @@
+"""How the ledger keeps its budgets, and what it costs."""
