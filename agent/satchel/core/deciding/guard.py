@@ -33,7 +33,7 @@ class SharedGuard:
     def __init__(self, ledger: Ledger, quotes: list[Quote], headroom: Headroom, masked: dict[str, int]) -> None:
         self._ledger, self._quotes, self._masked = ledger, quotes, masked
         self._needs = [needs for _, needs in quotes[:-1]]
-        if len(quotes) > 2 and (headroom.rounds or headroom.amounts):
+        if len(quotes) > 2 and headroom != Headroom():
             beside = headroom.beside([terms.held for terms, _ in quotes])
             self._needs = [
                 {resource: units + to_leave(beside, terms.held, resource) for resource, units in needs.items()}

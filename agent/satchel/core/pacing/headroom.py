@@ -13,7 +13,7 @@ from satchel.contract.amounts import to_units
 
 class Headroom(msgspec.Struct, frozen=True):
     rounds: float = 0.0  # of the cheapest action
-    amounts: dict[str, float] = {}  # by resource, under expected holds
+    amounts: dict[str, float] = {}  # by resource, on top of those, under expected holds
 
     def beside(self, candidates: Collection[Mapping[str, int]]) -> dict[str, tuple[int, int]]:
         """By resource: the hold above which an action must leave anything, and the units that it must leave.

@@ -29,7 +29,7 @@ MAX_RENEWAL_ROUNDS = 10_000
 LEAD = 0.5
 MAX_AHEAD = 0.08  # but by no more than this share of the amount.
 MIN_CATCH_UP_SHARE = 0.03  # of the horizon: over fewer rounds, making up for a goal would only chase noise
-HEADROOM_SHARE = 0.3  # of a turnover of the cheapest action's holds, or of expected holds' margin for bad luck
+HEADROOM_SHARE = 0.2  # of a turnover of the cheapest action's holds, and of expected holds' margin for bad luck
 SMOOTHING = 0.3
 MAX_TOLERANCE = 0.04
 
@@ -132,9 +132,7 @@ def renew(last: PacerState, problem: Problem, policy: Policy, outlook: Outlook, 
         due_at=rounds + (interval if duals.is_solved else MIN_RENEWAL_ROUNDS),
         stale_at=outlook.stale_at,
         last_rounds=ends,
-        headroom=Headroom(
-            0 if margins else spare * hold_rounds, {name: spare * margin for name, margin in margins.items()}
-        ),
+        headroom=Headroom(spare * hold_rounds, {name: spare * margin for name, margin in margins.items()}),
         renewed_at=rounds,
         released_holds=run.released_holds,
         held_rounds=run.held_rounds,
