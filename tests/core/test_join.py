@@ -41,13 +41,15 @@ def test_the_windows_end_applies_the_campaigns_defaults(missing_cost, spent):
     assert books(agent) == (0.25, 0)
 
 
-@pytest.mark.parametrize("now", [1, 10_000], ids=["in time", "late"])
-def test_an_amount_reported_for_a_fixed_cost_stands_in_its_place(now):
+@pytest.mark.parametrize(("now", "held"), [(1, [0.3, 0.2]), (10_000, [0, 0])], ids=["in time", "late"])
+def test_an_amount_reported_for_a_fixed_cost_stands_in_its_place(now, held):
     agent = acted(actions={"a": {"cost": {"usd": 0.5}}})
     assert books(agent) == (0.5, 0)
     tell(agent, now, cost={"usd": 0.2})
-    assert books(agent) == (0.2, 0)
+    assert books(agent) == (0.2, held[0])
     tell(agent, now, cost={"usd": 0.1})
+    assert books(agent) == (0.3, held[1])
+    tell(agent, now, final=True)
     assert books(agent) == (0.3, 0)
 
 

@@ -27,4 +27,5 @@ def test_records_carry_the_decision_whatever_its_action_is_called(action):
         "context": {"id": "r1"},
         "decision": json.loads(decision),
         "outcome": {"reward": 1, "cost": {}, "closed_by": "final"},
+        "terms": {},
     }
