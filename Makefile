@@ -22,6 +22,10 @@ COUNT ?= 10000
 simulate: .venv/.test  ## Seeds of the crash simulator
 	cd tests && $(ONE_THREAD) ../$(BIN)/python -m support.simulator $(FIRST) $(COUNT)
 
+.PHONY: ledger
+ledger: .venv/.test  ## Random runs against the ledger's independent model; COUNT seeds from FIRST
+	FIRST_LEDGER_SEED=$(FIRST) LEDGER_SEEDS=$(COUNT) $(ONE_THREAD) $(BIN)/pytest tests/core/test_ledger_properties.py -k agree
+
 lint: .venv/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

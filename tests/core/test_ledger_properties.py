@@ -33,7 +33,8 @@ from support import ledger_draws as draws
 from support.campaigns import campaign
 from support.ledger_model import DAY, Account, Cap, LedgerModel
 
-SEEDS = range(int(os.environ.get("FIRST_LEDGER_SEED", 0)), int(os.environ.get("LEDGER_SEEDS", 40)))
+FIRST_SEED = int(os.environ.get("FIRST_LEDGER_SEED", 0))
+SEEDS = range(FIRST_SEED, FIRST_SEED + int(os.environ.get("LEDGER_SEEDS", 40)))
 STEPS = 45
 SECONDS = {"s": 1, "min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}
 
