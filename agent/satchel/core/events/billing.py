@@ -54,10 +54,11 @@ class Billing:
             self._totals.released_holds += 1
             self._totals.held_rounds += self._totals.rounds - decision.number
 
-    def settle(self, counts: dict[Terms, int], billed: dict[str, int]) -> int:
-        """Close many rounds of the current scope, which had no report until now. Returns how many had a hold.
+    def settle(self, counts: dict[Terms, int], billed: dict[str, int], sum_of_numbers: int) -> None:
+        """Close many rounds of the current scope, which had no report until now.
 
-        `billed` is what their one report each adds to what they would have been charged without it.
+        `billed` is what their one report each adds to what they would have been charged without it. `sum_of_numbers`
+        adds up the numbers of those that had a hold.
         """
         ledger, released = self._ledger, dict.fromkeys(billed, 0)
         for terms, count in counts.items():
@@ -68,7 +69,9 @@ class Billing:
                     billed[resource] = billed.get(resource, 0) + count * charged
         for resource, units in released.items():
             ledger.post(ledger.scope, (), resource, billed.get(resource, 0), -units)
-        return sum(count for terms, count in counts.items() if terms.held)
+        holds = sum(count for terms, count in counts.items() if terms.held)
+        self._totals.released_holds += holds
+        self._totals.held_rounds += holds * self._totals.rounds - sum_of_numbers
 
     def cancel(self, current: OpenRound, now: float) -> None:
         """What was assumed is refunded. What was reported was really spent, and stays."""

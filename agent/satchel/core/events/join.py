@@ -153,46 +153,30 @@ class Join:
                 self._observe(outcome, key, current or receipts.get(outcome.id), now)
                 continue
             del open_rounds[outcome.id]
-            decision, cost = current.decision, outcome.cost or {}
-            terms, earned = decision.terms, earned + reward
-            settled[terms] = settled.get(terms, 0) + 1
+            d, terms, cost = current.decision, current.decision.terms, outcome.cost or {}
+            settled[terms], earned = settled.get(terms, 0) + 1, earned + reward
             if terms.held:
-                sum_of_numbers += decision.number
-            for resource, amount in cost.items():
+                sum_of_numbers += d.number
+            for resource, amount in cost.items():  # inline, since a call for each round takes 5% longer
                 if amount:
                     if (rounded := (units := to_units(amount)) / UNITS_PER_ONE) != amount:
                         cost = cost | {resource: rounded}
                     billed[resource] = billed.get(resource, 0) + units
                     if units > (bound := terms.bound.get(resource, 0)):
-                        self._billing.note_overrun(decision.action, resource, units, bound, now)
+                        self._billing.note_overrun(d.action, resource, units, bound, now)
             reported: tuple[str, ...] = ()
             if assumed := terms.bound if self._charges_missing else terms.fixed:
                 reported = tuple(cost)
                 for resource in reported:
                     billed[resource] = billed.get(resource, 0) - assumed.get(resource, 0)
                 cost = {resource: units / UNITS_PER_ONE for resource, units in assumed.items()} | cost
-            self._closed.append(ClosedRound(decision, current.turn, reward, cost, None, "final", current.scope))
-            receipts.add(
-                decision.id,
-                Receipt(
-                    decision.action,
-                    decision.propensity,
-                    decision.policy,
-                    decision.time,
-                    (key,),
-                    reported,
-                    terms,
-                    current.scope,
-                    (),
-                ),
-            )
+            self._closed.append(ClosedRound(d, current.turn, reward, cost, None, "final", scope))
+            receipts.add(d.id, Receipt(d.action, d.propensity, d.policy, d.time, (key,), reported, terms, scope, ()))
         if settled:
-            totals, released = self.totals, self._billing.settle(settled, billed)
-            totals.outcomes += sum(settled.values())
-            totals.earned += earned
-            totals.closed_reward += earned
-            totals.released_holds += released
-            totals.held_rounds += released * totals.rounds - sum_of_numbers
+            self._billing.settle(settled, billed, sum_of_numbers)
+            self.totals.outcomes += sum(settled.values())
+            self.totals.earned += earned
+            self.totals.closed_reward += earned
 
     def _observe(
         self, outcome: ParsedOutcome, key: DedupeKey | None, known: OpenRound | Receipt | None, now: float
