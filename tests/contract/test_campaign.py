@@ -73,6 +73,93 @@ def test_a_bad_campaign_names_the_file_the_key_and_the_fix(tmp_path, old, new, m
     assert message in str(raised.value)
 
 
+LIMITED = (
+    CLEAN
+    + """[limits.tenants]
+resource = "usd"
+amount = 25
+per = "tenant"
+amounts = { acme = 100, 7 = 50 }
+period = "1d"
+"""
+)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("[limits.tenants]\nresource", "[Limits.tenants]\nResource"),
+        ('"1d"', '"Daily"'),
+        ('"1d"', '"24 hours"'),
+        ("= 25", '= "25"'),
+        (
+            'amounts = { acme = 100, 7 = 50 }\nperiod = "1d"',
+            'period = "1d"\n[limits.tenants.amounts]\nacme = 1e2\n7 = 50',
+        ),
+    ],
+)
+def test_a_limit_may_be_spelled_freely(tmp_path, old, new):
+    assert old in LIMITED
+    assert load(tmp_path, LIMITED.replace(old, new)) == load(tmp_path, LIMITED)
+
+
+def test_a_number_may_be_a_key_of_amounts_in_python():
+    limit = {"resource": "usd", "amount": 1, "per": "tenant", "amounts": {7: 5, 8.0: 6}}
+    assert campaign(limits={"tenants": limit}).limits["tenants"].amounts == {"7": 5, "8": 6}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("[limits.tenants]", "[limits]", "limits: give each limit a table of its own, as in [limits.daily]"),
+        ("[limits.tenants]", "[[limits]]", "limits: give each limit a table of its own"),
+        ("[limits.tenants]", "[limits]\ndaily = 400\n[limits.tenants]", "limits: give each limit a table of its own"),
+        ("[limits.tenants]", "[limit.tenants]", "unknown key 'limit'; did you mean 'limits'?"),
+        ('resource = "usd"', "", "limits.tenants.resource: is missing"),
+        (
+            'resource = "usd"',
+            'resource = "USD"',
+            "limits.tenants.resource: unknown resource 'USD'; did you mean 'usd'?",
+        ),
+        ('resource = "usd"\namount = 25', "usd = 25", "unknown key 'usd'; the keys are resource, amount"),
+        ('resource = "usd"', 'resource = "usd."', "unknown resource 'usd.'; did you mean 'usd'?"),
+        ('resource = "usd"', 'resource = "\uff55\uff53\uff44"', "did you mean 'usd'?"),
+        ("amount = 25", "ammount = 25", "did you mean 'amount'?"),
+        ("amount = 25", "amount = -25", "limits.tenants.amount: should be greater than or equal to 0"),
+        ("amount = 25", 'amount = "$25"', "limits.tenants.amount: should be a valid number"),
+        ("amount = 25", "amount = { acme = 25 }", "limits.tenants.amount: should be one number"),
+        ('per = "tenant"', 'key = "tenant"', "unknown key 'key'; did you mean 'per'?"),
+        ('per = "tenant"', "per = tenant", "put text and durations in quotes"),
+        ('per = "tenant"', "", "amounts: needs the feature whose values it lists"),
+        ("amounts = { acme = 100, 7 = 50 }", "acme = 100", "amounts = { acme = 100 }"),
+        ("acme =", "acme.com =", 'limits.tenants.amounts: put a key with a dot in quotes, as in "acme.com"'),
+        ("acme =", "acme:", "write = and not :"),
+        ('"1d"', '"1M"', "limits.tenants.period: '1M' could be minutes or months"),
+        ('"1d"', '"1d"\nmax_accounts = 10', "max_accounts belongs to the campaign itself"),
+    ],
+)
+def test_a_bad_limit_names_the_key_and_the_fix(tmp_path, old, new, message):
+    with pytest.raises(ValueError, match=r"routing\.toml: ") as raised:
+        load(tmp_path, LIMITED.replace(old, new))
+    assert message in str(raised.value)
+
+
+@pytest.mark.parametrize(
+    ("fields", "caution"),
+    [
+        ({"per": "day"}, 'to renew the amount, write period = "day"'),
+        ({"per": "features.tenant"}, 'did you mean "tenant"?'),
+        ({"resource": "uds"}, "no action uses 'uds', unless a context gives it a cost; did you mean 'usd'?"),
+        ({"amount": 0.5}, "an action needs 1 usd, which is more than the amount"),
+    ],
+)
+def test_a_limit_that_is_valid_but_looks_like_a_slip_gets_a_caution(fields, caution):
+    sound = {"resource": "usd", "amount": 25, "per": "tenant"}
+    assert campaign(limits={"cap": sound}).cautions() == []
+    [given] = campaign(limits={"cap": sound | fields}).cautions()
+    assert caution in given
+
+
 def test_a_code_page_is_not_guessed(tmp_path):
     with pytest.raises(ValueError, match="line 3 is not UTF-8 text; save the file as UTF-8"):
         load(tmp_path, CLEAN.encode("cp1252"))

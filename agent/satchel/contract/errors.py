@@ -6,6 +6,8 @@ from difflib import get_close_matches
 from pydantic import ValidationError
 
 MAX_LISTED = 12
+# The tags of the two branches of a union. Pydantic puts them in a fault's location, where they would only puzzle.
+SINGLE, TABLE = "(single)", "(table)"
 
 
 def shown(value: object) -> str:
@@ -39,8 +41,10 @@ def explain(error: ValidationError) -> list[str]:
             cause = "is missing; add it"
         elif fault["type"] in ("model_type", "dict_type"):
             cause = f"should hold names and their values, not {shown(fault['input'])}{_naming_hint(fault['input'])}"
+        elif fault["type"] == "too_long":
+            cause = f"has {len(fault['input']):,} entries, and the most is {fault['ctx']['max_length']:,}"
         else:
             cause = f"{fault['msg'].removeprefix('Input ')}, not {shown(fault['input'])}"
-        location = ".".join(str(part)[:60] for part in fault["loc"])
+        location = ".".join(str(part)[:60] for part in fault["loc"] if part not in (SINGLE, TABLE))
         lines.append(f"{location}: {cause}" if location else cause)
     return lines

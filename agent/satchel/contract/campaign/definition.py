@@ -3,7 +3,9 @@
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator
+from difflib import get_close_matches
 from typing import Annotated, Literal, Self
 
 from pydantic import (
@@ -11,6 +13,7 @@ from pydantic import (
     BeforeValidator,
     Field,
     ValidationError,
+    field_validator,
     model_validator,
 )
 
@@ -18,7 +21,7 @@ from satchel.contract.amounts import MAX_AMOUNT
 from satchel.contract.campaign.fields import Amount, Count, Name, Number, Seconds, TomlTable, TopicName, lower
 from satchel.contract.campaign.goals import REWARD, Constraint, Objective
 from satchel.contract.campaign.learner import LearnerSettings
-from satchel.contract.campaign.limits import MAX_LIMITS, Limit
+from satchel.contract.campaign.limits import MAX_LIMITS, Limit, check_layout
 from satchel.contract.campaign.paper import PaperConstants
 from satchel.contract.errors import explain, shown, unknown
 from satchel.contract.periods import period_name, zone_name
@@ -104,6 +107,8 @@ class Campaign(TomlTable):
     learner: LearnerSettings = LearnerSettings()
     topics: Topics = Topics()
 
+    _check_limits_layout = field_validator("limits", mode="before")(check_layout)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.min_reward >= self.max_reward:
@@ -128,6 +133,18 @@ class Campaign(TomlTable):
         topics = [self.topic(role) for role in Topics.model_fields]
         if shared := [topic for topic in topics if topics.count(topic) > 1]:
             raise ValueError(f"topics: {shared[0]!r} is used twice; give each its own name")
+        return self
+
+    @model_validator(mode="after")
+    def _limits_spell_their_resources(self) -> Self:
+        """A limit may bring in a resource of its own, so one on "USD" would otherwise leave "usd" uncapped."""
+        used = self._used_resources()
+        alike = {_plainly(resource): resource for resource in used}
+        for name, limit in self.limits.items():
+            if limit.resource not in used and (meant := alike.get(_plainly(limit.resource))):
+                raise ValueError(
+                    f"limits.{name}.resource: unknown resource {shown(limit.resource)}; did you mean {meant!r}?"
+                )
         return self
 
     @model_validator(mode="after")
@@ -165,6 +182,9 @@ class Campaign(TomlTable):
                 raise ValueError('learner.solver: the paper knows only budgets; with limits, use solver = "descent"')
             self.paper_constants().check()
         return self
+
+    def _used_resources(self) -> list[str]:
+        return [*self.budgets, *(name for action in self.actions.values() for name in action.cost | action.max_cost)]
 
     def _named_by_goals(self) -> dict[str, list[str]]:
         named = {f"constraints.{number}.of": list(constraint.of) for number, constraint in enumerate(self.constraints)}
@@ -226,7 +246,13 @@ class Campaign(TomlTable):
 
     def _limit_cautions(self, name: str, limit: Limit, costs: list[float]) -> Iterator[str]:
         if not any(costs) and limit.resource not in self.budgets:
-            yield f"limits.{name}: no action uses {limit.resource!r}, unless a context gives it a cost"
+            closest = get_close_matches(limit.resource, self._used_resources(), n=1)
+            hint = "".join(f"; did you mean {other!r}?" for other in closest if other != limit.resource)
+            yield f"limits.{name}: no action uses {limit.resource!r}, unless a context gives it a cost{hint}"
+        if limit.per and limit.period is None and _is_period(limit.per):
+            yield f'limits.{name}: per names a feature; to renew the amount, write period = "{limit.per}"'
+        if limit.per and limit.per.startswith("features."):
+            yield f'limits.{name}: per is looked up inside the features; did you mean "{limit.per.partition(".")[2]}"?'
         if 0 < limit.amount < max(costs):
             yield f"limits.{name}: an action needs {max(costs):g} {limit.resource}, which is more than the amount"
         if limit.per and self.learner.solver != "barrier":
@@ -249,6 +275,17 @@ class Campaign(TomlTable):
             raise CampaignError(f"{path}: {error}") from None
 
 
+def _plainly(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().strip(" .,;")
+
+
+def _is_period(text: str) -> bool:
+    try:
+        return bool(period_name(text))
+    except ValueError:
+        return False
+
+
 def _read_toml(path: str | os.PathLike[str]) -> dict[str, object]:
     if os.path.getsize(path) > MAX_FILE_BYTES:
         raise ValueError(f"is over {MAX_FILE_BYTES >> 20} MiB, which is too large for a campaign")
@@ -268,6 +305,7 @@ def _toml_hint(line: str) -> str:
         (r"\xa0", "replace the non-breaking space with a plain one"),
         (r"=\s*\d+,\d", "write numbers with a decimal point and without commas"),
         (r"^\w+\s*=\s*[\d.]*[A-Za-z$]", "put text and durations in quotes"),
+        (r"=\s*\{[^=]*:", "write = and not : inside braces"),
         (r"^[^=\[]+$", "write key = value, or begin a comment with #"),
         (r"^\[.*[^\w.\[\]\"'-]|^\[.*[^\x00-\x7f]", 'put such a name in quotes, as in [actions."my name"]'),
     ):
