@@ -113,6 +113,30 @@ def test_other_unknown_fields_pass_quietly():
     assert agent.status().outcomes == 1
 
 
+@pytest.mark.parametrize("name", ["cost", "max_cost", "costs", "entries", "terms", "satchel:costs", "satchel:actions"])
+@pytest.mark.parametrize("value", [{"usd": 500}, {"a": {"cost": {"usd": 500}}}, ["b"], "net 30", 500])
+@pytest.mark.parametrize("count", [1, 20], ids=["alone", "in a batch"])
+def test_a_contexts_other_fields_change_no_decision_or_cost(name, value, count):
+    plain, agent = Agent(campaign(), seed=1), Agent(campaign(), seed=1)
+    decisions = agent.decide(contexts(count, features={}, **{name: value}), now=0)
+    assert decisions == plain.decide(contexts(count, features={}), now=0)
+    assert books(agent) == books(plain) == (0, count)
+
+
+@pytest.mark.parametrize("value", ["2026-01-02", "yes", "", 2, {"by": "user"}, ["late"], float("nan")])
+def test_a_producers_own_field_named_cancelled_is_ignored_with_a_warning(value):
+    agent = acted(actions={"a": {"cost": {"usd": 1}}})
+    with pytest.warns(UserWarning, match="is ignored; only true cancels a round"):
+        agent.observe([{"id": "r0", "reward": 1, "final": True, "cancelled": value}], now=1)
+    assert (books(agent), agent.status().reward, agent.status().cancelled) == ((1, 0), 1, 0)
+
+
+def test_an_action_may_be_named_by_a_star_or_a_number_and_listed_twice():
+    agent = Agent(campaign(actions={"*": {"cost": {"usd": 1}}, "7": {}, "other": {}}), seed=1)
+    [decision] = agent.decide([{"id": 1, "actions": ["*", 7, "*"]}], now=0)
+    assert [name for name in ("*", "7", "other") if decision.probabilities[name]] == ["*", "7"]
+
+
 def test_a_campaign_in_which_none_always_wins_gets_a_warning():
     with pytest.warns(UserWarning, match="no reward is above 0"):
         Agent(campaign(min_reward=-1, max_reward=0))

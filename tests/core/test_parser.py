@@ -85,6 +85,27 @@ def test_the_deepest_event_allowed_is_accepted():
     assert parser.context({"id": "x", "features": nested(MAX_DEPTH - 1)}).features == nested(MAX_DEPTH - 1)
 
 
+def test_a_flag_that_a_table_has_made_a_float_is_still_a_flag():
+    outcome = parser.outcome({"id": "x", "final": 1.0, "cancelled": 0.0})
+    assert (outcome.final, outcome.cancelled) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("limits", "cause"),
+    [
+        ({"tenant": 5}, "limits: unknown limit 'tenant'; did you mean 'tenants'?"),
+        ({"tenants": True}, "limits.tenants: should be a number, not true"),
+        ({"tenants": {"acme": -1}}, "limits.tenants.acme: should be greater than or equal to 0, not -1"),
+        ({"all": {"acme": 1}}, "limits.all: has one account for all, so give it a number and no keys"),
+    ],
+)
+def test_a_bad_change_of_a_limit_is_refused_in_one_line(limits, cause):
+    limit = {"resource": "usd", "amount": 5}
+    with pytest.raises(BadEventError) as raised:
+        EventParser(campaign(limits={"all": limit, "tenants": limit | {"per": "tenant"}})).control({"limits": limits})
+    assert str(raised.value) == cause
+
+
 words = st.sampled_from(["a", "usd", "cost", "none", "0.5", "", "\ud800"])
 scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.floats(0, 1) | words
 values = st.recursive(scalars, lambda inner: st.lists(inner, max_size=2) | st.dictionaries(words, inner, max_size=2))

@@ -6,9 +6,11 @@ from numbers import Integral
 from typing import Annotated, Any, Literal
 from uuid import UUID
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, field_validator, model_validator
 
 from satchel.contract.amounts import MAX_AMOUNT
+from satchel.contract.campaign.fields import Amount
+from satchel.contract.errors import SINGLE, TABLE, unknown
 from satchel.contract.times import MAX_EPOCH_SECONDS, parse_timestamp
 
 MAX_EVENT_BYTES = 512 * 1024
@@ -27,6 +29,12 @@ def _as_text(value: object) -> object:
 def _as_written(value: object) -> object:
     """Read a float32 0.05 as 0.05. Widened, it would be 0.050000000745, which overruns a hold of 0.05."""
     return float(str(value)) if type(value).__name__ in ("float16", "float32") else value
+
+
+def as_flag(value: object) -> bool | None:
+    """None where the value is no spelling of true or false."""
+    spellings = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
+    return False if value is None else spellings.get(str(value).strip().lower())
 
 
 Text = Annotated[str, BeforeValidator(_as_text, json_schema_input_type=str | int)]
@@ -74,14 +82,18 @@ class OfferedAction(BaseModel):
     cost: dict[str, Spent | None] | None = Field(None, description="By resource, in place of the campaign's.")
     max_cost: dict[str, Spent | None] | None = Field(None, description="By resource, in place of the campaign's.")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _name_an_unknown_field(cls, entry: object) -> object:
+        for name in entry if isinstance(entry, Mapping) else ():
+            if name not in cls.model_fields:
+                raise ValueError(unknown("field", str(name), cls.model_fields))
+        return entry
 
-def _kind_of_entry(entry: object) -> str:
-    return "object" if isinstance(entry, Mapping | OfferedAction) else "name"
 
-
-ActionEntry = Annotated[
-    Annotated[Text, Tag("name")] | Annotated[OfferedAction, Tag("object")], Discriminator(_kind_of_entry)
-]
+_BY_SHAPE = Discriminator(lambda value: TABLE if isinstance(value, Mapping | OfferedAction) else SINGLE)
+ActionEntry = Annotated[Annotated[Text, Tag(SINGLE)] | Annotated[OfferedAction, Tag(TABLE)], _BY_SHAPE]
+LimitAmounts = Annotated[Annotated[Amount, Tag(SINGLE)] | Annotated[dict[Text, Amount | None], Tag(TABLE)], _BY_SHAPE]
 
 
 class Context(_EventModel):
@@ -109,21 +121,27 @@ class Outcome(_EventModel):
     final: Final = Field(False, description="true closes the round; reward or cost closes that side.")
     cancelled: bool | None = Field(False, description="The action was never carried out. This closes the round.")
 
+    @field_validator("cancelled", mode="before")
+    @classmethod
+    def _ignore_other_values(cls, value: object) -> bool:
+        """Producers older than this field may have one of their own by its name, such as a date or a reason."""
+        return bool(as_flag(value))
+
     @field_validator("final", mode="before")
     @classmethod
     def _accept_any_spelling(cls, value: object) -> object:
-        text = "false" if value is None else str(value).strip().lower()
-        spellings = {"true": True, "1": True, "false": False, "0": False, "reward": "reward", "cost": "cost"}
-        if text not in spellings:
+        if (flag := as_flag(value)) is not None:
+            return flag
+        if (side := str(value).strip().lower()) not in ("reward", "cost"):
             raise ValueError('should be true, false, "reward" or "cost"')
-        return spellings[text]
+        return side
 
 
 class Control(_EventModel):
     """A change to a running campaign. It names a state and not a step, so sending it twice does no harm."""
 
     budgets: dict[str, NewAmount] = Field({}, description="New whole amounts.")
-    limits: dict[str, NewAmount | dict[Text, NewAmount | None]] = Field(
+    limits: dict[str, LimitAmounts] = Field(
         {}, description="By limit: its new amount, or new amounts by key. null gives a key the limit's amount again."
     )
     paused: bool | None = None

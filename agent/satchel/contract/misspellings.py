@@ -3,7 +3,8 @@
 from collections.abc import Container, Mapping
 from difflib import get_close_matches
 
-from satchel.contract.events import Context, Outcome
+from satchel.contract.errors import shown
+from satchel.contract.events import Context, Outcome, as_flag
 
 INSPECTED_EVENTS = 20  # of each kind after a start, because a producer's mistake shows in its first events
 _FIELDS = {"context": Context.model_fields, "outcome": Outcome.model_fields}
@@ -21,6 +22,8 @@ def likely_mistake(kind: str, event: object, resources: Container[str]) -> str |
             return f"the field {key!r} is ignored; did you mean {closest[0]!r}?"
         if kind == "outcome" and key in resources and "cost" not in event:
             return f'the field {key!r} is ignored; amounts belong under "cost"'
+    if kind == "outcome" and as_flag(event.get("cancelled")) is None:
+        return f"cancelled: {shown(event['cancelled'])} is ignored; only true cancels a round"
     if kind == "context" and ignored and not event.keys() & {"features", "action_features"}:
         if set(ignored) <= Outcome.model_fields.keys():
             return "this looks like an outcome, and is taken as a context"

@@ -106,7 +106,7 @@ def _as_json_value(value: Any, place: str, depth: int) -> object:
     if isinstance(value, list | tuple | set | frozenset):
         items = value if isinstance(value, list | tuple) else sorted(value, key=str)
         return [_as_json_value(item, place, depth + 1) for item in items]
-    if isinstance(value, Decimal | float) or (isinstance(value, int) and abs(value) >= 2**63):
+    if isinstance(value, Decimal | float) or (isinstance(value, int) and not -(2**63) <= value < 2**64):
         return float(Decimal(value))
     if hasattr(value, "isoformat"):
         return value.isoformat()
