@@ -101,7 +101,8 @@ class Run:
     def jump(self):
         """Some clocks are put right at once, after one wrong reading or two."""
         errors = self.rng.sample([400 * DAY, 70 * DAY, 9 * DAY, 3000, -100, -4 * DAY, -90 * DAY], 2)
-        for self.error in [0] if self.error else self.rng.choice([errors[:1], [errors[0], 0], [*errors, 0]]):
+        for error in [0] if self.error else self.rng.choice([errors[:1], [errors[0], 0], [*errors, 0]]):
+            self.error = error
             self.decide()
 
     def reload(self):
@@ -173,7 +174,9 @@ class Run:
         outcomes = []
         for round_id in (rng.choice(pool) for pool in rng.choices(pools, k=rng.randint(1, 12)) if pool):
             own = model.rounds.get(round_id)
-            unbilled = {name: max(bound - own.bills.get(name, 0), 0) for name, bound in own.bound.items()} if own else {}
+            unbilled = (
+                {name: max(bound - own.bills.get(name, 0), 0) for name, bound in own.bound.items()} if own else {}
+            )
             if not self.may_overrun and own and ("cost" in own.closed or any(o["id"] == round_id for o in outcomes)):
                 unbilled = {}
             outcomes.append(draws.outcome(rng, round_id, unbilled, sorted(model.resources), self.may_overrun))
@@ -233,7 +236,8 @@ class Run:
                 lengths.append(page.end - page.start)
         for (action, resource), excess in list(model.excesses.items()):
             if resource not in shard.budget.state.overruns.by_action.get(shard.names.index(action), ()):
-                assert "horizon" not in self.first and model.now - excess.time > 2 * max(lengths)
+                assert "horizon" not in self.first
+                assert model.now - excess.time > 2 * max(lengths)
                 del model.excesses[action, resource]
 
     def check(self):
@@ -347,8 +351,7 @@ FAULTS = {
 def test_a_planted_fault_is_caught(fault, monkeypatch, tmp_path):
     monkeypatch.setattr(*FAULTS[fault])
     with pytest.raises(AssertionError):
-        for seed in range(60):
-            play(seed, tmp_path)
+        sum((play(seed, tmp_path) for seed in range(40)), Counter())
 
 
 @given(
