@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from satchel import Agent, Context
 from satchel.core.events.parsed import BadEventError
 from satchel.core.events.parser import EventParser
+from satchel.core.pacing.headroom import Headroom
 from satchel.learning.problem.context import ActionCosts, parse_contexts
-from support.campaigns import books, campaign
+from support.campaigns import books, campaign, contexts
 
 SHOP = campaign(budgets={"usd": 1000, "gpu": 1000}, actions={"a": {"max_cost": {"usd": 1}}, "b": {"cost": {"gpu": 1}}})
 parser = EventParser(SHOP)
@@ -119,3 +121,25 @@ def test_a_bound_that_does_not_fit_masks_its_action_in_that_round_alone():
     decisions = Agent(SHOP).decide([{"id": n, "actions": actions} for n, actions in enumerate(offers)], now=0)
     assert [each.probabilities["a"] > 0 for each in decisions] == [False, True, False, True]
     assert [each.reason for each in decisions] == ["policy", "policy", "budget_exhausted", "policy"]
+
+
+def decisions_beside_a_cheap_action(cheap, neighbour):
+    """The large action's decisions, in a batch that ends with `neighbour`. Prices are 0, and headroom is 30 rounds."""
+    actions = {"large": {"max_cost": {"usd": 2}}} | cheap
+    agent = Agent(campaign(horizon=10**4, budgets={"usd": 20}, actions=actions), seed=1)
+    shard = agent._shard
+    duals = replace(shard.pacer.duals, quantity_weights=[1.0, 0.0])
+    shard.pacer = replace(shard.pacer, duals=duals, due_at=100, headroom=Headroom(rounds=30))
+    return agent.decide([*contexts(39, actions=["large"]), {"id": "last", "actions": [neighbour]}], now=0)[:-1]
+
+
+def test_a_round_is_decided_alike_whether_or_not_its_batch_has_costs_by_the_request():
+    cheap = {"small": {"max_cost": {"usd": 0.1}}}
+    plain = decisions_beside_a_cheap_action(cheap, "large")
+    assert plain == decisions_beside_a_cheap_action(cheap, {"id": "large", "max_cost": {"usd": 1}})
+    assert sum(each.action == "large" for each in plain) == 8, "headroom is left for the small action"
+
+
+def test_no_headroom_is_left_for_a_retired_action():
+    retired = decisions_beside_a_cheap_action({"small": {"max_cost": {"usd": 0.1}, "retired": True}}, "large")
+    assert sum(each.action == "large" for each in retired) == 10

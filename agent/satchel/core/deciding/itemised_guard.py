@@ -78,7 +78,8 @@ class ItemisedGuard:
             for action, name in enumerate(offers.names)
             if allowed[action]
         }
-        headroom = offers.headroom.beside([quote.terms.held for quote in own_quotes.values()])
+        # The headroom is for later rounds, so it counts the actions that this one does not offer too.
+        headroom = offers.headroom.beside([own_quotes.get(n, quote).terms.held for n, quote in enumerate(quotes)])
         candidates = {}
         for action, quote in own_quotes.items():
             keys = shared_keys

@@ -19,15 +19,16 @@ class PriceList:
         """`turns` is each action's running count of decisions."""
         self._overruns, self._turns = overruns, turns
         self._declared = [ActionCosts(action.cost, action.max_cost) for action in campaign.actions.values()]
-        plain = map(Terms, self._declared)
+        self._retired = {index for index, action in enumerate(campaign.actions.values()) if action.retired}
+        plain = (FREE if index in self._retired else Terms(costs) for index, costs in enumerate(self._declared))
         self._plain = [*(Quote(terms, terms.claimed) for terms in plain), Quote(FREE, {})]
 
     def quotes(self) -> list[Quote]:
-        """By action, with none last, for a context that gives no costs of its own."""
-        if not self._overruns.by_action:
+        """By action, with none last, for a context that gives no costs of its own. A retired action needs nothing."""
+        if not (overran := self._overruns.by_action.keys() - self._retired):
             return self._plain
         return [
-            self._quote(action, self._declared[action]) if action in self._overruns.by_action else plain
+            self._quote(action, self._declared[action]) if action in overran else plain
             for action, plain in enumerate(self._plain)
         ]
 
