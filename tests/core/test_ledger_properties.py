@@ -152,7 +152,7 @@ class Run:
             model.apply_early(round_id)
 
     def check_masks(self, context, decision, used):
-        """An action that does not fit has no chance, and the budget is blamed only where none fits."""
+        """An action that does not fit has no chance. The budget is blamed only where none fits, or for headroom."""
         model = self.model
         offered = [e if isinstance(e, str) else e["id"] for e in context.get("actions", model.campaign["actions"])]
         fitting = {name for name in offered if model.fits(model.offer(context, name), used)}
@@ -162,7 +162,10 @@ class Run:
         elif model.paused:
             fitting, reason = set(), "paused"
         assert {name for name, chance in decision.probabilities.items() if chance} <= {*fitting, "none"}
-        assert decision.reason == reason
+        if reason == "policy" and all(model.leaves_headroom(context, name) for name in fitting):
+            assert decision.reason in (reason, "budget_exhausted")
+        else:
+            assert decision.reason == reason
         self.met[reason] += 1
 
     def bill(self):

@@ -194,6 +194,19 @@ class LedgerModel:
             if (claim := offer.claim.get(account.cap.resource))
         )
 
+    def leaves_headroom(self, context, action):
+        """Pacing may keep money from an action that holds over twice as much of a resource as another."""
+        offers = {name: self.offer(context, name) for name in self.campaign["actions"]}
+        for resource in self.resources:
+            holds = {
+                name: each.held(resource, self.missing_cost)
+                for name, each in offers.items()
+                if each.held(resource, self.missing_cost) or resource in each.bound.keys() - each.fixed.keys()
+            }
+            if action in holds and holds[action] > 2 * min(holds.values()):
+                return True
+        return False
+
     def apply_early(self, round_id):
         for outcome in self.early.pop(round_id, (0, ()))[1]:
             self.observe(outcome)
