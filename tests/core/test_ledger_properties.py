@@ -78,13 +78,13 @@ class Run:
         self.is_priced, self.may_overrun, self.may_jump = (rng.random() < 0.6 for _ in range(3))
         self.stride = rng.choice([3, 40, 900, 9000, 100_000])
         self.clock = draws.ZONES[self.first["time_zone"]].timestamp() - rng.randint(0, 5 * self.stride)
-        self.error = 0  # of a clock that has jumped
+        self.began, self.error = self.clock, 0  # the error is that of a clock that has jumped
         self.sent, self.met = [], Counter()
         self.periods, self.visits, self.highest = {}, {}, {}
 
     def play(self):
         steps = {self.decide: 9, self.bill: 9, self.wait: 5, self.reload: 2, self.edit: 2, self.control: 1}
-        steps |= {self.send_again: 1, self.jump: self.may_jump}
+        steps |= {self.send_again: 1, self.jump: 2 * self.may_jump}
         for step in [self.decide, *self.rng.choices(list(steps), steps.values(), k=STEPS)]:
             step()
             self.check()
@@ -99,9 +99,11 @@ class Run:
         self.observe([])
 
     def jump(self):
-        """Some clocks are put right at once, after one wrong reading or two."""
-        errors = self.rng.sample([400 * DAY, 70 * DAY, 9 * DAY, 3000, -100, -4 * DAY, -90 * DAY], 2)
-        for error in [0] if self.error else self.rng.choice([errors[:1], [errors[0], 0], [*errors, 0]]):
+        """Some clocks are put right at once, and some first return to the run's first period."""
+        wrong = self.rng.choice([400 * DAY, 70 * DAY, 9 * DAY, 3000, -100, -4 * DAY, -90 * DAY])
+        for error in (
+            [0] if self.error else self.rng.choice([[wrong], [wrong, 0], [800 * DAY, self.began - self.clock, 0]])
+        ):
             self.error = error
             self.decide()
 
