@@ -1,9 +1,32 @@
-"""A control event that has been checked."""
+"""A control event that has been checked, and the form in which shard 0 passes a limit's amounts on."""
 
 from collections.abc import Iterator
-from itertools import islice
 
 import msgspec
+
+from satchel.core.budget.accounts import Cap
+
+
+class LimitChange(msgspec.Struct, frozen=True):
+    """It names the whole cap, because during a rolling edit one name may mean different caps on different shards."""
+
+    cap: Cap
+    default: float | None
+    by_key: dict[str, float | None]  # None stands for the default
+    is_whole: bool = False  # the keys that are not listed return to the default
+    is_complete: bool = True  # else more parts follow, and none applies until the last has come
+
+    def followed_by(self, later: "LimitChange") -> "LimitChange":
+        if later.is_whole:
+            return later
+        default = self.default if later.default is None else later.default
+        return LimitChange(self.cap, default, self.by_key | later.by_key, self.is_whole, later.is_complete)
+
+    def parts(self, max_keys: int) -> Iterator["LimitChange"]:
+        items = list(self.by_key.items())
+        for start in range(0, len(items) or 1, max_keys):
+            some, is_last = dict(items[start : start + max_keys]), start + max_keys >= len(items)
+            yield LimitChange(self.cap, self.default, some, self.is_whole and not start, is_last)
 
 
 class ParsedControl(msgspec.Struct):
@@ -11,12 +34,4 @@ class ParsedControl(msgspec.Struct):
     paused: bool | None = None
     defaults: dict[str, float] = {}  # by limit: its amount
     amounts: dict[str, dict[str, float | None]] = {}  # by limit and key; None stands for the limit's amount
-
-    def parts(self, max_keys: int) -> Iterator["ParsedControl"]:
-        """The same change, as events of a bounded size."""
-        if self.budgets or self.defaults or self.paused is not None:
-            yield ParsedControl(self.budgets, self.paused, self.defaults)
-        for name, by_key in self.amounts.items():
-            items = iter(by_key.items())
-            while some := dict(islice(items, max_keys)):
-                yield ParsedControl(amounts={name: some})
+    forwarded: list[LimitChange] = []  # from shard 0, in place of those two

@@ -61,7 +61,8 @@ class Ledger:
         self.limits: dict[str, Book] = {}
         for cap, limit in zip(caps_of(campaign), campaign.limits.values(), strict=True):
             amounts = Amounts(limit.amount, {account_key(key): amount for key, amount in limit.amounts.items()})
-            if state and cap in self.books and all(cap != in_force for in_force, _ in state.scope.pages):
+            # On the other shards, a limit that returns keeps the amounts that shard 0 last sent.
+            if state and not shard and cap in self.books and all(cap != in_force for in_force, _ in state.scope.pages):
                 returning = msgspec.structs.replace(self.books[cap].state, amounts=amounts)
                 self.books[cap] = Book(returning, *self._place)
             self.limits[cap.limit] = self._book(cap, amounts, rounds)

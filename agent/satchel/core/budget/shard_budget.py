@@ -1,7 +1,6 @@
 """What a shard may spend, and over how many rounds, as periods turn and as control events and grants arrive."""
 
 import math
-from collections.abc import Iterator
 
 import msgspec
 
@@ -10,7 +9,7 @@ from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.limits import NO_KEY, account_key
 from satchel.contract.periods import calendar_of
 from satchel.core.budget.accounts import Book
-from satchel.core.budget.control import ParsedControl
+from satchel.core.budget.control import LimitChange, ParsedControl
 from satchel.core.budget.grant import Grant, Pace
 from satchel.core.budget.ledger import Ledger, LedgerState
 from satchel.core.budget.overruns import Overruns
@@ -70,22 +69,21 @@ class ShardBudget:
                 book.refresh()
             else:
                 postponed.budgets[resource] = amount
-        for name, amount in control.defaults.items():
-            if not (book := ledger.limits.get(name)):
-                postponed.defaults[name] = amount
-            elif amount != book.amounts.default:
-                book.amounts.default = amount
-                book.refresh()
-        for name, by_key in control.amounts.items():
-            if book := ledger.limits.get(name):
-                for key, own in by_key.items():
-                    if own is None:
-                        book.amounts.by_key.pop(key, None)
-                    else:
-                        book.amounts.by_key[key] = own
-                book.refresh(by_key)
-            else:
-                postponed.amounts.setdefault(name, {}).update(by_key)
+        waiting = {change.cap: change for change in postponed.forwarded}
+        for change in self.limit_changes(control):
+            waiting[change.cap] = waiting[change.cap].followed_by(change) if change.cap in waiting else change
+            if change.is_complete and change.cap in ledger.books:
+                _change_amounts(ledger.books[change.cap], waiting.pop(change.cap))
+        postponed.forwarded = list(waiting.values())
+
+    def limit_changes(self, control: ParsedControl) -> list[LimitChange]:
+        """The event's changes of limits, for the caps that have those names on this shard."""
+        named = [
+            LimitChange(book.cap, control.defaults.get(name), control.amounts.get(name, {}))
+            for name, book in self.ledger.limits.items()
+            if name in control.defaults or name in control.amounts
+        ]
+        return [*control.forwarded, *named]
 
     def accept(self, grant: Grant) -> None:
         self.state.grant_serial, self.state.pace = grant.serial, grant.pace or self.state.pace
@@ -137,14 +135,29 @@ class ShardBudget:
             last_round,
         )
 
-    def amounts_in_force(self) -> Iterator[ParsedControl]:
-        """Control events that bring another shard's amounts into line with these."""
+    def amounts_in_force(self) -> ParsedControl:
+        """What brings another shard's amounts into line with these."""
         budgets = {resource: book.amounts.default for resource, book in self.ledger.budgets.items()}
-        defaults = {name: book.amounts.default for name, book in self.ledger.limits.items()}
-        yield ParsedControl(budgets, self.state.paused, defaults)
-        for name, book in self.ledger.limits.items():
-            if book.amounts.by_key:
-                yield ParsedControl(amounts={name: dict(book.amounts.by_key)})
+        limits = [
+            LimitChange(book.cap, book.amounts.default, dict(book.amounts.by_key), is_whole=True)
+            for book in self.ledger.limits.values()
+        ]
+        return ParsedControl(budgets, self.state.paused, forwarded=limits)
+
+
+def _change_amounts(book: Book, change: LimitChange) -> None:
+    amounts = book.amounts
+    touches_all = change.is_whole or change.default not in (None, amounts.default)
+    if change.default is not None:
+        amounts.default = change.default
+    if change.is_whole:
+        amounts.by_key = {}
+    for key, own in change.by_key.items():
+        if own is None:
+            amounts.by_key.pop(key, None)
+        else:
+            amounts.by_key[key] = own
+    book.refresh(None if touches_all else change.by_key)
 
 
 def changes_by_edit(before: Campaign, after: Campaign) -> ParsedControl:

@@ -5,7 +5,7 @@ It looks at every campaign-wide account each time that it plans, but at a keyed 
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from itertools import islice
 
 import msgspec
@@ -101,8 +101,11 @@ class Bank(msgspec.Struct):
             for key, transfer in granted.transfers.items():
                 _holding(self._page(granted.cap, granted.start), key, shard).note_transfer(transfer, grant.serial)
 
-    def plan_grants(self, home: Shard) -> dict[int, Grant]:
-        """By shard: a grant for each one that needs other transfers, another pace or a newer policy."""
+    def plan_grants(self, home: Shard, started: Set[int] = frozenset()) -> dict[int, Grant]:
+        """By shard: a grant for each one that needs other transfers, another pace or a newer policy.
+
+        A shard that has just `started` with a grant unconfirmed gets another, as that one may never be confirmed.
+        """
         shares = self._traffic_shares()
         pages: defaultdict[int, list[PageTransfers]] = defaultdict(list)
         for book, page, keys in self._due_accounts(home):
@@ -110,8 +113,10 @@ class Bank(msgspec.Struct):
                 pages[shard].append(PageTransfers(page.cap, page.start, transfers))
         grants, rounds_left = {}, self._rounds_left(home)
         for shard, member in enumerate(self.members):
-            pace = None
-            if (report := member.report) and report.grant_serial >= member.paced_in:
+            pace, report = None, member.report
+            if report and shard in started and report.grant_serial < member.serial:
+                pace = self._pace(home, report, shares[shard], rounds_left)
+            elif report and report.grant_serial >= member.paced_in:
                 pace = self._pace(home, report, shares[shard], rounds_left)
                 if pace == member.pace and report.policy_offered >= home.policy.number:
                     pace = None

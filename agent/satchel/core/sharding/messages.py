@@ -31,3 +31,4 @@ class ShardMessage(msgspec.Struct):
     grant: Grant | None = None  # from shard 0
     policy: PolicyPart | None = None  # from shard 0
     control: ParsedControl | None = None  # from shard 0
+    has_started: bool = False  # with a worker's first report

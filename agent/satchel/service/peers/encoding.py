@@ -3,6 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 from satchel.bus.base import Message
+from satchel.core.budget.control import ParsedControl
+from satchel.core.shard import Shard
+from satchel.core.sharding.bank import MAX_ACCOUNTS_AT_ONCE
 from satchel.core.sharding.messages import Forwarded, PolicyPart, ShardMessage
 from satchel.learning.policy import Policy
 from satchel.service.journal import entries
@@ -27,6 +30,14 @@ def bundles(records: Sequence[Forwarded]) -> Iterator[list[Forwarded]]:
             bundle, size = [], 0
     if bundle:
         yield bundle
+
+
+def control_messages(home: Shard, control: ParsedControl) -> list[Message]:
+    """A control event that shard 0 has applied, for the other shards."""
+    parts = [ParsedControl(control.budgets, control.paused)] if control.budgets or control.paused is not None else []
+    for change in home.budget.limit_changes(control):
+        parts += [ParsedControl(forwarded=[part]) for part in change.parts(MAX_ACCOUNTS_AT_ONCE)]
+    return [encoded(ShardMessage(control=part)) for part in parts]
 
 
 def policy_messages(policy: Policy) -> list[Message]:

@@ -44,7 +44,8 @@ async def start_worker(
         if progress.shard.shards != assignment.shards:
             raise repartitioned(assignment.campaign, progress.shard.shards, assignment.shards)
         edit = _pending_edit(progress.shard.campaign, assignment.campaign, assignment.shard)
-        changes = progress.shard.edit(edit or progress.shard.campaign)
+        if edit:
+            progress.shard.edit(edit)
         if assignment.shard == 0:
             for caution in _too_finely_split(progress.shard.campaign, assignment.shards):
                 log.warning("%s", caution)
@@ -52,7 +53,7 @@ async def start_worker(
             offset_poller = offset_poller or OffsetPoller(bus, assignment.campaign, assignment.shards, assignment.clock)
             watchdog = StallWatchdog(partitions.inputs, assignment.metrics)
             inputs = InputReader(reader, partitions, offset_poller, watchdog)
-            worker = Worker(inputs, JournalWriter(bus, writer, partitions, progress, cache), assignment, changes)
+            worker = Worker(inputs, JournalWriter(bus, writer, partitions, progress, cache), assignment)
             if recovered is None:
                 await worker.checkpoint()
             await worker.step(wait=False, edit=edit)

@@ -27,16 +27,13 @@ log = logging.getLogger("satchel")
 
 
 class Worker:
-    def __init__(
-        self, reader: InputReader, journal: JournalWriter, assignment: Assignment, changes: ParsedControl
-    ) -> None:
-        """`changes` are the amounts that an edit has just changed, which the other shards must be told."""
+    def __init__(self, reader: InputReader, journal: JournalWriter, assignment: Assignment) -> None:
         self._reader, self._journal, self._clock = reader, journal, assignment.clock
         self._progress = journal.progress
         self.shard = self._progress.shard
         self._partitions = ShardPartitions(assignment.campaign, assignment.shard, assignment.shards)
         self._router = InputRouter(self.shard, assignment.clock)
-        self._sync = BudgetSync(self.shard, self._progress.bank, changes)
+        self._sync = BudgetSync(self.shard, self._progress.bank)
         self._clock_watch = ClockWatch(assignment.metrics, self.shard.now)
         self._outputs = OutputBuilder(self.shard, self._partitions, self._router, self._sync)
         self._publisher = MetricsPublisher(assignment.metrics, self.shard, assignment.clock)

@@ -2,7 +2,7 @@
 
 from satchel.core.batch import Batch
 from satchel.core.budget.accounts import Account, Amounts, BookState, Cap, Page
-from satchel.core.budget.control import ParsedControl
+from satchel.core.budget.control import LimitChange, ParsedControl
 from satchel.core.budget.grant import Grant, Pace, PageTransfers
 from satchel.core.budget.overruns import Overrun, Overruns
 from satchel.core.budget.shard_budget import BudgetState
@@ -40,6 +40,7 @@ def declare_ledgers(layouts: Layouts) -> None:
     layouts.pair(BookState, ledger.StoredBook)
     layouts.pair(Overrun, ledger.StoredOverrun)
     layouts.pair(Overruns, ledger.StoredOverruns)
+    layouts.pair(LimitChange, ledger.StoredLimitChange)
     layouts.pair(ParsedControl, ledger.StoredControl)
     layouts.pair(PageTransfers, ledger.StoredPageTransfers)
     layouts.pair(Pace, ledger.StoredPace)

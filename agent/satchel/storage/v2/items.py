@@ -115,3 +115,4 @@ class StoredShardMessage(Struct, omit_defaults=True):
     grant: StoredGrant | None = None
     policy: StoredPolicyPart | None = None
     control: StoredControl | None = None
+    has_started: bool = False

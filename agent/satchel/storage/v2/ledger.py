@@ -77,11 +77,20 @@ class StoredOverruns(Struct):
     by_action: dict[int, dict[str, StoredOverrun]]
 
 
+class StoredLimitChange(Struct):
+    cap: StoredCap
+    default: float | None
+    by_key: dict[str, float | None]
+    is_whole: bool
+    is_complete: bool
+
+
 class StoredControl(Struct, omit_defaults=True):
     budgets: dict[str, float] = {}
     paused: bool | None = None
     defaults: dict[str, float] = {}
     amounts: dict[str, dict[str, float | None]] = {}
+    forwarded: list[StoredLimitChange] = []
 
 
 class StoredPageTransfers(Struct):
