@@ -51,7 +51,7 @@ class Account(msgspec.Struct, eq=False, gc=False):
     billed_share: float | None = None  # of the hold: how much is expected to be billed
     price: KeyedPrice | None = None
     # These two are not stored.
-    allowance: int = 0  # the base share and the transfer
+    allowance: int = 0  # the base share and the transfer, but never more than the whole amount
     need: int = 0  # the least that a recent round needed, which tells the bank how finely it can split the money
 
     @property
@@ -129,7 +129,7 @@ class Book:
         """It is made when first asked for."""
         page = page or self.page
         if (account := page.accounts.get(key)) is None:
-            account = page.accounts[key] = Account(key, allowance=self._base_share(page, key))
+            account = page.accounts[key] = Account(key, allowance=self._allowance(page, key, 0))
         return account
 
     def refresh(self, keys: Iterable[str] | None = None) -> None:
@@ -137,7 +137,7 @@ class Book:
         for page in self.state.pages:
             for key in page.accounts if keys is None else page.accounts.keys() & keys:
                 account = page.accounts[key]
-                account.allowance = self._base_share(page, key) + account.transfer
+                account.allowance = self._allowance(page, key, account.transfer)
                 self.note_change(page, key)
 
     def note_change(self, page: Page, key: str) -> None:
@@ -147,9 +147,9 @@ class Book:
     def set_transfer(self, page: Page, key: str, transfer: int) -> None:
         """The bank can take back only what is neither spent nor held."""
         account = self.account(key, page)
-        change = max(transfer - account.transfer, -max(account.left, 0))
-        account.transfer += change
-        account.allowance += change
+        least = account.spent + account.hold - self._base_share(page, key)
+        account.transfer = max(transfer, min(least, account.transfer))
+        account.allowance = self._allowance(page, key, account.transfer)
         self.note_change(page, key)
 
     def turn_to(self, now: float, rounds: int) -> bool:
@@ -174,6 +174,11 @@ class Book:
                 dropped.accounts, dropped.changed = {}, set()  # its open rounds and receipts still refer to the page
         state.pages = [*kept, left, page]
         return True
+
+    def _allowance(self, page: Page, key: str, transfer: int) -> int:
+        """After a cut, a transfer may be far too large until the bank has heard of it."""
+        allowance = self._base_share(page, key) + transfer
+        return min(allowance, to_units(self.amounts.of(key))) if transfer > 0 else allowance
 
     def _base_share(self, page: Page, key: str) -> int:
         return 0 if page.is_spent else base_share(self.cap, self.amounts.of(key), self._shard, self._shards)
