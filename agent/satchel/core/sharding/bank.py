@@ -36,14 +36,23 @@ class Member(msgspec.Struct):
     pace: Pace | None = None  # the last one granted
     paced_in: int = 0  # that grant's serial
 
+    def confirmed_on(self, page: "SharedPage") -> int | None:
+        """The last grant that the shard has confirmed, or None if it would ignore a transfer on this page.
+
+        That is so while it is in another period, or has another campaign file, or has dropped the page's accounts.
+        """
+        for own in self.report.pages if self.report else ():
+            if self.report and (own.cap, own.start) == (page.cap, page.start) and not own.is_spent:
+                return self.report.grant_serial
+        return None
+
 
 class SharedPage(msgspec.Struct):
     cap: Cap
     start: float
     accounts: dict[str, SharedAccount] = {}
-    changed: dict[
-        str, None
-    ] = {}  # the keys to look at, oldest first; not stored, as shards that run short report again
+    # The keys to look at, oldest first. They are not stored, as shards that run short report again.
+    changed: dict[str, None] = {}
 
 
 class Bank(msgspec.Struct):
@@ -80,6 +89,8 @@ class Bank(msgspec.Struct):
             new_rounds[report.shard] += report.rounds - (member.report.rounds if member.report else 0)
             member.report = msgspec.structs.replace(report, changed=[])
             for reported in (*report.pages, *report.changed):
+                if reported.is_spent or not reported.lines:
+                    continue
                 page = self._page(reported.cap, reported.start)
                 for key, line in reported.lines.items():
                     _holding(page, key, report.shard).note_line(line, report.grant_serial)
@@ -143,7 +154,7 @@ class Bank(msgspec.Struct):
         self, book: Book, page: SharedPage, keys: list[str], shares: list[float]
     ) -> dict[int, dict[str, int]]:
         shards = range(len(self.members))
-        serials = [member.report.grant_serial if member.report else None for member in self.members]
+        serials = [member.confirmed_on(page) for member in self.members]
         by_shard: defaultdict[int, dict[str, int]] = defaultdict(dict)
         for key in keys:
             account, amount = page.accounts[key], book.amounts.of(key)

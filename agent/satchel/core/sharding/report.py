@@ -24,6 +24,7 @@ class PageReport(msgspec.Struct, frozen=True):
     cap: Cap
     start: float
     lines: dict[str, AccountLine]  # by key
+    is_spent: bool = False  # the shard has dropped these accounts, so the lines do not show what it used
 
 
 class ShardReport(msgspec.Struct, frozen=True):
@@ -32,7 +33,7 @@ class ShardReport(msgspec.Struct, frozen=True):
     policy: int  # the number of the one being served
     policy_offered: int
     period: float  # its start
-    pages: list[PageReport]  # of the campaign-wide accounts
+    pages: list[PageReport]  # the current one of each cap; those of keyed caps have no lines
     previous_spent: dict[str, int]  # units by resource
     total_spent: dict[str, int]
     prices: dict[str, float]
@@ -65,7 +66,7 @@ def page_report(shard: Shard, book: Book, page: Page, accounts: Iterable[Account
         )
         for account in accounts
     }
-    return PageReport(book.cap, page.start, lines)
+    return PageReport(book.cap, page.start, lines, page.is_spent)
 
 
 def keyed_pages(shard: Shard) -> list[PageReport]:
@@ -110,7 +111,10 @@ def report_of(shard: Shard) -> ShardReport:
         policy=shard.policy.number,
         policy_offered=shard.policy_offered,
         period=period.start,
-        pages=[page_report(shard, book, book.page, [book.account()]) for book in ledger.shared],
+        pages=[
+            page_report(shard, book, book.page, [] if book.cap.per else [book.account()])
+            for book in (*ledger.shared, *ledger.keyed)
+        ],
         previous_spent={name: page.accounts[NO_KEY].spent if page else 0 for name, page in earlier.items()},
         total_spent={resource: ledger.total_spent.get(resource, 0) for resource in ledger.budgets},
         prices=dict(zip(pacer.resources, pacer.duals.prices, strict=True)),

@@ -35,7 +35,7 @@ SharedAccount = dict[int, Holding]  # by shard; one that is missing has its base
 def transfers_for(
     account: SharedAccount, amount: int, bases: Sequence[int], shares: Sequence[float], serials: Sequence[int | None]
 ) -> dict[int, int]:
-    """By shard: a new transfer. `serials` has the last grant that each shard has confirmed, or None if it never spoke.
+    """By shard: a new transfer. `serials` has the last grant that each shard has confirmed, or None if it gets none.
 
     The busiest shards come first, and get at least what a round needs. Near the end, an even split could leave every
     shard with too little to buy anything.

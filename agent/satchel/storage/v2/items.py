@@ -28,6 +28,7 @@ class StoredPageReport(Struct):
     cap: StoredCap
     start: float
     lines: dict[str, StoredAccountLine]
+    is_spent: bool = False
 
 
 class StoredShardReport(Struct):
