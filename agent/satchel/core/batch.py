@@ -46,11 +46,11 @@ class Batch(msgspec.Struct):
     prices: KeyedPrices = []
 
     def begin(self, shard: Shard) -> None:
-        """Apply the time, an edit and control events. The bank must see these before it makes this batch's grants."""
-        shard.advance(self.now)
-        if self.campaign is not None:
+        """Apply an edit, the time and control events. The bank must see these before it makes this batch's grants."""
+        if self.campaign is not None:  # first, as a worker applies it when it starts
             # `edited` refuses a change of the code that a campaign names, so a journal cannot bring any in.
             shard.edit(edited(shard.campaign, Campaign.model_validate_json(self.campaign)))
+        shard.advance(self.now)
         for control in self.controls:
             shard.apply_control(control)
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from satchel.bus.base import Bus, Partition
 from satchel.contract.campaign.definition import Campaign
-from satchel.contract.times import JUMP_SECONDS
 from satchel.service.config.topics import ShardPartitions
 from satchel.service.inputs.watermark import MAX_NOTES
 
@@ -42,7 +41,7 @@ class OffsetPoller:
         now = self._clock()  # read before the offsets, so that they cover all that was sent by then
         if abs(now - self._latest.time) >= POLL_INTERVAL_SECONDS and not self._polling.locked():
             async with self._polling:
-                if now < self._latest.time - JUMP_SECONDS:  # the clock had jumped ahead
+                if now < self._latest.time:  # the clock has gone back
                     self._forget()
                 forwarded_until = await self._forwarded_until() if self._shards > 1 else {}
                 self._latest = EndOffsets(now, await self._bus.ends(self._inputs), forwarded_until)

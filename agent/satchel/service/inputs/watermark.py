@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Mapping
 
 from satchel.bus.base import Partition
-from satchel.contract.times import JUMP_SECONDS
 
 MAX_NOTES = 4096
 
@@ -20,7 +19,7 @@ class Watermark:
         self._notes: deque[tuple[int, float]] = deque()  # (end offset, time)
 
     def note(self, end: int, time: float) -> None:
-        if time < self._latest - JUMP_SECONDS:  # the clock had jumped ahead, so the earlier notes prove nothing
+        if time < self._latest:  # the clock has gone back, so the earlier notes claim too much
             self.time, self._notes = 0.0, deque()
         self._latest = time
         if len(self._notes) >= MAX_NOTES:  # in a long backlog, coarser notes only close windows later

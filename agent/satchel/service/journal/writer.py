@@ -26,14 +26,18 @@ class JournalWriter:
     ) -> None:
         self._bus, self._writer, self._partitions, self._cache = bus, writer, partitions, cache
         self.progress = progress
-        self._committed_at = -float("inf")
+        self._committed_at, self._scope = -float("inf"), progress.shard.ledger.scope
 
     def needs_entry(self, batch: Batch) -> bool:
         """Whether a batch must be committed although it read no record and has no output."""
         # Other shards' windows wait for these offsets, even where only commit markers moved them.
         has_moved = any(batch.positions[role] != self.progress.positions[role] for role in ("contexts", "outcomes"))
         is_idle = abs(batch.now - self._committed_at) > IDLE_COMMIT_SECONDS
-        return bool(has_moved or is_idle or batch.policy or batch.campaign or batch.reports or batch.grants)
+        # Recovery must see the clock go back and the periods turn just as the shard did.
+        has_turned = batch.now < self._committed_at or self.progress.shard.ledger.scope is not self._scope
+        return bool(
+            has_moved or is_idle or has_turned or batch.policy or batch.campaign or batch.reports or batch.grants
+        )
 
     async def commit(
         self, batch: Batch, outputs: dict[Partition, list[Message]], positions: Mapping[Partition, int]
@@ -43,7 +47,7 @@ class JournalWriter:
         progress.note(batch)
         entry = entries.messages("batch", progress.sequence, progress.shard.shards, pack(batch))
         await self._writer.commit(outputs | {self._partitions.journal: entry}, positions)
-        self._committed_at = batch.now
+        self._committed_at, self._scope = batch.now, progress.shard.ledger.scope
 
     @property
     def is_checkpoint_due(self) -> bool:
