@@ -4,6 +4,7 @@ import logging
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from operator import attrgetter
 from typing import Literal, TypeVar
 
 import orjson
@@ -12,6 +13,7 @@ from satchel.bus.base import Message, Record
 from satchel.bus.partitioning import partitions_of
 from satchel.contract.misspellings import INSPECTED_EVENTS, likely_mistake
 from satchel.core.budget.control import ParsedControl
+from satchel.core.events.lenient import lenient_context, lenient_outcome
 from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome, RecordSource
 from satchel.core.events.parser import EventParser
 from satchel.core.shard import Shard
@@ -29,6 +31,34 @@ Role = Literal["contexts", "outcomes"]
 Event = TypeVar("Event", ParsedContext, ParsedOutcome)
 Parse = Callable[[Sequence[object]], list[Event]]
 InputRecord = Record | Forwarded
+
+
+def _parse_valid(
+    arrived: list[InputRecord], parse: Parse[Event]
+) -> tuple[list[Event], list[InputRecord], list[tuple[InputRecord, str]]]:
+    """The events, their records, and the other records with what is wrong with each.
+
+    The whole batch is parsed at once, which is fast. Only if that fails is it parsed one by one.
+    """
+    with suppress(BadEventError):
+        return parse([record.value for record in arrived]), arrived, []
+    events, valid, invalid = list[Event](), [], []
+    for record in arrived:
+        try:
+            events += parse([record.value])
+            valid.append(record)
+        except BadEventError as error:
+            invalid.append((record, str(error)))
+    return events, valid, invalid
+
+
+def _owner(role: Role, record: InputRecord, shards: int) -> int | None:
+    """The shard of the record's round, or None if no campaign could take the record."""
+    try:
+        event = lenient_context(record.value) if role == "contexts" else lenient_outcome(record.value)
+    except BadEventError:
+        return None
+    return partitions_of([event.id.encode()], shards)[0]
 
 
 class InputRouter:
@@ -85,36 +115,31 @@ class InputRouter:
     ) -> tuple[list[Event], list[InputRecord]]:
         """Return the valid events that belong to this shard, and their records. Forward or refuse the others."""
         self._warn_of_misspelling(role, fetched)
-        events, valid = self._parse_valid(role, [*forwarded, *fetched], parse)
+        events, valid, invalid = _parse_valid([*forwarded, *fetched], parse)
         number, shards = self._shard.number, self._shard.shards
+        misplaced: defaultdict[int, list[InputRecord]] = defaultdict(list)
+        for record, cause in invalid:
+            # During a rolling edit, the round's own shard may know an action or a resource that this one does not.
+            if shards > 1 and (owner := _owner(role, record, shards)) is not None and owner != number:
+                misplaced[owner].append(record)
+            else:
+                self.refuse(role, self._source(record), cause)
         if shards == 1:
             return events, valid
         owners = partitions_of([event.id.encode() for event in events], shards)
-        misplaced: defaultdict[int, list[Forwarded]] = defaultdict(list)
         for owner, record in zip(owners, valid, strict=True):
             if owner != number:
-                misplaced[owner].append(Forwarded(number, record.offset, record.timestamp, record.value or b""))
+                misplaced[owner].append(record)
         for owner, to_forward in misplaced.items():
-            for bundle in bundles(to_forward):
-                message = ShardMessage(contexts=bundle) if role == "contexts" else ShardMessage(outcomes=bundle)
-                self.forwards[owner].append(encoded(message))
+            self._forward(role, owner, to_forward)
         kept = [index for index, owner in enumerate(owners) if owner == number]
         return [events[index] for index in kept], [valid[index] for index in kept]
 
-    def _parse_valid(
-        self, role: Role, arrived: list[InputRecord], parse: Parse[Event]
-    ) -> tuple[list[Event], list[InputRecord]]:
-        """Parse the whole batch at once, which is fast. If that fails, parse one by one to find the bad records."""
-        with suppress(BadEventError):
-            return parse([record.value for record in arrived]), arrived
-        events, valid = list[Event](), []
-        for record in arrived:
-            try:
-                events += parse([record.value])
-                valid.append(record)
-            except BadEventError as error:
-                self.refuse(role, self._source(record), str(error))
-        return events, valid
+    def _forward(self, role: Role, owner: int, misplaced: list[InputRecord]) -> None:
+        in_order = sorted(misplaced, key=attrgetter("offset"))
+        for bundle in bundles([Forwarded(self._shard.number, r.offset, r.timestamp, r.value or b"") for r in in_order]):
+            message = ShardMessage(contexts=bundle) if role == "contexts" else ShardMessage(outcomes=bundle)
+            self.forwards[owner].append(encoded(message))
 
     def _warn_of_misspelling(self, role: Role, fetched: Sequence[Record]) -> None:
         """Inspect the first few events of each kind, and warn at most once."""
