@@ -102,6 +102,12 @@ def _report(old: old_items.StoredShardReport, origin: Origin) -> new.StoredShard
     )
 
 
+def _ceiling(known: old_items.StoredAllocation, resource: str, origin: Origin, budgets: dict[str, float]) -> str:
+    """A shard that has not heard of a raise measures its transfer from a lower base share, and will keep it."""
+    ceiling = known.ceiling[resource]
+    return str(max(int(origin.transfer(ceiling, resource, budgets)), int(ceiling) - int(known.opening[resource])))
+
+
 def _bank(old: old_items.StoredBank, origin: Origin, budgets: dict[str, float]) -> new.StoredBank:
     members, pages = [], []
     for known in old.accounts:
@@ -115,7 +121,7 @@ def _bank(old: old_items.StoredBank, origin: Origin, budgets: dict[str, float]) 
         account = {
             shard: new.StoredHolding(
                 _line(known.tally, resource) if known.tally and known.tally.period == old.period else _UNREPORTED,
-                origin.transfer(known.ceiling[resource], resource, budgets),
+                _ceiling(known, resource, origin, budgets),
                 members[shard].serial,
             )
             for shard, known in enumerate(old.accounts)
