@@ -52,7 +52,7 @@ class Ledger:
         self.total_spent = defaultdict(int, state.total_spent if state else {})
         self.overruns = defaultdict(int, state.overruns if state else {})
         # A book with no resource tells the campaign's periods, even where it has no budget.
-        self.periods = self._book(Cap("", "", None, campaign.period), Amounts(0), rounds)
+        self.periods = self._book(Cap("", "", None, campaign.period), Amounts(0.0), rounds)
         known = {cap.resource: MAX_AMOUNT for cap in self.books if cap.resource}
         self.budgets = {
             resource: self._book(Cap("", resource, None, campaign.period), Amounts(amount), rounds)
