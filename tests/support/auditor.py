@@ -1,17 +1,44 @@
-"""Recomputes a finished run's books from its topics. It imports nothing of Satchel's.
+"""Recomputes a finished run's books from its topics and campaign files. It imports nothing of Satchel's.
 
-It expects every window to have closed, and each outcome to carry an outcome_id. A period must be in seconds.
+It expects every window to have closed, and each outcome to carry an outcome_id.
 """
 
 import json
 from collections import Counter, defaultdict
 from decimal import Decimal
+from typing import NamedTuple
 
-TOPICS = ("contexts", "outcomes", "decisions", "history", "dead_letters")
+from support.accounts import accounts_of, exact, highest_amount, terms_of
+
+TOPICS = ("contexts", "outcomes", "control", "decisions", "history", "dead_letters")
 
 
 class AuditError(AssertionError):
     pass
+
+
+class Rollout:
+    """Which campaign file each shard was started with, and when."""
+
+    def __init__(self, first):
+        self.campaigns = [first]  # in the order in which they were written
+        self._starts = []
+
+    def note_start(self, shard, next_decision_offset, campaign):
+        self._starts.append((shard, next_decision_offset, campaign))
+
+    def campaign_at(self, shard, offset):
+        earlier = (campaign for own, first, campaign in reversed(self._starts) if own == shard and first <= offset)
+        return next(earlier, self.campaigns[0])
+
+
+class Bill(NamedTuple):
+    """What one round came to in one resource."""
+
+    charged: Decimal
+    covered: Decimal  # the part that its accounts must have set aside from the decision on; any more is an overrun
+    is_overrun: bool  # surely, whichever order its outcomes were read in
+    reports: int
 
 
 def require(holds, message):
@@ -24,72 +51,136 @@ def _parsed(value):
         event = json.loads(value, parse_float=Decimal)
     except (TypeError, ValueError):
         return None
-    return event if isinstance(event, dict) and "id" in event else None
+    return event if isinstance(event, dict) else None
 
 
 def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
-    """`campaign` and `status` are dicts, and `topics` has each topic's values by partition and offset."""
-    contexts, outcomes = (
-        {place: _parsed(value) for place, value in topics[name].items()} for name in ("contexts", "outcomes")
-    )
-    decisions, history, dead_letters = (
-        [json.loads(value, parse_float=Decimal) for value in topics[name].values()]
-        for name in ("decisions", "history", "dead_letters")
-    )
-
-    decided = {decision["id"]: decision for decision in decisions}
-    require(len(decided) == len(decisions), "a context has two decisions")
-    require(decided.keys() == {event["id"] for event in contexts.values() if event}, "a context has no decision")
-    require(
-        Counter(closed["id"] for closed in history) == Counter(decided.keys()), "a round is not in the history once"
-    )
-    require(all(closed["decision"] == decided[closed["id"]] for closed in history), "the history has another decision")
-    for shard, count in Counter(closed["shard"] for closed in history).items():
-        numbers = sorted(closed["round"] for closed in history if closed["shard"] == shard)
-        require(numbers == list(range(count)), "a round's number is used twice")
-
-    refused = [("contexts", place) for place, event in contexts.items() if not event]
-    refused += [("outcomes", place) for place, event in outcomes.items() if not event or event["id"] not in decided]
-    set_aside = [
-        (dead_letter["topic"].rpartition(".")[2], (dead_letter["partition"], dead_letter["offset"]))
-        for dead_letter in dead_letters
-    ]
-    require(sorted(set_aside) == sorted(refused), "the dead letters are not the bad events, once each")
+    """`campaign` is a dict or a Rollout, `status` a dict, and `topics` has the values by partition and offset."""
+    rollout = campaign if isinstance(campaign, Rollout) else Rollout(campaign)
+    events = {name: {place: _parsed(value) for place, value in topics[name].items()} for name in TOPICS}
+    places = {decision["id"]: place for place, decision in events["decisions"].items()}
+    history = list(events["history"].values())
+    _check_rounds(events, history)
+    refused_controls = _check_dead_letters(events, places, rollout.campaigns)
+    controls = [control for place, control in events["control"].items() if place not in refused_controls]
 
     by_round = defaultdict(dict)
-    for outcome in filter(None, outcomes.values()):
+    for outcome in filter(None, events["outcomes"].values()):
         by_round[outcome["id"]][outcome["outcome_id"]] = outcome
-    spent, charged_at_close = Counter(), defaultdict(Counter)
+    by_resource, by_account = defaultdict(list), defaultdict(list)
     for closed in history:
-        round_outcomes = list(by_round[closed["id"]].values())
-        on_time_outcomes = [outcome for outcome in round_outcomes if on_time(outcome, closed["decision"])]
-        least, most = (sum(outcome.get("reward", 0) for outcome in some) for some in (on_time_outcomes, round_outcomes))
-        require(least <= closed["outcome"]["reward"] <= most, f"the reward of {closed['id']} is lost or counted twice")
-        spent.update(charge := _charge(campaign, closed["decision"]["action"], round_outcomes))
-        # Only a cost after the close may pass a budget. One that corrects an assumed cost downwards frees the rest.
-        charged_at_close[closed["decision"]["time"] // campaign.get("period", 10**12)].update(
-            {name: min(amount, charge.get(name, 0)) for name, amount in closed["outcome"]["cost"].items()}
-        )
+        campaign, outcomes = rollout.campaign_at(*places[closed["id"]]), list(by_round[closed["id"]].values())
+        _check_reward(closed, outcomes, on_time)
+        bills = _bills(campaign, closed, outcomes)
+        for resource, bill in bills.items():
+            by_resource[resource].append(bill)
+        for account in accounts_of(campaign, closed["context"], closed["decision"]):
+            if account.resource in bills:
+                by_account[account].append(bills[account.resource])
+                if account.per:
+                    require(closed["accounts"][account.limit] == account.key, f"{closed['id']} has another account")
 
     require(
         status["reward"] == sum(closed["outcome"]["reward"] for closed in history), "the reward is not the history's"
     )
-    for resource, budget in campaign["budgets"].items():
-        require(
-            status["total_spent"][resource] == float(spent[resource]), f"the ledger's {resource} is not its own sum"
-        )
-        require(status["reserved"][resource] == 0, f"some {resource} is still held")
-        require(
-            all(period[resource] <= Decimal(str(budget)) for period in charged_at_close.values()),
-            f"the budget of {resource} was passed",
-        )
+    for resource in by_resource.keys() | status["total_spent"].keys():
+        _check_resource(resource, by_resource[resource], status)
+    for account, bills in by_account.items():
+        covered = sum(bill.covered for bill in bills)
+        require(covered <= highest_amount(account, rollout.campaigns, controls), f"{account} was passed: {covered}")
+    _check_limits_shown(by_account, rollout.campaigns[-1], status)
 
 
-def _charge(campaign, action, round_outcomes):
-    """What a round costs: the reported amount of each resource, or else the amount that the campaign assumes."""
-    terms = campaign["actions"].get(action, {})
-    assumed = terms.get("cost", {}) | (terms.get("max_cost", {}) if campaign.get("missing_cost") == "reserved" else {})
-    reported = Counter()
-    for outcome in round_outcomes:
-        reported.update(outcome.get("cost", {}))
-    return {resource: Decimal(str(amount)) for resource, amount in assumed.items()} | dict(reported)
+def _without_zeros(decision):
+    """An action that an edit adds appears with no probability in the history of the rounds that were open."""
+    return decision | {"probabilities": {name: share for name, share in decision["probabilities"].items() if share}}
+
+
+def _check_rounds(events, history):
+    decided = {decision["id"]: _without_zeros(decision) for decision in events["decisions"].values()}
+    contexts = defaultdict(list)
+    for context in filter(None, events["contexts"].values()):
+        contexts[context["id"]].append(context)
+    require(len(decided) == len(events["decisions"]), "a context has two decisions")
+    require(decided.keys() == contexts.keys(), "a context has no decision")
+    require(
+        Counter(closed["id"] for closed in history) == Counter(decided.keys()), "a round is not in the history once"
+    )
+    for closed in history:
+        require(_without_zeros(closed["decision"]) == decided[closed["id"]], "the history has another decision")
+        require(closed["context"] in contexts[closed["id"]], "the history has another context")
+    for shard, count in Counter(closed["shard"] for closed in history).items():
+        numbers = sorted(closed["round"] for closed in history if closed["shard"] == shard)
+        require(numbers == list(range(count)), "a round's number is used twice")
+
+
+def _check_dead_letters(events, decided, campaigns):
+    """Returns the places of the control events that were refused, which only an edit can explain."""
+    set_aside = [
+        (dead_letter["topic"].rpartition(".")[2], (dead_letter["partition"], dead_letter["offset"]))
+        for dead_letter in events["dead_letters"].values()
+    ]
+    controls = {place for topic, place in set_aside if topic == "control"}
+    for place in controls:
+        named = events["control"][place].get("limits", {}).keys()
+        require(any(named - each.get("limits", {}).keys() for each in campaigns), "a good control event was refused")
+    refused = [("control", place) for place in controls]
+    refused += [("contexts", place) for place, event in events["contexts"].items() if not event]
+    refused += [("outcomes", at) for at, event in events["outcomes"].items() if not event or event["id"] not in decided]
+    require(sorted(set_aside) == sorted(refused), "the dead letters are not the bad events, once each")
+    return controls
+
+
+def _check_reward(closed, outcomes, on_time):
+    is_cancelled = closed["outcome"]["closed_by"] == "cancelled"
+    cancellations = [outcome for outcome in outcomes if outcome.get("cancelled")]
+    require(cancellations or not is_cancelled, f"{closed['id']} was never cancelled")
+    certain = [] if is_cancelled else [outcome for outcome in outcomes if on_time(outcome, closed["decision"])]
+    least, most = (sum(outcome.get("reward", 0) for outcome in some) for some in (certain, outcomes))
+    require(least <= closed["outcome"]["reward"] <= most, f"the reward of {closed['id']} is lost or counted twice")
+    if closed["outcome"]["closed_by"] == "window":
+        require(not any(on_time(each, closed["decision"]) for each in cancellations), "a cancellation is lost")
+
+
+def _bills(campaign, closed, outcomes):
+    """A round costs what was reported of each resource, or else what the campaign assumes, unless it was cancelled."""
+    fixed, most = terms_of(campaign, closed["context"], closed["decision"]["action"])
+    if recorded := closed.get("terms"):
+        shown = exact(recorded.get("cost", {})), exact(recorded.get("max_cost", {}))
+        require(shown == (fixed, most), f"the history has other terms for {closed['id']}")
+    bounds = fixed | most
+    assumed = bounds if campaign.get("missing_cost") == "reserved" else fixed
+    is_cancelled = any(outcome.get("cancelled") for outcome in outcomes)
+    bills = {}
+    for resource in {*bounds, *(name for outcome in outcomes for name in outcome.get("cost", {}))}:
+        parts = [outcome["cost"][resource] for outcome in outcomes if resource in outcome.get("cost", {})]
+        charged = sum(parts) if parts or is_cancelled else assumed.get(resource, 0)
+        bound, at_close = bounds.get(resource, 0), closed["outcome"]["cost"].get(resource, 0)
+        # Money that a round gave back, even for a moment, may have been spent again.
+        lowest = [charged, bound, at_close]
+        lowest += [each["cost"].get(resource, 0) for each in outcomes if each.get("final") == "cost"]
+        if at_close == assumed.get(resource):  # it may have closed with no report, which a late one then replaced
+            lowest += [*parts, 0] if is_cancelled else parts
+        bills[resource] = Bill(charged, min(lowest), charged > min(bound, at_close), len(parts))
+    return bills
+
+
+def _check_resource(resource, bills, status):
+    spent = float(sum(bill.charged for bill in bills))
+    require(status["total_spent"][resource] == spent, f"the ledger's {resource} is not its own sum")
+    require(status["reserved"].get(resource, 0) == 0, f"some {resource} is still held")
+    least = sum(bill.is_overrun for bill in bills)
+    most = sum(bill.reports for bill in bills if bill.charged > bill.covered)
+    require(least <= status["overruns"][resource] <= most, f"the overruns of {resource} are miscounted")
+
+
+def _check_limits_shown(by_account, campaign, status):
+    """Only the limits that never renew are still whole in the status."""
+    shown = {(each["limit"], each["key"] or ""): each for each in status["limits"]}
+    require(not any(each["reserved"] for each in shown.values()), "an account still holds something")
+    for name, limit in campaign.get("limits", {}).items():
+        if not (limit.get("period") or campaign.get("period")):
+            cap = name, limit["resource"], limit.get("per"), None
+            sums = {a.key: float(sum(b.charged for b in bills)) for a, bills in by_account.items() if a[:4] == cap}
+            spent = {key: each["spent"] for (own, key), each in shown.items() if own == name}
+            require(+Counter(sums) == +Counter(spent), f"the accounts of {name} are not their own sums")

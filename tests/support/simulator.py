@@ -19,6 +19,8 @@ from satchel import Campaign
 from satchel.bus.base import BusError, Partition
 from satchel.bus.reading import read_all
 from satchel.bus.sqlite import SqliteBus
+from satchel.contract.amounts import to_units
+from satchel.contract.times import parse_duration
 from satchel.learning.learner import Learner
 from satchel.learning.problem.definition import Problem
 from satchel.service.config.settings import Settings
@@ -27,9 +29,13 @@ from satchel.service.records import parse_history
 from satchel.service.runtime.assignment import Assignment
 from satchel.service.runtime.startup import start_worker
 from satchel.service.telemetry.state import MetricsState
-from support.auditor import TOPICS, audit, require
+from support import draws
+from support.accounts import UNBOUNDED, Account, highest_amount
+from support.auditor import TOPICS, Rollout, audit, require
+from support.draws import WINDOW
 
-WINDOW, PERIOD, STEPS = 30, 60, 12
+STEPS = 14
+JUMPS = (70, 200, 86_400, 3e8, -100, -5000)  # in seconds
 
 
 class Faulty:
@@ -55,55 +61,77 @@ class Faulty:
         return call
 
 
+class Clocks:
+    """One for each shard. Some or all may jump, and be put right later."""
+
+    def __init__(self, shards):
+        self._time, self._errors = 1.8e9, [0] * shards
+        self.readings = [[self._time] * shards]  # by moment and shard
+
+    @property
+    def moment(self):
+        return len(self.readings) - 1
+
+    def read(self, shard):
+        return self.readings[-1][shard]
+
+    def advance(self, seconds):
+        self._time += seconds
+        self.readings.append([self._time + error for error in self._errors])
+
+    def set_wrong(self, shards, seconds):
+        """It shows at the next `advance`. The other shards' clocks are put right."""
+        self._errors = [seconds if shard in shards else 0 for shard in range(len(self._errors))]
+
+
 class World:
     def __init__(self, seed, bus, folder):
         self.rng, self.bus, self.folder = random.Random(seed), bus, folder
-        self.fields = {
-            "name": "sim",
-            **self.rng.choice([{"horizon": 30}, {"horizon": 60}, {"period": PERIOD}]),
-            "window": WINDOW,
-            "missing_cost": self.rng.choice(["zero", "reserved"]),
-            "budgets": {"usd": self.rng.choice([2, 6, 50]), "seats": self.rng.choice([3, 50])},
-            "actions": {"a": {"max_cost": {"usd": 0.7}}, "b": {"cost": {"seats": 1}, "max_cost": {"usd": 0.1}}},
-        }
-        self.campaign = Campaign.model_validate(self.fields)
-        self.shards = self.rng.choice([1, 1, 2, 3])
+        self.rollout = Rollout(draws.first_campaign(self.rng))
+        self.campaign = Campaign.model_validate(self.rollout.campaigns[0])
+        self.shards = self.rng.choice([1, 2, 2, 3])
         self.failure_rate = self.rng.choice([0.005, 0.02])
-        self.clock = self.latest_time = 1000.0  # the clock may be set back, but `latest_time` never is
+        self.edit_rate, self.jump_rate, self.control_rate = (self.rng.choice([0, 0.25]) for _ in range(3))
+        self.files = [self.rollout.campaigns[0]] * self.shards  # by shard: what its next worker is started with
+        self.clocks = Clocks(self.shards)
         self.workers = {}  # by shard
         self.zombies = {}  # by shard: a replaced worker that will take one more step
         self.opened = AsyncExitStack()
         self.metrics = MetricsState(self.campaign)
-        self.learner = Learner(Problem(self.campaign))
+        self.history = []
         self.solved = None  # the learner's policy
         self.offered = None  # the same, once it has reached shard 0
-        self.context_count = 0
+        self.contexts, self.controls = {}, []
         self.read_to = {}  # by partition: the next offset to read
         self.pending = []  # outcomes that are not sent yet
-        self.sent_at = {}  # by outcome_id
+        self.sent_at = {}  # by outcome_id: the moment
+        self.decided = {}  # by id: the shard, and a moment no later than the decision
+        self.decisions_read_at = 0
 
     async def run(self):
         await ensure_topics(self.bus, self.campaign, self.shards)
         async with self.opened:
             for _ in range(STEPS):
                 await self.send_contexts()
-                if self.rng.random() < 0.1:
-                    control = json.dumps({"paused": self.rng.random() < 0.3}).encode()
-                    await self.bus.send(Partition("sim.control", 0), [(None, control)])
+                await self.send_control()
                 for _ in range(2 * self.shards - 1):  # a shard may fall far behind the others
                     await self.work(self.rng.randrange(self.shards))
                 self.pass_time()
                 await self.send_outcomes()
                 await self.learn()
                 self.disrupt(self.rng.randrange(self.shards))
+                self.edit()
             await self.finish()
         self.read_to = {}
         topics = {role: await self.read(role) for role in TOPICS}
-        audit(self.fields, topics, self.metrics.status.model_dump(), self.was_on_time)
+        status = self.metrics.status.model_dump() | self.metrics.campaign_status.model_dump(include={"limits"})
+        audit(self.rollout, topics, status, self.was_on_time)
+        self.check_agreement()
         return topics
 
     def partitions(self, role):
-        return [Partition(self.campaign.topic(role), number) for number in range(self.shards)]
+        count = 1 if role == "control" else self.shards
+        return [Partition(self.campaign.topic(role), number) for number in range(count)]
 
     async def read(self, role):
         """The values that were written since the last call, by partition and offset."""
@@ -115,16 +143,16 @@ class World:
 
     async def send(self, role, values):
         """Send each value to a random partition, so that most must be forwarded."""
-        targets = [self.rng.randrange(self.shards) for _ in values]
-        for partition in self.partitions(role):
-            messages = [
-                (None, value) for value, target in zip(values, targets, strict=True) if target == partition.number
-            ]
-            if messages:
+        partitions = self.partitions(role)
+        targets = [self.rng.choice(partitions) for _ in values]
+        for partition in partitions:
+            if messages := [(None, value) for value, own in zip(values, targets, strict=True) if own == partition]:
                 await self.bus.send(partition, messages)
 
     def was_on_time(self, outcome, decision):
-        return self.sent_at[outcome["outcome_id"]] < decision["time"] + WINDOW
+        shard, decided_at = self.decided[decision["id"]]
+        times = [each[shard] for each in self.clocks.readings[decided_at : self.sent_at[outcome["outcome_id"]] + 1]]
+        return max(times) < min(decision["time"], *times) + WINDOW
 
     async def work(self, shard):
         if shard in self.workers and (zombie := self.zombies.pop(shard, None)):
@@ -132,30 +160,54 @@ class World:
                 await zombie.step()
         try:
             if shard not in self.workers:
-                settings = Settings.model_construct(state_dir=self.folder / "state")
-                assignment = Assignment(self.campaign, settings, self.metrics, shard, self.shards, lambda: self.clock)
-                self.workers[shard] = await self.opened.enter_async_context(
-                    start_worker(Faulty(self.bus, self), assignment)
-                )
+                await self.start(shard)
             await self.workers[shard].step(None if shard else self.offered)
         except BusError:
             self.workers.pop(shard, None)
             self.metrics.withdraw(shard)
-        for resource, budget in self.fields["budgets"].items():
-            limits = Counter()
-            for served in self.metrics.shards.values():
-                limits[served.report.period] += int(served.report.limit[resource])
-            require(
-                max(limits.values(), default=0) <= budget * 10**12,
-                f"the shards hold more than the budget of {resource}",
-            )
+        self.check_allowances()
+
+    async def start(self, shard):
+        next_offset = (await self.bus.extent(self.partitions("decisions")[shard])).end
+        self.rollout.note_start(shard, next_offset, self.files[shard])
+        campaign, settings = Campaign.model_validate(self.files[shard]), Settings.model_construct(state_dir=self.folder)
+        assignment = Assignment(campaign, settings, self.metrics, shard, self.shards, lambda: self.clocks.read(shard))
+        self.workers[shard] = await self.opened.enter_async_context(start_worker(Faulty(self.bus, self), assignment))
+
+    def check_allowances(self):
+        """The auditor sees only the money that was spent. This also sees what could have been."""
+        allowed = Counter()
+        for worker in self.workers.values():
+            for cap, book in worker.shard.ledger.books.items():
+                period = cap.period and int(parse_duration(cap.period))
+                for key, own in book.page.accounts.items():
+                    allowed[Account(cap.limit, cap.resource, cap.per, period, key, book.page.start)] += own.allowance
+        for account, units in allowed.items():
+            amount = highest_amount(account, self.rollout.campaigns, self.controls)
+            require(amount == UNBOUNDED or units <= to_units(float(amount)), f"the shards hold more than {account}")
+
+    def check_agreement(self):
+        """Once all is quiet, the shards have shard 0's amounts, and can spend no more than is left of them."""
+        ledgers = [self.workers[shard].shard.ledger for shard in range(self.shards)]
+        for book in (*ledgers[0].shared, *ledgers[0].keyed):
+            books = [ledger.books[book.cap] for ledger in ledgers if book.cap in ledger.books]
+            require(all(own.amounts == book.amounts for own in books), f"the shards disagree about {book.cap}")
+            if not any(own.page.is_spent for own in books):
+                for key in {key for own in books for key in own.page.accounts}:
+                    accounts = [own.account(key) for own in books]
+                    left = max(to_units(book.amounts.of(key)) - sum(own.spent for own in accounts), 0)
+                    require(sum(max(own.left, 0) for own in accounts) <= left, f"a cut of {book.cap} has no effect")
 
     def pass_time(self):
-        self.clock += self.rng.choices([1, 8, 3 * WINDOW, -20], [6, 3, 1, 1])[0]
-        self.latest_time = max(self.latest_time, self.clock)
+        rng = self.rng
+        if rng.random() < self.jump_rate:
+            self.clocks.set_wrong(rng.choice([range(self.shards), [rng.randrange(self.shards)]]), rng.choice(JUMPS))
+        elif rng.random() < 0.4:
+            self.clocks.set_wrong([], 0)
+        self.clocks.advance(rng.choices([1, 8, 3 * WINDOW, -20], [6, 3, 1, 1])[0])
 
     def disrupt(self, shard):
-        kind, cached = self.rng.random(), list(self.folder.glob(f"state/*-{shard}.checkpoint"))
+        kind, cached = self.rng.random(), list(self.folder.glob(f"*-{shard}.checkpoint"))
         if kind < 0.1:  # paused, to wake up after its successor has started
             self.zombies[shard] = self.workers.pop(shard, None)
         elif kind < 0.2 and cached:
@@ -165,79 +217,91 @@ class World:
             else:
                 cached[0].unlink()
 
+    def edit(self):
+        """An edit reaches the shards one by one, and a slow one may skip it for the next."""
+        campaigns = self.rollout.campaigns
+        if self.rng.random() < self.edit_rate:
+            campaigns.append(draws.edited_campaign(self.rng, campaigns[-1]))
+        for shard in range(self.shards):
+            if self.rng.random() < 0.4:
+                self.deploy(shard)
+
+    def deploy(self, shard):
+        if self.files[shard] is not self.rollout.campaigns[-1]:
+            self.files[shard] = self.rollout.campaigns[-1]
+            self.workers.pop(shard, None)
+
+    async def send_control(self):
+        if self.rng.random() < self.control_rate:
+            self.controls.append(draws.control(self.rng))
+            await self.send("control", [json.dumps(self.controls[-1]).encode()])
+
     async def send_contexts(self):
         rng, values = self.rng, []
         for _ in range(rng.randrange(8)):
-            kind = rng.random()
-            number = rng.randrange(self.context_count) if kind < 0.15 and self.context_count else self.context_count
-            self.context_count = max(self.context_count, number + 1)
-            values.append(b"{broken" if kind > 0.95 else json.dumps({"id": f"r{number}"}).encode())
+            kind, count = rng.random(), len(self.contexts)
+            round_id = f"r{rng.randrange(count) if kind < 0.15 and count else count}"
+            context = self.contexts.setdefault(round_id, draws.context(rng, round_id))
+            values.append(b"{broken" if kind > 0.95 else json.dumps(context).encode())
         await self.send("contexts", values)
 
     async def send_outcomes(self, everything=False):
         rng = self.rng
-        for decision in map(json.loads, (await self.read("decisions")).values()):
+        for (shard, offset), value in (await self.read("decisions")).items():
+            decision, campaign = json.loads(value), self.rollout.campaign_at(shard, offset)
+            self.decided[decision["id"]] = shard, self.decisions_read_at
             if decision["action"] != "none":
-                self.pending += self.outcomes_of(decision["id"], self.fields["actions"][decision["action"]])
+                self.pending += draws.outcomes(rng, campaign, self.contexts[decision["id"]], decision["action"])
+        self.decisions_read_at = self.clocks.moment
         rng.shuffle(self.pending)
         cut = len(self.pending) if everything else rng.randrange(len(self.pending) + 1)
         due, self.pending = self.pending[:cut], self.pending[cut:]
         for outcome in due:
-            self.sent_at.setdefault(outcome["outcome_id"], self.latest_time)
+            self.sent_at.setdefault(outcome["outcome_id"], self.clocks.moment)
         bad_events = rng.choices([[], [b"\xff"], [None], [b'{"id": "nobody", "outcome_id": "x"}']], [12, 1, 1, 1])[0]
         await self.send("outcomes", [*(json.dumps(outcome).encode() for outcome in due), *bad_events])
-
-    def outcomes_of(self, round_id, terms):
-        rng = self.rng
-        reward = {"id": round_id, "reward": rng.randrange(2), "outcome_id": f"{round_id} reward"}
-        cost = {
-            "id": round_id,
-            "cost": {"usd": round(rng.uniform(0, terms["max_cost"]["usd"]), 3)},
-            "outcome_id": round_id,
-        }
-        shapes = [
-            [reward | cost | {"final": True}],
-            [reward | {"final": "reward"}, cost | {"final": "cost"}],
-            [reward, cost],
-            [reward],
-            [],
-        ]
-        return rng.choice(shapes) * rng.choice([1, 1, 2])
 
     async def learn(self):
         """A solve may be slow to arrive, or fail and never do."""
         if self.solved and self.rng.random() < 0.5:
             self.offered = self.solved
-        if self.solved or self.rng.random() < 0.7:
+        if self.solved or self.rng.random() < 0.7 or 0 not in self.workers:
             return
-        closed = (await self.read("history")).values()
-        self.learner.absorb([parse_history(value).example({"a": 0, "b": 1, "none": 2}) for value in closed])
-        if self.learner.due() and self.rng.random() < 0.8:
-            self.solved = self.learner.solve()
+        self.history += map(parse_history, (await self.read("history")).values())
+        home = self.workers[0].shard
+        learner, indexes = Learner(Problem(home.campaign)), {name: index for index, name in enumerate(home.names)}
+        learner.absorb([past.example(indexes) for past in self.history if past.decision.action in indexes])
+        if learner.due() and self.rng.random() < 0.8:
+            self.solved = learner.solve()
 
     async def finish(self):
-        """The faults stop, every outcome is sent, and every window ends."""
+        """The faults stop, the clocks and files come to agree, every outcome is sent, and every window ends."""
         self.failure_rate = 0
+        self.clocks.set_wrong([], 0)
+        for shard in range(self.shards):
+            self.deploy(shard)
         # Time jumps twice, because an orphan outcome that came last has yet to wait for a whole window.
-        for jump in (0, 0, 2 * WINDOW, 2 * WINDOW):
-            self.clock = self.latest_time = self.latest_time + jump
+        for jump in (0, 0, 3 * WINDOW, 2 * WINDOW):
+            self.clocks.advance(jump)
             for _ in range(1 if self.shards == 1 else 2):  # the inboxes' watermarks need one more poll of the offsets
                 await self.catch_up()
             if not jump:
                 await self.send_outcomes(everything=True)
 
     async def catch_up(self):
-        while True:
-            self.clock = self.latest_time = self.latest_time + 1
-            before = self.counts()
+        for _ in range(1000):
+            self.clocks.advance(0.25)
+            before = await self.progress()
             for shard in range(self.shards):
                 await self.work(shard)
             has_lag = any(lag for served in self.metrics.shards.values() for lag in served.lag.values())
-            if self.counts() == before and not has_lag:
+            if await self.progress() == before and not has_lag:
                 return
+        require(False, "the shards never fall silent")
 
-    def counts(self):
-        return [served.report.counts | {"rounds": served.report.rounds} for served in self.metrics.shards.values()]
+    async def progress(self):
+        counts = [served.report.counts | {"rounds": served.report.rounds} for served in self.metrics.shards.values()]
+        return counts, await self.bus.ends(self.partitions("inbox")) if self.shards > 1 else None
 
 
 async def _at_once(loop, executor, work):
@@ -250,9 +314,7 @@ async def simulate(seed):
     with (
         tempfile.TemporaryDirectory(dir=memory) as folder,
         mock.patch("satchel.service.journal.writer.CHECKPOINT_BACKLOG", random.Random(seed).choice([40, 150])),
-        mock.patch(
-            "asyncio.BaseEventLoop.run_in_executor", _at_once
-        ),  # handing work to threads would dominate the time
+        mock.patch("asyncio.BaseEventLoop.run_in_executor", _at_once),  # threads would dominate the time
         mock.patch("satchel.service.journal.entries.PART_BYTES", 700),
         mock.patch("satchel.learning.schedule.MIN_EPOCH_ROUNDS", 8),
     ):
