@@ -3,11 +3,18 @@
 import pytest
 
 from satchel.bus.sqlite import SqliteWriter, _epoch
-from satchel.core.sharding.bank import Bank
+from satchel.core.budget.accounts import base_share
+from satchel.core.budget.control import ParsedControl
+from satchel.core.budget.shard_budget import ShardBudget
+from satchel.core.budget.terms import Terms
+from satchel.core.deciding.price_list import PriceList
+from satchel.core.events.billing import Billing
+from satchel.core.events.join import Join
+from satchel.core.sharding.shared_account import Holding
 from satchel.service.inputs.watermark import InputWatermark, Watermark
 from satchel.service.journal.progress import ShardProgress
 from support.auditor import AuditError
-from support.simulator import Faulty, simulate
+from support.simulator import Faulty, World, simulate
 
 
 @pytest.mark.parametrize("first", range(0, 120, 40))
@@ -18,10 +25,6 @@ async def test_the_books_hold_under_faults(first):
         except Exception as error:
             error.add_note(f"`make simulate FIRST={seed} COUNT=1` runs this seed again")
             raise
-
-
-async def test_a_late_cost_on_one_shard_does_not_raise_its_limit():
-    assert (await simulate(167))["decisions"]
 
 
 async def test_a_seed_gives_the_same_run_every_time():
@@ -82,31 +85,91 @@ def windows_closed_ahead_of_forwarded_outcomes(monkeypatch):
 
 
 def budget_granted_before_it_is_released(monkeypatch):
-    record = Bank.record_grant
+    def hasty(holding, transfer, serial):
+        holding.ceiling, holding.granted_in = transfer, serial
 
-    def hasty(bank, number, grant):
-        record(bank, number, grant)
-        bank.allocations[number].ceiling = grant.limit
-
-    monkeypatch.setattr(Bank, "record_grant", hasty)
+    monkeypatch.setattr(Holding, "note_transfer", hasty)
 
 
-@pytest.mark.parametrize(
-    "plant",
-    [
-        commit_without_its_offsets,
-        outputs_and_journal_in_two_transactions,
-        no_fencing,
-        windows_closed_by_the_clock,
-        windows_closed_ahead_of_forwarded_outcomes,
-        budget_granted_before_it_is_released,
-    ],
-)
+def every_shard_given_a_whole_limit(monkeypatch):
+    monkeypatch.setattr("satchel.core.budget.accounts.Book._base_share", _whole_limit)
+
+
+def _whole_limit(book, page, key):
+    return 0 if page.is_spent else base_share(book.cap, book.amounts.of(key), 0, 1 if book.cap.per else book._shards)
+
+
+def a_part_of_a_cost_frees_the_rest(monkeypatch):
+    position = Terms.position
+
+    def freeing(terms, resource, reported, is_closed, charges_missing):
+        return position(terms, resource, reported, is_closed or reported is not None, charges_missing)
+
+    monkeypatch.setattr(Terms, "position", freeing)
+
+
+def the_requests_own_bound_ignored(monkeypatch):
+    monkeypatch.setattr(PriceList, "quote_with", lambda price_list, action, _: price_list.quotes()[action])
+
+
+def one_key_spelt_two_ways(monkeypatch):
+    monkeypatch.setattr("satchel.core.deciding.itemised_guard.account_key", lambda v: "" if v is None else str(v))
+
+
+def a_cancellation_refunds_nothing(monkeypatch):
+    monkeypatch.setattr(Billing, "cancel", Billing.close)
+
+
+def overruns_not_counted(monkeypatch):
+    monkeypatch.setattr(Billing, "note_overrun", lambda *_: None)
+
+
+def a_period_granted_again_after_a_jump(monkeypatch):
+    monkeypatch.setattr("satchel.core.budget.accounts._with_span", lambda *_: [])
+
+
+def windows_left_in_the_future_after_a_jump(monkeypatch):
+    monkeypatch.setattr(Join, "rewind", lambda *_: None)
+
+
+def edited_amounts_kept_from_the_other_shards(monkeypatch):
+    monkeypatch.setattr(ShardBudget, "amounts_in_force", lambda _: ParsedControl())
+
+
+def events_judged_by_a_shard_with_another_file(monkeypatch):
+    monkeypatch.setattr("satchel.service.inputs.router._owner", lambda *_: None)
+
+
+STEADY = {"edit_rate": 0, "jump_rate": 0, "control_rate": 0}
+# Each with the conditions under which it shows soonest.
+FAULTS = {
+    commit_without_its_offsets: {},
+    outputs_and_journal_in_two_transactions: {},
+    no_fencing: {"shards": 1},
+    windows_closed_by_the_clock: {"shards": 1},
+    windows_closed_ahead_of_forwarded_outcomes: {"shards": 3},
+    budget_granted_before_it_is_released: {"shards": 3},
+    every_shard_given_a_whole_limit: STEADY | {"shards": 3},
+    a_part_of_a_cost_frees_the_rest: STEADY | {"shards": 1, "has_tight_bills": True},
+    the_requests_own_bound_ignored: {},
+    one_key_spelt_two_ways: {},
+    a_cancellation_refunds_nothing: {},
+    overruns_not_counted: {},
+    a_period_granted_again_after_a_jump: STEADY | {"shards": 1, "jump_rate": 0.6},
+    windows_left_in_the_future_after_a_jump: {"jump_rate": 0.6},
+    edited_amounts_kept_from_the_other_shards: {"shards": 2, "edit_rate": 0.25},
+    events_judged_by_a_shard_with_another_file: {"shards": 3, "edit_rate": 0.5},
+}
+
+
+@pytest.mark.parametrize("plant", FAULTS)
 async def test_the_auditor_catches_a_planted_fault(plant, monkeypatch):
     async def many_seeds():
-        for seed in range(100):
-            await simulate(seed)
+        for seed in range(200):
+            await simulate(seed, **FAULTS[plant])
 
+    if plant is not budget_granted_before_it_is_released:  # that money is seldom spent; the others show in the topics
+        monkeypatch.setattr(World, "check_allowances", lambda _: None)
     plant(monkeypatch)
     with pytest.raises(AuditError):
         await many_seeds()

@@ -71,7 +71,7 @@ def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
     for closed in history:
         campaign, outcomes = rollout.campaign_at(*places[closed["id"]]), list(by_round[closed["id"]].values())
         _check_reward(closed, outcomes, on_time)
-        bills = _bills(campaign, closed, outcomes)
+        bills = _bills(campaign, closed, outcomes, on_time)
         for resource, bill in bills.items():
             by_resource[resource].append(bill)
         for account in accounts_of(campaign, closed["context"], closed["decision"]):
@@ -142,7 +142,7 @@ def _check_reward(closed, outcomes, on_time):
         require(not any(on_time(each, closed["decision"]) for each in cancellations), "a cancellation is lost")
 
 
-def _bills(campaign, closed, outcomes):
+def _bills(campaign, closed, outcomes, on_time):
     """A round costs what was reported of each resource, or else what the campaign assumes, unless it was cancelled."""
     fixed, most = terms_of(campaign, closed["context"], closed["decision"]["action"])
     if recorded := closed.get("terms"):
@@ -151,6 +151,10 @@ def _bills(campaign, closed, outcomes):
     bounds = fixed | most
     assumed = bounds if campaign.get("missing_cost") == "reserved" else fixed
     is_cancelled = any(outcome.get("cancelled") for outcome in outcomes)
+    if closed["outcome"]["closed_by"] == "window":
+        read_while_open = [outcome for outcome in outcomes if on_time(outcome, closed["decision"])]
+    else:
+        read_while_open = [outcome for outcome in outcomes if outcome.get("final") in (True, "cost")]
     bills = {}
     for resource in {*bounds, *(name for outcome in outcomes for name in outcome.get("cost", {}))}:
         parts = [outcome["cost"][resource] for outcome in outcomes if resource in outcome.get("cost", {})]
@@ -159,8 +163,8 @@ def _bills(campaign, closed, outcomes):
         # Money that a round gave back, even for a moment, may have been spent again.
         lowest = [charged, bound, at_close]
         lowest += [each["cost"].get(resource, 0) for each in outcomes if each.get("final") == "cost"]
-        if at_close == assumed.get(resource):  # it may have closed with no report, which a late one then replaced
-            lowest += [*parts, 0] if is_cancelled else parts
+        if at_close == assumed.get(resource) and not any(resource in each.get("cost", {}) for each in read_while_open):
+            lowest += [*parts, 0] if is_cancelled else parts  # a late report may have replaced the assumed amount
         bills[resource] = Bill(charged, min(lowest), charged > min(bound, at_close), len(parts))
     return bills
 

@@ -73,28 +73,33 @@ def context(rng, round_id):
     return event
 
 
-def outcomes(rng, campaign, event, action):
-    """All that will be said of a round, in any order and at any time."""
+def outcomes(rng, campaign, event, action, is_tight):
+    """All that will be said of a round. A tight bill is its whole bound in parts, and so leaves no slack."""
     fixed, most = terms_of(campaign, event, action)
     bill = {name: float(amount) * rng.choice([1, 1, rng.random()]) for name, amount in most.items()}
     bill |= {name: float(amount) for name, amount in fixed.items() if rng.random() < 0.5}
-    if rng.random() < 0.05:  # beyond its bound, or of an action that was declared free
+    if is_tight:
+        bill = {name: float(amount) for name, amount in (fixed | most).items()}
+    elif rng.random() < 0.05:  # beyond its bound, or of an action that was declared free
         bill["usd"] = float((fixed | most).get("usd", 0)) + 0.3
     first = {name: round(amount / 4, 3) for name, amount in bill.items()}
     whole = {name: round(amount, 3) for name, amount in bill.items()}
     rest = {name: round(whole[name] - first[name], 3) for name in bill}
     reward, cost, cancelled = {"reward": rng.randrange(2)}, {"cost": whole}, {"cancelled": True}
+    in_parts = [
+        [{"cost": first}, reward | {"cost": rest}],
+        [{"cost": first}, reward | {"cost": rest, "final": True}],
+        [{"cost": first}, {"cost": rest, "final": "cost"}],
+    ]
     shapes = [
         [reward | cost | {"final": True}],
         [reward | cost | {"final": True}],
         [reward | {"final": "reward"}, cost | {"final": "cost"}],
         [reward, cost],
-        [{"cost": first}, reward | {"cost": rest}],
-        [{"cost": first}, reward | {"cost": rest, "final": True}],
-        [{"cost": first}, {"cost": rest, "final": "cost"}],
+        *in_parts,
         rng.choice([[cancelled], [{"cost": first}, cancelled], [reward, cancelled | {"cost": first}]]),
         [reward],
         [],
     ]
-    shape = enumerate(rng.choice(shapes))
+    shape = enumerate(rng.choice(in_parts[:2] if is_tight else shapes))
     return [each | {"id": event["id"], "outcome_id": f"{event['id']} {n}"} for n, each in shape] * rng.choice([1, 1, 2])

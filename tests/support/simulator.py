@@ -35,6 +35,14 @@ from support.auditor import TOPICS, Rollout, audit, require
 from support.draws import WINDOW
 
 STEPS = 14
+CONDITIONS = {
+    "shards": (1, 2, 2, 3),
+    "failure_rate": (0.005, 0.02),  # of each call to the bus; the other rates are of each step
+    "edit_rate": (0, 0.25),
+    "jump_rate": (0, 0, 0.25, 0.6),
+    "control_rate": (0, 0.25),
+    "has_tight_bills": (False, False, True),
+}
 JUMPS = (70, 200, 86_400, 3e8, -100, -5000)  # in seconds
 
 
@@ -85,13 +93,21 @@ class Clocks:
 
 
 class World:
-    def __init__(self, seed, bus, folder):
+    def __init__(self, seed, bus, folder, fixed):
         self.rng, self.bus, self.folder = random.Random(seed), bus, folder
         self.rollout = Rollout(draws.first_campaign(self.rng))
         self.campaign = Campaign.model_validate(self.rollout.campaigns[0])
-        self.shards = self.rng.choice([1, 2, 2, 3])
-        self.failure_rate = self.rng.choice([0.005, 0.02])
-        self.edit_rate, self.jump_rate, self.control_rate = (self.rng.choice([0, 0.25]) for _ in range(3))
+        drawn = {name: fixed.get(name, self.rng.choice(choices)) for name, choices in CONDITIONS.items()}
+        self.shards, self.failure_rate, self.has_tight_bills = (
+            drawn["shards"],
+            drawn["failure_rate"],
+            drawn["has_tight_bills"],
+        )
+        self.edit_rate, self.jump_rate, self.control_rate = (
+            drawn["edit_rate"],
+            drawn["jump_rate"],
+            drawn["control_rate"],
+        )
         self.files = [self.rollout.campaigns[0]] * self.shards  # by shard: what its next worker is started with
         self.clocks = Clocks(self.shards)
         self.workers = {}  # by shard
@@ -251,7 +267,8 @@ class World:
             decision, campaign = json.loads(value), self.rollout.campaign_at(shard, offset)
             self.decided[decision["id"]] = shard, self.decisions_read_at
             if decision["action"] != "none":
-                self.pending += draws.outcomes(rng, campaign, self.contexts[decision["id"]], decision["action"])
+                context = self.contexts[decision["id"]]
+                self.pending += draws.outcomes(rng, campaign, context, decision["action"], self.has_tight_bills)
         self.decisions_read_at = self.clocks.moment
         rng.shuffle(self.pending)
         cut = len(self.pending) if everything else rng.randrange(len(self.pending) + 1)
@@ -308,8 +325,8 @@ async def _at_once(loop, executor, work):
     return work()
 
 
-async def simulate(seed):
-    """Raises where the audit fails. Returns the topics."""
+async def simulate(seed, **fixed):
+    """Raises where the audit fails. Returns the topics. `fixed` sets some of the CONDITIONS."""
     memory = "/dev/shm" if Path("/dev/shm").is_dir() else None  # where a commit's fsync is free
     with (
         tempfile.TemporaryDirectory(dir=memory) as folder,
@@ -320,7 +337,7 @@ async def simulate(seed):
     ):
         bus = await SqliteBus.connect(Path(folder, "bus.db"))
         try:
-            return await World(seed, bus, Path(folder)).run()
+            return await World(seed, bus, Path(folder), fixed).run()
         finally:
             await bus.close()
 
