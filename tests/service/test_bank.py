@@ -39,9 +39,10 @@ def test_shards_never_hold_more_than_the_budget_however_late_their_mail(seed):
                 for number, grant in bank.plan_grants(shards[0]).items():
                     bank.record_grant(number, grant)
                     grants[number].append(grant)
-        assert sum(shard.ledger.limit["usd"] for shard in shards) <= to_units(shared.budgets["usd"])
-        assert all(own.spent["usd"] + own.reserved["usd"] <= own.limit["usd"] for own in (s.ledger for s in shards))
-    assert sum(shard.ledger.spent["usd"] for shard in shards) > 0  # even where an even part would buy nothing
+        accounts = [shard.ledger.budgets["usd"].account() for shard in shards]
+        assert sum(account.allowance for account in accounts) <= to_units(shared.budgets["usd"])
+        assert all(account.spent + account.reserved <= account.allowance for account in accounts)
+    assert sum(account.spent for account in accounts) > 0  # even where an even part would buy nothing
 
 
 async def test_the_budget_follows_the_traffic_to_one_shard():

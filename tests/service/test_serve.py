@@ -57,6 +57,7 @@ def test_every_series_is_exported_from_the_start_and_names_stay_text(start, tmp_
     path = tmp_path / "campaign.toml"
     path.write_text(
         'name = "m"\nperiod = "1d"\nvalues = {v = [0, 1]}\nconstraints = [{of = "v", at_most = 1}]\n'
+        'limits.all = {resource = "usd", amount = 1}\n'
         '[budgets]\nusd = 1\n[actions."say \\"hi\\"\\\\\\n{x}"]\n'
     )
     samples = start(path, "--bus", tmp_path / "bus.db").ready().samples()

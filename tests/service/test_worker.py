@@ -271,11 +271,21 @@ async def test_an_edited_campaign_keeps_its_ledger_and_open_rounds_and_replays(r
         await rig.replayed(campaign())
 
 
+async def test_an_open_round_settles_on_its_own_terms_after_an_edit_of_prices_and_resources(rig):
+    await rig.send("contexts", contexts(1))
+    async with rig.worker(missing_cost="reserved"):
+        assert rig.metrics.status.reserved == {"usd": 1}
+    rig.now += 10**4
+    edit = {"budgets": {"usd": 1000, "eur": 5}, "actions": {"a": {"max_cost": {"usd": 2, "eur": 1}}}}
+    async with rig.worker(missing_cost="reserved", **edit):
+        assert (rig.metrics.status.spent, rig.metrics.status.reserved) == ({"usd": 1, "eur": 0}, {"usd": 0, "eur": 0})
+
+
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
-        ({"actions": {"a": {"max_cost": {"usd": 2}}}}, "actions.a: cannot change .* under a new name"),
-        ({"budgets": {"usd": 1, "eur": 1}}, "budgets: cannot change .* old resources"),
+        ({"missing_cost": "reserved"}, "missing_cost: cannot change .* a new name"),
+        ({"values": {"north": [0, 1]}}, "values: cannot change .* the old ones"),
         ({"horizon": None, "period": "1d"}, "period: cannot change"),
     ],
 )
