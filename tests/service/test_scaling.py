@@ -78,6 +78,42 @@ def test_the_books_hold_while_workers_join_leave_and_are_killed(broker, name, st
     assert (replayed.first_difference, replayed.status.rounds) == (None, len(client.sides))
 
 
+@pytest.mark.timeout(400)
+def test_no_tenant_passes_its_cap_through_kill_9_and_one_that_asks_for_twice_it_gets_most(
+    broker, name, start, tmp_path
+):
+    client = Client(broker.address, name, 6000, identified=1, partitions=4)
+    client.budget, client.tenants = 1000, ("acme", "bolt", "acme", "core")
+    caps = {"acme": 15, "bolt": 7.5, "core": 2}  # a round costs 0.01, so they ask for 30, 15 and 15
+    campaign, flags = client.write_campaign(tmp_path), ("--kafka", broker.address)
+    limit = 'resource = "usd"\nper = "tenant"\namount = 2\namounts = { acme = 15, bolt = 7.5 }\n'
+    campaign.write_text(f"{campaign.read_text()}[limits.tenants]\n{limit}")
+    with closing(client), ThreadPoolExecutor(1) as pool:
+        workers = [start(campaign, *flags, "--partitions", 4).ready(), start(campaign, *flags)]
+        wait_until_balanced(workers, 4)
+        load = pool.submit(client.send, client.rounds, 300)
+        for decided, holds_the_bank in ((1500, True), (4000, False)):
+            eventually(lambda decided=decided: len(client.decisions) > decided or load.done())
+            wait_until_balanced(workers, 4)
+            victim = next(each for each in workers if bool(learners([each])) == holds_the_bank)
+            victim.kill()
+            workers[workers.index(victim)] = start(campaign, *flags)
+        load.result()
+        client.send_remaining_outcomes()
+        wait_until_balanced(workers, 4)
+        for series, expected in (("satchel_repeated_outcomes_total", client.repeats), ("satchel_open_windows", 0)):
+            eventually(lambda series=series, total=expected: sum(each.metric(series) for each in workers) == total)
+        for worker in workers:
+            worker.stop()
+        topics = {topic: client.read(topic.replace("_", "-")) for topic in TOPICS}
+
+    status = json.loads(satchel("status", campaign, *flags, "--json").stdout)
+    audit(tomllib.loads(campaign.read_text()), topics, status)
+    used = {account["key"]: account["spent"] / caps[account["key"]] for account in status["limits"]}
+    assert used.keys() == caps.keys()
+    assert all(0.85 <= share <= 1 for share in used.values()), used
+
+
 def test_workers_share_the_embedded_bus_and_the_commands_reach_every_partition(start, tmp_path):
     campaign, flags = tmp_path / "shop.toml", ("--bus", tmp_path / "bus.db")
     satchel("init", campaign)

@@ -28,6 +28,7 @@ class Client:
         self._partitions = partitions
         self._address, self._identified = address, identified
         self.should_stop = False
+        self.tenants = ()  # the contexts name these in turn
         self.name, self.rounds = name, rounds
         self.budget = rounds / 200
         self.random, self._keys = random.Random(1), random.Random(2)
@@ -64,7 +65,8 @@ class Client:
             self._answer()
 
     def _every(self, topic):
-        return [TopicPartition(f"{self.name}.{topic}", number, OFFSET_BEGINNING) for number in range(self._partitions)]
+        numbers = range(1 if topic == "control" else self._partitions)
+        return [TopicPartition(f"{self.name}.{topic}", number, OFFSET_BEGINNING) for number in numbers]
 
     def send_until_stopped(self, per_second=200):
         """Keep up the rate whether or not decisions come, until `should_stop` is set."""
@@ -87,7 +89,7 @@ class Client:
         consumer = Consumer({"bootstrap.servers": self._address, "enable.auto.commit": False, **settings})
         consumer.assign(self._every(topic))
         values, ended = {}, set()
-        while len(ended) < self._partitions:
+        while len(ended) < len(self._every(topic)):
             if (message := consumer.poll(30)).error():
                 ended.add(message.partition())
             else:
@@ -104,6 +106,8 @@ class Client:
         round_id = f"r{len(self.sides)}"
         self.sides[round_id] = side = self.random.choice(["left", "right"])
         features = {"side": side[0], "noise": self.random.random(), "size": self.random.randrange(10**6)}
+        if self.tenants:
+            features["tenant"] = self.tenants[len(self.sides) % len(self.tenants)]
         self._produce(self._producer, "contexts", json.dumps({"id": round_id, "features": features}), round_id)
 
     def _produce(self, producer, topic, value, round_id):
