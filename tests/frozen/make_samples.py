@@ -1,12 +1,13 @@
-"""Writes a sample of each stored format into a new folder: python tests/frozen/make_samples.py FOLDER.
+"""Writes a sample of each stored format into a folder: python tests/frozen/make_samples.py FOLDER.
 
-Run it once for each new format version. The samples of a released version are never written again.
+It replaces what the folder holds. The samples of a released version are never written again.
 """
 
 import asyncio
 import json
 import random
 import sys
+from contextlib import AsyncExitStack
 from pathlib import Path
 
 from satchel import Agent, Campaign
@@ -14,12 +15,17 @@ from satchel.bus.sqlite import SqliteBus
 from satchel.core.events.repeats import earlier_decision
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ShardPartitions, ensure_topics
+from satchel.service.journal.recovery import stored_status
 from satchel.service.runtime.assignment import Assignment
 from satchel.service.runtime.startup import start_worker
 from satchel.service.telemetry.state import MetricsState
 
 ROUNDS = {"barrier": 300, "descent": 300, "paper": 1000}
 RENEWING = {"horizon": None, "period": "1s", "reserve": "expected", "budgets": {"usd": 30, "seats": 60}}
+LIMITS = {
+    "tenants": {"resource": "usd", "per": "tenant", "amount": 9000, "amounts": {"0": 3}},
+    "daily": {"resource": "seats", "amount": 50_000, "period": "1d"},
+}
 
 
 def campaign(solver, **changes):
@@ -32,22 +38,34 @@ def campaign(solver, **changes):
             "values": {"north": [0, 1]},
             "constraints": [{"of": "north", "at_least": 0.05}],
             "learner": {"solver": solver, "log_policies": 3},
+            "limits": {} if solver == "paper" else LIMITS,
         }
         | changes
     )
 
 
-def traffic(first):
-    """Contexts, and the outcomes of each given its action. Some stay open, some half closed, and one comes early."""
+def traffic(first, has_own_terms=True):
+    """Contexts, and the outcomes of each given its action.
+
+    Some stay open, one is half closed, one is billed in part, one overruns, one is cancelled and one comes early.
+    """
     rng = random.Random(first)
-    contexts = [{"id": n, "features": {"x": round(rng.random(), 2), "tags": ["t"]}} for n in range(first, first + 100)]
+    contexts = [
+        {"id": n, "features": {"x": round(rng.random(), 2), "tags": ["t"], "tenant": n % 4}}
+        for n in range(first, first + 100)
+    ]
+    for context in contexts[1::6] if has_own_terms else ():
+        context["actions"] = [{"id": "a", "max_cost": {"usd": 1.5}}, "b"]
 
     def outcomes(actions):
         yield {"id": f"early-{first}", "reward": 1}
-        for context, action in list(zip(contexts, actions, strict=True))[2:]:
+        yield {"id": first + 2, "cost": {"seats": 0.25}}
+        yield {"id": first + 3, "cost": {"usd": 1.25}, "final": True}
+        yield {"id": first + 4, "cancelled": True}
+        for context, action in list(zip(contexts, actions, strict=True))[5:]:
             reward = int((action == "a") == (abs(context["features"]["x"] - 0.5) < 0.2))
             cost = {"usd": round(rng.random(), 2)} if action == "a" else {}
-            final = "cost" if context["id"] == first + 2 else True
+            final = "cost" if context["id"] == first + 5 else True
             if action != "none":
                 yield {"id": context["id"], "reward": reward, "cost": cost, "values": {"north": reward}, "final": final}
 
@@ -57,7 +75,7 @@ def traffic(first):
 def save_agent(solver, folder):
     agent = Agent(campaign(solver), seed=1)
     for first in range(0, ROUNDS[solver], 100):
-        contexts, outcomes = traffic(first)
+        contexts, outcomes = traffic(first, solver != "paper")
         agent.observe(outcomes([decision.action for decision in agent.decide(contexts, now=0)]), now=1)
     agent.save(folder / f"{solver}.agent")
     return agent
@@ -93,15 +111,47 @@ async def fill_bus(folder, policy):
             if not first:
                 await worker.checkpoint()
     await bus.close()
-    return metrics.status
+    return metrics.campaign_status
+
+
+async def fill_sharded_bus(folder, policy):
+    """Two partitions as a crash would leave them, with events, amounts and a grant unread in an inbox."""
+    served, now = campaign("barrier"), 1.0
+    bus = await SqliteBus.connect(folder / "shards.sqlite")
+    topics, metrics = ShardPartitions(served, 0, 2), MetricsState(served)
+    await ensure_topics(bus, served, 2)
+    async with AsyncExitStack() as stack:
+        assignments = [Assignment(served, Settings(bus=folder), metrics, shard, 2, lambda: now) for shard in (0, 1)]
+        workers = [await stack.enter_async_context(start_worker(bus, each)) for each in assignments]
+        for first in (0, 100, 200):
+            contexts, outcomes = traffic(first)
+            control = {"limits": {"tenants": {"1": 2 + first}}}
+            early = list(outcomes(["a"] * 20 + ["none"] * 80))
+            for partition, events in (
+                (topics.contexts, contexts[:20]),
+                (topics.outcomes, early),
+                (topics.control, [control]),
+            ):
+                await bus.send(partition, [(None, json.dumps(event).encode()) for event in events])
+            for worker in workers * 3 if first < 200 else workers[:1]:
+                now += 1
+                await worker.step(policy if first and worker is workers[0] else None, wait=False)
+            for worker in () if first else workers:
+                await worker.checkpoint()
+    _, status = await stored_status(bus, served, 2, now)
+    await bus.close()
+    return status
 
 
 if __name__ == "__main__":
     target = Path(sys.argv[1])
-    target.mkdir()
+    target.mkdir(exist_ok=True)
+    for old in (*target.glob("*.agent"), *target.glob("*.sqlite")):
+        old.unlink()
     agents = {solver: save_agent(solver, target) for solver in ("barrier", "descent", "paper")}
     agents["renewing"] = save_renewing_agent(target)
     statuses = {f"{kind}.agent": agent.status() for kind, agent in agents.items()}
     statuses["bus.sqlite"] = asyncio.run(fill_bus(target, agents["barrier"]._shard.policy))
+    statuses["shards.sqlite"] = asyncio.run(fill_sharded_bus(target, agents["barrier"]._shard.policy))
     expected = {name: status.model_dump() for name, status in statuses.items()}
     (target / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")

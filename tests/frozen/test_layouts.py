@@ -1,4 +1,4 @@
-"""The records in storage/v1 decide the format, whatever the working structs are called."""
+"""The records in storage/v2 decide the format, whatever the working structs are called."""
 
 from pathlib import Path
 
@@ -6,7 +6,7 @@ import msgspec
 import pytest
 
 from satchel.storage.conversion import Layouts
-from satchel.storage.envelope import unseal
+from satchel.storage.envelope import FORMAT_VERSION, unseal
 from satchel.storage.items import SavedAgent
 from satchel.storage.packing import pack, unpack
 
@@ -52,5 +52,5 @@ def test_a_struct_with_no_record_cannot_be_stored():
 
 @pytest.mark.parametrize("kind", ["barrier", "descent", "paper", "renewing"])
 def test_a_released_agent_is_written_again_field_for_field(kind):
-    released = Path(__file__).with_name("v1").joinpath(f"{kind}.agent").read_bytes()
+    released = Path(__file__).with_name(f"v{FORMAT_VERSION}").joinpath(f"{kind}.agent").read_bytes()
     assert unseal(pack(unpack(released, SavedAgent)), dict) == unseal(released, dict)
