@@ -27,6 +27,10 @@ async def test_the_books_hold_under_faults(first):
             raise
 
 
+async def test_a_cut_reaches_a_shard_that_begins_the_period_late():
+    assert (await simulate(878))["decisions"]
+
+
 async def test_a_seed_gives_the_same_run_every_time():
     assert await simulate(7) == await simulate(7) != await simulate(8)
 

@@ -24,6 +24,12 @@ def likely_mistake(kind: str, event: object, resources: Container[str]) -> str |
             return f'the field {key!r} is ignored; amounts belong under "cost"'
     if kind == "outcome" and as_flag(event.get("cancelled")) is None:
         return f"cancelled: {shown(event['cancelled'])} is ignored; only true cancels a round"
+    described = event.get("action_features") if kind == "context" else None
+    places = [event, *described.values()] if isinstance(described, Mapping) else [event]
+    if kind == "context" and any(isinstance(place, Mapping) and "max_cost" in place for place in places):
+        return (
+            'a max_cost there sets no bound; give it with its action, as in "actions": [{"id": ..., "max_cost": ...}]'
+        )
     if kind == "context" and ignored and not event.keys() & {"features", "action_features"}:
         if set(ignored) <= Outcome.model_fields.keys():
             return "this looks like an outcome, and is taken as a context"

@@ -87,6 +87,10 @@ class Bank(msgspec.Struct):
         for report in reports:
             member = self.members[report.shard]
             new_rounds[report.shard] += report.rounds - (member.report.rounds if member.report else 0)
+            known = {(page.cap, page.start) for page in member.report.pages} if member.report else set()
+            for begun in {(page.cap, page.start) for page in report.pages} - known:
+                if page := self.pages.get(begun):  # until now, this shard could not be sent any of its transfers
+                    page.changed |= dict.fromkeys(page.accounts)
             member.report = msgspec.structs.replace(report, changed=[])
             for reported in (*report.pages, *report.changed):
                 if reported.is_spent or not reported.lines:

@@ -104,4 +104,6 @@ def _store_bank(layouts: Layouts, bank: Bank) -> items.StoredBank:
 
 def _load_bank(layouts: Layouts, stored: items.StoredBank) -> Bank:
     members, pages, traffic = map(layouts.from_stored, (stored.members, stored.pages, stored.traffic))
+    for page in pages:  # a restarted bank looks at every account once
+        page.changed = dict.fromkeys(page.accounts)
     return Bank(members, {(page.cap, page.start): page for page in pages}, stored.noted_at, traffic)
