@@ -5,7 +5,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import msgspec
 
@@ -124,6 +124,8 @@ class Agent:
         agent = cls(shard.campaign)
         agent._parser = EventParser(shard.campaign, shard.ledger.budgets)
         agent._shard, agent._learner = shard, Learner(Problem(shard.campaign_in_force), saved.learner)
+        if saved.learner.last_policy is None:  # so that an edit before the first solve is noticed
+            agent._learner.resume_from(cast(LearnedPolicy, shard.policy))
         return agent
 
     def _checked(self, kind: str, events: Iterable[Any], check: Callable[[list[Any]], list[T]]) -> list[T]:
@@ -173,8 +175,7 @@ class Agent:
 
     def _solve(self) -> None:
         try:
-            # Served as it would be stored, so that a reloaded agent computes on the very same arrays.
-            policy = unpack(pack(self._learner.solve()), LearnedPolicy)
+            policy = self._learner.solve()
         except Exception as error:  # raising would invite a retry, and the call's events are already booked
             warnings.warn(
                 f"a solve failed with {error!r}; the last policy goes on\n{traceback.format_exc()}", RuntimeWarning, 4
@@ -182,7 +183,6 @@ class Agent:
         else:
             log_findings(self._shard.policy, policy)
             self._shard.adopt(policy)
-            self._learner.resume_from(policy)
 
 
 def _examples(closed: Iterable[ClosedRound], shard: int) -> list[Example]:
@@ -232,5 +232,6 @@ def warm_agent(campaign: Campaign, seed: int, learned: LearnerState) -> Agent:
     agent = Agent(campaign, seed)
     agent._learner = Learner(agent._shard.problem, learned)
     for _ in range(WARM_SOLVES):
+        agent._learner.refit_next()
         agent._solve()
     return agent

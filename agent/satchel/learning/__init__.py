@@ -3,12 +3,13 @@
 | Module           | Job                                                                      |
 |------------------|--------------------------------------------------------------------------|
 | `learner`        | Takes in closed rounds, says when a solve is due, and runs it            |
-| `fitting`        | Fits one policy: the models first, then the solver that the campaign set |
-| `schedule`       | How long an epoch lasts, and how often to check for a change             |
+| `fitting`        | One solve: the models first, then the solver that the campaign names     |
+| `schedule`       | How long an epoch lasts                                                  |
+| `dataset`        | The training set as arrays, with each round encoded once                 |
 | `volume`         | How many rounds a budget period is expected to bring                     |
 | `state`          | What the learner keeps between solves                                    |
 | `learned_policy` | What a solve produces and a shard serves                                 |
-| `monitoring/`    | Change detection and regret bounds, from held-out rounds                 |
+| `monitoring/`    | Change detection and regret bounds                                       |
 | `policies/`      | The solvers, which turn estimates into a rule that keeps to the budgets  |
 | `models/`        | Forecasts of each action's reward, costs and values                      |
 | `features/`      | JSON features as scaled columns of numbers                               |

@@ -1,73 +1,111 @@
-"""Fits a policy to the training set, with the solver that the campaign names."""
+"""One solve: judge the last model on the fresh rounds, bring it up to date, and run the campaign's solver."""
 
+import msgspec
 import numpy as np
 
-from satchel.learning.learned_policy import ChangePoint, DecisionRule, LearnedPolicy, SolvedFor
-from satchel.learning.models.model_fitting import ModelFit, PreviousFit
-from satchel.learning.monitoring.holdout import HoldoutEvaluation
-from satchel.learning.monitoring.regret import Regret
+from satchel.learning.dataset import Dataset
+from satchel.learning.learned_policy import DecisionRule, LearnedPolicy, SolvedFor, first_rule
+from satchel.learning.models.model_fitting import LATEST_ROUNDS, Fit, billed_shares, fit_afresh
+from satchel.learning.models.targets import REWARD
+from satchel.learning.monitoring.change import EVIDENCE, Change, Screen, likeliest_change
+from satchel.learning.monitoring.regret import Holdout, Regret
+from satchel.learning.policies.barrier.exploration import Evidence, optimism
 from satchel.learning.policies.barrier.fitting import fit_barrier
+from satchel.learning.policies.barrier.rule import BarrierRule
 from satchel.learning.policies.optimum import Optimum
 from satchel.learning.policies.paper.fitting import fit_descent, fit_paper
 from satchel.learning.policies.paper.mixture import Mixture
 from satchel.learning.problem.definition import Problem
 from satchel.learning.state import LearnerState
-from satchel.learning.training.examples import billed_shares
-from satchel.learning.volume import with_expected_volume
+from satchel.learning.training.examples import Sampled, Table
 
 MIN_INFEASIBLE_ROUNDS = 500  # with fewer rounds, the estimates often call feasible constraints infeasible
 
 
-def fit_policy(
-    problem: Problem, state: LearnerState, holdout: HoldoutEvaluation | None, new_rounds: int
-) -> LearnedPolicy:
-    """`holdout` evaluates the last policy's model on the epoch that has ended, which had `new_rounds` rounds.
-
-    Of the state, only `previous_fit` is changed.
-    """
+def fit_policy(problem: Problem, state: LearnerState, dataset: Dataset, since: int) -> LearnedPolicy:
+    """`since` is the number of rounds at the last solve."""
     training, last = state.training, state.last_policy
-    if last and last.resources != problem.resources:  # the last fit's findings are by the index of a quantity
-        state.previous_fit = PreviousFit()
-    rule, optimum = _fit_rule(with_expected_volume(problem, state.volume_samples, training.rounds), state)
-    regret = _updated_regret(problem, last, holdout, new_rounds, training.age) if last else Regret()
+    sampled, new = dataset.take_fresh()
+    regret = _updated_regret(problem, state, sampled, training.rounds - since)
+    if problem.learner.solver == "paper":  # it uses no model
+        dataset.forget({})
+    elif len(training.kept):
+        _update_fit(problem, state, dataset, new, since)
+    rule, optimum = _fit_rule(problem, state, dataset)
     if not np.isfinite(optimum.value or 0):
-        state.previous_fit = PreviousFit()
         raise ArithmeticError("the models' forecasts are not finite")
     optimum.infeasible &= training.rounds >= MIN_INFEASIBLE_ROUNDS
-    return LearnedPolicy(
-        rule=rule,
-        billed_shares=billed_shares(problem, training.by_action),
-        solved_for=SolvedFor.of(problem),
-        number=(last.number if last else 0) + 1,
-        learned_from=training.rounds,
-        optimum=optimum,
-        regret=regret,
-        change=ChangePoint(state.changes, training.first_rounds, training.changed_at),
+    table = dataset.table
+    state.screen = Screen.of(
+        problem.actions.count, table.action[-LATEST_ROUNDS:], table.outcomes[REWARD, -LATEST_ROUNDS:]
     )
+    number = (last.number if last else 0) + 1
+    solved_for, shares = SolvedFor.of(problem), billed_shares(table)
+    return LearnedPolicy(rule, shares, solved_for, number, training.rounds, optimum, regret, state.changes)
 
 
-def _fit_rule(problem: Problem, state: LearnerState) -> tuple[DecisionRule, Optimum]:
-    last_mixture = _reusable_mixture(problem, state.last_policy)
-    if problem.learner.solver == "paper":  # it uses no model
-        return fit_paper(problem, state.training, last_mixture)
-    fit = ModelFit(problem, state.training, state.previous_fit)
-    state.previous_fit = fit.for_next_fit
+def _update_fit(problem: Problem, state: LearnerState, dataset: Dataset, new: Table, since: int) -> None:
+    fit, rounds = state.fit, state.training.rounds
+    change = _change_in(state, fit, dataset.table, since) if fit else None
+    earned = dataset.table.outcomes[REWARD] != 0
+    if fit and earned.any() and not earned[: len(earned) - len(new.action)].any():
+        # Rounds from before anything earned cannot tell the actions apart, and rewards may have begun only now.
+        change = Change(0.0, since, list(range(problem.actions.count)))
+        state.changes = msgspec.structs.replace(state.changes.after(change), count=state.changes.count)
+    elif change:
+        state.changes = state.changes.after(change)
+        state.training.in_order = [
+            example for example in state.training.in_order if example.position >= change.position
+        ]
+    if fit and not change and fit.can_take(new):
+        fade = state.changes.counts(np.array([since]), rounds)[0]
+        fit.add(new, state.changes.counts(new.position, rounds), fade, np.random.default_rng(rounds))
+        return
+    dataset.forget(state.changes.first_positions)
+    last_columns = dataset.table.columns
+    if fit and fit.is_trial_due(len(new.action)):
+        dataset.revise_inputs()
+    counts = state.changes.counts(dataset.table.position, rounds)
+    state.fit = fit_afresh(problem, dataset.table, counts, dataset.inputs, fit, last_columns, len(new.action))
+
+
+def _change_in(state: LearnerState, fit: Fit, table: Table, since: int) -> Change | None:
+    """Stragglers are left out: they are mostly expiries, which come in clumps and are no fair sample."""
+    table = table.select((table.position >= state.changes.position) & ~table.is_straggler)
+    new_rounds = int(np.count_nonzero(table.position >= since))
+    change = max(
+        likeliest_change(table, quantity, fit.plan.scales[quantity], selection.fitted.head, new_rounds)
+        for quantity, selection in fit.selections.items()
+    )
+    return change if change.evidence > EVIDENCE else None
+
+
+def _fit_rule(problem: Problem, state: LearnerState, dataset: Dataset) -> tuple[DecisionRule, Optimum]:
+    training, last, table = state.training, state.last_policy, dataset.table
+    if last and not (last.learned_from and last.solved_for.has_the_axes_of(problem)):
+        last = None
+    mixture = last.rule if last and isinstance(last.rule, Mixture) else None
+    if problem.learner.solver == "paper":
+        return fit_paper(problem, training, mixture)
+    if state.fit is None:  # an edit came before any round that took an action
+        return first_rule(problem), Optimum()
+    age = max(training.rounds - state.changes.position, 1)
+    counts = state.changes.counts(table.position, training.rounds)
+    evidence = Evidence(table, counts, age, training.rounds - training.imported)
+    slopes = problem.goal.slopes(table.outcomes, training.acted / training.rounds)
+    model = state.fit.model(problem, table, optimism(problem, evidence), slopes)
     if problem.learner.solver == "descent":
-        return fit_descent(problem, state.training, fit.model, last_mixture)
-    return fit_barrier(problem, state.training, fit)
+        return fit_descent(problem, training, model, mixture)
+    sample = dataset.sample
+    return fit_barrier(problem, model, evidence, sample.contexts, sample.offered, last.optimum if last else Optimum())
 
 
-def _reusable_mixture(problem: Problem, last: LearnedPolicy | None) -> Mixture | None:
-    """A solve can start from the last mixture if that was learned, and for the same actions."""
-    if last and last.learned_from and last.solved_for.has_the_axes_of(problem) and isinstance(last.rule, Mixture):
-        return last.rule
-    return None
-
-
-def _updated_regret(
-    problem: Problem, last: LearnedPolicy, holdout: HoldoutEvaluation | None, new_rounds: int, age: int
-) -> Regret:
-    regret = last.regret
-    if holdout and last.optimum.policy:
-        regret = regret.after(holdout, last.optimum.policy, new_rounds, age)
+def _updated_regret(problem: Problem, state: LearnerState, sampled: Sampled, new_rounds: int) -> Regret:
+    if (last := state.last_policy) is None:
+        return Regret()
+    regret, model = last.regret, last.rule.model if isinstance(last.rule, BarrierRule) else None
+    # A restarted learner has no fit, and its fresh rounds are ones that the policy has already learned from.
+    if state.fit and model and last.optimum.policy and sampled.contexts and new_rounds > 0:
+        holdout = Holdout.of(problem, model, sampled)
+        regret = regret.after(holdout, last.optimum.policy, new_rounds, state.training.rounds - state.changes.position)
     return regret.under_new_budgets() if last.solved_for.has_other_budgets(problem) else regret

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import msgspec
 
 from satchel.contract.campaign.definition import Campaign
+from satchel.learning.monitoring.change import Changes
 from satchel.learning.monitoring.regret import Regret
 from satchel.learning.policies.barrier.fitting import prior_rule
 from satchel.learning.policies.barrier.rule import BarrierRule
@@ -44,14 +45,6 @@ class SolvedFor(msgspec.Struct):
         return self.budgets != list(problem.budgets.amounts.tolist())
 
 
-class ChangePoint(msgspec.Struct, frozen=True):
-    """The latest change in the world. It lets a restarted learner forget the same rounds again."""
-
-    count: int = 0  # the changes so far
-    first_rounds: dict[int, int] = {}  # by shard: the number of its first round after the change
-    rounds_before: int = 0  # the rounds before the change, over all shards
-
-
 class LearnedPolicy(msgspec.Struct):
     """The one implementation of `Policy`. Only its `rule` differs from solver to solver."""
 
@@ -62,7 +55,7 @@ class LearnedPolicy(msgspec.Struct):
     learned_from: int = 0  # the number of rounds that had closed when it was fitted
     optimum: Optimum = msgspec.field(default_factory=Optimum)
     regret: Regret = Regret()
-    change: ChangePoint = ChangePoint()
+    changes: Changes = Changes()
 
     @property
     def actions(self) -> list[str]:
@@ -86,16 +79,17 @@ class LearnedPolicy(msgspec.Struct):
         best = self.optimum.value
         in_sample = None if best is None else self.regret.in_sample(rounds, best)
         optimum = self.regret.optimum(rounds) or (None, in_sample, None)
-        return Assessment(optimum, self.optimum.infeasible, self.change.count, self.rule.oracle_calls)
+        return Assessment(optimum, self.optimum.infeasible, self.changes.count, self.rule.oracle_calls)
+
+
+def first_rule(problem: Problem) -> DecisionRule:
+    return Mixture.uniform(problem) if problem.learner.solver == "paper" else prior_rule(problem)
 
 
 def first_policy(campaign: Campaign) -> LearnedPolicy:
     """The policy that serves until the first solve."""
     problem = Problem(campaign)
-    guessed = [FIRST_COST_SHARE] * len(problem.resources)
-    if problem.learner.solver == "paper":
-        return LearnedPolicy(Mixture.uniform(problem), guessed, SolvedFor.of(problem))
-    return LearnedPolicy(prior_rule(problem), guessed, SolvedFor.of(problem))
+    return LearnedPolicy(first_rule(problem), [FIRST_COST_SHARE] * len(problem.resources), SolvedFor.of(problem))
 
 
 def log_findings(last: Policy, policy: LearnedPolicy) -> None:
@@ -103,8 +97,8 @@ def log_findings(last: Policy, policy: LearnedPolicy) -> None:
     log = logging.getLogger("satchel")
     extra = {"rounds": policy.learned_from}
     before = last.assess(0)
-    if policy.change.count > before.changes:
-        log.info("outcomes have changed, so older rounds are forgotten", extra=extra)
+    if policy.changes.count > before.changes:
+        log.info("an action's outcomes have changed, so older rounds count for less", extra=extra)
     if policy.optimum.infeasible and not before.infeasible:
         log.warning("the constraints cannot all be met, so they will be missed by as little as possible", extra=extra)
     elif before.infeasible and not policy.optimum.infeasible:

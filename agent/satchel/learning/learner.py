@@ -1,109 +1,104 @@
 """The learner's entry point. The caller passes closed rounds to `absorb`, and calls `solve` whenever `due` is true."""
 
 from collections.abc import Sequence
+from itertools import compress
 
+from satchel.learning.dataset import Dataset, inputs_for
 from satchel.learning.fitting import fit_policy
 from satchel.learning.learned_policy import LearnedPolicy
-from satchel.learning.models.model_fitting import PreviousFit
-from satchel.learning.monitoring.change import examples_after_change
-from satchel.learning.monitoring.holdout import HoldoutEvaluation
+from satchel.learning.monitoring.change import Screen
 from satchel.learning.numerics import fast_numerics
-from satchel.learning.policies.barrier.rule import BarrierRule
 from satchel.learning.problem.definition import Problem
-from satchel.learning.schedule import current_epoch
+from satchel.learning.schedule import MIN_EPOCH_ROUNDS, epoch_length
 from satchel.learning.state import LearnerState
 from satchel.learning.training.examples import Example
 from satchel.learning.training.training_set import TrainingSet
-from satchel.learning.volume import record_arrivals
+from satchel.learning.volume import record_arrivals, with_expected_volume
 
-# Catching up on a long history would pile arrivals up without this limit. `due` never waits for so many.
-MAX_ARRIVALS = 30_000
 MAX_IN_ORDER = 300_000  # the most rounds that the descent and paper solvers estimate from
+MAX_ARRIVALS = 500  # admitting has a fixed cost, so a few arrivals wait for more
 
 
 class Learner:
     def __init__(self, problem: Problem, state: LearnerState | None = None) -> None:
-        self._problem = problem
         max_in_order = 0 if problem.learner.solver == "barrier" else MAX_IN_ORDER
-        self.state = state or LearnerState(TrainingSet([[] for _ in range(problem.actions.count)], max_in_order))
+        self.state = state or LearnerState(TrainingSet(problem.actions.count, max_in_order))
         self.state.training.widen(problem.actions.count)
+        self._problem = problem
+        self._dataset: Dataset | None = None
+
+    def change_amounts(self, problem: Problem) -> None:
+        """Follow a control event. `problem` may differ only in its budgets."""
+        self._problem = problem
 
     def absorb(self, examples: Sequence[Example]) -> None:
-        if len(self.state.training.arrivals) > MAX_ARRIVALS:
+        if len(self.state.training.arrivals) >= MAX_ARRIVALS:
             self._admit()
         self.state.training.arrivals += examples
 
+    def take_imported(self, examples: list[Example]) -> None:
+        self.state.training.take_imported(examples)
+        self._keep_overflow()
+
     def due(self) -> bool:
-        """Whether the epoch has ended, the campaign has been edited, or the world has changed."""
-        state, training = self.state, self.state.training
-        epoch = current_epoch(self._problem, state.solved_at, training.changed_at)
-        is_outdated = self._is_policy_outdated()
-        if len(training.arrivals) < epoch.arrivals_needed(training.rounds) and not is_outdated:
+        """Whether the epoch has ended, the campaign has been edited, or outcomes seem to have changed."""
+        state, training, last = self.state, self.state.training, self.state.last_policy
+        # After a solve that failed, an edit waits for the end of the epoch.
+        if last and last.learned_from == state.solved_at and last.solved_for.differs_from(self._problem):
+            self._admit()
+            return True
+        if len(training.arrivals) < MIN_EPOCH_ROUNDS:
             return False
         self._admit()
-        if training.acted == state.acted_at_solve and not is_outdated:
-            return False  # rounds that took none teach nothing
-        if is_outdated or training.rounds >= epoch.end:
-            return any(training.by_action)
-        if training.rounds < state.checked_at + epoch.check_interval:
-            return False
-        state.checked_at = training.rounds
-        with fast_numerics():
-            return self._forget_if_changed(self._holdout())
+        # A restarted learner may find fewer rounds than its policy was learned from.
+        state.solved_at = min(state.solved_at, training.rounds)
+        length = epoch_length(self._problem, max(state.solved_at - state.changes.position, 0))
+        is_over = training.rounds >= state.solved_at + length or state.screen.is_alarmed
+        return is_over and training.acted > state.acted_at_solve  # rounds that took none teach nothing
 
     def solve(self) -> LearnedPolicy:
         state, training = self.state, self.state.training
-        new_rounds = training.rounds - state.solved_at
+        problem = with_expected_volume(self._problem, state.volume_samples, training.rounds)
+        last = state.last_policy
+        if last and not last.solved_for.has_the_axes_of(problem):
+            state.fit = None
+        # The next epoch starts before the fit, so that a fit that fails is not tried again at once.
+        since, state.solved_at, state.acted_at_solve = state.solved_at, training.rounds, training.acted
+        state.screen = Screen()
         with fast_numerics():
-            holdout = self._holdout()
-            self._forget_if_changed(holdout)
-            # The next epoch starts before the fit, so that a fit that fails is not tried again at once.
-            state.solved_at = training.rounds
-            state.acted_at_solve = training.acted
-            training.unseen = []
-            policy = fit_policy(self._problem, state, holdout, new_rounds)
-        self.resume_from(policy)
-        return policy
+            if self._dataset is None:
+                inputs = state.fit.inputs if state.fit else inputs_for(problem, training.kept + training.fresh)
+                self._dataset = Dataset(self._problem, training, inputs)
+            try:
+                state.last_policy = fit_policy(problem, state, self._dataset, since)
+            except Exception:
+                state.fit = self._dataset = None
+                raise
+        return state.last_policy
 
     def resume_from(self, policy: LearnedPolicy) -> None:
         """Continue the epochs from a policy that is being served."""
-        state = self.state
-        state.last_policy = policy
-        state.solved_at = state.checked_at = policy.learned_from
-        if state.changes != policy.change.count:
-            state.changes = policy.change.count
-            state.training.changed_at = policy.change.rounds_before
-            state.training.forget_before(policy.change.first_rounds)
+        self.state.last_policy, self.state.solved_at = policy, policy.learned_from
+        self.state.changes = policy.changes
+
+    def refit_next(self) -> None:
+        """Make the next solve fit all rounds afresh, and try every model family."""
+        if self.state.fit:
+            self.state.fit.rounds = self.state.fit.tried_on = 0
 
     def _admit(self) -> None:
-        record_arrivals(self.state.volume_samples, self._problem, self.state.training)
-        self.state.training.admit()
+        state, training = self.state, self.state.training
+        record_arrivals(state.volume_samples, self._problem, training)
+        in_order = [example for example in training.admit(self._problem.window) if not example.is_straggler]
+        if in_order and self._problem.learner.solver != "paper":
+            state.screen.note([example.action for example in in_order], [example.reward for example in in_order])
+        self._keep_overflow()
 
-    def _is_policy_outdated(self) -> bool:
-        """Whether an edit calls for a solve. After a solve that failed, the next waits for the end of the epoch."""
-        last = self.state.last_policy
-        if last is None or last.learned_from != self.state.solved_at:
-            return False
-        return last.solved_for.differs_from(self._problem)
-
-    def _holdout(self) -> HoldoutEvaluation | None:
-        """Evaluate the last policy's model on the rounds since the last solve. Only a barrier rule has a model."""
-        last = self.state.last_policy
-        model = last.rule.model if last and isinstance(last.rule, BarrierRule) else None
-        unseen = self.state.training.unseen_after(self.state.solved_at)
-        if not (last and model and unseen and last.solved_for.has_the_axes_of(self._problem)):
-            return None
-        return HoldoutEvaluation(self._problem, model, unseen)
-
-    def _forget_if_changed(self, holdout: HoldoutEvaluation | None) -> bool:
-        """If the world has changed, forget all that was learned before the change. Returns whether it has."""
-        state = self.state
-        if holdout is None:
-            return False
-        after_change = examples_after_change(self._problem, holdout, state.training, state.solved_at)
-        if not after_change:
-            return False
-        state.training.forget_all_but(after_change)
-        state.changes += 1
-        state.previous_fit = PreviousFit()
-        return True
+    def _keep_overflow(self) -> None:
+        """When catching up on a long history, the older rounds are kept unread, and the next solve fits afresh."""
+        state, training = self.state, self.state.training
+        if older := training.overflow():
+            training.kept += [example for example in older if example.action < training.actions]
+            training.kept = list(compress(training.kept, training.to_keep(state.changes.first_positions)))
+            self._dataset = None
+            self.refit_next()

@@ -91,7 +91,7 @@ def warm_start(campaign: Campaign, log: Log, seed: int) -> tuple[Agent, int]:
     learner = Learner(Problem(campaign))
     built = (builder.latest for _ in log.rounds(builder.check))
     while chunk := list(islice(built, CHUNK_ROUNDS)):
-        learner.state.training.take_imported([example for example in chunk if example])
+        learner.take_imported([example for example in chunk if example])
     training = learner.state.training
     if not training.acted:
         raise FileError(f"{log.source}: has no round that took one of the campaign's actions")
@@ -100,6 +100,7 @@ def warm_start(campaign: Campaign, log: Log, seed: int) -> tuple[Agent, int]:
             f"Some rounds have no cost, so {guessed} is taken as half of max_cost there "
             "until real costs outweigh that; name a column with --cost."
         )
-    if untried := [name for name, examples in zip(campaign.actions, training.by_action, strict=True) if not examples]:
+    tried = {example.action for example in (*training.kept, *training.fresh)}
+    if untried := [name for index, name in enumerate(campaign.actions) if index not in tried]:
         log.faults.warn(f"The log never took {', '.join(map(repr, untried[:10]))}, which will be explored afresh.")
     return warm_agent(campaign, seed, learner.state), training.rounds

@@ -23,9 +23,14 @@ _LINE_BREAK = orjson.Fragment(b"\n")  # marks where each event ends, as compact 
 _Contexts, _Outcomes = list[ParsedContext], list[ParsedOutcome]
 
 
+def _with_text_id(event: Any) -> Any:
+    """Many callers number their rounds."""
+    return event | {"id": str(event["id"])} if type(event) is dict and type(event.get("id")) is int else event
+
+
 def plain_context(event: object) -> ParsedContext | None:
     try:
-        if type(event) is dict:
+        if type(event := _with_text_id(event)) is dict:
             context = msgspec.convert(event, ParsedContext)
             # orjson's result keeps a buffer of several KiB alive, so hold a copy.
             context.body = bytes(memoryview(orjson.dumps(event, option=_STRICT_JSON)))
@@ -42,7 +47,7 @@ def plain_context(event: object) -> ParsedContext | None:
 def plain_outcome(event: object) -> ParsedOutcome | None:
     try:
         fields = orjson.loads(event) if type(event) is bytes and len(event) <= MAX_EVENT_BYTES else event
-        return msgspec.convert(fields, ParsedOutcome)
+        return msgspec.convert(_with_text_id(fields), ParsedOutcome)
     except _NOT_PLAIN:
         return None
 

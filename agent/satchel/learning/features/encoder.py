@@ -33,6 +33,16 @@ class Encoder(msgspec.Struct, dict=True):
     def _reader(self) -> FieldReader:
         return FieldReader(self.fields)
 
+    def is_like(self, other: "Encoder") -> bool:
+        """Whether the two have the same columns, on scales so near that models cannot tell."""
+        if sorted(self.names) != sorted(other.names) or len(self.logged) != len(other.logged):
+            return False
+        places = {name: place for place, name in enumerate(other.names)}
+        same = [places[name] for name in self.names[: len(self.gain)]]
+        gain, centre = other.gain[same], other.centre[same]
+        is_near = (self.gain <= 2 * gain) & (gain <= 2 * self.gain) & (np.abs(self.centre - centre) * self.gain <= 1)
+        return bool(is_near.all()) and sorted(same[place] for place in self.logged) == other.logged.tolist()
+
     def encode(self, rows: Sequence[Row]) -> Floats:
         """Shape (columns, rows)."""
         raw = RawColumns(len(self.centre), self.categories, len(rows))

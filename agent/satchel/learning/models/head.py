@@ -11,6 +11,11 @@ from satchel.learning.models.links import softmax_logits
 from satchel.learning.models.trees import Trees
 
 
+def _root_mean_square(draws: Floats) -> Floats:
+    """Shape (actions, rounds), from (actions, draws, rounds)."""
+    return np.asarray(np.sqrt(np.einsum("adn,adn->an", draws, draws) / max(draws.shape[1], 1)))
+
+
 class Head(msgspec.Struct):
     """An action's mean is low + span · sigmoid(logit)."""
 
@@ -22,19 +27,35 @@ class Head(msgspec.Struct):
     weights: Floats  # (actions, 1 + draws, functions): the posterior mean, then draws of its error
     trees: Trees | None = None
 
-    def logits(self, offered: Sequence[Floats]) -> tuple[Floats, Floats]:
+    def logits(self, offered: Floats, with_errors: bool = True) -> tuple[Floats, Floats]:
         """The logits' means and standard errors, each of shape (actions, rounds). See `Inputs.offered`."""
+        weights = self.weights if with_errors else self.weights[:, :1]
         if len(offered) == 1:
-            flat = self.weights.reshape(-1, self.weights.shape[2]) @ self.basis.expand(offered[0])
-            sums = flat.reshape(*self.weights.shape[:2], -1)
+            sums = (weights.reshape(-1, weights.shape[2]) @ self.basis.expand(offered[0])).reshape(
+                *weights.shape[:2], -1
+            )
         else:
-            pairs = zip(self.actions, self.weights, strict=True)
-            sums = np.array([weights @ self.basis.expand(offered[action]) for action, weights in pairs])
+            sums = np.array([own @ self.basis.expand(offered[a]) for a, own in zip(self.actions, weights, strict=True)])
         logits = softmax_logits(sums[:, 0]) if self.is_softmax else sums[:, 0]
-        errors = sums[:, 1:]  # (actions, draws, rounds)
         if self.trees:
-            logits = self.trees.corrected([offered[a % len(offered)] for a in self.actions], logits)
-        return logits, np.sqrt(np.einsum("adn,adn->an", errors, errors) / max(errors.shape[1], 1))
+            by_action = enumerate(zip(self.actions, logits, strict=True))
+            logits = np.array(
+                [self.trees.corrected(place, offered[a % len(offered)], own) for place, (a, own) in by_action]
+            )
+        return logits, _root_mean_square(sums[:, 1:])
+
+    def logits_of_taken(self, columns: Floats, rows: Sequence[slice]) -> tuple[Floats, Floats]:
+        """The same, each of shape (rounds,), for rounds that are grouped by the action that they took."""
+        functions = self.basis.expand(columns)
+        every = softmax_logits(self.weights[:, 0] @ functions) if self.is_softmax else None
+        logits, errors = np.empty((2, columns.shape[1]))
+        for place, part in enumerate(rows):
+            if part.stop > part.start:
+                sums = self.weights[place] @ functions[:, part]
+                own = sums[0] if every is None else every[place, part]
+                logits[part] = self.trees.corrected(place, columns[:, part], own) if self.trees else own
+                errors[part] = _root_mean_square(sums[None, 1:])[0]
+        return logits, errors
 
     def amounts(self, logits: Floats) -> Floats:
         # NumPy's exp is several times as fast as SciPy's expit. The floor keeps it within a float32.

@@ -1,4 +1,4 @@
-"""Fits a head of one model family, starting from what the last solve found."""
+"""Fits a head of one model family to all its rounds, and updates it from new rounds alone."""
 
 from enum import StrEnum
 from typing import NamedTuple
@@ -11,19 +11,16 @@ from satchel.learning.arrays import Floats, Ints
 from satchel.learning.models.basis import Basis, fit_basis
 from satchel.learning.models.head import Head
 from satchel.learning.models.links import IndependentLogistic, Softmax
-from satchel.learning.models.posterior import Variances, fit_posterior
-from satchel.learning.models.targets import ScaledTargets
+from satchel.learning.models.posterior import Gaussian, Variances, fit_posterior, information_of
+from satchel.learning.models.targets import Scale, Targets
 
-MAX_LANDMARKS = 256
 LANDMARKS_PER_ROOT_ROUND = 3
-# A fit holds a (functions, functions) matrix for each action. This limits their total number of cells.
-MAX_CELLS = 12_000_000
+MAX_CELLS = 12_000_000  # a fit holds a (functions, functions) matrix for each action
 RELEVANCE_ROWS = 2000
 RELEVANCE_FLOOR = 0.05
 RELEVANCE_POWER = 0.4
 # Prior variances of the logit, by group: the constant, the columns and the three bands of eigenfunctions.
-DEFAULT_SPECIFIC_VARIANCES = (1.0, 3.0, 3.0, 3.0, 3.0)
-DEFAULT_SHARED_VARIANCES = (9.0, 1.0, 1.0, 1.0, 1.0)
+DEFAULT_VARIANCES = Variances(np.array([1.0, 3, 6, 6, 6]), np.array([9.0, 1, 1, 1, 1]))
 
 
 class ModelFamily(StrEnum):
@@ -40,70 +37,101 @@ class Hyperparameters(msgspec.Struct):
     dispersion: Floats  # (actions,)
 
 
-class FittedHead(NamedTuple):
+class Observed(NamedTuple):
+    """One quantity's rounds, grouped by action."""
+
+    scale: Scale
+    targets: Targets
+    columns: Floats  # (columns, rounds)
+    counts: Floats  # (rounds,): how much each one still counts
+
+
+class FittedHead(msgspec.Struct):
+    """A head, and what its rounds have taught, in a form that more rounds can be added to."""
+
     head: Head
     hyperparameters: Hyperparameters
-    held_out: Floats  # (rounds,): leave-one-out logits
+    whitening: Floats  # (eigenfunctions, landmarks)
+    information: Floats  # (actions, functions, functions)
+
+    def updated(self, new: Observed, fade: float, random: np.random.Generator) -> "FittedHead":
+        """One Newton step on the new rounds, with all earlier ones standing in as a Gaussian prior."""
+        head, (variances, _, dispersion) = self.head, msgspec.structs.astuple(self.hyperparameters)
+        functions = head.basis.expand(new.columns)
+        scores = _link(head.is_softmax, functions, new).scores(head.weights[:, 0])
+        link = _link(head.is_softmax, _whitened(functions, head.basis, self.whitening), new)
+        terms = link.terms(scores, new.counts / np.repeat(dispersion, new.targets.sizes), from_scores=True)
+        information = fade * self.information + information_of(link.design, terms)
+        groups, gradients = _groups(head.basis, len(self.whitening)), np.array([term.moment for term in terms], float)
+        step = Gaussian(information, gradients, variances.specific[groups], variances.shared[groups], random)
+        weights = _served_weights(step.weights, step.draws(random), head.basis, self.whitening)
+        weights[:, 0] += head.weights[:, 0]
+        return FittedHead(
+            msgspec.structs.replace(head, weights=weights), self.hyperparameters, self.whitening, information
+        )
+
+
+def _link(is_softmax: bool, design: Floats, observed: Observed) -> IndependentLogistic:
+    return (Softmax if is_softmax else IndependentLogistic)(design, observed.targets, observed.counts)
 
 
 def _groups(basis: Basis, eigenfunctions: int) -> Ints:
-    """Shape (functions,): each function's group.
-
-    The groups are the constant, the columns, and three bands of eigenfunctions, whose variances set the smoothness.
-    """
+    """Shape (functions,): the constant, the columns, and three bands of eigenfunctions, which set the smoothness."""
     bands = np.digitize(np.arange(eigenfunctions), [eigenfunctions / 10, eigenfunctions / 3])
     return np.concatenate([[0], np.ones(len(basis.linear), int), 2 + bands])
 
 
-def _relevance(basis: Basis, weights: Floats, observed: ScaledTargets, columns: Floats, logits: Floats) -> Floats:
+def _whitened(functions: Floats, basis: Basis, whitening: Floats) -> Floats:
+    """It overwrites `functions`."""
+    first = basis.first_rbf
+    functions[first : first + len(whitening)] = whitening @ functions[first:]
+    return functions[: first + len(whitening)]
+
+
+def _served_weights(weights: Floats, draws: Floats, basis: Basis, whitening: Floats) -> Floats:
+    """The whitening is folded into the weights, which saves a matrix product in every decision."""
+    stacked, first = np.concatenate([weights[:, None], draws], axis=1, dtype=np.float32), basis.first_rbf
+    return np.concatenate([stacked[:, :, :first], stacked[:, :, first:] @ whitening], axis=2)
+
+
+def _relevance(basis: Basis, weights: Floats, observed: Observed, logits: Floats) -> Floats:
     """Shape (columns,): how steep the fit is along each column. The next fit scales up the columns that matter."""
     stride = len(logits) // RELEVANCE_ROWS + 1
-    squares = np.zeros(len(columns))
-    for action_weights, part in zip(weights, observed.rows, strict=True):
+    squares = np.zeros(len(observed.columns))
+    for action_weights, part in zip(weights, observed.targets.rows, strict=True):
         means = expit(logits[part][::stride])
-        squares += basis.slopes(columns[:, part][:, ::stride], action_weights) ** 2 @ (means * (1 - means))
+        squares += basis.slopes(observed.columns[:, part][:, ::stride], action_weights) ** 2 @ (means * (1 - means))
     steepness = squares**RELEVANCE_POWER
     return np.asarray(RELEVANCE_FLOOR + steepness / steepness.mean() if steepness.any() else steepness + 1)
 
 
 def fit_head(
     family: ModelFamily,
-    observed: ScaledTargets,
-    columns: Floats,
+    observed: Observed,
     names: list[str],
     start: Floats,
     previous: Hyperparameters | None,
+    max_landmarks: int,
     random: np.random.Generator,
-) -> FittedHead:
-    """`columns` has the shape (columns, rounds). `start` holds initial scores, in the shape of the family's link."""
-    actions, rounds = len(observed.actions), len(observed.targets)
-    default = Variances(np.array(DEFAULT_SPECIFIC_VARIANCES), np.array(DEFAULT_SHARED_VARIANCES))
-    previous = previous or Hyperparameters(default, {}, np.full(actions, 0.1))
+) -> tuple[FittedHead, Floats]:
+    """`start` holds initial scores, in the shape of the family's link. Also returns the leave-one-out logits."""
+    scale, actions, is_softmax = observed.scale, len(observed.scale.actions), family is ModelFamily.SOFTMAX
+    previous = previous or Hyperparameters(DEFAULT_VARIANCES, {}, np.full(actions, 0.1))
     functions = int((MAX_CELLS / actions) ** 0.5)
-    landmarks = min(MAX_LANDMARKS, int(LANDMARKS_PER_ROOT_ROUND * rounds**0.5), functions // 2)
+    landmarks = min(max_landmarks, int(LANDMARKS_PER_ROOT_ROUND * len(observed.counts) ** 0.5), functions // 2)
     landmarks = 0 if family is ModelFamily.LINEAR else landmarks
     relevance = np.array([previous.relevance.get(name, 1.0) for name in names])
-    basis = fit_basis(columns, relevance, functions - landmarks, landmarks, random)
-
-    design = basis.expand(columns)
+    basis = fit_basis(observed.columns, relevance, functions - landmarks, landmarks, random)
     whitening = basis.whitening()
-    first_rbf = basis.first_rbf
-    design[first_rbf : first_rbf + len(whitening)] = whitening @ design[first_rbf:]
-    link_class = Softmax if family is ModelFamily.SOFTMAX else IndependentLogistic
-    link = link_class(design[: first_rbf + len(whitening)], observed.rows, observed.targets)
-    dispersion = None if observed.all_or_nothing else previous.dispersion
-    posterior = fit_posterior(
-        link, _groups(basis, len(whitening)), start, previous.variances, default, dispersion, random
-    )
+    link = _link(is_softmax, _whitened(basis.expand(observed.columns), basis, whitening), observed)
+    dispersion = None if scale.is_binary else previous.dispersion
+    groups = _groups(basis, len(whitening))
+    posterior = fit_posterior(link, groups, start, previous.variances, DEFAULT_VARIANCES, dispersion, random)
 
-    # Fold the whitening into the weights, which saves a matrix product in every decision.
-    stacked = np.concatenate([posterior.weights[:, None], posterior.draws], axis=1, dtype=np.float32)
-    weights = np.concatenate([stacked[:, :, :first_rbf], stacked[:, :, first_rbf:] @ whitening], axis=2)
-    new_relevance = _relevance(basis, weights[:, 0], observed, columns, posterior.held_out)
-    return FittedHead(
-        Head(observed.actions, observed.low, observed.spans, basis, family is ModelFamily.SOFTMAX, weights),
-        Hyperparameters(
-            posterior.variances, dict(zip(names, new_relevance.tolist(), strict=True)), posterior.dispersion
-        ),
-        posterior.held_out,
+    weights = _served_weights(posterior.weights, posterior.draws, basis, whitening)
+    relevance = _relevance(basis, weights[:, 0], observed, posterior.held_out)
+    found = Hyperparameters(
+        posterior.variances, dict(zip(names, relevance.tolist(), strict=True)), posterior.dispersion
     )
+    head = Head(scale.actions, scale.low, scale.span, basis, is_softmax, weights)
+    return FittedHead(head, found, whitening, posterior.information), posterior.held_out

@@ -1,12 +1,12 @@
 """Link functions, which turn scores into probabilities, and their terms for iteratively reweighted least squares."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import entr, expit
 
 from satchel.learning.arrays import Floats, Ints
+from satchel.learning.models.targets import Targets
 
 MIN_SOFTMAX_WEIGHT = 0.03  # rounds that weigh less are subsampled
 
@@ -28,8 +28,14 @@ def curvature(means: Floats, targets: Floats) -> Floats:
 
 
 def loss(logits: Floats, targets: Floats) -> Floats:
-    """Shape (rounds,): the log-likelihood lost compared with a perfect forecast."""
-    return np.asarray(np.logaddexp(0, logits) - targets * logits - entr(targets) - entr(1 - targets))
+    """Shape (rounds,): the negative log-likelihood."""
+    softplus = np.maximum(logits, 0) + np.log1p(np.exp(-np.abs(logits)))  # several times as fast as logaddexp
+    return np.asarray(softplus - targets * logits)
+
+
+def least_loss(targets: Floats) -> Floats:
+    """Shape (rounds,): the loss of a perfect forecast."""
+    return np.asarray(entr(targets) + entr(1 - targets))
 
 
 def softmax_logits(scores: Floats) -> Floats:
@@ -43,11 +49,12 @@ def softmax_logits(scores: Floats) -> Floats:
 class IndependentLogistic:
     """Each action succeeds independently. Only the action taken needs a score, so scores have the shape (rounds,).
 
-    `design` has the shape (functions, rounds), and `rows` gives each action's slice of the rounds.
+    `design` has the shape (functions, rounds), and `counts` says how much each round counts.
     """
 
-    def __init__(self, design: Floats, rows: Sequence[slice], targets: Floats) -> None:
-        self.design, self.rows, self.targets = design, rows, targets
+    def __init__(self, design: Floats, targets: Targets, counts: Floats) -> None:
+        self.design, self.counts = design, counts
+        self.rows, self.sizes, self.targets = targets.rows, targets.sizes, targets.values
 
     def scores(self, weights: Floats) -> Floats:
         parts = zip(weights.astype(np.float32), self.rows, strict=True)
@@ -57,10 +64,11 @@ class IndependentLogistic:
         """Shape (rounds,): the logit of the action taken."""
         return scores
 
-    def irls_terms(self, scores: Floats, precision: Floats) -> list[IrlsTerms]:
+    def terms(self, scores: Floats, precision: Floats, from_scores: bool = False) -> list[IrlsTerms]:
+        """The problems' solutions are the new weights, or with `from_scores` the step from the present ones."""
         means = expit(scores)
         weight = curvature(means, self.targets) * precision
-        working = (weight * scores + (self.targets - means) * precision).astype(np.float32)
+        working = ((0 if from_scores else weight * scores) + (self.targets - means) * precision).astype(np.float32)
         return [IrlsTerms(part, weight[part], self.design[:, part] @ working[part]) for part in self.rows]
 
 
@@ -77,7 +85,7 @@ class Softmax(IndependentLogistic):
         every = softmax_logits(scores)
         return np.concatenate([every[action, part] for action, part in enumerate(self.rows)], dtype=float)
 
-    def irls_terms(self, scores: Floats, precision: Floats) -> list[IrlsTerms]:
+    def terms(self, scores: Floats, precision: Floats, from_scores: bool = False) -> list[IrlsTerms]:
         probabilities = expit(softmax_logits(scores))
         # Each action's probability of being right, given the round's outcome.
         posterior = np.empty_like(probabilities)
@@ -91,7 +99,8 @@ class Softmax(IndependentLogistic):
         # Most rounds weigh little for most actions, so an evenly spread subsample stands in for those rounds.
         dither = (np.arange(len(self.targets)) * 0.618034 + np.arange(len(weight))[:, None] * 0.414214) % 1
         counted = weight > MIN_SOFTMAX_WEIGHT * dither
-        weight = np.where(counted, np.maximum(weight, MIN_SOFTMAX_WEIGHT), 0)
-        moments = (weight * scores + posterior - probabilities) @ self.design.T
+        weight = np.where(counted, np.maximum(weight, MIN_SOFTMAX_WEIGHT), 0) * precision
+        working = (0 if from_scores else weight * scores) + (posterior - probabilities) * precision
+        moments = working.astype(np.float32) @ self.design.T
         rounds = [np.flatnonzero(row) for row in counted]
         return [IrlsTerms(kept, weight[action, kept], moments[action]) for action, kept in enumerate(rounds)]

@@ -9,8 +9,9 @@ import numpy as np
 from satchel.learning.arrays import Floats, Ints
 from satchel.learning.features.inputs import Inputs
 from satchel.learning.models.head import Head
+from satchel.learning.models.targets import REWARD
 from satchel.learning.problem.context import ContextView
-from satchel.learning.problem.costs import FIRST_COST_SHARE, Bounds
+from satchel.learning.problem.costs import FIRST_COST_SHARE, Bounds, by_action
 from satchel.learning.problem.definition import Problem
 
 
@@ -29,6 +30,9 @@ class Forecast(msgspec.Struct):
         costs = np.broadcast_to(bounds.fixed + shares * bounds.held, (len(bounds.action), rewards.shape[1])).copy()
         return cls(rewards, bonus, values, bounds.action, bounds.resource, costs, bounds.held)
 
+    def without_bonus(self) -> Self:
+        return msgspec.structs.replace(self, bonus=np.zeros_like(self.bonus))
+
     def table(self, by_pair: Floats, resources: int) -> Floats:
         """Shape (resources, actions, rounds)."""
         table = np.zeros((resources, *self.rewards.shape))
@@ -42,38 +46,51 @@ class Forecast(msgspec.Struct):
 
 class Model(msgspec.Struct):
     inputs: Inputs
-    reward: Head
-    costs: dict[int, Head]  # by resource: the share of max_cost, where the cost is not proportional to the reward
-    # These two have the shape (actions, resources).
-    cost_per_reward: Floats  # as when a click both earns and costs; 0 where it does not apply
-    excess: Floats  # for a cost with no max_cost: how far its bills have been from what was declared
-    values: dict[int, Head]  # by value, for the actions under which it has varied
-    steady_values: Floats  # (values, actions): the constant value under the other actions
+    heads: dict[int, Head]  # by quantity; a cost's head gives the share of the round's max_cost
+    cost_per_reward: Floats  # (actions, resources): see `Plan`
+    excess: Floats  # (actions, resources): how far bills have been from a cost that was declared as fixed
+    steady_values: Floats  # (values, actions)
     optimism: Floats  # (actions,): how many standard errors the upper confidence bound adds to a logit
-    slopes: Floats  # (1 + values,): the objective's gradient along the reward and each value
+    slopes: Floats  # (quantities,): the objective's gradient
+    cost_bonus: Floats  # (actions, resources): what each unit of forecast cost adds to the bonus
 
-    def forecast(self, problem: Problem, contexts: Sequence[ContextView]) -> Forecast:
-        offered = self.inputs.offered(contexts, problem.actions.names)
-        rewards, bonus = self._means_and_bonus(self.reward, offered, self.slopes[0])
+    def forecast(self, problem: Problem, contexts: Sequence[ContextView], offered: Floats | None = None) -> Forecast:
+        """`offered` saves encoding the contexts again."""
+        offered = self.inputs.offered(contexts, problem.actions.names) if offered is None else offered
+        rewards, bonus = self._means_and_bonus(REWARD, offered)
         action, resource, fixed, held = problem.costs.bounds(contexts, self.excess != 0)
         ratios = self.cost_per_reward[action, resource][:, None]
-        learned = np.where(ratios > 0, ratios * rewards[action], FIRST_COST_SHARE * held)
-        for place, head in self.costs.items():
-            pairs = (resource == place) & np.isin(action, head.actions)
-            shares = head.amounts(head.logits(offered)[0])
-            learned[pairs] = held[pairs] * shares[head.actions.searchsorted(action[pairs])]
-        costs = np.where(held > 0, learned, np.maximum(fixed + self.excess[action, resource][:, None], 0))
+        costs = (
+            ratios * rewards[action]
+            if ratios.all()
+            else np.where(ratios > 0, ratios * rewards[action], FIRST_COST_SHARE * held)
+        )
         values = self.steady_values[:, :, None].repeat(len(contexts), axis=2)
-        for value, head in self.values.items():
-            values[value, head.actions], value_bonus = self._means_and_bonus(head, offered, self.slopes[1 + value])
-            bonus[head.actions] += value_bonus
-        return Forecast(rewards, bonus, values, action, resource, costs, held)
+        for quantity, head in self.heads.items():
+            if quantity > len(problem.resources):
+                values[quantity - len(problem.resources) - 1, head.actions], more = self._means_and_bonus(
+                    quantity, offered
+                )
+                bonus[head.actions] += more
+            elif quantity != REWARD:
+                pairs = (resource == quantity - 1) & np.isin(action, head.actions)
+                shares = head.amounts(head.logits(offered, with_errors=False)[0])
+                costs[pairs] = held[pairs] * shares[head.actions.searchsorted(action[pairs])]
+        if not held.all():
+            costs = np.where(held > 0, costs, np.maximum(fixed + self.excess[action, resource][:, None], 0))
+        forecast = Forecast(rewards, bonus, values, action, resource, costs, held)
+        if self.cost_bonus.any():
+            forecast.bonus += self.bonus_on_costs(forecast)
+        return forecast
 
-    def _means_and_bonus(self, head: Head, offered: Sequence[Floats], slope: float) -> tuple[Floats, Floats]:
+    def bonus_on_costs(self, forecast: Forecast) -> Floats:
+        by_pair = self.cost_bonus[forecast.action, forecast.resource][:, None] * forecast.costs
+        return by_action(forecast.action, by_pair, len(self.optimism))
+
+    def _means_and_bonus(self, quantity: int, offered: Floats) -> tuple[Floats, Floats]:
         """A head's means and its part of the bonus, each of shape (the head's actions, rounds)."""
+        head, slope = self.heads[quantity], self.slopes[quantity]
         logits, errors = head.logits(offered)
         means = head.amounts(logits)
-        optimistic = head.amounts(
-            logits + (np.sign(slope) * self.optimism[head.actions]).astype(np.float32)[:, None] * errors
-        )
-        return means, slope * (optimistic - means)
+        steps = (np.sign(slope) * self.optimism[head.actions]).astype(np.float32)
+        return means, slope * (head.amounts(logits + steps[:, None] * errors) - means)

@@ -1,6 +1,4 @@
-"""Chooses the model family of a head by leave-one-out loss."""
-
-from typing import NamedTuple
+"""Chooses the model family of a head by leave-one-out loss, and whether trees should correct it."""
 
 import msgspec
 import numpy as np
@@ -8,9 +6,8 @@ from scipy.special import expit, log_expit, logit
 
 from satchel.learning.arrays import Floats
 from satchel.learning.models.head import Head
-from satchel.learning.models.head_fitting import FittedHead, Hyperparameters, ModelFamily, fit_head
-from satchel.learning.models.links import IndependentLogistic, Softmax, loss
-from satchel.learning.models.targets import ScaledTargets
+from satchel.learning.models.head_fitting import FittedHead, Hyperparameters, ModelFamily, Observed, fit_head
+from satchel.learning.models.links import IndependentLogistic, Softmax, least_loss, loss
 from satchel.learning.models.trees import fit_trees
 
 # Each family's loss is raised by this share. A kernel is slower to serve, and the softmax's leave-one-out loss is
@@ -18,114 +15,85 @@ from satchel.learning.models.trees import fit_trees
 LOSS_PENALTIES = {ModelFamily.LINEAR: 0.0, ModelFamily.KERNEL: 0.006, ModelFamily.SOFTMAX: 0.03}
 # These log-likelihoods are taken off the loss. While the data cannot tell families apart, a richer one explores better.
 LOSS_CREDITS = {ModelFamily.LINEAR: 0.0, ModelFamily.KERNEL: 1.0, ModelFamily.SOFTMAX: 3.0}
-# A family whose loss is this far above the best is skipped. Its deficit decays with each solve, so it is retried later.
-MAX_DEFICIT = 6.0
-DEFICIT_DECAY = 0.75
 MIN_SOFTMAX_ACTIONS = 4  # with fewer actions, one action's success says little about the others
+MAX_LANDMARKS = 256  # a kernel that challenges a straight line gets a quarter as many, which is enough to tell
 MAX_SOFTMAX_CELLS = 4_000_000  # limits actions × rounds, as a softmax scores every action in every round
-TREE_PAUSE_SOLVES = 4  # after trees have failed to help, this many solves do not try them
 
 
-class FamilyState(msgspec.Struct):
-    hyperparameters: Hyperparameters | None = None
-    head: Head | None = None  # from the last solve, unless that skipped this family
-    deficit: float = 0.0  # how far its loss is above the best family's
+class Selection(msgspec.Struct):
+    """The head that serves one quantity, and what the other families found when they were last tried."""
+
+    fitted: FittedHead
+    family: ModelFamily
+    others: dict[ModelFamily, Hyperparameters]
+
+    @property
+    def is_plain(self) -> bool:
+        return self.family is ModelFamily.LINEAR and not self.fitted.head.trees
 
 
-class ModelSelection(msgspec.Struct):
-    """How the families compared for one quantity at the last solve."""
-
-    actions: list[int] = []
-    families: dict[ModelFamily, FamilyState] = {}
-    best: ModelFamily | None = None
-    tree_pause: int = 0  # the solves left until trees are tried again
-
-
-class EncodedInputs(NamedTuple):
-    """The rounds' inputs as this solve encodes them, and as the last one did."""
-
-    current: Floats  # (columns, rounds)
-    names: list[str]
-    before: Floats | None  # (the last solve's columns, rounds)
-    same_for_all_actions: bool
-
-
-def _candidate_families(observed: ScaledTargets, columns: EncodedInputs) -> list[ModelFamily]:
-    if not columns.names:
+def _families(observed: Observed, is_same_for_all_actions: bool) -> list[ModelFamily]:
+    if not len(observed.columns):
         return [ModelFamily.LINEAR]
-    actions, rounds = len(observed.actions), len(observed.targets)
-    suits_softmax = observed.all_or_nothing and columns.same_for_all_actions and actions >= MIN_SOFTMAX_ACTIONS
-    if suits_softmax and actions * rounds <= MAX_SOFTMAX_CELLS:
+    actions = len(observed.scale.actions)
+    suits_softmax = observed.scale.is_binary and is_same_for_all_actions and actions >= MIN_SOFTMAX_ACTIONS
+    # That actions exclude each other says something only where some action is often right.
+    is_often_right = 2 * actions * observed.targets.values.sum() >= len(observed.counts)
+    if suits_softmax and is_often_right and actions * len(observed.counts) <= MAX_SOFTMAX_CELLS:
         return list(ModelFamily)
     return [ModelFamily.LINEAR, ModelFamily.KERNEL]
 
 
-def _initial_scores(
-    family: ModelFamily, observed: ScaledTargets, before: Floats | None, previous: ModelSelection
-) -> Floats:
-    """Initial scores for a fit: those of the family's last head, or else the best family's, or else constant ones."""
-    targets = observed.targets
-    heads = [previous.families[known].head for known in (family, previous.best) if known in previous.families]
-    head = next(filter(None, heads), None)
-    if head is None or before is None:
+def _initial_scores(family: ModelFamily, observed: Observed, head: Head | None, columns: Floats) -> Floats:
+    """Those of an earlier head on its own `columns`, or else constant ones."""
+    targets = observed.targets.values
+    if head is None:
         if family is ModelFamily.SOFTMAX:
-            return np.zeros((len(observed.actions), len(targets)), np.float32)
+            return np.zeros((len(observed.scale.actions), len(targets)), np.float32)
         return np.full(len(targets), logit((targets.sum() + 0.5) / (len(targets) + 1)))
-    design, weights = head.basis.expand(before), head.weights[:, 0]
+    design, weights = head.basis.expand(columns), head.weights[:, 0]
     if family is not ModelFamily.SOFTMAX:
-        link = (Softmax if head.is_softmax else IndependentLogistic)(design, observed.rows, targets)
+        link = (Softmax if head.is_softmax else IndependentLogistic)(design, observed.targets, observed.counts)
         return link.logits(link.scores(weights))
     scores = weights @ design
     return scores if head.is_softmax else log_expit(scores) - np.log(np.maximum(1 - expit(scores).sum(axis=0), 0.05))
 
 
-def choose_head(
-    observed: ScaledTargets, columns: EncodedInputs, previous: ModelSelection, random: np.random.Generator
-) -> tuple[Head, ModelSelection]:
-    if previous.actions != observed.actions.tolist():
-        previous = ModelSelection(observed.actions.tolist())
-    earlier = {
-        family: previous.families.get(family, FamilyState()) for family in _candidate_families(observed, columns)
-    }
-    families = {
-        family: FamilyState(entry.hyperparameters, None, DEFICIT_DECAY * entry.deficit)
-        for family, entry in earlier.items()
-    }
-    max_deficit = max(MAX_DEFICIT, min(entry.deficit for entry in families.values()))
-    fits = {
-        family: fit_head(
-            family,
-            observed,
-            columns.current,
-            columns.names,
-            _initial_scores(family, observed, columns.before, previous),
-            entry.hyperparameters,
-            random,
-        )
-        for family, entry in families.items()
-        if entry.deficit <= max_deficit
-    }
-    precision = 1 / observed.by_round(np.min([fit.hyperparameters.dispersion for fit in fits.values()], axis=0))
+def select(
+    observed: Observed,
+    names: list[str],
+    is_same_for_all_actions: bool,
+    last: Selection | None,
+    last_columns: Floats,
+    tries_all: bool,
+    random: np.random.Generator,
+) -> Selection:
+    """Without `tries_all`, only the last choice is fitted again. `last_columns` are the rounds as that one saw them."""
+    families = _families(observed, is_same_for_all_actions)
+    if last and not np.array_equal(last.fitted.head.actions, observed.scale.actions):
+        last = None
+    known = last.others | {last.family: last.fitted.hyperparameters} if last else {}
+    if last and last.family in families and not tries_all:
+        families = [last.family]
+    fits, max_landmarks = {}, MAX_LANDMARKS // 4 if last and last.is_plain else MAX_LANDMARKS
+    for family in families:
+        start = _initial_scores(family, observed, last.fitted.head if last else None, last_columns)
+        fits[family] = fit_head(family, observed, names, start, known.get(family), max_landmarks, random)
+    dispersion = np.min([fitted.hyperparameters.dispersion for fitted, _ in fits.values()], axis=0)
+    precision, targets = observed.counts / np.repeat(dispersion, observed.targets.sizes), observed.targets.values
+    least = least_loss(targets)
     losses = {
-        family: float(loss(fit.held_out, observed.targets) @ precision) * (1 + LOSS_PENALTIES[family])
+        family: float((loss(held_out, targets) - least) @ precision) * (1 + LOSS_PENALTIES[family])
         - LOSS_CREDITS[family]
-        for family, fit in fits.items()
+        for family, (_, held_out) in fits.items()
     }
     best = min(losses, key=losses.__getitem__)
-    families |= {
-        family: FamilyState(fit.hyperparameters, fit.head, losses[family] - losses[best])
-        for family, fit in fits.items()
-    }
-    if previous.tree_pause:
-        return fits[best].head, ModelSelection(previous.actions, families, best, previous.tree_pause - 1)
-    head = _with_trees(fits[best], observed, columns.current, precision, random)
-    return head, ModelSelection(previous.actions, families, best, 0 if head.trees else TREE_PAUSE_SOLVES)
-
-
-def _with_trees(
-    fitted: FittedHead, observed: ScaledTargets, columns: Floats, precision: Floats, random: np.random.Generator
-) -> Head:
-    action = np.repeat(np.arange(len(observed.actions)), observed.sizes)
-    relevance = np.array(list(fitted.hyperparameters.relevance.values()))
-    trees = fit_trees(action, columns, relevance, fitted.held_out, observed.targets, precision, random)
-    return msgspec.structs.replace(fitted.head, trees=trees)
+    fitted, held_out = fits[best]
+    # Trees find only what a straight line misses, and a kernel then shows some of that too.
+    is_curved = losses.get(ModelFamily.LINEAR, np.inf) > losses[best] + 2 * max(LOSS_CREDITS.values())
+    if (len(fits) > 1 and is_curved) or (last and last.fitted.head.trees):
+        action = np.repeat(np.arange(len(dispersion)), observed.targets.sizes)
+        relevance = np.array(list(fitted.hyperparameters.relevance.values()))
+        fitted.head.trees = fit_trees(action, observed.columns, relevance, held_out, targets, precision, random)
+    known |= {family: each.hyperparameters for family, (each, _) in fits.items()}
+    return Selection(fitted, best, {family: found for family, found in known.items() if family is not best})

@@ -1,27 +1,145 @@
-"""One quantity's training rounds, scaled to lie between 0 and 1."""
+"""Which quantities need a model, and the scale on which each one lies between 0 and 1."""
 
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
-from satchel.learning.arrays import Floats, Ints
+from satchel.learning.arrays import Bools, Floats, Ints
+from satchel.learning.problem.definition import Problem
+from satchel.learning.training.examples import Table
+
+REWARD = 0  # the reward's index among the quantities
+STEADY_ROUNDS = 100  # a value that has not varied in this many of an action's rounds needs no model
+_ROUNDING = 1e-6
 
 
-class ScaledTargets:
-    """The rounds are grouped by action. `sizes` gives each action's number of rounds, and `rows` its slice of them."""
+class Scale(msgspec.Struct):
+    """An action's amount is low + span · target. For a cost, the amount is the share of the round's max_cost."""
 
-    def __init__(self, actions: Ints, sizes: list[int], amounts: Floats, low: float, high: Floats) -> None:
-        self.actions, self.sizes, self.low = actions, sizes, low
-        self.rows = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
-        gains = [amounts[part][amounts[part] > low] - low for part in self.rows]
-        # Whether each action yields either one fixed amount or nothing, as with a click or a sale at a set price.
-        self.all_or_nothing = all(np.ptp(gain) <= 1e-9 * gain[0] for gain in gains if len(gain))
-        self.spans: Floats = high - low  # (actions,)
-        if self.all_or_nothing:
-            self.spans = np.array(
-                [gain[0] if len(gain) else span for gain, span in zip(gains, self.spans, strict=True)]
+    actions: Ints  # (actions,): their indices in the campaign
+    low: float
+    span: Floats  # (actions,)
+    is_binary: bool  # whether each action yields one fixed amount or nothing, as with a click or a sale at a set price
+
+
+class Targets(NamedTuple):
+    """One quantity's rounds, grouped by action."""
+
+    rounds: Ints  # their places in the table
+    rows: list[slice]  # by action
+    sizes: Ints  # (actions,)
+    values: Floats  # (rounds,)
+
+    @classmethod
+    def of(cls, table: Table, quantity: int, scale: Scale) -> "Targets":
+        amounts, is_known = amounts_of(table, quantity)
+        rounds = np.flatnonzero(is_known & np.isin(table.action, scale.actions))
+        rounds = rounds[np.argsort(table.action[rounds], kind="stable")]
+        sizes = np.bincount(scale.actions.searchsorted(table.action[rounds]), minlength=len(scale.actions))
+        rows = [slice(*ends) for ends in pairwise(accumulate(sizes.tolist(), initial=0))]
+        return cls(rounds, rows, sizes, (amounts[rounds] - scale.low) / np.repeat(scale.span, sizes))
+
+    def fit(self, scale: Scale) -> bool:
+        """Whether they are what the scale expects."""
+        if scale.is_binary:
+            return bool((np.minimum(np.abs(self.values), np.abs(self.values - 1)) <= _ROUNDING).all())
+        return bool((np.abs(self.values - 0.5) <= 0.5 + _ROUNDING).all())
+
+
+def amounts_of(table: Table, quantity: int) -> tuple[Floats, Bools]:
+    """Each round's amount, and whether it has one."""
+    if not 1 <= quantity <= len(table.held):
+        return table.outcomes[quantity], np.ones(len(table.action), bool)
+    held = table.held[quantity - 1]
+    return table.outcomes[quantity] / np.where(held > 0, held, 1), held > 0
+
+
+def _scale(table: Table, quantity: int, actions: Ints, low: float, high: float) -> Scale:
+    """Amounts may add up past the declared range, which then widens."""
+    amounts, is_known = amounts_of(table, quantity)
+    low = min(low, float(amounts[is_known].min(initial=low)))
+    gains, place = amounts[is_known & (amounts > low)] - low, table.action[is_known & (amounts > low)]
+    largest, smallest = np.zeros(actions.max() + 1), np.full(actions.max() + 1, np.inf)
+    np.maximum.at(largest, place[place < len(largest)], gains[place < len(largest)])
+    np.minimum.at(smallest, place[place < len(largest)], gains[place < len(largest)])
+    largest, smallest = largest[actions], smallest[actions]
+    # Where no round has yielded nothing, one amount seen so far is no sign that it is the only one.
+    is_binary = len(gains) < np.count_nonzero(is_known) and bool((largest <= smallest * (1 + _ROUNDING)).all())
+    span = np.where(largest > 0, largest, high - low) if is_binary else np.maximum(largest, high - low)
+    return Scale(actions, low, span, bool(is_binary))
+
+
+class Plan(msgspec.Struct):
+    """How each quantity is forecast."""
+
+    scales: dict[int, Scale]  # by quantity, for those that need a model
+    cost_per_reward: Floats  # (actions, resources), where a click both earns and costs; 0 where it does not apply
+    steady_values: Floats  # (values, actions): for the actions under which a value has no model
+
+    @classmethod
+    def of(cls, problem: Problem, table: Table) -> "Plan":
+        every = np.arange(problem.actions.count)
+        # The range starts at the lowest reward seen. In a much wider one, differences are too small for the priors.
+        lowest = max(problem.min_reward, float(table.outcomes[REWARD].min(initial=0)))
+        plan = cls(
+            {REWARD: _scale(table, REWARD, every, lowest, problem.max_reward)},
+            np.zeros_like(problem.costs.max),
+            np.zeros((len(problem.values), len(every))),
+        )
+        for resource in range(len(problem.resources)):
+            plan._plan_cost(problem, table, resource)
+        for value in range(len(problem.values)):
+            plan._plan_value(problem, table, value)
+        return plan
+
+    def _plan_cost(self, problem: Problem, table: Table, resource: int) -> None:
+        is_held, count = table.held[resource] > 0, problem.actions.count
+        action, costs = table.action[is_held], table.outcomes[1 + resource, is_held]
+        actions = np.union1d(np.flatnonzero(problem.costs.max[:, resource]), action)
+        earned = np.bincount(action, table.outcomes[REWARD, is_held], count)
+        guess = problem.costs.max[:, resource] / self.scales[REWARD].span  # for an action that has earned nothing
+        ratios = np.divide(np.bincount(action, costs, count), earned, out=guess, where=earned > 0)
+        self.cost_per_reward[actions, resource] = ratios[actions]
+        if len(actions) and (problem.min_reward != 0 or not self._is_proportional(table, resource)):
+            self.cost_per_reward[:, resource] = 0
+            self.scales[1 + resource] = _scale(table, 1 + resource, actions, 0.0, 1.0)
+
+    def _is_proportional(self, table: Table, resource: int) -> bool:
+        is_held = table.held[resource] > 0
+        ratios = self.cost_per_reward[table.action[is_held], resource]
+        costs, rewards = table.outcomes[1 + resource, is_held], table.outcomes[REWARD, is_held]
+        return bool((ratios > 0).all() and (np.abs(costs - ratios * rewards) <= _ROUNDING * costs).all())
+
+    def _plan_value(self, problem: Problem, table: Table, value: int) -> None:
+        quantity, count, goal = 1 + len(problem.resources) + value, problem.actions.count, problem.goal
+        amounts = table.outcomes[quantity]
+        self.steady_values[value, table.action] = amounts
+        has_varied = np.bincount(table.action, amounts != self.steady_values[value, table.action], count) > 0
+        # Assume that an action causes no unwanted value until it has caused one. A forecast just above a tight bound
+        # would bar the action, which could then never prove the forecast wrong.
+        is_unwanted = goal.capped[quantity] and goal.slopes(table.outcomes)[quantity] <= 0
+        is_presumed = is_unwanted & (self.steady_values[value] == 0)
+        is_unsure = (np.bincount(table.action, minlength=count) < STEADY_ROUNDS) & ~is_presumed
+        if len(actions := np.flatnonzero(has_varied | is_unsure)):
+            self.scales[quantity] = _scale(
+                table, quantity, actions, float(goal.lowest[quantity]), float(goal.highest[quantity])
             )
-        self.targets: Floats = np.clip((amounts - low) / self.by_round(self.spans), 0, 1)  # (rounds,)
 
-    def by_round(self, by_action: Floats) -> Floats:
-        return np.repeat(by_action, self.sizes)
+    def covers(self, table: Table) -> bool:
+        """Whether new rounds leave the plan as it is."""
+        resources = len(table.held)
+        for quantity, amounts in enumerate(table.outcomes):
+            scale = self.scales.get(quantity)
+            if scale and not Targets.of(table, quantity, scale).fit(scale):
+                return False
+            others = ~np.isin(table.action, scale.actions) if scale else np.ones(len(amounts), bool)
+            if quantity > resources:
+                if (amounts != self.steady_values[quantity - resources - 1, table.action])[others].any():
+                    return False
+            elif quantity != REWARD and not self._is_proportional(
+                table.select(others) if scale else table, quantity - 1
+            ):
+                return False
+        return True

@@ -1,7 +1,6 @@
 """Boosted trees that correct a smooth model's logits, where held-out rounds show that they help."""
 
 import warnings
-from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import Any
 
@@ -10,9 +9,9 @@ import numpy as np
 from scipy.special import logit
 
 from satchel.learning.arrays import Floats, Ints
-from satchel.learning.models.links import loss
+from satchel.learning.models.links import least_loss, loss
 
-MIN_ROUNDS = 200
+MIN_ROUNDS = 1000
 MAX_COLUMNS = 120
 MAX_TREES = 120
 PATIENCE = 8  # boosting stops after this many trees that do not help
@@ -86,14 +85,12 @@ class Trees(msgspec.Struct):
     kept: float  # the share of the smooth model's logit that they build on
     offset: float
 
-    def corrected(self, offered: Sequence[Floats], logits: Floats) -> Floats:
-        """The logits with the trees' correction. Shape (actions, rounds)."""
+    def corrected(self, action: int, columns: Floats, logits: Floats) -> Floats:
+        """Shape (rounds,): one action's logits with the trees' correction."""
         if not available():
             return logits
-        tables = (
-            table(np.full(logits.shape[1], action), inputs[self.columns]) for action, inputs in enumerate(offered)
-        )
-        return self.kept * logits + self.offset + np.array([predict(self.text, cells) for cells in tables], np.float32)
+        added = predict(self.text, table(np.full(len(logits), action), columns[self.columns]))
+        return np.asarray(self.kept * logits + self.offset + added, np.float32)
 
 
 def fit_trees(
@@ -132,7 +129,10 @@ def fit_trees(
     before = loss(logits[held_out], targets[held_out]) * precision[held_out]
     after, kept, count = min(map(validate, KEPT_SHARES), key=lambda result: result[0].sum())
     gains = before - after
-    if gains.mean() <= max(MIN_GAIN * before.mean(), MIN_STANDARD_ERRORS * gains.std() / len(gains) ** 0.5):
+    if gains.mean() <= max(
+        MIN_GAIN * (before - least_loss(targets[held_out]) * precision[held_out]).mean(),
+        MIN_STANDARD_ERRORS * gains.std() / len(gains) ** 0.5,
+    ):
         return None
     booster = lightgbm.train(_SETTINGS, dataset(slice(None), kept), count)
     return Trees(booster.model_to_string(), chosen, kept, (1 - kept) * mean_logit)

@@ -1,68 +1,121 @@
-"""Detects a change in the world: a shift of an action's latest outcomes from their forecasts, large and significant."""
+"""Detects that an action's outcomes have changed, and says how much the rounds from before still count."""
 
+from itertools import pairwise
+from typing import NamedTuple
+
+import msgspec
 import numpy as np
+from scipy.special import expit
 
-from satchel.learning.arrays import Floats
-from satchel.learning.monitoring.holdout import HoldoutEvaluation
-from satchel.learning.problem.definition import Problem
-from satchel.learning.training.examples import Example, outcome_matrix
-from satchel.learning.training.training_set import TrainingSet
+from satchel.learning.arrays import Floats, Ints
+from satchel.learning.models.head import Head
+from satchel.learning.models.targets import Scale, Targets
+from satchel.learning.training.examples import Table
 
-MIN_MODEL_ROUNDS = 1000  # a model fitted on fewer rounds since the last change often has large residuals anyway
-MIN_ROUNDS = 30  # the fewest rounds of one action that can show a change
-PAST_ROUNDS = 3000  # how many earlier rounds of an action its variance is estimated from
-STANDARD_ERRORS = 5.0  # a shift is significant beyond this many standard errors of the mean residual
-MODEL_ERRORS = 2.0  # this many of the model's standard errors are first taken off the shift
-# A shift must also be this share of the quantity's usual size. Forgetting is costly, and old examples leave the
-# training set in time anyway.
-MIN_SHIFT = 0.3
+TESTED_ROUNDS = 3000  # over all actions; a slower drift is followed as new rounds replace old ones
+# A forecast may be wrong by this many of its standard errors and this much more, in logits, without any change.
+MODEL_ERRORS, SLACK = 1.0, 0.2
+EVIDENCE = 16.0  # the log-likelihood ratio at which a change is declared
+# After a change, a round counts by the change's age when it came, which starts at the first of these. The other
+# actions' earlier rounds count as if they had come at the second.
+FIRST_AGE, EARLIER_AGE = 20, 4
+SCREEN_SHIFT = 0.5  # in standard deviations: the screen looks for shifts of about this size or more
 
 
-def examples_after_change(
-    problem: Problem, holdout: HoldoutEvaluation, training: TrainingSet, solved_at: int
-) -> list[Example]:
-    """The holdout's examples from the likeliest moment of a change onwards. Empty if nothing has changed.
+class Change(NamedTuple):
+    evidence: float
+    position: int  # of the first round after it
+    actions: list[int]
 
-    The holdout's model was fitted when the training set had `solved_at` rounds.
+
+class Screen(msgspec.Struct):
+    """A CUSUM test on each action's plain rewards. It costs almost nothing, and only asks for an early solve."""
+
+    means: list[float] = []
+    deviations: list[float] = []
+    rises: list[float] = []
+    falls: list[float] = []
+
+    @classmethod
+    def of(cls, actions: int, action: Ints, rewards: Floats) -> "Screen":
+        """Each action is given one more round, a full range away from its mean, so that none seems certain."""
+        counts = np.bincount(action, minlength=actions)
+        means = np.bincount(action, rewards, actions) / np.maximum(counts, 1)
+        squares = (
+            np.bincount(action, (rewards - means[action]) ** 2, actions) + np.abs(rewards).max(initial=1e-100) ** 2
+        )
+        return cls(means.tolist(), np.sqrt(squares / (counts + 1)).tolist(), [0.0] * actions, [0.0] * actions)
+
+    def note(self, action: list[int], rewards: list[float]) -> None:
+        if actions := len(self.means):
+            counts, sums = (np.bincount(action, each, actions + 1)[:actions] for each in (None, rewards))
+            shift = (sums - counts * self.means) / self.deviations
+            self.rises = np.maximum(self.rises + SCREEN_SHIFT * (shift - counts * SCREEN_SHIFT / 2), 0).tolist()
+            self.falls = np.maximum(self.falls + SCREEN_SHIFT * (-shift - counts * SCREEN_SHIFT / 2), 0).tolist()
+
+    @property
+    def is_alarmed(self) -> bool:
+        return max(self.rises + self.falls, default=0) > EVIDENCE / 3
+
+
+def likeliest_change(table: Table, quantity: int, scale: Scale, head: Head, new_rounds: int) -> Change:
+    """Tries every split of each action's latest rounds. The table's last `new_rounds` are new to the head.
+
+    After a change, either the later rounds stray from the model, or it has followed them and the earlier ones do.
     """
-    if solved_at - training.changed_at < MIN_MODEL_ROUNDS:
-        return []
-    strongest = 1.0  # evidence above 1 is significant
-    start = len(holdout.examples)
-    learned_quantities = [
-        0,
-        *(1 + np.unique(holdout.forecast.resource[holdout.forecast.held.any(axis=1)])),
-        *range(1 + len(problem.resources), len(holdout.outcomes)),
-    ]
-    for action in np.flatnonzero(np.bincount(holdout.actions) >= MIN_ROUNDS).tolist():
-        # The latest round comes first, so entry n of a running mean covers the latest n + 1 rounds.
-        rounds = np.flatnonzero(holdout.actions == action)[::-1]
-        past = outcome_matrix(problem, training.by_action[action][-len(rounds) - PAST_ROUNDS :])
-        sizes = np.maximum(np.abs(past).mean(axis=1), np.abs(holdout.outcomes).mean(axis=1)) + 1e-100  # (quantities,)
-        # The model gives a standard error for the reward only. Assume the same relative error for other quantities.
-        relative_error = _running_mean(holdout.standard_errors[action, holdout.acted[rounds]]) / sizes[0]
-        for quantity in learned_quantities:
-            size = sizes[quantity]
-            residuals = holdout.residuals[quantity, rounds]
-            shift = _running_mean(residuals)
-            forecast = _running_mean(np.abs(holdout.outcomes[quantity, rounds] - residuals))
-            variance_floor = _variance_if_unchanged(past[quantity], forecast, problem.goal.sizes[quantity])
-            variance = np.maximum(variance_floor, _running_mean(residuals**2) - shift**2)
-            unexplained = np.abs(shift) - MODEL_ERRORS * size * relative_error
-            evidence = unexplained * np.sqrt(np.arange(1, len(rounds) + 1) / variance) / STANDARD_ERRORS
-            peak = MIN_ROUNDS - 1 + int(evidence[MIN_ROUNDS - 1 :].argmax())
-            if evidence[peak] > strongest and abs(shift[peak]) > MIN_SHIFT * size:
-                strongest = evidence[peak]
-                start = int(holdout.acted[rounds[peak]])
-    return list(holdout.examples[start:])
+    every = Targets.of(table, quantity, scale)
+    count, first_new = max(TESTED_ROUNDS // len(every.rows), 1), len(table.action) - new_rounds
+    parts = []
+    for part in every.rows:
+        new = int(np.count_nonzero(every.rounds[part] >= first_new))
+        parts.append(np.arange(part.start, part.stop)[-min(count + new, TESTED_ROUNDS) :] if new else np.arange(0))
+    tested, ends = np.concatenate(parts), np.cumsum([0, *map(len, parts)]).tolist()
+    rows, rounds = [slice(*pair) for pair in pairwise(ends)], every.rounds[tested]
+    logits, errors = head.logits_of_taken(table.columns[:, rounds], rows)
+    margin = np.log1p((steps := MODEL_ERRORS * errors) + steps**2 / 2) + SLACK
+    # No variable between 0 and 1 strays further than a coin, so a coin's likelihood ratio is safe for all.
+    largest = float(every.values.max(initial=0)) or 1
+    sums = np.array([every.values[tested], expit(logits - margin), expit(logits + margin)]) / largest
+    candidates: list[tuple[Ints, slice | Ints]] = [(scale.actions[[place]], part) for place, part in enumerate(rows)]
+    candidates.append((scale.actions, rounds.argsort()))  # a change that all actions share shows sooner in their sum
+    likeliest = Change(0.0, 0, [])
+    for actions, places in candidates:
+        if len(own := rounds[places]):
+            evidence = _evidence_of_starts(sums[:, places][:, ::-1])[::-1]
+            evidence[1:] += _evidence_of_starts(sums[:, places])[:-1]
+            split = int(evidence.argmax())
+            likeliest = max(
+                likeliest, Change(float(evidence[split]), int(table.position[own[split]]), actions.tolist())
+            )
+    return likeliest
 
 
-def _variance_if_unchanged(past: Floats, forecast: Floats, declared_size: float) -> Floats:
-    """A stretch without any rare outcome shows no variance, so past outcomes and the forecasts set a floor on it."""
-    largest = np.abs(past).max() or declared_size
-    usual = past.var() + largest**2 / len(past)
-    return np.asarray(usual * np.maximum(forecast / (np.abs(past).mean() + largest / len(past)), 1))
+def _evidence_of_starts(rounds: Floats) -> Floats:
+    """For each n, that the first n rounds' mean is outside its bounds. The rows are the amounts and the two bounds."""
+    counts = np.arange(1, rounds.shape[1] + 1)
+    seen, low, high = (rounds.cumsum(axis=1) / counts).clip(1e-9, 1 - 1e-9)
+    nearest = np.minimum(np.maximum(seen, low), high)
+    return np.asarray(counts * (seen * np.log(seen / nearest) + (1 - seen) * np.log((1 - seen) / (1 - nearest))))
 
 
-def _running_mean(values: Floats) -> Floats:
-    return np.asarray(values.cumsum() / np.arange(1, len(values) + 1))
+class Changes(msgspec.Struct, frozen=True):
+    """What has been forgotten. A policy carries it, so that a restarted learner forgets the same."""
+
+    count: int = 0
+    position: int = 0  # of the first round after the latest change
+    first_positions: dict[int, int] = {}  # by action: its rounds before this are dropped
+
+    def after(self, change: Change) -> "Changes":
+        first_positions = self.first_positions | dict.fromkeys(change.actions, change.position)
+        return Changes(self.count + 1, max(change.position, self.position), first_positions)
+
+    def counts(self, positions: Ints, rounds: int) -> Floats:
+        """How much rounds count once there have been `rounds` in all.
+
+        One change makes another likely, so evidence then fades: a state that has lasted for some time is expected to
+        last about as long again. An action that has failed is thus retried at growing intervals, and so are the rest.
+        """
+        if not self.count:
+            return np.ones(len(positions))
+        ages = np.where(positions < self.position, EARLIER_AGE, positions - self.position + FIRST_AGE)
+        return np.asarray(ages / (max(rounds - self.position, 0) + FIRST_AGE))

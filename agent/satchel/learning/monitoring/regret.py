@@ -8,18 +8,43 @@ By duality, the optimum is higher by at most the gap between the best action's s
 is estimated by sampling scores with the model's standard errors.
 """
 
+from typing import NamedTuple
+
 import msgspec
 import numpy as np
 
-from satchel.learning.monitoring.holdout import HoldoutEvaluation
+from satchel.learning.arrays import Bools, Floats, Ints
+from satchel.learning.models.model import Model
 from satchel.learning.policies.barrier import solver
 from satchel.learning.policies.optimum import ReferencePolicy
+from satchel.learning.problem.definition import Problem
+from satchel.learning.training.examples import Sampled
 
 STANDARD_ERRORS = 2.6  # the bounds' margin for sampling error
 GAP_MARGIN = 2.0  # the upper bound allows for this multiple of the estimated gap
 MAX_WEIGHT = 20.0  # importance weights are clipped to this
 MEMORY_SHARE = 0.2  # the recent sums decay by a factor of e over this share of the rounds so far
 MIN_ROUNDS = 100
+
+
+class Holdout(NamedTuple):
+    """A model's forecasts for rounds that it has not seen. `acted` counts those whose action was not none."""
+
+    allowed: Bools  # (actions, rounds)
+    expected: Floats  # (quantities, actions, rounds)
+    standard_errors: Floats  # (actions, rounds): of what the action adds to the objective
+    acted: Ints  # (acted,): their places among the rounds
+    actions: Ints  # (acted,)
+    propensities: Floats  # (acted,)
+    outcomes: Floats  # (quantities, acted)
+
+    @classmethod
+    def of(cls, problem: Problem, model: Model, sampled: Sampled) -> "Holdout":
+        contexts, offered, acted, propensities, table = sampled
+        forecast = msgspec.structs.replace(model, cost_bonus=0 * model.cost_bonus).forecast(problem, contexts, offered)
+        errors = np.abs(forecast.bonus) / model.optimism[:, None]
+        allowed = problem.actions.allowed(contexts)
+        return cls(allowed, forecast.outcomes(problem), errors, acted, table.action, propensities, table.outcomes)
 
 
 class HoldoutSums(msgspec.Struct, frozen=True, array_like=True):
@@ -70,7 +95,7 @@ class Regret(msgspec.Struct, frozen=True):
     def under_new_budgets(self) -> "Regret":
         return msgspec.structs.replace(self, recent=HoldoutSums())
 
-    def after(self, holdout: HoldoutEvaluation, reference: ReferencePolicy, new_rounds: int, age: int) -> "Regret":
+    def after(self, holdout: Holdout, reference: ReferencePolicy, new_rounds: int, age: int) -> "Regret":
         """Add an epoch of `new_rounds` rounds. `age` is the number of rounds since the world last changed."""
         largest = float(np.abs(holdout.outcomes[0]).max(initial=self.largest_reward))
         if reference.weights[0] and holdout.expected[0].max(axis=0).mean() > 2 * largest:
@@ -79,22 +104,21 @@ class Regret(msgspec.Struct, frozen=True):
         scores = np.tensordot(reference.weights, holdout.expected, 1)  # (actions, rounds)
         played = solver.distribution(scores, holdout.allowed, reference.sharpness)[:-1]
         values = (played * scores).sum(axis=0)  # (rounds,)
-        propensities = np.array([holdout.examples[index].propensity for index in holdout.acted.tolist()])
-        residuals = reference.weights @ holdout.residuals
-        values[holdout.acted] += (
-            np.minimum(played[holdout.actions, holdout.acted] / propensities, MAX_WEIGHT) * residuals
-        )
+        residuals = holdout.outcomes - holdout.expected[:, holdout.actions, holdout.acted]
+        values[holdout.acted] += np.minimum(
+            played[holdout.actions, holdout.acted] / holdout.propensities, MAX_WEIGHT
+        ) * (reference.weights @ residuals)
 
         # Antithetic sampling: each draw is also used with its sign flipped, which cancels noise in the mean.
-        noise = holdout.standard_errors * np.random.default_rng(age).standard_normal(scores.shape)
+        noise = holdout.standard_errors * np.random.default_rng(new_rounds).standard_normal(scores.shape)
         best = sum(solver.best_scores(scores + sign * noise, holdout.allowed) for sign in (1, -1)) / 2
         gap = max(float(np.sum(best) - (played * scores).sum()), 0)
-        decay = float(np.exp(-new_rounds / (MEMORY_SHARE * age)))
+        decay = float(np.exp(-new_rounds / (MEMORY_SHARE * max(age, 1))))
         count = len(values)
         epoch = HoldoutSums(count, float(values.sum()) + count * reference.constant, gap, count * float(values.var()))
         return Regret(
             self.total.plus(epoch.times(new_rounds / count)),
             self.recent.times(decay).plus(epoch),
-            float((holdout.residuals[0] ** 2).sum() / count) ** 0.5 * abs(float(reference.weights[0])),
+            float((residuals[0] ** 2).sum() / count) ** 0.5 * abs(float(reference.weights[0])),
             largest,
         )

@@ -3,6 +3,7 @@
 import msgspec
 
 from satchel.learning.arrays import Floats
+from satchel.learning.policy import Duals
 
 
 class ReferencePolicy(msgspec.Struct):
@@ -19,3 +20,4 @@ class Optimum(msgspec.Struct):
     value: float | None = None  # its objective, per round
     infeasible: bool = False  # whether it misses a constraint all the same
     policy: ReferencePolicy | None = None  # only the barrier solver provides it
+    duals: Duals | None = None  # that policy's, for the next solve to start from

@@ -57,9 +57,17 @@ class ContextView(msgspec.Struct, gc=False):
         self.costs = {entry.id: ActionCosts(entry.cost or {}, entry.max_cost or {}) for entry in priced} or None
 
 
+class _CheckedContext(ContextView, gc=False):
+    features: Any = None  # msgspec would copy a field that is typed as a dict
+
+
+_CheckedContexts: Any = list[_CheckedContext]
+
+
 def parse_contexts(contexts: Iterable[bytes]) -> list[ContextView]:
     """Use the parser that accepted the events, as another could read a repeated key differently."""
-    views = msgspec.convert(list(map(orjson.loads, contexts)), list[ContextView])
+    views: list[ContextView] = msgspec.convert(orjson.loads(b"[%s]" % b",".join(contexts)), _CheckedContexts)
     for view in views:
-        view.unfold()
+        if view.entries is not None or view.actions or view.costs:
+            view.unfold()
     return views

@@ -21,6 +21,7 @@ class Problem:
         self.values = list(campaign.values)
         self.min_reward = min(campaign.min_reward, campaign.default_reward)
         self.max_reward = max(campaign.max_reward, campaign.default_reward)
+        self.window = campaign.window
         self.learner = campaign.learner
         self.paper = campaign.paper_constants()
 

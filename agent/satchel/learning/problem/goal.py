@@ -95,6 +95,11 @@ class Goal:
         heights, slopes = self.objective.tangents(past + progress.share * mean)
         return Tangents((heights + slopes @ past) / progress.share, slopes)
 
+    def slopes(self, outcomes: Floats, acting: float = 1.0) -> Floats:
+        """Shape (quantities,): the objective's gradient, where this share of the rounds have such `outcomes`."""
+        mean = np.zeros(len(outcomes)) if self.is_reward else acting * outcomes.sum(axis=1) / max(outcomes.shape[1], 1)
+        return np.asarray(self.tangents(mean).slopes.mean(axis=0))
+
     def remaining_bounds(self, progress: RunProgress) -> Floats:
         """What the rounds to come must keep to, so that the whole run keeps to `bounds`."""
         return (self.bounds - self.rows @ (progress.past + np.zeros(len(self.names)))) / progress.share

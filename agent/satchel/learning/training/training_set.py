@@ -1,159 +1,140 @@
-"""The bounded set of closed rounds that models are fitted on."""
+"""The bounded set of closed rounds that models are fitted on.
 
+A round starts in `arrivals`, waits in a reorder queue, and is then `fresh` until a solve has looked at it. If it took
+an action, it is then `kept`.
+"""
+
+from bisect import bisect_right
 from collections.abc import Sequence
-from itertools import chain
+from itertools import accumulate, chain
 from operator import attrgetter
 
 import msgspec
+import numpy as np
 
-from satchel.learning.training.examples import IMPORTED, Example
+from satchel.learning.arrays import Bools
+from satchel.learning.training.examples import Example
+from satchel.learning.training.reorder import ReorderQueue
 
-MAX_EXAMPLES = 60_000
-MAX_CONTEXT_BYTES = 96 << 20
-RECENT_CONTEXTS = 4000
-# A stretch of one action's rounds is admitted once this share of it has closed. With a lower share, quick successes
-# would arrive ahead of slow failures. With a share of 1, one lost outcome would stall learning.
-CLOSED_SHARE = 0.95
-MAX_UNSEEN = 12_000
-MAX_HELD_BACK = 200_000
+MAX_EXAMPLES = 40_000
+MAX_CONTEXT_BYTES = 48 << 20  # for the kept rounds; the fresh ones and the held ones each get half as much again
 
 
-class ReorderQueue(msgspec.Struct):
-    """One shard's closed rounds of one action, held back until their neighbours have closed too."""
+def _bytes(examples: Sequence[Example]) -> int:
+    return sum(map(len, map(attrgetter("context"), examples)))
 
-    frontier: int  # the first turn after those that have been released
-    held: list[Example] = []
 
-    def release(self, force: bool) -> list[Example]:
-        """Remove and return the rounds that are ready, or all of them if `force` is set."""
-        self.held.sort(key=lambda example: example.turn)
-        stragglers = sum(example.turn < self.frontier for example in self.held)
-        ready = stragglers
-        for closed, example in enumerate(self.held[stragglers:], 1):
-            if force or closed >= CLOSED_SHARE * (example.turn - self.frontier + 1):
-                ready = stragglers + closed
-        released, self.held = self.held[:ready], self.held[ready:]
-        if ready > stragglers:
-            self.frontier = released[-1].turn + 1
-        return released
+def latest_that_fit(examples: list[Example], count: int, size: int) -> list[Example]:
+    """At least one."""
+    if len(examples) <= count and _bytes(examples) <= size:
+        return examples
+    sizes = list(accumulate(len(example.context) for example in reversed(examples[-count:])))
+    return examples[-max(bisect_right(sizes, size), 1) :]
 
 
 class TrainingSet(msgspec.Struct):
-    """The latest examples of each action. A rare action keeps its old examples while a common one's are replaced.
-
-    A closed round starts in `arrivals`. `admit` passes it through a reorder queue and then into `by_action`.
-    """
-
-    by_action: list[list[Example]]
+    actions: int  # none has this index
     max_in_order: int = 0
     in_order: list[Example] = []  # the latest rounds, including none's, for estimates by inverse propensity
     from_start: bool = True  # whether the history is read from its first round
-    queues: dict[int, dict[int, ReorderQueue]] = {}  # by shard and action
     arrivals: list[Example] = []
-    recent: list[bytes] = []  # the latest contexts, whatever their action, as a fair sample of the traffic
+    queues: dict[int, dict[int, ReorderQueue]] = {}  # by shard and action
+    idle: dict[int, list[Example]] = {}  # by shard: rounds that took none, which wait for the others of their time
+    fresh: list[Example] = []
+    kept: list[Example] = []
+    recent: list[Example] = []  # a fair sample of the latest traffic, whatever its actions
     rounds: int = 0  # all rounds ever admitted, including none's
     acted: int = 0  # those of them whose action was not none
     imported: int = 0  # those of them that came from a log, before the campaign began
-    unseen: list[Example] = []  # the latest admitted rounds, which no policy has learned from
-    first_rounds: dict[int, int] = {}  # by shard: the number of its first round after the world last changed
-    changed_at: int = 0  # the number of rounds before that change
-
-    @property
-    def played(self) -> int:
-        return self.rounds - self.imported
-
-    @property
-    def age(self) -> int:
-        """The number of rounds since the world last changed, and at least 1."""
-        return max(self.rounds - self.changed_at, 1)
-
-    def unseen_after(self, rounds: int) -> list[Example]:
-        """The unseen examples that were admitted after the first `rounds`."""
-        return self.unseen[max(len(self.unseen) - (self.rounds - rounds), 0) :]
 
     def widen(self, actions: int) -> None:
         """An edit adds actions at the end, so none's index moves up."""
-        old_none = len(self.by_action)
-        if old_none == actions:
-            return
-        self.by_action += [[] for _ in range(actions - old_none)]
-        held = [queue.held for queues in self.queues.values() for queue in queues.values()]
-        for example in chain(self.arrivals, self.unseen, self.in_order, *held):
-            if example.action == old_none:
-                example.action = actions
-        for queues in self.queues.values():
-            if old_none in queues:
-                queues[actions] = queues.pop(old_none)
+        old_none, self.actions = self.actions, actions
+        if old_none != actions:
+            for example in chain(self.arrivals, self.fresh, self.in_order, self.recent, *self.idle.values()):
+                if example.action == old_none:
+                    example.action = actions
 
-    def take_imported(self, examples: Sequence[Example]) -> None:
+    def take_imported(self, examples: list[Example]) -> None:
         self.imported += len(examples)
-        self._add_recent_contexts(examples)
         self._add(examples)
-        self.unseen = []
 
-    def forget_all_but(self, examples: Sequence[Example]) -> None:
-        """Forget the rounds before a change. `examples` are all the rounds after it, over all shards."""
-        self.changed_at = self.rounds - len(examples)
-        firsts = {example.shard: example.number for example in sorted(examples, key=lambda example: -example.number)}
-        self.forget_before(self.first_rounds | firsts)
-
-    def forget_before(self, first_rounds: dict[int, int]) -> None:
-        self.first_rounds = first_rounds
-        self.by_action = [self._after_change(examples) for examples in self.by_action]
-        self.in_order = self._after_change(self.in_order)
-
-    def _after_change(self, examples: Sequence[Example]) -> list[Example]:
-        if not (first_rounds := self.first_rounds):
-            return list(examples)
-        return [e for e in examples if e.shard != IMPORTED and e.number >= first_rounds.get(e.shard, 0)]
-
-    def _add_recent_contexts(self, examples: Sequence[Example]) -> None:
-        self.recent += [example.context for example in examples[-RECENT_CONTEXTS:]]
-        self.recent = self.recent[-_capacity(self.recent, RECENT_CONTEXTS, MAX_CONTEXT_BYTES // 4) :]
-
-    def admit(self) -> None:
-        """Queue the arrivals, and add the queued rounds that are ready."""
+    def admit(self, window: float) -> list[Example]:
+        """Queue the arrivals, and return the queued rounds that have become fresh."""
         for example in self.arrivals:
-            queues = self.queues.setdefault(example.shard, {})
-            if example.action not in queues:
-                queues[example.action] = ReorderQueue(0 if self.from_start else example.turn)
-            queues[example.action].held.append(example)
-        self._add_recent_contexts(self.arrivals)
+            if example.action == self.actions:
+                self.idle.setdefault(example.shard, []).append(example)
+            elif queue := self.queues.setdefault(example.shard, {}).get(example.action):
+                queue.held.append(example)
+            else:
+                first = 0 if self.from_start else example.turn
+                self.queues[example.shard][example.action] = ReorderQueue(first, [example])
         self.arrivals = []
-        every_queue = [queue for queues in self.queues.values() for queue in queues.values()]
-        force = sum(len(queue.held) for queue in every_queue) > MAX_HELD_BACK
-        released = [example for queue in every_queue for example in queue.release(force)]
-        self._add(sorted(released, key=attrgetter("time", "number")))
+        released = self._release(window)
+        while self._holds_too_much():
+            released += self._release(window)
+        released.sort(key=attrgetter("time", "number"))
+        return self._add([example for example in released if not example.is_cancelled])
 
-    def _add(self, examples: Sequence[Example]) -> None:
-        examples = [example for example in examples if not example.is_cancelled]
+    def _release(self, window: float) -> list[Example]:
+        released = []
+        for shard, queues in self.queues.items():
+            own = []
+            for queue in queues.values():
+                ready, dropped = queue.release(window)
+                own += ready
+                self.rounds += dropped
+            # None closes at once. Released ahead of its neighbours, it would fill the sample of the traffic.
+            if own and (idle := self.idle.get(shard)):
+                count = bisect_right(idle, max(map(attrgetter("number"), own)), key=attrgetter("number"))
+                own += idle[:count]
+                del idle[:count]
+            released += own
+        return released
+
+    def _holds_too_much(self) -> bool:
+        """If so, the longest of the waiting lists is halved."""
+        queues = [queue for own in self.queues.values() for queue in own.values()]
+        lists = [*(queue.held for queue in queues), *self.idle.values()]
+        if sum(map(len, lists)) <= MAX_EXAMPLES // 2 and sum(map(_bytes, lists)) <= MAX_CONTEXT_BYTES // 2:
+            return False
+        longest = max(range(len(lists)), key=lambda index: len(lists[index]))
+        if longest < len(queues):
+            queues[longest].halve()
+        else:
+            self.rounds += (dropped := (len(lists[longest]) + 1) // 2)
+            del lists[longest][:dropped]
+        return True
+
+    def _add(self, examples: list[Example]) -> list[Example]:
+        for position, example in enumerate(examples, self.rounds):
+            example.position = position
         self.rounds += len(examples)
-        if not (examples := self._after_change(examples)):
-            return
-        by_action = self.by_action
-        for example in examples:
-            if example.action < len(by_action):
-                by_action[example.action].append(example)
-                self.acted += 1
-        self._trim()
-        contexts = [example.context for example in examples[-100:]]
-        self.unseen = [*self.unseen, *examples][-_capacity(contexts, MAX_UNSEEN, MAX_CONTEXT_BYTES // 4) :]
+        self.acted += len(examples) - list(map(attrgetter("action"), examples)).count(self.actions)
+        self.fresh += examples
         if self.max_in_order:
-            self.in_order += examples
-            contexts = [example.context for example in self.in_order[-100:]]
-            del self.in_order[: -_capacity(contexts, self.max_in_order, MAX_CONTEXT_BYTES)]
+            self.in_order = latest_that_fit(self.in_order + examples, self.max_in_order, 2 * MAX_CONTEXT_BYTES)
+        return examples
 
-    def _trim(self) -> None:
-        """Drop each action's oldest examples until the set is within its limits."""
-        sample = [example.context for examples in self.by_action for example in examples[-20:]]
-        mean_bytes = sum(map(len, sample)) / len(sample) if sample else 1
-        capacity = min(MAX_EXAMPLES, int(MAX_CONTEXT_BYTES / mean_bytes))
+    def overflow(self) -> list[Example]:
+        """Remove and return the older fresh rounds, if there are too many for one solve to look at."""
+        count = len(latest_that_fit(self.fresh, MAX_EXAMPLES // 2, MAX_CONTEXT_BYTES // 2))
+        older, self.fresh = self.fresh[: len(self.fresh) - count], self.fresh[len(self.fresh) - count :]
+        return older
+
+    def to_keep(self, first_positions: dict[int, int]) -> Bools:
+        """Which of `kept` to go on with. A rare action keeps its old rounds while a common one's are replaced.
+
+        `first_positions` gives, by action, where its rounds begin to count.
+        """
+        action = np.array([example.action for example in self.kept], int)
+        position = np.array([example.position for example in self.kept], int)
+        keep = position >= np.array([first_positions.get(each, 0) for each in range(self.actions)])[action]
+        capacity = min(MAX_EXAMPLES, MAX_CONTEXT_BYTES * len(action) // max(_bytes(self.kept), 1))
+        counts = np.bincount(action[keep], minlength=self.actions)
         # Start with the rarest action, so that the capacity which it leaves unused goes to the others.
-        for rank, examples in enumerate(sorted(self.by_action, key=len)):
-            del examples[: -max(capacity // (len(self.by_action) - rank), 1)]
-            capacity -= len(examples)
-
-
-def _capacity(contexts: Sequence[bytes], max_count: int, max_bytes: int) -> int:
-    """Roughly how many contexts like these fit within both limits. At least 1."""
-    return max(min(max_count, max_bytes * len(contexts) // max(sum(map(len, contexts)), 1)), 1)
+        for rank, rarest in enumerate(np.argsort(counts, kind="stable").tolist() if keep.sum() > capacity else ()):
+            share = min(max(capacity // (self.actions - rank), 1), counts[rarest])
+            keep[np.flatnonzero(keep & (action == rarest))[: counts[rarest] - share]] = False
+            capacity -= share
+        return np.asarray(keep)

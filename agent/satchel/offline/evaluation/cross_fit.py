@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-import msgspec
 import numpy as np
 
 from satchel.contract.campaign.definition import Action, Campaign
 from satchel.learning.arrays import Floats
+from satchel.learning.dataset import Dataset, inputs_for
 from satchel.learning.models.model import Model
-from satchel.learning.models.model_fitting import ModelFit, PreviousFit
+from satchel.learning.models.model_fitting import fit_afresh
 from satchel.learning.numerics import fast_numerics
 from satchel.learning.problem.context import ActionCosts
 from satchel.learning.problem.costs import CostTable
@@ -46,17 +46,20 @@ class CrossFittedModels:
     def _fit(self, sample: Sample) -> Model | None:
         if not sample:
             return None
-        by_name: dict[str, list[Example]] = {name: [] for name in self._problem.actions.names}
+        problem, examples = self._problem, []
+        index = {name: place for place, name in enumerate(problem.actions.names)}
         for context, logged in sample:
             own = (logged.costs or {}).get(logged.action)
             declared = self._declared.replaced_by(own) if own else self._declared
-            example = Example(0, 0, 0, 0, logged.propensity, context, logged.reward, logged.cost, declared=declared)
-            by_name[logged.action].append(example)
-        training = TrainingSet(list(by_name.values()), rounds=len(sample), acted=len(sample))
+            facts = logged.propensity, context, logged.reward, logged.cost
+            examples.append(Example(0, index[logged.action], 0, 0, *facts, declared=declared))
         with fast_numerics():
-            model = ModelFit(self._problem, training, PreviousFit()).model
-        # Only the fitted weights are needed, so the random draws around them are dropped.
-        model.reward = msgspec.structs.replace(model.reward, weights=model.reward.weights[:, :1].copy())
+            inputs = inputs_for(problem, examples)
+            table = Dataset(problem, TrainingSet(problem.actions.count, kept=examples), inputs).table
+            fit = fit_afresh(problem, table, np.ones(len(examples)), inputs, None, table.columns, 0)
+        model = fit.model(problem, table, np.zeros(problem.actions.count), np.zeros(len(table.outcomes)))
+        for head in model.heads.values():  # only the fitted weights are needed, and not the draws around them
+            head.weights = head.weights[:, :1].copy()
         return model
 
     def forecast(self, first: int, rounds: Sequence[LoggedRound]) -> Floats:

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from satchel.contract.campaign.definition import Campaign
 from satchel.core.shard import Shard
-from satchel.learning.learned_policy import ChangePoint, LearnedPolicy
+from satchel.learning.learned_policy import LearnedPolicy
+from satchel.learning.monitoring.change import Changes
 from satchel.learning.monitoring.regret import Regret
 from satchel.learning.training.examples import IMPORTED
 from satchel.learning.training.training_set import TrainingSet
@@ -28,13 +29,14 @@ def warm_up(shard: Shard, path: Path) -> bytes:
             "run `satchel import` again with this campaign"
         )
     policy, old = saved.shard.policy, saved.learner.training
-    for example in chain(old.in_order, *old.by_action):
+    for example in chain(old.in_order, old.kept, old.fresh):
         example.shard = IMPORTED
     assert isinstance(policy, LearnedPolicy)
     policy.learned_from = old.rounds
     policy.regret = Regret()
-    policy.change = ChangePoint()
+    policy.changes = Changes()
     shard.adopt(policy)
-    kept = TrainingSet(old.by_action, old.max_in_order, old.in_order, recent=old.recent, acted=old.acted)
+    kept = TrainingSet(old.actions, old.max_in_order, old.in_order, fresh=old.fresh, kept=old.kept, recent=old.recent)
+    kept.acted = old.acted
     kept.rounds = kept.imported = old.rounds
     return pack(kept)

@@ -3,15 +3,17 @@
 from satchel.learning.features.encoder import Encoder
 from satchel.learning.features.fields import FeatureField
 from satchel.learning.features.inputs import Inputs
-from satchel.learning.learned_policy import ChangePoint, LearnedPolicy, SolvedFor
+from satchel.learning.learned_policy import LearnedPolicy, SolvedFor
 from satchel.learning.models.basis import Basis
 from satchel.learning.models.head import Head
-from satchel.learning.models.head_fitting import Hyperparameters, ModelFamily
+from satchel.learning.models.head_fitting import FittedHead, Hyperparameters, ModelFamily
 from satchel.learning.models.model import Forecast, Model
-from satchel.learning.models.model_fitting import PreviousFit
+from satchel.learning.models.model_fitting import Fit
 from satchel.learning.models.posterior import Variances
-from satchel.learning.models.selection import FamilyState, ModelSelection
+from satchel.learning.models.selection import Selection
+from satchel.learning.models.targets import Plan, Scale
 from satchel.learning.models.trees import Trees
+from satchel.learning.monitoring.change import Changes, Screen
 from satchel.learning.monitoring.regret import HoldoutSums, Regret
 from satchel.learning.policies.barrier.rule import BarrierRule
 from satchel.learning.policies.optimum import Optimum, ReferencePolicy
@@ -19,7 +21,8 @@ from satchel.learning.policies.paper.mixture import Member, Mixture
 from satchel.learning.problem.context import ActionCosts
 from satchel.learning.state import LearnerState
 from satchel.learning.training.examples import Example
-from satchel.learning.training.training_set import ReorderQueue, TrainingSet
+from satchel.learning.training.reorder import ReorderQueue
+from satchel.learning.training.training_set import TrainingSet
 from satchel.storage.conversion import Layouts
 from satchel.storage.v1 import learner as v1_learner
 from satchel.storage.v1 import policy as v1_policy
@@ -45,7 +48,7 @@ def declare_policies(layouts: Layouts) -> None:
     layouts.pair(Regret, v1_policy.StoredRegret, total="whole")
     layouts.pair(SolvedFor, policy.StoredSolvedFor)
     layouts.pair(Optimum, policy.StoredOptimum)
-    layouts.pair(ChangePoint, policy.StoredChangePoint)
+    layouts.pair(Changes, policy.StoredChanges)
     layouts.pair(LearnedPolicy, policy.StoredPolicy)
 
 
@@ -55,11 +58,12 @@ def declare_learners(layouts: Layouts) -> None:
     layouts.pair(TrainingSet, learner.StoredTrainingSet)
     layouts.pair(Variances, v1_learner.StoredVariances, specific="own")
     layouts.pair(Hyperparameters, v1_learner.StoredHyperparameters)
-    layouts.pair(FamilyState, v1_learner.StoredFamilyState, hyperparameters="experience")
-    layouts.pair(
-        ModelSelection, v1_learner.StoredModelSelection, families="entries", best="leader", tree_pause="tree_rest"
-    )
-    layouts.pair(PreviousFit, v1_learner.StoredPreviousFit, selections="contests")
+    layouts.pair(Scale, learner.StoredScale)
+    layouts.pair(Plan, learner.StoredPlan)
+    layouts.pair(FittedHead, learner.StoredFittedHead)
+    layouts.pair(Selection, learner.StoredSelection)
+    layouts.pair(Fit, learner.StoredFit)
+    layouts.pair(Screen, learner.StoredScreen)
     layouts.pair(LearnerState, learner.StoredLearner)
     layouts.pair_with(
         ModelFamily,

@@ -1,5 +1,8 @@
 """Policies and learners. Version 1 learned each cost as an amount, and version 2 learns it as a share of max_cost."""
 
+from collections.abc import Sequence
+from itertools import chain
+
 import msgspec
 import numpy as np
 
@@ -25,9 +28,9 @@ def policy(old: old_policy.StoredPolicy, campaign: Campaign) -> new.StoredPolicy
         solved_for=new.StoredSolvedFor(old.actions, resources, costs, old.retired, budgets),
         number=old.number,
         learned_from=old.learned_from,
-        optimum=new.StoredOptimum(old.best, old.infeasible, old.ideal),
+        optimum=new.StoredOptimum(old.best, old.infeasible, old.ideal, None),
         regret=old.regret,
-        change=new.StoredChangePoint(old.changes, old.since, old.changed_at),
+        changes=new.StoredChanges(old.changes, old.changed_at, dict.fromkeys(range(len(costs)), old.changed_at)),
     )
 
 
@@ -40,64 +43,65 @@ def _barrier_rule(old: old_policy.StoredBarrierRule, fixed: Array, held: Array) 
         sample.rewards, sample.bonus, sample.values, action, resource, costs, held[in_use][:, None]
     )
     model = _model(old.model, held) if old.model else None
-    return new.StoredBarrierRule(model, old.sharpness, forecast, old.allowed, old.floor_prices, old.trials)
+    return new.StoredBarrierRule(model, old.sharpness, forecast, old.allowed, old.floor_prices)
 
 
 def _model(old: old_policy.StoredModel, held: Array) -> new.StoredModel:
     cost_per_reward = np.zeros_like(held)
     cost_per_reward[held > 0] = old.cost_per_reward
-    heads = {
-        resource: msgspec.structs.replace(head, span=head.span / held[head.actions, resource])
-        for resource, head in old.costs.items()
-    }
+    resources = held.shape[1]
+    heads = {0: old.reward} | {1 + resources + value: head for value, head in old.values.items()}
+    for resource, head in old.costs.items():
+        heads[1 + resource] = msgspec.structs.replace(head, span=head.span / held[head.actions, resource])
+    slopes = np.r_[old.slopes[0], np.zeros(resources), old.slopes[1:]]
     return new.StoredModel(
-        old.inputs,
-        old.reward,
-        heads,
-        cost_per_reward,
-        0 * held,
-        old.values,
-        old.steady_values,
-        old.optimism,
-        old.slopes,
+        old.inputs, heads, cost_per_reward, 0 * held, old.steady_values, old.optimism, slopes, 0 * held
     )
 
 
 def learner(old: old_learner.StoredLearner, campaign: Campaign) -> new_learner.StoredLearner:
+    """The old policy goes on serving, and the next solve fits the kept rounds afresh."""
     last = policy(old.last, campaign) if old.last else None
-    return new_learner.StoredLearner(
-        training_set(old.training),
-        old.solved_at,
-        old.solved_acted,
-        old.checked_at,
-        old.changes,
-        last,
-        old.groundwork,
-        old.marks,
-    )
+    changes = last.changes if last else new.StoredChanges(0, 0, {})
+    screen = new_learner.StoredScreen([], [], [], [])
+    training = training_set(old.training)
+    return new_learner.StoredLearner(training, old.solved_at, old.solved_acted, last, None, changes, screen, old.marks)
 
 
-def _examples(old: list[old_learner.StoredExample]) -> list[new_learner.StoredExample]:
-    return [new_learner.StoredExample(*msgspec.structs.astuple(each), None, False) for each in old]  # type: ignore[call-arg]
+def _examples(old: Sequence[old_learner.StoredExample], last_position: int = 0) -> list[new_learner.StoredExample]:
+    """Their positions are not known, so they are taken to be the latest."""
+    return [
+        new_learner.StoredExample(
+            **msgspec.structs.asdict(example), declared=None, is_cancelled=False, position=position, is_straggler=False
+        )
+        for position, example in enumerate(old, last_position - len(old))
+    ]
 
 
 def training_set(old: old_learner.StoredTrainingSet) -> new_learner.StoredTrainingSet:
+    none = len(old.by_action)
     queues = {
-        shard: {action: new_learner.StoredQueue(queue.frontier, _examples(queue.held)) for action, queue in own.items()}
+        shard: {
+            action: new_learner.StoredQueue(queue.frontier, _examples(queue.held), None, 0)
+            for action, queue in own.items()
+            if action != none
+        }
         for shard, own in old.queues.items()
     }
+    kept = sorted(chain(*old.by_action), key=lambda example: (example.shard >= 0, example.time, example.number))
+    recent = [old_learner.StoredExample(0, none, 0, 0, 1.0, context, 0.0, {}, None, 0.0) for context in old.recent]
     return new_learner.StoredTrainingSet(
-        by_action=list(map(_examples, old.by_action)),
+        actions=none,
         max_in_order=old.most_in_order,
-        in_order=_examples(old.in_order),
+        in_order=_examples(old.in_order, old.rounds),
         from_start=old.from_start,
-        queues=queues,
         arrivals=_examples(old.arrivals),
-        recent=old.recent,
+        queues=queues,
+        idle={shard: _examples(own[none].held) for shard, own in old.queues.items() if none in own},
+        fresh=[],
+        kept=_examples(kept, old.rounds),
+        recent=_examples(recent),
         rounds=old.rounds,
         acted=old.acted,
         imported=old.imported,
-        unseen=_examples(old.unseen),
-        first_rounds=old.since,
-        changed_at=old.changed_at,
     )

@@ -2,8 +2,9 @@
 
 from msgspec import Struct
 
-from satchel.storage.v1.learner import StoredPreviousFit
-from satchel.storage.v2.policy import StoredPolicy
+from satchel.storage.v1.learner import StoredHyperparameters, StoredModelFamily
+from satchel.storage.v1.policy import Array, StoredHead, StoredInputs
+from satchel.storage.v2.policy import StoredChanges, StoredPolicy
 from satchel.storage.v2.rounds import StoredCosts
 
 
@@ -20,35 +21,82 @@ class StoredExample(Struct, array_like=True, gc=False):
     time: float
     declared: StoredCosts | None
     is_cancelled: bool
+    position: int
+    is_straggler: bool
 
 
 class StoredQueue(Struct):
     frontier: int
     held: list[StoredExample]
+    skip_from: int | None
+    skipped_to: int
 
 
 class StoredTrainingSet(Struct):
-    by_action: list[list[StoredExample]]
+    actions: int
     max_in_order: int
     in_order: list[StoredExample]
     from_start: bool
-    queues: dict[int, dict[int, StoredQueue]]
     arrivals: list[StoredExample]
-    recent: list[bytes]
+    queues: dict[int, dict[int, StoredQueue]]
+    idle: dict[int, list[StoredExample]]
+    fresh: list[StoredExample]
+    kept: list[StoredExample]
+    recent: list[StoredExample]
     rounds: int
     acted: int
     imported: int
-    unseen: list[StoredExample]
-    first_rounds: dict[int, int]
-    changed_at: int
+
+
+class StoredScale(Struct):
+    actions: Array
+    low: float
+    span: Array
+    is_binary: bool
+
+
+class StoredPlan(Struct):
+    scales: dict[int, StoredScale]
+    cost_per_reward: Array
+    steady_values: Array
+
+
+class StoredFittedHead(Struct):
+    head: StoredHead
+    hyperparameters: StoredHyperparameters
+    whitening: Array
+    information: Array
+
+
+class StoredSelection(Struct):
+    fitted: StoredFittedHead
+    family: StoredModelFamily
+    others: dict[StoredModelFamily, StoredHyperparameters]
+
+
+class StoredFit(Struct):
+    inputs: StoredInputs
+    plan: StoredPlan
+    selections: dict[int, StoredSelection]
+    rounds: int
+    added: int
+    tried_on: int
+    added_since_trial: int
+
+
+class StoredScreen(Struct):
+    means: list[float]
+    deviations: list[float]
+    rises: list[float]
+    falls: list[float]
 
 
 class StoredLearner(Struct):
     training: StoredTrainingSet
     solved_at: int
     acted_at_solve: int
-    checked_at: int
-    changes: int
     last_policy: StoredPolicy | None
-    previous_fit: StoredPreviousFit
+    fit: StoredFit | None
+    changes: StoredChanges
+    screen: StoredScreen
     volume_samples: list[tuple[float, int]]

@@ -10,19 +10,19 @@ from satchel.storage.v1.policy import (
     StoredReferencePolicy,
     StoredRegret,
 )
+from satchel.storage.v1.shard import StoredDuals
 from satchel.storage.v2.rounds import StoredCosts
 
 
 class StoredModel(Struct):
     inputs: StoredInputs
-    reward: StoredHead
-    costs: dict[int, StoredHead]
+    heads: dict[int, StoredHead]
     cost_per_reward: Array
     excess: Array
-    values: dict[int, StoredHead]
     steady_values: Array
     optimism: Array
     slopes: Array
+    cost_bonus: Array
 
 
 class StoredForecast(Struct):
@@ -41,7 +41,6 @@ class StoredBarrierRule(Struct, tag="barrier"):
     sample: StoredForecast
     allowed: Array
     floor_prices: Array
-    forced_shares: list[float]
 
 
 class StoredSolvedFor(Struct):
@@ -56,12 +55,13 @@ class StoredOptimum(Struct):
     value: float | None
     infeasible: bool
     policy: StoredReferencePolicy | None
+    duals: StoredDuals | None
 
 
-class StoredChangePoint(Struct):
+class StoredChanges(Struct):
     count: int
-    first_rounds: dict[int, int]
-    rounds_before: int
+    position: int
+    first_positions: dict[int, int]
 
 
 class StoredPolicy(Struct):
@@ -72,4 +72,4 @@ class StoredPolicy(Struct):
     learned_from: int
     optimum: StoredOptimum
     regret: StoredRegret
-    change: StoredChangePoint
+    changes: StoredChanges

@@ -1,68 +1,105 @@
-"""How much to explore: the policy's sharpness, each action's optimism, and what counts as a tie."""
+"""How much to explore. Actions are scored at their best plausible outcome, and the barrier gives the rest a chance."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logit
 
 from satchel.learning.arrays import Floats
 from satchel.learning.models.head import Head
-from satchel.learning.models.optimism import rounds_to_come
+from satchel.learning.models.model import Forecast
+from satchel.learning.models.model_fitting import sums_by_action
 from satchel.learning.problem.definition import Problem
-from satchel.learning.training.training_set import TrainingSet
+from satchel.learning.training.examples import Table
 
 SHARPNESS = 10.0  # γ is this times √(actions · rounds), over the rewards' standard deviation
-MAX_OPTIMISM = 3.5  # in standard errors of the reward's logit
-EXPLORATION_RATE = 2.0  # `exploration_share` is at most this times √(the share of rounds that act / (actions · rounds))
+# Optimism is in standard errors of the logit: a base, and more while an action's rounds are few beside those to come.
+BASE_OPTIMISM = 0.2
+HORIZON_OPTIMISM = 0.4
+MAX_OPTIMISM = 3.5
+EXPLORATION_RATE = 2.0  # a neglected action gets up to this times √(the share of rounds that act / (actions · rounds))
+MAX_LOOKAHEAD = 20  # plan for at most this multiple of the rounds so far
+KNOWN_COSTS = 30  # once this many bills above zero have been seen, the guess has no influence
 TIE_ERRORS = 4.0  # a gain within this many standard errors of the mean reward counts as a tie
 MAX_TIE_SHARE = 0.2  # limits a tie to this share of the mean reward, or rare rewards would never seem worth their cost
-PATIENCE_SHARE = 0.08  # the share of the horizon after which to give up, if nothing has earned anything
-GIVING_UP_SUCCESSES = 30  # prices are then set as if this many successes in the rounds so far were a tie
+MIN_SUCCESSES = 6.0  # while nothing has earned, spending goes on as long as the whole budget might buy this many
 
 
-def sharpness(problem: Problem, spread: float, rounds: int) -> float:
+class Evidence(NamedTuple):
+    table: Table
+    counts: Floats  # (rounds,): how much each of the table's rounds still counts
+    age: int  # the rounds since the last change
+    played: int  # the rounds of the campaign so far
+
+
+def sharpness(problem: Problem, spread: float, evidence: Evidence) -> float:
     """`spread` is the standard deviation of a round's contribution to the objective."""
-    return float(SHARPNESS * (problem.actions.count * rounds) ** 0.5 / spread)
+    return float(SHARPNESS * (problem.actions.count * evidence.age) ** 0.5 / spread)
 
 
-def exploration_share(problem: Problem, training: TrainingSet) -> float:
-    """The share of rounds to give to an action that is worth exploring and would not otherwise be played."""
-    to_come = rounds_to_come(problem, training)
-    rounds = training.age
-    acting = training.acted / training.rounds
-    return float(EXPLORATION_RATE * (acting / (problem.actions.count * rounds) * to_come / (to_come + rounds)) ** 0.5)
+def _rounds_to_come(problem: Problem, evidence: Evidence) -> float:
+    return max(min((problem.budgets.horizon or np.inf) - evidence.played, MAX_LOOKAHEAD * max(evidence.age, 1000)), 0)
 
 
-def optimism_to_explore(
-    problem: Problem, head: Head, logits: Floats, errors: Floats, gaps: Floats, played: Floats, training: TrainingSet
-) -> Floats:
-    """Shape (actions,): the optimism at which each action wins a few of the rounds where it is nearest to winning.
+def optimism(problem: Problem, evidence: Evidence) -> Floats:
+    """Shape (actions,)."""
+    to_come = _rounds_to_come(problem, evidence)
+    tried = np.bincount(evidence.table.action, evidence.counts, problem.actions.count)
+    log_ratio = np.log(np.maximum(to_come / (problem.actions.count * (tried + 1)), 1))
+    return np.asarray(BASE_OPTIMISM + HORIZON_OPTIMISM * np.sqrt(log_ratio), np.float32)
 
-    An action that suits a small part of the traffic often fails its first tries, and would never be taken again.
-    The result is 0 for an action that could not win at MAX_OPTIMISM, such as one that costs more than any reward is
-    worth. It is also 0 for one that is `played` enough already: an action that ties with none is taken without winning.
+
+def exploring_share(problem: Problem, acting: float, evidence: Evidence) -> float:
+    """The share of rounds for an action that is worth exploring, and would otherwise hardly be taken."""
+    actions, to_come, age = problem.actions.count, _rounds_to_come(problem, evidence), evidence.age
+    return float(min(EXPLORATION_RATE * (acting / (actions * age) * to_come / (to_come + age)) ** 0.5, 0.5 / actions))
+
+
+def optimism_to_win(head: Head, logits: Floats, errors: Floats, gaps: Floats, share: float) -> Floats:
+    """Shape (actions,): the optimism at which each action would win this share of the rounds, up to MAX_OPTIMISM.
 
     The arrays have the shape (actions, rounds). `gaps` is how far the action's mean reward is from winning the round.
     """
     winning = (head.amounts(logits) + gaps - head.low) / head.span[:, None]
     needed = (logit(np.clip(winning, 1e-9, 1)) - logits) / np.maximum(errors, 1e-9)
-    rank = min(
-        int(exploration_share(problem, training) * logits.shape[1]), logits.shape[1] // (2 * problem.actions.count)
+    enough = np.partition(needed, rank := int(share * logits.shape[1]), axis=1)[:, rank]
+    return np.where(needed.min(axis=1) <= MAX_OPTIMISM, np.minimum(enough, MAX_OPTIMISM), 0).astype(np.float32)
+
+
+def cost_doubt(problem: Problem, sample: Forecast, evidence: Evidence) -> Floats:
+    """Shape (actions, resources): the share of each learned cost's forecast that is only the prior's guess.
+
+    A loose max_cost would otherwise price an action out before it could show what it costs. So it is scored at what its
+    rounds have been billed, while the budget is still planned by the forecast.
+    """
+    table, counts = evidence.table, evidence.counts
+    billed, held = (
+        sums_by_action(problem, table, counts * (table.held > 0) * amounts)[sample.action, sample.resource]
+        for amounts in (table.outcomes[1 : 1 + len(table.held)], table.held)
     )
-    enough = np.partition(needed, rank, axis=1)[:, rank]
-    needs_exploring = (needed.min(axis=1) <= MAX_OPTIMISM) & (played.sum(axis=1) <= rank + 1)
-    return np.where(needs_exploring, np.minimum(enough, MAX_OPTIMISM), 0).astype(np.float32)
+    paid_rounds = sums_by_action(
+        problem, table, counts * (table.held > 0) * (table.outcomes[1 : 1 + len(table.held)] > 0)
+    )
+    seen = billed / np.maximum(held, 1e-300) * sample.held.mean(axis=1)
+    doubt = np.zeros_like(problem.costs.max)
+    unseen = np.maximum(1 - seen / np.maximum(sample.costs.mean(axis=1), 1e-300), 0)
+    doubt[sample.action, sample.resource] = unseen * sample.held.any(axis=1)
+    return doubt * (paid_rounds < KNOWN_COSTS)
 
 
-def floor_prices(problem: Problem, costs: Floats, gains: Floats, span: float, rounds: int) -> Floats:
+def floor_prices(problem: Problem, costs: Floats, gains: Floats, span: float, evidence: Evidence) -> Floats:
     """Shape (resources,): prices at which the most expensive action is charged a gain too small to tell from noise.
 
-    No budget is then spent on such a gain. `gains` has the shape (rounds,): what each round added to the objective.
+    No budget is then spent on such a gain. `costs` has the shape (actions, resources), and `gains` (rounds,): what each
+    round added to the objective.
     """
+    highest, budgets = costs.max(axis=0), problem.budgets
+    # A budget that no policy could spend needs less guarding, and a small true gain is then worth having.
+    at_stake = np.minimum(highest / np.maximum(budgets.rates, 1e-100), 1)
     if gains.any():
-        # A budget that no policy could spend needs less guarding, and a small true gain is then worth having.
-        at_stake = np.minimum(costs.max(axis=0) / np.maximum(problem.budgets.rates, 1e-100), 1)
         tie = at_stake * min(TIE_ERRORS * gains.std() / len(gains) ** 0.5, MAX_TIE_SHARE * np.abs(gains).mean())
     else:
-        # Nothing has ever earned. Rewards may only be rare, so give up only after a fair part of the horizon.
-        tie = GIVING_UP_SUCCESSES * span / len(gains) if rounds >= PATIENCE_SHARE * problem.budgets.volume else 0
-    per_unit = 1 / np.where(problem.budgets.can_bind & costs.any(axis=0), costs.max(axis=0), np.inf)
+        affordable = budgets.rates * max(budgets.volume, evidence.played) / np.maximum(highest, 1e-100)
+        tie = span * np.minimum(MIN_SUCCESSES / np.maximum(affordable, 1e-100), MAX_TIE_SHARE**2)
+    per_unit = 1 / np.where(budgets.can_bind & (highest > 0), highest, np.inf)
     return np.asarray(tie * per_unit / max((costs @ per_unit).max(), 1))

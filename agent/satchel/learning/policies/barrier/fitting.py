@@ -1,23 +1,24 @@
 """One solve of the barrier solver: from a fitted model to the policy that is served."""
 
+from collections.abc import Sequence
+
 import msgspec
 import numpy as np
 
-from satchel.learning.arrays import Floats
+from satchel.learning.arrays import Bools, Floats
 from satchel.learning.models.model import Forecast, Model
-from satchel.learning.models.model_fitting import ModelFit
+from satchel.learning.models.targets import REWARD
 from satchel.learning.policies.barrier import exploration, solver
-from satchel.learning.policies.barrier.forced_exploration import forced_shares
+from satchel.learning.policies.barrier.exploration import SHARPNESS, Evidence
 from satchel.learning.policies.barrier.rule import BarrierRule
 from satchel.learning.policies.optimum import Optimum, ReferencePolicy
 from satchel.learning.policy import Duals, PacingTargets
-from satchel.learning.problem.context import ContextView, parse_contexts
+from satchel.learning.problem.context import ContextView
 from satchel.learning.problem.costs import FIRST_COST_SHARE
 from satchel.learning.problem.definition import Problem
-from satchel.learning.training.training_set import TrainingSet
 
-SAMPLE_ROUNDS = 2000
-SAMPLE_CELLS = 600_000  # limits actions × quantities × rounds, and so the time that renewing prices takes
+MAX_OVERSHOOT = 3.0  # a neglected action may be given this many times its share of the rounds
+GREEDY_SHARPNESS = 300.0  # times the actions over the objective's scale: exploring then costs under 0.4%
 
 
 def prior_rule(problem: Problem) -> BarrierRule:
@@ -33,68 +34,84 @@ def prior_rule(problem: Problem) -> BarrierRule:
         sample.bonus += span  # whatever the objective, only acting can teach anything
     allowed = problem.actions.allowed([ContextView()])
     no_floor = np.zeros(len(problem.resources))
-    return BarrierRule(None, 10 * problem.actions.count / span, sample, allowed, no_floor)
+    return BarrierRule(None, SHARPNESS * problem.actions.count / span, sample, allowed, no_floor)
 
 
-def _even_targets(problem: Problem) -> PacingTargets:
-    return PacingTargets(problem.budgets.rates, np.full(len(problem.budgets.rates), np.inf))
+def _even_targets(problem: Problem, allowed: Bools) -> PacingTargets:
+    """A large sample is slow to solve on, and its rates are uncertain by two standard errors anyway."""
+    rates, rounds = problem.budgets.rates, allowed.shape[1]
+    return PacingTargets(rates, np.full(len(rates), np.inf), tolerance=2 / rounds**0.5 if rounds > 100 else 0)
 
 
-def best_outcome(problem: Problem, rule: BarrierRule, scale: float) -> tuple[Floats, ReferencePolicy]:
-    """The best policy within the budgets and constraints as exploration vanishes, preceded by its mean outcome."""
-    without_bonus = msgspec.structs.replace(rule.sample, bonus=np.zeros_like(rule.sample.bonus))
-    duals = Duals.initial(len(problem.resources))
-    for sharpness in (30, 1000):
-        greedy = BarrierRule(
-            None, sharpness * problem.actions.count / scale, without_bonus, rule.allowed, 0 * rule.floor_prices
-        )
-        duals = greedy.solve_duals(problem, _even_targets(problem), duals)
+def best_policy(problem: Problem, sample: Forecast, allowed: Bools, scale: float, start: Duals | None) -> Optimum:
+    """The best policy within the budgets and constraints, as exploration vanishes. `sample` must have no bonus."""
+    resources, goal = len(problem.resources), problem.goal
+    greedy = BarrierRule(None, GREEDY_SHARPNESS * problem.actions.count / scale, sample, allowed, np.zeros(resources))
+    duals = greedy.solve_duals(problem, _even_targets(problem, allowed), start or Duals.initial(resources))
     mean = greedy.mean_outcome(problem, duals)
     weights = np.array(duals.quantity_weights)
-    weights[1 : 1 + len(duals.prices)] -= duals.prices
-    return mean, ReferencePolicy(weights, greedy.sharpness, problem.goal.value(mean) - float(weights @ mean))
+    weights[1 : 1 + resources] -= duals.prices
+    # What the solver's tolerance leaves over or under is valued at the prices.
+    value = goal.value(mean) + float((problem.budgets.rates - mean[1 : 1 + resources]) @ duals.prices)
+    reference = ReferencePolicy(weights, greedy.sharpness, value - float(weights @ mean))
+    # These are the sizes that the solver's tolerance uses.
+    is_missed = len(goal.rows) > 0 and goal.is_missed(mean, np.abs(sample.outcomes(problem)).max(axis=1).mean(axis=1))
+    return Optimum(value, is_missed, reference, duals)
 
 
-def _raise_optimism(
-    problem: Problem,
-    rule: BarrierRule,
-    model: Model,
-    duals: Duals,
-    recent: list[ContextView],
-    training: TrainingSet,
-) -> None:
-    """Raise the optimism of actions that the policy would otherwise never take."""
-    sample, allowed = rule.sample, rule.allowed
-    scores = rule.scores(problem, sample, duals)
-    gaps = np.where(allowed, solver.best_scores(scores, allowed) - scores + sample.bonus, np.inf)
-    logits, errors = model.reward.logits(model.inputs.offered(recent, problem.actions.names))
-    played = solver.distribution(scores, allowed, rule.sharpness)[:-1]
-    needed = exploration.optimism_to_explore(problem, model.reward, logits, errors, gaps, played, training)
-    model.optimism = np.maximum(model.optimism, needed)
-    sample.bonus = model.reward.amounts(logits + model.optimism[:, None] * errors) - sample.rewards
+def fit_barrier(
+    problem: Problem, model: Model, evidence: Evidence, contexts: Sequence[ContextView], offered: Floats, last: Optimum
+) -> tuple[BarrierRule, Optimum]:
+    """`contexts` are a sample of the latest traffic, and `offered` their columns."""
+    goal, outcomes, resources = problem.goal, evidence.table.outcomes, len(problem.resources)
+    sample, allowed = model.forecast(problem, contexts, offered), problem.actions.allowed(contexts)
+    costs = np.zeros_like(problem.costs.max)
+    costs[sample.action, sample.resource] = sample.costs.mean(axis=1)
 
-
-def fit_barrier(problem: Problem, training: TrainingSet, fit: ModelFit) -> tuple[BarrierRule, Optimum]:
-    goal, model = problem.goal, fit.model
-    size = min(SAMPLE_ROUNDS, max(SAMPLE_CELLS // (problem.actions.count * len(goal.names)), 100))
-    recent = parse_contexts(training.recent[-size:])
-    sample = model.forecast(problem, recent)
-    allowed = problem.actions.allowed(recent)
-
-    # Shape (rounds,): what each round added to the objective, which by default is its reward.
-    gains = fit.slopes @ fit.outcomes
-    steepness = np.abs(fit.slopes)
+    steepness, gains = np.abs(model.slopes), model.slopes @ outcomes  # by default, a round's gain is its reward
     span = float(steepness @ (goal.highest - goal.lowest)) or 1
-    scale = max(float(steepness @ np.abs(sample.outcomes(problem)).mean(axis=(1, 2))), 1e-12 * span)
-    spread = max(float(steepness @ fit.outcomes.std(axis=1)) or span / len(gains) ** 0.5, 1e-6 * scale)
-    mean_cost = sample.table(sample.costs, len(problem.resources)).mean(axis=2).T
-    floor = exploration.floor_prices(problem, mean_cost, gains, span, training.rounds)
-    rule = BarrierRule(model, exploration.sharpness(problem, spread, training.age), sample, allowed, floor)
-    if goal.is_reward or sample.held.any():
-        duals = rule.solve_duals(problem, _even_targets(problem), Duals.initial(len(problem.resources)))
-        rule.forced_shares = forced_shares(problem, rule, duals, training, fit)
-        if goal.is_reward:
-            _raise_optimism(problem, rule, model, duals, recent, training)
-    best, reference = best_outcome(problem, rule, scale)
-    usual = np.abs(sample.outcomes(problem)).max(axis=1).mean(axis=1)  # the sizes that the solver's tolerance uses
-    return rule, Optimum(goal.value(best), goal.is_missed(best, usual), reference)
+    sizes = np.r_[np.abs(sample.rewards).mean(), costs.mean(axis=0), np.abs(sample.values).mean(axis=(1, 2))]
+    scale = max(float(steepness @ sizes), 1e-12 * span)
+    spread = sum(each * row.std() for each, row in zip(steepness, outcomes, strict=True) if each)
+    spread = max(spread or span / max(len(gains), 1) ** 0.5, 1e-6 * scale)
+
+    optimum = best_policy(problem, sample.without_bonus(), allowed, scale, last.duals)
+    floor = exploration.floor_prices(problem, costs, gains, span, evidence)
+    rule = BarrierRule(model, exploration.sharpness(problem, spread, evidence), sample, allowed, floor)
+    assert optimum.duals is not None
+    duals = msgspec.structs.replace(optimum.duals, prices=np.maximum(optimum.duals.prices, floor).tolist())
+    if sample.held.any():
+        prices = np.maximum(duals.prices - np.array(duals.quantity_weights[1 : 1 + resources]), 0)
+        model.cost_bonus = prices * exploration.cost_doubt(problem, sample, evidence)
+        sample.bonus += model.bonus_on_costs(sample)
+    if goal.is_reward:
+        _explore_neglected_actions(problem, rule, model, duals, offered, evidence)
+    return rule, optimum
+
+
+def _explore_neglected_actions(
+    problem: Problem, rule: BarrierRule, model: Model, duals: Duals, offered: Floats, evidence: Evidence
+) -> None:
+    """An action that suits a small part of the traffic often fails its first tries, and would never be taken again.
+
+    So its optimism is raised until it wins the few rounds where it comes nearest. Where contexts are alike, it would
+    win many at once. Its past rounds then speak for all of them, and it is left as it is.
+    """
+    head, sample, allowed = model.heads[REWARD], rule.sample, rule.allowed
+    duals = rule.solve_duals(problem, _even_targets(problem, allowed), duals)
+    scores = rule.scores(problem, sample, duals)
+    played = solver.distribution(scores, allowed, rule.sharpness)[:-1].mean(axis=1)
+    share = exploration.exploring_share(problem, played.sum(), evidence) + 1 / allowed.shape[1]
+    if not (is_neglected := played <= share).any():
+        return
+    logits, errors = head.logits(offered)
+    before = head.amounts(logits + model.optimism[:, None] * errors)
+    gaps = np.where(allowed, solver.best_scores(scores, allowed) - scores + before - sample.rewards, np.inf)
+    raised = np.maximum(
+        model.optimism,
+        is_neglected * exploration.optimism_to_win(head, logits, errors, gaps, share - 1 / allowed.shape[1]),
+    )
+    more = head.amounts(logits + raised[:, None] * errors) - before
+    is_modest = solver.distribution(scores + more, allowed, rule.sharpness)[:-1].mean(axis=1) <= MAX_OVERSHOOT * share
+    model.optimism = np.where(is_modest, raised, model.optimism)
+    sample.bonus += is_modest[:, None] * more

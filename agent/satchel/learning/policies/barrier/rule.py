@@ -54,7 +54,6 @@ class BarrierRule(msgspec.Struct, dict=True):
     sample: Forecast
     allowed: Bools  # (actions, the sample's rounds)
     floor_prices: Floats  # (resources,): the lowest prices, however much budget is left
-    forced_shares: list[float] = []  # by action: the share of rounds that it gets at any price, to learn its cost
 
     @property
     def oracle_calls(self) -> int:
@@ -177,12 +176,7 @@ class BarrierAppraisal(NamedTuple):
 
     def probabilities(self, rounds: slice, allowed: Bools, charges: Floats | None) -> Floats:
         scores = self.scores[:, rounds] if charges is None else self.scores[:, rounds] - charges
-        probabilities = solver.distribution(scores, allowed, self.rule.sharpness)
-        if self.rule.forced_shares:
-            floors = np.array(self.rule.forced_shares)[:, None] * allowed
-            probabilities *= 1 - floors.sum(axis=0)
-            probabilities[:-1] += floors
-        return probabilities
+        return solver.distribution(scores, allowed, self.rule.sharpness)
 
 
 def _typical_sizes(rows: Floats, outcomes: Floats) -> Floats:

@@ -22,6 +22,7 @@ RATE_TOLERANCE = 0.01  # well below the sampling error of the contexts that pric
 POLISH_CELLS = 20_000  # a tighter tolerance applies while steps × actions × rounds is within this
 SUM_TOLERANCE = 1e-7  # how far above 1 the shares may sum before they are scaled to it
 MAX_NEWTON_STEPS = 300
+MAX_LINE_STEPS = 40
 _MIN_RATE_SHARE = 1e-7  # the lowest rate, as a share of the largest cost. A rate of 0 would need an infinite price
 
 
@@ -75,7 +76,6 @@ def _shares(weights: Floats, gaps: Floats, level: Floats, tolerance: float) -> F
 class _Point(NamedTuple):
     prices: Floats  # (limits,)
     gradient: Floats  # (limits,)
-    scores: Floats  # (actions, rounds)
     played: Floats  # (actions + 1, rounds)
 
 
@@ -107,12 +107,7 @@ class _Dual:
         scores = self._rewards - (prices / self._units @ self._flat_costs).reshape(self._rewards.shape)
         played = _distribution(scores, self._allowed, self._weights, self._sharpness, self._tolerance)
         used = self._flat_costs @ played[:-1].ravel() / (self._rounds * self._units)
-        return _Point(prices, self._rates + self._stiffness @ prices - used, scores, played)
-
-    def value(self, point: _Point) -> float:
-        barrier = np.vdot(self._weights, np.log(np.maximum(point.played, 1e-300))) / self._sharpness
-        limits = point.prices @ (self._rates + self._stiffness @ point.prices / 2)
-        return float((np.vdot(point.played[:-1], point.scores) + barrier) / self._rounds + limits)
+        return _Point(prices, self._rates + self._stiffness @ prices - used, played)
 
     def newton_target(self, point: _Point) -> Floats:
         """The non-negative prices that minimise the dual's quadratic model."""
@@ -133,18 +128,26 @@ class _Dual:
         return np.asarray(nnls(root, wanted, maxiter=100 * len(root))[0])
 
     def descend(self, point: _Point) -> _Point | None:
-        """A Newton step with a backtracking line search. None if no step lowers the dual."""
+        """A Newton step, shortened until the slope along it is nearly level. None if no step lowers the dual."""
         step = self.newton_target(point) - point.prices
         # Limit the step. The dual is nearly piecewise linear, so on a flat piece it would go far past the next kink.
         reach = 4 * point.prices.max() + self.largest_reward + 1 / self._sharpness
         step *= reach / max(np.abs(step).max(), reach)
-        value = self.value(point)
-        for _ in range(40):
-            candidate = self.at(np.maximum(point.prices + step, 0))
-            if (reached := self.value(candidate)) <= value + 0.1 * (point.gradient @ step):
-                return candidate if reached < value else None
-            step *= 0.4
-        return None
+        if (start := float(point.gradient @ step)) >= 0:
+            return None
+        # The dual is convex, so the slope rises along the step. Secants are kept well inside the bracket.
+        best, low, high, low_slope, high_slope, share = None, 0.0, 1.0, start, 0.0, 1.0
+        for _ in range(MAX_LINE_STEPS):
+            candidate = self.at(np.maximum(point.prices + share * step, 0))
+            slope = float(candidate.gradient @ step)
+            if abs(slope) <= -start / 2 or (slope < 0 and share == 1):
+                return candidate
+            if slope < 0:
+                best, low, low_slope = candidate, share, slope
+            else:
+                high, high_slope = share, slope
+            share = low + (high - low) * min(max(low_slope / (low_slope - high_slope), 0.1), 0.5)
+        return best
 
 
 def rate_units(costs: Floats, rates: Floats) -> Floats:
