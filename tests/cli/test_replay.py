@@ -78,6 +78,8 @@ def test_a_run_replays_from_its_bus_or_a_file_and_a_change_is_summarised(run, tm
     result = library.replay(tighter, recording)
     assert (process.returncode, "The first that differs is round 0, id '0'" in process.stdout) == (1, True)
     assert f"b -> none: {result.changes['b', 'none']}" in process.stdout
+    assert not result.by_another_build
+    assert "Another build" not in process.stdout
     assert result.status.spent["usd"] <= 40 < result.recorded_status.spent["usd"]
 
     assert (

@@ -44,6 +44,7 @@ class Batch(msgspec.Struct):
     pacer: PacerState | None = None
     counts: DecisionCounts | None = None
     prices: KeyedPrices = []
+    build: str = ""  # names the code that decided; empty if it is not known
 
     def begin(self, shard: Shard) -> None:
         """Apply an edit, the time and control events. The bank must see these before it makes this batch's grants."""

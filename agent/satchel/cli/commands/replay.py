@@ -120,6 +120,8 @@ def _summarise(result: "Replay") -> None:
     elif first is None:
         print("None differs from the recording.")
     else:
+        if result.by_another_build:
+            print("Another build of Satchel recorded these decisions, so they may differ for that reason alone.")
         print(f"The first that differs is round {first.round:,}, id {first.recorded.id!r}:")
         for name, decision in (("recorded", first.recorded), ("replayed", first.replayed)):
             print(f"  {name}: {decision.action}, propensity {decision.propensity!r}, reason {decision.reason}")

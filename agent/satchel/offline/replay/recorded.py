@@ -11,6 +11,7 @@ import msgspec
 from satchel.contract.campaign.definition import Campaign
 from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.shard_budget import changes_by_edit
+from satchel.core.decision import Decision
 from satchel.core.events.parsed import ParsedOutcome
 from satchel.core.events.parser import EventParser
 from satchel.core.rounds import DecisionRecord
@@ -20,8 +21,11 @@ from satchel.core.status import Status, status_of
 from satchel.offline.recording import RecordingError, unpacked
 from satchel.offline.replay.result import Difference, Replay
 from satchel.offline.replay.what_if import WhatIf
+from satchel.storage.build import this_build
 from satchel.storage.items import Checkpoint
 from satchel.storage.packing import pack, unpack
+
+ROUNDING = 1e-6  # probabilities this close are equal: builds and processors add up in different orders
 
 
 def replay_recording(campaign: Campaign, items: Callable[[], Iterable[bytes]], source: object) -> Replay:
@@ -29,7 +33,7 @@ def replay_recording(campaign: Campaign, items: Callable[[], Iterable[bytes]], s
     what_if = WhatIf(campaign, unpacked(items(), source))
     pairs: dict[int, tuple[Shard, Shard]] = {}  # the recorded and the replayed copy, by shard number
     decisions = []
-    first_difference = None
+    first_difference, by_another_build = None, False
     changes: Counter[tuple[str, str]] = Counter()
     diverged: set[str] = set()  # ids of rounds that took another action, so their recorded outcomes do not apply
     for item in unpacked(items(), source):
@@ -51,12 +55,14 @@ def replay_recording(campaign: Campaign, items: Callable[[], Iterable[bytes]], s
         replayed_batch.run(replayed, contexts)
         replayed.join.drain()
         item.redo(recorded)
+        if item.decisions and first_difference is None:  # later builds cannot explain that difference
+            by_another_build |= item.build != this_build()
         originals = {record.id: record for record in item.decisions}
         for record in replayed_batch.decisions:
             before = originals[record.id].decision(recorded.names)
             after = record.decision(replayed.names)
             decisions.append(after)
-            if before != after and first_difference is None:
+            if first_difference is None and before != after and not _is_alike(before, after):
                 first_difference = Difference(record.number, before, after)
             if before.action != after.action:
                 changes[before.action, after.action] += 1
@@ -65,7 +71,17 @@ def replay_recording(campaign: Campaign, items: Callable[[], Iterable[bytes]], s
     if not pairs:
         raise RecordingError(f"{source} holds no run to replay")
     recorded_shards, replayed_shards = zip(*(pairs[number] for number in sorted(pairs)), strict=True)
-    return Replay(_status(replayed_shards), decisions, first_difference, dict(changes), _status(recorded_shards))
+    status, recorded_status = _status(replayed_shards), _status(recorded_shards)
+    return Replay(
+        status, decisions, first_difference, dict(changes), recorded_status, by_another_build=by_another_build
+    )
+
+
+def _is_alike(one: Decision, other: Decision) -> bool:
+    if (one.action, one.policy, one.reason, one.time) != (other.action, other.policy, other.reason, other.time):
+        return False
+    ones, others = one.probabilities, other.probabilities
+    return all(abs(ones.get(name, 0) - others.get(name, 0)) <= ROUNDING for name in ones | others)
 
 
 def _status(shards: Sequence[Shard]) -> Status:

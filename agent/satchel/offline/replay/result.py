@@ -23,3 +23,4 @@ class Replay:
     changes: dict[tuple[str, str], int] = field(default_factory=dict)
     recorded_status: Status | None = None
     refused: list[str] = field(default_factory=list)
+    by_another_build: bool = False

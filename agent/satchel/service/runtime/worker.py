@@ -22,6 +22,7 @@ from satchel.service.runtime.assignment import Assignment
 from satchel.service.runtime.outputs import OutputBuilder
 from satchel.service.telemetry.clock import ClockWatch
 from satchel.service.telemetry.publisher import MetricsPublisher
+from satchel.storage.build import this_build
 
 log = logging.getLogger("satchel")
 
@@ -91,6 +92,7 @@ class Worker:
             policy=offered if offered is not None and offered.number > shard.policy.number else None,
             campaign=edit.model_dump_json() if edit else None,
             controls=[*forwarded, *router.controls(inputs.of(partitions.control))],
+            build=this_build(),
         )
         batch.begin(shard)
         self._sync.receive(messages, batch)

@@ -107,6 +107,7 @@ class StoredBatch(Struct, tag="batch"):
     counts: StoredDecisionCounts | None
     prices: list[tuple[StoredCap, dict[str, StoredKeyedPrice]]]
     terms: list[StoredTerms]
+    build: str = ""
 
 
 class StoredShardMessage(Struct, omit_defaults=True):
