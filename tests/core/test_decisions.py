@@ -110,3 +110,22 @@ def test_a_forced_none_gives_its_reason(fields, event, reason):
     _, second = Agent(campaign(**fields), seed=1).decide([{"id": "first"}, {"id": "second", **event}], now=100)
     assert (second.action, second.propensity, second.reason) == ("none", 1, reason)
     assert second.probabilities == {"a": 0, "none": 1}
+
+
+def test_campaigns_with_one_seed_draw_independently_and_a_stored_shard_keeps_its_stream(tmp_path):
+    def draws(agent):
+        return [decision.action for decision in agent.decide(contexts(400), now=0)]
+
+    def named(name):
+        return Agent(campaign(name=name, actions={"a": {}, "b": {}}))
+
+    first = draws(named("headline"))
+    assert draws(named("headline")) == first
+    assert 160 < sum(one == other for one, other in zip(first, draws(named("picture")), strict=True)) < 240
+    named("headline").save(tmp_path)
+    assert draws(Agent.load(tmp_path)) == first
+
+
+def test_a_shard_of_version_1_keeps_the_stream_of_its_plain_seed():
+    path = Path(__file__).parents[1] / "frozen/v1/barrier.agent"
+    assert load_shard(path, None).seed == unseal(path.read_bytes(), dict)["shard"]["seed"]

@@ -23,7 +23,7 @@ from satchel.core.budget.ledger import LedgerState
 from satchel.core.budget.shard_budget import BudgetState, ShardBudget, changes_by_edit
 from satchel.core.deciding.chooser import Chooser, Conditions, DecisionCounts
 from satchel.core.deciding.price_list import PriceList
-from satchel.core.deciding.sampling import RandomStream
+from satchel.core.deciding.sampling import RandomStream, stream_seed
 from satchel.core.deciding.served import ServedAppraisal, ServedPolicy
 from satchel.core.events.join import Join, JoinState
 from satchel.core.events.parsed import ParsedContext
@@ -43,7 +43,7 @@ KeyedPrices = list[tuple[Cap, dict[str, KeyedPrice]]]  # on each cap's current p
 
 class ShardState(msgspec.Struct):
     campaign: str  # JSON
-    seed: int
+    seed: int  # of the stream itself, with the campaign's name already mixed in
     number: int
     shards: int
     now: float
@@ -57,7 +57,7 @@ class ShardState(msgspec.Struct):
 
 class Shard:
     def __init__(self, campaign: Campaign, policy: Policy, seed: int, number: int = 0, shards: int = 1) -> None:
-        self.seed, self.number, self.shards = seed % 2**64, number, shards
+        self.seed, self.number, self.shards = stream_seed(campaign.name, seed), number, shards
         self.now, self.counts, self.pacer = 0.0, DecisionCounts(), PacerState.initial(policy.resources)
         self._build(campaign, policy, None)
 
@@ -84,7 +84,7 @@ class Shard:
                 "campaign names it too; give that campaign, as in Agent.load(path, campaign)"
             )
         shard = cls(campaign, state.policy, state.seed, state.number, state.shards)
-        shard.now, shard.counts, shard.pacer = state.now, state.counts, state.pacer
+        shard.seed, shard.now, shard.counts, shard.pacer = state.seed, state.now, state.counts, state.pacer
         shard._build(campaign, state.policy, state)
         return shard
 

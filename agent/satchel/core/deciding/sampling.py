@@ -1,10 +1,17 @@
 """Seeded draws that depend on the round's number, and not on how rounds are batched."""
 
+import hashlib
+
 import numpy as np
 
 from satchel.learning.arrays import Floats, Ints
 
 DRAWN_AHEAD = 2048  # seeking in the stream costs as much as drawing this many numbers
+
+
+def stream_seed(campaign_name: str, seed: int) -> int:
+    """Campaigns that share a seed and their visitors must still draw independently, or their effects are confounded."""
+    return int.from_bytes(hashlib.sha256(f"{seed % 2**64} {campaign_name}".encode()).digest()[:8])
 
 
 class RandomStream:
