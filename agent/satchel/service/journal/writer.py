@@ -6,18 +6,25 @@ from collections.abc import Mapping
 
 from satchel.bus.base import Bus, BusError, BusRefusalError, Message, Partition, Writer
 from satchel.core.batch import Batch
+from satchel.learning.training.training_set import TrainingSet
 from satchel.service.config.topics import ShardPartitions
 from satchel.service.journal import entries
 from satchel.service.journal.cache import CheckpointCache
 from satchel.service.journal.progress import ShardProgress
 from satchel.storage.items import Checkpoint
-from satchel.storage.packing import pack
+from satchel.storage.packing import pack, unpack
 
 log = logging.getLogger("satchel")
 
 CHECKPOINT_BACKLOG = 100_000  # in events; no checkpoint is due before the backlog passes this
 WARM_START_ROUNDS = 1_000_000  # by then the history has taken the place of a warm start's rounds
 IDLE_COMMIT_SECONDS = 3600.0  # brokers forget the offsets and the transactional id after a long silence
+
+
+def _counts_only(warm_start: bytes) -> bytes:
+    """A policy's epochs and changes are positions among all rounds, so the imported ones count even once dropped."""
+    old = unpack(warm_start, TrainingSet)
+    return pack(TrainingSet(old.actions, old.max_in_order, rounds=old.rounds, acted=old.acted, imported=old.imported))
 
 
 class JournalWriter:
@@ -57,8 +64,8 @@ class JournalWriter:
 
     async def checkpoint(self) -> None:
         progress, shard, journal = self.progress, self.progress.shard, self._partitions.journal
-        if shard.rounds * shard.shards > WARM_START_ROUNDS:
-            progress.warm_start = b""
+        if progress.warm_start and shard.rounds * shard.shards > WARM_START_ROUNDS:
+            progress.warm_start = _counts_only(progress.warm_start)
         packed = pack(Checkpoint(shard.state(), progress.positions, progress.bank, progress.warm_start))
         offset = (await self._bus.ends([journal]))[journal]
         entry = entries.messages("checkpoint", progress.sequence, shard.shards, packed)

@@ -1,15 +1,16 @@
 """The learner's own process: it follows the history topic and solves when an epoch ends.
 
-It reads a `LearnerConfig` from standard input, writes `LearnerEvent`s to standard output, and exits when its input
-closes. It stores nothing. After a restart it reads the history again, while the worker serves the last policy.
+Its standard input has a `LearnerConfig` on the first line, and then the campaign whenever its amounts change. It writes
+`LearnerEvent`s to standard output, and exits when its input closes. It stores nothing. After a restart it reads the
+history again, while the worker serves the last policy.
 """
 
 import asyncio
 import os
-import sys
 import threading
 import time
 import traceback
+from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import BinaryIO, Literal
@@ -36,6 +37,9 @@ HEARTBEAT_SECONDS = 0.25
 IDLE_SECONDS = 0.1  # following every commit would load the broker as much as the worker does
 RETRY_REFUSAL_SECONDS = 60.0
 HELD_BACK_SECONDS = 1.0  # a dead worker's open transaction holds its partition back, and the others need not wait
+# New amounts bring on a solve only after a rest: this long, or this many times the last solve if that is longer.
+# The pacer follows them at once in any case.
+REST_SECONDS, REST_SOLVES = 5.0, 4
 
 
 class LearnerConfig(msgspec.Struct):
@@ -54,11 +58,12 @@ class LearnerEvent(msgspec.Struct):
 
 
 class _HistoryFollower:
-    def __init__(self, config: LearnerConfig, events: BinaryIO) -> None:
+    def __init__(self, config: LearnerConfig, events: BinaryIO, campaigns: deque[bytes]) -> None:
+        """Another thread puts the latest campaign into `campaigns`, as JSON."""
         campaign = Campaign.model_validate_json(config.campaign)
         problem = Problem(campaign)
         self._settings = Settings.model_validate_json(config.settings)
-        self._events = events
+        self._events, self._campaigns, self._rested_at = events, campaigns, 0.0
         self._history = [ShardPartitions(campaign, number).history for number in range(config.shards)]
         self._action_index = problem.actions.index | {NO_ACTION: problem.actions.count}
         state = LearnerState(unpack(config.warm_start, TrainingSet)) if config.warm_start else None
@@ -98,7 +103,10 @@ class _HistoryFollower:
             async with open_reader(bus, self._positions) as reader:
                 while True:
                     await self._catch_up(reader, await bus.ends(self._history))
+                    if time.monotonic() >= self._rested_at:
+                        self._follow_amounts()
                     if self._learner.due():
+                        self._follow_amounts()
                         self._solve()
                     else:
                         await asyncio.sleep(IDLE_SECONDS)
@@ -135,6 +143,10 @@ class _HistoryFollower:
                     training.rounds += past.round
         self._learner.absorb(examples)
 
+    def _follow_amounts(self) -> None:
+        if self._campaigns:
+            self._learner.change_amounts(Problem(Campaign.model_validate_json(self._campaigns.pop())))
+
     def _solve(self) -> None:
         self._emit(LearnerEvent("solving"))
         began = time.perf_counter()
@@ -144,25 +156,29 @@ class _HistoryFollower:
             self._emit(LearnerEvent("failed", cause=traceback.format_exc()))
         else:
             self._emit(LearnerEvent("solved", pack(policy), time.perf_counter() - began))
+        self._rested_at = time.monotonic() + max(REST_SECONDS, REST_SOLVES * (time.perf_counter() - began))
 
 
-def _exit_with_parent() -> None:
-    while os.read(0, 1024):
-        pass
+def _listen_to_parent(lines: BinaryIO, campaigns: deque[bytes]) -> None:
+    for line in lines:
+        if line.endswith(b"\n"):  # a parent that is killed may leave half a line
+            campaigns.append(line)
     os._exit(0)
 
 
 def main() -> None:
     events = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints must not land among the events
-    if not (line := sys.stdin.buffer.readline()):
+    lines = os.fdopen(os.dup(0), "rb")  # Python aborts at exit if a thread is still reading sys.stdin itself
+    if not (line := lines.readline()):
         return
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    campaigns: deque[bytes] = deque(maxlen=1)
+    threading.Thread(target=_listen_to_parent, args=(lines, campaigns), daemon=True).start()
     if hasattr(os, "nice"):
         os.nice(5)  # on a busy machine, deciding comes first
     silence_libraries()
     with suppress(BrokenPipeError):
-        asyncio.run(_HistoryFollower(msgspec.json.decode(line, type=LearnerConfig), events).run())
+        asyncio.run(_HistoryFollower(msgspec.json.decode(line, type=LearnerConfig), events, campaigns).run())
 
 
 if __name__ == "__main__":

@@ -36,8 +36,7 @@ class Supervisor:
     async def run(self) -> None:
         while True:
             try:
-                if (cause := await self._watch_process()) is None:
-                    continue
+                cause = await self._watch_process()
             except OSError as error:
                 cause = f"it could not be started: {error}"
             self._metrics.solve_failures += 1
@@ -45,8 +44,8 @@ class Supervisor:
             await asyncio.sleep(self._restart_seconds)
             self._restart_seconds = min(2 * self._restart_seconds, MAX_RESTART_SECONDS)
 
-    async def _watch_process(self) -> str | None:
-        """Run one process. Return why it failed, or None if the budgets changed and it needs a new config."""
+    async def _watch_process(self) -> str:
+        """Run one process, and return why it failed."""
         campaign = self._shard.campaign_in_force  # the file may list the same actions in another order
         process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", learner_process.__name__),
@@ -70,12 +69,15 @@ class Supervisor:
                 self._warm_start,
             )
             process.stdin.write(msgspec.json.encode(config) + b"\n")
-            while campaign == self._shard.campaign_in_force:
+            while True:
                 async with asyncio.timeout(timeout_seconds):
                     length = int.from_bytes(await process.stdout.readexactly(LENGTH_BYTES))
                     self._handle(unseal(await process.stdout.readexactly(length), LearnerEvent))
                 timeout_seconds = self._settings.solve_timeout
-            return None
+                # At most one for each of its messages, so that none pile up while it solves.
+                if campaign != (in_force := self._shard.campaign_in_force):
+                    campaign = in_force
+                    process.stdin.write(campaign.model_dump_json().encode() + b"\n")
         except TimeoutError:
             return f"it was silent for {timeout_seconds:g} s"
         except asyncio.IncompleteReadError:
