@@ -71,6 +71,7 @@ class _HistoryFollower:
         self._learner.resume_from(unpack(config.policy, LearnedPolicy))
         self._positions = dict.fromkeys(self._history, 0)
         self._unread = set(self._history)
+        self._has_warm_start = bool(config.warm_start)
 
     def _emit(self, event: LearnerEvent) -> None:
         self._events.write(framed(seal(event)))
@@ -96,6 +97,8 @@ class _HistoryFollower:
 
     async def _follow(self) -> None:
         async with open_bus(self._settings) as bus:
+            if not self._has_warm_start and len(self._unread) == len(self._history):
+                self._count_missing_rounds(sum((await bus.ends(self._history)).values()))
             for partition, position in self._positions.items():
                 first, end = await bus.extent(partition)
                 catch_up_from = end - MAX_CATCH_UP_RECORDS // len(self._history)
@@ -110,6 +113,11 @@ class _HistoryFollower:
                         self._solve()
                     else:
                         await asyncio.sleep(IDLE_SECONDS)
+
+    def _count_missing_rounds(self, records: int) -> None:
+        """Format 1 dropped a warm start with its count. What the policy knew beyond the history came from there."""
+        state = self._learner.state
+        state.training.rounds = state.training.imported = max(state.solved_at - records, 0)
 
     async def _catch_up(self, reader: Reader, ends: dict[Partition, int]) -> None:
         """Read up to `ends`, or until the partitions that are behind stop moving."""
