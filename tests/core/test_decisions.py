@@ -1,8 +1,12 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.stats import chi2
 
 from satchel import Agent
+from satchel.agent import load_shard
+from satchel.storage.envelope import unseal
 from support.campaigns import campaign, contexts
 
 ACTIONS = {"a": {"cost": {"usd": 1}}, "b": {"max_cost": {"usd": 3}}, "c": {"cost": {"usd": 0.2}}}
