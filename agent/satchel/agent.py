@@ -22,7 +22,9 @@ from satchel.core.events.parser import EventParser
 from satchel.core.events.repeats import earlier_decision
 from satchel.core.rounds import ClosedRound, decisions_of
 from satchel.core.shard import Shard
+from satchel.core.sharding.report import report_of
 from satchel.core.status import Status, status_of
+from satchel.core.stuck import Episodes, stuck_causes
 from satchel.learning.learned_policy import LearnedPolicy, first_policy, log_findings
 from satchel.learning.learner import Learner
 from satchel.learning.problem.definition import Problem
@@ -34,6 +36,7 @@ from satchel.storage.items import SavedAgent, agent_file
 from satchel.storage.packing import pack, unpack
 
 WARM_SOLVES = 3  # each starts from the last, and finds better scales for the features
+CHECK_ROUNDS = 500  # between two checks of whether learning is stuck, so that they cost next to nothing
 
 _WENT_BACK = (
     "the time is far behind that of an earlier call, so one of the two came from a wrong clock; "
@@ -70,6 +73,7 @@ class Agent:
         self._inspected = dict.fromkeys(("context", "outcome"), 0)
         self._parser = EventParser(campaign)
         self._learner = Learner(self._shard.problem)
+        self._episodes, self._check_at = Episodes(), 0
 
     @property
     def campaign(self) -> Campaign:
@@ -81,6 +85,8 @@ class Agent:
         self._advance(now, is_deciding=True)
         self._learn()
         shard = self._shard
+        if shard.rounds >= self._check_at:
+            self._warn_if_stuck()
         shard.join.review_holds(shard.now)
         # Recalled first, since deciding may push old rounds out of memory.
         known = shard.join.known([context.id for context in parsed])
@@ -163,6 +169,13 @@ class Agent:
             shard.advance(max(given, shard.now))
         shard.join.close_windows(shard.now)
         shard.join.orphan_outcomes(shard.now)
+
+    def _warn_if_stuck(self) -> None:
+        """Call it before deciding, so that a warning that is turned into an error loses no booked decision."""
+        self._check_at = self._shard.rounds + CHECK_ROUNDS
+        causes = stuck_causes(self._shard, [report_of(self._shard)], is_live=False)
+        for cause in self._episodes.note(causes)[0]:
+            warnings.warn(f"learning is stuck ({cause}): {causes[cause]}", RuntimeWarning, 3)
 
     def _pass_closed_rounds_on(self) -> None:
         closed, _ = self._shard.join.drain()

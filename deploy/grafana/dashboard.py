@@ -239,10 +239,12 @@ def learning() -> list[timeseries.Panel]:
     solves = {"ended well": solved, "failed": hourly("solve_failures_total")}
     duration = {"mean": f"{hourly('solve_duration_seconds_sum')} / ({solved} > 0)"}
     counts = {"policy": campaign_wide("policy_version"), "changes of the world": campaign_wide("changes_total")}
+    stuck = {"{{cause}}": campaign_wide("stuck", "cause")}
     return [
         graph("Solves in the last hour", "They grow rarer as the campaign ages.", "short", solves),
         graph("Solve time", "Over the last hour.", "s", duration),
         graph("Policies and changes", "The policy served, and times that old rounds were dropped.", "none", counts),
+        graph("Stuck", "1 while a cause holds. `satchel status` gives the figures and what to do.", "none", stuck),
     ]
 
 

@@ -83,6 +83,16 @@ groups:
           summary: "{{ $labels.campaign }} is taking actions and hearing no outcomes"
           runbook: docs/how-to/runbook.md#satcheloutcomesstopped
 
+      # A cause that is near its threshold comes and goes, so it need only hold for most of the time.
+      - alert: SatchelStuck
+        expr: |
+          max by (campaign, cause) (avg_over_time(satchel_stuck[10m])) > 0.5
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.campaign }} is stuck: {{ $labels.cause }}"
+          runbook: docs/how-to/runbook.md#satchelstuck
+
       # Solves grow rare as a campaign ages, so one failure counts where no solve ended well.
       - alert: SatchelSolvesFailing
         expr: |

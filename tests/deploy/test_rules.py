@@ -9,6 +9,8 @@ from pathlib import Path
 
 import yaml
 
+from satchel.core.stuck import CAUSES
+
 ROOT = Path(__file__).parents[2]
 RULES = [ROOT / "deploy/rules/totals.yml", ROOT / "deploy/rules/alerts.yml"]
 [GROUP] = yaml.safe_load(RULES[1].read_text())["groups"]
@@ -36,6 +38,7 @@ CAMPAIGN_WIDE = {
     "limit_overspent_accounts" + DAILY: lambda t: 0,
     "paused": lambda t: 0,
     "learner_up": lambda t: 1,
+    'stuck,cause="no_rewards"': lambda t: 0,
 }
 PER_PROCESS = {
     "consumer_lag" + CONTEXTS: lambda t: 3,
@@ -118,6 +121,7 @@ QUIET = {
         | {"decisions_total" + LARGE: lambda t: 1e9, 'decisions_total,action="none"': lambda t: 600 * t}
     ),
     "one-bad-solve": case({"solve_failures_total": lambda t: int(t > 12)}),
+    "briefly-stuck": case({'stuck,cause="no_rewards"': lambda t: int(10 < t < 17)}),
     "busy": case({"consumer_lag" + CONTEXTS: lambda t: 150}),
 }
 FIRING = {
@@ -141,6 +145,8 @@ FIRING = {
         "SolvesFailing",
         case({"solve_failures_total": lambda t: int(t > 12)}, {"solve_duration_seconds_count": lambda t: 9}),
     ),
+    **{cause: ("Stuck", case({f'stuck,cause="{cause}"': lambda t: int(t > 10)})) for cause in CAUSES},
+    "mostly-stuck": ("Stuck", case({'stuck,cause="no_rewards"': lambda t: int(t % 4 > 1)})),
     "no-learner": ("NoLearner", case({"learner_up": lambda t: 0})),
     "behind": ("Lagging", case({"consumer_lag" + CONTEXTS: lambda t: 5000})),
     "dead-letters": ("DeadLetters", case({"dead_letters_total" + CONTEXTS: lambda t: 4 + (t > 10)})),
@@ -207,6 +213,10 @@ def test_every_alert_has_a_case_a_severity_a_summary_and_a_runbook_entry():
         assert rule["labels"]["severity"] in ("info", "warning", "critical")
         assert rule["annotations"]["summary"]
         assert rule["annotations"]["runbook"] == f"docs/how-to/runbook.md#{rule['alert'].lower()}"
+
+
+def test_the_runbook_has_an_entry_for_each_cause_of_being_stuck():
+    assert tuple(re.findall(r"^#### (\w+)$", (ROOT / "docs/how-to/runbook.md").read_text(), re.MULTILINE)) == CAUSES
 
 
 def test_prometheus_accepts_the_configs_and_the_rules(promtool):

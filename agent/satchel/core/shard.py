@@ -136,6 +136,7 @@ class Shard:
     def adopt(self, policy: Policy) -> None:
         """A policy with an action or a resource that this shard lacks is ignored, until its campaign is edited too."""
         self.policy_offered = policy.number
+        self.join.totals.streaks.note_policy()
         if self.campaign.actions.keys() >= set(policy.actions) and self.ledger.budgets.keys() >= set(policy.resources):
             self._served = ServedPolicy(self.campaign, self.problem, policy)
             if policy.resources != self.pacer.resources:
@@ -245,4 +246,5 @@ class Shard:
 
     def _finish_batch(self, decisions: Sequence[DecisionRecord]) -> None:
         self.budget.note_traffic(self.now, len(decisions))
+        self.join.totals.streaks.note_decisions(decisions, len(self.campaign.actions), self.now)
         self.join.apply_early_outcomes(decisions)

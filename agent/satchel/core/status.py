@@ -1,17 +1,23 @@
 """A campaign's figures at one moment."""
 
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from satchel.contract.amounts import from_units
-from satchel.contract.campaign.limits import NO_KEY
 from satchel.contract.events import Standing
 from satchel.core.limit_status import AccountStatus, LimitTotals, limit_status
 from satchel.core.shard import Shard
-from satchel.core.sharding.report import PageReport, ShardReport, keyed_pages, report_of
+from satchel.core.sharding.report import (
+    PageReport,
+    ShardReport,
+    keyed_pages,
+    report_of,
+    spending_of,
+    summed,
+    summed_amounts,
+)
+from satchel.core.stuck import stuck_causes
 
 
 class Status(BaseModel):
@@ -61,23 +67,15 @@ class Status(BaseModel):
     too_many_accounts: int
     limits: list[AccountStatus]
     limit_totals: dict[str, LimitTotals]
+    stuck: dict[str, str]
 
 
-def _summed(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
-    total: Counter[str] = Counter()
-    for more in counts:
-        total.update(more)
-    return dict(total)
-
-
-def _amounts(by_shard: Iterable[Mapping[str, int]]) -> dict[str, float]:
-    return {resource: from_units(units) for resource, units in _summed(by_shard).items()}
-
-
-def status_of(shard: Shard, reports: Sequence[ShardReport] = (), keyed: Sequence[PageReport] = ()) -> Status:
+def status_of(
+    shard: Shard, reports: Sequence[ShardReport] = (), keyed: Sequence[PageReport] = (), is_live: bool = False
+) -> Status:
     """The sum over the shards that these reports come from, or else the figures of `shard` alone.
 
-    With reports, `Status.limits` has only those keyed accounts that are given.
+    With reports, `Status.limits` has only those keyed accounts that are given. `is_live` is for the service.
     """
     campaign, goal = shard.campaign, shard.problem.goal
     if not reports:
@@ -86,22 +84,15 @@ def status_of(shard: Shard, reports: Sequence[ShardReport] = (), keyed: Sequence
     sums = np.array([sum(report.closed_sums.get(name, 0.0) for report in reports) for name in goal.names])
     mean = sums / max(rounds, 1)
     objective = goal.value(mean)
-    weights = np.array([report.rounds + 1e-9 for report in reports])
-    weights /= weights.sum()
     period, played = max(report.period for report in reports), sum(report.rounds for report in reports)
     current, budgets = [report for report in reports if report.period == period], shard.budget.budgets
     pages = [page for report in reports for page in report.pages]
-    lines = [(page.cap.resource, page.lines[NO_KEY]) for r in current for page in r.pages if not page.cap.limit]
-    limits, limit_totals = limit_status(shard, [*pages, *keyed], _summed(report.masked for report in reports))
-    progress = (
-        min(played / campaign.horizon, 1) if campaign.horizon else weights @ [report.progress for report in reports]
-    )
+    limits, limit_totals = limit_status(shard, [*pages, *keyed], summed(report.masked for report in reports))
     assessment = shard.policy.assess(rounds)
     ceiling = rounds * goal.highest[0] if goal.is_reward else np.inf
     low, regret, high = (
         None if best is None else min(best, ceiling) - rounds * objective for best in assessment.optimum
     )
-    priced = [*budgets, *(limit.resource for limit in campaign.limits.values())]
     return Status(
         campaign=campaign.name,
         rounds=played,
@@ -116,16 +107,12 @@ def status_of(shard: Shard, reports: Sequence[ShardReport] = (), keyed: Sequence
         regret_low=None if shard.ledger.keyed else low,  # the best policy is estimated without the keyed limits
         regret_high=high,
         budgets=budgets,
-        spent=_amounts({resource: line.spent} for resource, line in lines),
-        reserved=_amounts({resource: line.hold} for resource, line in lines),
-        even_pace={name: progress * budget for name, budget in budgets.items()},
-        previous_spent=_amounts(report.previous_spent for report in current),
-        total_spent=_amounts(report.total_spent for report in reports),
-        prices={name: weights @ [report.prices.get(name, 0.0) for report in reports] for name in priced},
-        burn_ratio={name: weights @ [report.burn.get(name, 0.0) for report in reports] for name in priced},
-        overruns=_summed(report.overruns for report in reports),
-        decisions=_summed(report.decisions for report in reports),
-        **_summed(report.counts for report in reports),
+        previous_spent=summed_amounts(report.previous_spent for report in current),
+        total_spent=summed_amounts(report.total_spent for report in reports),
+        **spending_of(shard, reports)._asdict(),
+        overruns=summed(report.overruns for report in reports),
+        decisions=summed(report.decisions for report in reports),
+        **summed(report.counts for report in reports),
         values={name: sums[goal.names.index(name)] for name in campaign.values},
         objective=objective,
         constraint_slack=goal.slack(mean),
@@ -134,6 +121,7 @@ def status_of(shard: Shard, reports: Sequence[ShardReport] = (), keyed: Sequence
         oracle_calls=assessment.oracle_calls,
         limits=limits,
         limit_totals=limit_totals,
+        stuck=stuck_causes(shard, reports, is_live),
     )
 
 

@@ -75,6 +75,10 @@ class Policy(Protocol):
         """How many policies have been learned, up to and with this one."""
 
     @property
+    def learned_from(self) -> int:
+        """The number of rounds that had closed when it was fitted."""
+
+    @property
     def actions(self) -> list[str]:
         """The actions that it was fitted for. An edit may have given the campaign more since."""
 

@@ -67,6 +67,7 @@ def _summary(status: "Status") -> list[str]:
     ]
     if status.paused:
         lines.append("It is paused.")
+    lines += [f"Stuck ({cause}): {sentence}" for cause, sentence in status.stuck.items()]
     if status.period_end:
         lines.append(f"The budgets renew at {datetime.fromtimestamp(status.period_end, UTC):%Y-%m-%d %H:%M:%S} UTC.")
     if status.period_end or status.limit_totals:

@@ -97,6 +97,7 @@ class Join:
             current.opened_at = min(current.opened_at, now)
         for waiting in self.early.by_id.values():
             waiting.since = min(waiting.since, now)
+        self.totals.streaks.rewind(now)
         self._build_billing(None)  # the jump made every bill look late
 
     @property
@@ -140,7 +141,7 @@ class Join:
         scope = None if self._has_goals or self._holds or ledger.keyed else ledger.scope
         settled: dict[Terms, int] = {}  # the rounds by their terms
         billed: dict[str, int] = {}  # by resource: their reports, less the assumed amounts that those replace
-        sum_of_numbers, earned = 0, 0.0
+        sum_of_numbers, earned, latest = 0, 0.0, 0.0
         for outcome in outcomes:
             reward, key, current = outcome.reward, dedupe_key(outcome), open_rounds.get(outcome.id)
             if not (
@@ -155,6 +156,8 @@ class Join:
             del open_rounds[outcome.id]
             d, terms, cost = current.decision, current.decision.terms, outcome.cost or {}
             settled[terms], earned = settled.get(terms, 0) + 1, earned + reward
+            if current.opened_at > latest:
+                latest = current.opened_at
             if terms.held:
                 sum_of_numbers += d.number
             for resource, amount in cost.items():  # inline, since a call for each round takes 5% longer
@@ -174,7 +177,9 @@ class Join:
             receipts.add(d.id, Receipt(d.action, d.propensity, d.policy, d.time, (key,), reported, terms, scope, ()))
         if settled:
             self._billing.settle(settled, billed, sum_of_numbers)
-            self.totals.outcomes += sum(settled.values())
+            self.totals.outcomes += (count := sum(settled.values()))
+            self.totals.streaks.closed += count
+            self.totals.streaks.note_rewards(count, latest)
             self.totals.earned += earned
             self.totals.closed_reward += earned
 
@@ -194,7 +199,7 @@ class Join:
         if isinstance(known, OpenRound):
             self._add(outcome, known, now)
             return
-        self._count_late_reward(outcome)
+        self._count_late_reward(outcome, known.action, known.time)
         if outcome.cost:
             self.totals.late_costs += 1
             self._billing.charge_closed_round(known, outcome.cost, now)
@@ -204,8 +209,10 @@ class Join:
     def _add(self, outcome: ParsedOutcome, current: OpenRound, now: float) -> None:
         current.has_outcomes = True
         if current.reward_closed:
-            self._count_late_reward(outcome)
+            self._count_late_reward(outcome, current.decision.action, current.opened_at)
         else:
+            if current.reward is None and not current.values and (outcome.reward is not None or outcome.values):
+                self.totals.streaks.note_rewards(1, current.opened_at)
             if outcome.reward is not None:
                 current.reward = (current.reward or 0.0) + outcome.reward
                 self.totals.earned += outcome.reward
@@ -224,9 +231,11 @@ class Join:
         if current.reward_closed and current.cost_closed:
             self._close(self.open.pop(outcome.id), "final")
 
-    def _count_late_reward(self, outcome: ParsedOutcome) -> None:
+    def _count_late_reward(self, outcome: ParsedOutcome, action: int, decided_at: float) -> None:
         if outcome.reward is not None or outcome.values:
             self.totals.late_rewards += 1
+            if action != self._none:
+                self.totals.streaks.note_late_reward(decided_at)
 
     def _close(self, ended: OpenRound, closed_by: ClosedBy) -> None:
         decision, reward = ended.decision, ended.reward
@@ -235,6 +244,8 @@ class Join:
             self.totals.cancelled += 1
             reward = reward or 0.0
         else:
+            if closed_by != "decision":
+                self.totals.streaks.note_closed(ended.opened_at, reward is not None or bool(ended.values))
             if reward is None:
                 reward = self._default_reward
                 self.totals.earned += reward

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
+from satchel.core.events.streaks import Streaks
 from satchel.learning.arrays import Floats
 
 
@@ -23,6 +24,7 @@ class JoinTotals(msgspec.Struct, gc=False):
     orphans: int = 0
     expired_windows: int = 0
     cancelled: int = 0
+    streaks: Streaks = msgspec.field(default_factory=Streaks)
 
     def closed_outcomes(self, quantities: Sequence[str]) -> Floats:
         """Shape (quantities,): the sum over the closed rounds, with the reward first."""

@@ -1,11 +1,15 @@
 """One shard's figures, in a form that adds up over shards exactly."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import msgspec
 
+from satchel.contract.amounts import from_units
 from satchel.contract.campaign.limits import NO_KEY
 from satchel.core.budget.accounts import Account, Book, Cap, Page
+from satchel.core.events.streaks import Streaks
 from satchel.core.shard import Shard
 
 
@@ -47,7 +51,18 @@ class ShardReport(msgspec.Struct, frozen=True):
     decisions: dict[str, int]
     masked: dict[str, int]  # by limit
     counts: dict[str, int]  # by their names in Status
+    streaks: Streaks
     changed: list[PageReport] = []  # only on the way to the bank: the keyed accounts that have changed
+
+
+class Spending(NamedTuple):
+    """By resource, over the shards, in the current period. The fields are those of `Status`."""
+
+    spent: dict[str, float]
+    reserved: dict[str, float]
+    even_pace: dict[str, float]
+    prices: dict[str, float]
+    burn_ratio: dict[str, float]
 
 
 def page_report(shard: Shard, book: Book, page: Page, accounts: Iterable[Account]) -> PageReport:
@@ -128,4 +143,33 @@ def report_of(shard: Shard) -> ShardReport:
         decisions=dict(zip(shard.names, totals.decisions, strict=True)),
         masked={name: shard.counts.masked.get(name, 0) for name in ledger.limits},
         counts=counts,
+        streaks=msgspec.structs.replace(totals.streaks),
+    )
+
+
+def summed(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
+    total: Counter[str] = Counter()
+    for more in counts:
+        total.update(more)
+    return dict(total)
+
+
+def summed_amounts(by_shard: Iterable[Mapping[str, int]]) -> dict[str, float]:
+    return {resource: from_units(units) for resource, units in summed(by_shard).items()}
+
+
+def spending_of(shard: Shard, reports: Sequence[ShardReport]) -> Spending:
+    campaign, budgets = shard.campaign, shard.budget.budgets
+    period, played = max(report.period for report in reports), sum(report.rounds for report in reports)
+    weighted = [(report.rounds / played if played else 1 / len(reports), report) for report in reports]
+    pages = [page for report in reports if report.period == period for page in report.pages]
+    lines = [(page.cap.resource, page.lines[NO_KEY]) for page in pages if not page.cap.limit]
+    progress = min(played / campaign.horizon, 1) if campaign.horizon else sum(w * r.progress for w, r in weighted)
+    priced = [*budgets, *(limit.resource for limit in campaign.limits.values())]
+    return Spending(
+        spent=summed_amounts({resource: line.spent} for resource, line in lines),
+        reserved=summed_amounts({resource: line.hold} for resource, line in lines),
+        even_pace={name: progress * budget for name, budget in budgets.items()},
+        prices={name: sum(w * report.prices.get(name, 0.0) for w, report in weighted) for name in priced},
+        burn_ratio={name: sum(w * report.burn.get(name, 0.0) for w, report in weighted) for name in priced},
     )

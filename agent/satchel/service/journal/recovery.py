@@ -79,4 +79,4 @@ async def stored_status(bus: Bus, campaign: Campaign, shards: int, now: float) -
             first = first or progress.shard
             reports.append(report_of(progress.shard))
             keyed += keyed_pages(progress.shard)
-    return (first.campaign, status_of(first, reports, keyed)) if first else None
+    return (first.campaign, status_of(first, reports, keyed, is_live=True)) if first else None

@@ -7,6 +7,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from satchel.core.status import Status
+from satchel.core.stuck import CAUSES
 from satchel.service.telemetry.state import Histogram, MetricsState
 
 Value = float | Mapping[str, float] | Histogram
@@ -123,6 +124,8 @@ CATALOGUE = (
            "Records that this process set aside.", _process("dead_letters")),
     Series("satchel_consumer_lag", "gauge", "topic", "Offsets not yet read.", _process("lag")),
     Series("satchel_policy_version", "gauge", None, "The number of the policy being served.", _local("policy")),
+    Series("satchel_stuck", "gauge", "cause", "1 while learning is stuck for this cause.",
+           lambda s: {cause: cause in s.campaign.stuck for cause in CAUSES} if s.campaign else None),
     Series("satchel_solve_duration_seconds", "histogram", None,
            "The time of each solve that ended well.", _process("solve_duration")),
     Series("satchel_solve_failures_total", "counter", None,

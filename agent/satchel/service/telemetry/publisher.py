@@ -1,16 +1,23 @@
-"""Turns a shard's committed batch into metrics."""
+"""Turns a shard's committed batch into metrics, and logs when learning is stuck."""
 
+import logging
 from collections.abc import Callable, Iterable
 
 from satchel.core.shard import Shard
 from satchel.core.sharding.bank import Bank
 from satchel.core.sharding.report import ShardReport
+from satchel.core.stuck import Episodes, stuck_causes
 from satchel.service.telemetry.state import MetricsState, ShardMetrics
+
+log = logging.getLogger("satchel")
+
+CHECK_SECONDS = 10.0
 
 
 class MetricsPublisher:
     def __init__(self, metrics: MetricsState, shard: Shard, clock: Callable[[], float]) -> None:
         self._metrics, self._shard, self._clock = metrics, shard, clock
+        self._episodes, self._checked_at = Episodes(), 0.0
 
     def publish(
         self,
@@ -27,3 +34,13 @@ class MetricsPublisher:
         metrics.decision_latency.observe([now - timestamp_ms / 1000 for timestamp_ms in context_timestamps_ms])
         for topic in refused_topics:
             metrics.dead_letters[topic] = metrics.dead_letters.get(topic, 0) + 1
+        if self._shard.number == 0 and abs(now - self._checked_at) >= CHECK_SECONDS:
+            self._checked_at = now
+            self._log_episodes(stuck_causes(self._shard, [report, *peer_reports], is_live=True))
+
+    def _log_episodes(self, causes: dict[str, str]) -> None:
+        begun, ended = self._episodes.note(causes)
+        for cause in begun:
+            log.warning("learning is stuck", extra={"cause": cause, "detail": causes[cause]})
+        for cause in ended:
+            log.info("learning is no longer stuck", extra={"cause": cause})

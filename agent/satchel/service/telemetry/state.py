@@ -76,7 +76,7 @@ class MetricsState:
         if first is None:
             return None
         keyed = first.bank.keyed_pages(first.shard) if first.bank else keyed_pages(first.shard)
-        return status_of(first.shard, [first.report, *first.peer_reports], keyed)
+        return status_of(first.shard, [first.report, *first.peer_reports], keyed, is_live=True)
 
     @property
     def lag(self) -> dict[str, int]:

@@ -9,6 +9,7 @@ from satchel.core.budget.shard_budget import BudgetState
 from satchel.core.deciding.chooser import DecisionCounts
 from satchel.core.events.early_outcomes import Waiting
 from satchel.core.events.parsed import ParsedOutcome, RecordSource
+from satchel.core.events.streaks import Streaks
 from satchel.core.events.totals import JoinTotals
 from satchel.core.holds.bill_delays import BillDelays, Generation
 from satchel.core.holds.review import ReviewState
@@ -51,6 +52,7 @@ def declare_shards(layouts: Layouts) -> None:
     layouts.pair(RecordSource, StoredRecordSource)
     layouts.pair(ParsedOutcome, rounds.StoredOutcome)
     layouts.pair(Waiting, rounds.StoredWaiting)
+    layouts.pair(Streaks, rounds.StoredStreaks)
     layouts.pair(JoinTotals, rounds.StoredJoinTotals)
     layouts.pair(Generation, rounds.StoredGeneration)
     layouts.pair(BillDelays, rounds.StoredBillDelays)

@@ -1,12 +1,12 @@
 """What is stored whole: a saved agent, a journal's checkpoints and batches, and the messages between shards."""
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from satchel.storage.v1.items import StoredForwarded, StoredPolicyPart
 from satchel.storage.v2.learner import StoredLearner
 from satchel.storage.v2.ledger import StoredCap, StoredControl, StoredGrant, StoredKeyedPrice, StoredPace, Units
 from satchel.storage.v2.policy import StoredPolicy
-from satchel.storage.v2.rounds import StoredDecision, StoredOutcome, StoredTerms
+from satchel.storage.v2.rounds import StoredDecision, StoredOutcome, StoredStreaks, StoredTerms
 from satchel.storage.v2.shard import StoredDecisionCounts, StoredPacer, StoredShard, StoredTraffic
 
 
@@ -52,6 +52,7 @@ class StoredShardReport(Struct):
     masked: dict[str, int]
     counts: dict[str, int]
     changed: list[StoredPageReport]
+    streaks: StoredStreaks = field(default_factory=StoredStreaks)
 
 
 class StoredHolding(Struct, array_like=True, gc=False):

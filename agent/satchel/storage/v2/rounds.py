@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from satchel.storage.v1.rounds import StoredRecordSource
 from satchel.storage.v2.ledger import Units
@@ -76,6 +76,22 @@ class StoredWaiting(Struct, array_like=True, gc=False):
     outcomes: list[StoredOutcome]
 
 
+class StoredStreaks(Struct):
+    declined: float = 0.0
+    masked: float = 0.0
+    rewarded_at: float = -1.0
+    silent: int = 0
+    late: int = 0
+    rewards: int = 0
+    unrewarded: int = 0
+    offered: int = 0
+    closed: int = 0
+    offered_since: float = 0.0
+    first_at: float | None = None
+    last_at: float = 0.0
+    longest_gap: float = 0.0
+
+
 class StoredJoinTotals(Struct):
     decisions: list[int]
     closed_sums: dict[str, float]
@@ -91,6 +107,7 @@ class StoredJoinTotals(Struct):
     orphans: int
     expired_windows: int
     cancelled: int
+    streaks: StoredStreaks = field(default_factory=StoredStreaks)
 
 
 class StoredGeneration(Struct):

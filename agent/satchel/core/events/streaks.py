@@ -1,0 +1,79 @@
+"""What a shard has seen since its last reward, policy and context. `core/stuck.py` judges these counts.
+
+They follow from the journal alone, so a restart keeps them.
+"""
+
+import math
+from collections.abc import Sequence
+
+import msgspec
+
+from satchel.contract.events import Reason
+from satchel.contract.periods import DAY
+from satchel.core.rounds import DecisionRecord
+
+RECENT_ROUNDS = 200  # the memory of the shares of none: chance moves them by only a few points
+GAP_HALF_LIFE = 7 * DAY  # a weekend is still remembered when the next one comes
+
+_MASKED = {Reason.BUDGET_EXHAUSTED.value, Reason.TOO_MANY_OPEN.value, Reason.TOO_MANY_ACCOUNTS.value}
+
+
+class Streaks(msgspec.Struct, gc=False):
+    # Of the recent rounds that offered an action, the shares that got none:
+    declined: float = 0.0  # by the policy's choice
+    masked: float = 0.0  # because no action fitted
+    # Rounds go by the time of their decision, since those without a reward close late and in clumps.
+    rewarded_at: float = -1.0  # of the latest round whose reward came in time
+    silent: int = 0  # later rounds that closed without a reward
+    late: int = 0  # later rounds' rewards that came too late
+    rewards: int = 0  # these two are of the whole run
+    unrewarded: int = 0
+    # Since the last policy came:
+    offered: int = 0  # rounds that offered an action
+    closed: int = 0  # rounds that took one and have closed
+    offered_since: float = 0.0  # the first one's time
+    # The contexts:
+    first_at: float | None = None
+    last_at: float = 0.0
+    longest_gap: float = 0.0  # in seconds, faded by its age
+
+    def note_decisions(self, decisions: Sequence[DecisionRecord], none: int, now: float) -> None:
+        if not decisions:
+            return
+        if self.first_at is None:
+            self.first_at = self.last_at = now
+        if (gap := now - self.last_at) > 0:
+            self.last_at, self.longest_gap = now, max(gap, self.longest_gap * 0.5 ** (gap / GAP_HALF_LIFE))
+        reasons = [decision.reason for decision in decisions if decision.action == none]
+        declined, masked = (reasons.count(Reason.POLICY), sum(map(reasons.count, _MASKED))) if reasons else (0, 0)
+        if offered := len(decisions) - len(reasons) + declined + masked:
+            weight = -math.expm1(-offered / RECENT_ROUNDS)
+            self.declined += weight * (declined / offered - self.declined)
+            self.masked += weight * (masked / offered - self.masked)
+            if not self.offered:
+                self.offered_since = now
+            self.offered += offered
+
+    def note_rewards(self, count: int, latest_decided_at: float) -> None:
+        self.rewards += count
+        if latest_decided_at >= self.rewarded_at:
+            self.rewarded_at, self.silent, self.late = latest_decided_at, 0, 0
+
+    def note_late_reward(self, decided_at: float) -> None:
+        self.late += decided_at > self.rewarded_at
+
+    def note_closed(self, decided_at: float, is_rewarded: bool) -> None:
+        self.closed += 1
+        if not is_rewarded:
+            self.unrewarded += 1
+            self.silent += decided_at > self.rewarded_at
+
+    def note_policy(self) -> None:
+        self.offered = self.closed = 0
+
+    def rewind(self, now: float) -> None:
+        """The clock is back from a jump ahead, which was no gap in the traffic."""
+        if self.first_at is not None and self.last_at > now:
+            self.first_at, self.last_at = min(self.first_at, now), now
+            self.longest_gap = min(self.longest_gap, now - self.first_at)
+        self.rewarded_at, self.offered_since = min(self.rewarded_at, now), min(self.offered_since, now)

@@ -1,0 +1,164 @@
+"""Tells when a campaign is stuck, and why. docs/how-to/runbook.md has an entry for each cause."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from satchel.contract.amounts import from_units
+from satchel.core.shard import Shard
+from satchel.core.sharding.report import ShardReport, Spending, spending_of
+
+CAUSES = (
+    "nothing_worth_buying",
+    "actions_masked",
+    "bound_too_large",
+    "rewards_late",
+    "no_rewards",
+    "no_new_policy",
+    "no_contexts",
+)
+
+BEHIND = 0.2  # of a budget: pacing makes up a smaller gap by itself
+BEHIND_PURCHASES = 5  # a budget that pays for only a few falls this far behind by chance
+MOST_REFUSED = 0.9  # a healthy campaign may well refuse most rounds, where few pay or its limits bind first
+MIN_ROUNDS = 1000  # over fewer, a lack of rewards or of policies may be chance
+LATE_REWARDS = 50  # in a row: chance does not do that unless some nine in ten are late
+FIRST_REWARD_ROUNDS = 5000  # a click rate of 0.1% leaves this many without a click in under 1% of campaigns
+REWARD_GAPS = 20  # times the usual number of rounds between rewards, which chance passes once in e^20
+MAX_POLICY_ROUNDS = 100_000  # several of the longest epochs
+CLOSED_TO_OPEN = 3  # with more of its rounds open, the learner is rightly waiting for the slow outcomes
+CONTEXT_GAPS = 5  # times the longest recent gap, so that nights excuse a first weekend
+MIN_SECONDS = 600  # the service learns beside deciding, and its producers restart
+CLEAR_CHECKS = 5  # an episode ends after this many checks without its cause, so one near a threshold is told once
+
+Findings = Iterator[tuple[str, str]]
+
+
+def stuck_causes(shard: Shard, reports: Sequence[ShardReport], is_live: bool) -> dict[str, str]:
+    """By cause, a sentence for the operator. `is_live` is for the service, whose time passes between events too."""
+    horizon = shard.campaign.horizon
+    reports = [report for report in reports if report.rounds]
+    if not reports or shard.budget.state.paused or (horizon and sum(each.rounds for each in reports) >= horizon):
+        return {}
+    found = [*_unspent(shard, reports), *_rewards(shard, reports), *_policy(shard, reports, is_live)]
+    return dict([*found, *_contexts(shard, reports)] if is_live else found)
+
+
+class Episodes:
+    """Turns repeated checks into the beginnings and ends of episodes."""
+
+    def __init__(self) -> None:
+        self._checks_left: dict[str, int] = {}
+
+    def note(self, causes: Mapping[str, str]) -> tuple[list[str], list[str]]:
+        """The causes whose episodes begin, and those whose episodes end."""
+        begun = [cause for cause in causes if cause not in self._checks_left]
+        left = {cause: checks - 1 for cause, checks in self._checks_left.items()} | dict.fromkeys(causes, CLEAR_CHECKS)
+        self._checks_left = {cause: checks for cause, checks in left.items() if checks}
+        return begun, [cause for cause, checks in left.items() if not checks]
+
+
+def _unspent(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
+    """Every budget must be far behind and not catching up, since one that binds explains the others."""
+    rounds, budgets = sum(report.rounds for report in reports), shard.budget.budgets
+    declined = sum(report.rounds * report.streaks.declined for report in reports) / rounds
+    masked = sum(report.rounds * report.streaks.masked for report in reports) / rounds
+    if not budgets or declined + masked <= 0.5:
+        return
+    money = spending_of(shard, reports)
+    for name, budget in budgets.items():
+        if money.even_pace[name] - money.spent.get(name, 0) <= BEHIND * budget or money.burn_ratio[name] > 0.5:
+            return
+    left = {name: budget - money.spent.get(name, 0) for name, budget in budgets.items()}
+    held = max(budgets, key=lambda name: money.reserved.get(name, 0) / left[name])
+    facts = (
+        f"{declined + masked:.0%} of recent rounds got none, with {money.spent.get(held, 0):,.6g} {held} spent "
+        f"where an even pace is at {money.even_pace[held]:,.6g}"
+    )
+    hold, gap = money.reserved.get(held, 0), money.even_pace[held] - money.spent.get(held, 0)
+    largest = from_units(max(needs.get(held, 0) for _, needs in shard.price_list.quotes()))
+    too_large = next(_too_large(shard, left), None)
+    if not too_large and masked <= declined and gap <= BEHIND_PURCHASES * largest:
+        return
+    if hold > left[held] / 2:
+        cure = 'send costs sooner and as final, shorten the window, lower max_cost, or set reserve = "expected"'
+        yield "actions_masked", f"{facts}, because open rounds hold {hold:,.6g}; {cure}."
+    elif too_large:
+        yield "bound_too_large", f"{facts}, and {too_large}; lower that cost or max_cost, or raise the amount."
+    elif declined + masked > MOST_REFUSED and gap - hold > BEHIND * budgets[held]:
+        cause, why = _why_refused(shard, reports, money, is_masked=masked > declined)
+        yield cause, f"{facts}, because {why}."
+
+
+def _too_large(shard: Shard, left: Mapping[str, float]) -> Iterator[str]:
+    room = [(resource, amount, f"the budget has {amount:,.6g} left") for resource, amount in left.items()]
+    for name, book in shard.ledger.limits.items():
+        if not book.amounts.by_key:
+            room.append((book.cap.resource, book.amounts.default, f"limits.{name} is {book.amounts.default:,.6g}"))
+    for action, (_, needs) in zip(shard.names, shard.price_list.quotes(), strict=True):
+        for resource, amount, has in room:
+            if (need := from_units(needs.get(resource, 0))) > amount:
+                yield f"{action!r} needs room for {need:,.6g} {resource} while {has}"
+
+
+def _why_refused(shard: Shard, reports: Sequence[ShardReport], money: Spending, is_masked: bool) -> tuple[str, str]:
+    if not is_masked:
+        prices = ", ".join(f"{name} {price:.4g}" for name, price in money.prices.items())
+        cure = "check that rewards arrive and lie between min_reward and max_reward, or else lower the budget"
+        return "nothing_worth_buying", f"the policy finds no action worth its price ({prices}); {cure}"
+    full = [f"limits.{name}" for name in shard.ledger.limits if any(each.masked.get(name) for each in reports)]
+    full += ["max_accounts"] * any(report.counts["too_many_accounts"] for report in reports)
+    full += ["max_open"] * any(report.counts["open_windows"] >= shard.campaign.max_open for report in reports)
+    if full:
+        return "actions_masked", f"{' or '.join(full)} leaves no room for their actions; raise it, or lower the budget"
+    return "bound_too_large", "their actions' costs are more than is left; lower those, or raise the budget"
+
+
+def _rewards(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
+    """Ids are spread evenly, so the shortest streak times the shards is as likely as one shard's would be."""
+    campaign, streaks = shard.campaign, [report.streaks for report in reports]
+    late, silent = (len(streaks) * min(getattr(each, name) for each in streaks) for name in ("late", "silent"))
+    if late >= LATE_REWARDS:
+        cure = f"lengthen the window of {campaign.window:g} s, or send final only with the last reward"
+        yield (
+            "rewards_late",
+            f"The last {late:,} rewards came after their rounds had closed, and teach nothing; {cure}.",
+        )
+        return
+    # Silence is itself a reward where the default is above 0, and an objective of costs alone needs none.
+    if campaign.default_reward > 0 or (campaign.objective and not campaign.values):
+        return
+    first = min(FIRST_REWARD_ROUNDS, (campaign.horizon or 2 * FIRST_REWARD_ROUNDS) / 2)
+    earlier = sum(each.unrewarded - each.silent for each in streaks)
+    if silent >= max((first + REWARD_GAPS * earlier) / (sum(each.rewards for each in streaks) + 1), MIN_ROUNDS):
+        cure = "check that outcomes are sent, with the field reward and their decision's id"
+        yield "no_rewards", f"The last {silent:,} rounds that took an action closed with no reward reported; {cure}."
+
+
+def _policy(shard: Shard, reports: Sequence[ShardReport], is_live: bool) -> Findings:
+    campaign, learned_from, streaks = shard.campaign, shard.policy.learned_from, [each.streaks for each in reports]
+    offered, closed = sum(each.offered for each in streaks), sum(each.closed for each in streaks)
+    waiting = sum(report.counts["open_windows"] for report in reports)
+    overdue = min(learned_from / 2, MAX_POLICY_ROUNDS)
+    if campaign.learner.solver == "paper":  # its epochs double
+        overdue = 2 * max(learned_from, shard.problem.paper.opening)
+    if offered <= overdue or closed + waiting < MIN_ROUNDS:
+        return
+    if is_live and shard.now - min(each.offered_since for each in streaks if each.offered) < MIN_SECONDS:
+        return
+    # Waiting is no longer right once it has taken half of the campaign.
+    if closed >= CLOSED_TO_OPEN * waiting or (campaign.horizon and offered > campaign.horizon / 2):
+        cure = "look for solves that failed"
+        if waiting:
+            window = f"shorten the window of {campaign.window:g} s"
+            cure = f"the learner waits for open rounds, so send each a final outcome or {window}; or else {cure}"
+        facts = f"in which {closed:,} closed, and {waiting:,} are open"
+        yield "no_new_policy", f"No new policy has come for {offered:,} rounds, {facts}; {cure}."
+
+
+def _contexts(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
+    """A shard that has had contexts for only a moment knows no usual gap, as after a first nightly batch."""
+    streaks = [report.streaks for report in reports]
+    if gaps := [each.longest_gap for each in streaks if each.last_at - (each.first_at or each.last_at) >= MIN_SECONDS]:
+        silence = shard.now - max(each.last_at for each in streaks)
+        if silence > max(CONTEXT_GAPS * min(gaps), MIN_SECONDS):
+            facts = f"for {silence:,.0f} s, where the longest recent gap was {min(gaps):,.0f} s"
+            yield "no_contexts", f"No new context has been decided {facts}; check their producer, and the workers."
