@@ -12,6 +12,7 @@ from satchel.core.holds.review import Exposure, quantile
 from support.campaigns import campaign, contexts
 
 
+@pytest.mark.filterwarnings("ignore:learning is stuck .actions_masked")  # the worst-case holds do strand the budget
 def test_expected_holds_spend_what_worst_case_holds_strand():
     assert pay_per_click(1, "max", 0.01, 4000) < 0.5
     assert pay_per_click(1, "max", 0.01, 40_000) < 0.5
@@ -26,6 +27,7 @@ def test_expected_holds_foresee_the_costlier_rounds_that_lower_prices_bring():
     assert 0.95 <= posted_prices(1, 3000) <= 1  # near the end the price of stock falls, and sure sales are offered
 
 
+@pytest.mark.filterwarnings("ignore:learning is stuck .actions_masked")  # in some mixes, holds rightly take what is left
 @pytest.mark.parametrize("seed", range(8))
 def test_random_mixes_of_delays_prices_and_lost_bills_keep_the_budget(seed):
     assert 0 < share_spent(seed, risk=0.01) <= 1
