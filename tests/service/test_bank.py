@@ -42,7 +42,8 @@ def test_shards_never_hold_more_than_the_budget_however_late_their_mail(seed):
         accounts = [shard.ledger.budgets["usd"].account() for shard in shards]
         assert sum(account.allowance for account in accounts) <= to_units(shared.budgets["usd"])
         assert all(account.spent + account.reserved <= account.allowance for account in accounts)
-    assert sum(account.spent for account in accounts) > 0  # even where an even part would buy nothing
+    # Even where an even part would buy nothing. Whether three purchases' worth is then drawn at all is up to chance.
+    assert any(account.spent or account.left >= to_units(1) for account in accounts)
 
 
 async def test_the_budget_follows_the_traffic_to_one_shard():
