@@ -121,7 +121,7 @@ def test_campaigns_with_one_seed_draw_independently_and_a_stored_shard_keeps_its
         return [decision.action for decision in agent.decide(contexts(400), now=0)]
 
     def named(name):
-        return Agent(campaign(name=name, actions={"a": {}, "b": {}}))
+        return Agent(campaign(name=name, budgets={}, actions={"a": {}, "b": {}}))
 
     first = draws(named("headline"))
     assert draws(named("headline")) == first
