@@ -27,7 +27,7 @@ def test_expected_holds_foresee_the_costlier_rounds_that_lower_prices_bring():
     assert 0.95 <= posted_prices(1, 3000) <= 1  # near the end the price of stock falls, and sure sales are offered
 
 
-@pytest.mark.filterwarnings("ignore:learning is stuck .actions_masked")  # in some mixes, holds rightly take what is left
+@pytest.mark.filterwarnings("ignore:learning is stuck .actions_masked")  # in some mixes, holds take what is left
 @pytest.mark.parametrize("seed", range(8))
 def test_random_mixes_of_delays_prices_and_lost_bills_keep_the_budget(seed):
     assert 0 < share_spent(seed, risk=0.01) <= 1
