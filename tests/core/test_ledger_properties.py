@@ -132,6 +132,8 @@ class Run:
         """What the service does for its parser and learner after a change."""
         agent._parser = EventParser(agent.campaign, agent._shard.ledger.budgets)
         agent._learner = Learner(Problem(agent._shard.campaign_in_force), agent._learner.state)
+        if agent._learner.state.last_policy is None:  # as Agent.load does
+            agent._learner.resume_from(agent._shard.policy)
 
     def decide(self):
         model, rng, now = self.model, self.rng, self.clock + self.error
