@@ -29,7 +29,7 @@ def play(agent, rounds, outcome, delay=0, batch=250):
             due = batches[-1 - delay] if len(batches) > delay else []
             agent.observe([{"id": each, **fields} for each in due if (fields := outcome(int(each[1:])))], now)
     assert {warning.category for warning in caught} <= {RuntimeWarning}
-    return [re.match(r"learning is stuck \((\w+)\)", str(warning.message))[1] for warning in caught]
+    return [re.sub(r"^learning is stuck \((\w+)\).*", r"\1", str(warning.message)) for warning in caught]
 
 
 def paid(number):
