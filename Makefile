@@ -97,3 +97,11 @@ $(BIN)/pip:
 .PHONY: bench-speed
 bench-speed: .venv/.run  ## Rounds per CPU second in process, and how time and memory grow with the problem
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.speed
+
+.PHONY: bench-easy bench-ablation
+bench-easy: COUNT = 200
+bench-easy: .venv/.run  ## Reward on easy problems beside a table of counts; COUNT seeds from FIRST
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.learning.easy $(FIRST) $(COUNT)
+
+bench-ablation: .venv/.run  ## Reward with and without each of the learner's mechanisms; ARGS names some of them
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.learning.ablation $(ARGS)

@@ -1,0 +1,29 @@
+"""Small scenarios, each with one shape that a straight line cannot fit. Their budgets do not bind."""
+
+import numpy as np
+from scipy.special import expit
+
+from benchmarks.scenarios import Scenario
+from satchel.learning.arrays import Floats
+
+
+def _scenario(random: np.random.Generator, x: Floats, chances: Floats) -> Scenario:
+    contexts = [{"features": {f"x{i}": value for i, value in enumerate(row)}} for row in x.round(3).tolist()]
+    rewards, costs = (random.random((len(x), 1)) < chances).astype(float), np.ones((*chances.shape, 1))
+    return Scenario(contexts, chances, costs, rewards, costs, [2.0])
+
+
+def ring(seed: int, rounds: int, features: int) -> Scenario:
+    """One action suits the middle of a plane, and one its outskirts. Any further features are noise."""
+    random = np.random.default_rng(seed)
+    x = random.normal(size=(rounds, features))
+    inside = 2 * (1.2 - np.hypot(x[:, 0], x[:, 1]))
+    return _scenario(random, x, expit(np.c_[inside, -inside]))
+
+
+def thresholds(seed: int, rounds: int) -> Scenario:
+    """Sharp rules on three of six features say which of three actions works."""
+    random = np.random.default_rng(seed)
+    x = random.uniform(-1, 1, (rounds, 6))
+    right = np.where(np.abs(x[:, 0]) < 0.3, 0, 1 + ((x[:, 1] > 0.4) ^ (x[:, 2] > -0.3)))
+    return _scenario(random, x, np.where(right[:, None] == np.arange(3), 0.9, 0.2))
