@@ -6,8 +6,7 @@ from scipy.optimize import linprog
 
 from satchel.learning.models.model import Forecast
 from satchel.learning.policies.barrier import solver
-from satchel.learning.policies.barrier.fitting import best_outcome
-from satchel.learning.policies.barrier.rule import BarrierRule
+from satchel.learning.policies.barrier.fitting import best_policy
 from satchel.learning.problem.definition import Problem
 from support.campaigns import campaign
 
@@ -88,7 +87,8 @@ def test_the_regret_estimates_best_policy_is_the_linear_programmes():
         budgets = {f"r{resource}": instance.rate for resource in range(instance.d)}
         actions = {f"a{action}": {"max_cost": dict.fromkeys(budgets, 1)} for action in range(instance.k)}
         problem = Problem(campaign(horizon=1, budgets=budgets, actions=actions))
-        costs = instance.costs[problem.costs.learned_resource, problem.costs.learned_action]
-        sample = Forecast(instance.rewards, instance.rewards, costs, np.zeros((0, instance.k, instance.n)))
-        best, _ = best_outcome(problem, BarrierRule(None, 1, sample, instance.allowed, np.ones(instance.d)), 0.5)
-        assert best[0] == pytest.approx(instance.maximum(instance.rewards, 0), rel=0.005)
+        action, resource, _, held = problem.costs.bounds([])
+        costs, values = instance.costs[resource, action], np.zeros((0, instance.k, instance.n))
+        sample = Forecast(instance.rewards, 0 * instance.rewards, values, action, resource, costs, held)
+        best = best_policy(problem, sample, instance.allowed, 0.5, None)
+        assert best.value == pytest.approx(instance.maximum(instance.rewards, 0), rel=0.005)

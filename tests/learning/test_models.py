@@ -1,16 +1,19 @@
 """Model selection finds the family that suits the data, and the learner's memory stays bounded."""
 
+from collections import Counter
+
 import numpy as np
 import orjson
 import pytest
 
+from satchel.learning import dataset
 from satchel.learning.features import vocabulary
 from satchel.learning.features.encoder import fit_encoder
 from satchel.learning.learned_policy import LearnedPolicy
 from satchel.learning.learner import Learner
 from satchel.learning.models.head_fitting import ModelFamily
-from satchel.learning.models.model_fitting import REWARD
-from satchel.learning.problem.context import ContextView
+from satchel.learning.models.targets import REWARD
+from satchel.learning.problem.context import ContextView, parse_contexts
 from satchel.learning.problem.definition import Problem
 from satchel.learning.training import training_set as training_module
 from satchel.learning.training.examples import Example
@@ -32,27 +35,32 @@ class TrainedModel:
         self.truth, self.random, self.width = truth, np.random.default_rng(0), width
         named = {f"a{action}": {"max_cost": {"usd": 1}} if cost else {} for action in range(actions)}
         self.problem = Problem(campaign(horizon=10**6, budgets={"usd": 10**6} if cost else {}, actions=named))
-        self.learner = Learner(self.problem)
-        for first in range(0, rounds, step):
-            x = self.random.normal(size=(width, step))
-            rewards = (self.random.random(step) < truth(x)).astype(float)
-            costs = cost(x, rewards) if cost else 0 * rewards
-            for i, number in enumerate(range(first, first + step)):
-                turn, action = divmod(number, actions)
-                context = orjson.dumps({"features": self.features(x[:, i])})
-                self.learner.absorb(
-                    [
-                        Example(
-                            0, action, turn, turn, 1 / actions, context, rewards[action, i], {"usd": costs[action, i]}
-                        )
-                    ]
-                )
+        self.learner, self.sizes = Learner(self.problem), []
+        self.cost, self.step, self.rounds = cost, step, 0
+        self.learn(rounds)
+        self.x = self.random.normal(size=(width, 2000))
+        self.contexts = [ContextView(self.features(x)) for x in self.x.T]
+        self.forecast = self.policy.rule.model.forecast(self.problem, self.contexts)
+        self.error = np.abs(self.forecast.rewards - truth(self.x)).mean()
+        self.family = self.learner.state.fit.selections[REWARD].family
+
+    def learn(self, rounds, step=None):
+        step, actions = step or self.step, self.problem.actions.count
+        for _ in range(0, rounds, step):
+            x = self.random.normal(size=(self.width, step))
+            rewards = (self.random.random(step) < self.truth(x)).astype(float)
+            costs = self.cost(x, rewards) if self.cost else 0 * rewards
+            for i in range(step):
+                turn, action = divmod(self.rounds + i, actions)
+                context, cost = orjson.dumps({"features": self.features(x[:, i])}), {"usd": costs[action, i]}
+                self.learner.absorb([Example(0, action, turn, turn, 1 / actions, context, rewards[action, i], cost)])
+            self.rounds += step
             if self.learner.due():
                 self.policy = unpack(pack(self.learner.solve()), LearnedPolicy)
-        self.x = self.random.normal(size=(width, 2000))
-        self.forecast = self.policy.rule.model.forecast(self.problem, [ContextView(self.features(x)) for x in self.x.T])
-        self.error = np.abs(self.forecast.rewards - truth(self.x)).mean()
-        self.family = self.learner.state.previous_fit.selections[REWARD].best
+                self.sizes.append(len(self.learner.state.training.kept))
+
+    def rewards(self, policy=None):
+        return (policy or self.policy).rule.model.forecast(self.problem, self.contexts).rewards
 
     def features(self, x):
         return {f"x{i}": value for i, value in enumerate(x.tolist())}
@@ -60,7 +68,7 @@ class TrainedModel:
 
 def test_rare_noisy_rewards_get_a_plain_logistic_model():
     trained = TrainedModel(lambda x: sigmoid(0.5 * x[:3] - 3), rounds=20_000)
-    assert (trained.family, trained.policy.rule.model.reward.trees) == (ModelFamily.LINEAR, None)
+    assert (trained.family, trained.policy.rule.model.heads[REWARD].trees) == (ModelFamily.LINEAR, None)
     assert trained.error < 0.007
 
 
@@ -72,11 +80,8 @@ def test_a_smooth_curve_gets_the_kernel():
 
 def test_sharp_rules_get_trees():
     trained = TrainedModel(lambda x: np.where((x[:3] > 0.3) ^ (np.abs(x[3]) < 0.5), 0.95, 0.05), rounds=8000, width=8)
-    trained.policy.rule.model.reward.trees = None
-    smooth = trained.policy.rule.model.forecast(
-        trained.problem, [ContextView(trained.features(x)) for x in trained.x.T]
-    )
-    assert trained.error < 0.6 * np.abs(smooth.rewards - trained.truth(trained.x)).mean()
+    trained.policy.rule.model.heads[REWARD].trees = None
+    assert trained.error < 0.6 * np.abs(trained.rewards() - trained.truth(trained.x)).mean()
 
 
 def test_where_one_action_is_right_the_softmax_is_chosen():
@@ -94,8 +99,8 @@ def test_what_actions_have_in_common_is_learned_from_all_of_them():
 def test_a_cost_in_proportion_to_the_reward_needs_no_model_of_its_own():
     ratios = np.array([[0.2], [0.5], [1.0]])
     trained = TrainedModel(lambda x: sigmoid(x[:3]), rounds=1000, cost=lambda x, rewards: ratios * rewards)
-    assert trained.policy.rule.model.costs == {}
-    assert trained.forecast.learned_costs == pytest.approx(ratios * trained.forecast.rewards, rel=1e-5)
+    assert trained.policy.rule.model.heads.keys() == {REWARD}
+    assert trained.forecast.costs == pytest.approx(ratios * trained.forecast.rewards, rel=1e-5)
 
 
 def test_costs_far_below_their_maximum_are_learned_to_their_own_scale():
@@ -106,17 +111,59 @@ def test_costs_far_below_their_maximum_are_learned_to_their_own_scale():
     trained = TrainedModel(
         lambda x: sigmoid(x[:3]), rounds=3000, cost=lambda x, _: mean_cost(x) * noise.exponential(size=(3, x.shape[1]))
     )
-    assert np.abs(np.log(trained.forecast.learned_costs / mean_cost(trained.x))).mean() < 0.15
+    assert np.abs(np.log(trained.forecast.costs / mean_cost(trained.x))).mean() < 0.15
 
 
 def test_the_learners_state_stops_growing(monkeypatch):
     monkeypatch.setattr(training_module, "MAX_EXAMPLES", 1500)
-    monkeypatch.setattr(training_module, "RECENT_CONTEXTS", 500)
-    early, late = (
-        TrainedModel(lambda x: sigmoid(x[:3]), rounds, step=1000).learner.state.training for rounds in (3000, 9000)
-    )
-    assert [len(kept) for kept in late.by_action] == [len(kept) for kept in early.by_action] == [500] * 3
-    assert len(late.recent) == len(early.recent) == 500
+    monkeypatch.setattr(dataset, "SAMPLE_ROUNDS", 500)
+    trained = TrainedModel(lambda x: sigmoid(x[:3]), rounds=9000)
+    # Old rounds are dropped at each fresh fit, which comes before as many again have been added.
+    assert min(trained.sizes[-4:]) == 1500
+    assert max(trained.sizes) < 2 * 1500
+    assert len(trained.learner.state.training.recent) == 500
+
+
+def test_updates_between_fits_come_close_to_a_fresh_fit():
+    trained = TrainedModel(lambda x: sigmoid(x[:3] - 1), rounds=1000, step=100)
+    while trained.learner.state.fit.added:
+        trained.learn(100)
+    fit, stale = trained.learner.state.fit, trained.rewards()
+    trained.learn(int(0.008 * fit.rounds) * 100)
+    assert trained.learner.state.fit is fit
+    updated = trained.rewards(trained.learner.solve())
+    assert fit.added > fit.rounds / 2
+    trained.learner.refit_next()
+    fresh = trained.rewards(trained.learner.solve())
+    assert trained.learner.state.fit is not fit
+    assert np.abs(updated - fresh).mean() < 0.25 * np.abs(stale - fresh).mean()
+
+
+def test_each_round_is_parsed_once_while_the_encoding_stays(monkeypatch):
+    trained, parsed = TrainedModel(lambda x: sigmoid(x[:3]), rounds=1000), Counter()
+    first = trained.learner.state.fit
+
+    def counting(contexts):
+        parsed.update(contexts := list(contexts))
+        return parse_contexts(contexts)
+
+    monkeypatch.setattr(dataset, "parse_contexts", counting)
+    monkeypatch.setattr(dataset, "inputs_for", lambda *_: first.inputs)  # the search for new features reads a sample
+    trained.learn(3000, step=250)
+    trained.learn(3000, step=3000)  # an epoch so long that only some of its rounds are sampled
+    assert trained.learner.state.fit.rounds >= 4 * first.rounds
+    assert Counter(parsed.values()) == {1: 6000}
+
+
+def test_rounds_are_not_encoded_again_unless_a_feature_appears():
+    trained = TrainedModel(lambda x: sigmoid(x[:3]), rounds=500)
+    first = trained.learner.state.fit
+    trained.learn(2000)
+    assert trained.learner.state.fit.tried_on > first.tried_on
+    assert trained.learner.state.fit.inputs is first.inputs
+    trained.width += 1
+    trained.learn(7000, step=3500)
+    assert len(trained.learner.state.fit.inputs.names) > len(first.inputs.names)
 
 
 def test_the_vocabulary_is_bounded_whatever_the_events_hold():
@@ -138,5 +185,5 @@ def test_the_vocabulary_is_bounded_whatever_the_events_hold():
 
 def test_trees_find_nothing_in_pure_noise():
     trained = TrainedModel(lambda x: np.full((3, x.shape[1]), 0.4), rounds=3000, width=1)
-    assert trained.policy.rule.model.reward.trees is None
+    assert trained.policy.rule.model.heads[REWARD].trees is None
     assert trained.error < 0.03

@@ -1,4 +1,4 @@
-"""A loose max_cost must not hide a good action, and exploring it must cost little."""
+"""Optimism on costs: a loose max_cost must not hide a good action, and exploring it must cost little."""
 
 import numpy as np
 import pytest
