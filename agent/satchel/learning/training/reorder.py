@@ -50,7 +50,8 @@ class ReorderQueue(msgspec.Struct):
             self.held = [example for example in self.held if example.turn >= self.skipped_to]
             return
         latest, self.skipped_to = self.held[-1], max(self.skipped_to, self.held[-1].turn + 1)
-        self.held = [example for example in self.held if example.turn < skip_from]
+        # A turn behind the frontier may be a slow one of an earlier range, whose quick ones were dropped.
+        self.held = [example for example in self.held if self.frontier <= example.turn < skip_from]
         if not self.held or latest.time > self.held[-1].time + 2 * window:  # the missing turns will never come
             self.frontier = max(self.frontier, skip_from)
 
