@@ -66,7 +66,7 @@ class Learner:
         since, state.solved_at, state.acted_at_solve = state.solved_at, training.rounds, training.acted
         state.screen = Screen()
         with fast_numerics():
-            if self._dataset is None:
+            if self._dataset is None or not training.kept:  # an encoding that was found on no rounds has no columns
                 inputs = state.fit.inputs if state.fit else inputs_for(problem, training.kept + training.fresh)
                 self._dataset = Dataset(self._problem, training, inputs)
             try:
