@@ -1,4 +1,5 @@
 from itertools import compress, pairwise
+from math import ceil
 
 import pytest
 
@@ -81,7 +82,8 @@ def test_epochs_grow_geometrically_up_to_the_cap(monkeypatch):
     assert (lengths[0], lengths[-1]) == (schedule.MIN_EPOCH_ROUNDS, 300)
     growing = [(end, length) for end, length in zip(ends, lengths, strict=False) if lengths[0] < length < 300]
     assert len(growing) > 10
-    assert all(length == int(schedule.GROWTH["barrier"] * end) for end, length in growing)
+    step = schedule.MIN_EPOCH_ROUNDS  # arrivals are looked at this many at a time
+    assert all(length == step * ceil(int(schedule.GROWTH["barrier"] * end) / step) for end, length in growing)
 
 
 def held(training):
