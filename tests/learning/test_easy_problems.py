@@ -6,7 +6,6 @@ import pytest
 from satchel import Agent
 from support.campaigns import campaign, contexts
 
-SEED = 1
 DAY = 86_400
 
 
@@ -15,8 +14,7 @@ def free(*names, **fields):
 
 
 class World:
-    def __init__(self, served, seed=None):
-        seed = seed or SEED
+    def __init__(self, served, seed=1):
         self.agent, self.random, self.rounds = Agent(served, seed), np.random.default_rng(seed), 0
 
     def decide(self, count, now=0):
@@ -44,8 +42,8 @@ class World:
 
 @pytest.mark.parametrize("pays", [0.03, 0.7])
 def test_the_only_action_that_pays_is_found_whatever_the_amount(pays):
-    taken = World(free(*"abcde")).play(1000, dict.fromkeys("abce", 0) | {"d": 1}, pays)
-    assert taken[500:].count("d") >= 475
+    taken = World(free(*"abcde")).play(2000, dict.fromkeys("abce", 0) | {"d": 1}, pays, batch=50)
+    assert taken[1000:].count("d") >= 950
 
 
 def test_a_daily_budget_is_still_spent_after_an_unlucky_start():
@@ -88,13 +86,15 @@ def test_no_change_is_declared_in_a_fixed_world(chances):
     assert world.agent.status().changes == 0
 
 
-def test_expiries_that_come_in_a_clump_are_no_change():
+@pytest.mark.parametrize("chance", [0.7, 1])
+def test_expiries_that_come_in_a_clump_are_no_change(chance):
     world = World(free("a", "b", window="2h"))
     for step in range(50):
         day, minute = divmod(step, 10)
         now = day * DAY + 60 * minute
         reported = [d for d, _ in world.decide(250, now) if d.action != "none" and world.random.random() > 0.035]
-        world.agent.observe([{"id": d.id, "reward": int(d.action == "a"), "final": True} for d in reported], now)
+        hits = {d.id: int(world.random.random() < {"a": chance, "b": 0.3}[d.action]) for d in reported}
+        world.agent.observe([{"id": key, "reward": hit, "final": True} for key, hit in hits.items()], now)
     status = world.agent.status()
     assert (status.changes, status.policy > 10) == (0, True)
 

@@ -162,7 +162,7 @@ def test_rounds_are_not_encoded_again_unless_a_feature_appears():
     assert trained.learner.state.fit.tried_on > first.tried_on
     assert trained.learner.state.fit.inputs is first.inputs
     trained.width += 1
-    trained.learn(7000, step=3500)
+    trained.learn(6000, step=6000)
     assert len(trained.learner.state.fit.inputs.names) > len(first.inputs.names)
 
 
