@@ -1,5 +1,6 @@
 """The library: the service's core and learner, in the caller's process and with no broker."""
 
+import math
 import os
 import time
 import traceback
@@ -207,12 +208,13 @@ def _examples(closed: Iterable[ClosedRound], shard: int) -> list[Example]:
             c.turn,
             d.propensity,
             d.context,
-            c.reward,
+            math.nan if c.reward is None else c.reward,
             c.cost,
             c.values,
             d.time,
             d.terms.declared,
-            c.closed_by == "cancelled",
+            c.closed_by == "cancelled" or d.is_trimmed,
+            d.choice,
         )
         for c in closed
         for d in (c.decision,)

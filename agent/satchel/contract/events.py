@@ -17,6 +17,8 @@ MAX_EVENT_BYTES = 512 * 1024
 MAX_DEPTH = 32
 MAX_VALUES = 50_000
 MAX_ID_LENGTH = 512
+MAX_CANDIDATES = 1000
+MAX_ACTION_LENGTH = 200
 
 
 def _as_text(value: object) -> object:
@@ -153,7 +155,9 @@ class DecisionEvent(_EventModel):
     id: str
     action: str
     propensity: float = Field(gt=0, le=1, description="The probability with which the action was drawn.")
-    probabilities: dict[str, float] = Field(description="Of every action and none, after every mask.")
+    probabilities: dict[str, float] = Field(
+        description="Of none and every action, or with open actions every candidate, after every mask."
+    )
     policy: int = Field(description="How many policies had been learned when this was decided.")
     reason: Reason
     time: float = Field(description="When it was decided, in epoch seconds.")
@@ -162,7 +166,7 @@ class DecisionEvent(_EventModel):
 class SummedOutcome(_EventModel):
     """A round's outcomes added up, with the campaign's defaults for what never came."""
 
-    reward: float
+    reward: float | None = Field(description='null where none came, under default_reward = "unknown".')
     cost: dict[str, float] = Field(description="What the ledger had charged when the round closed.")
     values: dict[str, float] = Field({}, description="Left out where none was reported.")
     closed_by: Literal["final", "window", "decision", "cancelled"]
@@ -200,6 +204,7 @@ class HistoryEvent(_EventModel):
     outcome: SummedOutcome
     terms: RoundTerms | None = Field(None, description="Left out where the round took none.")
     accounts: dict[str, str] = Field({}, description="By each limit that has keys: the key that the round drew on.")
+    context_dropped: bool = Field(False, description="max_open_bytes left room for only the context's id.")
     standing: Standing | None = Field(None, description="On one event now and then, for reports.")
 
 

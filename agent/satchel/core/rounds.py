@@ -28,6 +28,10 @@ class DecisionRecord(msgspec.Struct, array_like=True, gc=False):
     terms: Terms
     keys: Keys
     forecast: dict[str, float] | None = None  # under expected holds: the policy's, for each resource that is held
+    # Open actions share one index, so a round has their ids: its candidates' and none, and the one that it took.
+    names: tuple[str, ...] | None = None
+    choice: str | None = None
+    is_trimmed: bool = False  # see `OpenContexts`
 
     def decision(self, names: tuple[str, ...]) -> Decision:
         return decisions_of((self,), names)[0]
@@ -35,9 +39,12 @@ class DecisionRecord(msgspec.Struct, array_like=True, gc=False):
 
 def decisions_of(records: Iterable[DecisionRecord], names: tuple[str, ...]) -> list[Decision]:
     return [
-        Decision(r.id, names[r.action], r.propensity, r.policy, r.reason, r.time, names, r.probabilities)
+        Decision(
+            r.id, r.choice or names[r.action], r.propensity, r.policy, r.reason, r.time, r.names or names,
+            r.probabilities,
+        )
         for r in records
-    ]
+    ]  # fmt: skip
 
 
 class OpenRound(msgspec.Struct, array_like=True, gc=False):
@@ -61,7 +68,7 @@ class ClosedRound(msgspec.Struct, gc=False):
 
     decision: DecisionRecord
     turn: int
-    reward: float
+    reward: float | None  # None where it is unknown
     cost: dict[str, float]
     values: dict[str, float] | None
     closed_by: ClosedBy
@@ -80,6 +87,7 @@ class Receipt(msgspec.Struct, array_like=True, gc=False):
     terms: Terms
     scope: Scope
     keys: Keys
+    choice: str | None = None
 
 
 class Receipts(msgspec.Struct, gc=False):

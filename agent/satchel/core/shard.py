@@ -63,7 +63,7 @@ class Shard:
 
     def _build(self, campaign: Campaign, policy: Policy, state: ShardState | None) -> None:
         """Make the parts that depend on the campaign. `state` may come from before an edit."""
-        self.campaign, self.names, self.problem = campaign, (*campaign.actions, NO_ACTION), Problem(campaign)
+        self.campaign, self.names, self.problem = campaign, (*campaign.indexed_actions, NO_ACTION), Problem(campaign)
         self._served = ServedPolicy(campaign, self.problem, policy)
         self.policy_offered = policy.number  # the latest that has come, even if this campaign cannot serve it
         rounds, stored = (state.join.totals.rounds, (state.budget, state.ledger)) if state else (0, None)
@@ -137,7 +137,7 @@ class Shard:
         """A policy with an action or a resource that this shard lacks is ignored, until its campaign is edited too."""
         self.policy_offered = policy.number
         self.join.totals.streaks.note_policy()
-        if self.campaign.actions.keys() >= set(policy.actions) and self.ledger.budgets.keys() >= set(policy.resources):
+        if set(self.names) >= set(policy.actions) and self.ledger.budgets.keys() >= set(policy.resources):
             self._served = ServedPolicy(self.campaign, self.problem, policy)
             if policy.resources != self.pacer.resources:
                 self.pacer = PacerState.initial(policy.resources)
@@ -162,7 +162,7 @@ class Shard:
         if campaign != before:
             for index, (name, old) in enumerate(before.actions.items()):
                 if (old.cost, old.max_cost) != (campaign.actions[name].cost, campaign.actions[name].max_cost):
-                    self.budget.state.overruns.by_action.pop(index, None)
+                    self.budget.state.overruns.by_action.pop(0 if campaign.open_actions else index, None)
             self._build(campaign, self.policy, self.state())
             if self.number == 0:
                 changes = changes_by_edit(before, campaign)
@@ -180,7 +180,8 @@ class Shard:
         while (done := len(decisions)) < len(fresh):
             self._renew_prices_if_due(len(fresh), done)
             conditions = Conditions(self.now, self.rounds, self._served, self.pacer, self._halted_by())
-            for chosen in self._chooser.choose(fresh[done : done + self._rounds_at_once()], conditions, self.counts):
+            some = self.problem.actions.first_that_fit(fresh[done : done + self._rounds_at_once()])
+            for chosen in self._chooser.choose(some, conditions, self.counts):
                 self._book(chosen)
                 decisions += chosen
         self._finish_batch(decisions)
@@ -202,7 +203,7 @@ class Shard:
         self._finish_batch(decisions)
 
     def probabilities(self, contexts: Sequence[ContextView]) -> Floats:
-        """Shape (actions + 1, rounds): the policy's, at the campaign-wide prices. No account masks or is booked."""
+        """Shape (rows + 1, rounds), as in `ActionSet`: the policy's, at the campaign-wide prices. Nothing is booked."""
         self._renew_prices_if_due(1, 0)
         allowed = self.problem.actions.allowed(contexts)
         appraisal = ServedAppraisal(self._served, contexts, allowed, self.pacer.duals)
@@ -217,7 +218,7 @@ class Shard:
             return
         outlook = self.budget.outlook(self.rounds - booked, batch_size, self.now)
         totals, problem = self.join.totals, self._served.problem
-        closed_outcomes = totals.closed_outcomes(problem.goal.names)
+        closed_outcomes = self.join.closed_outcomes(problem.goal.names)
         run = RunSoFar(self.rounds, self.join.closed_rounds, closed_outcomes, totals.released_holds, totals.held_rounds)
         self.pacer = renew(self.pacer, problem, self.policy, outlook, run)
 
@@ -246,5 +247,5 @@ class Shard:
 
     def _finish_batch(self, decisions: Sequence[DecisionRecord]) -> None:
         self.budget.note_traffic(self.now, len(decisions))
-        self.join.totals.streaks.note_decisions(decisions, len(self.campaign.actions), self.now)
+        self.join.totals.streaks.note_decisions(decisions, len(self.names) - 1, self.now)
         self.join.apply_early_outcomes(decisions)

@@ -64,6 +64,8 @@ class Status(BaseModel):
     support_size: int
     oracle_calls: int
     cancelled: int
+    unrated: int = 0  # a shard of an earlier release reports neither of these two
+    dropped_contexts: int = 0
     too_many_accounts: int
     limits: list[AccountStatus]
     limit_totals: dict[str, LimitTotals]

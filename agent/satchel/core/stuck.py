@@ -14,6 +14,7 @@ CAUSES = (
     "no_rewards",
     "no_new_policy",
     "no_contexts",
+    "requests_unserved",
 )
 
 BEHIND = 0.2  # of a budget: pacing makes up a smaller gap by itself
@@ -27,6 +28,7 @@ MAX_POLICY_ROUNDS = 100_000  # several of the longest epochs
 CLOSED_TO_OPEN = 3  # with more of its rounds open, the learner is rightly waiting for the slow outcomes
 CONTEXT_GAPS = 5  # times the longest recent gap, so that nights excuse a first weekend
 MIN_SECONDS = 600  # the service learns beside deciding, and its producers restart
+UNSERVED = 0.01  # under must_act: a lone request that is too large for what is left stays below this share
 CLEAR_CHECKS = 5  # an episode ends after this many checks without its cause, so one near a threshold is told once
 
 Findings = Iterator[tuple[str, str]]
@@ -39,6 +41,7 @@ def stuck_causes(shard: Shard, reports: Sequence[ShardReport], is_live: bool) ->
     if not reports or shard.budget.state.paused or (horizon and sum(each.rounds for each in reports) >= horizon):
         return {}
     found = [*_unspent(shard, reports), *_rewards(shard, reports), *_policy(shard, reports, is_live)]
+    found += _unserved(shard, reports)
     return dict([*found, *_contexts(shard, reports)] if is_live else found)
 
 
@@ -88,6 +91,13 @@ def _unspent(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
         yield cause, f"{facts}, because {why}."
 
 
+def _unserved(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
+    masked = sum(report.rounds * report.streaks.masked for report in reports) / sum(each.rounds for each in reports)
+    if shard.campaign.must_act and masked > UNSERVED:
+        cure = "raise the budget or limit, send costs sooner and as final, lower max_cost, or add a free action"
+        yield "requests_unserved", f"{masked:.0%} of recent rounds got none, as no action fitted; {cure}."
+
+
 def _too_large(shard: Shard, left: Mapping[str, float]) -> Iterator[str]:
     room = [(resource, amount, f"the budget has {amount:,.6g} left") for resource, amount in left.items()]
     for name, book in shard.ledger.limits.items():
@@ -124,7 +134,7 @@ def _rewards(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
         )
         return
     # Silence is itself a reward where the default is above 0, and an objective of costs alone needs none.
-    if campaign.default_reward > 0 or (campaign.objective and not campaign.values):
+    if (campaign.assumed_reward or 0) > 0 or (campaign.objective and not campaign.values):
         return
     first = min(FIRST_REWARD_ROUNDS, (campaign.horizon or 2 * FIRST_REWARD_ROUNDS) / 2)
     earlier = sum(each.unrewarded - each.silent for each in streaks)

@@ -1,25 +1,28 @@
 """The training set as arrays. A round is parsed and encoded once, and again only if the encoding itself changes.
 
-Nothing here is stored: it can all be made again from the training set.
+Only the scores are stored. The rest can be made again from the training set.
 """
 
 from collections.abc import Sequence
 from itertools import compress
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
-from satchel.learning.arrays import Floats
+from satchel.learning.arrays import Floats, Ints
 from satchel.learning.features.inputs import Inputs, fit_inputs, taken_from
 from satchel.learning.features.vocabulary import SAMPLE_ROWS
 from satchel.learning.problem.context import ContextView, parse_contexts
 from satchel.learning.problem.definition import Problem
-from satchel.learning.training.examples import Example, Sampled, Table
+from satchel.learning.training.examples import Example, Sampled, Scores, Table
 from satchel.learning.training.training_set import MAX_CONTEXT_BYTES, TrainingSet, latest_that_fit
 
-SAMPLE_ROUNDS = 1000  # prices are set on this many contexts
+SAMPLE_ROUNDS = 1000  # prices are set on this many contexts, whose mean cost is then known to about 3%
 MAX_SAMPLE_CELLS = 600_000  # limits actions × quantities × rounds, and so the time that renewing prices takes
+MAX_SAMPLE_CANDIDATES = 4000  # the same for open actions, each of which must be encoded and scored
 PARSED_AT_ONCE = 500  # so that the parsed objects stay in the processor's cache
+INSPECTED_ROUNDS = 30  # of each epoch, for new features: enough to find one that a fifth of the rounds have
 
 
 class Encoded(NamedTuple):
@@ -33,72 +36,130 @@ class Encoded(NamedTuple):
         return Encoded(self.examples[rounds], self.contexts[rounds], np.ascontiguousarray(self.offered[:, :, rounds]))
 
     def followed_by(self, more: "Encoded") -> "Encoded":
-        offered = np.concatenate([self.offered, more.offered], axis=2)
+        first, columns = len(self.examples), self.offered.shape[1]
+        offered = np.zeros((max(len(self.offered), len(more.offered)), columns, first + len(more.examples)), np.float32)
+        offered[: len(self.offered), :, :first], offered[: len(more.offered), :, first:] = self.offered, more.offered
         return Encoded(self.examples + more.examples, self.contexts + more.contexts, offered)
 
 
 class Dataset:
-    def __init__(self, problem: Problem, training: TrainingSet, inputs: Inputs) -> None:
-        self._problem, self._training, self.inputs = problem, training, inputs
-        self.table = Table.of(problem, training.kept, self._taken(training.kept))
-        self.sample = self.encode(training.recent)
+    def __init__(self, problem: Problem, training: TrainingSet, inputs: Inputs, scores: Scores | None = None) -> None:
+        """Without `scores`, the scorer starts again from the kept rounds."""
+        self._problem, self._training = problem, training
+        self.table = Table.of(problem, training.kept, np.empty((0, len(training.kept)), np.float32))
+        self._encode_all(inputs, scores)
 
-    def _taken(self, examples: Sequence[Example]) -> Floats:
-        parts, names = [], self._problem.actions.names
+    @property
+    def scores(self) -> Scores | None:
+        scored = self.inputs.scored
+        return Scores(self.table.columns[-scored:], self.sample.offered[:, -scored:]) if scored else None
+
+    def _encode_all(self, inputs: Inputs, scores: Scores | None) -> None:
+        self.inputs = inputs.with_blank_scorer(inputs.scored) if inputs.scorer and not scores else inputs
+        columns = self._taken(self._training.kept, None if scores else self.table)
+        self.table = self.table._replace(columns=np.vstack([columns, scores.kept]) if scores else columns)
+        self.sample = self.encode(self._training.recent)
+        if scores:
+            self.sample.offered[:, -inputs.scored :] = scores.recent
+
+    def _taken(self, examples: Sequence[Example], teaching: Table | None = None) -> Floats:
+        """With the rounds' table, the scorer learns from them, and their scores are among the columns."""
+        parts, scorer = [], self.inputs.scorer
         for first in range(0, len(examples) or 1, PARSED_AT_ONCE):
-            some = examples[first : first + PARSED_AT_ONCE]
-            contexts = parse_contexts(example.context for example in some)
-            parts.append(self.inputs.taken(contexts, [names[example.action] for example in some]))
+            rounds = slice(first, first + PARSED_AT_ONCE)
+            contexts = parse_contexts(example.context for example in examples[rounds])
+            columns, tokens = self.inputs.taken(contexts, _names(self._problem, examples[rounds]))
+            if scorer and tokens and teaching:
+                targets = teaching.select(rounds).scorer_targets(self._problem)[: self.inputs.scored]
+                columns = np.vstack([columns, scorer.learn(tokens, targets)])
+            parts.append(columns)
         return np.hstack(parts)
 
     def encode(self, examples: list[Example]) -> Encoded:
         contexts = parse_contexts(example.context for example in examples)
-        return Encoded(examples, contexts, self.inputs.offered(contexts, self._problem.actions.names))
+        return Encoded(examples, contexts, self.inputs.offered(contexts, self._problem.actions))
 
     def take_fresh(self) -> tuple[Sampled, Table]:
         """Keep the fresh rounds. Returns a sample of them all, and the table of those that took an action."""
-        training, size = self._training, sample_size(self._problem)
+        problem, training, size = self._problem, self._training, self._sample_size()
         fresh, training.fresh = training.fresh, []
-        has_acted = np.array([example.action for example in fresh], int) < self._problem.actions.count
+        has_acted = np.array([example.action for example in fresh], int) < problem.actions.count
         # An epoch may end in a clump of one kind of round, so the sample is spread over all of it.
-        stride = len(fresh) // (2 * size) + 1
+        stride = len(fresh) // (size if self.inputs.scorer else 2 * size) + 1
         encoded, acted = self.encode(fresh[::stride]), np.flatnonzero(has_acted[::stride])
         kept, is_encoded = list(compress(fresh, has_acted.tolist())), np.flatnonzero(has_acted) % stride == 0
-        new = Table.of(self._problem, kept, np.empty((len(self.inputs.names), len(kept)), np.float32))
-        new.columns[:, is_encoded] = taken_from(encoded.offered, acted, new.action[is_encoded])
-        new.columns[:, ~is_encoded] = self._taken(list(compress(kept, (~is_encoded).tolist())))
+        kept = [example.without_other_candidates() for example in kept] if problem.actions.is_open else kept
+        new = Table.of(problem, kept, np.empty((len(self.inputs.names), len(kept)), np.float32))
+        rows = self._rows_taken(encoded, acted)
+        if self.inputs.scorer:
+            self.inputs = msgspec.structs.replace(self.inputs, scorer=self.inputs.scorer.faded(len(kept)))
+            new.columns[:] = self._taken(kept, new)
+        else:
+            new.columns[:, is_encoded] = taken_from(encoded.offered, acted, rows)
+            new.columns[:, ~is_encoded] = self._taken(list(compress(kept, (~is_encoded).tolist())))
         training.kept += kept
         self.table = self.table.followed_by(new)
 
         sample = self.sample.followed_by(encoded.select(slice(None, None, len(encoded.examples) // (size + 1) + 1)))
         training.recent = latest_that_fit(sample.examples, size, MAX_CONTEXT_BYTES // 4)
         self.sample = sample.select(slice(len(sample.examples) - len(training.recent), None))
+        if problem.actions.is_open:  # the round with the most candidates may have left
+            most = len(problem.actions.allowed(self.sample.contexts))
+            self.sample = self.sample._replace(offered=self.sample.offered[:most])
         propensities = np.array([encoded.examples[place].propensity for place in acted.tolist()])
-        return Sampled(encoded.contexts, encoded.offered, acted, propensities, new.select(is_encoded)), new
+        return Sampled(encoded.contexts, encoded.offered, acted, rows, propensities, new.select(is_encoded)), new
 
-    def forget(self, first_positions: dict[int, int]) -> None:
+    def _sample_size(self) -> int:
+        actions = self._problem.actions
+        if not actions.is_open:
+            return min(SAMPLE_ROUNDS, max(MAX_SAMPLE_CELLS // (actions.count * len(self._problem.goal.names)), 100))
+        contexts = parse_contexts(example.context for example in self._training.fresh[-1:])
+        rows = max(len(self.sample.offered), len(actions.allowed(contexts)))
+        return min(SAMPLE_ROUNDS, max(MAX_SAMPLE_CANDIDATES // rows, 50))
+
+    def _rows_taken(self, encoded: Encoded, acted: Ints) -> Ints:
+        """An action that has been retired since is no candidate, and stands in the first row."""
+        actions, rows = self._problem.actions, []
+        for place in acted.tolist():
+            example = encoded.examples[place]
+            names = actions.candidates(encoded.contexts[place]) if example.choice else []
+            rows.append(names.index(example.choice) if example.choice in names else example.action)
+        return np.array(rows, int)
+
+    def forget(self, first_positions: dict[int, int], has_changed: bool = False) -> None:
         """Drop the rounds from before a change, and those that there is no room for."""
         if not (keep := self._training.to_keep(first_positions)).all():
             self._training.kept, self.table = list(compress(self._training.kept, keep)), self.table.select(keep)
+        if has_changed and self.inputs.scorer:
+            self._encode_all(self.inputs, None)
 
-    def revise_inputs(self) -> None:
-        """Look for new features and scales. The rounds are encoded again only if there are any."""
+    def has_new_features(self, sampled: Sampled) -> bool:
+        places = sampled.acted[:: len(sampled.acted) // INSPECTED_ROUNDS + 1].tolist()
+        contexts, rows = [sampled.contexts[place] for place in places], sampled.rows[sampled.acted.searchsorted(places)]
+        candidates = map(self._problem.actions.candidates, contexts)
+        names = [own[row] if own else "" for own, row in zip(candidates, rows.tolist(), strict=True)]
+        return self.inputs.misses_features_of(contexts, names)
+
+    def revise_inputs(self) -> bool:
+        """Look for new features and scales. Returns whether there were any, as the rounds are then encoded again."""
         inputs = inputs_for(self._problem, self._training.kept)
-        if not inputs.is_like(self.inputs):
-            self.inputs = inputs
-            self.table = self.table._replace(columns=self._taken(self._training.kept))
-            self.sample = self.sample._replace(
-                offered=inputs.offered(self.sample.contexts, self._problem.actions.names)
-            )
+        if inputs.is_like(self.inputs):
+            return False
+        if inputs.scores_like(self.inputs):
+            self._encode_all(msgspec.structs.replace(inputs, scorer=self.inputs.scorer), self.scores)
+        else:
+            self._encode_all(inputs, None)
+        return True
 
 
-def sample_size(problem: Problem) -> int:
-    return min(SAMPLE_ROUNDS, max(MAX_SAMPLE_CELLS // (problem.actions.count * len(problem.goal.names)), 100))
+def _names(problem: Problem, acted: Sequence[Example]) -> list[str]:
+    return [example.choice or problem.actions.names[example.action] for example in acted]
 
 
 def inputs_for(problem: Problem, examples: Sequence[Example]) -> Inputs:
     acted = [
         example for example in examples[:: len(examples) // SAMPLE_ROWS + 1] if example.action < problem.actions.count
     ]
+    has_bills = problem.costs.max.any() or any(example.declared and example.declared.max_cost for example in acted)
     contexts = parse_contexts(example.context for example in acted)
-    return fit_inputs(contexts, [problem.actions.names[example.action] for example in acted])
+    return fit_inputs(contexts, _names(problem, acted), 1 + int(has_bills), problem.actions.is_open)

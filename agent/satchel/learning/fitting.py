@@ -30,25 +30,27 @@ def fit_policy(problem: Problem, state: LearnerState, dataset: Dataset, since: i
     if problem.learner.solver == "paper":  # it uses no model
         dataset.forget({})
     elif len(training.kept):
-        _update_fit(problem, state, dataset, new, since)
+        _update_fit(problem, state, dataset, sampled, new, since)
     rule, optimum = _fit_rule(problem, state, dataset)
     if not np.isfinite(optimum.value or 0):
         raise ArithmeticError("the models' forecasts are not finite")
     optimum.infeasible &= training.rounds >= MIN_INFEASIBLE_ROUNDS
     table = dataset.table
-    state.screen = Screen.of(
-        problem.actions.count, table.action[-LATEST_ROUNDS:], table.outcomes[REWARD, -LATEST_ROUNDS:]
-    )
+    latest = np.flatnonzero(table.is_rated)[-LATEST_ROUNDS:]
+    state.screen = Screen.of(problem.actions.count, table.action[latest], table.outcomes[REWARD, latest])
     number = (last.number if last else 0) + 1
     solved_for, shares = SolvedFor.of(problem), billed_shares(table)
     return LearnedPolicy(rule, shares, solved_for, number, training.rounds, optimum, regret, state.changes)
 
 
-def _update_fit(problem: Problem, state: LearnerState, dataset: Dataset, new: Table, since: int) -> None:
+def _update_fit(
+    problem: Problem, state: LearnerState, dataset: Dataset, sampled: Sampled, new: Table, since: int
+) -> None:
     fit, rounds = state.fit, state.training.rounds
     change = _change_in(state, fit, dataset.table, since) if fit else None
-    earned = dataset.table.outcomes[REWARD] != 0
-    if fit and earned.any() and not earned[: len(earned) - len(new.action)].any():
+    earned = np.abs(dataset.table.outcomes[REWARD]) > 0
+    earlier = slice(len(earned) - len(new.action))
+    if fit and earned.any() and not earned[earlier].any() and dataset.table.is_rated[earlier].any():
         # Rounds from before anything earned cannot tell the actions apart, and rewards may have begun only now.
         change = Change(0.0, since, list(range(problem.actions.count)))
         state.changes = msgspec.structs.replace(state.changes.after(change), count=state.changes.count)
@@ -57,24 +59,27 @@ def _update_fit(problem: Problem, state: LearnerState, dataset: Dataset, new: Ta
         state.training.in_order = [
             example for example in state.training.in_order if example.position >= change.position
         ]
-    if fit and not change and fit.can_take(new):
+    last_columns = dataset.table.columns
+    if fit and not change and dataset.has_new_features(sampled) and dataset.revise_inputs():
+        fit.tried_on = 0
+    elif fit and not change and fit.can_take(new):
         fade = state.changes.counts(np.array([since]), rounds)[0]
         fit.add(new, state.changes.counts(new.position, rounds), fade, np.random.default_rng(rounds))
+        fit.inputs = dataset.inputs
         return
-    dataset.forget(state.changes.first_positions)
-    last_columns = dataset.table.columns
-    if fit and fit.is_trial_due(len(new.action)):
-        dataset.revise_inputs()
+    else:
+        dataset.forget(state.changes.first_positions, change is not None)
+        last_columns = dataset.table.columns
+        if fit and fit.is_trial_due(len(new.action)):
+            dataset.revise_inputs()
     counts = state.changes.counts(dataset.table.position, rounds)
     state.fit = fit_afresh(problem, dataset.table, counts, dataset.inputs, fit, last_columns, len(new.action))
 
 
 def _change_in(state: LearnerState, fit: Fit, table: Table, since: int) -> Change | None:
-    """Stragglers are left out: they are mostly expiries, which come in clumps and are no fair sample."""
-    table = table.select((table.position >= state.changes.position) & ~table.is_straggler)
-    new_rounds = int(np.count_nonzero(table.position >= since))
+    table = table.select(table.position >= state.changes.position)
     change = max(
-        likeliest_change(table, quantity, fit.plan.scales[quantity], selection.fitted.head, new_rounds)
+        likeliest_change(table, quantity, fit.plan.scales[quantity], selection.fitted.head, since)
         for quantity, selection in fit.selections.items()
     )
     return change if change.evidence > EVIDENCE else None
@@ -91,8 +96,8 @@ def _fit_rule(problem: Problem, state: LearnerState, dataset: Dataset) -> tuple[
         return first_rule(problem), Optimum()
     age = max(training.rounds - state.changes.position, 1)
     counts = state.changes.counts(table.position, training.rounds)
-    evidence = Evidence(table, counts, age, training.rounds - training.imported)
-    slopes = problem.goal.slopes(table.outcomes, training.acted / training.rounds)
+    evidence = Evidence.of(table, counts, age, training.rounds - training.imported)
+    slopes = problem.goal.slopes(evidence.rated.outcomes, training.acted / training.rounds)
     model = state.fit.model(problem, table, optimism(problem, evidence), slopes)
     if problem.learner.solver == "descent":
         return fit_descent(problem, training, model, mixture)

@@ -13,7 +13,7 @@ from satchel.learning.policies.barrier.rule import BarrierRule
 from satchel.learning.policies.optimum import Optimum
 from satchel.learning.policies.paper.builtin_oracles import oracle_of
 from satchel.learning.policies.paper.mixture import Mixture
-from satchel.learning.policy import Appraisal, Assessment, Duals, PacingTargets, Policy
+from satchel.learning.policy import Appraisal, Assessment, Cheapest, Duals, PacingTargets, Policy
 from satchel.learning.problem.context import ActionCosts, ContextView
 from satchel.learning.problem.costs import FIRST_COST_SHARE
 from satchel.learning.problem.definition import Problem
@@ -74,6 +74,9 @@ class LearnedPolicy(msgspec.Struct):
 
     def appraise(self, problem: Problem, contexts: Sequence[ContextView], duals: Duals) -> Appraisal:
         return self.rule.appraise(problem, contexts, duals, self.billed_shares)
+
+    def cheapest(self, problem: Problem) -> list[Cheapest]:
+        return self.rule.cheapest(problem) if isinstance(self.rule, BarrierRule) else []
 
     def assess(self, rounds: int) -> Assessment:
         best = self.optimum.value

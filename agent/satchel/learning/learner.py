@@ -1,5 +1,6 @@
 """The learner's entry point. The caller passes closed rounds to `absorb`, and calls `solve` whenever `due` is true."""
 
+import math
 from collections.abc import Sequence
 from itertools import compress
 
@@ -53,7 +54,7 @@ class Learner:
         # A restarted learner may find fewer rounds than its policy was learned from.
         state.solved_at = min(state.solved_at, training.rounds)
         length = epoch_length(self._problem, max(state.solved_at - state.changes.position, 0))
-        is_over = training.rounds >= state.solved_at + length or state.screen.is_alarmed
+        is_over = training.rounds >= state.solved_at + length or state.screen.is_alarmed or training.is_filling_up
         return is_over and training.acted > state.acted_at_solve  # rounds that took none teach nothing
 
     def solve(self) -> LearnedPolicy:
@@ -61,19 +62,20 @@ class Learner:
         problem = with_expected_volume(self._problem, state.volume_samples, training.rounds)
         last = state.last_policy
         if last and not last.solved_for.has_the_axes_of(problem):
-            state.fit = None
+            state.fit = self._dataset = None
         # The next epoch starts before the fit, so that a fit that fails is not tried again at once.
         since, state.solved_at, state.acted_at_solve = state.solved_at, training.rounds, training.acted
         state.screen = Screen()
         with fast_numerics():
             if self._dataset is None or not training.kept:  # an encoding that was found on no rounds has no columns
                 inputs = state.fit.inputs if state.fit else inputs_for(problem, training.kept + training.fresh)
-                self._dataset = Dataset(self._problem, training, inputs)
+                self._dataset = Dataset(self._problem, training, inputs, state.scores if state.fit else None)
             try:
                 state.last_policy = fit_policy(problem, state, self._dataset, since)
             except Exception:
                 state.fit = self._dataset = None
                 raise
+        state.scores = self._dataset.scores
         return state.last_policy
 
     def resume_from(self, policy: LearnedPolicy) -> None:
@@ -89,7 +91,8 @@ class Learner:
     def _admit(self) -> None:
         state, training = self.state, self.state.training
         record_arrivals(state.volume_samples, self._problem, training)
-        in_order = [example for example in training.admit(self._problem.window) if not example.is_straggler]
+        admitted = training.admit(self._problem.window)
+        in_order = [example for example in admitted if not (example.is_straggler or math.isnan(example.reward))]
         if in_order and self._problem.learner.solver != "paper":
             state.screen.note([example.action for example in in_order], [example.reward for example in in_order])
         self._keep_overflow()
@@ -100,5 +103,5 @@ class Learner:
         if older := training.overflow():
             training.kept += [example for example in older if example.action < training.actions]
             training.kept = list(compress(training.kept, training.to_keep(state.changes.first_positions)))
-            self._dataset = None
+            self._dataset = state.scores = None
             self.refit_next()

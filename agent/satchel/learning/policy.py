@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import msgspec
+import numpy as np
 
 from satchel.learning.arrays import Bools, Floats
 from satchel.learning.problem.context import ContextView
@@ -41,6 +42,27 @@ class Duals(msgspec.Struct, frozen=True):
     @classmethod
     def initial(cls, resources: int) -> "Duals":
         return cls([0.0] * resources, [0.0] * resources)
+
+
+class Cheapest(NamedTuple):
+    """What a round's cheapest action needs of one resource."""
+
+    mean: float
+    deviation: float
+    hold: float  # the mean
+    largest: float  # cost or hold
+
+    @classmethod
+    def of(cls, costs: Floats, holds: Floats, allowed: Bools) -> "Cheapest":
+        """The arrays have the shape (rows, a sample of rounds)."""
+        cost, hold = (np.where(allowed, each, each.max()).min(axis=0) * allowed.any(axis=0) for each in (costs, holds))
+        return cls(float(cost.mean()), float(cost.std()), float(hold.mean()), float(max(cost.max(), hold.max())))
+
+    def to_serve(self, rounds: float, hold_rounds: float) -> float:
+        """What so many rounds need at three standard deviations, with room for the holds of the last of them."""
+        return (
+            rounds * self.mean + 3 * rounds**0.5 * self.deviation + min(rounds, hold_rounds) * self.hold + self.largest
+        )
 
 
 class Assessment(NamedTuple):
@@ -97,5 +119,8 @@ class Policy(Protocol):
         """The duals that meet the targets. The search starts from `last`."""
 
     def appraise(self, problem: Problem, contexts: Sequence[ContextView], duals: Duals) -> Appraisal: ...
+
+    def cheapest(self, problem: Problem) -> list[Cheapest]:
+        """By resource, on recent traffic. Empty if the policy cannot tell."""
 
     def assess(self, rounds: int) -> Assessment: ...

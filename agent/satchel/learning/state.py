@@ -5,6 +5,7 @@ import msgspec
 from satchel.learning.learned_policy import LearnedPolicy
 from satchel.learning.models.model_fitting import Fit
 from satchel.learning.monitoring.change import Changes, Screen
+from satchel.learning.training.examples import Scores
 from satchel.learning.training.training_set import TrainingSet
 
 
@@ -17,3 +18,4 @@ class LearnerState(msgspec.Struct):
     changes: Changes = Changes()
     screen: Screen = msgspec.field(default_factory=Screen)
     volume_samples: list[tuple[float, int]] = []  # each is a time and the number of rounds up to it
+    scores: Scores | None = None

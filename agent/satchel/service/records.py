@@ -1,8 +1,9 @@
 """Encodes decisions, history events and dead letters as JSON, and decodes history events for the learner."""
 
 import base64
+import math
 import struct
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 
 import msgspec
@@ -12,6 +13,7 @@ from satchel.bus.base import MAX_MESSAGE_BYTES, Message
 from satchel.contract.events import Standing
 from satchel.core.events.parsed import RecordSource
 from satchel.core.rounds import ClosedRound, DecisionRecord
+from satchel.learning.problem.actions import ActionSet
 from satchel.learning.problem.context import ActionCosts
 from satchel.learning.training.examples import Example
 
@@ -31,7 +33,7 @@ class _DecisionEvent(msgspec.Struct, gc=False):
 
 
 class _OutcomeSum(msgspec.Struct, omit_defaults=True, gc=False):
-    reward: float
+    reward: float | None
     cost: dict[str, float]
     closed_by: str
     values: dict[str, float] | None = None
@@ -48,6 +50,7 @@ class _HistoryEvent(msgspec.Struct, omit_defaults=True, gc=False):
     outcome: _OutcomeSum
     terms: ActionCosts | None = None
     accounts: dict[str, str] | None = None
+    context_dropped: bool = False
 
 
 _encode = msgspec.json.Encoder().encode
@@ -59,9 +62,9 @@ def _decision_events(decided: Iterable[DecisionRecord], names: tuple[str, ...]) 
     return [
         _DecisionEvent(
             decision.id,
-            names[decision.action],
+            decision.choice or names[decision.action],
             decision.propensity,
-            by_name(*unpack(decision.probabilities)),
+            decision.decision(names).probabilities if decision.names else by_name(*unpack(decision.probabilities)),
             decision.policy,
             decision.reason,
             decision.time,
@@ -96,6 +99,7 @@ def histories(closed_rounds: Sequence[ClosedRound], shard: int, names: tuple[str
         )
         if closed.closed_by != "decision":
             event.terms = decision.terms.declared
+        event.context_dropped = decision.is_trimmed
         if decision.keys:
             event.accounts = {cap.limit: key for (cap, _), key in zip(closed.scope.keyed, decision.keys, strict=True)}
         messages.append((decision.id.encode(), _encode(event)))
@@ -131,7 +135,7 @@ class _PastDecision(msgspec.Struct):
 
 
 class _PastOutcome(msgspec.Struct):
-    reward: float
+    reward: float | None
     cost: dict[str, float]
     closed_by: str
     values: dict[str, float] | None = None
@@ -147,21 +151,25 @@ class PastRound(msgspec.Struct):
     decision: _PastDecision
     outcome: _PastOutcome
     terms: ActionCosts | None = None
+    context_dropped: bool = False
 
-    def example(self, action_index: Mapping[str, int]) -> Example:
+    def example(self, actions: ActionSet) -> Example:
+        """Raises KeyError for an action that the campaign does not have."""
+        index, choice = actions.index_and_choice(self.decision.action)
         return Example(
             self.shard,
-            action_index[self.decision.action],
+            index,
             self.round,
             self.turn,
             self.decision.propensity,
             bytes(self.context),
-            self.outcome.reward,
+            math.nan if self.outcome.reward is None else self.outcome.reward,
             self.outcome.cost,
             self.outcome.values,
             self.decision.time,
             self.terms,
-            self.outcome.closed_by == "cancelled",
+            self.outcome.closed_by == "cancelled" or self.context_dropped,
+            choice,
         )
 
 

@@ -13,6 +13,8 @@ from pydantic import (
     BeforeValidator,
     Field,
     ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
     field_validator,
     model_validator,
 )
@@ -28,6 +30,8 @@ from satchel.contract.periods import period_name, zone_name
 from satchel.contract.text import read_lines
 
 NO_ACTION = "none"
+OPEN_ACTION = "(open)"  # labels all the candidates that a campaign with open actions does not declare
+UNKNOWN_REWARD = "unknown"
 MAX_ACTIONS = 1000
 MAX_RESOURCES = 1000
 MAX_GOALS = 100
@@ -72,6 +76,13 @@ class Topics(TomlTable):
     inbox: TopicName | None = None
 
 
+def _number_or_unknown(value: object, validate: ValidatorFunctionWrapHandler) -> object:
+    try:
+        return validate(lower(value))
+    except ValidationError:
+        raise ValueError(f'should be a number or "{UNKNOWN_REWARD}", not {shown(value)}') from None
+
+
 class Campaign(TomlTable):
     """Actions, their costs, and the budgets that they share."""
 
@@ -84,7 +95,11 @@ class Campaign(TomlTable):
     max_reward: Number = Field(1.0, description="The highest reward of one round.")
     min_reward: Number = Field(0.0, description="The lowest reward of one round.")
     window: Seconds = Field(600.0, description="How long a decision waits for its outcomes.")
-    default_reward: Number = Field(0.0, description="The reward of a round that closes without one.")
+    default_reward: Annotated[Number | Literal["unknown"], WrapValidator(_number_or_unknown)] = Field(
+        0.0, description="The reward of a round that closes without one, or unknown if that says nothing."
+    )
+    must_act: bool = Field(False, description="none is taken only where no allowed action fits.")
+    open_actions: bool = Field(False, description="Contexts may offer actions that the campaign does not declare.")
     missing_cost: Annotated[Literal["zero", "reserved"], BeforeValidator(lower)] = Field(
         "zero", description="What a max_cost that was never reported is charged when its round closes."
     )
@@ -95,10 +110,13 @@ class Campaign(TomlTable):
     max_age: Seconds | None = Field(None, description="Older contexts get none, with the reason expired.")
     memory: Count = Field(200_000, description="At least this many closed rounds are remembered by id.")
     max_open: Count = Field(2_000_000, description="With this many windows open, contexts get none.")
+    max_open_bytes: Count = Field(
+        256 << 20, description="Once a shard's open rounds keep this much of large contexts, new ones keep only the id."
+    )
     max_accounts: Count = Field(1_000_000, description="The most accounts that limits by key may have at once.")
     budgets: dict[Name, Amount] = Field({}, max_length=MAX_RESOURCES, description="By resource.")
     limits: dict[Name, Limit] = Field({}, max_length=MAX_LIMITS, description="By name: further caps on resources.")
-    actions: dict[Name, Action] = Field(min_length=1, max_length=MAX_ACTIONS, description="By name.")
+    actions: dict[Name, Action] = Field({}, max_length=MAX_ACTIONS, description="By name.")
     values: dict[Name, tuple[Number, Number]] = Field(
         {}, max_length=MAX_GOALS, description="By name: the lowest and highest that one round reports."
     )
@@ -113,7 +131,11 @@ class Campaign(TomlTable):
     def _consistent(self) -> Self:
         if self.min_reward >= self.max_reward:
             raise ValueError(f"max_reward: must be above min_reward, which is {self.min_reward:g}")
-        if not min(self.min_reward, 0) <= self.default_reward <= max(self.max_reward, 0):
+        if not self.actions and not self.open_actions:
+            raise ValueError("actions: is missing; add a table such as [actions.small], or set open_actions = true")
+        if self.open_actions and OPEN_ACTION in self.actions:
+            raise ValueError(f"actions: {OPEN_ACTION} stands for all the actions that are not declared; rename it")
+        if not min(self.min_reward, 0) <= (self.assumed_reward or 0) <= max(self.max_reward, 0):
             raise ValueError("default_reward: must lie between min_reward and max_reward")
         if self.budgets and self.horizon is None and self.period is None:
             raise ValueError('horizon: is missing; add the rounds that the budgets must last, or a period such as "1d"')
@@ -175,6 +197,13 @@ class Campaign(TomlTable):
             for rule in policy.rules:
                 if rule.action not in (*self.actions, NO_ACTION):
                     raise ValueError(f"learner.policies.{number}: {unknown('action', rule.action, self.actions)}")
+        for key, is_set, reason in (
+            ("open_actions", self.open_actions, "its policies choose among fixed actions"),
+            ("must_act", self.must_act, "its mixture meets a budget by taking none"),
+            ("default_reward", self.assumed_reward is None, "its estimates need every round's reward"),
+        ):
+            if is_set and self.learner.solver != "barrier":
+                raise ValueError(f'{key}: needs solver = "barrier"; {self.learner.solver} cannot do it, as {reason}')
         if self.learner.solver == "paper":
             if self.period:
                 raise ValueError('learner.solver: the paper needs a horizon; with a period, use solver = "descent"')
@@ -199,6 +228,16 @@ class Campaign(TomlTable):
         return self.budgets | {name: MAX_AMOUNT for name in others if name not in self.budgets}
 
     @property
+    def assumed_reward(self) -> float | None:
+        """`default_reward`, with None for unknown."""
+        return None if isinstance(self.default_reward, str) else self.default_reward
+
+    @property
+    def indexed_actions(self) -> dict[str, Action]:
+        """The actions that have an index, and so a model of their own. Open actions all share one."""
+        return {OPEN_ACTION: Action()} if self.open_actions else self.actions
+
+    @property
     def quantities(self) -> list[str]:
         """The names of everything that a round yields, in the order of the paper's outcome vector."""
         return [REWARD, *self.resources, *self.values]
@@ -216,25 +255,27 @@ class Campaign(TomlTable):
     @property
     def shape(self) -> object:
         """A value to compare: campaigns whose shapes are equal can serve each other's policies."""
-        learned = [(name, sorted(action.max_cost)) for name, action in self.actions.items()]
+        learned = [(name, sorted(action.max_cost)) for name, action in self.indexed_actions.items()]
         return learned, self.quantities, self.learner, [each.of for each in self.constraints], self.objective
 
     def paper_constants(self) -> PaperConstants:
         costs = [action.cost | action.max_cost for action in self.actions.values()]
-        highest_costs = {resource: max(amounts.get(resource, 0) for amounts in costs) for resource in self.budgets}
+        highest_costs = {
+            resource: max(amounts.get(resource, 0) for amounts in [{}, *costs]) for resource in self.budgets
+        }
         budgets = [self.budgets[resource] / cost for resource, cost in highest_costs.items() if cost]
         return PaperConstants(len(self.actions) + 1, budgets, self.horizon or 1, self.learner)
 
     def cautions(self) -> list[str]:
         """Warnings about settings that are valid, but probably mistakes."""
         cautions = []
-        if self.max_reward <= 0 and not self.objective:
+        if self.max_reward <= 0 and not (self.objective or self.must_act):
             cautions.append(
                 "no reward is above 0, which none earns, so none will be taken; add a constant to the rewards"
             )
         costs = {name: action.cost | action.max_cost for name, action in self.actions.items()}
         for resource, budget in self.budgets.items():
-            if not any(resource in amounts for amounts in costs.values()):
+            if not (self.open_actions or any(resource in amounts for amounts in costs.values())):
                 cautions.append(f"no action uses the resource {resource!r}, unless a context gives it a cost")
             unaffordable = [name for name, amounts in costs.items() if amounts.get(resource, 0) > budget]
             cautions += [f"the action {name!r} needs more {resource} than the whole budget" for name in unaffordable]
@@ -245,7 +286,7 @@ class Campaign(TomlTable):
         return cautions
 
     def _limit_cautions(self, name: str, limit: Limit, costs: list[float]) -> Iterator[str]:
-        if not any(costs) and limit.resource not in self.budgets:
+        if not (any(costs) or self.open_actions) and limit.resource not in self.budgets:
             closest = get_close_matches(limit.resource, self._used_resources(), n=1)
             hint = "".join(f"; did you mean {other!r}?" for other in closest if other != limit.resource)
             yield f"limits.{name}: no action uses {limit.resource!r}, unless a context gives it a cost{hint}"
@@ -253,7 +294,7 @@ class Campaign(TomlTable):
             yield f'limits.{name}: per names a feature; to renew the amount, write period = "{limit.per}"'
         if limit.per and limit.per.startswith("features."):
             yield f'limits.{name}: per is looked up inside the features; did you mean "{limit.per.partition(".")[2]}"?'
-        if 0 < limit.amount < max(costs):
+        if 0 < limit.amount < max(costs, default=0):
             yield f"limits.{name}: an action needs {max(costs):g} {limit.resource}, which is more than the amount"
         if limit.per and self.learner.solver != "barrier":
             yield f"limits.{name}: {self.learner.solver} keeps each account's cap, but only barrier can pace one"

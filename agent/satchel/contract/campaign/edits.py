@@ -9,6 +9,7 @@ _FIXED_KEYS = {
     "period": "open rounds belong to the periods as they were",
     "time_zone": "open rounds belong to the periods as they were",
     "missing_cost": "closed rounds were charged by it, and their late costs are booked against that",
+    "open_actions": "stored rounds and the policy number the actions by it",
     "topics": "the offsets read so far are those of the old topics",
     "values": "the history and the policy are in terms of the old ones",
     "objective": "the policy was learned for the old one",

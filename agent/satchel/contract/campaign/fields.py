@@ -18,6 +18,8 @@ _CAMPAIGN_KEYS = (
     "min_reward",
     "window",
     "default_reward",
+    "must_act",
+    "open_actions",
     "missing_cost",
     "reserve",
     "max_age",

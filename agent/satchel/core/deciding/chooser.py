@@ -1,7 +1,7 @@
 """Masks the actions that a context may not get, and draws one of the rest.
 
-The policy appraises a batch once, and a whole stretch of it is drawn at a time. If an account runs out or changes its
-price inside the stretch, only the draws before that are kept, and the rest are drawn again. A round's random number
+The policy appraises a batch once, and a whole stretch of it is drawn at a time. If an account runs out inside the
+stretch, only the draws before that are kept, and the rest are drawn again. A round's random number
 depends on nothing but the seed, the shard and the round's number, so the result is that of deciding one at a time.
 """
 
@@ -24,6 +24,7 @@ from satchel.core.deciding.price_list import PriceList
 from satchel.core.deciding.sampling import RandomStream, draw
 from satchel.core.deciding.served import ServedAppraisal, ServedPolicy
 from satchel.core.events.parsed import ParsedContext
+from satchel.core.pacing.keyed_price import QUOTE_ROUNDS
 from satchel.core.pacing.pacer import PacerState
 from satchel.core.rounds import DecisionRecord
 from satchel.learning.arrays import Bools
@@ -69,9 +70,11 @@ class Chooser:
         costs_of = cache(lambda resource: appraisal.costs(resource).tolist())
         start, length = 0, len(contexts)
         while start < len(contexts):
+            if self._ledger.keyed:
+                length = QUOTE_ROUNDS - (first_round + start) % QUOTE_ROUNDS
             rounds = slice(start, min(start + length, len(contexts)))
             mask = guard.mask(rounds)
-            allowed = offered[:, rounds] & mask.fits
+            allowed = mask.allowed
             probabilities = appraisal.probabilities(rounds, allowed, mask.charges)
             actions = draw(probabilities, self._random.uniforms(first_round + start, allowed.shape[1]))
             terms, keys = guard.admit(rounds, actions, probabilities)
@@ -102,8 +105,18 @@ class Chooser:
             if self._campaign.reserve == "expected":
                 for place, each in enumerate(decisions, start):
                     each.forecast = {name: costs_of(name)[each.action][place] for name in each.terms.held} or None
+            if self._actions.is_open:
+                self._name_candidates(decisions, some)
             yield decisions
             start, length = start + kept, max(2 * kept, MIN_STRETCH)
+
+    def _name_candidates(self, decisions: list[DecisionRecord], contexts: Sequence[ParsedContext]) -> None:
+        """Until now, a decision's action is its row in the batch's arrays."""
+        for decision, context in zip(decisions, contexts, strict=True):
+            names, row = self._actions.candidates(context), decision.action
+            decision.names = *names, NO_ACTION
+            decision.probabilities = decision.probabilities[: 8 * len(names)] + decision.probabilities[-8:]
+            decision.action, decision.choice = (0, names[row]) if row < len(names) else (1, None)
 
     def _guard(
         self,
@@ -113,23 +126,25 @@ class Chooser:
         conditions: Conditions,
         counts: DecisionCounts,
     ) -> Guard:
-        if not self._ledger.keyed and not any(map(attrgetter("costs"), contexts)):
-            return SharedGuard(self._ledger, self.price_list.quotes(), conditions.pacer.headroom, counts.masked)
+        pacer, campaign = conditions.pacer, self._campaign
+        if not (self._ledger.keyed or campaign.open_actions or any(map(attrgetter("costs"), contexts))):
+            quotes = self.price_list.quotes()
+            return SharedGuard(self._ledger, offered, quotes, pacer.headroom, campaign.must_act, counts.masked)
 
-        def periods_ahead(book: Book, place: int) -> float:
-            number = conditions.first_round + place
+        @cache
+        def periods_ahead(book: Book, number: int) -> float:
             observed = number + 1 - (book.previous or book.page).first_round
-            return max(conditions.pacer.last_rounds.get(book.cap.period or "", number) - number, 0) / observed
+            return max(pacer.last_rounds.get(book.cap.period or "", number) - number, 0) / observed
 
-        offers = Offers(
-            contexts, offered, self._actions.names, self.price_list, appraisal, conditions.pacer.headroom, periods_ahead
+        known = self._actions, self.price_list, appraisal, pacer.headroom, periods_ahead
+        guard = ItemisedGuard(
+            campaign, self._ledger, Offers(contexts, conditions.first_round, offered, *known), counts.masked
         )
-        guard = ItemisedGuard(self._ledger, offers, self._campaign.max_accounts, counts.masked)
         self.priced |= guard.priced
         return guard
 
     def _offered(self, contexts: Sequence[ParsedContext], conditions: Conditions) -> tuple[Bools, list[str]]:
-        """The actions that each context may get if they fit, in the shape (actions, rounds), and its reason so far."""
+        """The actions that each context may get if they fit, in the shape (rows, rounds), and its reason so far."""
         allowed = self._actions.allowed(contexts)
         if conditions.halted_by:
             return np.zeros_like(allowed), [conditions.halted_by.value] * len(contexts)
@@ -148,7 +163,8 @@ class Chooser:
         return reasons
 
     def _why_none(self, context: ParsedContext) -> Reason:
-        offers_an_action = context.actions is None or any(
-            name != NO_ACTION and not self._campaign.actions[name].retired for name in context.actions
+        declared = self._campaign.actions
+        offers_an_action = (context.actions is None and bool(declared)) or any(
+            name != NO_ACTION and not (name in declared and declared[name].retired) for name in context.actions or ()
         )
         return Reason.BUDGET_EXHAUSTED if offers_an_action else Reason.NO_ACTION_ALLOWED

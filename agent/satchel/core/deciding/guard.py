@@ -1,4 +1,7 @@
-"""A guard masks the actions that do not fit their accounts, and says for how many draws that mask stayed true."""
+"""A guard masks the actions that do not fit their accounts, and says for how many draws that mask stayed true.
+
+An action must also leave the headroom. Under must_act, a round in which none can do so may use the headroom up.
+"""
 
 from bisect import bisect_right
 from itertools import accumulate
@@ -9,13 +12,13 @@ import numpy as np
 from satchel.core.budget.ledger import Keys, Ledger
 from satchel.core.budget.terms import Terms
 from satchel.core.deciding.price_list import Quote
-from satchel.core.pacing.headroom import Headroom, to_leave
+from satchel.core.pacing.headroom import Headroom
 from satchel.learning.arrays import Bools, Floats, Ints
 
 
 class Mask(NamedTuple):
-    fits: Bools  # (actions, rounds), or (actions, 1) if it is the same for all
-    charges: Floats | None = None  # (actions, rounds): each action's forecast cost at the keyed accounts' prices
+    allowed: Bools  # (rows, rounds), as in `ActionSet`: offered, and with room in every account
+    charges: Floats | None = None  # (rows, rounds): each action's forecast cost at the keyed accounts' prices
     crowded: frozenset[int] = frozenset()  # the rounds in which an action was masked for want of a new account
 
 
@@ -30,25 +33,46 @@ class Guard(Protocol):
 class SharedGuard:
     """For a batch in which every round has the same terms and accounts. It works by counts, and so is quick."""
 
-    def __init__(self, ledger: Ledger, quotes: list[Quote], headroom: Headroom, masked: dict[str, int]) -> None:
-        self._ledger, self._quotes, self._masked = ledger, quotes, masked
-        self._needs = [needs for _, needs in quotes[:-1]]
+    def __init__(
+        self,
+        ledger: Ledger,
+        offered: Bools,
+        quotes: list[Quote],
+        headroom: Headroom,
+        must_act: bool,
+        masked: dict[str, int],
+    ) -> None:
+        self._ledger, self._offered, self._quotes, self._masked = ledger, offered, quotes, masked
+        self._bare_needs = self._needs = [needs for _, needs in quotes[:-1]]
         if len(quotes) > 2 and headroom != Headroom():
-            beside = headroom.beside([terms.held for terms, _ in quotes])
-            self._needs = [
-                {resource: units + to_leave(beside, terms.held, resource) for resource, units in needs.items()}
-                for terms, needs in quotes[:-1]
-            ]
+            self._needs = [dict(needs) for needs in self._bare_needs]
+            users: dict[str, list[int]] = {}
+            for action, needs in enumerate(self._needs):
+                for resource in needs:
+                    users.setdefault(resource, []).append(action)
+            for resource, actions in users.items():
+                spare = headroom.to_leave([quotes[action].terms for action in actions], resource)
+                for action, units in zip(actions, spare, strict=True):
+                    self._needs[action][resource] += units
+        self._must_act = must_act
         self._slack: dict[str, int] = {}  # how much can be used before some action that fits now no longer does
 
     def mask(self, rounds: slice) -> Mask:
+        self._slack, offered = {}, self._offered[:, rounds]
+        allowed = offered & self._fitting(self._needs)
+        if self._must_act and not (is_served := allowed.any(axis=0)).all():
+            allowed |= offered & self._fitting(self._bare_needs) & ~is_served
+        return Mask(allowed)
+
+    def _fitting(self, needs_by_action: list[dict[str, int]]) -> Bools:
+        """Shape (actions, 1)."""
         left = {name: min(each.left for each in accounts) for name, accounts in self._ledger.scope.shared.items()}
-        self._slack, fits = {}, []
-        for needs in self._needs:
+        fits = []
+        for needs in needs_by_action:
             fits.append(all(units <= left[resource] for resource, units in needs.items()))
             for resource, units in needs.items() if fits[-1] else ():
                 self._slack[resource] = min(left[resource] - units, self._slack.get(resource, left[resource]))
-        return Mask(np.array(fits)[:, None])
+        return np.array(fits)[:, None]
 
     def admit(self, rounds: slice, actions: Ints, probabilities: Floats) -> tuple[list[Terms], list[Keys]]:
         terms, chosen = [quote.terms for quote in self._quotes], actions.tolist()

@@ -1,15 +1,17 @@
-"""The guard for rounds that differ in their terms or accounts: prices by the request, and limits by key.
+"""The guard for rounds that differ in their terms or accounts: prices by the request, limits by key, open actions.
 
-It walks the draws in order. A round stands only if its mask and its accounts' prices are still those that it was
-drawn under, so the result is the same as deciding one round at a time.
+It walks the draws in order. A round stands only if its mask is still the one that it was drawn under, so the result is
+the same as deciding one round at a time.
 """
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
-from satchel.contract.amounts import from_units
+from satchel.contract.amounts import UNITS_PER_ONE
+from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.limits import account_key, feature_value
 from satchel.core.budget.accounts import Account, Book
 from satchel.core.budget.ledger import Keys, Ledger
@@ -17,35 +19,38 @@ from satchel.core.budget.terms import FREE, Terms
 from satchel.core.deciding.guard import Mask
 from satchel.core.deciding.price_list import PriceList, Quote
 from satchel.core.deciding.served import ServedAppraisal
-from satchel.core.pacing.headroom import Headroom, to_leave
+from satchel.core.pacing.headroom import Headroom
 from satchel.core.pacing.keyed_price import KeyedPrice
 from satchel.learning.arrays import Bools, Floats, Ints
+from satchel.learning.problem.actions import ActionSet
 from satchel.learning.problem.context import ContextView
 
 
-class _Draw(NamedTuple):
-    """What one candidate would take from one account."""
+class _Demand(msgspec.Struct, gc=False):
+    """What one round's candidates ask of one account. The lists run together."""
 
     book: Book
-    account: Account
-    needed: int
-    claimed: int
+    rows: list[int] = []
+    needs: list[int] = []  # the units that must be left
+    with_headroom: list[int] = []
 
 
-class _Candidate(NamedTuple):
-    terms: Terms
-    keys: Keys
-    draws: list[_Draw] | None  # None where an account could not be made
+class _Round(NamedTuple):
+    terms: dict[int, Terms]  # by row, for each candidate that has its accounts
+    keys: dict[int, Keys]
+    demands: dict[Account, _Demand]
+    is_crowded: bool  # whether an account could not be made
 
 
 class Offers(NamedTuple):
     contexts: Sequence[ContextView]
-    allowed: Bools  # (actions, rounds)
-    names: Sequence[str]  # the actions'
+    first_round: int
+    allowed: Bools  # (rows, rounds)
+    actions: ActionSet
     price_list: PriceList
     appraisal: ServedAppraisal
     headroom: Headroom
-    periods_ahead: Callable[[Book, int], float]  # see `KeyedPrice.note_offer`; it takes the round's place in the batch
+    periods_ahead: Callable[[Book, int], float]  # see `KeyedPrice.note_offer`; it takes the round's number
 
 
 def _first_price(book: Book, key: str) -> KeyedPrice:
@@ -54,117 +59,138 @@ def _first_price(book: Book, key: str) -> KeyedPrice:
 
 
 class ItemisedGuard:
-    def __init__(self, ledger: Ledger, offers: Offers, max_accounts: int, masked: dict[str, int]) -> None:
-        self._ledger, self._offers, self._masked = ledger, offers, masked
-        self._room = max_accounts - ledger.keyed_accounts
+    """A stretch must lie within the rounds for which the keyed accounts' quotes stand."""
+
+    def __init__(self, campaign: Campaign, ledger: Ledger, offers: Offers, masked: dict[str, int]) -> None:
+        self._ledger, self._offers, self._masked, self._must_act = ledger, offers, masked, campaign.must_act
+        self._room = campaign.max_accounts - ledger.keyed_accounts
         self.priced: dict[Account, Book] = {}  # the keyed accounts that the batch's candidates draw on
-        quotes = offers.price_list.quotes()
-        self._rounds = [
-            self._candidates(context, allowed, quotes)
-            for context, allowed in zip(offers.contexts, offers.allowed.T.tolist(), strict=True)
-        ]
+        self._quotes = offers.price_list.quotes()
+        self._rounds = list(map(self._round, offers.contexts, offers.allowed.T.tolist()))
         appraisal = offers.appraisal
-        self._gains = appraisal.gains() if ledger.keyed else None  # by round and action, as are the costs
+        self._gains = appraisal.gains() if ledger.keyed else None  # by round and row, as are the costs
         resources = {book.cap.resource for book in ledger.keyed} if self._gains else ()
         self._costs = {resource: appraisal.costs(resource).T.tolist() for resource in resources}
-        self._fitting: list[list[int]] = []  # by round of the last mask
+        self._masks: list[set[int]] = []  # by round of the last mask: the rows that did not fit
 
-    def _candidates(self, context: ContextView, allowed: list[bool], quotes: list[Quote]) -> dict[int, _Candidate]:
-        books, offers = self._ledger.keyed, self._offers
-        shared_keys = tuple(account_key(feature_value(context.features or {}, book.cap.per or "")) for book in books)
+    def _quotes_for(self, context: ContextView, names: Sequence[str], allowed: list[bool]) -> list[Quote]:
+        actions, quote_with = self._offers.actions, self._offers.price_list.quote_with
+        if actions.is_open:
+            return [quote_with(0, costs) for costs in actions.costs_of(context, names)]
         costs = context.costs or {}
-        own_quotes = {
-            action: offers.price_list.quote_with(action, costs[name]) if name in costs else quotes[action]
-            for action, name in enumerate(offers.names)
-            if allowed[action]
-        }
-        # The headroom is for later rounds, so it counts the actions that this one does not offer too.
-        headroom = offers.headroom.beside([own_quotes.get(n, quote).terms.held for n, quote in enumerate(quotes)])
-        candidates = {}
-        for action, quote in own_quotes.items():
-            keys = shared_keys
-            if books and context.action_features and (features := context.action_features.get(offers.names[action])):
-                values = (feature_value(features, book.cap.per or "") for book in books)
-                keys = tuple(key if v is None else account_key(v) for key, v in zip(keys, values, strict=True))
-            candidates[action] = _Candidate(quote.terms, keys, self._draws(quote, keys, headroom))
-        return candidates
+        return [
+            quote_with(row, costs[name]) if allowed[row] and name in costs else self._quotes[row]
+            for row, name in enumerate(names)
+        ]
 
-    def _draws(self, quote: Quote, keys: Keys, headroom: dict[str, tuple[int, int]]) -> list[_Draw] | None:
-        ledger, draws = self._ledger, []
-        for book, key in (*((book, "") for book in ledger.shared), *zip(ledger.keyed, keys, strict=True)):
-            if needed := quote.needs.get(book.cap.resource):
-                if (account := book.page.accounts.get(key)) is None:
-                    if self._room <= 0:
-                        return None
-                    self._room -= 1
-                    account = book.account(key)
-                if book.cap.per and account not in self.priced:
-                    self.priced[account] = book
-                    account.price = account.price or _first_price(book, key)
-                needed += 0 if book.cap.per else to_leave(headroom, quote.terms.held, book.cap.resource)
-                draws.append(_Draw(book, account, needed, quote.terms.claimed.get(book.cap.resource, 0)))
-        return draws
+    def _keys_for(self, context: ContextView, names: Sequence[str], per: str) -> list[str]:
+        shared = account_key(feature_value(context.features or {}, per))
+        if not (described := context.action_features):
+            return [shared] * len(names)
+        values = (feature_value(features, per) if features else None for features in map(described.get, names))
+        return [shared if value is None else account_key(value) for value in values]
+
+    def _round(self, context: ContextView, allowed: list[bool]) -> _Round:
+        ledger, names = self._ledger, self._offers.actions.candidates(context)
+        quotes, rows = self._quotes_for(context, names, allowed), [row for row in range(len(names)) if allowed[row]]
+        demands: dict[Account, _Demand] = {}
+        keys, crowded = [self._keys_for(context, names, book.cap.per or "") for book in ledger.keyed], set()
+        for book, own_keys in zip(ledger.keyed, keys, strict=True):
+            resource, accounts = book.cap.resource, book.page.accounts
+            for row in rows:
+                if not (needed := quotes[row].needs.get(resource)):
+                    continue
+                if (account := accounts.get(own_keys[row]) or self._new_account(book, own_keys[row])) is None:
+                    crowded.add(row)
+                elif demand := demands.get(account):
+                    demand.rows.append(row)
+                    demand.needs.append(needed)
+                else:
+                    demands[account] = _Demand(book, [row], needs := [needed], needs)
+                    if account not in self.priced:
+                        self.priced[account] = book
+                        account.price = account.price or _first_price(book, account.key)
+        for book in ledger.shared:
+            # The headroom is for later rounds, so it counts the actions that this one does not offer too.
+            users = [row for row, quote in enumerate(quotes) if book.cap.resource in quote.needs]
+            spare = self._offers.headroom.to_leave([quotes[row].terms for row in users], book.cap.resource)
+            demand = _Demand(book)
+            for row, units in zip(users, spare, strict=True):
+                if allowed[row]:
+                    demand.rows.append(row)
+                    demand.needs.append(needed := quotes[row].needs[book.cap.resource])
+                    demand.with_headroom.append(needed + units)
+            if demand.rows:
+                demands[book.account()] = demand
+        terms = {row: quotes[row].terms for row in rows if row not in crowded}
+        return _Round(terms, dict(enumerate(zip(*keys, strict=True))), demands, bool(crowded))
+
+    def _new_account(self, book: Book, key: str) -> Account | None:
+        self._room -= 1
+        return book.account(key) if self._room >= 0 else None
+
+    def _unfit(self, current: _Round, taken: dict[Account, int]) -> set[int]:
+        """The rows that do not fit, once so much more has been taken."""
+        short, cramped = set(), set()
+        for account, demand in current.demands.items():
+            if max(demand.with_headroom) > (left := account.left - taken.get(account, 0)):
+                for row, needed, wanted in zip(demand.rows, demand.needs, demand.with_headroom, strict=True):
+                    short.update([row] * (needed > left))
+                    cramped.update([row] * (wanted > left))
+        return short if self._must_act and cramped >= current.terms.keys() else cramped
 
     def mask(self, rounds: slice) -> Mask:
-        some = self._rounds[rounds]
-        fits, charges = np.zeros((2, len(self._offers.names), len(some)))
-        crowded, self._fitting = set(), []
-        for column, candidates in enumerate(some):
-            self._fitting.append(fitting := [])
-            for action, (_, _, draws) in candidates.items():
-                if draws is None:
-                    crowded.add(column)
-                elif all(draw.needed <= draw.account.left for draw in draws):
-                    fitting.append(action)
-                    fits[action, column] = 1
-                    for book, account, _, _ in draws:
-                        if account.price and account.price.quote and self._costs:
-                            cost = self._costs[book.cap.resource][rounds.start + column][action]
-                            charges[action, column] += account.price.quote * cost
-        return Mask(fits > 0, charges if charges.any() else None, frozenset(crowded))
+        some, number = self._rounds[rounds], self._offers.first_round + rounds.start
+        allowed, charges = self._offers.allowed[:, rounds].copy(), np.zeros((len(self._offers.allowed), len(some)))
+        self._masks = [self._unfit(current, {}) for current in some]
+        for column, (current, unfit) in enumerate(zip(some, self._masks, strict=True)):
+            if current.is_crowded:
+                allowed[:, column] = [row in current.terms for row in range(len(allowed))]
+            for row in unfit:
+                allowed[row, column] = False
+            for account, demand in current.demands.items():
+                if account.price and (quote := account.price.quote_for(number)) and self._costs:
+                    costs = self._costs[demand.book.cap.resource][rounds.start + column]
+                    for row in demand.rows:
+                        charges[row, column] += quote * costs[row]
+        crowded = frozenset(column for column, current in enumerate(some) if current.is_crowded)
+        return Mask(allowed, charges if charges.any() else None, crowded)
 
     def admit(self, rounds: slice, actions: Ints, probabilities: Floats) -> tuple[list[Terms], list[Keys]]:
         taken: dict[Account, int] = {}  # by the draws so far, which are not booked yet
-        repriced: set[Account] = set()
         terms, keys = list[Terms](), list[Keys]()
-        drawn = zip(actions.tolist(), probabilities.T.tolist(), self._fitting, strict=True)
-        for place, (action, chances, fitting) in enumerate(drawn, rounds.start):
-            candidates = self._rounds[place]
-            for _, account, needed, _ in (draw for each in fitting for draw in candidates[each].draws or ()):
-                if account in repriced or (account in taken and needed + taken[account] > account.left):
-                    return terms, keys
-            repriced.update(self._note_offers(place, chances, taken))
-            chosen = candidates.get(action) or _Candidate(FREE, (), [])
-            for draw in chosen.draws or ():
-                taken[draw.account] = taken.get(draw.account, 0) + draw.claimed
-            terms.append(chosen.terms)
-            keys.append(chosen.keys)
+        drawn = zip(actions.tolist(), probabilities.T.tolist(), self._masks, strict=True)
+        for place, (row, chances, unfit) in enumerate(drawn, rounds.start):
+            current = self._rounds[place]
+            if taken and self._unfit(current, taken) != unfit:
+                break
+            terms.append(chosen := current.terms.get(row, FREE))
+            keys.append(current.keys.get(row, ()) if row in current.terms else ())
+            for account, demand in current.demands.items():
+                self._note_offer(place, account, demand, chances, taken.get(account, 0))
+                if row in demand.rows:
+                    taken[account] = taken.get(account, 0) + chosen.claimed.get(demand.book.cap.resource, 0)
         return terms, keys
 
-    def _note_offers(self, place: int, chances: list[float], taken: dict[Account, int]) -> list[Account]:
-        """Tell each account of the round what was asked of it. Returns those whose quote has changed."""
-        asked: dict[Account, list[tuple[int, _Draw]]] = {}
-        for action, candidate in self._rounds[place].items():
-            for draw in candidate.draws or ():
-                asked.setdefault(draw.account, []).append((action, draw))
-        repriced = []
-        for account, draws in asked.items():
-            book, needs = draws[0][1].book, [draw.needed for _, draw in draws]
-            account.need, left = min(needs), account.left - taken.get(account, 0)
-            if book.cap.limit and max(needs) > left:
-                self._masked[book.cap.limit] = self._masked.get(book.cap.limit, 0) + 1
-            if (price := account.price) is None:
-                continue
-            book.note_change(book.page, account.key)
-            if self._gains is None or account.need > left:
-                price.offers += 1
-                continue
-            gains, costs = self._gains[place], self._costs[book.cap.resource][place]
-            best = max((action for action, _ in draws), key=gains.__getitem__)
-            expected = sum(chances[action] * costs[action] for action, _ in draws)
-            # Part of what open rounds hold will come back.
-            unneeded = 1 - (account.billed_share or min(costs[best] / from_units(max(needs)), 1))
-            available = from_units(left) + unneeded * from_units(account.hold + taken.get(account, 0))
-            if price.note_offer(gains[best], costs[best], expected, available, self._offers.periods_ahead(book, place)):
-                repriced.append(account)
-        return repriced
+    def _note_offer(self, place: int, account: Account, demand: _Demand, chances: list[float], taken: int) -> None:
+        """Tell an account what the round asked of it."""
+        book, most, left = demand.book, max(demand.with_headroom), account.left - taken
+        account.need = min(demand.with_headroom)
+        if most > left and book.cap.limit:
+            self._masked[book.cap.limit] = self._masked.get(book.cap.limit, 0) + 1
+        if (price := account.price) is None:
+            return
+        book.note_change(book.page, account.key)
+        if self._gains is None or account.need > left:
+            price.offers += 1
+            return
+        gains, costs = self._gains[place], self._costs[book.cap.resource][place]
+        best, expected = demand.rows[0], 0.0
+        for row in demand.rows:
+            best, expected = row if gains[row] > gains[best] else best, expected + chances[row] * costs[row]
+        # Part of what open rounds hold will come back.
+        unneeded = 1 - (account.billed_share or min(costs[best] * UNITS_PER_ONE / most, 1))
+        available = (left + unneeded * (account.hold + taken)) / UNITS_PER_ONE
+        gain = abs(gains[best]) if self._must_act else gains[best]  # it only sets the price's scale
+        ahead = self._offers.periods_ahead(book, self._offers.first_round + place)
+        price.note_offer(gain, costs[best], expected, available, ahead)

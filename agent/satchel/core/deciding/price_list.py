@@ -8,6 +8,8 @@ from satchel.core.budget.overruns import Overruns
 from satchel.core.budget.terms import FREE, Terms
 from satchel.learning.problem.context import ActionCosts
 
+MAX_RECENT_QUOTES = 10_000
+
 
 class Quote(NamedTuple):
     terms: Terms
@@ -18,8 +20,10 @@ class PriceList:
     def __init__(self, campaign: Campaign, overruns: Overruns, turns: Sequence[int]) -> None:
         """`turns` is each action's running count of decisions."""
         self._overruns, self._turns = overruns, turns
-        self._declared = [ActionCosts(action.cost, action.max_cost) for action in campaign.actions.values()]
-        self._retired = {index for index, action in enumerate(campaign.actions.values()) if action.retired}
+        indexed = campaign.indexed_actions.values()
+        self._declared = [ActionCosts(action.cost, action.max_cost) for action in indexed]
+        self._retired = {index for index, action in enumerate(indexed) if action.retired}
+        self._recent: dict[object, Quote] = {}
         plain = (FREE if index in self._retired else Terms(costs) for index, costs in enumerate(self._declared))
         self._plain = [*(Quote(terms, terms.claimed) for terms in plain), Quote(FREE, {})]
 
@@ -33,7 +37,15 @@ class PriceList:
         ]
 
     def quote_with(self, action: int, own: ActionCosts) -> Quote:
-        return self._quote(action, self._declared[action].replaced_by(own))
+        """Items keep their prices for many rounds, which then share one object."""
+        if action in self._overruns.by_action:
+            return self._quote(action, self._declared[action].replaced_by(own))
+        key = action, len(own.cost), *own.cost.items(), *own.max_cost.items()
+        if (quote := self._recent.get(key)) is None:
+            if len(self._recent) >= MAX_RECENT_QUOTES:
+                self._recent = {}
+            quote = self._recent[key] = self._quote(action, self._declared[action].replaced_by(own))
+        return quote
 
     def _quote(self, action: int, declared: ActionCosts) -> Quote:
         return Quote(*self._overruns.terms_and_needs(action, declared, self._turns[action]))

@@ -17,31 +17,32 @@ class ServedPolicy:
     """`problem` has only the policy's own actions and resources. `indices` places its actions in the campaign."""
 
     def __init__(self, campaign: Campaign, whole: Problem, policy: Policy) -> None:
-        self.policy, self.number, self.actions = policy, policy.number, whole.actions.count
-        self.indices: list[int] | slice = slice(whole.actions.count)
+        self.policy, self.number = policy, policy.number
+        self.indices: list[int] | slice = slice(None)
         self.problem = whole
         if policy.actions != whole.actions.names or policy.resources != whole.resources:
-            self.indices = [whole.actions.index[name] for name in policy.actions]
-            own = {
-                "actions": {name: campaign.actions[name] for name in policy.actions},
+            own: dict[str, object] = {
                 "budgets": {name: campaign.resources.get(name, MAX_AMOUNT) for name in policy.resources},
                 "limits": {name: each for name, each in campaign.limits.items() if each.resource in policy.resources},
             }
+            if not campaign.open_actions:
+                self.indices = [whole.actions.index[name] for name in policy.actions]
+                own["actions"] = {name: campaign.actions[name] for name in policy.actions}
             self.problem = Problem(campaign.model_copy(update=own))
         policy.prepare(self.problem)
 
 
 class ServedAppraisal:
-    """The policy's view of a batch, with a row for each of the campaign's actions."""
+    """The policy's view of a batch, with the rows of the campaign's `ActionSet`."""
 
     def __init__(self, served: ServedPolicy, contexts: Sequence[ContextView], allowed: Bools, duals: Duals) -> None:
-        self._served, self._rounds, self._own = served, len(contexts), None
+        self._served, self._shape, self._own = served, allowed.shape, None
         if duals.is_solved and allowed[served.indices].any():
             with np.errstate(invalid="ignore"):  # some BLAS kernels raise it for no reason
                 self._own = served.policy.appraise(served.problem, contexts, duals)
 
     def _widened(self, own: Floats | None) -> Floats:
-        table = np.zeros((self._served.actions, self._rounds))
+        table = np.zeros(self._shape)
         if own is not None:
             table[self._served.indices] = np.nan_to_num(own, posinf=0, neginf=0)
         return table
@@ -63,18 +64,20 @@ class ServedAppraisal:
         """Shape (actions + 1, the given rounds), with none last."""
         indices = self._served.indices
         if self._own is None or not (own_allowed := allowed[indices]).any():
-            return self._only_none(allowed.shape[1])
+            return self._without_policy(allowed)
         with np.errstate(invalid="ignore"):
             probabilities = self._own.probabilities(rounds, own_allowed, None if charges is None else charges[indices])
         if not isinstance(indices, slice):
             own, probabilities = probabilities, np.zeros((len(allowed) + 1, allowed.shape[1]))
             probabilities[indices], probabilities[-1] = own[:-1], own[-1]
         # A draw from NaN would ignore the masks, and so the budgets.
-        if not math.isfinite(probabilities.sum()):
-            probabilities[:, ~np.isfinite(probabilities.sum(axis=0))] = self._only_none(1)
+        if not math.isfinite(probabilities.sum()) or self._served.problem.must_act:
+            failed = ~np.isfinite(probabilities.sum(axis=0)) | (probabilities[-1] == 1)
+            probabilities[:, failed] = self._without_policy(allowed[:, failed])
         return probabilities
 
-    def _only_none(self, rounds: int) -> Floats:
-        probabilities = np.zeros((self._served.actions + 1, rounds))
-        probabilities[-1] = 1
-        return probabilities
+    def _without_policy(self, allowed: Bools) -> Floats:
+        """none, or under must_act any action that is allowed."""
+        acting = allowed & self._served.problem.must_act
+        weights = np.vstack([acting, ~acting.any(axis=0)])
+        return np.asarray(weights / weights.sum(axis=0))

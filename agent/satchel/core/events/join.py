@@ -18,6 +18,7 @@ from collections.abc import Iterable, Sequence
 from itertools import chain, islice
 
 import msgspec
+import numpy as np
 
 from satchel.contract.amounts import UNITS_PER_ONE, to_units
 from satchel.contract.campaign.definition import Campaign
@@ -26,10 +27,12 @@ from satchel.core.budget.terms import Terms
 from satchel.core.events.billing import Billing
 from satchel.core.events.dedupe import MAX_DEDUPE_KEYS, dedupe_key
 from satchel.core.events.early_outcomes import EarlyOutcomes, Waiting
+from satchel.core.events.open_contexts import LARGE_BYTES, OpenContexts
 from satchel.core.events.parsed import ParsedOutcome
 from satchel.core.events.totals import JoinTotals
 from satchel.core.holds.review import ExpectedHolds, ReviewState, all_accounts
 from satchel.core.rounds import ClosedBy, ClosedRound, DecisionRecord, DedupeKey, OpenRound, Receipt, Receipts
+from satchel.learning.arrays import Floats
 
 
 class JoinState(msgspec.Struct):
@@ -61,14 +64,15 @@ class Join:
     def __init__(self, campaign: Campaign, budget: ShardBudget, state: JoinState | None = None) -> None:
         """`state` may come from before an edit of the campaign."""
         self._campaign, self._budget, self._ledger = campaign, budget, budget.ledger
-        self._window, self._default_reward = campaign.window, campaign.default_reward
-        self._none, self._charges_missing = len(campaign.actions), campaign.missing_cost == "reserved"
+        self._window, self._default_reward = campaign.window, campaign.assumed_reward
+        self._none, self._charges_missing = len(campaign.indexed_actions), campaign.missing_cost == "reserved"
         self._has_goals = bool(campaign.values or campaign.objective or campaign.constraints)
         state = state or JoinState(JoinTotals([0]), [], Receipts(0), {}, None)
         state.make_room_for(self._none)
         self.totals, self.receipts, self.early = state.totals, state.receipts, EarlyOutcomes(state.waiting)
         self.receipts.capacity = campaign.memory
         self.open = {current.decision.id: current for current in state.open}  # oldest first
+        self._contexts = OpenContexts(campaign.max_open_bytes, (current.decision for current in state.open))
         self._build_billing(state.review)
         # The oldest rounds, some closed since. Finding a dict's first entry scans past all the deleted ones, so
         # they are taken many at a time.
@@ -104,6 +108,13 @@ class Join:
     def closed_rounds(self) -> int:
         return self.totals.rounds - len(self.open)
 
+    def closed_outcomes(self, quantities: Sequence[str]) -> Floats:
+        """Shape (quantities,): the sum over the closed rounds. An unrated round counts as the rated ones' mean."""
+        totals = self.totals
+        acted = totals.rounds - totals.decisions[-1] - len(self.open) - totals.cancelled
+        reward = totals.closed_reward * (acted / max(acted - totals.unrated, 1) if totals.unrated else 1)
+        return np.array([reward, *(totals.closed_sums.get(name, 0.0) for name in quantities[1:])])
+
     def known(self, ids: Sequence[str]) -> set[str]:
         """Those of the ids that have been decided."""
         known: set[str] = set()
@@ -121,8 +132,15 @@ class Join:
             if action == none:
                 self._close(OpenRound(decision, turns[action], scope, decision.time, 0.0), "decision")
             else:
-                self.open[decision.id] = OpenRound(decision, turns[action], scope, decision.time)
+                kept = decision
+                if len(decision.context) > LARGE_BYTES:
+                    kept = self._contexts.keep(decision)
+                    self.totals.dropped_contexts += kept.is_trimmed
+                self.open[decision.id] = OpenRound(kept, turns[action], scope, decision.time)
             turns[action] += 1
+        if self._campaign.open_actions and (declared := self._campaign.actions):
+            for name in (decision.choice for decision in decisions if decision.choice in declared):
+                self.totals.declared[name or ""] = self.totals.declared.get(name or "", 0) + 1
         if self._holds:
             self._holds.state.events_to_review -= len(decisions)
             for decision in decisions:
@@ -158,6 +176,8 @@ class Join:
             settled[terms], earned = settled.get(terms, 0) + 1, earned + reward
             if current.opened_at > latest:
                 latest = current.opened_at
+            if len(d.context) > LARGE_BYTES:
+                self._contexts.release(d)
             if terms.held:
                 sum_of_numbers += d.number
             for resource, amount in cost.items():  # inline, since a call for each round takes 5% longer
@@ -174,7 +194,9 @@ class Join:
                     billed[resource] = billed.get(resource, 0) - assumed.get(resource, 0)
                 cost = {resource: units / UNITS_PER_ONE for resource, units in assumed.items()} | cost
             self._closed.append(ClosedRound(d, current.turn, reward, cost, None, "final", scope))
-            receipts.add(d.id, Receipt(d.action, d.propensity, d.policy, d.time, (key,), reported, terms, scope, ()))
+            receipts.add(
+                d.id, Receipt(d.action, d.propensity, d.policy, d.time, (key,), reported, terms, scope, (), d.choice)
+            )
         if settled:
             self._billing.settle(settled, billed, sum_of_numbers)
             self.totals.outcomes += (count := sum(settled.values()))
@@ -240,6 +262,8 @@ class Join:
     def _close(self, ended: OpenRound, closed_by: ClosedBy) -> None:
         decision, reward = ended.decision, ended.reward
         cost, reported = self._billing.final_cost(ended)
+        if closed_by != "decision":
+            self._contexts.release(decision)
         if closed_by == "cancelled":
             self.totals.cancelled += 1
             reward = reward or 0.0
@@ -248,15 +272,14 @@ class Join:
                 self.totals.streaks.note_closed(ended.opened_at, reward is not None or bool(ended.values))
             if reward is None:
                 reward = self._default_reward
-                self.totals.earned += reward
-            self.totals.closed_reward += reward
+                self.totals.earned += reward or 0
+                self.totals.unrated += reward is None
+            self.totals.closed_reward += reward or 0
             if self._has_goals:
                 _add_to(self.totals.closed_sums, cost | (ended.values or {}))
         self._closed.append(ClosedRound(decision, ended.turn, reward, cost, ended.values, closed_by, ended.scope))
-        facts = decision.action, decision.propensity, decision.policy, decision.time
-        self.receipts.add(
-            decision.id, Receipt(*facts, ended.dedupe_keys, reported, decision.terms, ended.scope, decision.keys)
-        )
+        facts = decision.action, decision.propensity, decision.policy, decision.time, ended.dedupe_keys, reported
+        self.receipts.add(decision.id, Receipt(*facts, decision.terms, ended.scope, decision.keys, decision.choice))
 
     def close_windows(self, watermark: float) -> None:
         """Close the rounds whose window has passed. Every outcome sent before `watermark` must have been observed."""

@@ -4,12 +4,13 @@ An event is read by `plain` where it can be, and otherwise by `lenient`. This mo
 knows: the names of actions, resources and values, and the ranges of rewards and values.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from satchel.contract.campaign.definition import NO_ACTION, Campaign
+from satchel.contract.campaign.definition import NO_ACTION, OPEN_ACTION, Campaign
 from satchel.contract.campaign.limits import account_key
 from satchel.contract.errors import shown, unknown
-from satchel.contract.events import Control, Outcome
+from satchel.contract.events import MAX_ACTION_LENGTH, MAX_CANDIDATES, Control, Outcome
 from satchel.core.budget.control import ParsedControl
 from satchel.core.events.lenient import lenient_context, lenient_outcome, validated
 from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome
@@ -25,6 +26,7 @@ class EventParser:
     def __init__(self, campaign: Campaign, resources: Iterable[str] = ()) -> None:
         """`resources` adds those that an edit has removed, since open rounds are still billed for them."""
         self._actions = dict.fromkeys([*campaign.actions, NO_ACTION]).keys()
+        self._is_open = campaign.open_actions
         self._resources = dict.fromkeys([*campaign.resources, *resources]).keys()
         self._values, self._budgets, self._limits = campaign.values, campaign.budgets, campaign.limits
         self._reward_range = campaign.min_reward, campaign.max_reward
@@ -79,14 +81,21 @@ class EventParser:
 
     def _check_actions(self, context: ParsedContext) -> None:
         context.unfold()
-        for field, names in (("actions", context.actions), ("action_features", context.action_features)):
-            for name in names or ():
-                if name not in self._actions:
-                    raise BadEventError(f"{field}: {unknown('action', name, self._actions)}")
         offered = context.actions or []
-        if len(set(offered)) < len(offered):
+        distinct = dict.fromkeys(offered).keys()
+        if self._is_open:
+            _check_candidates(offered)
+        known = self._actions | distinct if self._is_open else self._actions
+        for field, names in (("actions", offered), ("action_features", context.action_features or ())):
+            for name in names:
+                if name not in known:
+                    raise BadEventError(
+                        f"{field}: {unknown('action', name, sorted(known) if self._is_open else known)}"
+                    )
+        if len(distinct) < len(offered):
+            counts = Counter(offered)
             for entry in context.entries or ():
-                if not isinstance(entry, str) and offered.count(entry.id) > 1:
+                if not isinstance(entry, str) and counts[entry.id] > 1:
                     raise BadEventError(f"actions: {shown(entry.id)} is listed twice; keep one")
         for name, costs in context.costs.items() if context.costs else ():
             if name == NO_ACTION:
@@ -124,3 +133,13 @@ class EventParser:
             lowest, highest = self._values[name]
             if number and not lowest <= number <= highest:
                 raise BadEventError(f"values.{name}: {number!r} is outside its range, {lowest:g} to {highest:g}")
+
+
+def _check_candidates(ids: list[str]) -> None:
+    if len(ids) > MAX_CANDIDATES:
+        raise BadEventError(f"actions: there are {len(ids):,}, and the limit is {MAX_CANDIDATES:,}; send a shortlist")
+    for name in ids:
+        if not 0 < len(name) <= MAX_ACTION_LENGTH:
+            raise BadEventError(f"actions: the id {shown(name)} should have 1 to {MAX_ACTION_LENGTH} characters")
+        if name == OPEN_ACTION:
+            raise BadEventError(f"actions: {OPEN_ACTION} stands for all the actions that are not declared; rename it")

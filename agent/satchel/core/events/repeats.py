@@ -31,5 +31,5 @@ def earlier_decision(join: Join, names: tuple[str, ...], round_id: str) -> Decis
         return msgspec.structs.replace(current.decision.decision(names), reason=reason)
     if (receipt := join.receipts.get(round_id)) is None:
         return None
-    action, packed = names[receipt.action], struct.pack("<d", receipt.propensity)
+    action, packed = receipt.choice or names[receipt.action], struct.pack("<d", receipt.propensity)
     return Decision(round_id, action, receipt.propensity, receipt.policy, reason, receipt.time, (action,), packed)

@@ -1,12 +1,8 @@
 """What a shard has counted since the campaign began."""
 
-from collections.abc import Sequence
-
 import msgspec
-import numpy as np
 
 from satchel.core.events.streaks import Streaks
-from satchel.learning.arrays import Floats
 
 
 class JoinTotals(msgspec.Struct, gc=False):
@@ -25,7 +21,6 @@ class JoinTotals(msgspec.Struct, gc=False):
     expired_windows: int = 0
     cancelled: int = 0
     streaks: Streaks = msgspec.field(default_factory=Streaks)
-
-    def closed_outcomes(self, quantities: Sequence[str]) -> Floats:
-        """Shape (quantities,): the sum over the closed rounds, with the reward first."""
-        return np.array([self.closed_reward, *(self.closed_sums.get(name, 0.0) for name in quantities[1:])])
+    unrated: int = 0  # rounds that closed with an unknown reward
+    dropped_contexts: int = 0  # see `OpenContexts`
+    declared: dict[str, int] = {}  # with open actions: the decisions for each one that the campaign declares

@@ -13,7 +13,7 @@ STEP = 0.5  # spending ahead by 1/STEP standard deviations of what is left raise
 # the time observed. A short session is then not taken for a day's rate, nor money kept for rounds that never come.
 STANDARD_ERRORS = 2.0
 LOOKAHEAD = 20.0
-TOLERANCE = 0.05  # the price is quoted anew once its level has moved this far, which ends a stretch of draws
+QUOTE_ROUNDS = 16  # a price stands for this many of the shard's rounds, so that they can be drawn together
 
 
 class KeyedPrice(msgspec.Struct, array_like=True, gc=False):
@@ -22,14 +22,21 @@ class KeyedPrice(msgspec.Struct, array_like=True, gc=False):
     gain: float = 0.0  # the mean over the offers, net of the campaign-wide prices
     cost: float = 0.0  # the mean too
     level: float = 0.0  # the price is the gain per unit of cost, times e^level − 1
-    quoted_level: float = 0.0
-    quote: float = 0.0  # the price in force
+    quoted_at: int = -1  # the first round of those for which the quote stands
+    quote: float = 0.0
 
     def for_next_period(self) -> "KeyedPrice":
         return msgspec.structs.replace(self, offers=0, earlier_offers=self.offers)
 
-    def note_offer(self, gain: float, cost: float, drawn: float, left: float, periods_ahead: float) -> bool:
-        """Take one step, and tell whether the quote has changed.
+    def quote_for(self, number: int) -> float:
+        """The price in this round. Ask before the round's offer is noted."""
+        if (first := number - number % QUOTE_ROUNDS) != self.quoted_at:
+            self.quoted_at = first
+            self.quote = self.level and self.gain / self.cost * math.expm1(min(self.level, 50))
+        return self.quote
+
+    def note_offer(self, gain: float, cost: float, drawn: float, left: float, periods_ahead: float) -> None:
+        """Take one step.
 
         `drawn` is the cost that the round's probabilities expect. `periods_ahead` is the campaign's rounds left in the
         period, over those in which the offers were counted.
@@ -39,11 +46,7 @@ class KeyedPrice(msgspec.Struct, array_like=True, gc=False):
         self.gain += (max(gain, 0) - self.gain) / seen
         self.cost += (cost - self.cost) / seen
         if self.cost <= 0:
-            return False
+            return
         offers_left = max(seen - STANDARD_ERRORS * math.sqrt(seen), 0) * min(periods_ahead, LOOKAHEAD)
         target = min(max(left, 0) / max(offers_left, 1), 2 * self.cost)
         self.level = max(self.level + STEP * (drawn - target) / math.sqrt(self.cost * max(left, self.cost)), 0)
-        if abs(self.level - self.quoted_level) < TOLERANCE and (self.level or not self.quoted_level):
-            return False
-        self.quoted_level, self.quote = self.level, self.gain / self.cost * math.expm1(min(self.level, 50))
-        return True

@@ -102,6 +102,8 @@ def renew(last: PacerState, problem: Problem, policy: Policy, outlook: Outlook, 
     spending, holding, lasting = np.full((3, len(places)), np.inf)
     used: dict[str, float] = {}
     margins: dict[str, float] = {}
+    kept_back: dict[str, float] = {}
+    cheapest = policy.cheapest(problem) if problem.must_act else None
     for runway in outlook.runways:
         if (place := places.get(runway.resource)) is not None:
             share = policy.billed_shares[place] if runway.billed_share is None else runway.billed_share
@@ -109,7 +111,14 @@ def renew(last: PacerState, problem: Problem, policy: Policy, outlook: Outlook, 
             used.setdefault(runway.resource, runway.spent + expected)  # a budget comes before its limits
             rounds_left = max((runway.last_round or _open_ended_horizon(rounds)) - rounds, 1)
             lasting[place] = min(lasting[place], max(runway.amount - runway.spent - expected, 0) / rounds_left)
-            spending[place] = min(spending[place], _spending_rate(runway, expected, rounds, rounds_left))
+            if cheapest:
+                needed = cheapest[place].to_serve(rounds_left, hold_rounds or rounds)
+                kept_back[runway.resource] = min(needed, kept_back.get(runway.resource, math.inf))
+                # The margin is released as the rounds run out, and only what the last round needs is never spent.
+                rate = max(runway.amount - runway.spent - expected - cheapest[place].largest, 0) / rounds_left
+            else:
+                rate = _spending_rate(runway, expected, rounds, rounds_left)
+            spending[place] = min(spending[place], rate)
             if outlook.holds_are_expected:
                 margins[runway.resource] = max(runway.hold - expected, margins.get(runway.resource, 0))
             else:
@@ -132,7 +141,7 @@ def renew(last: PacerState, problem: Problem, policy: Policy, outlook: Outlook, 
         due_at=rounds + (interval if duals.is_solved else MIN_RENEWAL_ROUNDS),
         stale_at=outlook.stale_at,
         last_rounds=ends,
-        headroom=Headroom(spare * hold_rounds, {name: spare * margin for name, margin in margins.items()}),
+        headroom=Headroom(spare * hold_rounds, {name: spare * margin for name, margin in margins.items()}, kept_back),
         renewed_at=rounds,
         released_holds=run.released_holds,
         held_rounds=run.held_rounds,

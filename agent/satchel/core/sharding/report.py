@@ -7,6 +7,7 @@ from typing import NamedTuple
 import msgspec
 
 from satchel.contract.amounts import from_units
+from satchel.contract.campaign.definition import OPEN_ACTION
 from satchel.contract.campaign.limits import NO_KEY
 from satchel.core.budget.accounts import Account, Book, Cap, Page
 from satchel.core.events.streaks import Streaks
@@ -115,6 +116,8 @@ def report_of(shard: Shard) -> ShardReport:
         "late_costs": totals.late_costs,
         "orphan_outcomes": totals.orphans,
         "cancelled": totals.cancelled,
+        "unrated": totals.unrated,
+        "dropped_contexts": totals.dropped_contexts,
         "too_many_accounts": shard.counts.crowded,
     }
     period, quantities = ledger.periods.page, shard.problem.goal.names
@@ -137,14 +140,23 @@ def report_of(shard: Shard) -> ShardReport:
         progress=min(max(pacer.renewed_at - period.first_round, 0) / max(last_round - period.first_round, 1), 1),
         rounds=shard.rounds,
         scored_rounds=shard.rounds - shard.counts.idle - totals.cancelled - len(join.open),
-        closed_sums=dict(zip(quantities, totals.closed_outcomes(quantities).tolist(), strict=True)),
+        closed_sums=dict(zip(quantities, join.closed_outcomes(quantities).tolist(), strict=True)),
         reward=totals.earned,
         overruns={resource: ledger.overruns.get(resource, 0) for resource in ledger.budgets},
-        decisions=dict(zip(shard.names, totals.decisions, strict=True)),
+        decisions=_decisions_by_name(shard),
         masked={name: shard.counts.masked.get(name, 0) for name in ledger.limits},
         counts=counts,
         streaks=msgspec.structs.replace(totals.streaks),
     )
+
+
+def _decisions_by_name(shard: Shard) -> dict[str, int]:
+    totals = shard.join.totals
+    counts = dict(zip(shard.names, totals.decisions, strict=True))
+    if shard.campaign.open_actions:
+        counts[OPEN_ACTION] -= sum(totals.declared.values())
+        return dict.fromkeys(shard.campaign.actions, 0) | totals.declared | counts
+    return counts
 
 
 def summed(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:

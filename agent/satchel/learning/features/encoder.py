@@ -8,12 +8,15 @@ import msgspec
 import numpy as np
 
 from satchel.learning.arrays import Floats, Ints
-from satchel.learning.features.fields import FeatureField, FieldReader, RawColumns, Row
-from satchel.learning.features.vocabulary import SAMPLE_ROWS, build_vocabulary
+from satchel.learning.features.fields import MAX_CATEGORY_LENGTH, FeatureField, FieldReader, RawColumns, Row
+from satchel.learning.features.projection import spans_the_same
+from satchel.learning.features.tokens import Tokens, category_tokens, has_words, hashed, word_tokens
+from satchel.learning.features.vocabulary import MIN_OCCURRENCES, SAMPLE_ROWS, Counts, Reading, build_vocabulary
 
-CLIP = 5.0  # standard deviations
+CLIP = 5.0  # standard deviations, so that one wild value cannot decide a round
 LONG_TAIL = 1.5  # a column that is never negative is put on a log scale if its skewness is above this
 _LARGEST = 1e150  # its square still fits a double
+_CONSTANT, _NUMBERS, _FLAGS, _FIRST_HASHED = range(4)  # the groups of tokens
 
 
 class Encoder(msgspec.Struct, dict=True):
@@ -28,25 +31,78 @@ class Encoder(msgspec.Struct, dict=True):
     gain: Floats  # (numbers,): 1 over the standard deviation
     flagged: Ints  # the indices of the numbers that have a flag for absence
     weight: Floats  # (numbers,): below 1 for the columns of a wide vector
+    hashed: list[str] = []  # the names of the fields whose strings become tokens, and no columns
 
     @cached_property
     def _reader(self) -> FieldReader:
         return FieldReader(self.fields)
 
+    @cached_property
+    def _column_hashes(self) -> Ints:
+        return hashed(self.names, "column")
+
+    @property
+    def groups(self) -> int:
+        return _FIRST_HASHED + len(self.hashed)
+
     def is_like(self, other: "Encoder") -> bool:
-        """Whether the two have the same columns, on scales so near that models cannot tell."""
-        if sorted(self.names) != sorted(other.names) or len(self.logged) != len(other.logged):
+        return sorted(self.names) == sorted(other.names) and self.has_scales_like(other)
+
+    def has_scales_like(self, other: "Encoder") -> bool:
+        """Whether the two have the same numbers, on scales so near that models cannot tell."""
+        numbers, places = self.names[: len(self.gain)], {name: place for place, name in enumerate(other.names)}
+        if sorted(numbers) != sorted(other.names[: len(other.gain)]):
             return False
-        places = {name: place for place, name in enumerate(other.names)}
-        same = [places[name] for name in self.names[: len(self.gain)]]
+        same = [places[name] for name in numbers]
         gain, centre = other.gain[same], other.centre[same]
         is_near = (self.gain <= 2 * gain) & (gain <= 2 * self.gain) & (np.abs(self.centre - centre) * self.gain <= 1)
-        return bool(is_near.all()) and sorted(same[place] for place in self.logged) == other.logged.tolist()
+        return (
+            bool(is_near.all())
+            and sorted(same[place] for place in self.logged) == other.logged.tolist()
+            and all(map(spans_the_same, self._reader.projections(), other._reader.projections()))
+        )
+
+    def misses_features_of(self, rows: Sequence[Row]) -> bool:
+        """Whether some number, vector, prose or category is common in these rows, and is not read."""
+        counts, known = Counts(rows), {*self.names, *self.hashed}
+        names = [str(path) for path, count in counts.numbers.items() if count >= MIN_OCCURRENCES]
+        names += [f"{path}[0]" for path, vectors in counts.vectors.items() if len(vectors) >= MIN_OCCURRENCES]
+        for path, strings in counts.strings.items():
+            if known.isdisjoint((str(path), f"{path} length")):
+                common = (text for text, count in strings.items() if count >= MIN_OCCURRENCES)
+                names += [f"{path}={text[:MAX_CATEGORY_LENGTH]}" for text in common]
+                names += [f"{path} length"] * (len(strings) == len(rows) and all(map(has_words, strings)))
+        return not known.issuperset(names)
 
     def encode(self, rows: Sequence[Row]) -> Floats:
         """Shape (columns, rows)."""
+        return self._scaled(self._read(rows))
+
+    def encode_with_tokens(self, rows: Sequence[Row], with_columns: bool) -> tuple[Floats, list[Tokens]]:
+        """The tokens begin with a constant for each row, and end with the words."""
+        columns, every = self._scaled(raw := self._read(rows)), np.arange(len(rows))
+        tokens, words = [Tokens.of(every, np.ones(len(rows), np.uint32), 1.0, _CONSTANT)], []
+        for field, owners, texts in raw.strings:
+            group = _FIRST_HASHED + (field.group or 0)
+            if field.length is None:
+                tokens.append(category_tokens(owners, texts, field.key, group))
+            else:
+                words.append(word_tokens(owners, texts, field.key, group))
+        if with_columns:
+            owners, places = np.nonzero(columns.T)
+            is_number = places < len(self.gain)
+            values = columns[places, owners] * np.where(
+                is_number, np.float32((self.weight @ self.weight or 1) ** -0.5), 1
+            )
+            tokens.append(Tokens(owners, self._column_hashes[places], values, np.where(is_number, _NUMBERS, _FLAGS)))
+        return columns, tokens + words
+
+    def _read(self, rows: Sequence[Row]) -> RawColumns:
         raw = RawColumns(len(self.centre), self.categories, len(rows))
         self._reader.read(rows, raw)
+        return raw
+
+    def _scaled(self, raw: RawColumns) -> Floats:
         numbers = raw.numbers
         absent = ~np.isfinite(raw.numbers[self.flagged])
         with np.errstate(over="ignore", invalid="ignore"):
@@ -62,8 +118,8 @@ class Encoder(msgspec.Struct, dict=True):
         return np.concatenate([numbers, absent, raw.categories], dtype=np.float32)
 
 
-def fit_encoder(rows: Sequence[Row]) -> Encoder:
-    vocabulary = build_vocabulary(rows)
+def fit_encoder(rows: Sequence[Row], reading: Reading = Reading.COLUMNS) -> Encoder:
+    vocabulary = build_vocabulary(rows, reading)
     sample = rows[:: len(rows) // SAMPLE_ROWS + 1]
     raw = RawColumns(len(vocabulary.numbers), len(vocabulary.categories), len(sample))
     FieldReader(vocabulary.fields).read(sample, raw)
@@ -71,13 +127,13 @@ def fit_encoder(rows: Sequence[Row]) -> Encoder:
     log_unit, centre, gain = scales.T.copy()
     sometimes_absent = (~np.isfinite(raw.numbers)).sum(axis=1) > 0
     weight = np.ones(len(vocabulary.numbers))
-    for first, width in vocabulary.vectors:
-        sometimes_absent[first + 1 : first + width] = False  # one flag serves a whole vector
-        weight[first : first + width] = min(1, (16 / width) ** 0.5)
+    for first, weights in vocabulary.vectors:
+        sometimes_absent[first + 1 : first + len(weights)] = False  # one flag serves a whole vector
+        weight[first : first + len(weights)] = weights
     logged, flagged = np.flatnonzero(log_unit), np.flatnonzero(sometimes_absent)
     names = [*vocabulary.numbers, *(f"{vocabulary.numbers[column]}?" for column in flagged), *vocabulary.categories]
-    categories = len(vocabulary.categories)
-    return Encoder(names, vocabulary.fields, categories, logged, log_unit[logged], centre, gain, flagged, weight)
+    scaling = logged, log_unit[logged], centre, gain, flagged, weight
+    return Encoder(names, vocabulary.fields, len(vocabulary.categories), *scaling, vocabulary.hashed)
 
 
 def _scale(values: Floats) -> tuple[float, float, float]:

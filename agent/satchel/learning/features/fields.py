@@ -3,7 +3,7 @@
 import math
 import struct
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import starmap
+from itertools import chain, starmap
 from operator import itemgetter
 from typing import Any
 
@@ -12,10 +12,12 @@ import numpy as np
 import orjson
 
 from satchel.learning.arrays import Floats
+from satchel.learning.features.projection import resized
+from satchel.learning.features.tokens import words_of
 
 Row = Mapping[str, Any]
 NO_FEATURES: Row = {}
-MAX_CATEGORY_LENGTH = 200
+MAX_CATEGORY_LENGTH = 200  # bounds the names that a policy stores
 
 
 class FeatureField(msgspec.Struct, omit_defaults=True):
@@ -26,10 +28,14 @@ class FeatureField(msgspec.Struct, omit_defaults=True):
     vector: tuple[int, int] | None = None  # first column and width
     categories: dict[str, int] = {}  # each one's column among the categories
     children: list["FeatureField"] = []
+    projection: Floats | None = None  # (the vector's columns, its elements), for a wide vector
+    length: int | None = None  # for prose: the column of its length. Its categories are then words
+    group: int | None = None  # where its strings are hashed: its place among such fields
 
     @property
     def only_number(self) -> bool:
-        return self.number is not None and not (self.vector or self.categories or self.children)
+        has_strings = self.categories or self.length is not None or self.group is not None
+        return self.number is not None and not (self.vector or has_strings or self.children)
 
 
 class RawColumns:
@@ -38,12 +44,13 @@ class RawColumns:
     def __init__(self, numbers: int, categories: int, rows: int) -> None:
         self.numbers: Floats = np.full((numbers, rows), np.nan)
         self.categories: Floats = np.zeros((categories, rows), np.float32)
+        self.strings: list[tuple[FeatureField, list[int], list[str]]] = []  # each hashed field's, with their rows
 
 
 def parts(value: object) -> Iterator[float | str | Floats | Row]:
     """Split a JSON value into what can be encoded: numbers, categories, vectors and nested objects."""
     if isinstance(value, str):
-        yield value[:MAX_CATEGORY_LENGTH]
+        yield value
         if value[-1:].isdigit() and (number := _quoted_number(value)) is not None:
             yield number
     elif isinstance(value, int | float):
@@ -55,7 +62,7 @@ def parts(value: object) -> Iterator[float | str | Floats | Row]:
         if value and set(map(type, value)) <= {float, int, bool, type(None)}:
             yield np.array(value, float)
         else:
-            yield from (item[:MAX_CATEGORY_LENGTH] for item in value if isinstance(item, str))
+            yield from (item for item in value if isinstance(item, str))
             yield {str(index): item for index, item in enumerate(value) if not isinstance(item, str)}
     elif value is not None:  # a UUID or an enum: read as its JSON, which is what the learner will see
         yield from parts(orjson.loads(orjson.dumps(value)))
@@ -78,6 +85,12 @@ class FieldReader:
         self._columns = np.array([field.number for field in plain], int)
         self._keys = [field.key for field in plain]
         self._pack = struct.Struct(f"{len(plain)}d").pack
+
+    def projections(self) -> Iterator[Floats]:
+        for field, inner in self._all:
+            if field.projection is not None:
+                yield field.projection
+            yield from inner.projections() if inner else ()
 
     def read(self, rows: Sequence[Row], into: RawColumns) -> None:
         for field, inner in self._others if self._read_numbers(rows, into) else self._all:
@@ -107,29 +120,65 @@ def _read_field(field: FeatureField, values: list[Any], into: RawColumns) -> lis
         if field.number is not None:
             into.numbers[field.number] = values
     elif kinds == {str} and field.number is None:
-        columns = np.array([field.categories.get(value and value[:MAX_CATEGORY_LENGTH], -1) for value in values])
-        into.categories[columns[columns >= 0], columns >= 0] = 1
+        rows = [row for row, value in enumerate(values) if value is not None]
+        _write_strings(field, rows, [values[row] for row in rows], into)
     elif kinds == {dict}:
         children = [value or NO_FEATURES for value in values]
-    else:
+    elif not (kinds == {list} and _write_whole_vectors(field, values, into)):
+        rows, texts = [], []
         for row, value in enumerate(values):
             for part in parts(value):
                 if isinstance(part, Mapping):
                     children[row] = part
-                else:
-                    _write_part(field, part, row, into)
+                elif isinstance(part, str):
+                    rows.append(row)
+                    texts.append(part)
+                elif not isinstance(part, float):
+                    _write_vector(field, part, row, into)
+                elif field.number is not None:
+                    into.numbers[field.number, row] = part
+        _write_strings(field, rows, texts, into)
     return children
 
 
-def _write_part(field: FeatureField, part: float | str | Floats, row: int, into: RawColumns) -> None:
-    if isinstance(part, str):
-        if part in field.categories:
-            into.categories[field.categories[part], row] = 1
-    elif isinstance(part, float):
-        if field.number is not None:
-            into.numbers[field.number, row] = part
-    elif field.vector:
+def _write_strings(field: FeatureField, rows: list[int], texts: list[str], into: RawColumns) -> None:
+    if field.length is not None:
+        lengths = np.bincount(np.array(rows, int), list(map(len, texts)), into.numbers.shape[1])
+        into.numbers[field.length] = np.log1p(lengths)
+    if field.group is not None:
+        into.strings.append((field, rows, texts))
+        return
+    if field.length is not None:
+        words = list(map(words_of, texts))
+        rows, texts = [row for row, own in zip(rows, words, strict=True) for _ in own], list(chain.from_iterable(words))
+    columns = np.array([field.categories.get(text[:MAX_CATEGORY_LENGTH], -1) for text in texts], int)
+    into.categories[columns[columns >= 0], np.array(rows, int)[columns >= 0]] = 1
+
+
+def _write_whole_vectors(field: FeatureField, values: list[Any], into: RawColumns) -> bool:
+    """The fast path, where every row has a vector of the usual width. Returns whether it applied."""
+    if not field.vector:
+        return False
+    first, columns = field.vector
+    width = columns if field.projection is None else field.projection.shape[1]
+    try:
+        vectors = np.frombuffer(b"".join(starmap(struct.Struct(f"{width}d").pack, values))).reshape(-1, width).T
+    except (TypeError, struct.error):
+        return False
+    into.numbers[first : first + columns] = _projected(field, vectors)
+    return True
+
+
+def _write_vector(field: FeatureField, vector: Floats, row: int, into: RawColumns) -> None:
+    if field.vector:
         first, width = field.vector
-        # Fold a vector that is too long. That acts as a random projection, which keeps an embedding's geometry.
-        vector = part if len(part) <= width else np.bincount(np.arange(len(part)) % width, part)
-        into.numbers[first : first + len(vector), row] = vector
+        width = min(width, len(vector)) if field.projection is None else field.projection.shape[1]
+        columns = _projected(field, resized(vector, width))
+        into.numbers[first : first + len(columns), row] = columns
+
+
+def _projected(field: FeatureField, vectors: Floats) -> Floats:
+    if field.projection is None:
+        return vectors
+    with np.errstate(over="ignore", invalid="ignore"):  # what overflows is taken as absent
+        return field.projection @ np.where(np.isfinite(vectors), vectors, 0).astype(np.float32)

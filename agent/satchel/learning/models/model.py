@@ -6,7 +6,7 @@ from typing import Self
 import msgspec
 import numpy as np
 
-from satchel.learning.arrays import Floats, Ints
+from satchel.learning.arrays import Bools, Floats, Ints
 from satchel.learning.features.inputs import Inputs
 from satchel.learning.models.head import Head
 from satchel.learning.models.targets import REWARD
@@ -29,6 +29,19 @@ class Forecast(msgspec.Struct):
         """Each learned cost is a share of its max_cost. `shares` may have the shape (pairs, 1)."""
         costs = np.broadcast_to(bounds.fixed + shares * bounds.held, (len(bounds.action), rewards.shape[1])).copy()
         return cls(rewards, bonus, values, bounds.action, bounds.resource, costs, bounds.held)
+
+    def in_cells(self, cells: Bools) -> "Forecast":
+        """From a forecast for open actions, in which each candidate is a round. See `ActionSet.cells`."""
+
+        def spread(flat: Floats) -> Floats:
+            table = np.zeros((len(flat), *cells.shape[::-1]))
+            table[:, cells.T] = flat
+            return np.ascontiguousarray(table.transpose(0, 2, 1))
+
+        rows, rounds = cells.shape
+        costs, held = (spread(each).transpose(1, 0, 2).reshape(-1, rounds) for each in (self.costs, self.held))
+        pairs = np.arange(rows).repeat(len(self.resource)), np.tile(self.resource, rows)
+        return Forecast(spread(self.rewards)[0], spread(self.bonus)[0], spread(self.values[:, 0]), *pairs, costs, held)
 
     def without_bonus(self) -> Self:
         return msgspec.structs.replace(self, bonus=np.zeros_like(self.bonus))
@@ -56,7 +69,13 @@ class Model(msgspec.Struct):
 
     def forecast(self, problem: Problem, contexts: Sequence[ContextView], offered: Floats | None = None) -> Forecast:
         """`offered` saves encoding the contexts again."""
-        offered = self.inputs.offered(contexts, problem.actions.names) if offered is None else offered
+        offered = self.inputs.offered(contexts, problem.actions) if offered is None else offered
+        if not problem.actions.is_open:
+            return self._forecast(problem, contexts, offered)
+        cells = problem.actions.allowed(contexts)
+        return self._forecast(problem, contexts, offered.transpose(1, 2, 0)[None, :, cells.T]).in_cells(cells)
+
+    def _forecast(self, problem: Problem, contexts: Sequence[ContextView], offered: Floats) -> Forecast:
         rewards, bonus = self._means_and_bonus(REWARD, offered)
         action, resource, fixed, held = problem.costs.bounds(contexts, self.excess != 0)
         ratios = self.cost_per_reward[action, resource][:, None]
@@ -65,7 +84,7 @@ class Model(msgspec.Struct):
             if ratios.all()
             else np.where(ratios > 0, ratios * rewards[action], FIRST_COST_SHARE * held)
         )
-        values = self.steady_values[:, :, None].repeat(len(contexts), axis=2)
+        values = self.steady_values[:, :, None].repeat(offered.shape[2], axis=2)
         for quantity, head in self.heads.items():
             if quantity > len(problem.resources):
                 values[quantity - len(problem.resources) - 1, head.actions], more = self._means_and_bonus(

@@ -81,7 +81,9 @@ def fit_afresh(
     for quantity, scale in plan.scales.items():
         observed, known = _observed(table, counts, quantity, scale), last.selections.get(quantity) if last else None
         before = observed.columns if last_columns is table.columns else last_columns[:, observed.targets.rounds]
-        selections[quantity] = select(observed, inputs.names, not inputs.action.names, known, before, tries_all, random)
+        selections[quantity] = select(
+            observed, inputs.names, inputs.is_same_for_all_actions, known, before, tries_all, random
+        )
     if last and not tries_all:
         return Fit(inputs, plan, selections, rounds, 0, last.tried_on, last.added_since_trial + new_rounds)
     return Fit(inputs, plan, selections, rounds, 0, rounds)

@@ -51,7 +51,7 @@ class Targets(NamedTuple):
 def amounts_of(table: Table, quantity: int) -> tuple[Floats, Bools]:
     """Each round's amount, and whether it has one."""
     if not 1 <= quantity <= len(table.held):
-        return table.outcomes[quantity], np.ones(len(table.action), bool)
+        return table.outcomes[quantity], ~np.isnan(table.outcomes[quantity])
     held = table.held[quantity - 1]
     return table.outcomes[quantity] / np.where(held > 0, held, 1), held > 0
 
@@ -82,7 +82,7 @@ class Plan(msgspec.Struct):
     def of(cls, problem: Problem, table: Table) -> "Plan":
         every = np.arange(problem.actions.count)
         # The range starts at the lowest reward seen. In a much wider one, differences are too small for the priors.
-        lowest = max(problem.min_reward, float(table.outcomes[REWARD].min(initial=0)))
+        lowest = max(problem.min_reward, float(np.nanmin(table.outcomes[REWARD], initial=0)))
         plan = cls(
             {REWARD: _scale(table, REWARD, every, lowest, problem.max_reward)},
             np.zeros_like(problem.costs.max),
@@ -98,13 +98,19 @@ class Plan(msgspec.Struct):
         is_held, count = table.held[resource] > 0, problem.actions.count
         action, costs = table.action[is_held], table.outcomes[1 + resource, is_held]
         actions = np.union1d(np.flatnonzero(problem.costs.max[:, resource]), action)
-        earned = np.bincount(action, table.outcomes[REWARD, is_held], count)
+        earned = np.bincount(action, np.nan_to_num(table.outcomes[REWARD, is_held]), count)
         guess = problem.costs.max[:, resource] / self.scales[REWARD].span  # for an action that has earned nothing
         ratios = np.divide(np.bincount(action, costs, count), earned, out=guess, where=earned > 0)
         self.cost_per_reward[actions, resource] = ratios[actions]
-        if len(actions) and (problem.min_reward != 0 or not self._is_proportional(table, resource)):
+        if len(actions) and (
+            problem.min_reward != 0 or problem.has_unrated or not self._is_proportional(table, resource)
+        ):
             self.cost_per_reward[:, resource] = 0
-            self.scales[1 + resource] = _scale(table, 1 + resource, actions, 0.0, 1.0)
+            self.scales[1 + resource] = scale = _scale(table, 1 + resource, actions, 0.0, 1.0)
+            # An action that bills far below its max_cost gets a scale of its own, or its bills would pass for noise.
+            largest = np.zeros(count)
+            np.maximum.at(largest, action, costs / table.held[resource, is_held])
+            scale.span = np.where(largest[actions] > 0, np.minimum(scale.span, 10 * largest[actions]), scale.span)
 
     def _is_proportional(self, table: Table, resource: int) -> bool:
         is_held = table.held[resource] > 0
@@ -119,7 +125,7 @@ class Plan(msgspec.Struct):
         has_varied = np.bincount(table.action, amounts != self.steady_values[value, table.action], count) > 0
         # Assume that an action causes no unwanted value until it has caused one. A forecast just above a tight bound
         # would bar the action, which could then never prove the forecast wrong.
-        is_unwanted = goal.capped[quantity] and goal.slopes(table.outcomes)[quantity] <= 0
+        is_unwanted = goal.capped[quantity] and goal.slopes(table.select(table.is_rated).outcomes)[quantity] <= 0
         is_presumed = is_unwanted & (self.steady_values[value] == 0)
         is_unsure = (np.bincount(table.action, minlength=count) < STEADY_ROUNDS) & ~is_presumed
         if len(actions := np.flatnonzero(has_varied | is_unsure)):

@@ -58,17 +58,19 @@ class Screen(msgspec.Struct):
         return max(self.rises + self.falls, default=0) > EVIDENCE / 3
 
 
-def likeliest_change(table: Table, quantity: int, scale: Scale, head: Head, new_rounds: int) -> Change:
-    """Tries every split of each action's latest rounds. The table's last `new_rounds` are new to the head.
+def likeliest_change(table: Table, quantity: int, scale: Scale, head: Head, since: int) -> Change:
+    """Tries every split of each action's latest rounds. Those from the position `since` are new to the head.
 
     After a change, either the later rounds stray from the model, or it has followed them and the earlier ones do.
+    Stragglers are left out, as they are mostly expiries, which come in clumps. The bounds allow for their share.
     """
     every = Targets.of(table, quantity, scale)
-    count, first_new = max(TESTED_ROUNDS // len(every.rows), 1), len(table.action) - new_rounds
-    parts = []
+    count, parts, shares = max(TESTED_ROUNDS // len(every.rows), 1), [], []
     for part in every.rows:
-        new = int(np.count_nonzero(every.rounds[part] >= first_new))
-        parts.append(np.arange(part.start, part.stop)[-min(count + new, TESTED_ROUNDS) :] if new else np.arange(0))
+        timely = part.start + np.flatnonzero(~table.is_straggler[every.rounds[part]])
+        new = int(np.count_nonzero(table.position[every.rounds[timely]] >= since))
+        parts.append(timely[-min(count + new, TESTED_ROUNDS) :] if new else timely[:0])
+        shares.append(len(timely) / max(part.stop - part.start, 1))
     tested, ends = np.concatenate(parts), np.cumsum([0, *map(len, parts)]).tolist()
     rows, rounds = [slice(*pair) for pair in pairwise(ends)], every.rounds[tested]
     logits, errors = head.logits_of_taken(table.columns[:, rounds], rows)
@@ -76,6 +78,8 @@ def likeliest_change(table: Table, quantity: int, scale: Scale, head: Head, new_
     # No variable between 0 and 1 strays further than a coin, so a coin's likelihood ratio is safe for all.
     largest = float(every.values.max(initial=0)) or 1
     sums = np.array([every.values[tested], expit(logits - margin), expit(logits + margin)]) / largest
+    share = np.repeat(shares, np.diff(ends))
+    sums[1], sums[2] = 1 - (1 - sums[1]) / share, sums[2] / share
     candidates: list[tuple[Ints, slice | Ints]] = [(scale.actions[[place]], part) for place, part in enumerate(rows)]
     candidates.append((scale.actions, rounds.argsort()))  # a change that all actions share shows sooner in their sum
     likeliest = Change(0.0, 0, [])

@@ -37,14 +37,19 @@ class Holdout(NamedTuple):
     actions: Ints  # (acted,)
     propensities: Floats  # (acted,)
     outcomes: Floats  # (quantities, acted)
+    worth_of_acting: float
 
     @classmethod
     def of(cls, problem: Problem, model: Model, sampled: Sampled) -> "Holdout":
-        contexts, offered, acted, propensities, table = sampled
+        contexts, offered, acted, rows, propensities, table = sampled
         forecast = msgspec.structs.replace(model, cost_bonus=0 * model.cost_bonus).forecast(problem, contexts, offered)
         errors = np.abs(forecast.bonus) / model.optimism[:, None]
         allowed = problem.actions.allowed(contexts)
-        return cls(allowed, forecast.outcomes(problem), errors, acted, table.action, propensities, table.outcomes)
+        expected, outcomes = forecast.outcomes(problem), table.outcomes.copy()
+        if not (is_rated := table.is_rated).all():  # the rated rounds' errors stand for the others' too
+            guesses = expected[0, rows, acted]
+            outcomes[0] = guesses + np.where(is_rated, outcomes[0] - guesses, 0) / (is_rated.mean() or 1)
+        return cls(allowed, expected, errors, acted, rows, propensities, outcomes, problem.worth_of_acting)
 
 
 class HoldoutSums(msgspec.Struct, frozen=True, array_like=True):
@@ -102,7 +107,8 @@ class Regret(msgspec.Struct, frozen=True):
             # The forecasts still reflect a loose max_reward, and their error would stay in the sums forever.
             return msgspec.structs.replace(self, largest_reward=largest)
         scores = np.tensordot(reference.weights, holdout.expected, 1)  # (actions, rounds)
-        played = solver.distribution(scores, holdout.allowed, reference.sharpness)[:-1]
+        worth = holdout.worth_of_acting
+        played = solver.distribution(scores + worth, holdout.allowed, reference.sharpness)[:-1]
         values = (played * scores).sum(axis=0)  # (rounds,)
         residuals = holdout.outcomes - holdout.expected[:, holdout.actions, holdout.acted]
         values[holdout.acted] += np.minimum(
@@ -111,8 +117,8 @@ class Regret(msgspec.Struct, frozen=True):
 
         # Antithetic sampling: each draw is also used with its sign flipped, which cancels noise in the mean.
         noise = holdout.standard_errors * np.random.default_rng(new_rounds).standard_normal(scores.shape)
-        best = sum(solver.best_scores(scores + sign * noise, holdout.allowed) for sign in (1, -1)) / 2
-        gap = max(float(np.sum(best) - (played * scores).sum()), 0)
+        best = sum(solver.best_scores(scores + worth + sign * noise, holdout.allowed) for sign in (1, -1)) / 2
+        gap = max(float(np.sum(best) - (played * (scores + worth)).sum()), 0)
         decay = float(np.exp(-new_rounds / (MEMORY_SHARE * max(age, 1))))
         count = len(values)
         epoch = HoldoutSums(count, float(values.sum()) + count * reference.constant, gap, count * float(values.var()))

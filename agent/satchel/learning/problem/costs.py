@@ -1,12 +1,14 @@
 """What the campaign, and each context, declares of the actions' costs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from satchel.contract.campaign.definition import Campaign
 from satchel.learning.arrays import Bools, Floats, Ints
+from satchel.learning.problem.actions import ActionSet
 from satchel.learning.problem.context import ActionCosts, ContextView
 
 FIRST_COST_SHARE = 0.5  # a cost is guessed to be this share of its max_cost until one has been seen
@@ -21,21 +23,39 @@ class Bounds(NamedTuple):
     held: Floats  # the same shape: the max_cost
 
 
-def _table(amounts_by_action: Sequence[Mapping[str, float]], resources: Sequence[str]) -> Floats:
-    return np.array([[amounts.get(resource, 0.0) for resource in resources] for amounts in amounts_by_action], float)
+def by_name(amounts: Iterable[Mapping[str, float] | None], names: Collection[str]) -> Floats:
+    """Shape (names, the mappings). Most name few of them, so only the entries that exist are visited."""
+    mappings, places = list(amounts), {name: place for place, name in enumerate(names)}
+    table = np.zeros((len(names), len(mappings)))
+    entries = [
+        (places[name], column, amount)
+        for column, mapping in enumerate(mappings if names else ())
+        if mapping
+        for name, amount in mapping.items()
+        if amount and name in places
+    ]
+    if entries:
+        rows, columns, values = zip(*entries, strict=True)
+        table[rows, columns] = values
+    return table
 
 
 class CostTable:
-    def __init__(self, campaign: Campaign) -> None:
-        resources = list(campaign.resources)
-        self.declared = [ActionCosts(action.cost, action.max_cost) for action in campaign.actions.values()]
-        self.fixed = _table([costs.cost for costs in self.declared], resources)  # (actions, resources)
-        self.max = _table([costs.max_cost for costs in self.declared], resources)  # (actions, resources)
+    def __init__(self, campaign: Campaign, actions: ActionSet) -> None:
+        resources, self._open = list(campaign.resources), actions if actions.is_open else None
+        self.declared = [ActionCosts(action.cost, action.max_cost) for action in campaign.indexed_actions.values()]
+        self.fixed = by_name((costs.cost for costs in self.declared), resources).T  # (actions, resources)
+        self.max = by_name((costs.max_cost for costs in self.declared), resources).T  # (actions, resources)
         self._actions = {name: index for index, name in enumerate(campaign.actions)}
         self._resources = {name: index for index, name in enumerate(resources)}
 
     def bounds(self, contexts: Sequence[ContextView], billed: Bools | bool = False) -> Bounds:
-        """`billed`, of shape (actions, resources), adds the pairs that bill although they declare nothing."""
+        """`billed`, of shape (actions, resources), adds the pairs that bill although they declare nothing.
+
+        With open actions, each candidate stands as a round of its own.
+        """
+        if self._open:
+            return self._candidates_bounds(self._open, contexts, billed)
         own = [
             (self._actions[name], self._resources[resource], column, amount * (1 - is_held), amount * is_held)
             for column, context in enumerate(contexts)
@@ -57,6 +77,12 @@ class CostTable:
             fixed[rows, columns], held[rows, columns] = table[3:]
         action, resource = np.nonzero(in_use)
         return Bounds(action, resource, fixed, held)
+
+    def _candidates_bounds(self, actions: ActionSet, contexts: Sequence[ContextView], billed: Bools | bool) -> Bounds:
+        costs = [each for context in contexts for each in actions.costs_of(context, actions.candidates(context))]
+        fixed, held = (by_name(map(attrgetter(kind), costs), self._resources) for kind in ("cost", "max_cost"))
+        action, resource = np.nonzero((fixed.any(axis=1) | held.any(axis=1))[None] | billed)
+        return Bounds(action, resource, fixed[resource], held[resource])
 
 
 def by_action(action: Ints, amounts: Floats, actions: int) -> Floats:

@@ -8,19 +8,26 @@ from satchel.learning.problem.budgets import Budgets
 from satchel.learning.problem.costs import CostTable
 from satchel.learning.problem.goal import Goal
 
+# Under must_act, prices are set as if acting earned this many times the objective's range on top. They then rise until
+# the cheapest actions win, and still stay finite where even those cannot be afforded.
+WORTH_OF_ACTING = 20.0
+
 
 class Problem:
     """It only gathers the parts. `resources` and `values` give the order of those axes in every array."""
 
     def __init__(self, campaign: Campaign) -> None:
         self.actions = ActionSet(campaign)
-        self.costs = CostTable(campaign)
+        self.costs = CostTable(campaign, self.actions)
         self.budgets = Budgets.of(campaign, self.costs)
         self.goal = Goal(campaign)
         self.resources = list(campaign.resources)
         self.values = list(campaign.values)
-        self.min_reward = min(campaign.min_reward, campaign.default_reward)
-        self.max_reward = max(campaign.max_reward, campaign.default_reward)
+        assumed = campaign.min_reward if campaign.assumed_reward is None else campaign.assumed_reward
+        self.min_reward, self.max_reward = min(campaign.min_reward, assumed), max(campaign.max_reward, assumed)
+        self.has_unrated = campaign.assumed_reward is None
+        self.must_act = campaign.must_act
+        self.worth_of_acting = WORTH_OF_ACTING * self.goal.span if campaign.must_act else 0.0
         self.window = campaign.window
         self.learner = campaign.learner
         self.paper = campaign.paper_constants()

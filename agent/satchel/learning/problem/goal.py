@@ -33,7 +33,9 @@ class Goal:
         self.names = campaign.quantities
         costs = [action.cost | action.max_cost for action in campaign.actions.values()]
         ranges = [(campaign.min_reward, campaign.max_reward)]
-        ranges += [(0, max(amounts.get(resource, 0) for amounts in costs) or 1) for resource in campaign.resources]
+        ranges += [
+            (0, max(amounts.get(resource, 0) for amounts in [{}, *costs]) or 1) for resource in campaign.resources
+        ]
         lowest, highest = np.array([*ranges, *campaign.values.values()], float).T
         self.lowest, self.highest = np.minimum(lowest, 0), np.maximum(highest, 0)  # none gives 0
         self.sizes: Floats = np.maximum(-self.lowest, self.highest)  # each quantity's largest magnitude
@@ -85,6 +87,11 @@ class Goal:
                     f"objective.function: {objective.function} is not concave, or its slopes are not its own"
                 )
         return custom
+
+    @property
+    def span(self) -> float:
+        """About how far one round can move the objective."""
+        return float(np.abs(self.tangents(self.highest / 2).slopes).mean(axis=0) @ (self.highest - self.lowest)) or 1
 
     def value(self, mean: Floats) -> float:
         return self.objective.tangents(mean).min_at(mean)

@@ -5,9 +5,11 @@ from typing import NamedTuple, Self
 
 import msgspec
 import numpy as np
+import orjson
 
 from satchel.learning.arrays import Bools, Floats, Ints
-from satchel.learning.problem.context import ActionCosts, ContextView
+from satchel.learning.problem.context import ActionCosts, ContextView, parse_contexts
+from satchel.learning.problem.costs import by_name
 from satchel.learning.problem.definition import Problem
 
 IMPORTED = -1  # stands in place of the shard, for a round that came from a log
@@ -22,37 +24,29 @@ class Example(msgspec.Struct, array_like=True, gc=False):
     turn: int  # its position among the shard's decisions for this action
     propensity: float
     context: bytes  # JSON
-    reward: float
+    reward: float  # NaN where it is unknown
     cost: dict[str, float]
     values: dict[str, float] | None = None
     time: float = 0.0
     declared: ActionCosts | None = None  # the round's terms, if they are known
-    is_cancelled: bool = False  # it then only fills its turn, and teaches nothing
+    is_void: bool = False  # it was cancelled or has no context, so it only fills its turn
+    choice: str | None = None  # the id of an open action
     # The training set fills these in.
     position: int = 0  # among all the rounds that it has admitted
     is_straggler: bool = False  # admitted after later rounds of its action
 
-
-def _by_name(rounds: Sequence[dict[str, float] | None], names: Sequence[str]) -> Floats:
-    """Shape (names, rounds). Most rounds name few of them, so only the entries that exist are visited."""
-    table, places = np.zeros((len(names), len(rounds))), {name: place for place, name in enumerate(names)}
-    entries = [
-        (places[name], column, amount)
-        for column, amounts in enumerate(rounds if names else ())
-        if amounts
-        for name, amount in amounts.items()
-        if amount and name in places
-    ]
-    if entries:
-        rows, columns, amounts = zip(*entries, strict=True)
-        table[rows, columns] = amounts
-    return table
+    def without_other_candidates(self) -> "Example":
+        """Once a round has had its chance to be sampled, only the open action that it took matters."""
+        [context] = parse_contexts([self.context])
+        own = {self.choice: (context.action_features or {}).get(self.choice or "")}
+        body = orjson.dumps({"features": context.features, "action_features": own})
+        return msgspec.structs.replace(self, context=bytes(memoryview(body)))
 
 
 def outcome_matrix(problem: Problem, examples: Sequence[Example]) -> Floats:
     """Shape (quantities, rounds): each round's reward, then its costs, then its values."""
-    costs = _by_name([example.cost for example in examples], problem.resources)
-    values = _by_name([example.values for example in examples], problem.values)
+    costs = by_name([example.cost for example in examples], problem.resources)
+    values = by_name([example.values for example in examples], problem.values)
     return np.vstack([np.array([[example.reward for example in examples]], float), costs, values])
 
 
@@ -78,10 +72,21 @@ class Table(NamedTuple):
             np.array([example.position for example in examples], int),
             np.array([example.is_straggler for example in examples], bool),
             outcome_matrix(problem, examples),
-            _by_name([costs.cost for costs in distinct], problem.resources)[:, kinds],
-            _by_name([costs.max_cost for costs in distinct], problem.resources)[:, kinds],
+            by_name([costs.cost for costs in distinct], problem.resources)[:, kinds],
+            by_name([costs.max_cost for costs in distinct], problem.resources)[:, kinds],
             columns,
         )
+
+    @property
+    def is_rated(self) -> Bools:
+        return np.asarray(~np.isnan(self.outcomes[0]))
+
+    def scorer_targets(self, problem: Problem) -> Floats:
+        """Shape (2, rounds), from 0 to 1 or NaN: the reward in its range, and the share of max_cost that was billed."""
+        lowest, is_held = min(problem.min_reward, 0), self.held > 0
+        shares = is_held * self.outcomes[1 : 1 + len(self.held)] / np.where(is_held, self.held, 1)
+        billed = shares.sum(axis=0) / np.where(is_held.any(axis=0), is_held.sum(axis=0), np.nan)
+        return np.array([(self.outcomes[0] - lowest) / (problem.max_reward - lowest), billed]).clip(0, 1)
 
     def select(self, rounds: Ints | Bools | slice) -> "Table":
         if isinstance(rounds, np.ndarray) and rounds.dtype == bool and rounds.all():
@@ -98,5 +103,13 @@ class Sampled(NamedTuple):
     contexts: list[ContextView]
     offered: Floats  # the columns of every action
     acted: Ints  # (acted,): the places of the rounds that took an action
+    rows: Ints  # (acted,): the row of the action taken
     propensities: Floats  # (acted,)
     table: Table  # of those rounds
+
+
+class Scores(msgspec.Struct):
+    """The scorer's columns as they were before it learned from each round, which cannot be made again."""
+
+    kept: Floats  # (targets, the training set's kept rounds)
+    recent: Floats  # (rows, targets, its recent rounds)

@@ -16,7 +16,7 @@ from satchel.learning.arrays import Bools
 from satchel.learning.training.examples import Example
 from satchel.learning.training.reorder import ReorderQueue
 
-MAX_EXAMPLES = 40_000
+MAX_EXAMPLES = 40_000  # bounds the time of a fresh fit, and lets a slow drift be followed
 MAX_CONTEXT_BYTES = 48 << 20  # for the kept rounds; the fresh ones and the held ones each get half as much again
 
 
@@ -74,7 +74,7 @@ class TrainingSet(msgspec.Struct):
         while self._holds_too_much():
             released += self._release(window)
         released.sort(key=attrgetter("time", "number"))
-        return self._add([example for example in released if not example.is_cancelled])
+        return self._add([example for example in released if not example.is_void])
 
     def _release(self, window: float) -> list[Example]:
         released = []
@@ -116,6 +116,11 @@ class TrainingSet(msgspec.Struct):
             self.in_order = latest_that_fit(self.in_order + examples, self.max_in_order, 2 * MAX_CONTEXT_BYTES)
         return examples
 
+    @property
+    def is_filling_up(self) -> bool:
+        """Whether large contexts would overflow before their epoch ends."""
+        return _bytes(some := self.fresh[-20:]) * len(self.fresh) > len(some) * MAX_CONTEXT_BYTES // 4
+
     def overflow(self) -> list[Example]:
         """Remove and return the older fresh rounds, if there are too many for one solve to look at."""
         count = len(latest_that_fit(self.fresh, MAX_EXAMPLES // 2, MAX_CONTEXT_BYTES // 2))
@@ -123,7 +128,7 @@ class TrainingSet(msgspec.Struct):
         return older
 
     def to_keep(self, first_positions: dict[int, int]) -> Bools:
-        """Which of `kept` to go on with. A rare action keeps its old rounds while a common one's are replaced.
+        """Which of `kept` to go on with. A rare action keeps its old rounds, and so do rated ones among many unrated.
 
         `first_positions` gives, by action, where its rounds begin to count.
         """
@@ -131,10 +136,12 @@ class TrainingSet(msgspec.Struct):
         position = np.array([example.position for example in self.kept], int)
         keep = position >= np.array([first_positions.get(each, 0) for each in range(self.actions)])[action]
         capacity = min(MAX_EXAMPLES, MAX_CONTEXT_BYTES * len(action) // max(_bytes(self.kept), 1))
-        counts = np.bincount(action[keep], minlength=self.actions)
-        # Start with the rarest action, so that the capacity which it leaves unused goes to the others.
-        for rank, rarest in enumerate(np.argsort(counts, kind="stable").tolist() if keep.sum() > capacity else ()):
-            share = min(max(capacity // (self.actions - rank), 1), counts[rarest])
-            keep[np.flatnonzero(keep & (action == rarest))[: counts[rarest] - share]] = False
-            capacity -= share
+        if keep.sum() > capacity:
+            kind = action + self.actions * np.isnan([example.reward for example in self.kept])
+            counts = np.bincount(kind[keep], minlength=2 * self.actions)
+            # Start with the rarest kind, so that the capacity which it leaves unused goes to the others.
+            for rank, rarest in enumerate(np.argsort(counts, kind="stable").tolist()):
+                share = min(max(capacity // (len(counts) - rank), 1), counts[rarest])
+                keep[np.flatnonzero(keep & (kind == rarest))[: counts[rarest] - share]] = False
+                capacity -= share
         return np.asarray(keep)

@@ -39,7 +39,9 @@ class CrossFittedModels:
         self._problem.resources = overview.resources
         highest = dict(zip(overview.resources, costs.values(), strict=True))
         actions = dict.fromkeys(overview.actions, Action.model_construct(max_cost=highest))
-        self._problem.costs = CostTable(numbered.model_copy(update={"budgets": highest, "actions": actions}))
+        self._problem.costs = CostTable(
+            numbered.model_copy(update={"budgets": highest, "actions": actions}), self._problem.actions
+        )
         self._declared = ActionCosts(max_cost=highest)
         self._models = [self._fit(sample) for sample in reversed(overview.samples)]
 
@@ -54,9 +56,9 @@ class CrossFittedModels:
             facts = logged.propensity, context, logged.reward, logged.cost
             examples.append(Example(0, index[logged.action], 0, 0, *facts, declared=declared))
         with fast_numerics():
-            inputs = inputs_for(problem, examples)
-            table = Dataset(problem, TrainingSet(problem.actions.count, kept=examples), inputs).table
-            fit = fit_afresh(problem, table, np.ones(len(examples)), inputs, None, table.columns, 0)
+            dataset = Dataset(problem, TrainingSet(problem.actions.count, kept=examples), inputs_for(problem, examples))
+            table = dataset.table
+            fit = fit_afresh(problem, table, np.ones(len(examples)), dataset.inputs, None, table.columns, 0)
         model = fit.model(problem, table, np.zeros(problem.actions.count), np.zeros(len(table.outcomes)))
         for head in model.heads.values():  # only the fitted weights are needed, and not the draws around them
             head.weights = head.weights[:, :1].copy()

@@ -19,7 +19,7 @@ import msgspec
 
 from satchel.bus.base import BusError, BusRefusalError, OffsetLostError, Partition, Reader, Record
 from satchel.bus.reading import open_reader
-from satchel.contract.campaign.definition import NO_ACTION, Campaign
+from satchel.contract.campaign.definition import Campaign
 from satchel.learning.learned_policy import LearnedPolicy
 from satchel.learning.learner import Learner
 from satchel.learning.problem.definition import Problem
@@ -65,7 +65,7 @@ class _HistoryFollower:
         self._settings = Settings.model_validate_json(config.settings)
         self._events, self._campaigns, self._rested_at = events, campaigns, 0.0
         self._history = [ShardPartitions(campaign, number).history for number in range(config.shards)]
-        self._action_index = problem.actions.index | {NO_ACTION: problem.actions.count}
+        self._actions = problem.actions
         state = LearnerState(unpack(config.warm_start, TrainingSet)) if config.warm_start else None
         self._learner = Learner(problem, state)
         self._learner.resume_from(unpack(config.policy, LearnedPolicy))
@@ -140,7 +140,7 @@ class _HistoryFollower:
         for record in records:
             try:
                 past = parse_history(record.value or b"")
-                examples.append(past.example(self._action_index))
+                examples.append(past.example(self._actions))
             except (ValueError, KeyError, msgspec.DecodeError) as error:
                 self._emit(LearnerEvent("skipped", cause=f"offset {record.offset}: {error}"))
                 continue

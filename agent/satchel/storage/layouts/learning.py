@@ -3,6 +3,7 @@
 from satchel.learning.features.encoder import Encoder
 from satchel.learning.features.fields import FeatureField
 from satchel.learning.features.inputs import Inputs
+from satchel.learning.features.scorer import Scorer
 from satchel.learning.learned_policy import LearnedPolicy, SolvedFor
 from satchel.learning.models.basis import Basis
 from satchel.learning.models.head import Head
@@ -20,7 +21,7 @@ from satchel.learning.policies.optimum import Optimum, ReferencePolicy
 from satchel.learning.policies.paper.mixture import Member, Mixture
 from satchel.learning.problem.context import ActionCosts
 from satchel.learning.state import LearnerState
-from satchel.learning.training.examples import Example
+from satchel.learning.training.examples import Example, Scores
 from satchel.learning.training.reorder import ReorderQueue
 from satchel.learning.training.training_set import TrainingSet
 from satchel.storage.conversion import Layouts
@@ -31,9 +32,10 @@ from satchel.storage.v2.rounds import StoredCosts
 
 
 def declare_policies(layouts: Layouts) -> None:
-    layouts.pair(FeatureField, v1_policy.StoredFeatureField)
-    layouts.pair(Encoder, v1_policy.StoredEncoder)
-    layouts.pair(Inputs, v1_policy.StoredInputs)
+    layouts.pair(FeatureField, policy.StoredFeatureField)
+    layouts.pair(Encoder, policy.StoredEncoder)
+    layouts.pair(Scorer, policy.StoredScorer)
+    layouts.pair(Inputs, policy.StoredInputs)
     layouts.pair(Basis, v1_policy.StoredBasis)
     layouts.pair(Trees, v1_policy.StoredTrees)
     layouts.pair(Head, v1_policy.StoredHead, is_softmax="rival")
@@ -41,7 +43,7 @@ def declare_policies(layouts: Layouts) -> None:
     layouts.pair(Forecast, policy.StoredForecast)
     layouts.pair(BarrierRule, policy.StoredBarrierRule)
     layouts.pair(Member, v1_policy.StoredMember)
-    layouts.pair(Mixture, v1_policy.StoredMixture)
+    layouts.pair(Mixture, policy.StoredMixture)
     layouts.pair(ActionCosts, StoredCosts)
     layouts.pair(ReferencePolicy, v1_policy.StoredReferencePolicy)
     layouts.pair(HoldoutSums, v1_policy.StoredHoldoutSums)
@@ -64,6 +66,7 @@ def declare_learners(layouts: Layouts) -> None:
     layouts.pair(Selection, learner.StoredSelection)
     layouts.pair(Fit, learner.StoredFit)
     layouts.pair(Screen, learner.StoredScreen)
+    layouts.pair(Scores, learner.StoredScores)
     layouts.pair(LearnerState, learner.StoredLearner)
     layouts.pair_with(
         ModelFamily,

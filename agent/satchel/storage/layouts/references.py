@@ -47,7 +47,7 @@ def _store_decisions(decisions: Iterable[DecisionRecord], terms: _TermsIndex) ->
     return [
         StoredDecision(
             d.id, d.number, d.action, d.propensity, d.probabilities, d.policy, d.reason, d.time, d.context,
-            terms[d.terms], d.keys, d.forecast,
+            terms[d.terms], d.keys, d.forecast, d.names, d.choice, d.is_trimmed,
         )
         for d in decisions
     ]  # fmt: skip
@@ -57,7 +57,7 @@ def _load_decisions(decisions: Iterable[StoredDecision], terms: Sequence[Terms])
     return [
         DecisionRecord(
             d.id, d.number, d.action, d.propensity, d.probabilities, d.policy, d.reason, d.time, d.context,
-            terms[d.terms], d.keys, d.forecast,
+            terms[d.terms], d.keys, d.forecast, d.names, d.choice, d.is_trimmed,
         )
         for d in decisions
     ]  # fmt: skip
@@ -129,6 +129,7 @@ def _store_join(layouts: Layouts, join: JoinState, scopes: _ScopeIndex) -> Store
                 terms[r.terms],
                 scopes[r.scope],
                 r.keys,
+                r.choice,
             )
             for round_id, r in receipts.items()
         }
@@ -160,6 +161,7 @@ def _load_join(layouts: Layouts, stored: StoredJoin, scopes: Sequence[Scope]) ->
                 terms[r.terms],
                 scopes[r.scope],
                 r.keys,
+                r.choice,
             )
             for round_id, r in receipts.items()
         }

@@ -23,7 +23,9 @@ def policy(old: old_policy.StoredPolicy, campaign: Campaign) -> new.StoredPolicy
     shares = np.minimum(old.mean_learned_cost.sum(axis=0) / np.maximum(held.sum(axis=0), 1e-300), 1)
     budgets = old.budgets or list(campaign.resources.values())
     return new.StoredPolicy(
-        rule=_barrier_rule(old.rule, fixed, held) if isinstance(old.rule, old_policy.StoredBarrierRule) else old.rule,
+        rule=_barrier_rule(old.rule, fixed, held)
+        if isinstance(old.rule, old_policy.StoredBarrierRule)
+        else _mixture(old.rule),
         billed_shares=shares.tolist(),
         solved_for=new.StoredSolvedFor(old.actions, resources, costs, old.retired, budgets),
         number=old.number,
@@ -32,6 +34,21 @@ def policy(old: old_policy.StoredPolicy, campaign: Campaign) -> new.StoredPolicy
         regret=old.regret,
         changes=new.StoredChanges(old.changes, old.changed_at, dict.fromkeys(range(len(costs)), old.changed_at)),
     )
+
+
+def _inputs(old: old_policy.StoredInputs) -> new.StoredInputs:
+    def field(each: old_policy.StoredFeatureField) -> new.StoredFeatureField:
+        return new.StoredFeatureField(each.key, each.number, each.vector, each.categories, [*map(field, each.children)])
+
+    def encoder(each: old_policy.StoredEncoder) -> new.StoredEncoder:
+        return new.StoredEncoder(**msgspec.structs.asdict(each) | {"fields": [*map(field, each.fields)], "hashed": []})
+
+    return new.StoredInputs(encoder(old.context), encoder(old.action), None, False)
+
+
+def _mixture(old: old_policy.StoredMixture) -> new.StoredMixture:
+    inputs = {generation: _inputs(each) for generation, each in old.inputs.items()}
+    return new.StoredMixture(**msgspec.structs.asdict(old) | {"inputs": inputs})
 
 
 def _barrier_rule(old: old_policy.StoredBarrierRule, fixed: Array, held: Array) -> new.StoredBarrierRule:
@@ -55,7 +72,7 @@ def _model(old: old_policy.StoredModel, held: Array) -> new.StoredModel:
         heads[1 + resource] = msgspec.structs.replace(head, span=head.span / held[head.actions, resource])
     slopes = np.r_[old.slopes[0], np.zeros(resources), old.slopes[1:]]
     return new.StoredModel(
-        old.inputs, heads, cost_per_reward, 0 * held, old.steady_values, old.optimism, slopes, 0 * held
+        _inputs(old.inputs), heads, cost_per_reward, 0 * held, old.steady_values, old.optimism, slopes, 0 * held
     )
 
 
@@ -72,7 +89,12 @@ def _examples(old: Sequence[old_learner.StoredExample], last_position: int = 0) 
     """Their positions are not known, so they are taken to be the latest."""
     return [
         new_learner.StoredExample(
-            **msgspec.structs.asdict(example), declared=None, is_cancelled=False, position=position, is_straggler=False
+            **msgspec.structs.asdict(example),
+            declared=None,
+            is_void=False,
+            choice=None,
+            position=position,
+            is_straggler=False,
         )
         for position, example in enumerate(old, last_position - len(old))
     ]

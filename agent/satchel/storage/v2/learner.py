@@ -3,8 +3,8 @@
 from msgspec import Struct
 
 from satchel.storage.v1.learner import StoredHyperparameters, StoredModelFamily
-from satchel.storage.v1.policy import Array, StoredHead, StoredInputs
-from satchel.storage.v2.policy import StoredChanges, StoredPolicy
+from satchel.storage.v1.policy import Array, StoredHead
+from satchel.storage.v2.policy import StoredChanges, StoredInputs, StoredPolicy
 from satchel.storage.v2.rounds import StoredCosts
 
 
@@ -20,7 +20,8 @@ class StoredExample(Struct, array_like=True, gc=False):
     values: dict[str, float] | None
     time: float
     declared: StoredCosts | None
-    is_cancelled: bool
+    is_void: bool
+    choice: str | None
     position: int
     is_straggler: bool
 
@@ -91,6 +92,11 @@ class StoredScreen(Struct):
     falls: list[float]
 
 
+class StoredScores(Struct):
+    kept: Array
+    recent: Array
+
+
 class StoredLearner(Struct):
     training: StoredTrainingSet
     solved_at: int
@@ -100,3 +106,4 @@ class StoredLearner(Struct):
     changes: StoredChanges
     screen: StoredScreen
     volume_samples: list[tuple[float, int]]
+    scores: StoredScores | None = None

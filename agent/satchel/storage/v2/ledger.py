@@ -26,7 +26,7 @@ class StoredKeyedPrice(Struct, array_like=True, gc=False):
     gain: float
     cost: float
     level: float
-    quoted_level: float
+    quoted_at: int
     quote: float
 
 

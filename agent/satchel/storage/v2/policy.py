@@ -5,13 +5,61 @@ from msgspec import Struct
 from satchel.storage.v1.policy import (
     Array,
     StoredHead,
-    StoredInputs,
-    StoredMixture,
+    StoredMember,
     StoredReferencePolicy,
     StoredRegret,
 )
 from satchel.storage.v1.shard import StoredDuals
 from satchel.storage.v2.rounds import StoredCosts
+
+
+class StoredFeatureField(Struct, omit_defaults=True):
+    key: str
+    number: int | None = None
+    vector: tuple[int, int] | None = None
+    categories: dict[str, int] = {}
+    children: list["StoredFeatureField"] = []
+    projection: Array | None = None
+    length: int | None = None
+    group: int | None = None
+
+
+class StoredEncoder(Struct):
+    names: list[str]
+    fields: list[StoredFeatureField]
+    categories: int
+    logged: Array
+    log_unit: Array
+    centre: Array
+    gain: Array
+    flagged: Array
+    weight: Array
+    hashed: list[str]
+
+
+class StoredScorer(Struct):
+    evidence: Array
+    variances: Array
+    dispersion: Array
+
+
+class StoredInputs(Struct):
+    context: StoredEncoder
+    action: StoredEncoder
+    scorer: StoredScorer | None
+    scores_columns: bool
+
+
+class StoredMixture(Struct, tag="mixture"):
+    members: list[StoredMember]
+    inputs: dict[int, StoredInputs]
+    means: Array
+    exploring: Array
+    default: Array
+    floor: float
+    budget_penalty: float
+    iterations: int
+    oracle_calls: int
 
 
 class StoredModel(Struct):

@@ -32,6 +32,9 @@ class StoredDecision(Struct, array_like=True, gc=False):
     terms: int
     keys: tuple[str, ...]
     forecast: dict[str, float] | None
+    names: tuple[str, ...] | None = None
+    choice: str | None = None
+    is_trimmed: bool = False
 
 
 class StoredOutcome(Struct, omit_defaults=True, gc=False):
@@ -69,6 +72,7 @@ class StoredReceipt(Struct, array_like=True, gc=False):
     terms: int
     scope: int
     keys: tuple[str, ...]
+    choice: str | None = None
 
 
 class StoredWaiting(Struct, array_like=True, gc=False):
@@ -108,6 +112,9 @@ class StoredJoinTotals(Struct):
     expired_windows: int
     cancelled: int
     streaks: StoredStreaks = field(default_factory=StoredStreaks)
+    unrated: int = 0
+    dropped_contexts: int = 0
+    declared: dict[str, int] = {}
 
 
 class StoredGeneration(Struct):

@@ -35,6 +35,7 @@ class StoredBudgetState(Struct):
 class StoredHeadroom(Struct):
     rounds: float
     amounts: dict[str, float]
+    kept_back: dict[str, float] = {}
 
 
 class StoredPacer(Struct):

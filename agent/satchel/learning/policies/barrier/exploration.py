@@ -28,13 +28,19 @@ MIN_SUCCESSES = 6.0  # while nothing has earned, spending goes on as long as the
 class Evidence(NamedTuple):
     table: Table
     counts: Floats  # (rounds,): how much each of the table's rounds still counts
-    age: int  # the rounds since the last change
+    rated: Table  # those of its rounds whose reward is known
+    age: int  # the rounds since the last change, less the share that goes unrated
     played: int  # the rounds of the campaign so far
 
+    @classmethod
+    def of(cls, table: Table, counts: Floats, age: int, played: int) -> "Evidence":
+        rated = table.select(table.is_rated)
+        return cls(table, counts, rated, max(age * len(rated.action) // max(len(table.action), 1), 1), played)
 
-def sharpness(problem: Problem, spread: float, evidence: Evidence) -> float:
+
+def sharpness(actions: int, spread: float, evidence: Evidence) -> float:
     """`spread` is the standard deviation of a round's contribution to the objective."""
-    return float(SHARPNESS * (problem.actions.count * evidence.age) ** 0.5 / spread)
+    return float(SHARPNESS * (actions * evidence.age) ** 0.5 / spread)
 
 
 def _rounds_to_come(problem: Problem, evidence: Evidence) -> float:
@@ -44,7 +50,7 @@ def _rounds_to_come(problem: Problem, evidence: Evidence) -> float:
 def optimism(problem: Problem, evidence: Evidence) -> Floats:
     """Shape (actions,)."""
     to_come = _rounds_to_come(problem, evidence)
-    tried = np.bincount(evidence.table.action, evidence.counts, problem.actions.count)
+    tried = np.bincount(evidence.table.action, evidence.counts * evidence.table.is_rated, problem.actions.count)
     log_ratio = np.log(np.maximum(to_come / (problem.actions.count * (tried + 1)), 1))
     return np.asarray(BASE_OPTIMISM + HORIZON_OPTIMISM * np.sqrt(log_ratio), np.float32)
 

@@ -18,7 +18,7 @@ from satchel.learning.problem.costs import FIRST_COST_SHARE
 from satchel.learning.problem.definition import Problem
 
 MAX_OVERSHOOT = 3.0  # a neglected action may be given this many times its share of the rounds
-GREEDY_SHARPNESS = 300.0  # times the actions over the objective's scale: exploring then costs under 0.4%
+GREEDY_SHARPNESS = 600.0  # times the actions over the objective's scale: exploring then costs under 0.4%
 
 
 def prior_rule(problem: Problem) -> BarrierRule:
@@ -28,11 +28,12 @@ def prior_rule(problem: Problem) -> BarrierRule:
     rewards = np.full((problem.actions.count, 1), max(problem.max_reward, span) / 2)
     middles = np.where(goal.capped, 0, (goal.lowest + goal.highest) / 2)[1 + len(problem.resources) :]
     values = middles[:, None, None] * np.ones_like(rewards)
-    sample = Forecast.guessed(rewards, np.zeros_like(rewards), values, problem.costs.bounds([]), FIRST_COST_SHARE)
+    bounds = problem.costs.bounds([ContextView(actions=[""])])
+    sample = Forecast.guessed(rewards, np.zeros_like(rewards), values, bounds, FIRST_COST_SHARE)
     if not goal.is_reward:
-        span = float(np.abs(goal.tangents(goal.highest / 2).slopes).mean(axis=0) @ goal.sizes) or 1
+        span = goal.span
         sample.bonus += span  # whatever the objective, only acting can teach anything
-    allowed = problem.actions.allowed([ContextView()])
+    allowed = np.ones((1, 1), bool) if problem.actions.is_open else problem.actions.allowed([ContextView()])
     no_floor = np.zeros(len(problem.resources))
     return BarrierRule(None, SHARPNESS * problem.actions.count / span, sample, allowed, no_floor)
 
@@ -46,7 +47,7 @@ def _even_targets(problem: Problem, allowed: Bools) -> PacingTargets:
 def best_policy(problem: Problem, sample: Forecast, allowed: Bools, scale: float, start: Duals | None) -> Optimum:
     """The best policy within the budgets and constraints, as exploration vanishes. `sample` must have no bonus."""
     resources, goal = len(problem.resources), problem.goal
-    greedy = BarrierRule(None, GREEDY_SHARPNESS * problem.actions.count / scale, sample, allowed, np.zeros(resources))
+    greedy = BarrierRule(None, GREEDY_SHARPNESS * len(allowed) / scale, sample, allowed, np.zeros(resources))
     duals = greedy.solve_duals(problem, _even_targets(problem, allowed), start or Duals.initial(resources))
     mean = greedy.mean_outcome(problem, duals)
     weights = np.array(duals.quantity_weights)
@@ -63,21 +64,23 @@ def fit_barrier(
     problem: Problem, model: Model, evidence: Evidence, contexts: Sequence[ContextView], offered: Floats, last: Optimum
 ) -> tuple[BarrierRule, Optimum]:
     """`contexts` are a sample of the latest traffic, and `offered` their columns."""
-    goal, outcomes, resources = problem.goal, evidence.table.outcomes, len(problem.resources)
+    goal, outcomes, resources = problem.goal, evidence.rated.outcomes, len(problem.resources)
     sample, allowed = model.forecast(problem, contexts, offered), problem.actions.allowed(contexts)
-    costs = np.zeros_like(problem.costs.max)
+    costs = np.zeros((len(allowed), resources))
     costs[sample.action, sample.resource] = sample.costs.mean(axis=1)
 
     steepness, gains = np.abs(model.slopes), model.slopes @ outcomes  # by default, a round's gain is its reward
     span = float(steepness @ (goal.highest - goal.lowest)) or 1
     sizes = np.r_[np.abs(sample.rewards).mean(), costs.mean(axis=0), np.abs(sample.values).mean(axis=(1, 2))]
     scale = max(float(steepness @ sizes), 1e-12 * span)
-    spread = sum(each * row.std() for each, row in zip(steepness, outcomes, strict=True) if each)
+    spread = sum(each * row.std() for each, row in zip(steepness, outcomes, strict=True) if each and len(row))
     spread = max(spread or span / max(len(gains), 1) ** 0.5, 1e-6 * scale)
 
     optimum = best_policy(problem, sample.without_bonus(), allowed, scale, last.duals)
     floor = exploration.floor_prices(problem, costs, gains, span, evidence)
-    rule = BarrierRule(model, exploration.sharpness(problem, spread, evidence), sample, allowed, floor)
+    rule = BarrierRule(model, exploration.sharpness(len(allowed), spread, evidence), sample, allowed, floor)
+    if problem.actions.is_open:  # they share one model, so none of them is unknown or neglected as a whole
+        return rule, optimum
     assert optimum.duals is not None
     duals = msgspec.structs.replace(optimum.duals, prices=np.maximum(optimum.duals.prices, floor).tolist())
     if sample.held.any():
@@ -99,7 +102,7 @@ def _explore_neglected_actions(
     """
     head, sample, allowed = model.heads[REWARD], rule.sample, rule.allowed
     duals = rule.solve_duals(problem, _even_targets(problem, allowed), duals)
-    scores = rule.scores(problem, sample, duals)
+    scores = rule.scores(problem, sample, duals) + problem.worth_of_acting
     played = solver.distribution(scores, allowed, rule.sharpness)[:-1].mean(axis=1)
     share = exploration.exploring_share(problem, played.sum(), evidence) + 1 / allowed.shape[1]
     if not (is_neglected := played <= share).any():

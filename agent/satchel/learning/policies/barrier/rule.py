@@ -15,7 +15,7 @@ import numpy as np
 from satchel.learning.arrays import Bools, Floats
 from satchel.learning.models.model import Forecast, Model
 from satchel.learning.policies.barrier import solver
-from satchel.learning.policy import Duals, PacingTargets
+from satchel.learning.policy import Cheapest, Duals, PacingTargets
 from satchel.learning.problem.context import ContextView
 from satchel.learning.problem.costs import FIRST_COST_SHARE, by_action
 from satchel.learning.problem.definition import Problem
@@ -77,13 +77,19 @@ class BarrierRule(msgspec.Struct, dict=True):
         if self.model:
             forecast = self.model.forecast(problem, contexts)
         else:
-            parts = (
-                part.repeat(len(contexts), axis=-1)
-                for part in (self.sample.rewards, self.sample.bonus, self.sample.values)
+            cells = problem.actions.allowed(contexts) if problem.actions.is_open else None
+            rounds, guess = len(contexts) if cells is None else int(cells.sum()), self.sample
+            rewards, bonus, values = (
+                part.repeat(rounds, axis=-1) for part in (guess.rewards, guess.bonus, guess.values)
             )
-            rewards, bonus, values = parts
             forecast = Forecast.guessed(rewards, bonus, values, problem.costs.bounds(contexts), FIRST_COST_SHARE)
-        return BarrierAppraisal(self, forecast, self.scores(problem, forecast, duals))
+            forecast = forecast if cells is None else forecast.in_cells(cells)
+        return BarrierAppraisal(self, forecast, self.scores(problem, forecast, duals), problem.must_act)
+
+    def cheapest(self, problem: Problem) -> list[Cheapest]:
+        sample, resources = self.sample, len(problem.resources)
+        costs, holds = self._outcomes(problem)[1 : 1 + resources], sample.table(sample.held, resources)
+        return [Cheapest.of(*pair, self.allowed) for pair in zip(costs, holds, strict=True)]
 
     def scores(self, problem: Problem, forecast: Forecast, duals: Duals) -> Floats:
         """Shape (actions, rounds): what each action adds to the objective, less its priced costs and holds."""
@@ -93,7 +99,7 @@ class BarrierRule(msgspec.Struct, dict=True):
         if any(duals.hold_prices):
             charges += np.array(duals.hold_prices)[forecast.resource, None] * forecast.held
         scores = (
-            weights[0] * forecast.rewards + forecast.bonus - by_action(forecast.action, charges, problem.actions.count)
+            weights[0] * forecast.rewards + forecast.bonus - by_action(forecast.action, charges, len(forecast.rewards))
         )
         if len(forecast.values):
             scores += np.tensordot(weights[1 + resources :], forecast.values, 1)
@@ -101,7 +107,8 @@ class BarrierRule(msgspec.Struct, dict=True):
 
     def played(self, problem: Problem, duals: Duals) -> Floats:
         """Shape (actions, rounds): the actions' probabilities on the sample."""
-        return solver.distribution(self.scores(problem, self.sample, duals), self.allowed, self.sharpness)[:-1]
+        scores = self.scores(problem, self.sample, duals) + problem.worth_of_acting
+        return solver.distribution(scores, self.allowed, self.sharpness)[:-1]
 
     def mean_outcome(self, problem: Problem, duals: Duals) -> Floats:
         """Shape (quantities,): the expected outcome of a round."""
@@ -149,7 +156,7 @@ class BarrierRule(msgspec.Struct, dict=True):
             limits = limits.joined(_constraint_limits(problem, outcomes, targets.progress, last, scale))
             if tangents:
                 limits = limits.joined(_tangent_limits(tangents, outcomes, scale))
-        base = weights[0] * outcomes[0] + self.sample.bonus
+        base = weights[0] * outcomes[0] + self.sample.bonus + problem.worth_of_acting
         if self.floor_prices.any():
             base -= (self.floor_prices @ costs.reshape(resources, -1)).reshape(base.shape)
         leeway = targets.tolerance if goal.is_plain else 0.0
@@ -169,6 +176,7 @@ class BarrierAppraisal(NamedTuple):
     rule: BarrierRule
     forecast: Forecast
     scores: Floats
+    must_act: bool
 
     def costs(self, resource: int) -> Floats:
         pairs = self.forecast.resource == resource
@@ -176,7 +184,9 @@ class BarrierAppraisal(NamedTuple):
 
     def probabilities(self, rounds: slice, allowed: Bools, charges: Floats | None) -> Floats:
         scores = self.scores[:, rounds] if charges is None else self.scores[:, rounds] - charges
-        return solver.distribution(scores, allowed, self.rule.sharpness)
+        return (solver.acting_distribution if self.must_act else solver.distribution)(
+            scores, allowed, self.rule.sharpness
+        )
 
 
 def _typical_sizes(rows: Floats, outcomes: Floats) -> Floats:

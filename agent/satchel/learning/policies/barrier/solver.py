@@ -37,6 +37,13 @@ def distribution(scores: Floats, allowed: Bools, sharpness: float) -> Floats:
     return _distribution(scores, allowed, _weights(allowed), sharpness, SUM_TOLERANCE)
 
 
+def acting_distribution(scores: Floats, allowed: Bools, sharpness: float) -> Floats:
+    """The same, where none is taken only if nothing is allowed."""
+    weights = np.vstack([allowed, ~allowed.any(axis=0)]).astype(float)
+    above_none = scores - np.where(allowed, scores, np.inf).min(axis=0, initial=0) + 1 / sharpness
+    return _distribution(above_none, allowed, weights, sharpness, SUM_TOLERANCE)
+
+
 def best_scores(scores: Floats, allowed: Bools) -> Floats:
     """Shape (rounds,): the best score among the allowed actions and none, which scores 0."""
     return np.asarray(np.where(allowed, scores, 0).max(axis=0, initial=0))

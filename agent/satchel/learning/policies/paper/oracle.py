@@ -25,7 +25,7 @@ class Rounds:
         self.actions: list[str] = [*problem.actions.names, NO_ACTION]
         self.allowed: Bools = np.vstack([allowed, np.ones(len(contexts), bool)]).T  # (rounds, actions)
         self.counts = counts
-        self._contexts, self._inputs = contexts, inputs
+        self._contexts, self._inputs, self._actions = contexts, inputs, problem.actions
 
     def __len__(self) -> int:
         return len(self._contexts)
@@ -40,7 +40,7 @@ class Rounds:
 
     @cached_property
     def _offered(self) -> list[Floats]:
-        return [columns.T for columns in self._inputs.offered(self._contexts, self.actions[:-1])]
+        return [columns.T for columns in self._inputs.offered(self._contexts, self._actions)]
 
     def columns(self, action: int) -> Floats:
         """The context's features and this action's, as scaled numbers. Shape (rounds, columns).

@@ -1,0 +1,129 @@
+"""Scores a candidate by its tokens: words, categories with many values, open actions' ids, and their pairs.
+
+It is a Bayesian logistic regression with independent weights, which learns from each round once (Graepel and others,
+2010). Its logits become input columns of the models. A round is scored before it is learned from, so the models see how
+far the scores can be trusted. The table of weights has a fixed size, and evidence in it fades.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from satchel.learning.arrays import Bools, Floats, Ints
+from satchel.learning.features.tokens import Tokens, mixed
+
+TABLE_BITS = 19  # 4 MiB for each target, which every policy carries to every shard
+FADING_ROUNDS = 200_000  # evidence falls by a factor of e over this many, which frees the weights of ids that are gone
+FIRST_VARIANCE = 0.5  # of a weight, until its group's rounds say otherwise: a token may well double the odds
+MAX_ROUNDS_AT_ONCE = 32  # learned together, as NumPy is slow on single rounds
+MAX_PAIRS_AT_ONCE = 100_000  # so that the arrays stay in the processor's cache
+
+
+class Candidates(NamedTuple):
+    """The first token of each round and of each candidate is a constant."""
+
+    context: Tokens  # by round
+    action: Tokens  # by candidate
+    is_paired: Bools  # by token of `action`: whether it meets every token of the context, or only the constant
+    rounds: Ints  # by candidate
+
+    def pairs(self, action_groups: int) -> Iterator[Tokens]:
+        """By candidate, some whole candidates at a time. The hashes are places in the table."""
+        context, action = self.context, self.action
+        sizes, rounds = np.bincount(context.owners), self.rounds[action.owners]
+        counts, firsts = np.where(self.is_paired, sizes[rounds], 1), (sizes.cumsum() - sizes)[rounds]
+        before = counts.cumsum() - counts
+        starts = _starts(action.owners)
+        for start, end in pairwise([*starts[_starts(before[starts] // MAX_PAIRS_AT_ONCE)].tolist(), len(counts)]):
+            some, own = action.select(slice(start, end)), counts[start:end]
+            other = np.arange(own.sum()) + (firsts[start:end] - before[start:end] + before[start]).repeat(own)
+            yield Tokens(
+                some.owners.repeat(own),
+                (mixed(context.hashes[other], some.hashes.repeat(own)) >> 32 - TABLE_BITS).astype(int),
+                context.values[other] * some.values.repeat(own),
+                context.groups[other] * action_groups + some.groups.repeat(own),
+            )
+
+
+def _starts(ordered: Ints) -> Ints:
+    """Where each run of equal numbers begins."""
+    return np.flatnonzero(np.diff(ordered, prepend=-1))
+
+
+class Scorer(msgspec.Struct):
+    """Each target lies between 0 and 1, or is NaN in a round that does not tell it."""
+
+    evidence: Floats  # (targets, places, 2): the precision that the rounds give a weight, and that times their estimate
+    variances: Floats  # (targets, the context's groups, the action's groups): of the prior
+    dispersion: Floats  # (targets, 2): fading sums of the squared errors, and of what they would be for a coin
+
+    @classmethod
+    def blank(cls, targets: int, context_groups: int, action_groups: int) -> "Scorer":
+        variances = np.full((targets, context_groups, action_groups), FIRST_VARIANCE, np.float32)
+        return cls(np.zeros((targets, 1 << TABLE_BITS, 2), np.float32), variances, np.ones((targets, 2)))
+
+    def faded(self, rounds: int) -> "Scorer":
+        """A copy to learn on, as a policy that is being served shares this one."""
+        kept = np.float32(np.exp(-rounds / FADING_ROUNDS))
+        # Numbers too small to matter would make the table slow to multiply and to compress.
+        evidence = np.where(np.abs(self.evidence) > 1e-6, self.evidence * kept, 0)
+        return Scorer(evidence, self.variances.copy(), 1 + (self.dispersion - 1) * kept)
+
+    def _posterior(self, target: int, tokens: Tokens) -> tuple[Floats, Floats]:
+        """The weights' means and variances."""
+        precision, weighted = self.evidence[target].take(tokens.hashes, axis=0).T
+        variances = 1 / (precision + (1 / self.variances[target]).ravel()[tokens.groups])
+        return weighted * variances, variances
+
+    def scores(self, candidates: Candidates) -> Floats:
+        """Shape (targets, candidates): the logits."""
+        parts = []
+        for pairs in candidates.pairs(self.variances.shape[2]):
+            starts, targets = _starts(pairs.owners), range(len(self.evidence))
+            parts.append([np.add.reduceat(self._posterior(each, pairs)[0] * pairs.values, starts) for each in targets])
+        return np.hstack(parts)
+
+    def learn(self, taken: Candidates, targets: Floats) -> Floats:
+        """Both arrays have the shape (targets, rounds). Returns each round's scores from before it was learned."""
+        scores = np.empty(targets.shape, np.float32)
+        for pairs in taken.pairs(self.variances.shape[2]):
+            edges = [*_starts(pairs.owners)[::MAX_ROUNDS_AT_ONCE].tolist(), len(pairs.owners)]
+            for start, end in pairwise(edges):
+                some = pairs.select(slice(start, end))
+                rounds = slice(some.owners[0], some.owners[-1] + 1)
+                scores[:, rounds] = self._update(some._replace(owners=some.owners - rounds.start), targets[:, rounds])
+            self._update_variances(pairs.select(np.unique(pairs.hashes, return_index=True)[1]))
+        return scores
+
+    def _update(self, pairs: Tokens, targets: Floats) -> Floats:
+        owners, places, values, _ = pairs
+        _, kinds, counts = np.unique(places, return_inverse=True, return_counts=True)
+        scores = np.empty(targets.shape)
+        for target, seen in enumerate(targets):
+            weights, variances = self._posterior(target, pairs)
+            scores[target] = np.bincount(owners, weights * values)
+            means, is_known = 1 / (1 + np.exp(-scores[target].clip(-12, 12))), ~np.isnan(seen)
+            errors, binomial = np.where(is_known, seen - means, 0), is_known * means * (1 - means)
+            self.dispersion[target] += errors @ errors, binomial.sum()
+            noise = min(self.dispersion[target, 0] / self.dispersion[target, 1], 1)
+            slopes, curvatures = (errors / noise)[owners], (np.maximum(binomial, np.abs(errors) / 8) / noise)[owners]
+            # A weight gets what the round's other weights leave unexplained. One that is in several of these rounds
+            # moves for each, so it counts as often, or a burst of like rounds would overshoot.
+            doubts = variances * values**2 * counts[kinds]
+            shares = values / (1 + curvatures * (np.bincount(owners, doubts)[owners] - doubts))
+            precisions = curvatures * values * shares
+            table = self.evidence[target].reshape(-1)
+            np.add.at(table, 2 * places, precisions.astype(np.float32))
+            np.add.at(table, 2 * places + 1, (slopes * shares + precisions * weights).astype(np.float32))
+        return scores
+
+    def _update_variances(self, distinct: Tokens) -> None:
+        """A step towards MacKay's estimate, so that features and pairs which tell nothing fall silent."""
+        for target, priors in enumerate(self.variances.reshape(len(self.variances), -1)):
+            weights, variances = self._posterior(target, distinct)
+            squares = np.bincount(distinct.groups, weights**2, len(priors))
+            freedom = np.bincount(distinct.groups, 1 - variances / priors[distinct.groups], len(priors))
+            priors[:] = (priors * ((squares / priors + 1) / (freedom + 1)).clip(0.5, 2)).clip(1e-4, 100)

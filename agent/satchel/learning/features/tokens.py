@@ -1,0 +1,80 @@
+"""Words and categories as hashes, so that there can be any number of them."""
+
+import re
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from typing import NamedTuple
+from zlib import crc32
+
+import numpy as np
+
+from satchel.learning.arrays import Floats, Ints
+
+MAX_READ_CHARACTERS = 4000  # of a longer text, half of this from each end, which is where a prompt says what it wants
+_MIXER = np.uint32(2654435761)  # Knuth's multiplier
+# Scripts that put no spaces between words: Thai to Myanmar, Khmer, and Chinese and Japanese. Korean glues on endings.
+_UNSPACED = "\u0e00-\u109f\u1780-\u17ff\u3000-\u9fff\uac00-\ud7af\uf900-\ufaff\uff00-\uffef\U00020000-\U0003ffff"
+# A run of letters and digits, or else one character. Signs count too, as they tell code from prose.
+_WORD = re.compile(rf"[^\s!-/:-@\[-`{{-~\u2000-\u206f{_UNSPACED}]+|\S")
+_SEVERAL_WORDS = re.compile(rf"\S\s+\S|[{_UNSPACED}]{{4}}")
+
+
+class Tokens(NamedTuple):
+    """A sparse matrix. Each array has an entry for each token."""
+
+    owners: Ints  # the row that it belongs to
+    hashes: Ints  # uint32
+    values: Floats
+    groups: Ints  # tokens of one group, such as one feature's words, share a prior variance
+
+    @classmethod
+    def of(cls, owners: Ints, hashes: Ints, values: Floats | float, group: int) -> "Tokens":
+        return cls(owners, hashes, np.broadcast_to(np.float32(values), len(owners)), np.full(len(owners), group))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Tokens"]) -> "Tokens":
+        """By owner, and for one owner in the order of the parts."""
+        whole = cls._make(map(np.concatenate, zip(*parts, strict=True)))
+        return whole.select(np.argsort(whole.owners, kind="stable"))
+
+    def select(self, places: Ints | slice) -> "Tokens":
+        return Tokens._make(array[places] for array in self)
+
+
+def has_words(text: str) -> bool:
+    return bool(_SEVERAL_WORDS.search(text, 0, MAX_READ_CHARACTERS))
+
+
+def words_of(text: str) -> list[str]:
+    if len(text) > MAX_READ_CHARACTERS:
+        text = f"{text[: MAX_READ_CHARACTERS // 2]} {text[-MAX_READ_CHARACTERS // 2 :]}"
+    return _WORD.findall(text.casefold())
+
+
+def hashed(texts: Iterable[str], salt: str) -> Ints:
+    """Python's own hash differs from process to process."""
+    hashes = np.fromiter(map(crc32, map(str.encode, texts)), np.uint32)
+    return mixed(hashes, np.uint32(crc32(salt.encode())))
+
+
+def mixed(first: Ints, second: Ints | np.uint32) -> Ints:
+    """The hash of an ordered pair."""
+    hashes = (first * _MIXER) ^ second
+    hashes ^= hashes >> 15
+    return np.asarray(hashes * _MIXER)
+
+
+def category_tokens(owners: Sequence[int], texts: Iterable[str], key: str, group: int) -> Tokens:
+    return Tokens.of(np.array(owners, int), hashed(texts, key), 1.0, group)
+
+
+def word_tokens(owners: Sequence[int], texts: Iterable[str], key: str, group: int) -> Tokens:
+    """The distinct words and pairs of neighbours. They have a length of 1 together, so a long text is no louder."""
+    words = list(map(words_of, texts))
+    rows, singles = np.repeat(np.array(owners, int), list(map(len, words))), hashed(chain.from_iterable(words), key)
+    is_pair = rows[1:] == rows[:-1]
+    rows, hashes = np.r_[rows, rows[1:][is_pair]], np.r_[singles, mixed(singles[:-1], singles[1:])[is_pair]]
+    distinct = np.sort(rows << 32 | hashes)
+    distinct = distinct[np.diff(distinct, prepend=-1) > 0]
+    rows = distinct >> 32
+    return Tokens.of(rows, distinct.astype(np.uint32), np.bincount(rows)[rows] ** -0.5, group)
