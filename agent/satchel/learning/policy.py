@@ -4,6 +4,7 @@ A policy is fitted once an epoch. Between fits, the core's pacer works out what 
 policy for the dual prices that meet those targets. Decisions are then drawn from the policy at those prices.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -61,7 +62,10 @@ class Cheapest(NamedTuple):
     def to_serve(self, rounds: float, hold_rounds: float) -> float:
         """What so many rounds need at three standard deviations, with room for the holds of the last of them."""
         return (
-            rounds * self.mean + 3 * rounds**0.5 * self.deviation + min(rounds, hold_rounds) * self.hold + self.largest
+            rounds * self.mean
+            + 3 * math.sqrt(rounds) * self.deviation
+            + min(rounds, hold_rounds) * self.hold
+            + self.largest
         )
 
 

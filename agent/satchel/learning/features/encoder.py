@@ -82,12 +82,12 @@ class Encoder(msgspec.Struct, dict=True):
         """The tokens begin with a constant for each row, and end with the words."""
         columns, every = self._scaled(raw := self._read(rows)), np.arange(len(rows))
         tokens, words = [Tokens.of(every, np.ones(len(rows), np.uint32), 1.0, _CONSTANT)], []
-        for field, owners, texts in raw.strings:
+        for field, holders, texts in raw.strings:
             group = _FIRST_HASHED + (field.group or 0)
             if field.length is None:
-                tokens.append(category_tokens(owners, texts, field.key, group))
+                tokens.append(category_tokens(holders, texts, field.key, group))
             else:
-                words.append(word_tokens(owners, texts, field.key, group))
+                words.append(word_tokens(holders, texts, field.key, group))
         if with_columns:
             owners, places = np.nonzero(columns.T)
             is_number = places < len(self.gain)

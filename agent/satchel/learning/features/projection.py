@@ -11,7 +11,7 @@ MAX_COMPONENTS = 128  # they hold most of an embedding's variance, and a fit tak
 
 def resized(vector: Floats, width: int) -> Floats:
     """Fold a vector that is too long, which acts as a random projection, and pad one that is too short."""
-    return vector if len(vector) == width else np.bincount(np.arange(len(vector)) % width, vector, width)
+    return np.asarray(vector if len(vector) == width else np.bincount(np.arange(len(vector)) % width, vector, width))
 
 
 def principal_components(vectors: Sequence[Floats], width: int) -> tuple[Floats, Floats]:

@@ -102,7 +102,8 @@ class _Builder:
     def add_vector(self, path: Path, vectors: list[Floats]) -> None:
         numbers, width = self.vocabulary.numbers, sorted(map(len, vectors))[len(vectors) * 9 // 10]
         if len(vectors) >= MIN_OCCURRENCES and len(numbers) < MAX_NUMBERS:
-            field, sizes = self._field(path), np.ones(width)
+            field = self._field(path)
+            sizes: Floats = np.ones(width)
             if width > MAX_COMPONENTS:
                 field.projection, sizes = principal_components(vectors, width)
             field.vector = len(numbers), len(sizes)

@@ -81,7 +81,7 @@ class CostTable:
     def _candidates_bounds(self, actions: ActionSet, contexts: Sequence[ContextView], billed: Bools | bool) -> Bounds:
         costs = [each for context in contexts for each in actions.costs_of(context, actions.candidates(context))]
         fixed, held = (by_name(map(attrgetter(kind), costs), self._resources) for kind in ("cost", "max_cost"))
-        action, resource = np.nonzero((fixed.any(axis=1) | held.any(axis=1))[None] | billed)
+        action, resource = np.nonzero(np.atleast_2d(fixed.any(axis=1) | held.any(axis=1) | billed))
         return Bounds(action, resource, fixed[resource], held[resource])
 
 

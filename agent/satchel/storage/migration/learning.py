@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import chain
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -41,14 +42,15 @@ def _inputs(old: old_policy.StoredInputs) -> new.StoredInputs:
         return new.StoredFeatureField(each.key, each.number, each.vector, each.categories, [*map(field, each.children)])
 
     def encoder(each: old_policy.StoredEncoder) -> new.StoredEncoder:
-        return new.StoredEncoder(**msgspec.structs.asdict(each) | {"fields": [*map(field, each.fields)], "hashed": []})
+        fields: dict[str, Any] = {"fields": [*map(field, each.fields)], "hashed": []}
+        return new.StoredEncoder(**msgspec.structs.asdict(each) | fields)
 
     return new.StoredInputs(encoder(old.context), encoder(old.action), None, False)
 
 
 def _mixture(old: old_policy.StoredMixture) -> new.StoredMixture:
-    inputs = {generation: _inputs(each) for generation, each in old.inputs.items()}
-    return new.StoredMixture(**msgspec.structs.asdict(old) | {"inputs": inputs})
+    fields: dict[str, Any] = {"inputs": {generation: _inputs(each) for generation, each in old.inputs.items()}}
+    return new.StoredMixture(**msgspec.structs.asdict(old) | fields)
 
 
 def _barrier_rule(old: old_policy.StoredBarrierRule, fixed: Array, held: Array) -> new.StoredBarrierRule:
