@@ -6,6 +6,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from typing import Any, Self, TypeVar, cast
 
 import msgspec
@@ -28,6 +29,7 @@ from satchel.core.status import Status, status_of
 from satchel.core.stuck import Episodes, stuck_causes
 from satchel.learning.learned_policy import LearnedPolicy, first_policy, log_findings
 from satchel.learning.learner import Learner
+from satchel.learning.numerics import paused_collector
 from satchel.learning.problem.definition import Problem
 from satchel.learning.state import LearnerState
 from satchel.learning.training.examples import Example
@@ -92,7 +94,8 @@ class Agent:
         # Recalled first, since deciding may push old rounds out of memory.
         known = shard.join.known([context.id for context in parsed])
         recalled = {round_id: earlier_decision(shard.join, shard.names, round_id) for round_id in known}
-        decisions = decisions_of(shard.decide(parsed, known), shard.names)
+        with paused_collector() if self.campaign.open_actions else nullcontext():
+            decisions = decisions_of(shard.decide(parsed, known), shard.names)
         self._pass_closed_rounds_on()
         if len(decisions) == len(parsed):
             return decisions

@@ -15,17 +15,20 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @contextmanager
-def fast_numerics() -> Iterator[None]:
-    """Pause the garbage collector and limit BLAS to one thread.
-
-    Fitting makes no reference cycles and its matrices are small, so both would only slow it down.
-    """
+def paused_collector() -> Iterator[None]:
+    """For work that makes many objects and no reference cycles. The garbage collector would only slow it down."""
     was_collecting = gc.isenabled()
     gc.disable()
     try:
-        # Some BLAS kernels raise the invalid flag on lanes that they discard. `fit_policy` checks for a real NaN.
-        with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(invalid="ignore"):
-            yield
+        yield
     finally:
         if was_collecting:
             gc.enable()
+
+
+@contextmanager
+def fast_numerics() -> Iterator[None]:
+    """A fit's matrices are small, so BLAS gets one thread."""
+    # Some BLAS kernels raise the invalid flag on lanes that they discard. `fit_policy` checks for a real NaN.
+    with paused_collector(), _thread_pools().limit(limits=1, user_api="blas"), np.errstate(invalid="ignore"):
+        yield

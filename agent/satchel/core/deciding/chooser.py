@@ -131,7 +131,6 @@ class Chooser:
             quotes = self.price_list.quotes()
             return SharedGuard(self._ledger, offered, quotes, pacer.headroom, campaign.must_act, counts.masked)
 
-        @cache
         def periods_ahead(book: Book, number: int) -> float:
             observed = number + 1 - (book.previous or book.page).first_round
             return max(pacer.last_rounds.get(book.cap.period or "", number) - number, 0) / observed

@@ -5,6 +5,8 @@ the same as deciding one round at a time.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import compress
+from operator import add
 from typing import NamedTuple
 
 import msgspec
@@ -30,9 +32,11 @@ class _Demand(msgspec.Struct, gc=False):
     """What one round's candidates ask of one account. The lists run together."""
 
     book: Book
-    rows: list[int] = []
-    needs: list[int] = []  # the units that must be left
-    with_headroom: list[int] = []
+    rows: list[int]
+    needs: list[int]  # the units that must be left
+    with_headroom: list[int]
+    least: int  # these two are of `with_headroom`
+    most: int
 
 
 class _Round(NamedTuple):
@@ -105,25 +109,28 @@ class ItemisedGuard:
                 elif demand := demands.get(account):
                     demand.rows.append(row)
                     demand.needs.append(needed)
+                    demand.least, demand.most = min(demand.least, needed), max(demand.most, needed)
                 else:
-                    demands[account] = _Demand(book, [row], needs := [needed], needs)
+                    demands[account] = _Demand(book, [row], needs := [needed], needs, needed, needed)
                     if account not in self.priced:
                         self.priced[account] = book
                         account.price = account.price or _first_price(book, account.key)
         for book in ledger.shared:
-            # The headroom is for later rounds, so it counts the actions that this one does not offer too.
-            users = [row for row, quote in enumerate(quotes) if book.cap.resource in quote.needs]
-            spare = self._offers.headroom.to_leave([quotes[row].terms for row in users], book.cap.resource)
-            demand = _Demand(book)
-            for row, units in zip(users, spare, strict=True):
-                if allowed[row]:
-                    demand.rows.append(row)
-                    demand.needs.append(needed := quotes[row].needs[book.cap.resource])
-                    demand.with_headroom.append(needed + units)
-            if demand.rows:
+            if demand := self._shared_demand(book, quotes, allowed):
                 demands[book.account()] = demand
         terms = {row: quotes[row].terms for row in rows if row not in crowded}
         return _Round(terms, dict(enumerate(zip(*keys, strict=True))), demands, bool(crowded))
+
+    def _shared_demand(self, book: Book, quotes: list[Quote], allowed: list[bool]) -> _Demand | None:
+        """The headroom is for later rounds, so it counts the actions that this one does not offer too."""
+        resource = book.cap.resource
+        users = [row for row, quote in enumerate(quotes) if resource in quote.needs]
+        if not (rows := [row for row in users if allowed[row]]):
+            return None
+        needs = [quotes[row].needs[resource] for row in rows]
+        spare = self._offers.headroom.to_leave([quotes[row].terms for row in users], resource)
+        wanted = list(map(add, needs, compress(spare, map(allowed.__getitem__, users))))
+        return _Demand(book, rows, needs, wanted, min(wanted), max(wanted))
 
     def _new_account(self, book: Book, key: str) -> Account | None:
         self._room -= 1
@@ -133,7 +140,7 @@ class ItemisedGuard:
         """The rows that do not fit, once so much more has been taken."""
         short, cramped = set(), set()
         for account, demand in current.demands.items():
-            if max(demand.with_headroom) > (left := account.left - taken.get(account, 0)):
+            if demand.most > (left := account.left - taken.get(account, 0)):
                 for row, needed, wanted in zip(demand.rows, demand.needs, demand.with_headroom, strict=True):
                     short.update([row] * (needed > left))
                     cramped.update([row] * (wanted > left))
@@ -162,35 +169,39 @@ class ItemisedGuard:
         drawn = zip(actions.tolist(), probabilities.T.tolist(), self._masks, strict=True)
         for place, (row, chances, unfit) in enumerate(drawn, rounds.start):
             current = self._rounds[place]
-            if taken and self._unfit(current, taken) != unfit:
+            demands = current.demands
+            is_tight = any(demands[each].most > each.left - taken[each] for each in demands.keys() & taken.keys())
+            if is_tight and self._unfit(current, taken) != unfit:
                 break
             terms.append(chosen := current.terms.get(row, FREE))
             keys.append(current.keys.get(row, ()) if row in current.terms else ())
-            for account, demand in current.demands.items():
-                self._note_offer(place, account, demand, chances, taken.get(account, 0))
+            self._note_offers(place, chances, taken)
+            for account, demand in demands.items():
                 if row in demand.rows:
                     taken[account] = taken.get(account, 0) + chosen.claimed.get(demand.book.cap.resource, 0)
         return terms, keys
 
-    def _note_offer(self, place: int, account: Account, demand: _Demand, chances: list[float], taken: int) -> None:
-        """Tell an account what the round asked of it."""
-        book, most, left = demand.book, max(demand.with_headroom), account.left - taken
-        account.need = min(demand.with_headroom)
-        if most > left and book.cap.limit:
-            self._masked[book.cap.limit] = self._masked.get(book.cap.limit, 0) + 1
-        if (price := account.price) is None:
-            return
-        book.note_change(book.page, account.key)
-        if self._gains is None or account.need > left:
-            price.offers += 1
-            return
-        gains, costs = self._gains[place], self._costs[book.cap.resource][place]
-        best, expected = demand.rows[0], 0.0
-        for row in demand.rows:
-            best, expected = row if gains[row] > gains[best] else best, expected + chances[row] * costs[row]
-        # Part of what open rounds hold will come back.
-        unneeded = 1 - (account.billed_share or min(costs[best] * UNITS_PER_ONE / most, 1))
-        available = (left + unneeded * (account.hold + taken)) / UNITS_PER_ONE
-        gain = abs(gains[best]) if self._must_act else gains[best]  # it only sets the price's scale
-        ahead = self._offers.periods_ahead(book, self._offers.first_round + place)
-        price.note_offer(gain, costs[best], expected, available, ahead)
+    def _note_offers(self, place: int, chances: list[float], taken: dict[Account, int]) -> None:
+        """Tell each account what the round asked of it."""
+        gains, last_book, costs, ahead = self._gains and self._gains[place], None, chances, 0.0
+        for account, demand in self._rounds[place].demands.items():
+            book, left = demand.book, account.left - (own := taken.get(account, 0))
+            account.need = demand.least
+            if demand.most > left and book.cap.limit:
+                self._masked[book.cap.limit] = self._masked.get(book.cap.limit, 0) + 1
+            if (price := account.price) is None:
+                continue
+            book.note_change(book.page, account.key)
+            if not gains or demand.least > left:
+                price.offers += 1
+                continue
+            if book is not last_book:
+                last_book, costs = book, self._costs[book.cap.resource][place]
+                ahead = self._offers.periods_ahead(book, self._offers.first_round + place)
+            best, expected = demand.rows[0], 0.0
+            for row in demand.rows:
+                best, expected = row if gains[row] > gains[best] else best, expected + chances[row] * costs[row]
+            if held := account.reserved - account.relief + own:  # part of it will come back
+                left += int(held * (1 - (account.billed_share or min(costs[best] * UNITS_PER_ONE / demand.most, 1))))
+            gain = abs(gains[best]) if self._must_act else gains[best]  # it only sets the price's scale
+            price.note_offer(gain, costs[best], expected, left / UNITS_PER_ONE, ahead)

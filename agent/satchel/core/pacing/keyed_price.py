@@ -32,7 +32,7 @@ class KeyedPrice(msgspec.Struct, array_like=True, gc=False):
         """The price in this round. Ask before the round's offer is noted."""
         if (first := number - number % QUOTE_ROUNDS) != self.quoted_at:
             self.quoted_at = first
-            self.quote = self.level and self.gain / self.cost * math.expm1(min(self.level, 50))
+            self.quote = self.level and self.gain / (self.cost or 1) * math.expm1(min(self.level, 50))
         return self.quote
 
     def note_offer(self, gain: float, cost: float, drawn: float, left: float, periods_ahead: float) -> None:
@@ -43,10 +43,11 @@ class KeyedPrice(msgspec.Struct, array_like=True, gc=False):
         """
         self.offers += 1
         seen = self.offers + self.earlier_offers
-        self.gain += (max(gain, 0) - self.gain) / seen
-        self.cost += (cost - self.cost) / seen
-        if self.cost <= 0:
+        self.gain += (gain * (gain > 0) - self.gain) / seen
+        self.cost = usual = self.cost + (cost - self.cost) / seen
+        if usual <= 0:
             return
-        offers_left = max(seen - STANDARD_ERRORS * math.sqrt(seen), 0) * min(periods_ahead, LOOKAHEAD)
-        target = min(max(left, 0) / max(offers_left, 1), 2 * self.cost)
-        self.level = max(self.level + STEP * (drawn - target) / math.sqrt(self.cost * max(left, self.cost)), 0)
+        offers_left = (seen - STANDARD_ERRORS * math.sqrt(seen)) * min(periods_ahead, LOOKAHEAD)
+        target = min(left / offers_left if offers_left > 1 else left, 2 * usual)
+        if self.level or drawn > target:  # most accounts have no price most of the time
+            self.level = max(self.level + STEP * (drawn - target) / math.sqrt(usual * max(left, usual)), 0)

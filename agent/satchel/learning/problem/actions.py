@@ -34,10 +34,10 @@ class ActionSet:
         """By row."""
         if not self.is_open:
             return self.names
-        offered = self._declared if context.actions is None else dict.fromkeys(context.actions)
-        return (
-            list(offered) if self._never.isdisjoint(offered) else [name for name in offered if name not in self._never]
-        )
+        offered = self._declared if context.actions is None else context.actions
+        if len(distinct := set(offered)) == len(offered) and self._never.isdisjoint(distinct):
+            return list(offered)
+        return [name for name in dict.fromkeys(offered) if name not in self._never]
 
     def index_and_choice(self, name: str) -> tuple[int, str | None]:
         """The index of an action that was taken, and its id if it is an open one. Raises KeyError."""

@@ -1,7 +1,6 @@
 """What the campaign, and each context, declares of the actions' costs."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +79,11 @@ class CostTable:
 
     def _candidates_bounds(self, actions: ActionSet, contexts: Sequence[ContextView], billed: Bools | bool) -> Bounds:
         costs = [each for context in contexts for each in actions.costs_of(context, actions.candidates(context))]
-        fixed, held = (by_name(map(attrgetter(kind), costs), self._resources) for kind in ("cost", "max_cost"))
+        shape = len(self._resources), len(costs)
+        fixed, held = (
+            np.array([[amounts.get(name, 0.0) for amounts in kind] for name in self._resources]).reshape(shape)
+            for kind in ([each.cost for each in costs], [each.max_cost for each in costs])
+        )
         action, resource = np.nonzero(np.atleast_2d(fixed.any(axis=1) | held.any(axis=1) | billed))
         return Bounds(action, resource, fixed[resource], held[resource])
 

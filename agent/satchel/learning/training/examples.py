@@ -8,7 +8,7 @@ import numpy as np
 import orjson
 
 from satchel.learning.arrays import Bools, Floats, Ints
-from satchel.learning.problem.context import ActionCosts, ContextView, parse_contexts
+from satchel.learning.problem.context import ActionCosts, ContextView
 from satchel.learning.problem.costs import by_name
 from satchel.learning.problem.definition import Problem
 
@@ -37,9 +37,10 @@ class Example(msgspec.Struct, array_like=True, gc=False):
 
     def without_other_candidates(self) -> "Example":
         """Once a round has had its chance to be sampled, only the open action that it took matters."""
-        [context] = parse_contexts([self.context])
-        own = {self.choice: (context.action_features or {}).get(self.choice or "")}
-        body = orjson.dumps({"features": context.features, "action_features": own})
+        event, choice = orjson.loads(self.context), self.choice
+        entries = [entry for entry in event.get("actions") or () if type(entry) is dict and entry["id"] == choice]
+        described = {choice: (event.get("action_features") or {}).get(choice)}
+        body = orjson.dumps({"features": event.get("features"), "actions": entries, "action_features": described})
         return msgspec.structs.replace(self, context=bytes(memoryview(body)))
 
 
