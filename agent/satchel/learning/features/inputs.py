@@ -100,7 +100,10 @@ class Inputs(msgspec.Struct):
         return context, action, Candidates(Tokens.joined(context_tokens), own, is_paired, rounds)
 
     def with_blank_scorer(self, targets: int) -> "Inputs":
-        return msgspec.structs.replace(self, scorer=Scorer.blank(targets, self.context.groups, self.action.groups + 1))
+        """The prior variances that a scorer has found still hold."""
+        blank = Scorer.blank(targets, self.context.groups, self.action.groups + 1)
+        blank.variances = self.scorer.variances.copy() if self.scorer else blank.variances
+        return msgspec.structs.replace(self, scorer=blank)
 
 
 def taken_from(offered: Floats, rounds: Ints, rows: Ints) -> Floats:
