@@ -21,7 +21,6 @@ from satchel.learning.training.training_set import MAX_CONTEXT_BYTES, TrainingSe
 SAMPLE_ROUNDS = 1000  # prices are set on this many contexts, whose mean cost is then known to about 3%
 MAX_SAMPLE_CELLS = 600_000  # limits actions × quantities × rounds, and so the time that renewing prices takes
 MAX_SAMPLE_CANDIDATES = 4000  # the same for open actions, each of which must be encoded and scored
-REPLAY = 1
 PARSED_AT_ONCE = 500  # so that the parsed objects stay in the processor's cache
 INSPECTED_ROUNDS = 30  # of each epoch, for new features: enough to find one that a fifth of the rounds have
 
@@ -133,7 +132,7 @@ class Dataset:
             self._training.kept, self.table = list(compress(self._training.kept, keep)), self.table.select(keep)
         # Early rounds were learned under prior variances that were only guesses. So the scorer starts again, for as
         # long as it knows no more than the kept rounds.
-        if self.inputs.scorer and (has_changed or (REPLAY and len(self._training.kept) == self._training.acted)):
+        if self.inputs.scorer and (has_changed or len(self._training.kept) == self._training.acted):
             self._encode_all(self.inputs, None)
 
     def has_new_features(self, sampled: Sampled) -> bool:

@@ -8,7 +8,7 @@ import math
 
 import msgspec
 
-STEP = 0.5  # spending ahead by 1/STEP standard deviations of what is left raises the price about e-fold
+STEP = 0.25  # spending ahead by 1/STEP standard deviations of what is left raises the price about e-fold
 # The forecast of an account's offers starts from a lower confidence bound, and looks ahead at most this multiple of
 # the time observed. A short session is then not taken for a day's rate, nor money kept for rounds that never come.
 STANDARD_ERRORS = 2.0

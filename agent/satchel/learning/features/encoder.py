@@ -15,6 +15,7 @@ from satchel.learning.features.vocabulary import MIN_OCCURRENCES, SAMPLE_ROWS, C
 
 CLIP = 5.0  # standard deviations, so that one wild value cannot decide a round
 LONG_TAIL = 1.5  # a column that is never negative is put on a log scale if its skewness is above this
+FIRST_VARIANCE = 0.2  # of a token's weight, until the rounds tell: it may well raise the odds by half
 _LARGEST = 1e150  # its square still fits a double
 _CONSTANT, _NUMBERS, _FLAGS, _FIRST_HASHED = range(4)  # the groups of tokens
 
@@ -44,6 +45,12 @@ class Encoder(msgspec.Struct, dict=True):
     @property
     def groups(self) -> int:
         return _FIRST_HASHED + len(self.hashed)
+
+    @property
+    def first_variances(self) -> list[float]:
+        """By group. A text's words share one length between them, and so each needs a far larger weight."""
+        hashed = (FIRST_VARIANCE * 100 if name.endswith(" words") else FIRST_VARIANCE for name in self.hashed)
+        return [1.0, FIRST_VARIANCE, FIRST_VARIANCE, *hashed]
 
     def is_like(self, other: "Encoder") -> bool:
         return sorted(self.names) == sorted(other.names) and self.has_scales_like(other)

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from satchel.learning.arrays import Floats, Ints
-from satchel.learning.features.encoder import Encoder, fit_encoder
+from satchel.learning.features.encoder import FIRST_VARIANCE, Encoder, fit_encoder
 from satchel.learning.features.fields import NO_FEATURES, Row
 from satchel.learning.features.scorer import Candidates, Scorer
 from satchel.learning.features.tokens import Tokens, category_tokens
@@ -101,7 +101,7 @@ class Inputs(msgspec.Struct):
 
     def with_blank_scorer(self, targets: int) -> "Inputs":
         """The prior variances that a scorer has found still hold."""
-        blank = Scorer.blank(targets, self.context.groups, self.action.groups + 1)
+        blank = Scorer.blank(targets, self.context.first_variances, [*self.action.first_variances, FIRST_VARIANCE])
         blank.variances = self.scorer.variances.copy() if self.scorer else blank.variances
         return msgspec.structs.replace(self, scorer=blank)
 

@@ -17,7 +17,6 @@ from satchel.learning.features.tokens import Tokens, mixed
 
 TABLE_BITS = 19  # 4 MiB for each target, which every policy carries to every shard
 FADING_ROUNDS = 200_000  # evidence falls by a factor of e over this many, which frees the weights of ids that are gone
-FIRST_VARIANCE = 0.5  # of a weight, until its group's rounds say otherwise: a token may well double the odds
 MAX_ROUNDS_AT_ONCE = 32  # learned together, as NumPy is slow on single rounds
 MAX_PAIRS_AT_ONCE = 100_000  # so that the arrays stay in the processor's cache
 
@@ -61,8 +60,9 @@ class Scorer(msgspec.Struct):
     dispersion: Floats  # (targets, 2): fading sums of the squared errors, and of what they would be for a coin
 
     @classmethod
-    def blank(cls, targets: int, context_groups: int, action_groups: int) -> "Scorer":
-        variances = np.full((targets, context_groups, action_groups), FIRST_VARIANCE, np.float32)
+    def blank(cls, targets: int, context: list[float], action: list[float]) -> "Scorer":
+        """The lists have a variance for each group of tokens, and a pair starts with their product."""
+        variances = np.tile(np.outer(context, action).astype(np.float32), (targets, 1, 1))
         return cls(np.zeros((targets, 1 << TABLE_BITS, 2), np.float32), variances, np.ones((targets, 2)))
 
     def faded(self, rounds: int) -> "Scorer":

@@ -11,6 +11,7 @@ import numpy as np
 from satchel.learning.arrays import Floats, Ints
 
 MAX_READ_CHARACTERS = 4000  # of a longer text, half of this from each end, which is where a prompt says what it wants
+PAIR_WEIGHT = 0.4  # beside a single word: most pairs of words say nothing that their two words do not
 _MIXER = np.uint32(2654435761)  # Knuth's multiplier
 # Scripts that put no spaces between words: Thai to Myanmar, Khmer, and Chinese and Japanese. Korean glues on endings.
 _UNSPACED = "\u0e00-\u109f\u1780-\u17ff\u3000-\u9fff\uac00-\ud7af\uf900-\ufaff\uff00-\uffef\U00020000-\U0003ffff"
@@ -73,8 +74,13 @@ def word_tokens(owners: Sequence[int], texts: Iterable[str], key: str, group: in
     words = list(map(words_of, texts))
     rows, singles = np.repeat(np.array(owners, int), list(map(len, words))), hashed(chain.from_iterable(words), key)
     is_pair = rows[1:] == rows[:-1]
-    rows, hashes = np.r_[rows, rows[1:][is_pair]], np.r_[singles, mixed(singles[:-1], singles[1:])[is_pair]]
+    # The last bit tells a word from a pair.
+    rows, hashes = (
+        np.r_[rows, rows[1:][is_pair]],
+        np.r_[singles | 1, mixed(singles[:-1], singles[1:])[is_pair] >> 1 << 1],
+    )
     distinct = np.sort(rows << 32 | hashes)
     distinct = distinct[np.diff(distinct, prepend=-1) > 0]
     rows = distinct >> 32
-    return Tokens.of(rows, distinct.astype(np.uint32), np.bincount(rows)[rows] ** -0.5, group)
+    values = np.where(distinct & 1, 1, PAIR_WEIGHT)
+    return Tokens.of(rows, distinct.astype(np.uint32), values * np.bincount(rows, values**2)[rows] ** -0.5, group)

@@ -21,6 +21,7 @@ RELEVANCE_FLOOR = 0.05
 RELEVANCE_POWER = 0.4
 # Prior variances of the logit, by group: the constant, the columns and the three bands of eigenfunctions.
 DEFAULT_VARIANCES = Variances(np.array([1.0, 3, 6, 6, 6]), np.array([9.0, 1, 1, 1, 1]))
+SMALL_VARIANCES = Variances(*np.tile([1, 0.01, 0.01, 0.01, 0.01], (2, 1)))  # the same, to correct a score that is good
 
 
 class ModelFamily(StrEnum):
@@ -44,6 +45,8 @@ class Observed(NamedTuple):
     targets: Targets
     columns: Floats  # (columns, rounds)
     counts: Floats  # (rounds,): how much each one still counts
+    score: int | None = None  # the column that is already a logit of this quantity. The fit only corrects it
+    is_explained: bool = False  # whether that score has seen the other columns, so that they should add little
 
 
 class FittedHead(msgspec.Struct):
@@ -71,8 +74,8 @@ class FittedHead(msgspec.Struct):
         )
 
 
-def _link(is_softmax: bool, design: Floats, observed: Observed) -> IndependentLogistic:
-    return (Softmax if is_softmax else IndependentLogistic)(design, observed.targets, observed.counts)
+def _link(is_softmax: bool, design: Floats, observed: Observed, offsets: Floats | float = 0.0) -> IndependentLogistic:
+    return (Softmax if is_softmax else IndependentLogistic)(design, observed.targets, observed.counts, offsets)
 
 
 def _groups(basis: Basis, eigenfunctions: int) -> Ints:
@@ -116,19 +119,25 @@ def fit_head(
 ) -> tuple[FittedHead, Floats]:
     """`start` holds initial scores, in the shape of the family's link. Also returns the leave-one-out logits."""
     scale, actions, is_softmax = observed.scale, len(observed.scale.actions), family is ModelFamily.SOFTMAX
-    previous = previous or Hyperparameters(DEFAULT_VARIANCES, {}, np.full(actions, 0.1))
+    default = SMALL_VARIANCES if observed.is_explained else DEFAULT_VARIANCES
+    previous = previous or Hyperparameters(default, {}, np.full(actions, 0.1))
     functions = int((MAX_CELLS / actions) ** 0.5)
     landmarks = min(max_landmarks, int(LANDMARKS_PER_ROOT_ROUND * len(observed.counts) ** 0.5), functions // 2)
     landmarks = 0 if family is ModelFamily.LINEAR else landmarks
     relevance = np.array([previous.relevance.get(name, 1.0) for name in names])
     basis = fit_basis(observed.columns, relevance, functions - landmarks, landmarks, random)
     whitening = basis.whitening()
-    link = _link(is_softmax, _whitened(basis.expand(observed.columns), basis, whitening), observed)
+    score = observed.score if observed.score in basis.linear else None
+    offsets = 0.0 if score is None else observed.columns[score]
+    link = _link(is_softmax, _whitened(basis.expand(observed.columns), basis, whitening), observed, offsets)
     dispersion = None if scale.is_binary else previous.dispersion
     groups = _groups(basis, len(whitening))
-    posterior = fit_posterior(link, groups, start, previous.variances, DEFAULT_VARIANCES, dispersion, random)
+    posterior = fit_posterior(link, groups, start, previous.variances, default, dispersion, random)
 
     weights = _served_weights(posterior.weights, posterior.draws, basis, whitening)
+    if score is not None:
+        weights[:, 0, 0] += basis.centre[score]
+        weights[:, 0, 1 + basis.linear.searchsorted(score)] += 1 / basis.scale[score]
     relevance = _relevance(basis, weights[:, 0], observed, posterior.held_out)
     found = Hyperparameters(
         posterior.variances, dict(zip(names, relevance.tolist(), strict=True)), posterior.dispersion

@@ -49,16 +49,17 @@ def softmax_logits(scores: Floats) -> Floats:
 class IndependentLogistic:
     """Each action succeeds independently. Only the action taken needs a score, so scores have the shape (rounds,).
 
-    `design` has the shape (functions, rounds), and `counts` says how much each round counts.
+    `design` has the shape (functions, rounds), and `counts` says how much each round counts. `offsets`, of
+    shape (rounds,), are the scores at weights of 0.
     """
 
-    def __init__(self, design: Floats, targets: Targets, counts: Floats) -> None:
-        self.design, self.counts = design, counts
+    def __init__(self, design: Floats, targets: Targets, counts: Floats, offsets: Floats | float = 0.0) -> None:
+        self.design, self.counts, self._offsets = design, counts, offsets
         self.rows, self.sizes, self.targets = targets.rows, targets.sizes, targets.values
 
     def scores(self, weights: Floats) -> Floats:
         parts = zip(weights.astype(np.float32), self.rows, strict=True)
-        return np.concatenate([row @ self.design[:, part] for row, part in parts], dtype=float)
+        return np.concatenate([row @ self.design[:, part] for row, part in parts], dtype=float) + self._offsets
 
     def logits(self, scores: Floats) -> Floats:
         """Shape (rounds,): the logit of the action taken."""
@@ -68,7 +69,8 @@ class IndependentLogistic:
         """The problems' solutions are the new weights, or with `from_scores` the step from the present ones."""
         means = expit(scores)
         weight = curvature(means, self.targets) * precision
-        working = ((0 if from_scores else weight * scores) + (self.targets - means) * precision).astype(np.float32)
+        start = 0 if from_scores else weight * (scores - self._offsets)
+        working = (start + (self.targets - means) * precision).astype(np.float32)
         return [IrlsTerms(part, weight[part], self.design[:, part] @ working[part]) for part in self.rows]
 
 

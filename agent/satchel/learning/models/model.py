@@ -66,6 +66,7 @@ class Model(msgspec.Struct):
     optimism: Floats  # (actions,): how many standard errors the upper confidence bound adds to a logit
     slopes: Floats  # (quantities,): the objective's gradient
     cost_bonus: Floats  # (actions, resources): what each unit of forecast cost adds to the bonus
+    reward_per: int | None = None  # see `Scale.per`
 
     def forecast(self, problem: Problem, contexts: Sequence[ContextView], offered: Floats | None = None) -> Forecast:
         """`offered` saves encoding the contexts again."""
@@ -78,6 +79,9 @@ class Model(msgspec.Struct):
     def _forecast(self, problem: Problem, contexts: Sequence[ContextView], offered: Floats) -> Forecast:
         rewards, bonus = self._means_and_bonus(REWARD, offered)
         action, resource, fixed, held = problem.costs.bounds(contexts, self.excess != 0)
+        if self.reward_per is not None:
+            bounds = held[resource == self.reward_per].sum(axis=0)
+            rewards, bonus = rewards * bounds, bonus * bounds
         ratios = self.cost_per_reward[action, resource][:, None]
         costs = (
             ratios * rewards[action]

@@ -55,13 +55,22 @@ class Fit(msgspec.Struct):
         latest = table.select(slice(-LATEST_ROUNDS, None))
         heads = {quantity: selection.fitted.head for quantity, selection in self.selections.items()}
         plan, excess = self.plan, _excess(problem, latest)
-        return Model(self.inputs, heads, plan.cost_per_reward, excess, plan.steady_values, optimism, slopes, 0 * excess)
+        exploring = optimism, slopes, 0 * excess
+        return Model(
+            self.inputs, heads, plan.cost_per_reward, excess, plan.steady_values, *exploring, plan.scales[REWARD].per
+        )
 
 
 def _observed(table: Table, counts: Floats, quantity: int, scale: Scale) -> Observed:
     targets = Targets.of(table, quantity, scale)
     clipped = targets._replace(values=targets.values.clip(0, 1))
     return Observed(scale, clipped, table.columns[:, targets.rounds], counts[targets.rounds])
+
+
+def _score_of(inputs: Inputs, quantity: int, scale: Scale) -> int | None:
+    """The column in which the scorer forecasts this quantity. See `Table.scorer_targets`."""
+    target = 1 if scale.per is not None else 0 if quantity == REWARD else inputs.scored
+    return len(inputs.names) - inputs.scored + target if target < inputs.scored else None
 
 
 def fit_afresh(
@@ -80,6 +89,8 @@ def fit_afresh(
     selections = {}
     for quantity, scale in plan.scales.items():
         observed, known = _observed(table, counts, quantity, scale), last.selections.get(quantity) if last else None
+        if (score := _score_of(inputs, quantity, scale)) is not None:
+            observed = observed._replace(score=score, is_explained=inputs.scores_columns)
         before = observed.columns if last_columns is table.columns else last_columns[:, observed.targets.rounds]
         selections[quantity] = select(
             observed, inputs.names, inputs.is_same_for_all_actions, known, before, tries_all, random

@@ -84,7 +84,7 @@ def select(
     least = least_loss(targets)
     losses = {
         family: float((loss(held_out, targets) - least) @ precision) * (1 + LOSS_PENALTIES[family])
-        - LOSS_CREDITS[family]
+        - LOSS_CREDITS[family] * (observed.score is None)
         for family, (_, held_out) in fits.items()
     }
     best = min(losses, key=losses.__getitem__)

@@ -16,12 +16,13 @@ _ROUNDING = 1e-6
 
 
 class Scale(msgspec.Struct):
-    """An action's amount is low + span · target. For a cost, the amount is the share of the round's max_cost."""
+    """An action's amount is low + span · target."""
 
     actions: Ints  # (actions,): their indices in the campaign
     low: float
     span: Floats  # (actions,)
     is_binary: bool  # whether each action yields one fixed amount or nothing, as with a click or a sale at a set price
+    per: int | None = None  # a resource, where the amount is a share of the round's max_cost in it
 
 
 class Targets(NamedTuple):
@@ -34,7 +35,7 @@ class Targets(NamedTuple):
 
     @classmethod
     def of(cls, table: Table, quantity: int, scale: Scale) -> "Targets":
-        amounts, is_known = amounts_of(table, quantity)
+        amounts, is_known = amounts_of(table, quantity, scale.per)
         rounds = np.flatnonzero(is_known & np.isin(table.action, scale.actions))
         rounds = rounds[np.argsort(table.action[rounds], kind="stable")]
         sizes = np.bincount(scale.actions.searchsorted(table.action[rounds]), minlength=len(scale.actions))
@@ -48,17 +49,16 @@ class Targets(NamedTuple):
         return bool((np.abs(self.values - 0.5) <= 0.5 + _ROUNDING).all())
 
 
-def amounts_of(table: Table, quantity: int) -> tuple[Floats, Bools]:
+def amounts_of(table: Table, quantity: int, per: int | None) -> tuple[Floats, Bools]:
     """Each round's amount, and whether it has one."""
-    if not 1 <= quantity <= len(table.held):
+    if per is None:
         return table.outcomes[quantity], ~np.isnan(table.outcomes[quantity])
-    held = table.held[quantity - 1]
-    return table.outcomes[quantity] / np.where(held > 0, held, 1), held > 0
+    return table.outcomes[quantity] / np.where(table.held[per] > 0, table.held[per], 1), table.held[per] > 0
 
 
-def _scale(table: Table, quantity: int, actions: Ints, low: float, high: float) -> Scale:
+def _scale(table: Table, quantity: int, actions: Ints, low: float, high: float, per: int | None = None) -> Scale:
     """Amounts may add up past the declared range, which then widens."""
-    amounts, is_known = amounts_of(table, quantity)
+    amounts, is_known = amounts_of(table, quantity, per)
     low = min(low, float(amounts[is_known].min(initial=low)))
     gains, place = amounts[is_known & (amounts > low)] - low, table.action[is_known & (amounts > low)]
     largest, smallest = np.zeros(actions.max() + 1), np.full(actions.max() + 1, np.inf)
@@ -68,7 +68,7 @@ def _scale(table: Table, quantity: int, actions: Ints, low: float, high: float) 
     # Where no round has yielded nothing, one amount seen so far is no sign that it is the only one.
     is_binary = len(gains) < np.count_nonzero(is_known) and bool((largest <= smallest * (1 + _ROUNDING)).all())
     span = np.where(largest > 0, largest, high - low) if is_binary else np.maximum(largest, high - low)
-    return Scale(actions, low, span, bool(is_binary))
+    return Scale(actions, low, span, bool(is_binary), per)
 
 
 class Plan(msgspec.Struct):
@@ -106,11 +106,14 @@ class Plan(msgspec.Struct):
             problem.min_reward != 0 or problem.has_unrated or not self._is_proportional(table, resource)
         ):
             self.cost_per_reward[:, resource] = 0
-            self.scales[1 + resource] = scale = _scale(table, 1 + resource, actions, 0.0, 1.0)
+            self.scales[1 + resource] = scale = _scale(table, 1 + resource, actions, 0.0, 1.0, resource)
             # An action that bills far below its max_cost gets a scale of its own, or its bills would pass for noise.
             largest = np.zeros(count)
             np.maximum.at(largest, action, costs / table.held[resource, is_held])
             scale.span = np.where(largest[actions] > 0, np.minimum(scale.span, 10 * largest[actions]), scale.span)
+        elif problem.actions.is_open and is_held.all() and len(action):
+            # A click earns its bid. Its chance is the thing to learn, as the bid is known and differs by candidate.
+            self.scales[REWARD] = _scale(table, REWARD, actions, 0.0, 1 / ratios[0], resource)
 
     def _is_proportional(self, table: Table, resource: int) -> bool:
         is_held = table.held[resource] > 0
@@ -139,6 +142,8 @@ class Plan(msgspec.Struct):
         for quantity, amounts in enumerate(table.outcomes):
             scale = self.scales.get(quantity)
             if scale and not Targets.of(table, quantity, scale).fit(scale):
+                return False
+            if quantity == REWARD and scale and scale.per is not None and not table.held[scale.per].all():
                 return False
             others = ~np.isin(table.action, scale.actions) if scale else np.ones(len(amounts), bool)
             if quantity > resources:

@@ -54,6 +54,7 @@ class StoredScale(Struct):
     low: float
     span: Array
     is_binary: bool
+    per: int | None
 
 
 class StoredPlan(Struct):

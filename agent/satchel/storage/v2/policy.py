@@ -71,6 +71,7 @@ class StoredModel(Struct):
     optimism: Array
     slopes: Array
     cost_bonus: Array
+    reward_per: int | None = None
 
 
 class StoredForecast(Struct):
