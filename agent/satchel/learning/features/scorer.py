@@ -90,6 +90,7 @@ class Scorer(msgspec.Struct):
         """Both arrays have the shape (targets, rounds). Returns each round's scores from before it was learned."""
         scores = np.empty(targets.shape, np.float32)
         for pairs in taken.pairs(self.variances.shape[2]):
+            self._start_at_the_mean(int(pairs.hashes[0]), targets)
             edges = [*_starts(pairs.owners)[::MAX_ROUNDS_AT_ONCE].tolist(), len(pairs.owners)]
             for start, end in pairwise(edges):
                 some = pairs.select(slice(start, end))
@@ -97,6 +98,13 @@ class Scorer(msgspec.Struct):
                 scores[:, rounds] = self._update(some._replace(owners=some.owners - rounds.start), targets[:, rounds])
             self._update_variances(pairs.select(np.unique(pairs.hashes, return_index=True)[1]))
         return scores
+
+    def _start_at_the_mean(self, constant: int, targets: Floats) -> None:
+        """Scores that are far off in the first rounds would teach the models to distrust all scores."""
+        for evidence, variances, seen in zip(self.evidence, self.variances, targets, strict=True):
+            if not evidence[constant, 0]:
+                mean = (np.nansum(seen) + 0.5) / (np.count_nonzero(~np.isnan(seen)) + 1)
+                evidence[constant] = 1, np.log(mean / (1 - mean)) * (1 + 1 / variances[0, 0])
 
     def _update(self, pairs: Tokens, targets: Floats) -> Floats:
         owners, places, values, _ = pairs
