@@ -56,7 +56,7 @@ def test_check_describes_limits_and_the_events_that_would_surprise(campaign, tmp
         "limit tiny: 0.5 usd, every 1h (UTC)",
         "warning: limits.tiny: an action needs 1 usd",
         "4 of 6 contexts are valid",
-        "2 of 3 outcomes are valid",
+        "3 of 3 outcomes are valid",
     ):
         assert text in process.stdout
     for pattern in (
@@ -64,7 +64,7 @@ def test_check_describes_limits_and_the_events_that_would_surprise(campaign, tmp
         "line 5: actions.*max_cots",
         "line 6: actions.*unknown resource 'eur'",
         "line 2: warning: .*did you mean 'cancelled'",
-        "line 3: cancelled",
+        "line 3: warning: cancelled: 'perhaps' is ignored",
     ):
         assert re.search(pattern, process.stderr)
 

@@ -170,7 +170,7 @@ def test_an_import_keeps_each_rounds_own_terms_even_through_an_export(run, tmp_p
     if file_format:
         export(open_log(path), path := tmp_path / "log", file_format)
     agent, _ = warm_start(library.Campaign.load(run / "shop.toml"), open_log(path), 0)
-    fixed, sized = agent._learner.state.training.by_action
+    fixed, sized = ([each for each in agent._learner.state.training.kept if each.action == index] for index in (0, 1))
     assert {example.declared.cost["usd"] for example in fixed} == {1, 2}
     assert len(sized) > 20
     for example in sized:
@@ -184,7 +184,7 @@ def test_an_import_guesses_a_cost_from_the_rounds_bound_and_never_where_a_ledger
     logged = {"action": "a", "propensity": 1, "reward": 1, "actions": [{"id": "A", "max_cost": {"USD": 8}}]}
     events = [logged, logged | {"action_terms": {"max_cost": {"usd": 8}}}]
     (tmp_path / "log").write_text("\n".join(map(json.dumps, events)))
-    [examples] = warm_start(campaign(), open_log(tmp_path / "log"), 0)[0]._learner.state.training.by_action
+    examples = warm_start(campaign(), open_log(tmp_path / "log"), 0)[0]._learner.state.training.kept
     assert [(each.cost, each.declared.max_cost) for each in examples] == [({"usd": 4}, {"usd": 8}), ({}, {"usd": 8})]
 
 
