@@ -1,7 +1,7 @@
 """Turns a log into a warm start: an agent that has learned from it, and has spent nothing."""
 
-from collections.abc import Callable
-from itertools import islice
+import math
+from collections.abc import Callable, Iterable, Iterator
 
 import orjson
 
@@ -10,6 +10,7 @@ from satchel.contract.campaign.definition import NO_ACTION, Campaign, CampaignEr
 from satchel.contract.errors import unknown
 from satchel.core.events.parser import EventParser
 from satchel.learning.learner import Learner
+from satchel.learning.problem.actions import ActionSet
 from satchel.learning.problem.context import ActionCosts
 from satchel.learning.problem.costs import FIRST_COST_SHARE
 from satchel.learning.problem.definition import Problem
@@ -20,6 +21,7 @@ from satchel.offline.logs.reader import Log
 from satchel.offline.tables.files import FileError
 
 CHUNK_ROUNDS = 20_000
+CHUNK_BYTES = 16 << 20
 
 
 class _ExampleBuilder:
@@ -30,21 +32,30 @@ class _ExampleBuilder:
         self._is_history = is_history
         self._parser = EventParser(campaign)
         self._names = [*campaign.actions, NO_ACTION]
-        self._match_action = _name_matcher(self._names)
+        self._actions = ActionSet(campaign)
+        # Open ids are taken as they are written, since two may differ only in their case.
+        self._match_action: Callable[[str], str | None] = str if campaign.open_actions else _name_matcher(self._names)
         self._match_resource = _name_matcher(list(campaign.resources))
         self.latest: Example | None = None
         self.guessed_resources: set[str] = set()
+        self.unrated = 0
 
     def check(self, logged: LoggedRound) -> None:
         """Leave the round's example in `latest`, or raise ValueError."""
         if (action := self._match_action(logged.action)) is None:
             if self._is_history:
                 raise SkippedError(f"the action {logged.action!r} is not this campaign's")
-            raise ValueError(unknown("action", logged.action, self._names))
+            hint = " (if the actions come and go, set open_actions = true)" if logged.action_features else ""
+            raise ValueError(unknown("action", logged.action, self._names) + hint)
+        if self._campaign.open_actions:
+            known = [*self._campaign.actions, *(logged.action_features or ()), action]
+            logged.actions = logged.candidates() or list(dict.fromkeys(known))
         logged.actions = logged.actions and [name for name in map(self._match_action, logged.actions) if name]
-        described = (logged.action_features or {}).items()
+        described, offered = (logged.action_features or {}).items(), set(logged.actions or ())
         logged.action_features = {
-            name: features for typed, features in described if (name := self._match_action(typed))
+            name: features
+            for typed, features in described
+            if (name := self._match_action(typed)) and (not self._campaign.open_actions or name in offered)
         }
         priced = (logged.costs or {}).items()
         logged.costs = {name: self._matched(costs) for typed, costs in priced if (name := self._match_action(typed))}
@@ -56,19 +67,24 @@ class _ExampleBuilder:
         if logged.action_terms is not None:  # the log is a ledger's, so a missing cost was no charge
             declared = self._matched(logged.action_terms)
             cost = declared.cost | cost
-        elif definition := self._campaign.actions.get(action):
-            terms = ActionCosts(definition.cost, definition.max_cost)
-            if own := logged.costs.get(action):
-                declared = terms = terms.replaced_by(own)
+        elif action != NO_ACTION:
+            [terms] = self._actions.costs_of(logged, [action])
+            if self._campaign.open_actions or action in logged.costs:
+                declared = terms
             # Costs are guessed only for a round that has none at all. Otherwise a missing cost means no charge.
             guesses = {} if logged.cost else {name: FIRST_COST_SHARE * bound for name, bound in terms.max_cost.items()}
             self.guessed_resources |= guesses.keys()
             cost = terms.cost | guesses | cost
-        index = self._names.index(action)
+        index, choice = self._actions.index_and_choice(action)
         context = bytes(memoryview(context))  # a copy frees orjson's spare buffer
-        self.latest = Example(
-            IMPORTED, index, logged.line, 0, logged.propensity, context, logged.reward, cost, values, declared=declared
-        )
+        facts = logged.propensity, context, self._reward(logged), cost, values
+        self.latest = Example(IMPORTED, index, logged.line, 0, *facts, declared=declared, choice=choice)
+        self.unrated += logged.reward is None
+
+    def _reward(self, logged: LoggedRound) -> float:
+        """An unrated round counts as one that closed without a reward would in this campaign."""
+        reward = self._campaign.assumed_reward if logged.reward is None else logged.reward
+        return math.nan if reward is None else reward
 
     def _by_resource(self, amounts: dict[str, float]) -> dict[str, float]:
         return {name: amount for typed, amount in amounts.items() if (name := self._match_resource(typed))}
@@ -83,15 +99,26 @@ def _name_matcher(names: list[str]) -> Callable[[str], str | None]:
     return lambda typed: known.get(typed) or known.get(typed.casefold())
 
 
+def _chunks(examples: Iterable[Example]) -> Iterator[list[Example]]:
+    chunk: list[Example] = []
+    size = 0
+    for example in examples:
+        chunk.append(example)
+        size += len(example.context)
+        if len(chunk) >= CHUNK_ROUNDS or size >= CHUNK_BYTES:
+            yield chunk
+            chunk, size = [], 0
+    yield chunk
+
+
 def warm_start(campaign: Campaign, log: Log, seed: int) -> tuple[Agent, int]:
     """Returns the agent and the number of rounds that were read."""
     if campaign.learner.solver == "paper":
         raise CampaignError('the paper\'s algorithm starts from nothing; use solver = "descent" for a warm start')
     builder = _ExampleBuilder(campaign, is_history=log.source.topic is not None)
     learner = Learner(Problem(campaign))
-    built = (builder.latest for _ in log.rounds(builder.check))
-    while chunk := list(islice(built, CHUNK_ROUNDS)):
-        learner.take_imported([example for example in chunk if example])
+    for chunk in _chunks(builder.latest for _ in log.rounds(builder.check) if builder.latest):
+        learner.take_imported(chunk)
     training = learner.state.training
     if not training.acted:
         raise FileError(f"{log.source}: has no round that took one of the campaign's actions")
@@ -100,7 +127,12 @@ def warm_start(campaign: Campaign, log: Log, seed: int) -> tuple[Agent, int]:
             f"Some rounds have no cost, so {guessed} is taken as half of max_cost there "
             "until real costs outweigh that; name a column with --cost."
         )
-    tried = {example.action for example in (*training.kept, *training.fresh)}
-    if untried := [name for index, name in enumerate(campaign.actions) if index not in tried]:
+    if builder.unrated:
+        rounds, assumed = f"{builder.unrated:,} of {training.rounds:,} rounds", campaign.assumed_reward
+        effect = "teach only their costs" if assumed is None else f"get the campaign's default_reward, {assumed:g}"
+        log.faults.warn(f"{rounds} are unrated, and {effect}.")
+    names = [*campaign.indexed_actions, NO_ACTION]
+    tried = {example.choice or names[example.action] for example in (*training.kept, *training.fresh)}
+    if untried := [name for name in campaign.actions if name not in tried]:
         log.faults.warn(f"The log never took {', '.join(map(repr, untried[:10]))}, which will be explored afresh.")
     return warm_agent(campaign, seed, learner.state), training.rounds

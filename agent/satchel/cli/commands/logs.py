@@ -32,6 +32,7 @@ def evaluate(
     encoding: input_files.Encoding = None,
     decimal: input_files.DecimalFlag = None,
     skip_bad: input_files.SkipBad = False,
+    unrated: input_files.Unrated = False,
     campaign: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The saved agent's campaign, if it names Python code.")
     ] = None,
@@ -44,11 +45,13 @@ def evaluate(
     from satchel.offline.evaluation import evaluator
     from satchel.offline.logs.tabular import ColumnNames
 
-    columns = ColumnNames(action, reward, propensity, cost or (), ignore or ())
+    trusted = load_campaign(campaign) if campaign else None
+    unrated = unrated or (trusted is not None and trusted.assumed_reward is None)
+    columns = ColumnNames(action, reward, propensity, cost or (), ignore or (), unrated=unrated)
     with input_files.open_log(
         log, columns, kafka=kafka, bus=bus, encoding=encoding, decimal=decimal, skip_bad=skip_bad
     ) as opened:
-        result = evaluator.evaluate(opened, policy, load_campaign(campaign) if campaign else None)
+        result = evaluator.evaluate(opened, policy, trusted)
     if as_json:
         print(json.dumps(result, indent=2))
     else:
@@ -58,7 +61,10 @@ def evaluate(
 
 
 def _show(result: dict[str, Any]) -> None:
-    print(f"The policy {result['policy']}, on {result['rounds']:,} rounds of {len(result['actions']):,} actions.")
+    rounds, actions = result["rounds"], "changing" if result["open_actions"] else f"{len(result['actions']):,}"
+    print(f"The policy {result['policy']}, on {rounds:,} rounds of {actions} actions.")
+    if unrated := result["unrated"]:
+        print(f"{unrated:,} are unrated. The reward rests on the other {rounds - unrated:,}, and the costs on all.")
     print(f"The effective sample size is {result['effective_sample_size']:,.0f}. Figures are means for one round.")
     rows = []
     for quantity, figures in [("reward", result), *result["resources"].items()]:
@@ -85,6 +91,7 @@ def import_log(
     encoding: input_files.Encoding = None,
     decimal: input_files.DecimalFlag = None,
     skip_bad: input_files.SkipBad = False,
+    unrated: input_files.Unrated = False,
     kafka: Kafka = None,
     bus: BusFile = None,
 ) -> None:
@@ -97,7 +104,8 @@ def import_log(
     if out.exists():
         raise UsageError(f"{out} exists already; name another file with --out")
     loaded = load_campaign(campaign)
-    columns = ColumnNames(action, reward, propensity, cost or (), ignore or (), list(loaded.resources))
+    unrated = unrated or loaded.assumed_reward is None
+    columns = ColumnNames(action, reward, propensity, cost or (), ignore or (), list(loaded.resources), unrated)
     with input_files.open_log(
         log, columns, kafka=kafka, bus=bus, encoding=encoding, decimal=decimal, skip_bad=skip_bad
     ) as opened:
@@ -122,6 +130,7 @@ def export(
     encoding: input_files.Encoding = None,
     decimal: input_files.DecimalFlag = None,
     skip_bad: input_files.SkipBad = False,
+    unrated: input_files.Unrated = False,
     kafka: Kafka = None,
     bus: BusFile = None,
 ) -> None:
@@ -134,7 +143,7 @@ def export(
         raise UsageError(f"{out}: its ending names no format; add --format with one of {', '.join(ExportFormat)}")
     if out.exists():
         raise UsageError(f"{out} exists already; name another file")
-    columns = ColumnNames(action, reward, propensity, cost or (), ignore or ())
+    columns = ColumnNames(action, reward, propensity, cost or (), ignore or (), unrated=unrated)
     with input_files.open_log(
         log, columns, kafka=kafka, bus=bus, encoding=encoding, decimal=decimal, skip_bad=skip_bad
     ) as opened:

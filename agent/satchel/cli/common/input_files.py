@@ -49,6 +49,7 @@ Ignored = Annotated[list[str] | None, _option("A column not to use as a feature.
 Label = Annotated[str | None, _option("The column that names the right action.", "COL")]
 Encoding = Annotated[str | None, _option("A code page such as cp1252. Unicode is detected.", "NAME")]
 DecimalFlag = Annotated[DecimalSeparator | None, _option("The decimal separator, if the numbers are ambiguous.")]
+Unrated = Annotated[bool, _option("A missing reward means that the round was not rated.", None, "--unrated")]
 SkipBad = Annotated[bool, _option("List bad rows, and continue without them.", None, "--skip-bad")]
 
 

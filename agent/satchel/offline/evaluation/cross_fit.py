@@ -1,16 +1,17 @@
 """Outcome models for the doubly robust estimate. Cross-fitting keeps a model from forecasting its training rounds."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from satchel.contract.campaign.definition import Action, Campaign
+from satchel.contract.campaign.definition import NO_ACTION, UNKNOWN_REWARD, Action, Campaign
 from satchel.learning.arrays import Floats
 from satchel.learning.dataset import Dataset, inputs_for
 from satchel.learning.models.model import Model
 from satchel.learning.models.model_fitting import fit_afresh
 from satchel.learning.numerics import fast_numerics
-from satchel.learning.problem.context import ActionCosts
+from satchel.learning.problem.context import ActionCosts, ContextView
 from satchel.learning.problem.costs import CostTable
 from satchel.learning.problem.definition import Problem
 from satchel.learning.training.examples import Example
@@ -22,7 +23,7 @@ from satchel.offline.logs.logged_round import LoggedRound
 class CrossFittedModels:
     """One of the learner's models for each of the two folds, fitted to the other fold's sample."""
 
-    def __init__(self, overview: LogOverview) -> None:
+    def __init__(self, overview: LogOverview, is_open: bool = False) -> None:
         # A log's names may be invalid in a campaign, so this one uses numbers, and the names are put back below.
         costs = {str(index): overview.max_costs[name] or 1 for index, name in enumerate(overview.resources)}
         fields = {
@@ -31,14 +32,17 @@ class CrossFittedModels:
             "min_reward": overview.min_reward,
             "max_reward": overview.max_reward if overview.max_reward > overview.min_reward else 1,
             "budgets": costs,
-            "actions": {str(index): {"max_cost": costs} for index in range(len(overview.actions))},
+            "default_reward": UNKNOWN_REWARD if overview.unrated else 0,
+            "open_actions": is_open,
+            "actions": {} if is_open else {str(index): {"max_cost": costs} for index in range(len(overview.actions))},
         }
         numbered = Campaign.model_validate(fields)
         self._problem = Problem(numbered)
-        self._problem.actions.names = overview.actions
+        if not is_open:
+            self._problem.actions.names = overview.actions
         self._problem.resources = overview.resources
         highest = dict(zip(overview.resources, costs.values(), strict=True))
-        actions = dict.fromkeys(overview.actions, Action.model_construct(max_cost=highest))
+        actions = dict.fromkeys(() if is_open else overview.actions, Action.model_construct(max_cost=highest))
         self._problem.costs = CostTable(
             numbered.model_copy(update={"budgets": highest, "actions": actions}), self._problem.actions
         )
@@ -46,15 +50,16 @@ class CrossFittedModels:
         self._models = [self._fit(sample) for sample in reversed(overview.samples)]
 
     def _fit(self, sample: Sample) -> Model | None:
-        if not sample:
-            return None
-        problem, examples = self._problem, []
+        problem, examples, is_open = self._problem, [], self._problem.actions.is_open
         index = {name: place for place, name in enumerate(problem.actions.names)}
         for context, logged in sample:
-            own = (logged.costs or {}).get(logged.action)
-            declared = self._declared.replaced_by(own) if own else self._declared
-            facts = logged.propensity, context, logged.reward, logged.cost
-            examples.append(Example(0, index[logged.action], 0, 0, *facts, declared=declared))
+            if not (is_open and logged.action == NO_ACTION):
+                action, choice = (0, logged.action) if is_open else (index[logged.action], None)
+                facts = logged.propensity, context, math.nan if logged.reward is None else logged.reward, logged.cost
+                declared = self._terms(logged, logged.action)
+                examples.append(Example(0, action, 0, 0, *facts, declared=declared, choice=choice))
+        if not examples:
+            return None
         with fast_numerics():
             dataset = Dataset(problem, TrainingSet(problem.actions.count, kept=examples), inputs_for(problem, examples))
             table = dataset.table
@@ -64,14 +69,27 @@ class CrossFittedModels:
             head.weights = head.weights[:, :1].copy()
         return model
 
+    def _terms(self, logged: LoggedRound, action: str) -> ActionCosts:
+        own = (logged.costs or {}).get(action)
+        return self._declared.replaced_by(own) if own else self._declared
+
+    def _with_every_bound(self, logged: LoggedRound) -> ContextView:
+        """No campaign declares the bounds of open actions, so each candidate brings its own."""
+        costs = {name: self._terms(logged, name) for name in logged.actions or ()}
+        return ContextView(logged.features, logged.actions, logged.action_features, costs)
+
     def forecast(self, first: int, rounds: Sequence[LoggedRound]) -> Floats:
-        """Shape (quantities, actions, rounds). `first` is the position in the log at which the rounds begin."""
+        """Shape (quantities, rows, rounds), as in `Rows`. The rounds begin at the position `first` of the log."""
         folds = np.array([fold_of(position) for position in range(first, first + len(rounds))])
-        forecasts = np.zeros((1 + len(self._problem.resources), self._problem.actions.count, len(rounds)))
+        problem, is_open = self._problem, self._problem.actions.is_open
+        views: Sequence[ContextView] = list(map(self._with_every_bound, rounds)) if is_open else rounds
+        rows = 1 + max(1, *(len(view.actions or ()) for view in views)) if is_open else problem.actions.count
+        forecasts = np.zeros((1 + len(problem.resources), rows, len(rounds)))
         for fold, model in enumerate(self._models):
             in_fold = np.flatnonzero(folds == fold)
-            if model and len(in_fold):
-                contexts = [rounds[index] for index in in_fold.tolist()]
+            contexts = [views[index] for index in in_fold.tolist()]
+            if model and any(context.actions or not is_open for context in contexts):
                 with np.errstate(invalid="ignore"):  # some BLAS kernels raise it for no reason
-                    forecasts[:, :, in_fold] = model.forecast(self._problem, contexts).outcomes(self._problem)
+                    own = model.forecast(problem, contexts).outcomes(problem)
+                forecasts[:, is_open : is_open + own.shape[1], in_fold] = own  # an open round's first row is none
         return forecasts

@@ -38,6 +38,11 @@ class Chunk(NamedTuple):
     expected: Floats  # (quantities, rounds): the same model's forecast for the target policy
     acted: Floats  # (rounds,): 0 where the logged action is a no-op, and 1 elsewhere
 
+    def of_rewards(self, ratings: Floats) -> "Chunk":
+        """Only the first quantity. `ratings` is 0 for an unrated round, and otherwise 1 over its chance of a rating."""
+        rewards = self.outcomes[:1], self.forecasts[:1], self.expected[:1]
+        return Chunk(self.counts, self.acting, self.weights * ratings, *rewards, self.acted * ratings)
+
 
 class EstimatorSums:
     def __init__(self, quantities: int) -> None:

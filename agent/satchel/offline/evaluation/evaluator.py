@@ -7,16 +7,27 @@ from typing import Any
 import numpy as np
 
 from satchel.contract.campaign.definition import NO_ACTION, Campaign
+from satchel.core.shard import Shard
 from satchel.learning.arrays import Floats
+from satchel.learning.features.inputs import Inputs
+from satchel.learning.learned_policy import LearnedPolicy
+from satchel.learning.policies.paper.mixture import Mixture
+from satchel.learning.problem.context import parse_contexts
 from satchel.offline.evaluation.cross_fit import CrossFittedModels
 from satchel.offline.evaluation.estimators import Chunk, EstimatorSums
 from satchel.offline.evaluation.overview import LogOverview
-from satchel.offline.evaluation.policies import target_policy
+from satchel.offline.evaluation.policies import agent_policy, saved_agent, simple_policy
+from satchel.offline.evaluation.rows import FixedRows, OpenRows, Rows
+from satchel.offline.feature_kinds import mismatches
 from satchel.offline.logs.logged_round import LoggedRound
 from satchel.offline.logs.reader import Log
+from satchel.offline.tables.files import FileError
 
 CHUNK_CELLS = 500_000
+CHUNK_CANDIDATES = 20_000  # with open actions, as each is encoded by itself
+CHUNK_BYTES = 16 << 20
 MAX_CHUNK_ROUNDS = 4000
+COMPARED_ROUNDS = 2000  # of the log, whose features are compared with the policy's
 MIN_EFFECTIVE_ROUNDS = 100
 MIN_EFFECTIVE_REWARDS = 20
 WEIGHT_TOLERANCE = 0.1
@@ -24,62 +35,112 @@ WEIGHT_TOLERANCE = 0.1
 
 def evaluate(log: Log, policy: str, trusted: Campaign | None = None) -> dict[str, Any]:
     """Returns what `satchel evaluate --json` prints. Rewards and costs are means per round."""
-    overview = LogOverview(log.rounds(), log.source)
-    probabilities_of = target_policy(policy, overview, trusted)
-    models = CrossFittedModels(overview)
-    quantities = 1 + len(overview.resources)
-    chunk_size = min(max(CHUNK_CELLS // (quantities * len(overview.actions)), 10), MAX_CHUNK_ROUNDS)
-    sums = EstimatorSums(quantities)
-    total_probability = np.zeros(len(overview.actions))
+    overview = LogOverview(log.rounds(), log.source, watched=policy)
+    if overview.unrated and not overview.rated_share(None):
+        raise FileError(f"{log.source}: no round that took an action is rated, so no reward can be estimated")
+    agent = saved_agent(policy, overview, trusted)
+    is_open = overview.has_changing_actions or bool(agent and agent.campaign.open_actions)
+    rows = OpenRows(overview) if is_open else FixedRows(overview)
+    probabilities_of = agent_policy(agent, rows) if agent else simple_policy(policy, rows)
+    models = CrossFittedModels(overview, is_open)
+    rewards, costs = EstimatorSums(1), EstimatorSums(1 + len(overview.resources))
+    is_wanted = np.zeros(len(overview.actions), bool)
     position = 0
     unread = log.rounds()
-    while rounds := list(islice(unread, chunk_size)):
+    while rounds := list(islice(unread, _chunk_size(overview, rows))):
+        rows.prepare(rounds)
         probabilities = probabilities_of(rounds)
-        sums.add(_chunk(overview, rounds, probabilities, models.forecast(position, rounds)))
-        total_probability += probabilities.sum(axis=1)
+        chunk = _chunk(overview, rows, rounds, probabilities, models.forecast(position, rounds))
+        costs.add(chunk)
+        rewards.add(chunk.of_rewards(_rating_weights(overview, rounds, is_open)))
+        if not is_open:
+            is_wanted |= probabilities.any(axis=1)
         position += len(rounds)
 
-    def figures(quantity: int) -> dict[str, Any]:
+    def figures(sums: EstimatorSums, quantity: int) -> dict[str, Any]:
         estimates = {name: estimate._asdict() for name, estimate in sums.estimates(quantity).items()}
         return estimates | {"logged": sums.logged(quantity)}
 
-    wanted = [name for name, total in zip(overview.actions, total_probability, strict=True) if total]
-    untried = [name for name in wanted if not overview.action_counts[name]]
+    wanted = [overview.actions[index] for index in np.flatnonzero(is_wanted).tolist()]
     return {
         "policy": policy,
         "rounds": position,
+        "unrated": overview.unrated,
         "actions": overview.actions,
-        **figures(0),
-        "resources": {name: figures(1 + index) for index, name in enumerate(overview.resources)},
-        "effective_sample_size": sums.effective_rounds,
-        "skipped": log.faults.bad + log.faults.skipped + log.faults.cancelled,
+        "open_actions": is_open,
+        **figures(rewards, 0),
+        "resources": {name: figures(costs, 1 + index) for index, name in enumerate(overview.resources)},
+        "effective_sample_size": rewards.effective_rounds,
+        "skipped": log.faults.left_out,
         "cancelled": log.faults.cancelled,
-        "warnings": _warnings(sums, untried),
+        "dropped_contexts": log.faults.dropped,
+        "warnings": _warnings(rewards, overview, wanted) + (_feature_warnings(agent, overview) if agent else []),
     }
 
 
-def _chunk(overview: LogOverview, rounds: Sequence[LoggedRound], probabilities: Floats, forecasts: Floats) -> Chunk:
-    """`probabilities` has the shape (actions, rounds), and `forecasts` (quantities, actions, rounds)."""
-    indices = {name: index for index, name in enumerate(overview.actions)}
-    actions = np.array([indices[logged.action] for logged in rounds])
-    every_round = np.arange(len(rounds))
-    has_effect = np.array([name != NO_ACTION or not overview.none_is_no_op for name in overview.actions], float)
-    probabilities = probabilities * has_effect[:, None]
+def _chunk_size(overview: LogOverview, rows: Rows) -> int:
+    limits = [CHUNK_CELLS // ((1 + len(overview.resources)) * rows.most), int(CHUNK_BYTES / overview.context_bytes)]
+    if isinstance(rows, OpenRows):
+        limits.append(CHUNK_CANDIDATES // rows.most)
+    return max(min(MAX_CHUNK_ROUNDS, *limits), 10)
+
+
+def _chunk(
+    overview: LogOverview, rows: Rows, rounds: Sequence[LoggedRound], probabilities: Floats, forecasts: Floats
+) -> Chunk:
+    """`probabilities` has the shape (rows, rounds), and `forecasts` (quantities, rows, rounds)."""
+    taken, every_round = rows.taken(rounds), np.arange(len(rounds))
+    is_no_op = rows.named(NO_ACTION, rounds) & overview.none_is_no_op
+    has_effect = np.broadcast_to(1.0 - is_no_op, probabilities.shape)
+    probabilities = probabilities * has_effect
     costs = ([logged.cost.get(resource, 0) for logged in rounds] for resource in overview.resources)
     return Chunk(
         counts=np.array([logged.weight for logged in rounds]),
         acting=probabilities.sum(axis=0),
-        weights=probabilities[actions, every_round] / [logged.propensity for logged in rounds],
-        outcomes=np.array([[logged.reward for logged in rounds], *costs], float),
-        forecasts=forecasts[:, actions, every_round],
+        weights=probabilities[taken, every_round] / [logged.propensity for logged in rounds],
+        outcomes=np.array([[logged.reward or 0 for logged in rounds], *costs], float),
+        forecasts=forecasts[:, taken, every_round],
         expected=(forecasts * probabilities).sum(axis=1),
-        acted=has_effect[actions],
+        acted=has_effect[taken, every_round],
     )
 
 
-def _warnings(sums: EstimatorSums, untried: list[str]) -> list[str]:
+def _rating_weights(overview: LogOverview, rounds: Sequence[LoggedRound], is_open: bool) -> Floats:
+    """A rated round also stands for the unrated ones of its action, so that one rated more often gains nothing.
+
+    An open action has too few rounds for a share of its own.
+    """
+    if not overview.unrated:
+        return np.ones(len(rounds))
+    groups = (None if is_open and logged.action != NO_ACTION else logged.action for logged in rounds)
+    pairs = zip(rounds, groups, strict=True)
+    return np.array([0 if logged.reward is None else 1 / overview.rated_share(group) for logged, group in pairs], float)
+
+
+def _learned_inputs(agent: Shard) -> Inputs | None:
+    assert isinstance(agent.policy, LearnedPolicy)
+    if isinstance(rule := agent.policy.rule, Mixture):
+        return rule.inputs[max(rule.inputs)] if rule.inputs else None
+    return rule.model.inputs if rule.model else None
+
+
+def _feature_warnings(agent: Shard, overview: LogOverview) -> list[str]:
+    if (inputs := _learned_inputs(agent)) is None:
+        return []
+    acted = [pair for sample in overview.samples for pair in sample if pair[1].action != NO_ACTION]
+    contexts = parse_contexts(context for context, _ in acted[:: len(acted) // COMPARED_ROUNDS + 1])
+    described = [own or {} for context in contexts for own in (context.action_features or {}).values()]
+    return [
+        *mismatches(inputs.context, [context.features or {} for context in contexts], "feature"),
+        *mismatches(inputs.action, described, "action feature"),
+    ]
+
+
+def _warnings(sums: EstimatorSums, overview: LogOverview, wanted: list[str]) -> list[str]:
     warnings = []
-    if untried:
+    if unrated := [name for name in wanted if name != NO_ACTION and not overview.rated_share(name)]:
+        warnings.append(f"the log has no rated round of {', '.join(map(repr, unrated[:5]))}, which this policy takes")
+    if untried := [name for name in wanted if not overview.action_counts[name]]:
         warnings.append(f"the log never took {', '.join(map(repr, untried[:5]))}, which this policy does")
     if sums.effective_rounds < MIN_EFFECTIVE_ROUNDS:
         warnings.append(

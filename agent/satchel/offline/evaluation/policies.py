@@ -6,55 +6,55 @@ from pathlib import Path
 import numpy as np
 
 from satchel.agent import load_shard
-from satchel.contract.campaign.definition import NO_ACTION, Campaign
-from satchel.contract.errors import unknown
-from satchel.learning.arrays import Bools, Floats
+from satchel.contract.campaign.definition import Campaign
+from satchel.contract.errors import shown, unknown
+from satchel.core.shard import Shard
+from satchel.learning.arrays import Floats
 from satchel.offline.evaluation.overview import LogOverview
+from satchel.offline.evaluation.rows import FixedRows, Rows
 from satchel.offline.logs.logged_round import LoggedRound
 from satchel.offline.tables.files import FileError
 
-# Returns probabilities with the shape (the log's actions, rounds). Any probability left over means doing nothing.
+# Returns probabilities with the shape (rows, rounds). Any probability left over means doing nothing.
 TargetPolicy = Callable[[Sequence[LoggedRound]], Floats]
 
 
-def _allowed(actions: Sequence[str], rounds: Sequence[LoggedRound], always_allowed: str | None) -> Bools:
-    """Shape (actions, rounds)."""
-    allowed = np.ones((len(actions), len(rounds)), bool)
-    indices = {name: index for index, name in enumerate(actions)}
-    for column, logged in enumerate(rounds):
-        if logged.actions is not None:
-            allowed[:, column] = False
-            names = (*logged.actions, logged.action, always_allowed)
-            allowed[[indices[name] for name in names if name in indices], column] = True
-    return allowed
-
-
-def target_policy(policy: str, overview: LogOverview, trusted: Campaign | None) -> TargetPolicy:
+def saved_agent(policy: str, overview: LogOverview, trusted: Campaign | None) -> Shard | None:
     """`policy` is tried as the word uniform, then as an action's name, and then as the path of a saved agent."""
-    actions = overview.actions
-    always_allowed = NO_ACTION if overview.none_is_no_op else None
-    if policy.lower() == "uniform":
-        return lambda rounds: (allowed := _allowed(actions, rounds, always_allowed)) / allowed.sum(axis=0)
-    if policy in actions:
-        chosen = (np.array(actions) == policy)[:, None]
-        return lambda rounds: (_allowed(actions, rounds, always_allowed) & chosen).astype(float)
+    if policy.lower() == "uniform" or policy in overview.actions or overview.has_watched:
+        return None
     if not Path(policy).exists():
-        raise FileError(f"--policy: no such file, and an {unknown('action', policy, actions)}")
+        if not overview.actions:
+            raise FileError(f"--policy: no such file, and no round of the log offers the action {shown(policy)}")
+        raise FileError(f"--policy: no such file, and an {unknown('action', policy, overview.actions)}")
     try:
         shard = load_shard(policy, trusted)
     except ValueError as error:
         raise FileError(str(error)) from None
-    if missing := [
-        name for name, action in shard.campaign.actions.items() if name not in actions and not action.retired
-    ]:
+    needed = [name for name, action in shard.campaign.indexed_actions.items() if not action.retired]
+    missing = [name for name in needed if name not in overview.actions]
+    if missing and overview.actions and not shard.campaign.open_actions:
         raise FileError(f"the agent's action {missing[0]!r} is not in the log, which can say nothing of it")
-    shared = [name for name in shard.names[:-1] if name in actions]
-    log_indices = [actions.index(name) for name in shared]
-    agent_indices = [shard.names.index(name) for name in shared]
+    return shard
 
-    def agent_probabilities(rounds: Sequence[LoggedRound]) -> Floats:
-        probabilities = np.zeros((len(actions), len(rounds)))
-        probabilities[log_indices] = shard.probabilities(rounds)[agent_indices]
-        return probabilities
 
-    return agent_probabilities
+def simple_policy(policy: str, rows: Rows) -> TargetPolicy:
+    if policy.lower() == "uniform":
+        return lambda rounds: (allowed := rows.allowed(rounds)) / np.maximum(allowed.sum(axis=0), 1)
+    return lambda rounds: (rows.allowed(rounds) & rows.named(policy, rounds)).astype(float)
+
+
+def agent_policy(shard: Shard, rows: Rows) -> TargetPolicy:
+    def probabilities(rounds: Sequence[LoggedRound]) -> Floats:
+        own = shard.probabilities(rounds)
+        table = np.zeros((rows.most if isinstance(rows, FixedRows) else len(rows.allowed(rounds)), len(rounds)))
+        # Where the rows are the same in every round, the first round stands for all.
+        columns = [slice(None)] if isinstance(rows, FixedRows) else range(len(rounds))
+        for column, logged in zip(columns, rounds, strict=False):
+            places = rows.places(logged)
+            for row, name in enumerate(shard.problem.actions.candidates(logged)):
+                if name in places:
+                    table[places[name], column] = own[row, column]
+        return table
+
+    return probabilities

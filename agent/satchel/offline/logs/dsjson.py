@@ -41,7 +41,7 @@ def matches(event: dict[str, Any]) -> bool:
     return isinstance(event.get("c"), dict) and ("_multi" in event["c"] or "_label_cost" in event)
 
 
-def read(line: int, fields: dict[str, Any]) -> LoggedRound | UnusableRow:
+def read(line: int, fields: dict[str, Any], may_be_unrated: bool) -> LoggedRound | UnusableRow:
     event = msgspec.convert(fields, _DsjsonEvent)
     if event.skip:
         return UnusableRow(line, "it is marked _skipLearn", is_bad=False)
@@ -66,6 +66,7 @@ def read(line: int, fields: dict[str, Any]) -> LoggedRound | UnusableRow:
         names[index],
         probabilities.get(names[index]) if event.probability is None else event.probability,
         None if event.cost is None else 0 - event.cost,
+        may_be_unrated=may_be_unrated,
         features=_features(event.c),
         actions=[priced.get(name, name) for name in names],
         action_terms=event.extra.action_terms,
@@ -102,8 +103,9 @@ def _features(fields: dict[str, Any]) -> dict[str, Any]:
 
 def to_event(logged: LoggedRound, every_action: Sequence[str]) -> dict[str, Any]:
     """The labels must come before the key c, or Vowpal Wabbit loses them."""
+    assert logged.reward is not None  # the format cannot say that a round was not rated
     probabilities = logged.probabilities or {}
-    allowed = logged.actions or probabilities
+    allowed = set(logged.actions or probabilities)
     names = [name for name, probability in probabilities.items() if probability > 0 or name in allowed]
     if not names:
         names = list(logged.actions or every_action)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from satchel.offline.logs.logged_round import CANCELLED, UnusableRow
+from satchel.offline.logs.logged_round import CANCELLED, DROPPED, UnusableRow
 from satchel.offline.tables.files import FileError, InputFile
 
 MAX_SHOWN = 20
@@ -19,11 +19,18 @@ class RowFaults:
         self._source = source
         self._skip_bad = skip_bad
         self.warn = warn
-        self.bad = self.skipped = self.cancelled = 0
+        self.bad = self.skipped = self.cancelled = self.dropped = 0
+
+    @property
+    def left_out(self) -> int:
+        return self.bad + self.skipped + self.cancelled + self.dropped
 
     def add(self, row: UnusableRow) -> None:
         if row.cause == CANCELLED:
             self.cancelled += 1
+            return
+        if row.cause == DROPPED:
+            self.dropped += 1
             return
         if row.is_bad:
             self.bad += 1
@@ -35,7 +42,7 @@ class RowFaults:
             self.warn(f"{self._source}, line {row.line}: {row.cause}")
 
     def close(self, good: int) -> None:
-        rows = f"{self.bad:,} of {self.bad + self.skipped + self.cancelled + good:,} rows"
+        rows = f"{self.bad:,} of {self.left_out + good:,} rows"
         if self.bad and not (self._skip_bad and good):
             fix = "correct them, or leave them out with --skip-bad" if good else "none is left"
             raise FileError(f"{self._source}: {rows} {'is' if self.bad == 1 else 'are'} bad; {fix}")
@@ -45,5 +52,10 @@ class RowFaults:
             self.warn(f"Left out {self.skipped:,} rounds like the one named above.")
         if self.cancelled:
             self.warn(f"Left out {self.cancelled:,} cancelled round{'s' * (self.cancelled > 1)}.")
+        if self.dropped:
+            self.warn(
+                f"Left out {self.dropped:,} round{'s' * (self.dropped > 1)} whose context was dropped, "
+                "as the open rounds had reached max_open_bytes."
+            )
         if not good:
             raise FileError(f"{self._source}: holds no rounds")

@@ -4,7 +4,7 @@ from typing import Any
 
 import msgspec
 
-from satchel.offline.logs.logged_round import CANCELLED, LoggedRound, UnusableRow, checked_round
+from satchel.offline.logs.logged_round import CANCELLED, DROPPED, LoggedRound, UnusableRow, checked_round
 from satchel.offline.logs.tabular import NESTED_FIELDS, ColumnNames, time_of
 
 _FIELD_TYPES = NESTED_FIELDS | {"features": dict[str, Any] | None, "cost": dict[str, float], "values": dict[str, float]}
@@ -14,11 +14,14 @@ _NOT_FEATURES = {"id", "time", "timestamp", "policy", "reason", "closed_by", *_F
 def read(line: int, event: dict[str, Any], columns: ColumnNames) -> LoggedRound | UnusableRow:
     parts = [event.get(part) for part in ("context", "decision", "outcome")]
     is_history = all(isinstance(part, dict) for part in parts)
+    is_dropped = is_history and event.get("context_dropped") is True
     if is_history:
         terms = event.get("terms")
         event = {name: value for part in parts for name, value in (part or {}).items()} | {"action_terms": terms}
     if event.get("closed_by") == "cancelled":
         return UnusableRow(line, CANCELLED, is_bad=False)
+    if is_dropped:
+        return UnusableRow(line, DROPPED, is_bad=False)
     names = [
         next((name for name in columns.candidates(role) if name in event), role)
         for role in ("action", "propensity", "reward")
@@ -44,12 +47,13 @@ def read(line: int, event: dict[str, Any], columns: ColumnNames) -> LoggedRound 
         fields["features"] = {name: value for name, value in fields["features"].items() if name not in columns.ignored}
     round_id = None if event.get("id") is None else str(event["id"])
     time = time_of(event.get("time", event.get("timestamp")))
-    return checked_round(line, *map(event.get, names), id=round_id, time=time, **fields)
+    unrated = columns.unrated or names[2] in event  # a null says so, but a field that is absent may be misspelt
+    return checked_round(line, *map(event.get, names), may_be_unrated=unrated, id=round_id, time=time, **fields)
 
 
 def to_event(logged: LoggedRound) -> dict[str, Any]:
     decision = {"action": logged.action, "propensity": logged.propensity, "probabilities": logged.probabilities}
     outcome = {"reward": logged.reward, "cost": logged.cost, "values": logged.values, "time": logged.time}
-    known = {name: value for name, value in (decision | outcome).items() if value not in (None, {})}
+    known = {name: value for name, value in (decision | outcome).items() if name == "reward" or value not in (None, {})}
     terms = {} if logged.action_terms is None else {"action_terms": msgspec.to_builtins(logged.action_terms)}
     return logged.context() | known | terms

@@ -5,16 +5,18 @@ from typing import Any
 
 import msgspec
 
+from satchel.contract.campaign.definition import NO_ACTION
 from satchel.learning.problem.context import ActionCosts, ActionObject, ContextView
 
 CANCELLED = "the round was cancelled"
+DROPPED = "the round's context was dropped"
 
 
 class LoggedRound(ContextView, kw_only=True, gc=False):
     line: int
     action: str
     propensity: float
-    reward: float
+    reward: float | None  # None for a round that was not rated
     cost: dict[str, float] = {}
     values: dict[str, float] = {}
     probabilities: dict[str, float] | None = None
@@ -31,6 +33,12 @@ class LoggedRound(ContextView, kw_only=True, gc=False):
         fields = {"features": self.features, "actions": actions, "action_features": self.action_features}
         return {"id": self.id or str(self.line)} | {name: value for name, value in fields.items() if value}
 
+    def candidates(self) -> list[str] | None:
+        """The actions that the round chose among, without none. None if the log does not say."""
+        if (listed := self.probabilities if self.actions is None else self.actions) is None:
+            return None
+        return [name for name in dict.fromkeys([*listed, self.action]) if name != NO_ACTION]
+
 
 class UnusableRow(msgspec.Struct):
     """A row that gives no round. `is_bad` is false for a valid row that is skipped, as when the log asks for that."""
@@ -40,7 +48,9 @@ class UnusableRow(msgspec.Struct):
     is_bad: bool = True
 
 
-def checked_round(line: int, action: object, propensity: object, reward: object, **fields: Any) -> LoggedRound:
+def checked_round(
+    line: int, action: object, propensity: object, reward: object, *, may_be_unrated: bool = False, **fields: Any
+) -> LoggedRound:
     """Build a round, or raise ValueError with the field and the cause."""
     if action is None or action == "":
         raise ValueError("the action is missing")
@@ -58,9 +68,10 @@ def checked_round(line: int, action: object, propensity: object, reward: object,
         for resource, amount in (*terms.cost.items(), *terms.max_cost.items()):
             if _number(f"the declared cost in {resource}", amount) < 0:
                 raise ValueError(f"the declared cost in {resource} is negative")
-    logged = LoggedRound(
-        line=line, action=str(action), propensity=probability, reward=_number("the reward", reward), **fields
-    )
+    if reward is None and not may_be_unrated:
+        raise ValueError("the reward is missing; if that means not rated, add --unrated")
+    earned = None if reward is None else _number("the reward", reward)
+    logged = LoggedRound(line=line, action=str(action), propensity=probability, reward=earned, **fields)
     if logged.actions and ActionObject in map(type, logged.actions):
         logged.entries = fields["actions"]
         logged.unfold()

@@ -63,7 +63,7 @@ class Log:
                 try:
                     event = _parse_object(line)
                     yield (
-                        dsjson.read(number, event)
+                        dsjson.read(number, event, self._columns.unrated)
                         if dsjson.matches(event)
                         else json_lines.read(number, event, self._columns)
                     )

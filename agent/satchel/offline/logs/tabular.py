@@ -19,6 +19,7 @@ _DEFAULT_NAMES = {
     "reward": ("reward",),
     "propensity": ("propensity", "propensity score", "probability", "prob", "pscore", "action prob"),
 }
+UNRATED_COLUMN = "reward_unknown"  # tells an export's unrated rounds from a reward that was lost
 NESTED_FIELDS = {
     "actions": list[str | ActionObject] | None,
     "action_terms": ActionCosts | None,
@@ -37,6 +38,7 @@ class ColumnNames:
     costs: Sequence[str] = ()  # RESOURCE=COLUMN, or a column that is named as its resource
     ignored: Sequence[str] = ()
     resources: Sequence[str] = ()  # the campaign's resources: a column with such a name is a cost
+    unrated: bool = False  # whether a missing reward means that the round was not rated
 
     def candidates(self, role: str) -> tuple[str, ...]:
         return (given,) if (given := getattr(self, role)) else _DEFAULT_NAMES[role]
@@ -70,7 +72,8 @@ class TabularLog:
         self._values = _amount_columns(table, "values")
         self._nested_fields = {field: index for field in NESTED_FIELDS if (index := table.find(field)) is not None}
         self._id, self._time = table.find("id"), table.find("time", "timestamp")
-        taken = [*self._required, self._id, self._time, table.find("cost")]
+        self._may_be_unrated, self._unrated = columns.unrated, table.names.get(UNRATED_COLUMN)
+        taken = [*self._required, self._id, self._time, self._unrated, table.find("cost")]
         taken += [
             index for named in (prefixed, self._costs, self._values, self._nested_fields) for index in named.values()
         ]
@@ -101,6 +104,8 @@ class TabularLog:
             fields["id"] = cells.name(row[self._id])
         if self._time is not None:
             fields["time"] = time_of(cells.value(row[self._time]))
+        is_marked = self._unrated is not None and bool(cells.value(row[self._unrated]))
+        fields["may_be_unrated"] = self._may_be_unrated or is_marked
         return checked_round(
             line, cells.name(row[action]), self._number(row, propensity), self._number(row, reward), **fields
         )

@@ -4,7 +4,6 @@ import csv
 import gzip
 import io
 from collections.abc import Iterator
-from itertools import islice
 from pathlib import Path
 from typing import IO, Any, Literal
 
@@ -13,12 +12,14 @@ import orjson
 from satchel.offline.logs import dsjson, json_lines
 from satchel.offline.logs.logged_round import LoggedRound
 from satchel.offline.logs.reader import Log
-from satchel.offline.logs.tabular import NESTED_FIELDS
+from satchel.offline.logs.tabular import NESTED_FIELDS, UNRATED_COLUMN
 from satchel.offline.tables.cells import escape_formula
 from satchel.offline.tables.files import FileError
 from satchel.offline.tables.table import MAX_COLUMNS, pyarrow
 
 FormatName = Literal["jsonl", "csv", "parquet", "dsjson"]
+ROW_GROUP_CELLS = 2_000_000
+ROW_GROUP_CHARACTERS = 32 << 20  # a cell may hold a prompt, an embedding or a thousand candidates
 
 
 def _json(value: object) -> bytes:
@@ -31,26 +32,36 @@ def _cells(logged: LoggedRound) -> dict[str, Any]:
     for field, value in json_lines.to_event(logged).items():
         is_spread = isinstance(value, dict) and field not in NESTED_FIELDS
         cells |= {f"{field}.{name}": inner for name, inner in value.items()} if is_spread else {field: value}
+    if logged.reward is None:
+        cells[UNRATED_COLUMN] = True
     return {name: _json(value).decode() if isinstance(value, dict | list) else value for name, value in cells.items()}
 
 
 def export(log: Log, out: Path, file_format: FormatName) -> int:
     """Returns the number of rounds. The file appears only once it is complete."""
     column_types: dict[str, set[type]] = {}
-    actions: dict[str, None] = {}
-    count = 0
-    is_subsampled = False
+    actions: dict[str, None] = {}  # DSJSON lists these for a round that does not list its own
+    count = unrated = 0
+    is_subsampled = needs_actions = False
     for logged in log.rounds():
         count += 1
         is_subsampled = is_subsampled or logged.weight != 1
-        actions[logged.action] = None
+        unrated += logged.reward is None
+        needs_actions = needs_actions or (file_format == "dsjson" and not (logged.actions or logged.probabilities))
+        if len(actions) <= MAX_COLUMNS:
+            actions[logged.action] = None
         if file_format in ("csv", "parquet"):
             for name, value in _cells(logged).items():
                 column_types.setdefault(name, set()).add(type(value))
-        if len(column_types) > MAX_COLUMNS or (file_format == "dsjson" and len(actions) > MAX_COLUMNS):
+        if len(column_types) > MAX_COLUMNS or (needs_actions and len(actions) > MAX_COLUMNS):
             raise FileError(f"{log.source}: has over {MAX_COLUMNS:,} columns or actions; export it as jsonl")
     if is_subsampled and file_format != "dsjson":
         log.faults.warn("Only DSJSON carries pdrop, so the rounds' weights are left out.")
+    if unrated and file_format == "dsjson":
+        if unrated == count:
+            raise FileError(f"{log.source}: has no rated round, and DSJSON can hold no other; export it as jsonl")
+        log.faults.warn(f"Left out {unrated:,} unrated round{'s' * (unrated > 1)}, as DSJSON needs a reward.")
+        count -= unrated
     partial = out.with_name(f"{out.name}.partial")
     is_gzipped = out.suffix == ".gz" and file_format != "parquet"
     try:
@@ -59,13 +70,11 @@ def export(log: Log, out: Path, file_format: FormatName) -> int:
                 _write_csv(log.rounds(), list(column_types), file)
             elif file_format == "parquet":
                 _write_parquet(log.rounds(), column_types, file)
+            elif file_format == "jsonl":
+                file.writelines(_json(json_lines.to_event(logged)) + b"\n" for logged in log.rounds())
             else:
-                names = list(actions)
-                events = (
-                    json_lines.to_event(logged) if file_format == "jsonl" else dsjson.to_event(logged, names)
-                    for logged in log.rounds()
-                )
-                file.writelines(_json(event) + b"\n" for event in events)
+                names, rated = list(actions), (logged for logged in log.rounds() if logged.reward is not None)
+                file.writelines(_json(dsjson.to_event(logged, names)) + b"\n" for logged in rated)
         partial.replace(out)
     finally:
         partial.unlink(missing_ok=True)
@@ -81,6 +90,16 @@ def _write_csv(rounds: Iterator[LoggedRound], names: list[str], file: Any) -> No
             writer.writerow(escape_formula(cell) if isinstance(cell, str) else cell for cell in map(cells.get, names))
 
 
+def _row_group(rounds: Iterator[LoggedRound], columns: int) -> list[dict[str, Any]]:
+    rows, characters = [], 0
+    for cells in map(_cells, rounds):
+        rows.append(cells)
+        characters += sum(len(cell) for cell in cells.values() if type(cell) is str)
+        if len(rows) * columns >= ROW_GROUP_CELLS or characters >= ROW_GROUP_CHARACTERS:
+            break
+    return rows
+
+
 def _write_parquet(
     rounds: Iterator[LoggedRound], column_types: dict[str, set[type]], file: IO[bytes] | gzip.GzipFile
 ) -> None:
@@ -88,7 +107,7 @@ def _write_parquet(
     numeric = {name for name, seen in column_types.items() if seen <= {int, float, bool, type(None)}}
     schema = arrow.schema([(name, arrow.float64() if name in numeric else arrow.string()) for name in column_types])
     with arrow.parquet.ParquetWriter(file, schema) as writer:
-        while rows := list(map(_cells, islice(rounds, max(2_000_000 // len(column_types), 1)))):
+        while rows := _row_group(rounds, len(column_types)):
             typed = [
                 {name: (float if name in numeric else str)(cell) for name, cell in row.items() if cell is not None}
                 for row in rows
