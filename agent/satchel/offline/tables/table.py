@@ -1,12 +1,14 @@
-"""A table's header and rows, from delimited text or Parquet."""
+"""A table's header and rows, from delimited text, JSON lines or Parquet."""
 
 import csv
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any
+
+import orjson
 
 from satchel.contract.errors import unknown
 from satchel.offline.tables.cells import CellParser, decimal_separator, unescape_formula
@@ -15,6 +17,8 @@ from satchel.offline.tables.files import MAX_LINE, FileError, InputFile
 SAMPLE_LINES = 2000
 HEADER_ROWS = 30  # the header is looked for in this many rows
 MAX_COLUMNS = 20_000
+LONG_CELL_LINES = 100  # a longer cell may be a prompt, or the rest of the file after a stray quote
+PARQUET_BATCH_VALUES = 1_000_000
 _DELIMITERS = ",;\t|"
 _PARQUET, _WORKBOOKS = b"PAR1", (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how such files start
 
@@ -38,6 +42,13 @@ def pyarrow() -> Any:
     return pyarrow
 
 
+def _is_well_quoted(lines: list[str], delimiter: str) -> bool:
+    try:
+        return bool(list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)))
+    except csv.Error:
+        return False
+
+
 class DataTable:
     """`names` maps each column's name to its index. It leaves out unnamed columns, such as a pandas index.
 
@@ -51,8 +62,10 @@ class DataTable:
             raise FileError(f"{source}: is a workbook or an archive; save the sheet as CSV")
         self._is_parquet = head.startswith(_PARQUET)
         self._header_line = 0
-        if self._is_parquet:
-            self._header = list(self._parquet().schema_arrow.names)
+        self._is_json = not self._is_parquet and self._starts_with_an_object()
+        if self._is_parquet or self._is_json:
+            keys = (key for _, row in self._objects() for key in row)
+            self._header = list(dict.fromkeys(keys) if self._is_json else self._parquet().schema_arrow.names)
             self.cells = CellParser(".", dots_are_ambiguous=False)
         else:
             self._find_header(is_known_name)
@@ -98,18 +111,43 @@ class DataTable:
         if self._is_parquet:
             yield from self._parquet_rows()
             return
+        if self._is_json:
+            yield from ((line, list(map(row.get, self._header))) for line, row in self._objects())
+            return
         for line, row in self._text_rows(self.source.lines(), self._delimiter):
             if line > self._header_line and row != self._header:
                 yield line, row
 
+    def _starts_with_an_object(self) -> bool:
+        return bool(re.match(r'\s*\{\s*"', next(filter(str.strip, self.source.lines()), "")))
+
+    def _objects(self) -> Iterator[tuple[int, dict[str, Any]]]:
+        for line, text in enumerate(self.source.lines(), 1):
+            if text.strip():
+                try:
+                    row = orjson.loads(text)
+                except orjson.JSONDecodeError as error:
+                    raise FileError(f"{self.location(line)}: is not JSON ({error.msg})") from None
+                if not isinstance(row, dict):
+                    raise FileError(f"{self.location(line)}: is not a JSON object")
+                yield line, row
+
     def _text_rows(self, lines: Iterator[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
         csv.field_size_limit(MAX_LINE)
-        reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+        own: list[str] = []  # the lines of the row that is being read
+
+        def remembered() -> Iterator[str]:
+            for line in lines:
+                own.append(f"{line}\n")
+                yield own[-1]
+
+        reader = csv.reader(remembered(), delimiter=delimiter, skipinitialspace=True)
         start = 1  # the line on which the next row begins
         try:
             for row in reader:
-                if reader.line_num - start > 100:
-                    raise csv.Error("a quote is opened here, and not closed for 100 lines")
+                if len(own) > LONG_CELL_LINES + 1 and not _is_well_quoted(own, delimiter):
+                    raise csv.Error(f"a quote is opened here, and not closed for {LONG_CELL_LINES} lines")
+                own.clear()
                 if row and (row[0].strip("\x1a \t\xa0") or "".join(row).strip("\x1a \t\xa0")):
                     yield start, row
                 start = reader.line_num + 1
@@ -117,21 +155,23 @@ class DataTable:
             raise FileError(f"{self.location(start)}: {error}") from None
 
     def _find_header(self, is_known_name: Callable[[str], bool]) -> None:
-        lines = list(islice(self.source.lines(), SAMPLE_LINES))
+        lines = list(islice(self.source.lines(), LONG_CELL_LINES))
 
         def score(delimiter: str) -> tuple[int, int, int]:
             """Rank a delimiter by the known names that it reveals, then by its rows of equal width, then by that width.
 
             Names come first because decimal commas split rows as regularly as a delimiter, but not the header.
             """
-            rows = [row for _, row in islice(self._text_rows(iter(lines[:100]), delimiter), 100)]
+            rows = [row for _, row in islice(self._text_rows(iter(lines), delimiter), 100)]
             known = max((sum(map(is_known_name, row)) for row in rows[:HEADER_ROWS]), default=0)
             [(width, count), *_] = Counter(len(row) for row in rows if len(row) > 1).most_common() or [(1, 0)]
             return known, count, width
 
         self._delimiter = max(_DELIMITERS, key=score)
         known, _, width = score(self._delimiter)
-        rows = list(islice(self._text_rows(iter(lines), self._delimiter), SAMPLE_LINES))
+        rows = list(
+            takewhile(lambda row: row[0] <= SAMPLE_LINES, self._text_rows(self.source.lines(), self._delimiter))
+        )
         if not rows:
             raise FileError(f"{self.source}: is empty")
         filled = [sum(bool(cell.strip()) for cell in row) for _, row in rows[:HEADER_ROWS]]
@@ -154,7 +194,12 @@ class DataTable:
     def _parquet_rows(self) -> Iterator[NumberedRow]:
         file = self._parquet()
         rows_read = 0
-        for batch in file.iter_batches(10_000):
+        # An embedding is a list of thousands, each of which becomes a Python object.
+        groups = list(map(file.metadata.row_group, range(min(file.num_row_groups, 1))))
+        width = sum(
+            group.column(n).num_values / (group.num_rows or 1) for group in groups for n in range(group.num_columns)
+        )
+        for batch in file.iter_batches(int(min(max(PARQUET_BATCH_VALUES / (width or 1), 100), 10_000))):
             yield from enumerate(zip(*(column.to_pylist() for column in batch.columns), strict=True), rows_read + 1)
             rows_read += len(batch)
             self.source.on_progress(rows_read / file.metadata.num_rows)
