@@ -76,6 +76,6 @@ def test_capping_each_day_and_each_tenant(tmp_path):
 
 def test_moving_over_from_vowpal_wabbit(tmp_path):
     printed = follow("how-to/vowpal-wabbit.md", tmp_path)
-    logged, robust = (float(re.search(rf"{row} +([\d.]+)", printed)[1]) for row in ("as logged", "doubly robust"))
-    assert robust > logged + 0.05
+    logged, robust = (re.findall(rf"{row} +([\d.]+)", printed) for row in ("as logged", "doubly robust"))
+    assert [float(new) > float(old) + 0.05 for old, new in zip(logged, robust, strict=True)] == [True, True]
     assert len((tmp_path / "second.dsjson").read_text().splitlines()) == 1000

@@ -39,14 +39,16 @@ def _read_in(rows: Sequence[Row]) -> dict[Path, FeatureField]:
     return dict(_flattened(build_vocabulary(rows, Reading.HASHED_WHERE_MANY).fields))
 
 
-def kinds_in(rows: Sequence[Row]) -> dict[str, str]:
-    """By the name of a feature: what a learner would read it as, given these rows."""
-    return {".".join(path): _kind(field) for path, field in _read_in(rows).items()}
+def rich_kinds(rows: Sequence[Row]) -> dict[str, str]:
+    """By name: the features that a learner would read as prose or as a vector, given these rows."""
+    fields = _read_in(rows).items()
+    return {".".join(path): _kind(field) for path, field in fields if field.vector or field.length is not None}
 
 
-def _listed(paths: Sequence[Path]) -> str:
+def _listed(noun: str, paths: Sequence[Path]) -> str:
     more = f" and {len(paths) - MAX_NAMED:,} more" if len(paths) > MAX_NAMED else ""
-    return ", ".join(shown(".".join(path)) for path in paths[:MAX_NAMED]) + more
+    names = ", ".join(shown(".".join(path)) for path in paths[:MAX_NAMED])
+    return f"{noun}{'s' * (len(paths) > 1)} {names}{more}"
 
 
 def mismatches(encoder: Encoder, rows: Sequence[Row], noun: str) -> Iterator[str]:
@@ -59,13 +61,13 @@ def mismatches(encoder: Encoder, rows: Sequence[Row], noun: str) -> Iterator[str
     sparse = {path for path, field in learned.items() if field.only_number and field.number in flagged}
     bags = {path[:-1] for path in sparse if path in seen}
     if lacking := [path for path in learned if path not in seen and not (path in sparse and path[:-1] in bags)]:
-        yield f"the policy learned from the {noun} {_listed(lacking)}, which the log lacks"
+        yield f"the policy learned from the {_listed(noun, lacking)}, which the log lacks"
     if new := [path for path in logged if path not in learned and seen[path] >= COMMON_SHARE * len(rows)]:
-        yield f"the policy did not learn from the log's {noun} {_listed(new)}"
+        yield f"the policy did not learn from the log's {_listed(noun, new)}"
     changed = [path for path in learned if path in logged and not _can_read(learned[path], logged[path])]
     for path in changed[:MAX_NAMED]:
         kinds = _kind(logged[path]), _kind(learned[path])
-        yield f"the {noun} {_listed([path])} is {kinds[0]} in the log, and the policy learned it as {kinds[1]}"
+        yield f"the {_listed(noun, [path])} is {kinds[0]} in the log, and the policy learned it as {kinds[1]}"
     renamed = [
         path
         for path, field in learned.items()
@@ -73,7 +75,7 @@ def mismatches(encoder: Encoder, rows: Sequence[Row], noun: str) -> Iterator[str
         if field.categories.keys().isdisjoint(text[:MAX_CATEGORY_LENGTH] for text in counts.strings[path])
     ]
     if renamed := [path for path in renamed if path not in changed]:
-        yield f"the policy knows none of the log's values of the {noun} {_listed(renamed)}"
+        yield f"the policy knows none of the log's values of the {_listed(noun, renamed)}"
 
 
 def _can_read(learned: FeatureField, logged: FeatureField) -> bool:

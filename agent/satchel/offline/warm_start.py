@@ -133,6 +133,6 @@ def warm_start(campaign: Campaign, log: Log, seed: int) -> tuple[Agent, int]:
         log.faults.warn(f"{rounds} are unrated, and {effect}.")
     names = [*campaign.indexed_actions, NO_ACTION]
     tried = {example.choice or names[example.action] for example in (*training.kept, *training.fresh)}
-    if untried := [name for name in campaign.actions if name not in tried]:
+    if untried := [name for name, action in campaign.actions.items() if not (name in tried or action.retired)]:
         log.faults.warn(f"The log never took {', '.join(map(repr, untried[:10]))}, which will be explored afresh.")
     return warm_agent(campaign, seed, learner.state), training.rounds

@@ -15,7 +15,7 @@ from satchel.learning.policies.paper.mixture import Mixture
 from satchel.learning.problem.context import parse_contexts
 from satchel.offline.evaluation.cross_fit import CrossFittedModels
 from satchel.offline.evaluation.estimators import Chunk, EstimatorSums
-from satchel.offline.evaluation.overview import LogOverview
+from satchel.offline.evaluation.overview import LogOverview, spread
 from satchel.offline.evaluation.policies import agent_policy, saved_agent, simple_policy
 from satchel.offline.evaluation.rows import FixedRows, OpenRows, Rows
 from satchel.offline.feature_kinds import mismatches
@@ -97,7 +97,7 @@ def _chunk(
     return Chunk(
         counts=np.array([logged.weight for logged in rounds]),
         acting=probabilities.sum(axis=0),
-        weights=probabilities[taken, every_round] / [logged.propensity for logged in rounds],
+        weights=probabilities[taken, every_round] / np.array([logged.propensity for logged in rounds], float),
         outcomes=np.array([[logged.reward or 0 for logged in rounds], *costs], float),
         forecasts=forecasts[:, taken, every_round],
         expected=(forecasts * probabilities).sum(axis=1),
@@ -128,7 +128,7 @@ def _feature_warnings(agent: Shard, overview: LogOverview) -> list[str]:
     if (inputs := _learned_inputs(agent)) is None:
         return []
     acted = [pair for sample in overview.samples for pair in sample if pair[1].action != NO_ACTION]
-    contexts = parse_contexts(context for context, _ in acted[:: len(acted) // COMPARED_ROUNDS + 1])
+    contexts = parse_contexts(context for context, _ in spread(acted, COMPARED_ROUNDS))
     described = [own or {} for context in contexts for own in (context.action_features or {}).values()]
     return [
         *mismatches(inputs.context, [context.features or {} for context in contexts], "feature"),

@@ -13,6 +13,7 @@ from satchel.offline.tables.files import FileError
 FOLDS = 2
 MAX_FOLD_ROUNDS = 12_000
 MAX_FOLD_BYTES = 32 << 20
+MAX_PARSED_BYTES = 8 << 20
 MAX_ROTATING_ACTIONS = 100  # past this, actions that most rounds do not offer share one model
 
 Sample = list[tuple[bytes, LoggedRound]]  # each round's context as JSON with only the action taken, and the rest
@@ -21,6 +22,12 @@ Sample = list[tuple[bytes, LoggedRound]]  # each round's context as JSON with on
 def fold_of(position: int) -> int:
     """The position is hashed, because alternating folds would line up with a log that takes its actions in turn."""
     return (position * 0x9E3779B97F4A7C15 >> 40).bit_count() % FOLDS
+
+
+def spread(sample: Sample, most: int) -> Sample:
+    """Up to so many of its rounds, evenly spaced. Fewer if they are large, since parsing makes them larger still."""
+    size = sum(len(context) for context, _ in sample)
+    return sample[:: max(len(sample) // most, size // MAX_PARSED_BYTES) + 1]
 
 
 class LogOverview:

@@ -49,7 +49,7 @@ def agent_policy(shard: Shard, rows: Rows) -> TargetPolicy:
         own = shard.probabilities(rounds)
         table = np.zeros((rows.most if isinstance(rows, FixedRows) else len(rows.allowed(rounds)), len(rounds)))
         # Where the rows are the same in every round, the first round stands for all.
-        columns = [slice(None)] if isinstance(rows, FixedRows) else range(len(rounds))
+        columns: Sequence[slice | int] = [slice(None)] if isinstance(rows, FixedRows) else range(len(rounds))
         for column, logged in zip(columns, rounds, strict=False):
             places = rows.places(logged)
             for row, name in enumerate(shard.problem.actions.candidates(logged)):
