@@ -14,7 +14,7 @@ from satchel.offline.evaluation.cross_fit import CrossFittedModels
 from satchel.offline.evaluation.evaluator import evaluate
 from satchel.offline.evaluation.overview import LogOverview
 from satchel.offline.logs.writer import export
-from satchel.offline.simulation.baselines import UnpacedBaseline, best_blind_mix
+from satchel.offline.simulation.baselines import Offer, UnpacedBaseline, best_blind_mix
 from satchel.offline.simulation.caps import Caps, fitted_to
 from satchel.offline.warm_start import warm_start
 from support.campaigns import campaign
@@ -207,9 +207,10 @@ def test_a_limit_keeps_its_rate_over_a_table():
 def test_the_baselines_keep_every_account(overall, reward):
     caps = Caps(campaign(limits=TENANTS | {"all": {"resource": "usd", "amount": overall}}))
     keys = [caps.keys_of({"tenant": tenant}) for tenant in [7.0] * 5 + ["acme"] * 5]
-    always = UnpacedBaseline(caps, 2, 0, seed=0)
-    always.play(np.ones((10, 1, 2)), keys)
-    assert always.totals.tolist() == [reward, reward]
+    always = UnpacedBaseline(caps, 2, lambda _: 0)
+    for own in keys:
+        always.play(Offer({"a": 0}, [[1, 1]], [own]))
+    assert always.totals == [reward, reward]
     assert best_blind_mix({key: np.full((1, 2), 5.0) for key in keys}, caps) == pytest.approx([reward, reward])
 
 

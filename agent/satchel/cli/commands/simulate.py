@@ -1,23 +1,28 @@
 """Tries a campaign on a table."""
 
 import math
+from itertools import islice
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from satchel.cli.common import input_files
 from satchel.cli.common.options import CampaignFile, UsageError, load_campaign
-from satchel.cli.common.terminal import print_table
+from satchel.cli.common.terminal import print_table, printable
+
+if TYPE_CHECKING:
+    from satchel.offline.simulation.forms import SimulatedTable
 
 MAX_MULTIPLES = 20
 MAX_SHOWN_FEATURES = 20
+DESCRIBED_ROWS = 1000
 
 
 def simulate(
     campaign: CampaignFile,
     table: Annotated[
-        Path, typer.Argument(help="CSV or Parquet, with reward_ACTION and cost_ACTION columns, or a label.")
+        Path, typer.Argument(help="Has reward_ACTION and cost_ACTION columns, a label, or a row for each candidate.")
     ],
     delay: Annotated[int, typer.Option(min=0, help="Rounds until an outcome is seen.")] = 20,
     sweep: Annotated[
@@ -39,7 +44,7 @@ def simulate(
     from satchel.offline.logs.faults import RowFaults
     from satchel.offline.simulation import simulator, summary
     from satchel.offline.simulation.caps import table_period
-    from satchel.offline.simulation.outcomes import OutcomeTable
+    from satchel.offline.simulation.forms import open_table
 
     loaded = load_campaign(campaign)
     multiples = _multiples(sweep)
@@ -47,13 +52,14 @@ def simulate(
         raise UsageError(f"--sweep: {campaign} has no budget to sweep")
     check_writable(out)
     with input_files.open_file(table, encoding, decimal) as source:
-        outcomes = OutcomeTable(source, loaded, label, ignore or (), RowFaults(source, skip_bad, input_files.warn))
+        outcomes = open_table(source, loaded, label, ignore or (), RowFaults(source, skip_bad, input_files.warn))
         for name, limit in loaded.limits.items():
-            if limit.per and not {limit.per, limit.per.partition(".")[0]} & set(outcomes.features.names):
+            if limit.per and not {limit.per, limit.per.partition(".")[0]} & set(outcomes.feature_names):
                 input_files.warn(
                     f"Warning: limits.{name}: no feature is named {limit.per!r}, so all rows share one account."
                 )
-        simulations = simulator.simulate(loaded, outcomes, multiples, delay, seed)
+        simulations = simulator.simulate(outcomes, multiples, delay, seed)
+        described = [] if as_json else _describe(outcomes, simulations[0].campaign.horizon or 0, delay)
     out.write_text(summary.page_of(simulations).html(), encoding="utf-8")
     rounds = simulations[0].campaign.horizon
     if as_json:
@@ -61,10 +67,7 @@ def simulate(
         limits = {name: limit.model_dump(exclude={"period"}) for name, limit in simulations[0].campaign.limits.items()}
         print(json.dumps({"rounds": rounds, "limits": limits, **runs[0], "sweep": runs[1:]}, indent=2))
         return
-    print(f"Played {rounds:,} rows, with outcomes {delay:,} rounds late.")
-    names = outcomes.features.names
-    more = f" and {len(names) - MAX_SHOWN_FEATURES:,} more" if len(names) > MAX_SHOWN_FEATURES else ""
-    print(f"Features: {', '.join(names[:MAX_SHOWN_FEATURES]) or 'none'}{more}.")
+    print(*map(printable, described), sep="\n")
     if loaded.budgets and loaded.horizon != rounds:
         print(
             "The table stands for one period."
@@ -77,7 +80,34 @@ def simulate(
         print(f"The limit {name} is {fitted.amount:,.6g} {fitted.resource}{each} over the whole table{span}.")
     for _, simulation in sorted(zip(multiples, simulations, strict=True), key=lambda pair: pair[0]):
         print_table(*summary.comparison(simulation))
+    if loaded.assumed_reward is None:
+        print(summary.UNRATED_NOTE)
     print(f"Wrote the report {out}.")
+
+
+def _describe(table: "SimulatedTable", rounds: int, delay: int) -> list[str]:
+    from satchel.offline.simulation.candidates import CandidateTable
+
+    sample = list(islice(table.rows(), DESCRIBED_ROWS))
+    unit = "requests" if isinstance(table, CandidateTable) else "rows"
+    lines = [
+        f"Played {rounds:,} {unit}, with outcomes {delay:,} rounds late.",
+        f"Features: {_features(table.features.names, [row.features for row in sample])}.",
+    ]
+    if isinstance(table, CandidateTable):
+        described = [each["features"] for row in sample for each in row.candidates or ()]
+        lines.append(f"The candidates' features: {_features(table.action_features.names, described)}.")
+    return lines
+
+
+def _features(names: list[str], rows: list[dict[str, Any]]) -> str:
+    """Prose and vectors are marked, since a cell that was meant as one may have been read as something else."""
+    from satchel.offline.feature_kinds import rich_kinds
+
+    kinds = rich_kinds(rows)
+    shown = [f"{name} ({kinds[name]})" if name in kinds else name for name in names[:MAX_SHOWN_FEATURES]]
+    more = f" and {len(names) - MAX_SHOWN_FEATURES:,} more" if len(names) > MAX_SHOWN_FEATURES else ""
+    return (", ".join(shown) or "none") + more
 
 
 def _multiples(sweep: str | None) -> list[float]:

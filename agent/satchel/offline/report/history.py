@@ -18,7 +18,7 @@ class _DecisionFields(msgspec.Struct):
 
 
 class _OutcomeFields(msgspec.Struct):
-    reward: float
+    reward: float | None
     cost: dict[str, float]
 
 

@@ -30,6 +30,9 @@ class RunPlots:
             [datetime.fromtimestamp(end, zone).replace(tzinfo=None) for end in ends] if self._by_time else ends
         )
         self._rounds = np.array([step.decisions.total() for step in self._steps])
+        self._has_unrated = any(step.unrated for step in self._steps)
+        # none always has its reward of 0, which would outweigh the few ratings of the actions.
+        self._rated = self._rounds - [step.unrated + step.decisions[NO_ACTION] for step in self._steps]
         self._standings = [(x, step.standing) for x, step in zip(self._x, self._steps, strict=True) if step.standing]
         self._budgets = self._standings[-1][1].budgets if self._standings else self._campaign.budgets
         self._spent = {name: np.array([step.spent.get(name, 0) for step in self._steps]) for name in self._budgets}
@@ -42,6 +45,11 @@ class RunPlots:
         reward = sum(step.reward for step in self._steps)
         per_round = format_number(reward / max(rounds, 1), 3)
         summary = f"{rounds:,} closed rounds earned {format_number(reward)}, or {per_round} a round."
+        if self._has_unrated:
+            rated, unrated = int(self._rated.sum()), sum(step.unrated for step in self._steps)
+            summary = f"{rounds:,} closed rounds, of which {unrated:,} are unrated."
+            if rated:
+                summary += f" The {rated:,} rated ones earned {format_number(reward)}, or {reward / rated:.3g} each."
         if self._standings and (last := self._standings[-1][1]).regret_low is not None:
             bounds = f"{format_number(last.regret_low, 2)} and {format_number(last.regret_high or 0, 2)}"
             summary += f" The regret lies between {bounds}."
@@ -84,13 +92,17 @@ class RunPlots:
             axes.set_ylim(0, max(axes.get_ylim()[1], 1.03))
             self._label_axes(axes, percent=True)
 
+    def _smoothed(self, amounts: Any) -> Any:
+        return np.convolve(amounts, np.ones(2 * int(SMOOTHED_SHARE * len(self._steps) / 2) + 1), "same")
+
     def _smoothed_per_round(self, amounts: Any) -> Any:
-        window = np.ones(2 * int(SMOOTHED_SHARE * len(self._steps) / 2) + 1)
-        return np.convolve(amounts, window, "same") / np.maximum(np.convolve(self._rounds, window, "same"), 1)
+        return self._smoothed(amounts) / np.maximum(self._smoothed(self._rounds), 1)
 
     def _reward(self, page: Page) -> None:
-        with page.plot("Reward", "A round's mean, smoothed.") as axes:
-            axes.plot(self._x, self._smoothed_per_round([step.reward for step in self._steps]), color=COLOURS[0])
+        rounds = self._smoothed(self._rated if self._has_unrated else self._rounds)
+        rewards = self._smoothed([step.reward for step in self._steps])
+        with page.plot("Reward", f"A {'rated ' * self._has_unrated}round's mean, smoothed.") as axes:
+            axes.plot(self._x[rounds > 0], rewards[rounds > 0] / rounds[rounds > 0], color=COLOURS[0])
             axes.set_ylim(bottom=min(axes.get_ylim()[0], 0))
             self._label_axes(axes)
 

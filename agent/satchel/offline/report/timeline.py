@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from satchel.contract.campaign.definition import Campaign
+from satchel.contract.campaign.definition import NO_ACTION, OPEN_ACTION, Campaign
 from satchel.contract.events import Standing
 from satchel.contract.periods import Calendar
 from satchel.offline.report.accounts import AccountSums
@@ -16,6 +16,7 @@ MAX_STEPS = 400
 class Step:
     end: float = -float("inf")  # the latest position of any of its rounds
     reward: float = 0.0
+    unrated: int = 0
     decisions: Counter[str] = field(default_factory=Counter)
     spent: dict[str, float] = field(default_factory=dict)
     standing: Standing | None = None
@@ -23,6 +24,7 @@ class Step:
     def add(self, other: "Step") -> None:
         self.end = max(self.end, other.end)
         self.reward += other.reward
+        self.unrated += other.unrated
         self.decisions.update(other.decisions)
         self.spend(other.spent)
         self.standing = max(
@@ -48,10 +50,12 @@ class Timeline:
         self._steps: dict[tuple[float, float], Step] = {}
         self._max_steps = MAX_STEPS
 
-    def add(self, number: int, time: float, action: str, reward: float, cost: Mapping[str, float]) -> None:
+    def add(self, number: int, time: float, action: str, reward: float | None, cost: Mapping[str, float]) -> None:
         step = self._step(number, time)
-        step.reward += reward
-        step.decisions[action] += 1
+        step.reward += reward or 0
+        step.unrated += reward is None
+        is_open = self.campaign.open_actions and action != NO_ACTION and action not in self.campaign.actions
+        step.decisions[OPEN_ACTION if is_open else action] += 1
         step.spend(cost)
 
     def add_standing(self, standing: Standing) -> None:

@@ -1,6 +1,6 @@
 """A campaign's budgets and limits, fitted to a table. A table has no clock, so nothing renews within it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from satchel.contract.amounts import MAX_AMOUNT
@@ -61,5 +61,15 @@ class Caps:
             else:
                 self.shared[limit.resource] = min(self.shared[limit.resource], limit.amount)
 
-    def keys_of(self, features: Mapping[str, Any]) -> Keys:
-        return tuple(account_key(feature_value(features, cap.per)) for cap in self.keyed)
+    def keys_of(self, features: Mapping[str, Any], action_features: Mapping[str, Any] | None = None) -> Keys:
+        def value(per: str) -> object:
+            own = feature_value(action_features, per) if action_features else None
+            return feature_value(features, per) if own is None else own
+
+        return tuple(account_key(value(cap.per)) for cap in self.keyed)
+
+    def cheapest_first(self, amounts: Sequence[Sequence[float]]) -> list[int]:
+        """The indices of actions with these amounts, in order of the shares of the caps that they use."""
+        caps = [max(cap, 1e-100) for cap in self.shared.values()]
+        shares = [sum(own[quantity] / cap for quantity, cap in enumerate(caps, 1)) for own in amounts]
+        return sorted(range(len(amounts)), key=shares.__getitem__)

@@ -1,39 +1,80 @@
 """Finds each action's reward and costs among a table's columns, and reads its rows."""
 
+import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from typing import Any, NamedTuple
 
 from satchel.contract.campaign.definition import Campaign
+from satchel.core.events.parser import EventParser
 from satchel.offline.logs.faults import RowFaults
 from satchel.offline.logs.logged_round import UnusableRow
 from satchel.offline.tables.files import FileError, InputFile
 from satchel.offline.tables.table import DataTable, FeatureColumns, column_key
 
 OUTCOME_COLUMN = re.compile(r"(reward|cost) .+|.+ (reward|cost)")  # matches a column_key
+UNRATED_HINT = '; if that means not rated, set default_reward = "unknown"'
 
 
 class OutcomeRow(NamedTuple):
     features: dict[str, Any]
-    amounts: list[list[float]]  # (actions, quantities)
+    amounts: list[list[float]]  # (actions, quantities). An unrated action's reward is NaN
+    candidates: list[dict[str, Any]] | None = None  # the context's actions, unless they are all the campaign's
+
+    def context(self, number: int) -> dict[str, Any]:
+        listed = {} if self.candidates is None else {"actions": self.candidates}
+        return {"id": str(number), "features": self.features, **listed}
 
 
 def open_outcome_table(source: InputFile, label: str | None, actions: Sequence[str] = ()) -> DataTable:
-    known = {column_key(label or "label"), *map(column_key, actions)}
+    known = {column_key(label or "label"), "action", "reward", *map(column_key, actions)}
     return DataTable(
         source,
         lambda cell: column_key(cell) in known or bool(OUTCOME_COLUMN.fullmatch(column_key(cell)) and len(cell) < 80),
     )
 
 
+def warn_of_unused(table: DataTable, columns: Set[int | None], forms: str, faults: RowFaults) -> None:
+    if unused := [name for name, index in table.names.items() if index in columns]:
+        faults.warn(
+            f"Left out the columns {', '.join(unused[:5])}{', ...' if unused[5:] else ''}: they are not named "
+            f"{forms} for this campaign."
+        )
+
+
+class AmountReader:
+    def __init__(self, table: DataTable, campaign: Campaign) -> None:
+        self._number = table.cells.number
+        self._headers = {index: name for name, index in table.names.items()}
+        self._may_be_unrated = campaign.assumed_reward is None
+        rewards = campaign.min_reward, campaign.max_reward
+        self._ranges = [rewards, *[(0, 1e24)] * len(campaign.resources), *campaign.values.values()]
+
+    def read(self, cells: Sequence[Any], column: int, quantity: int) -> float:
+        name = self._headers[column]
+        try:
+            amount = self._number(cells[column])
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+        if amount is None:
+            if quantity == 0 and self._may_be_unrated:
+                return math.nan
+            raise ValueError(f"{name}: is missing{'' if quantity else UNRATED_HINT}")
+        lowest, highest = self._ranges[quantity]
+        if amount and not lowest <= amount <= highest:
+            raise ValueError(f"{name}: {amount:g} is outside the campaign's range, {lowest:g} to {highest:g}")
+        return amount
+
+
 class OutcomeTable:
     """With a label column, the action that it names earns the campaign's max_reward, and the others 0."""
 
     def __init__(
-        self, source: InputFile, campaign: Campaign, label: str | None, ignored: Sequence[str], faults: RowFaults
+        self, table: DataTable, campaign: Campaign, label: str | None, ignored: Sequence[str], faults: RowFaults
     ) -> None:
-        self._table = table = open_outcome_table(source, label, list(campaign.actions))
-        self._campaign = campaign
+        self._table = table
+        self.campaign = campaign
+        self._amounts, self._parser = AmountReader(table, campaign), EventParser(campaign)
         self._faults = faults
         self._was_read = False
         rewards = [table.find(f"reward {name}", f"{name} reward", name) for name in campaign.actions]
@@ -48,16 +89,14 @@ class OutcomeTable:
         # No outcome column may become a feature, even an unused one, because it would leak the answer.
         outcome_columns = {index for name, index in table.names.items() if OUTCOME_COLUMN.fullmatch(column_key(name))}
         used = {origin for origins in self._origins for origin in origins if type(origin) is int}
-        left_out = outcome_columns - used - {self._label}
-        if unused := [name for name, index in table.names.items() if index in left_out]:
-            faults.warn(
-                f"Left out the columns {', '.join(unused[:5])}{', ...' if unused[5:] else ''}: they are not named "
-                "reward_ACTION or cost_ACTION_RESOURCE for this campaign."
-            )
+        warn_of_unused(table, outcome_columns - used - {self._label}, "reward_ACTION or cost_ACTION_RESOURCE", faults)
         self.features = FeatureColumns(table, {*outcome_columns, *used, self._label, table.find("id")}, ignored)
         self._action_indices = {name.casefold(): index for index, name in enumerate(campaign.actions)}
         self._action_indices |= {name: index for index, name in enumerate(campaign.actions)}
-        self._headers = {index: name for name, index in table.names.items()}
+
+    @property
+    def feature_names(self) -> list[str]:
+        return self.features.names
 
     def _reward_origin(self, action: str, index: int | None) -> int | float:
         if self._label is not None:
@@ -70,12 +109,12 @@ class OutcomeTable:
         return index
 
     def _origin(self, action: str, quantity: str) -> int | float:
-        definition = self._campaign.actions[action]
+        definition = self.campaign.actions[action]
         names = [f"{quantity} {action}", f"{action} {quantity}"]
-        if quantity in self._campaign.resources:
+        if quantity in self.campaign.resources:
             names += [f"cost {action} {quantity}", f"cost {quantity} {action}", f"{action} cost {quantity}"]
             # A column may omit the resource's name if only one resource can be meant.
-            if [quantity] in (list(definition.max_cost), list(self._campaign.resources)):
+            if [quantity] in (list(definition.max_cost), list(self.campaign.resources)):
                 names += [f"cost {action}", f"{action} cost"]
         if (index := self._table.find(*names)) is not None:
             return index
@@ -98,43 +137,31 @@ class OutcomeTable:
                     [self._amount(cells, origin, quantity) for quantity, origin in enumerate(origins)]
                     for origins in self._origins
                 ]
-                if self._label is not None:
-                    if (label := self._table.cells.name(cells[self._label])) is None:
-                        raise ValueError("the label is missing")
-                    correct = self._action_indices.get(label, self._action_indices.get(label.casefold()))
-                    if correct is None:
-                        unmatched += 1
-                    else:
-                        amounts[correct][0] = self._campaign.max_reward
+                is_matched = self._label is None or self._reward_the_label(cells[self._label], amounts)
                 row = OutcomeRow(self.features.of(cells), amounts)
+                self._parser.context(row.context(0))
             except ValueError as error:
                 if is_first:
                     self._faults.add(UnusableRow(line, str(error)))
             else:
-                good += 1
+                good, unmatched = good + 1, unmatched + (not is_matched)
                 yield row
         if is_first:
             self._faults.close(good)
             if unmatched:
                 self._faults.warn(f"In {unmatched:,} of {good:,} rows the label is no action, so none of them earns.")
 
+    def _reward_the_label(self, cell: object, amounts: list[list[float]]) -> bool:
+        """Returns false if the label is no action."""
+        if (label := self._table.cells.name(cell)) is None:
+            if self.campaign.assumed_reward is not None:
+                raise ValueError(f"the label is missing{UNRATED_HINT}")
+            for own in amounts:
+                own[0] = math.nan
+            return True
+        if (correct := self._action_indices.get(label, self._action_indices.get(label.casefold()))) is not None:
+            amounts[correct][0] = self.campaign.max_reward
+        return correct is not None
+
     def _amount(self, cells: Sequence[Any], origin: int | float, quantity: int) -> float:
-        if type(origin) is not int:
-            return origin
-        campaign = self._campaign
-        name = self._headers[origin]
-        try:
-            amount = self._table.cells.number(cells[origin])
-        except ValueError as error:
-            raise ValueError(f"{name}: {error}") from None
-        if amount is None:
-            raise ValueError(f"{name}: is missing")
-        ranges = [
-            (campaign.min_reward, campaign.max_reward),
-            *[(0, 1e24)] * len(campaign.resources),
-            *campaign.values.values(),
-        ]
-        lowest, highest = ranges[quantity]
-        if amount and not lowest <= amount <= highest:
-            raise ValueError(f"{name}: {amount:g} is outside the campaign's range, {lowest:g} to {highest:g}")
-        return amount
+        return self._amounts.read(cells, origin, quantity) if type(origin) is int else origin

@@ -1,7 +1,8 @@
 """Plays the table's rows in order. Satchel sees only the outcome of the action that it took, and after a delay."""
 
+import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -13,59 +14,75 @@ from satchel.contract.campaign.definition import NO_ACTION, Campaign
 from satchel.core.status import standing_of
 from satchel.learning.arrays import Floats
 from satchel.offline.report.timeline import Timeline
-from satchel.offline.simulation.baselines import UnpacedBaseline, best_blind_mix
+from satchel.offline.simulation.baselines import Offer, UnpacedBaseline, best_blind_mix
+from satchel.offline.simulation.candidates import CandidateTable
 from satchel.offline.simulation.caps import Caps, Keys, fitted_to
-from satchel.offline.simulation.outcomes import OutcomeRow, OutcomeTable
+from satchel.offline.simulation.forms import SimulatedTable
+from satchel.offline.simulation.outcomes import OutcomeRow
 
 BATCH_ROUNDS = 20
 STANDINGS = 200  # how many times a run's prices and regret are recorded for the report
 SHOWN_ACTIONS = 4
 
 
+def _scored(amounts: list[float]) -> list[float]:
+    """As the baselines count them: with 0 for an unknown reward, and then whether it was rated, and a 1."""
+    is_rated = not math.isnan(amounts[0])
+    return [amounts[0] if is_rated else 0.0, *amounts[1:], is_rated, 1.0]
+
+
+def _always(action: str) -> Callable[[Offer], int | None]:
+    return lambda offer: offer.places.get(action)
+
+
 class Simulation:
     """Satchel and the baselines, under one set of budgets and limits."""
 
-    def __init__(self, campaign: Campaign, delay: int, seed: int) -> None:
+    def __init__(self, campaign: Campaign, delay: int, seed: int, has_candidates: bool) -> None:
         self.campaign = campaign
         self.timeline = Timeline(campaign, by_time=False)
         self._delay = delay
         self._agent = Agent(campaign, seed)
-        self._action_indices = {name: index for index, name in enumerate(campaign.actions)}
         self.caps = Caps(campaign)
         self._totals: dict[Keys, Floats] = {}  # of the rows with these keys, in the shape (actions, quantities)
-        # The first baseline is random, and the others each keep to one action.
-        self._baselines = [
-            UnpacedBaseline(self.caps, len(campaign.quantities), action, seed)
-            for action in (None, *self._action_indices.values())
-        ]
+        random = np.random.default_rng(seed)
+
+        def baseline(choose: Callable[[Offer], int | None]) -> UnpacedBaseline:
+            return UnpacedBaseline(self.caps, len(campaign.quantities) + 2, choose)
+
+        self._simple = {"first listed": baseline(lambda _: 0)} if has_candidates else {}
+        self._simple["random"] = baseline(lambda offer: int(random.integers(len(offer.amounts))))
+        self._always = {f"always {name}": baseline(_always(name)) for name in campaign.actions}
         self._pending: deque[dict[str, Any]] = deque()  # outcomes that the agent has not seen yet
         self._rounds = 0
 
-    def play(self, rows: Sequence[OutcomeRow]) -> None:
-        amounts = np.array([row.amounts for row in rows])  # (rounds, actions, quantities)
-        keys = [self.caps.keys_of(row.features) for row in rows]
-        for own_keys, own in zip(keys, amounts, strict=True):
-            self._totals[own_keys] = self._totals.get(own_keys, 0) + own
-        for baseline in self._baselines:
-            baseline.play(amounts, keys)
+    def play(self, rows: Sequence[OutcomeRow], offers: Sequence[Offer]) -> None:
+        for baseline in (self._simple | self._always).values():
+            for offer in offers:
+                baseline.play(offer)
+        for row, offer in zip(rows, offers, strict=True):
+            if row.candidates is None:  # a mix needs the same actions in every round
+                self._totals[offer.keys[0]] = self._totals.get(offer.keys[0], 0) + np.array(offer.amounts)
         for start in range(0, len(rows), BATCH_ROUNDS):
-            self._decide(rows[start : start + BATCH_ROUNDS])
+            self._decide(rows[start : start + BATCH_ROUNDS], offers[start : start + BATCH_ROUNDS])
 
-    def _decide(self, rows: Sequence[OutcomeRow]) -> None:
+    def _decide(self, rows: Sequence[OutcomeRow], offers: Sequence[Offer]) -> None:
         campaign = self.campaign
         horizon = campaign.horizon or 0
         first = self._rounds
-        contexts = [{"id": str(number), "features": row.features} for number, row in enumerate(rows, first)]
-        for row, decision in zip(rows, self._agent.decide(contexts, now=0), strict=True):
-            reward, cost = 0.0, {}
+        contexts = [row.context(number) for number, row in enumerate(rows, first)]
+        for row, offer, decision in zip(rows, offers, self._agent.decide(contexts, now=0), strict=True):
+            reward: float | None = 0.0
+            cost = {}
             if decision.action != NO_ACTION:
-                reward, *amounts = row.amounts[self._action_indices[decision.action]]
+                earned, *amounts = row.amounts[place := offer.places[decision.action]]
+                reward = None if math.isnan(earned) else earned
                 cost = dict(zip(campaign.resources, amounts, strict=False))
                 values = dict(zip(campaign.values, amounts[len(cost) :], strict=True))
                 self._pending.append(
                     {"id": decision.id, "reward": reward, "cost": cost, "values": values, "final": True}
                 )
-                keys = zip(self.caps.keyed, self.caps.keys_of(row.features), strict=True)
+                keys = zip(self.caps.keyed, offer.keys[place], strict=True)
                 self.timeline.accounts.add(0, {cap.name: key for cap, key in keys}, cost)
             self.timeline.add(int(decision.id), 0, decision.action, reward, cost)
         self._rounds += len(rows)
@@ -80,37 +97,68 @@ class Simulation:
 
     @cached_property
     def results(self) -> dict[str, dict[str, Any]]:
-        """After the last row: each policy's reward, and its spend of each resource that has a budget or a limit."""
+        """After the last row: each policy's reward, its rounds, and its spend of each resource that has a cap."""
         campaign = self.campaign
         capped = campaign.budgets.keys() | {limit.resource for limit in campaign.limits.values()}
         status = self._agent.status()
-        random, *always = self._baselines
-        best = sorted(zip(self._action_indices, always, strict=True), key=lambda pair: -pair[1].totals[0])[
-            :SHOWN_ACTIONS
-        ]
-        totals = {
-            "Satchel": np.array([status.reward, *map(status.spent.__getitem__, campaign.resources)]),
-            "best blind mix": best_blind_mix(self._totals, self.caps),
-            "random": random.totals,
-            **{f"always {name}": baseline.totals for name, baseline in best},
-        }
+        served = status.rounds - status.decisions[NO_ACTION]
+        spent = map(status.spent.__getitem__, campaign.resources)
+        totals = {"Satchel": [status.reward, *spent, served - status.unrated, served]}
+        if self._totals:
+            totals["best blind mix"] = best_blind_mix(self._totals, self.caps, campaign.must_act).tolist()
+        best = sorted(self._always.items(), key=lambda pair: -pair[1].totals[0])[:SHOWN_ACTIONS]
+        totals |= {name: baseline.totals for name, baseline in (*self._simple.items(), *best)}
         return {
             name: {
                 "reward": float(amounts[0]),
                 "spent": {each: float(amounts[n]) for n, each in enumerate(campaign.resources, 1) if each in capped},
+                "served": round(amounts[-1]),
+                "rated": round(amounts[-2]),
             }
             for name, amounts in totals.items()
         }
 
 
-def simulate(
-    campaign: Campaign, table: OutcomeTable, multiples: Sequence[float], delay: int, seed: int
-) -> list[Simulation]:
+class _OfferMaker:
+    """Turns the rows into what the baselines choose from. It reads the table once to begin with."""
+
+    def __init__(self, table: SimulatedTable) -> None:
+        campaign = table.campaign
+        self._caps, self._must_act = Caps(campaign), campaign.must_act
+        self._places = {name: index for index, name in enumerate(campaign.actions)}
+        self._needed = np.zeros(len(campaign.resources))  # by the cheapest actions of the rows still to come
+        self.count = 0
+        for row in table.rows():
+            self.count += 1
+            if self._must_act:
+                self._needed += self._costs(row, self._caps.cheapest_first(row.amounts)[0])
+
+    def _costs(self, row: OutcomeRow, action: int) -> list[float]:
+        return row.amounts[action][1 : 1 + len(self._needed)]
+
+    def offer(self, row: OutcomeRow) -> Offer:
+        """Call it once for each row, in order."""
+        if row.candidates is None:
+            places, keys = self._places, [self._caps.keys_of(row.features)] * len(row.amounts)
+        else:
+            places = {each["id"]: index for index, each in enumerate(row.candidates)}
+            keys = [self._caps.keys_of(row.features, each["features"]) for each in row.candidates]
+        offer = Offer(places, list(map(_scored, row.amounts)), keys)
+        if not self._must_act:
+            return offer
+        fallbacks = self._caps.cheapest_first(row.amounts)
+        self._needed -= self._costs(row, fallbacks[0])
+        return offer._replace(fallbacks=fallbacks, needed_later=self._needed.clip(0).tolist())
+
+
+def simulate(table: SimulatedTable, multiples: Sequence[float], delay: int, seed: int) -> list[Simulation]:
     """Run one simulation for each multiple of the budgets."""
-    count = sum(1 for _ in table.rows())
-    simulations = [Simulation(fitted_to(campaign, count, multiple), delay, seed) for multiple in multiples]
+    maker, has_candidates = _OfferMaker(table), isinstance(table, CandidateTable)
+    campaigns = (fitted_to(table.campaign, maker.count, multiple) for multiple in multiples)
+    simulations = [Simulation(campaign, delay, seed, has_candidates) for campaign in campaigns]
     rows = table.rows()
     while chunk := list(islice(rows, 10 * BATCH_ROUNDS)):
+        offers = list(map(maker.offer, chunk))
         for simulation in simulations:
-            simulation.play(chunk)
+            simulation.play(chunk, offers)
     return simulations

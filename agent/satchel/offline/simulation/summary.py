@@ -7,33 +7,50 @@ from satchel.offline.report.page import COLOURS, GREY, Page, format_number
 from satchel.offline.report.plots import RunPlots
 from satchel.offline.simulation.simulator import Simulation
 
-NOTE = (
-    "The best blind mix ignores the features, apart from the keys of limits, but is chosen in hindsight. "
-    "The others skip the rounds of a full account, and stop when a budget runs out."
-)
+UNRATED_NOTE = "The reward counts only the rated rounds, so compare the mean of a rated round too."
+
+
+def _note(simulation: Simulation) -> str:
+    sentences = []
+    if "best blind mix" in simulation.results:
+        sentences.append(
+            "The best blind mix ignores the features, apart from the keys of limits, but is chosen in hindsight."
+        )
+    if simulation.campaign.must_act:
+        sentences.append("The simple policies turn to the cheapest action where they must, to serve every round.")
+    else:
+        sentences.append("The simple policies skip the rounds of a full account, and stop when a budget runs out.")
+    if simulation.campaign.assumed_reward is None:
+        sentences.append(UNRATED_NOTE)
+    return " ".join(sentences)
 
 
 def comparison(simulation: Simulation) -> tuple[list[str], list[list[str]]]:
     """The header and the rows of a table that compares the policies."""
-    rounds = simulation.campaign.horizon or 1
+    campaign = simulation.campaign
     caps = {name: simulation.caps.shared[name] for name in simulation.results["Satchel"]["spent"]}
+    has_unrated = campaign.assumed_reward is None
+    counts = ["rated"] * has_unrated + ["served"] * (campaign.must_act or has_unrated)
     header = [
         "policy",
         "reward",
-        "a round",
+        "a rated round" if has_unrated else "a round",
+        *counts,
         *(f"{name} of {format_number(cap)}" if cap < MAX_AMOUNT else name for name, cap in caps.items()),
     ]
-    return header, [
-        [name, *map(format_number, (result["reward"], result["reward"] / rounds, *result["spent"].values()))]
-        for name, result in simulation.results.items()
-    ]
+    rows = []
+    for name, result in simulation.results.items():
+        mean = result["reward"] / ((result["rated"] if has_unrated else campaign.horizon) or 1)
+        figures = result["reward"], mean, *map(result.__getitem__, counts), *result["spent"].values()
+        rows.append([name, *map(format_number, figures)])
+    return header, rows
 
 
 def page_of(simulations: Sequence[Simulation]) -> Page:
     """The first simulation must be the one with the unscaled budgets."""
     plots = RunPlots(simulations[0].timeline)
     page = plots.page()
-    page.table("Beside simple policies", *comparison(simulations[0]), NOTE)
+    page.table("Beside simple policies", *comparison(simulations[0]), _note(simulations[0]))
     if len(simulations) > 1:
         _sweep(page, simulations)
     plots.draw(page)
@@ -49,7 +66,8 @@ def _sweep(page: Page, simulations: Sequence[Simulation]) -> None:
         simulation.results
         for simulation in sorted(simulations, key=lambda simulation: simulation.campaign.budgets[resource])
     ]
-    legend = [("Satchel", COLOURS[0]), ("best blind mix", COLOURS[1]), ("random", GREY)]
+    rival = "best blind mix" if "best blind mix" in results[0] else "first listed"
+    legend = [("Satchel", COLOURS[0]), (rival, COLOURS[1]), ("random", GREY)]
     with page.plot("Reward against spend", f"Of {resource}, with every budget scaled alike.", legend) as axes:
         for name, colour in legend:
             spends = [result[name]["spent"][resource] for result in results]
