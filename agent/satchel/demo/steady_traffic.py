@@ -11,7 +11,7 @@ import orjson
 
 from satchel.bus.base import Bus, Message, Partition, Record
 from satchel.bus.reading import open_reader
-from satchel.contract.campaign.definition import Campaign
+from satchel.contract.campaign.definition import NO_ACTION, Campaign
 from satchel.demo import visitors
 
 Send = Callable[[str, Sequence[Message]], Awaitable[None]]  # takes a topic's name and the messages
@@ -54,7 +54,8 @@ class SteadyTraffic:
         self._next_at = max(self._next_at, now - 1)  # no burst to catch up after an outage
         count = int(min(math.ceil((now - self._next_at) * self._rate), self._rounds - self.sent, MAX_BATCH))
         if count > 0:
-            contexts = [visitors.context(f"{self._prefix}{self.sent + number}") for number in range(count)]
+            numbers = range(self.sent, self.sent + count)
+            contexts = [visitors.context_for(self._campaign, f"{self._prefix}{number}", number) for number in numbers]
             await send(self._campaign.topic("contexts"), [_message(context) for context in contexts])
             self.sent += count
             self._next_at += count / self._rate
@@ -65,7 +66,7 @@ class SteadyTraffic:
             decision = orjson.loads(record.value or b"")
             if decision["id"].startswith(self._prefix):
                 self._decided += 1
-                if decision["action"] in self._campaign.actions:
+                if decision["action"] != NO_ACTION:
                     outcome = visitors.outcome(self._campaign, decision["id"], decision["action"])
                     self._pending.append((time.monotonic() + random.uniform(0, max_delay), _message(outcome)))
 

@@ -9,6 +9,7 @@ import typer
 from satchel.cli.common import input_files
 from satchel.cli.common.lines import event_lines
 from satchel.cli.common.options import CampaignFile, UsageError, load_campaign
+from satchel.cli.common.terminal import printable
 
 if TYPE_CHECKING:
     from satchel.contract.campaign.definition import Campaign
@@ -20,6 +21,9 @@ name = "{name}"
 horizon = 100_000   # rounds that the budgets must last; or period = "1d"
 max_reward = 1.0    # the highest reward of one round
 window = "10m"      # how long a decision waits for its outcomes
+# default_reward = "unknown"   # if most rounds are never rated
+# must_act = true              # if every request must get an action
+# open_actions = true          # if contexts bring actions of their own
 
 [budgets]           # natural units, a different amount for each resource
 usd = 500
@@ -92,6 +96,12 @@ def _describe(campaign: "Campaign") -> list[str]:
         rounds = f"budgets renew every {campaign.period} ({campaign.time_zone})"
     rewards = f"rewards from {campaign.min_reward:g} to {campaign.max_reward:g}"
     lines = [f"  {campaign.name}: {rounds}, {rewards}, a window of {campaign.window:g} s"]
+    if campaign.assumed_reward is None:
+        lines.append("  unknown rewards: a round that closes without a reward teaches only its cost")
+    if campaign.must_act:
+        lines.append("  must act: none is taken only where no allowed action fits")
+    if campaign.open_actions:
+        lines.append("  open actions: a context may offer actions that are not declared, with their own costs")
     for resource, budget in campaign.budgets.items():
         each = f", or {budget / campaign.horizon:.6g} a round" if campaign.horizon else " a period"
         lines.append(f"  budget {resource}: {budget:,.12g}{each}")
@@ -131,6 +141,7 @@ def _describe_limit(campaign: "Campaign", limit: "Limit") -> str:
 
 def _check_events(campaign: "Campaign", kind: str, path: Path | None) -> int:
     from satchel.cli.common.event_checks import EventChecker
+    from satchel.offline.feature_kinds import rich_kinds
 
     if path is None:
         return 0
@@ -142,6 +153,16 @@ def _check_events(campaign: "Campaign", kind: str, path: Path | None) -> int:
     if not events:
         raise UsageError(f"{path} holds no {kind}s")
     print(f"{events - checker.refused:,} of {events:,} {kind}s are valid.")
+    if kinds := rich_kinds(checker.sample):
+        print(printable(f"  features: {', '.join(f'{name} is {read_as}' for name, read_as in kinds.items())}"))
+    if checker.actionless:
+        typer.echo(f"warning: {checker.actionless:,} of the contexts offer no action, and will get none", err=True)
+    if checker.costless:
+        typer.echo(
+            f"warning: {checker.costless:,} of the contexts offer an open action with no cost or max_cost, "
+            "which no budget or limit can hold back",
+            err=True,
+        )
     for name, count in checker.keyless.items():
         typer.echo(
             f"warning: limits.{name}: {count:,} of the contexts lack the feature {campaign.limits[name].per!r}, "

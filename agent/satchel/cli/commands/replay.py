@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from satchel.cli.common.options import BusFile, CampaignFile, Kafka, UsageError, load_campaign
+from satchel.cli.common.terminal import printable
 
 if TYPE_CHECKING:
     from satchel.offline.replay.result import Replay
@@ -113,8 +114,9 @@ def _summarise(result: "Replay") -> None:
     refused = f" {len(result.refused):,} events were refused." if result.refused else ""
     print(f"Replayed {len(result.decisions):,} decisions{of_all}.{refused}")
     if recorded is None:
+        unrated = f", with {status.unrated:,} rounds unrated" if status.unrated else ""
         print(
-            f"reward {status.reward:,.8g}; "
+            f"reward {status.reward:,.8g}{unrated}; "
             + ", ".join(f"{action} {count:,}" for action, count in status.decisions.items())
         )
     elif first is None:
@@ -124,7 +126,8 @@ def _summarise(result: "Replay") -> None:
             print("Another build of Satchel recorded these decisions, so they may differ for that reason alone.")
         print(f"The first that differs is round {first.round:,}, id {first.recorded.id!r}:")
         for name, decision in (("recorded", first.recorded), ("replayed", first.replayed)):
-            print(f"  {name}: {decision.action}, propensity {decision.propensity!r}, reason {decision.reason}")
+            action = printable(decision.action)  # an open id comes from a context
+            print(f"  {name}: {action}, propensity {decision.propensity!r}, reason {decision.reason}")
         print(f"{sum(result.changes.values()):,} took another action:")
         for (before, after), count in sorted(result.changes.items(), key=lambda change: -change[1])[:MAX_SHOWN]:
             print(f"  {before} -> {after}: {count:,}")

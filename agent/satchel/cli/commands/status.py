@@ -81,6 +81,10 @@ def _summary(status: "Status") -> list[str]:
     lines.append("decisions: " + ", ".join(f"{action} {count:,}" for action, count in status.decisions.items()))
     if status.cancelled:
         lines.append(f"cancelled rounds: {status.cancelled:,}")
+    if status.unrated:
+        lines.append(f"unrated rounds, which the reward leaves out: {status.unrated:,}")
+    if status.dropped_contexts:
+        lines.append(f"rounds that teach nothing, as max_open_bytes dropped their context: {status.dropped_contexts:,}")
     if status.values or status.constraint_slack:
         lines.append(f"objective {status.objective:.6g} a round")
     lines += [f"constraint {name}: slack {slack:.4g}" for name, slack in status.constraint_slack.items()]

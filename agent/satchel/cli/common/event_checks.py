@@ -1,8 +1,9 @@
 """Tells the user what the service will make of the events in a file."""
 
 from collections import Counter
-from collections.abc import Iterator
 from contextlib import suppress
+from itertools import compress
+from typing import Any
 
 import orjson
 import typer
@@ -12,9 +13,11 @@ from satchel.contract.campaign.limits import feature_value
 from satchel.contract.misspellings import likely_mistake
 from satchel.core.events.parsed import BadEventError, ParsedContext
 from satchel.core.events.parser import EventParser
+from satchel.learning.problem.actions import ActionSet
 
 MAX_SHOWN = 20
 INSPECTED_LINES = 1000
+SAMPLE_BYTES = 8 << 20
 
 
 class EventChecker:
@@ -24,9 +27,13 @@ class EventChecker:
         self._kind = kind
         self._warnings: set[str] = set()
         self._lines = self.refused = 0
-        self.keyless: Counter[str] = (
-            Counter()
-        )  # by limit: the contexts with an action that would draw on it with no key
+        self._actions = ActionSet(campaign)
+        self.sample: list[dict[str, Any]] = []  # the features of the first contexts
+        self._sample_bytes = 0
+        # Counts of contexts:
+        self.keyless: Counter[str] = Counter()  # by limit: with an action that would draw on it with no key
+        self.actionless = 0  # with no candidate in a campaign that has open actions
+        self.costless = 0  # with an undeclared candidate that names no cost, although there are resources
 
     def check(self, location: str, line: bytes) -> str | None:
         """Print what is wrong with the event, if anything. Returns its id, or None if it will be refused."""
@@ -45,20 +52,26 @@ class EventChecker:
                     self._warnings.add(warning)
                     typer.echo(f"{location}: warning: {warning}", err=True)
         if isinstance(event, ParsedContext):
-            self._count_keyless(event)
+            self._inspect(event)
         return event.id
 
-    def _count_keyless(self, context: ParsedContext) -> None:
-        for name, limit in self._campaign.limits.items():
+    def _inspect(self, context: ParsedContext) -> None:
+        campaign = self._campaign
+        if len(self.sample) < INSPECTED_LINES and self._sample_bytes < SAMPLE_BYTES:
+            self.sample.append(context.features or {})
+            self._sample_bytes += len(context.body)
+        keyed = {name: limit for name, limit in campaign.limits.items() if limit.per}
+        if not (keyed or campaign.open_actions):
+            return
+        allowed = self._actions.allowed([context])[:, 0].tolist()
+        offered = list(compress(self._actions.candidates(context), allowed))
+        if campaign.open_actions:
+            self.actionless += not offered
+            unpriced = set(offered) - campaign.actions.keys() - (context.costs or {}).keys()
+            self.costless += bool(unpriced and self._resources)
+        costs, described = self._actions.costs_of(context, offered), (context.action_features or {}).get
+        for name, limit in keyed.items():
             if limit.per and feature_value(context.features or {}, limit.per) is None:
-                described = (context.action_features or {}).get
-                drawing = self._actions_using(limit.resource, context)
+                drawing = compress(offered, ((own.cost | own.max_cost).get(limit.resource) for own in costs))
                 if any(feature_value(described(action) or {}, limit.per) is None for action in drawing):
                     self.keyless[name] += 1
-
-    def _actions_using(self, resource: str, context: ParsedContext) -> Iterator[str]:
-        for name, action in self._campaign.actions.items():
-            own = (context.costs or {}).get(name, action)
-            is_offered = not action.retired and (context.actions is None or name in context.actions)
-            if is_offered and (action.cost | action.max_cost | own.cost | own.max_cost).get(resource):
-                yield name

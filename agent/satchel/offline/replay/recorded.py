@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import msgspec
 
-from satchel.contract.campaign.definition import Campaign
+from satchel.contract.campaign.definition import NO_ACTION, OPEN_ACTION, Campaign
 from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.shard_budget import changes_by_edit
 from satchel.core.decision import Decision
@@ -65,7 +65,7 @@ def replay_recording(campaign: Campaign, items: Callable[[], Iterable[bytes]], s
             if first_difference is None and before != after and not _is_alike(before, after):
                 first_difference = Difference(record.number, before, after)
             if before.action != after.action:
-                changes[before.action, after.action] += 1
+                changes[_label(recorded.campaign, before.action), _label(replayed.campaign, after.action)] += 1
                 diverged.add(record.id)
                 _close_with_expected_outcome(replayed, record)
     if not pairs:
@@ -75,6 +75,11 @@ def replay_recording(campaign: Campaign, items: Callable[[], Iterable[bytes]], s
     return Replay(
         status, decisions, first_difference, dict(changes), recorded_status, by_another_build=by_another_build
     )
+
+
+def _label(campaign: Campaign, action: str) -> str:
+    """Open ids seldom repeat, so counts by id would say nothing."""
+    return action if action == NO_ACTION or action in campaign.actions else OPEN_ACTION
 
 
 def _is_alike(one: Decision, other: Decision) -> bool:

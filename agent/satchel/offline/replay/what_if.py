@@ -35,6 +35,8 @@ class WhatIf:
             return recorded
         campaign = self._with_given_limits(recorded) if self._was_edited else self.given
         calendars = {(each.period, each.time_zone) for each in (campaign, recorded)}
+        if campaign.open_actions != recorded.open_actions:
+            raise RecordingError(f"open_actions: the recorded policies number the actions by it; {_PLAIN_INSTEAD}")
         if campaign.shape != recorded.shape or len(calendars) > 1:
             raise RecordingError(
                 "the recorded policies fit only a campaign with no new action, and the same resources, period, goals "
