@@ -101,7 +101,8 @@ class Learner:
         """When catching up on a long history, the older rounds are kept unread, and the next solve fits afresh."""
         state, training = self.state, self.state.training
         if older := training.overflow():
-            training.kept += [example for example in older if example.action < training.actions]
+            acted = (example for example in older if example.action < training.actions)
+            training.kept += (example.without_other_candidates() if example.choice else example for example in acted)
             training.kept = list(compress(training.kept, training.to_keep(state.changes.first_positions)))
             self._dataset = state.scores = None
             self.refit_next()

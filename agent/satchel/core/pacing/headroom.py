@@ -6,11 +6,18 @@ rounds still to come need enough for their cheapest action.
 """
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import msgspec
 
 from satchel.contract.amounts import to_units
-from satchel.core.budget.terms import Terms
+
+
+class Claim(Protocol):
+    """Units by resource."""
+
+    held: dict[str, int]
+    claimed: dict[str, int]
 
 
 class Headroom(msgspec.Struct, frozen=True):
@@ -19,7 +26,7 @@ class Headroom(msgspec.Struct, frozen=True):
     amounts: dict[str, float] = {}  # by resource, under expected holds
     kept_back: dict[str, float] = {}  # by resource, under must_act: what all but the cheapest must leave
 
-    def to_leave(self, candidates: Sequence[Terms], resource: str) -> list[int]:
+    def to_leave(self, candidates: Sequence[Claim], resource: str) -> list[int]:
         """The units for each candidate."""
         holds = [terms.held.get(resource, 0) for terms in candidates]
         smallest = min(filter(None, holds), default=0)

@@ -17,6 +17,8 @@ from satchel.learning.features.tokens import words_of
 
 Row = Mapping[str, Any]
 NO_FEATURES: Row = {}
+# A field by this name lists its object's other keys that are set to 1, as in a bag of words or Vowpal Wabbit's logs.
+FLAGS = "satchel:flags"
 MAX_CATEGORY_LENGTH = 200  # bounds the names that a policy stores
 
 
@@ -81,6 +83,7 @@ class FieldReader:
     def __init__(self, fields: Sequence[FeatureField]) -> None:
         self._all = [(field, FieldReader(field.children) if field.children else None) for field in fields]
         self._others = [(field, inner) for field, inner in self._all if not field.only_number]
+        self._known = {field.key for field in fields}
         plain = [field for field in fields if field.only_number]
         self._columns = np.array([field.number for field in plain], int)
         self._keys = [field.key for field in plain]
@@ -94,9 +97,13 @@ class FieldReader:
 
     def read(self, rows: Sequence[Row], into: RawColumns) -> None:
         for field, inner in self._others if self._read_numbers(rows, into) else self._all:
-            children = _read_field(field, [row.get(field.key) for row in rows], into)
+            values = [self._flags(row) for row in rows] if field.key == FLAGS else [row.get(field.key) for row in rows]
+            children = _read_field(field, values, into)
             if inner:
                 inner.read(children, into)
+
+    def _flags(self, row: Row) -> list[str]:
+        return [key for key, value in row.items() if value == 1 and key not in self._known]
 
     def _read_numbers(self, rows: Sequence[Row], into: RawColumns) -> bool:
         """The fast path, for the usual case that every row has every numeric field. Returns whether it applied."""
@@ -147,6 +154,7 @@ def _write_strings(field: FeatureField, rows: list[int], texts: list[str], into:
         into.numbers[field.length] = np.log1p(lengths)
     if field.group is not None:
         into.strings.append((field, rows, texts))
+    if not field.categories:
         return
     if field.length is not None:
         words = list(map(words_of, texts))

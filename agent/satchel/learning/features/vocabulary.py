@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from satchel.learning.arrays import Floats
-from satchel.learning.features.fields import MAX_CATEGORY_LENGTH, FeatureField, Row, parts
+from satchel.learning.features.fields import FLAGS, MAX_CATEGORY_LENGTH, FeatureField, Row, parts
 from satchel.learning.features.projection import MAX_COMPONENTS, principal_components
 from satchel.learning.features.tokens import has_words, words_of
 
 MAX_NUMBERS = 1024  # a fit takes time in the cube of the columns. Vectors get as many again
 MAX_CATEGORIES = 400  # for the same reason
 MAX_FIELD_CATEGORIES = 100  # a feature with more is hashed, so that none of its values is left out
+COMMON_SHARE = 0.02  # its values above this share get columns too, since those tell overlapping causes apart better
 MAX_HASHED_FIELDS = 64  # each has a prior variance with every field of the action
 MIN_OCCURRENCES = 3  # an id that is never seen again teaches nothing
 SAMPLE_ROWS = 3000  # bounds the work, and still finds a field that one round in 500 has
@@ -52,6 +53,10 @@ class Counts:
         for row in rows:
             for key, value in row.items():
                 by_key[key].append(value)
+        rare = (key for key, values in by_key.items() if len(values) < COMMON_SHARE * len(rows) + MIN_OCCURRENCES)
+        flags = [key for key in rare if all(value == 1 for value in by_key[key])]
+        if len(flags) > MAX_FIELD_CATEGORIES:
+            self.strings[*path, FLAGS].update({key: len(by_key.pop(key)) for key in flags})
         for key, values in by_key.items():
             if len(values) >= MIN_OCCURRENCES:
                 self._visit_values(values, (*path, key))
@@ -127,7 +132,10 @@ class _Builder:
             if path in with_room and (reading is Reading.HASHED or (is_many and reading is not Reading.COLUMNS)):
                 self._field(path).group = len(hashed)
                 hashed.append(f"{path} words" if is_prose else str(path))
-                continue
+                if is_prose or reading is Reading.HASHED:
+                    continue
+                least = COMMON_SHARE * strings.total()
+                strings = Counter({text: count for text, count in strings.items() if count >= least})
             for text, count in strings.items():
                 for category in dict.fromkeys(words_of(text)) if is_prose else [text[:MAX_CATEGORY_LENGTH]]:
                     common[path, category] += count
