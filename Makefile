@@ -80,7 +80,7 @@ bench-accounts: .venv/.run  ## Time and memory with 100,000 accounts, beside 100
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.ledger.accounts
 
 bench-logs: .venv/.run  ## The intervals of `satchel evaluate`, its time and memory, and a warm start
-	$(ONE_THREAD) $(BIN)/python -m benchmarks.logs $(ARGS)
+	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.logs $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Satchel needs Python 3.11 or newer: make PYTHON=python3.12 ...")'

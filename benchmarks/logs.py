@@ -13,13 +13,13 @@ import orjson
 from scipy.special import expit, softmax
 
 from satchel import Agent, Campaign
-from satchel.demo.routing import MODELS, Routing
 from satchel.offline.evaluation.evaluator import evaluate
 from satchel.offline.logs.faults import RowFaults
 from satchel.offline.logs.reader import Log
 from satchel.offline.logs.tabular import ColumnNames
 from satchel.offline.tables.files import InputFile
 from satchel.offline.warm_start import warm_start
+from support.task_routing import MODELS, TaskRouting
 
 ACTIONS = ("a", "b", "c")
 METHODS = ("ips", "snips", "dr")
@@ -90,7 +90,7 @@ def coverage(logs: Iterable[list[str]], folder: Path) -> dict[tuple[str, str], t
     return figures
 
 
-def play_routing(agent: Agent, scenario: Routing, rounds: int) -> tuple[float, list[dict]]:
+def play_routing(agent: Agent, scenario: TaskRouting, rounds: int) -> tuple[float, list[dict]]:
     """The expected reward, with outcomes 100 rounds late, and the log."""
     earned, log = 0.0, []
     for first in range(0, rounds, 20):
@@ -110,16 +110,16 @@ def play_routing(agent: Agent, scenario: Routing, rounds: int) -> tuple[float, l
 
 
 def first_regrets(seed: int, folder: Path) -> tuple[float, float]:
-    """Over the first 2,000 of the demo's 20,000 rounds: from nothing, and after importing an earlier run of 10,000."""
-    past, scenario = Routing(10_000, 1000 + seed), Routing(20_000, seed)
+    """Over the first 2,000 of 20,000 rounds: from nothing, and after importing an earlier run of 10,000."""
+    past, scenario = TaskRouting(10_000, 1000 + seed), TaskRouting(20_000, seed)
     _, log = play_routing(Agent(past.campaign("past"), seed), past, 10_000)
     (path := folder / "past.jsonl").write_bytes(b"\n".join(map(orjson.dumps, log)))
-    campaign, first = scenario.campaign("new"), Routing(20_000, seed)
+    campaign, first = scenario.campaign("new"), TaskRouting(20_000, seed)
     for name in ("_task", "_length", "_mean_reward", "_mean_cost"):
         setattr(first, name, getattr(first, name)[:2000])
     first.budgets = first.budgets / 10
     agents = Agent(campaign, seed), warm_start(campaign, open_log(path), seed)[0]
-    cold, warm = (first.optimum()[0] - play_routing(agent, scenario, 2000)[0] for agent in agents)
+    cold, warm = (first.optimum() - play_routing(agent, scenario, 2000)[0] for agent in agents)
     return cold, warm
 
 

@@ -1,4 +1,4 @@
-"""The demo's routing scenario through real workers on the embedded bus, stepped in turn on a simulated clock."""
+"""A routing scenario through real workers on the embedded bus, stepped in turn on a simulated clock."""
 
 import heapq
 import json
@@ -13,7 +13,6 @@ from satchel.bus.base import Partition
 from satchel.bus.partitioning import partitions_of
 from satchel.bus.reading import read_all
 from satchel.bus.sqlite import SqliteBus
-from satchel.demo.routing import RESOURCES, Routing
 from satchel.learning.learner import Learner
 from satchel.learning.problem.definition import Problem
 from satchel.service.config.settings import Settings
@@ -22,6 +21,7 @@ from satchel.service.records import parse_history
 from satchel.service.runtime.assignment import Assignment
 from satchel.service.runtime.startup import start_worker
 from satchel.service.telemetry.state import MetricsState
+from support.task_routing import RESOURCES, TaskRouting
 
 BURST = 40  # contexts at a time
 RATE = 500  # contexts a second
@@ -43,7 +43,7 @@ async def play(rounds, shards, hot_share, seed, gpu_seconds=None):
 
     The scenario's own budget of GPU time does not bind. `gpu_seconds` replaces it.
     """
-    scenario = Routing(rounds, seed)
+    scenario = TaskRouting(rounds, seed)
     if gpu_seconds is not None:
         scenario.budgets[RESOURCES.index("gpu_seconds")] = gpu_seconds
     campaign = scenario.campaign("sharded")
