@@ -74,7 +74,7 @@ _REQUESTS = {
 TASKS = tuple(_REQUESTS)
 _CHOICES = {slot: words.split("|") for slot, words in _WORDS.items()}
 _SLOT = re.compile(r"{(\w+)}")
-_LINES = 2000  # of each material, written once, so that a prompt costs little to make
+_WRITTEN = 1000  # of each task's requests and each material's lines. A prompt only combines them, which is quick
 
 
 def _filled(template: str, random: Random) -> str:
@@ -85,14 +85,21 @@ class Prompts:
     def __init__(self, seed: int) -> None:
         self._seed, random = seed, Random(seed)
         self._lines = {
-            material: [_filled(random.choice(templates), random) for _ in range(_LINES)]
+            material: [_filled(template, random) for template in random.choices(templates, k=_WRITTEN)]
             for material, templates in _MATERIAL.items()
+        }
+        self._requests = {
+            task: [
+                _filled(f"{{opening}}{template} {{closing}}", random).strip()
+                for template in random.choices(templates.split("|"), k=_WRITTEN)
+            ]
+            for task, (_, templates) in _REQUESTS.items()
         }
 
     def prompt(self, number: int, task: str, characters: int) -> str:
         """The same arguments give the same prompt. The material is cut off where the length is reached."""
-        random, (material, requests) = Random(f"{self._seed}/{number}"), _REQUESTS[task]
-        text = _filled(f"{{opening}}{random.choice(requests.split('|'))} {{closing}}\n\n", random)
+        random, lines = Random(self._seed << 32 | number), self._lines[_REQUESTS[task][0]]
+        text = random.choice(self._requests[task]) + "\n\n"
         while len(text) < characters:
-            text += random.choice(self._lines[material])
+            text += random.choice(lines)
         return text[:characters]

@@ -26,9 +26,9 @@ _ACCEPTANCE_RATES = {  # by model, for a prompt of medium length
     "debug": (0.10, 0.90, 0.35, 0.91),
     "prove": (0.05, 0.25, 0.20, 0.88),
 }
-_LENGTHS = np.geomspace(120, 1200, 24).round()  # in characters
+_LENGTHS = np.geomspace(100, 600, 24).round()  # in characters
 _LOSS_BY_LENGTH = np.array([0.12, 0.04, 0.04, 0.0])  # (models,): acceptance lost from medium to longest
-_MAX_COST_PER_CHARACTER = np.array([[0, 4e-4], [4e-6, 0], [6e-6, 0], [30e-6, 0]])  # (models, resources)
+_MAX_COST_PER_CHARACTER = np.array([[0, 7e-4], [6e-6, 0], [10e-6, 0], [50e-6, 0]])  # (models, resources)
 _LEAST_BILL = 0.5  # as a share of max_cost. The bill depends on the answer's length, and GPU time does not
 _BUDGET_PER_ROUND = np.array([0.0025, 0.08])
 
