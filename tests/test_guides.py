@@ -55,14 +55,26 @@ def wait_until_clear_of_midnight(zone):
 def test_routing_under_a_daily_bill(broker, tmp_path):
     wait_until_clear_of_midnight("America/New_York")
     printed = follow("how-to/routing.md", tmp_path, SATCHEL_KAFKA=broker.address)
-    assert "gateway: 20 rounds" in printed
-    assert re.search(r"usd +300 +0\.\d+", printed)
+    easy, hard = (map(int, row) for row in re.findall(r"prompts: small (\d+), large (\d+), none (\d+)", printed))
+    (_, easy_large, easy_unserved), (_, hard_large, hard_unserved) = easy, hard
+    assert hard_large > 3 * easy_large
+    assert easy_unserved == hard_unserved == 0
+    spent = {key: float(amount) for key, amount in re.findall(r"(\w+): spent ([\d.]+)", printed)}
+    assert 9 <= spent["globex"] <= 10
+    assert 27 <= sum(spent.values()) <= 30
+
+    served = printed[printed.index("gateway: 20 rounds") :]
+    assert re.search(r"decisions: small \d+, large \d+, none 0", served)
+    assert re.search(r"usd +60 +0\.\d+", served)
+    assert re.search(r"tenants +globex +25 +0\.\d+", served)
 
 
 def test_pacing_ads(tmp_path):
-    shares = [int(share) for share in re.findall(r"spent (\d+)%", follow("how-to/ads.md", tmp_path))]
-    assert len(shares) == 2
-    assert all(80 <= share <= 100 for share in shares)
+    printed = follow("how-to/ads.md", tmp_path)
+    shares = [float(share) for share in re.findall(r"spent ([\d.]+)%", printed)]
+    assert len(shares) == 3
+    assert all(95 <= share <= 100 for share in shares)
+    assert int(re.search(r"(\d+)% of the ads shown suited", printed)[1]) >= 50  # 33 by chance
 
 
 def test_capping_each_day_and_each_tenant(tmp_path):
