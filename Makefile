@@ -105,3 +105,7 @@ bench-easy: .venv/.run  ## Reward on easy problems beside a table of counts; COU
 
 bench-ablation: .venv/.run  ## Reward with and without each of the learner's mechanisms; ARGS names some of them
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.learning.ablation $(ARGS)
+
+.PHONY: bench-requests
+bench-requests: .venv/.run  ## Time by a request's candidates, text and embedding, and memory over a million ids and words
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.requests $(ARGS)

@@ -103,13 +103,24 @@ def test_help_loads_nothing_heavy():
 def test_the_demo_comes_near_the_optimum_within_its_budgets(tmp_path):
     process = satchel("demo", cwd=tmp_path)
     assert (process.returncode, process.stderr, "\x1b" in process.stdout) == (0, "", False)
-    [row] = re.findall(r"Satchel +([\d,]+) +[\d.]+% +([\d.,]+) +([\d.,]+)", process.stdout)
-    reward, *spent = (float(cell.replace(",", "")) for cell in row)
+    [row] = re.findall(r"Satchel +([\d,]+) +[\d.]+% +([\d.,]+) +([\d.,]+) +([\d,]+)", process.stdout)
+    reward, *spent, unserved = (float(cell.replace(",", "")) for cell in row)
     scenario = Routing(20_000, seed=1)
     assert reward >= 0.9 * scenario.optimum()[0]
     assert (spent <= scenario.budgets).all()
+    assert unserved == 0
     assert scenario.best_blind_policy()[0] < 0.8 * scenario.optimum()[0]
     assert [path.name for path in tmp_path.iterdir()] == ["satchel-demo.html"]
+
+
+def test_the_demos_contexts_hold_only_a_prompt_and_prices_that_follow_its_length():
+    contexts = list(map(Routing(500, seed=1).context, range(500)))
+    assert all(context["features"].keys() == {"prompt"} for context in contexts)
+    prompts = [context["features"]["prompt"] for context in contexts]
+    assert len(set(prompts)) == 500
+    assert max(map(len, prompts)) > 5 * min(map(len, prompts))
+    prices = [context["actions"][-1]["max_cost"]["usd"] for context in contexts]
+    assert prices == pytest.approx([50e-6 * len(prompt) for prompt in prompts])
 
 
 def test_the_demo_runs_on_kafka(broker, tmp_path):

@@ -1,4 +1,4 @@
-"""Policies to compare Satchel with. Rewards have the shape (rounds, actions), and costs (rounds, actions, resources)."""
+"""Policies to compare with. Rewards have the shape (rounds, actions), and costs (rounds, actions, resources)."""
 
 from typing import NamedTuple
 
