@@ -30,7 +30,7 @@ TIME_SLACK = 1.25  # for noise: a step may take this much longer than in proport
 MEMORY_SLACK = 1.1  # for the allocator, and for models that differ from solve to solve
 NEW_PER_ROUND = 25  # ids, and as many words
 READINGS = (100_000, 300_000)  # of memory, by distinct ids, before the last one
-TRAINING_BYTES = 4 << 20  # far less than usual, so that the training set is full by the first reading
+SMALL_TRAINING_SET = {"MAX_EXAMPLES": 3000, "MAX_CONTEXT_BYTES": 4 << 20}  # so that it is full by the first reading
 TOPICS = ("sport", "news", "travel", "food", "music")
 TWO_MODELS = {"actions": {"small": {"max_cost": {"usd": 0.1}}, "large": {"max_cost": {"usd": 1}}}}
 OPEN_ACTIONS = {"open_actions": True, "limits": {"sellers": {"resource": "usd", "per": "seller", "amount": 50_000}}}
@@ -159,7 +159,7 @@ def _all_new(number: int) -> tuple[dict[str, Any], set[str]]:
     return _offer({"query": " ".join([topic, *map(_name, numbers)])}, topic, numbers)
 
 
-@patch.object(training_set, "MAX_CONTEXT_BYTES", TRAINING_BYTES)
+@patch.multiple(training_set, **SMALL_TRAINING_SET)
 def measure_memory(distinct: int) -> list[str]:
     traffic, readings = Traffic(OPEN_ACTIONS, _all_new), []
     print("Memory, by the distinct ids offered, with as many distinct words:")
