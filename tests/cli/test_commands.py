@@ -105,7 +105,7 @@ def test_the_demo_comes_near_the_optimum_within_its_budgets(tmp_path):
     assert (process.returncode, process.stderr, "\x1b" in process.stdout) == (0, "", False)
     [row] = re.findall(r"Satchel +([\d,]+) +[\d.]+% +([\d.,]+) +([\d.,]+) +([\d,]+)", process.stdout)
     reward, *spent, unserved = (float(cell.replace(",", "")) for cell in row)
-    scenario = Routing(20_000, seed=1)
+    scenario = Routing(15_000, seed=1)
     assert reward >= 0.9 * scenario.optimum()[0]
     assert (spent <= scenario.budgets).all()
     assert unserved == 0

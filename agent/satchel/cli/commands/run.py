@@ -120,7 +120,10 @@ def demo(
     scenario: Annotated[ScenarioName, typer.Argument(case_sensitive=False)] = ScenarioName.ROUTING,
     kafka: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Use Kafka, not the embedded bus.")] = None,
     metrics: Metrics = "off",
-    rounds: Annotated[int, typer.Option(min=100, max=2_000_000, help="Rounds to simulate.")] = 20_000,
+    rounds: Annotated[
+        int | None,
+        typer.Option(min=100, max=2_000_000, help="Rounds to simulate; 15,000 for routing and 20,000 for fairness."),
+    ] = None,
     seed: int = 1,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The report to write.")] = Path("satchel-demo.html"),
 ) -> None:
@@ -148,7 +151,9 @@ def demo(
     check_writable(out)
     configure_logs(LogLevel.WARNING, LogFormat.TEXT)
     console = Console(highlight=False)
-    world = Routing(rounds, abs(seed)) if scenario is ScenarioName.ROUTING else Fairness(rounds, abs(seed))
+    is_routing = scenario is ScenarioName.ROUTING
+    rounds = rounds or (15_000 if is_routing else 20_000)  # a round with text takes longer
+    world = Routing(rounds, abs(seed)) if is_routing else Fairness(rounds, abs(seed))
     # On a shared broker each run needs topics of its own, or it would resume the last one.
     campaign = world.campaign(f"demo-{scenario}" + (f"-{uuid.uuid4().hex[:6]}" if kafka else ""))
     with tempfile.TemporaryDirectory(prefix="satchel-demo-") as folder:
