@@ -28,7 +28,7 @@ def best_mix(group: Ints, rewards: Floats, costs: Floats, budgets: Floats, must_
     solution = linprog(-reward.ravel(), np.vstack([usage, served, -served]), np.r_[budgets, ones, -ones * must_act])
     if (shares := solution.x) is None:
         raise ValueError(f"no policy serves every round within the budgets: {solution.message}")
-    return Result(float(reward.ravel() @ shares), usage @ shares, round(sizes @ (1 - served @ shares)))
+    return Result(float(reward.ravel() @ shares), usage @ shares, round(float(sizes @ (1 - served @ shares))))
 
 
 def unpaced(preferences: Floats, rewards: Floats, costs: Floats, max_costs: Floats, budgets: Floats) -> Result:
