@@ -80,7 +80,7 @@ bench-accounts: .venv/.run  ## Time and memory with 100,000 accounts, beside 100
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.ledger.accounts
 
 bench-logs: .venv/.run  ## The intervals of `satchel evaluate`, its time and memory, and a warm start
-	$(ONE_THREAD) $(BIN)/python -m benchmarks.logs $(ARGS)
+	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.logs $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Satchel needs Python 3.11 or newer: make PYTHON=python3.12 ...")'
@@ -105,3 +105,7 @@ bench-easy: .venv/.run  ## Reward on easy problems beside a table of counts; COU
 
 bench-ablation: .venv/.run  ## Reward with and without each of the learner's mechanisms; ARGS names some of them
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.learning.ablation $(ARGS)
+
+.PHONY: bench-requests
+bench-requests: .venv/.run  ## Time by a request's candidates, text and embedding, and memory over a million ids and words
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.requests $(ARGS)
