@@ -4,22 +4,19 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import orjson
 
 from satchel.contract.campaign.definition import NO_ACTION, UNKNOWN_REWARD, Action, Campaign
 from satchel.learning.arrays import Floats
 from satchel.learning.dataset import Dataset, inputs_for
-from satchel.learning.features.vocabulary import SAMPLE_ROWS
 from satchel.learning.models.model import Model
 from satchel.learning.models.model_fitting import fit_afresh
 from satchel.learning.numerics import fast_numerics
-from satchel.learning.problem.context import ActionCosts, ContextView, parse_contexts
+from satchel.learning.problem.context import ActionCosts, ContextView
 from satchel.learning.problem.costs import CostTable
 from satchel.learning.problem.definition import Problem
 from satchel.learning.training.examples import Example
 from satchel.learning.training.training_set import TrainingSet
-from satchel.offline.evaluation.flags import FlagFolder
-from satchel.offline.evaluation.overview import LogOverview, Sample, fold_of, spread
+from satchel.offline.evaluation.overview import LogOverview, Sample, fold_of
 from satchel.offline.logs.logged_round import LoggedRound
 
 
@@ -50,10 +47,6 @@ class CrossFittedModels:
             numbered.model_copy(update={"budgets": highest, "actions": actions}), self._problem.actions
         )
         self._declared = ActionCosts(max_cost=highest)
-        some = parse_contexts(context for sample in overview.samples for context, _ in spread(sample, SAMPLE_ROWS // 2))
-        self._flags = FlagFolder(context.features for context in some)
-        self._action_flags = FlagFolder(own for context in some for own in (context.action_features or {}).values())
-        self._has_flags = bool(self._flags.namespaces or self._action_flags.namespaces)
         self._models = [self._fit(sample) for sample in reversed(overview.samples)]
 
     def _fit(self, sample: Sample) -> Model | None:
@@ -63,7 +56,7 @@ class CrossFittedModels:
             if not (is_open and logged.action == NO_ACTION):
                 action, choice = (0, logged.action) if is_open else (index[logged.action], None)
                 reward = math.nan if logged.reward is None else logged.reward
-                facts = logged.propensity, self._folded_json(context), reward, logged.cost
+                facts = logged.propensity, context, reward, logged.cost
                 declared = self._terms(logged, logged.action)
                 examples.append(Example(0, action, 0, 0, *facts, declared=declared, choice=choice))
         if not examples:
@@ -81,29 +74,16 @@ class CrossFittedModels:
         own = (logged.costs or {}).get(action)
         return self._declared.replaced_by(own) if own else self._declared
 
-    def _folded(self, context: ContextView) -> ContextView:
-        described = context.action_features
-        if described and self._action_flags.namespaces:
-            described = {name: self._action_flags.folded(own) for name, own in described.items()}
-        return ContextView(self._flags.folded(context.features), context.actions, described, context.costs)
-
-    def _folded_json(self, context: bytes) -> bytes:
-        if not self._has_flags:
-            return context
-        view = self._folded(parse_contexts([context])[0])
-        return bytes(memoryview(orjson.dumps({"features": view.features, "action_features": view.action_features})))
-
-    def _view(self, logged: LoggedRound) -> ContextView:
-        view = self._folded(logged)
-        if self._problem.actions.is_open:  # no campaign declares their bounds, so each candidate brings its own
-            view.costs = {name: self._terms(logged, name) for name in logged.actions or ()}
-        return view
+    def _with_terms(self, logged: LoggedRound) -> ContextView:
+        """No campaign declares the bounds of open actions, so each candidate brings its own."""
+        costs = {name: self._terms(logged, name) for name in logged.actions or ()}
+        return ContextView(logged.features, logged.actions, logged.action_features, costs)
 
     def forecast(self, first: int, rounds: Sequence[LoggedRound]) -> Floats:
         """Shape (quantities, rows, rounds), as in `Rows`. The rounds begin at the position `first` of the log."""
         folds = np.array([fold_of(position) for position in range(first, first + len(rounds))])
         problem, is_open = self._problem, self._problem.actions.is_open
-        views: Sequence[ContextView] = list(map(self._view, rounds)) if is_open or self._has_flags else rounds
+        views: Sequence[ContextView] = list(map(self._with_terms, rounds)) if is_open else rounds
         rows = 1 + max(1, *(len(view.actions or ()) for view in views)) if is_open else problem.actions.count
         forecasts = np.zeros((1 + len(problem.resources), rows, len(rounds)))
         for fold, model in enumerate(self._models):
