@@ -55,7 +55,7 @@ class Dataset:
         return Scores(self.table.columns[-scored:], self.sample.offered[:, -scored:]) if scored else None
 
     def _encode_all(self, inputs: Inputs, scores: Scores | None) -> None:
-        self.inputs = inputs.with_blank_scorer(inputs.scored) if inputs.scorer and not scores else inputs
+        self.inputs = inputs.with_blank_scorer(inputs.scored - 1) if inputs.scorer and not scores else inputs
         columns = self._taken(self._training.kept, None if scores else self.table)
         self.table = self.table._replace(columns=np.vstack([columns, scores.kept]) if scores else columns)
         self.sample = self.encode(self._training.recent)
@@ -70,7 +70,7 @@ class Dataset:
             contexts = parse_contexts(example.context for example in examples[rounds])
             columns, tokens = self.inputs.taken(contexts, _names(self._problem, examples[rounds]))
             if scorer and tokens and teaching:
-                targets = teaching.select(rounds).scorer_targets(self._problem)[: self.inputs.scored]
+                targets = teaching.select(rounds).scorer_targets(self._problem)[: self.inputs.scored - 1]
                 columns = np.vstack([columns, scorer.learn(tokens, targets)])
             parts.append(columns)
         return np.hstack(parts)

@@ -114,11 +114,8 @@ def renew(last: PacerState, problem: Problem, policy: Policy, outlook: Outlook, 
             if cheapest:
                 needed = cheapest[place].to_serve(rounds_left, hold_rounds or rounds)
                 kept_back[runway.resource] = min(needed, kept_back.get(runway.resource, math.inf))
-                # The margin is released as the rounds run out, and only what the last round needs is never spent.
-                rate = max(runway.amount - runway.spent - expected - cheapest[place].largest, 0) / rounds_left
-            else:
-                rate = _spending_rate(runway, expected, rounds, rounds_left)
-            spending[place] = min(spending[place], rate)
+                runway = runway._replace(amount=runway.amount - cheapest[place].largest)  # the last round needs room
+            spending[place] = min(spending[place], _spending_rate(runway, expected, rounds, rounds_left))
             if outlook.holds_are_expected:
                 margins[runway.resource] = max(runway.hold - expected, margins.get(runway.resource, 0))
             else:

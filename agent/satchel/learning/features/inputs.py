@@ -36,8 +36,8 @@ class Inputs(msgspec.Struct):
 
     @property
     def scored(self) -> int:
-        """How many of the last columns are scores."""
-        return len(self.scorer.evidence) if self.scorer else 0
+        """How many of the last columns are scores. See `Scorer.scores`."""
+        return len(self.scorer.evidence) + 1 if self.scorer else 0
 
     @property
     def names(self) -> list[str]:

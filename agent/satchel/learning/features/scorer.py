@@ -79,16 +79,19 @@ class Scorer(msgspec.Struct):
         return weighted * variances, variances
 
     def scores(self, candidates: Candidates) -> Floats:
-        """Shape (targets, candidates): the logits."""
+        """Shape (targets + 1, candidates): the logits, and then the standard error of the first."""
         parts = []
         for pairs in candidates.pairs(self.variances.shape[2]):
-            starts, targets = _starts(pairs.owners), range(len(self.evidence))
-            parts.append([np.add.reduceat(self._posterior(each, pairs)[0] * pairs.values, starts) for each in targets])
-        return np.hstack(parts)
+            posteriors = [self._posterior(target, pairs) for target in range(len(self.evidence))]
+            terms = [*(weights * pairs.values for weights, _ in posteriors), posteriors[0][1] * pairs.values**2]
+            parts.append(np.add.reduceat(terms, _starts(pairs.owners), axis=1))
+        scores = np.hstack(parts)
+        scores[-1] **= 0.5
+        return scores
 
     def learn(self, taken: Candidates, targets: Floats) -> Floats:
-        """Both arrays have the shape (targets, rounds). Returns each round's scores from before it was learned."""
-        scores = np.empty(targets.shape, np.float32)
+        """`targets` has the shape (targets, rounds). Returns each round's scores from before it was learned."""
+        scores = np.empty((len(targets) + 1, targets.shape[1]), np.float32)
         for pairs in taken.pairs(self.variances.shape[2]):
             self._start_at_the_mean(int(pairs.hashes[0]), targets)
             edges = [*_starts(pairs.owners)[::MAX_ROUNDS_AT_ONCE].tolist(), len(pairs.owners)]
@@ -109,10 +112,12 @@ class Scorer(msgspec.Struct):
     def _update(self, pairs: Tokens, targets: Floats) -> Floats:
         owners, places, values, _ = pairs
         _, kinds, counts = np.unique(places, return_inverse=True, return_counts=True)
-        scores = np.empty(targets.shape)
+        scores = np.empty((len(targets) + 1, targets.shape[1]))
         for target, seen in enumerate(targets):
             weights, variances = self._posterior(target, pairs)
             scores[target] = np.bincount(owners, weights * values)
+            if not target:
+                scores[-1] = np.bincount(owners, variances * values**2) ** 0.5
             means, is_known = 1 / (1 + np.exp(-scores[target].clip(-12, 12))), ~np.isnan(seen)
             errors, binomial = np.where(is_known, seen - means, 0), is_known * means * (1 - means)
             self.dispersion[target] += errors @ errors, binomial.sum()

@@ -114,6 +114,8 @@ class Model(msgspec.Struct):
         """A head's means and its part of the bonus, each of shape (the head's actions, rounds)."""
         head, slope = self.heads[quantity], self.slopes[quantity]
         logits, errors = head.logits(offered)
+        if quantity == REWARD and self.inputs.scorer:
+            errors = np.hypot(errors, offered[:, -1])  # new words and ids are worth trying
         means = head.amounts(logits)
         steps = (np.sign(slope) * self.optimism[head.actions]).astype(np.float32)
         return means, slope * (head.amounts(logits + steps[:, None] * errors) - means)

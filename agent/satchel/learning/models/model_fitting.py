@@ -70,7 +70,7 @@ def _observed(table: Table, counts: Floats, quantity: int, scale: Scale) -> Obse
 def _score_of(inputs: Inputs, quantity: int, scale: Scale) -> int | None:
     """The column in which the scorer forecasts this quantity. See `Table.scorer_targets`."""
     target = 1 if scale.per is not None else 0 if quantity == REWARD else inputs.scored
-    return len(inputs.names) - inputs.scored + target if target < inputs.scored else None
+    return len(inputs.names) - inputs.scored + target if target < inputs.scored - 1 else None
 
 
 def fit_afresh(
