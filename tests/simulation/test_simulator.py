@@ -1,20 +1,29 @@
 """A few seeds of the crash simulator, and faults planted to show that it would notice them."""
 
+from contextlib import suppress
+
 import pytest
 
 from satchel.bus.sqlite import SqliteWriter, _epoch
+from satchel.contract.campaign.definition import Campaign
 from satchel.core.budget.accounts import base_share
 from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.shard_budget import ShardBudget
 from satchel.core.budget.terms import Terms
 from satchel.core.deciding.price_list import PriceList
+from satchel.core.deciding.served import ServedAppraisal
 from satchel.core.events.billing import Billing
 from satchel.core.events.join import Join
+from satchel.core.events.open_contexts import OpenContexts
 from satchel.core.sharding.shared_account import Holding
+from satchel.learning.problem.actions import ActionSet
 from satchel.service.inputs.watermark import InputWatermark, Watermark
+from satchel.service.journal.entries import JournalError
 from satchel.service.journal.progress import ShardProgress
 from support.auditor import AuditError
 from support.simulator import Faulty, World, simulate
+
+PLAIN = {"has_open_actions": False, "has_prose": False, "must_act": False, "default_reward": 0}
 
 
 @pytest.mark.parametrize("first", range(0, 120, 40))
@@ -28,7 +37,7 @@ async def test_the_books_hold_under_faults(first):
 
 
 async def test_a_cut_reaches_a_shard_that_begins_the_period_late():
-    assert (await simulate(878))["decisions"]
+    assert (await simulate(878, **PLAIN))["decisions"]
 
 
 async def test_a_seed_gives_the_same_run_every_time():
@@ -144,6 +153,31 @@ def events_judged_by_a_shard_with_another_file(monkeypatch):
     monkeypatch.setattr("satchel.service.inputs.router._owner", lambda *_: None)
 
 
+def silence_taken_for_failure(monkeypatch):
+    monkeypatch.setattr(Campaign, "assumed_reward", 0.0)
+
+
+def a_candidate_left_out(monkeypatch):
+    candidates = ActionSet.candidates
+    monkeypatch.setattr(ActionSet, "candidates", lambda actions, context: candidates(actions, context)[:8])
+
+
+def none_given_a_chance_under_must_act(monkeypatch):
+    probabilities = ServedAppraisal.probabilities
+
+    def hesitant(*arguments):
+        shares = 0.999 * probabilities(*arguments)
+        shares[-1] += 0.001
+        return shares
+
+    monkeypatch.setattr(ServedAppraisal, "probabilities", hesitant)
+
+
+def open_bytes_forgotten_in_a_restart(monkeypatch):
+    start = OpenContexts.__init__
+    monkeypatch.setattr(OpenContexts, "__init__", lambda contexts, max_bytes, _: start(contexts, max_bytes, ()))
+
+
 STEADY = {"edit_rate": 0, "jump_rate": 0, "control_rate": 0}
 # Each with the conditions under which it shows soonest.
 FAULTS = {
@@ -163,6 +197,10 @@ FAULTS = {
     windows_left_in_the_future_after_a_jump: {"jump_rate": 0.6},
     edited_amounts_kept_from_the_other_shards: {"shards": 2, "edit_rate": 0.25},
     events_judged_by_a_shard_with_another_file: {"shards": 3, "edit_rate": 0.5},
+    silence_taken_for_failure: {"default_reward": "unknown"},
+    a_candidate_left_out: {"has_open_actions": True},
+    none_given_a_chance_under_must_act: {"must_act": True},
+    open_bytes_forgotten_in_a_restart: {"shards": 1, "has_prose": True, "max_open_bytes": 3000, "edit_rate": 0.5},
 }
 
 
@@ -170,7 +208,9 @@ FAULTS = {
 async def test_the_auditor_catches_a_planted_fault(plant, monkeypatch):
     async def many_seeds():
         for seed in range(200):
-            await simulate(seed, **FAULTS[plant])
+            # Without fencing, a recovery may find the journal broken before any audit is reached.
+            with suppress(*[JournalError] if plant is no_fencing else []):
+                await simulate(seed, **FAULTS[plant])
 
     if plant is not budget_granted_before_it_is_released:  # that money is seldom spent; the others show in the topics
         monkeypatch.setattr(World, "check_allowances", lambda _: None)

@@ -29,7 +29,7 @@ def _entry(context, action):
 
 def terms_of(campaign, context, action):
     """The round's fixed costs and its maximum costs. The context's own replace the campaign's, by resource."""
-    declared, own = campaign["actions"].get(action, {}), _entry(context, action)
+    declared, own = campaign.get("actions", {}).get(action, {}), _entry(context, action)
     replaced = {*own.get("cost", {}), *own.get("max_cost", {})}
     return tuple(
         exact({name: amount for name, amount in declared.get(kind, {}).items() if name not in replaced})

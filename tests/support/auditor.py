@@ -11,6 +11,7 @@ from typing import NamedTuple
 from support.accounts import accounts_of, exact, highest_amount, terms_of
 
 TOPICS = ("contexts", "outcomes", "control", "decisions", "history", "dead_letters")
+LARGE_BYTES = 1024  # no smaller context is ever dropped
 
 
 class AuditError(AssertionError):
@@ -24,11 +25,12 @@ class Rollout:
         self.campaigns = [first]  # in the order in which they were written
         self._starts = []
 
-    def note_start(self, shard, next_decision_offset, campaign):
-        self._starts.append((shard, next_decision_offset, campaign))
+    def note_start(self, shard, ends, campaign):
+        """`ends` has the next offsets of the shard's decisions and history."""
+        self._starts.append((shard, ends, campaign))
 
-    def campaign_at(self, shard, offset):
-        earlier = (campaign for own, first, campaign in reversed(self._starts) if own == shard and first <= offset)
+    def campaign_at(self, shard, offset, topic="decisions"):
+        earlier = (each for own, ends, each in reversed(self._starts) if own == shard and ends[topic] <= offset)
         return next(earlier, self.campaigns[0])
 
 
@@ -60,7 +62,9 @@ def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
     events = {name: {place: _parsed(value) for place, value in topics[name].items()} for name in TOPICS}
     places = {decision["id"]: place for place, decision in events["decisions"].items()}
     history = list(events["history"].values())
-    _check_rounds(events, history)
+    contexts = _check_rounds(events, history, rollout, places)
+    for place, decision in events["decisions"].items():
+        _check_probabilities(decision, contexts[decision["id"]], rollout.campaign_at(*place), rollout.campaigns)
     refused_controls = _check_dead_letters(events, places, rollout.campaigns)
     controls = [control for place, control in events["control"].items() if place not in refused_controls]
 
@@ -68,9 +72,11 @@ def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
     for outcome in filter(None, events["outcomes"].values()):
         by_round[outcome["id"]][outcome["outcome_id"]] = outcome
     by_resource, by_account = defaultdict(list), defaultdict(list)
-    for closed in history:
+    for place, recorded in events["history"].items():
+        closed = recorded | {"context": contexts[recorded["id"]]}
         campaign, outcomes = rollout.campaign_at(*places[closed["id"]]), list(by_round[closed["id"]].values())
         _check_reward(closed, outcomes, on_time)
+        _check_unrated(closed, outcomes, on_time, rollout.campaign_at(*place, "history"))
         bills = _bills(campaign, closed, outcomes, on_time)
         for resource, bill in bills.items():
             by_resource[resource].append(bill)
@@ -80,9 +86,7 @@ def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
                 if account.per:
                     require(closed["accounts"][account.limit] == account.key, f"{closed['id']} has another account")
 
-    require(
-        status["reward"] == sum(closed["outcome"]["reward"] for closed in history), "the reward is not the history's"
-    )
+    _check_totals(history, status)
     for resource in by_resource.keys() | status["total_spent"].keys():
         _check_resource(resource, by_resource[resource], status)
     for account, bills in by_account.items():
@@ -96,7 +100,16 @@ def _without_zeros(decision):
     return decision | {"probabilities": {name: share for name, share in decision["probabilities"].items() if share}}
 
 
-def _check_rounds(events, history):
+def _check_totals(history, status):
+    rewards = [closed["outcome"]["reward"] for closed in history]
+    require(status["reward"] == sum(filter(None, rewards)), "the reward is not the history's")
+    require(status["unrated"] == rewards.count(None), "the unrated rounds are miscounted")
+    dropped = sum(closed.get("context_dropped", False) for closed in history)
+    require(status["dropped_contexts"] == dropped, "the dropped contexts are miscounted")
+
+
+def _check_rounds(events, history, rollout, places):
+    """Returns each round's context."""
     decided = {decision["id"]: _without_zeros(decision) for decision in events["decisions"].values()}
     contexts = defaultdict(list)
     for context in filter(None, events["contexts"].values()):
@@ -106,12 +119,45 @@ def _check_rounds(events, history):
     require(
         Counter(closed["id"] for closed in history) == Counter(decided.keys()), "a round is not in the history once"
     )
+    whole = {}
     for closed in history:
-        require(_without_zeros(closed["decision"]) == decided[closed["id"]], "the history has another decision")
-        require(closed["context"] in contexts[closed["id"]], "the history has another context")
+        decision, sent = decided[closed["id"]], contexts[closed["id"]]
+        whole[closed["id"]] = closed["context"]
+        if closed.get("context_dropped"):
+            campaign, whole[closed["id"]] = rollout.campaign_at(*places[closed["id"]]), sent[0]
+            _check_dropped(closed, sent[0], campaign)
+            if campaign.get("open_actions"):
+                decision = decision | {"probabilities": {decision["action"]: decision["propensity"]}}
+        require(_without_zeros(closed["decision"]) == decision, "the history has another decision")
+        require(whole[closed["id"]] in sent, "the history has another context")
     for shard, count in Counter(closed["shard"] for closed in history).items():
         numbers = sorted(closed["round"] for closed in history if closed["shard"] == shard)
         require(numbers == list(range(count)), "a round's number is used twice")
+    return whole
+
+
+def _check_dropped(closed, sent, campaign):
+    require(closed["context"] == {"id": closed["id"]}, "a dropped context has more than its id")
+    may_drop = campaign.get("max_open_bytes", 1 << 28) < 1 << 20 and closed["decision"]["action"] != "none"
+    require(may_drop and len(json.dumps(sent, default=float)) > LARGE_BYTES, "a context was dropped for nothing")
+
+
+def _check_probabilities(decision, context, campaign, campaigns):
+    shares, declared = decision["probabilities"], campaign.get("actions", {}).keys()
+    entries = declared if context.get("actions") is None else context["actions"]
+    offered = {"none", *(entry if isinstance(entry, str) else entry["id"] for entry in entries)}
+    # An action that an edit removed is retired, but only on the shards that ran the file which had it.
+    removed = {name for each in campaigns for name in each.get("actions", {})} - declared
+    if campaign.get("open_actions"):
+        is_listed = offered - removed <= shares.keys() <= offered
+    else:
+        is_listed = shares.keys() - removed == {*declared, "none"}
+    require(is_listed, f"the probabilities of {decision['id']} do not list its candidates and none")
+    require({name for name in shares if shares[name]} <= offered, f"{decision['id']} could take what was not offered")
+    require(abs(sum(shares.values()) - 1) < 1e-9, f"the probabilities of {decision['id']} do not add up")
+    require(0 < decision["propensity"] == shares[decision["action"]], f"{decision['id']} has another propensity")
+    if campaign.get("must_act"):
+        require(shares["none"] == (decision["reason"] != "policy"), f"{decision['id']} could act, and need not have")
 
 
 def _check_dead_letters(events, decided, campaigns):
@@ -137,9 +183,22 @@ def _check_reward(closed, outcomes, on_time):
     require(cancellations or not is_cancelled, f"{closed['id']} was never cancelled")
     certain = [] if is_cancelled else [outcome for outcome in outcomes if on_time(outcome, closed["decision"])]
     least, most = (sum(outcome.get("reward", 0) for outcome in some) for some in (certain, outcomes))
-    require(least <= closed["outcome"]["reward"] <= most, f"the reward of {closed['id']} is lost or counted twice")
+    reward = closed["outcome"]["reward"] or 0
+    require(least <= reward <= most, f"the reward of {closed['id']} is lost or counted twice")
     if closed["outcome"]["closed_by"] == "window":
         require(not any(on_time(each, closed["decision"]) for each in cancellations), "a cancellation is lost")
+
+
+def _check_unrated(closed, outcomes, on_time, campaign):
+    """`campaign` is the one under which the round closed. A reward that was sent late may or may not have counted."""
+    rewards = [outcome for outcome in outcomes if "reward" in outcome]
+    is_null, closed_by = closed["outcome"]["reward"] is None, closed["outcome"]["closed_by"]
+    if campaign.get("default_reward") != "unknown" or closed_by in ("decision", "cancelled"):
+        require(not is_null, f"{closed['id']} cannot have an unknown reward")
+    elif any(on_time(outcome, closed["decision"]) for outcome in rewards):
+        require(not is_null, f"the rating of {closed['id']} is lost")
+    elif not rewards:
+        require(is_null, f"{closed['id']} was never rated, and has a reward")
 
 
 def _bills(campaign, closed, outcomes, on_time):

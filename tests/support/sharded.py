@@ -49,8 +49,8 @@ async def play(rounds, shards, hot_share, seed, gpu_seconds=None):
     campaign = scenario.campaign("sharded")
     named = ids(rounds, shards, hot_share, seed)
     numbers = {name: number for number, (name, _) in enumerate(named)}
-    actions = {name: index for index, name in enumerate([*campaign.actions, "none"])}
-    learner = Learner(Problem(campaign))
+    problem = Problem(campaign)
+    learner = Learner(problem)
     metrics = MetricsState(campaign)
     now = 0.0
     policy = None
@@ -96,6 +96,6 @@ async def play(rounds, shards, hot_share, seed, gpu_seconds=None):
                 number = numbers[decision["id"]]
                 for delay, event in scenario.outcomes(number, decision["action"]):
                     heapq.heappush(pending, (sent + delay, next(tie_breaker), number, event))
-            learner.absorb([parse_history(value).example(actions) for value in await read_new("history")])
+            learner.absorb([parse_history(value).example(problem.actions) for value in await read_new("history")])
             policy = learner.solve() if learner.due() else policy
     return metrics.status

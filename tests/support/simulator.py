@@ -31,8 +31,9 @@ from satchel.service.runtime.startup import start_worker
 from satchel.service.telemetry.state import MetricsState
 from support import draws
 from support.accounts import UNBOUNDED, Account, highest_amount
-from support.auditor import TOPICS, Rollout, audit, require
+from support.auditor import LARGE_BYTES, TOPICS, Rollout, audit, require
 from support.draws import WINDOW
+from support.request_draws import RequestDraws
 
 STEPS = 14
 CONDITIONS = {
@@ -95,7 +96,8 @@ class Clocks:
 class World:
     def __init__(self, seed, bus, folder, fixed):
         self.rng, self.bus, self.folder = random.Random(seed), bus, folder
-        self.rollout = Rollout(draws.first_campaign(self.rng))
+        self.requests = RequestDraws(seed, fixed)
+        self.rollout = Rollout(self.requests.first_campaign(draws.first_campaign(self.rng)))
         self.campaign = Campaign.model_validate(self.rollout.campaigns[0])
         drawn = {name: fixed.get(name, self.rng.choice(choices)) for name, choices in CONDITIONS.items()}
         self.shards, self.failure_rate, self.has_tight_bills = (
@@ -182,10 +184,11 @@ class World:
             self.workers.pop(shard, None)
             self.metrics.withdraw(shard)
         self.check_allowances()
+        self.check_open_bytes()
 
     async def start(self, shard):
-        next_offset = (await self.bus.extent(self.partitions("decisions")[shard])).end
-        self.rollout.note_start(shard, next_offset, self.files[shard])
+        ends = {role: (await self.bus.extent(self.partitions(role)[shard])).end for role in ("decisions", "history")}
+        self.rollout.note_start(shard, ends, self.files[shard])
         campaign, settings = Campaign.model_validate(self.files[shard]), Settings.model_construct(state_dir=self.folder)
         assignment = Assignment(campaign, settings, self.metrics, shard, self.shards, lambda: self.clocks.read(shard))
         self.workers[shard] = await self.opened.enter_async_context(start_worker(Faulty(self.bus, self), assignment))
@@ -201,6 +204,12 @@ class World:
         for account, units in allowed.items():
             amount = highest_amount(account, self.rollout.campaigns, self.controls)
             require(amount == UNBOUNDED or units <= to_units(float(amount)), f"the shards hold more than {account}")
+
+    def check_open_bytes(self):
+        most = max(campaign["max_open_bytes"] for campaign in self.rollout.campaigns)
+        for worker in self.workers.values():
+            sizes = [len(current.decision.context) for current in worker.shard.join.open.values()]
+            require(sum(size for size in sizes if size > LARGE_BYTES) <= most, "open rounds keep over max_open_bytes")
 
     def check_agreement(self):
         """Once all is quiet, the shards have shard 0's amounts, and can spend no more than is left of them."""
@@ -237,7 +246,7 @@ class World:
         """An edit reaches the shards one by one, and a slow one may skip it for the next."""
         campaigns = self.rollout.campaigns
         if self.rng.random() < self.edit_rate:
-            campaigns.append(draws.edited_campaign(self.rng, campaigns[-1]))
+            campaigns.append(self.requests.edited_campaign(draws.edited_campaign(self.rng, campaigns[-1])))
         for shard in range(self.shards):
             if self.rng.random() < 0.4:
                 self.deploy(shard)
@@ -257,7 +266,7 @@ class World:
         for _ in range(rng.randrange(8)):
             kind, count = rng.random(), len(self.contexts)
             round_id = f"r{rng.randrange(count) if kind < 0.15 and count else count}"
-            context = self.contexts.setdefault(round_id, draws.context(rng, round_id))
+            context = self.contexts.setdefault(round_id, self.requests.context(draws.context(rng, round_id)))
             values.append(b"{broken" if kind > 0.95 else json.dumps(context).encode())
         await self.send("contexts", values)
 
@@ -286,8 +295,10 @@ class World:
             return
         self.history += map(parse_history, (await self.read("history")).values())
         home = self.workers[0].shard
-        learner, indexes = Learner(Problem(home.campaign)), {name: index for index, name in enumerate(home.names)}
-        learner.absorb([past.example(indexes) for past in self.history if past.decision.action in indexes])
+        problem = Problem(home.campaign)
+        known = [past for past in self.history if problem.actions.is_open or past.decision.action in home.names]
+        learner = Learner(problem)
+        learner.absorb([past.example(problem.actions) for past in known])
         if learner.due() and self.rng.random() < 0.8:
             self.solved = learner.solve()
 
@@ -326,7 +337,7 @@ async def _at_once(loop, executor, work):
 
 
 async def simulate(seed, **fixed):
-    """Raises where the audit fails. Returns the topics. `fixed` sets some of the CONDITIONS."""
+    """Raises where the audit fails. Returns the topics. `fixed` sets some of either module's CONDITIONS."""
     memory = "/dev/shm" if Path("/dev/shm").is_dir() else None  # where a commit's fsync is free
     with (
         tempfile.TemporaryDirectory(dir=memory) as folder,

@@ -115,7 +115,8 @@ def _pending_edit(running: Campaign, given: Campaign, shard: int) -> Campaign | 
 
 def _too_finely_split(campaign: Campaign, shards: int) -> Iterator[str]:
     for name, limit in campaign.limits.items():
-        need = max((action.cost | action.max_cost).get(limit.resource, 0) for action in campaign.actions.values())
+        costs = (action.cost | action.max_cost for action in campaign.actions.values())
+        need = max((amounts.get(limit.resource, 0) for amounts in costs), default=0)
         if limit.per and need <= limit.amount < need * shards:
             yield (
                 f"limits.{name}: split over {shards} partitions, an account has too little for one round, so its "
