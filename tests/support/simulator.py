@@ -345,6 +345,8 @@ async def simulate(seed, **fixed):
         mock.patch("asyncio.BaseEventLoop.run_in_executor", _at_once),  # threads would dominate the time
         mock.patch("satchel.service.journal.entries.PART_BYTES", 700),
         mock.patch("satchel.learning.schedule.MIN_EPOCH_ROUNDS", 8),
+        mock.patch("satchel.learning.learner.MIN_EPOCH_ROUNDS", 8),
+        mock.patch("satchel.learning.features.scorer.TABLE_BITS", 8),
     ):
         bus = await SqliteBus.connect(Path(folder, "bus.db"))
         try:
