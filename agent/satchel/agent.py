@@ -19,6 +19,7 @@ from satchel.contract.misspellings import INSPECTED_EVENTS, likely_mistake
 from satchel.contract.periods import DAY
 from satchel.contract.times import JUMP_SECONDS, MAX_EPOCH_SECONDS
 from satchel.core.decision import Decision
+from satchel.core.events.open_contexts import dropped_notice
 from satchel.core.events.parsed import BadEventError
 from satchel.core.events.parser import EventParser
 from satchel.core.events.repeats import earlier_decision
@@ -77,6 +78,7 @@ class Agent:
         self._parser = EventParser(campaign)
         self._learner = Learner(self._shard.problem)
         self._episodes, self._check_at = Episodes(), 0
+        self._has_warned_of_drops = False
 
     @property
     def campaign(self) -> Campaign:
@@ -180,6 +182,11 @@ class Agent:
         causes = stuck_causes(self._shard, [report_of(self._shard)], is_live=False)
         for cause in self._episodes.note(causes)[0]:
             warnings.warn(f"learning is stuck ({cause}): {causes[cause]}", RuntimeWarning, 3)
+        if (dropped := self._shard.join.totals.dropped_contexts) and not self._has_warned_of_drops:
+            self._has_warned_of_drops = True
+            warnings.warn(
+                f"dropped contexts: {dropped_notice(dropped, self.campaign.max_open_bytes)}", RuntimeWarning, 3
+            )
 
     def _pass_closed_rounds_on(self) -> None:
         closed, _ = self._shard.join.drain()

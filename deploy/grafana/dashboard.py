@@ -203,6 +203,7 @@ def joins() -> list[timeseries.Panel]:
         "late {{side}}": per_second("late_outcomes", "side"),
         "repeated": per_second("repeated_outcomes"),
         "cancelled": per_second("cancelled"),
+        "rounds unrated": per_second("unrated"),
         "orphaned": per_second("orphan_outcomes"),
         "windows expired": per_second("expired_windows"),
     }
@@ -210,12 +211,15 @@ def joins() -> list[timeseries.Panel]:
     faults = {
         "dead letters of {{topic}}": process_rate("dead_letters_total", "topic"),
         f"overruns of {RESOURCE}": per_second("budget_overruns", "resource"),
+        "contexts dropped": per_second("dropped_contexts"),
         "bus errors": process_rate("bus_errors_total"),
     }
     return [
         graph("Outcomes", "How outcomes met their rounds, and rounds that closed by their window.", "ops", outcomes),
         graph("Waiting", "Rounds that wait for outcomes, and outcomes that wait for rounds.", "short", waiting),
-        graph("Faults", "Refused records, costs above their holds, and lost connections.", "ops", faults),
+        graph(
+            "Faults", "Refused records, costs above their holds, dropped contexts and lost connections.", "ops", faults
+        ),
     ]
 
 

@@ -72,10 +72,15 @@ groups:
           summary: "{{ $labels.campaign }} was charged more {{ $labels.resource }} than it had set aside"
           runbook: docs/how-to/runbook.md#satcheloverruns
 
+      # A campaign that has unrated rounds expects most to go without a rating, so it gets a longer run of them.
       - alert: SatchelOutcomesStopped
         expr: |
           sum by (campaign) (max_over_time(campaign:satchel:per_second{of="outcomes"}[15m])) == 0
           and sum by (campaign) (delta(campaign:satchel:settled{of="decisions", action!="none"}[15m])) >= 20
+          unless (
+            sum by (campaign) (campaign:satchel:sum{of="unrated"}) > 0
+            and sum by (campaign) (delta(campaign:satchel:settled{of="decisions", action!="none"}[15m])) < 2000
+          )
           unless on (campaign) campaign:satchel:paused
         for: 5m
         labels: {severity: critical}
@@ -92,6 +97,16 @@ groups:
         annotations:
           summary: "{{ $labels.campaign }} is stuck: {{ $labels.cause }}"
           runbook: docs/how-to/runbook.md#satchelstuck
+
+      - alert: SatchelContextsDropped
+        expr: |
+          sum by (campaign) (delta(campaign:satchel:settled{of="dropped_contexts"}[15m])) > 0
+          unless on (campaign) delta(campaign:satchel:settled{of="shards"}[15m]) != 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.campaign }} has reached max_open_bytes, and learns nothing from some rounds"
+          runbook: docs/how-to/runbook.md#satchelcontextsdropped
 
       # Solves grow rare as a campaign ages, so one failure counts where no solve ended well.
       - alert: SatchelSolvesFailing

@@ -27,6 +27,8 @@ PER_SHARD = {
     "decisions_total" + LARGE: lambda t: 1e9 + 600 * t,
     "outcomes_total": lambda t: 1e9 + 600 * t,
     "too_many_accounts_total": lambda t: 5,
+    "unrated_total": lambda t: 0,
+    "dropped_contexts_total": lambda t: 8,
 }
 CAMPAIGN_WIDE = {
     "budget_limit" + USD: lambda t: 500,
@@ -95,6 +97,8 @@ PAUSED = {"paused": lambda t: 1}
 FAST = {"budget_burn_ratio" + USD: lambda t: 2}
 UNSPENT = {"budget_spent" + USD: lambda t: 50}
 NO_OUTCOMES = {"outcomes_total": lambda t: 1e9}
+FEW_ACTIONS = {"decisions_total" + LARGE: lambda t: 1e9 + 10 * t}
+UNRATED = {"unrated_total": lambda t: 900 + 10 * t}
 RENEWING = {
     "budget_spent" + USD: lambda t: 200 + t if t < 10 else t - 10,
     "budget_even_pace" + USD: lambda t: 399 + 2 * t if t < 10 else 2 * (t - 10),
@@ -114,6 +118,7 @@ QUIET = {
     "paused-unspent": case(PAUSED, UNSPENT),
     "held-back-by-a-limit": case({"limit_spent" + DAILY: lambda t: 90 if t < 5 else t - 5}, UNSPENT),
     "paused-no-outcomes": case(PAUSED, NO_OUTCOMES),
+    "seldom-rated": case(both=NO_OUTCOMES | FEW_ACTIONS | UNRATED),
     "spent-exactly": case(both={"budget_spent" + USD: lambda t: 250}),
     "no-traffic": case(both=NO_OUTCOMES | {"decisions_total" + LARGE: lambda t: 1e9}),
     "only-none": case(
@@ -140,6 +145,9 @@ FIRING = {
         case(both={"budget_overruns_total" + USD: lambda t: 7 + (t > 8.5)}, shards_held=HANDOVERS),
     ),
     "no-outcomes": ("OutcomesStopped", case(both=NO_OUTCOMES)),
+    "few-actions-no-outcomes": ("OutcomesStopped", case(both=NO_OUTCOMES | FEW_ACTIONS)),
+    "never-rated": ("OutcomesStopped", case(both=NO_OUTCOMES | UNRATED)),
+    "dropping": ("ContextsDropped", case({"dropped_contexts_total": lambda t: 8 + (t > 10)})),
     "some-bad-solves": ("SolvesFailing", case({"solve_failures_total": lambda t: t // 4})),
     "only-bad-solves": (
         "SolvesFailing",

@@ -339,11 +339,15 @@ async def _at_once(loop, executor, work):
 async def simulate(seed, **fixed):
     """Raises where the audit fails. Returns the topics. `fixed` sets some of either module's CONDITIONS."""
     memory = "/dev/shm" if Path("/dev/shm").is_dir() else None  # where a commit's fsync is free
+    is_cramped = seed % 8 == 5  # so that batches, checkpoints and the closing of windows meet their bounds in bytes
     with (
         tempfile.TemporaryDirectory(dir=memory) as folder,
         mock.patch("satchel.service.journal.writer.CHECKPOINT_BACKLOG", random.Random(seed).choice([40, 150])),
         mock.patch("asyncio.BaseEventLoop.run_in_executor", _at_once),  # threads would dominate the time
         mock.patch("satchel.service.journal.entries.PART_BYTES", 700),
+        mock.patch("satchel.service.journal.writer.PARTS_AT_ONCE", 2 if is_cramped else 100),
+        mock.patch("satchel.service.inputs.bounded.MAX_POLL_BYTES", 1500 if is_cramped else 1 << 20),
+        mock.patch("satchel.service.runtime.worker.MAX_TRANSACTION_BYTES", 1500 if is_cramped else 1 << 20),
         mock.patch("satchel.learning.schedule.MIN_EPOCH_ROUNDS", 8),
         mock.patch("satchel.learning.learner.MIN_EPOCH_ROUNDS", 8),
         mock.patch("satchel.learning.features.scorer.TABLE_BITS", 8),

@@ -5,6 +5,9 @@ from typing import NamedTuple, Protocol
 
 # Brokers refuse a batch above about 1 MiB by default; this leaves space for the framing.
 MAX_MESSAGE_BYTES = 950_000
+MAX_POLL_BYTES = 1 << 20  # of one partition's values: a poll ends with the record that reaches it
+# Kafka's deadline for a commit is 30 s, so this much still fits on a link of 1 MB/s.
+MAX_TRANSACTION_BYTES = 16 << 20
 HEARTBEAT_SECONDS = 0.5  # between a group member's heartbeats, and so about how soon it hears of a rebalance
 
 Message = tuple[bytes | None, bytes | None]  # key, value
@@ -64,7 +67,10 @@ class Reader(Protocol):
         """The next offsets to read. They also move past offsets that deliver no record."""
 
     async def poll(self, timeout: float, limit: int) -> Mapping[Partition, Sequence[Record]]:
-        """At most `limit` records in all, waiting up to `timeout` seconds for the first."""
+        """At most `limit` records in all, waiting up to `timeout` seconds for the first.
+
+        Each partition gives about MAX_POLL_BYTES at most, counted as they are stored.
+        """
 
     async def close(self) -> None: ...
 

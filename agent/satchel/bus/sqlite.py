@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 
 from satchel.bus import leases
 from satchel.bus.base import (
+    MAX_POLL_BYTES,
     BusError,
     BusRefusalError,
     Extent,
@@ -185,6 +186,16 @@ def _epoch(db: sqlite3.Connection, writer: str) -> int:
     return int(db.execute("SELECT epoch FROM writers WHERE name = ?", (writer,)).fetchone()[0])
 
 
+def _first_rows(cursor: sqlite3.Cursor) -> list[_Row]:
+    rows, size = [], 0
+    for row in map(_Row._make, cursor):
+        rows.append(row)
+        if (size := size + len(row.value or b"")) >= MAX_POLL_BYTES:
+            break
+    cursor.close()  # a query that is left unfinished would keep its snapshot
+    return rows
+
+
 class SqliteReader:
     def __init__(self, bus: SqliteBus, positions: Mapping[Partition, int]) -> None:
         self._bus = bus
@@ -212,7 +223,7 @@ class SqliteReader:
             if not extent.first <= position <= extent.end:
                 raise OffsetLostError(partition, position)
             if position < extent.end and limit:
-                found[partition] = list(map(_Row._make, db.execute(query, (partition_id, position, limit))))
+                found[partition] = _first_rows(db.execute(query, (partition_id, position, limit)))
                 limit -= len(found[partition])
         return found
 

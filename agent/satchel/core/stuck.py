@@ -77,7 +77,7 @@ def _unspent(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
         f"where an even pace is at {money.even_pace[held]:,.6g}"
     )
     hold, gap = money.reserved.get(held, 0), money.even_pace[held] - money.spent.get(held, 0)
-    largest = from_units(max(needs.get(held, 0) for _, needs in shard.price_list.quotes()))
+    largest = max((needs.get(held, 0) for _, needs in _needs(shard)), default=0)
     too_large = next(_too_large(shard, left), None)
     if not too_large and masked <= declined and gap <= BEHIND_PURCHASES * largest:
         return
@@ -95,6 +95,8 @@ def _unserved(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
     masked = sum(report.rounds * report.streaks.masked for report in reports) / sum(each.rounds for each in reports)
     if shard.campaign.must_act and masked > UNSERVED:
         cure = "raise the budget or limit, send costs sooner and as final, lower max_cost, or add a free action"
+        if caps := _caps_reached(shard, reports):
+            cure = f"raise {' or '.join(caps)}; or else {cure}"
         yield "requests_unserved", f"{masked:.0%} of recent rounds got none, as no action fitted; {cure}."
 
 
@@ -103,10 +105,20 @@ def _too_large(shard: Shard, left: Mapping[str, float]) -> Iterator[str]:
     for name, book in shard.ledger.limits.items():
         if not book.amounts.by_key:
             room.append((book.cap.resource, book.amounts.default, f"limits.{name} is {book.amounts.default:,.6g}"))
-    for action, (_, needs) in zip(shard.names, shard.price_list.quotes(), strict=True):
+    for action, needs in _needs(shard):
         for resource, amount, has in room:
-            if (need := from_units(needs.get(resource, 0))) > amount:
+            if (need := needs.get(resource, 0)) > amount:
                 yield f"{action!r} needs room for {need:,.6g} {resource} while {has}"
+
+
+def _needs(shard: Shard) -> Iterator[tuple[str, dict[str, float]]]:
+    """By action: the room that it needs, where a context gives it no costs of its own."""
+    for name, (_, needs) in zip(shard.names, shard.price_list.quotes(), strict=True):
+        yield name, {resource: from_units(units) for resource, units in needs.items()}
+    if shard.campaign.open_actions:  # the declared ones have no quotes of their own
+        yield from (
+            (name, each.cost | each.max_cost) for name, each in shard.campaign.actions.items() if not each.retired
+        )
 
 
 def _why_refused(shard: Shard, reports: Sequence[ShardReport], money: Spending, is_masked: bool) -> tuple[str, str]:
@@ -115,11 +127,14 @@ def _why_refused(shard: Shard, reports: Sequence[ShardReport], money: Spending, 
         cure = "check that rewards arrive and lie between min_reward and max_reward, or else lower the budget"
         return "nothing_worth_buying", f"the policy finds no action worth its price ({prices}); {cure}"
     full = [f"limits.{name}" for name in shard.ledger.limits if any(each.masked.get(name) for each in reports)]
-    full += ["max_accounts"] * any(report.counts["too_many_accounts"] for report in reports)
-    full += ["max_open"] * any(report.counts["open_windows"] >= shard.campaign.max_open for report in reports)
-    if full:
+    if full := full + _caps_reached(shard, reports):
         return "actions_masked", f"{' or '.join(full)} leaves no room for their actions; raise it, or lower the budget"
     return "bound_too_large", "their actions' costs are more than is left; lower those, or raise the budget"
+
+
+def _caps_reached(shard: Shard, reports: Sequence[ShardReport]) -> list[str]:
+    caps = ["max_accounts"] * any(report.counts["too_many_accounts"] for report in reports)
+    return caps + ["max_open"] * any(report.counts["open_windows"] >= shard.campaign.max_open for report in reports)
 
 
 def _rewards(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
@@ -160,6 +175,8 @@ def _policy(shard: Shard, reports: Sequence[ShardReport], is_live: bool) -> Find
         if waiting:
             window = f"shorten the window of {campaign.window:g} s"
             cure = f"the learner waits for open rounds, so send each a final outcome or {window}; or else {cure}"
+        if any(report.counts.get("dropped_contexts") for report in reports):
+            cure = f"rounds past max_open_bytes teach nothing, so raise it; or else {cure}"
         facts = f"in which {closed:,} closed, and {waiting:,} are open"
         yield "no_new_policy", f"No new policy has come for {offered:,} rounds, {facts}; {cure}."
 

@@ -10,7 +10,7 @@ import msgspec
 import orjson
 
 from satchel.bus.base import MAX_MESSAGE_BYTES, Message
-from satchel.contract.events import Standing
+from satchel.contract.events import MAX_ID_LENGTH, Standing
 from satchel.core.events.parsed import RecordSource
 from satchel.core.rounds import ClosedRound, DecisionRecord
 from satchel.learning.problem.actions import ActionSet
@@ -18,6 +18,7 @@ from satchel.learning.problem.context import ActionCosts
 from satchel.learning.training.examples import Example
 
 HISTORY_VERSION = 1
+MAX_HISTORY_BYTES = MAX_MESSAGE_BYTES - 4 * MAX_ID_LENGTH  # leaves space for the key
 TRUNCATED_BYTES = 64 * 1024  # what a dead letter keeps of a value that is too large to copy whole
 MAX_CAUSE_CHARACTERS = 2000
 
@@ -102,14 +103,18 @@ def histories(closed_rounds: Sequence[ClosedRound], shard: int, names: tuple[str
         event.context_dropped = decision.is_trimmed
         if decision.keys:
             event.accounts = {cap.limit: key for (cap, _), key in zip(closed.scope.keyed, decision.keys, strict=True)}
-        messages.append((decision.id.encode(), _encode(event)))
+        if len(value := _encode(event)) > MAX_HISTORY_BYTES:  # a context of long ids, each of which is here twice
+            decision_event.probabilities = {decision_event.action: decision.propensity}
+            value = _encode(event)
+        messages.append((decision.id.encode(), value))
     return messages
 
 
 def with_standing(event: Message, standing: Standing) -> Message:
-    """Add the field "standing" to an encoded history event, in place of its closing brace."""
+    """Add the field "standing" to an encoded history event, in place of its closing brace, if it fits."""
     key, value = event
-    return key, b'%s,"standing":%s}' % ((value or b"")[:-1], standing.model_dump_json().encode())
+    longer = b'%s,"standing":%s}' % ((value or b"")[:-1], standing.model_dump_json().encode())
+    return (key, longer) if len(longer) <= MAX_HISTORY_BYTES else event
 
 
 def dead_letter(topic: str, source: RecordSource, cause: str, now: float) -> Message:

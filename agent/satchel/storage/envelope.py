@@ -62,6 +62,15 @@ def version_of(data: bytes) -> int:
     return version
 
 
+def plain_bytes(data: bytes) -> int:
+    """The size of the contents before compression. Damaged data counts as it is, and `unseal` names its fault."""
+    body = memoryview(data)[_HEADER_BYTES:]
+    try:
+        return len(cramjam.zstd.decompress(body))
+    except cramjam.DecompressionError:
+        return len(data)
+
+
 def unseal(data: bytes, kind: Any) -> Any:
     version_of(data)
     body = memoryview(data)[_HEADER_BYTES:]

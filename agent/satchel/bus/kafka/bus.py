@@ -15,6 +15,7 @@ from aiokafka.coordinator.assignors.range import RangePartitionAssignor
 from satchel.bus.base import (
     HEARTBEAT_SECONDS,
     MAX_MESSAGE_BYTES,
+    MAX_POLL_BYTES,
     BusError,
     BusRefusalError,
     Extent,
@@ -99,6 +100,7 @@ class KafkaBus:
 
     async def _consumer(self, isolation_level: str, **options: Any) -> Any:
         defaults = {"enable_auto_commit": False, "auto_offset_reset": "none", "fetch_max_wait_ms": 100}
+        defaults["max_partition_fetch_bytes"] = MAX_POLL_BYTES
         consumer = AIOKafkaConsumer(**self._connection | defaults | options, isolation_level=isolation_level)
         return await start_client(consumer, self._address)
 

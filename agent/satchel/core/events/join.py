@@ -27,7 +27,7 @@ from satchel.core.budget.terms import Terms
 from satchel.core.events.billing import Billing
 from satchel.core.events.dedupe import MAX_DEDUPE_KEYS, dedupe_key
 from satchel.core.events.early_outcomes import EarlyOutcomes, Waiting
-from satchel.core.events.open_contexts import LARGE_BYTES, OpenContexts
+from satchel.core.events.open_contexts import LARGE_BYTES, OpenContexts, history_bytes
 from satchel.core.events.parsed import ParsedOutcome
 from satchel.core.events.totals import JoinTotals
 from satchel.core.holds.review import ExpectedHolds, ReviewState, all_accounts
@@ -107,6 +107,11 @@ class Join:
     @property
     def closed_rounds(self) -> int:
         return self.totals.rounds - len(self.open)
+
+    @property
+    def open_bytes(self) -> int:
+        """What counts towards max_open_bytes."""
+        return self._contexts.kept_bytes
 
     def closed_outcomes(self, quantities: Sequence[str]) -> Floats:
         """Shape (quantities,): the sum over the closed rounds. An unrated round counts as the rated ones' mean."""
@@ -280,6 +285,17 @@ class Join:
         self._closed.append(ClosedRound(decision, ended.turn, reward, cost, ended.values, closed_by, ended.scope))
         facts = decision.action, decision.propensity, decision.policy, decision.time, ended.dedupe_keys, reported
         self.receipts.add(decision.id, Receipt(*facts, decision.terms, ended.scope, decision.keys, decision.choice))
+
+    def watermark_within(self, watermark: float, max_bytes: int) -> float:
+        """The watermark, or an earlier one if the rounds that it closes would make over `max_bytes` of history."""
+        for rounds in (self._oldest, self.open.values()):  # the first is quick to begin, and nearly always enough
+            size = 0
+            for current in rounds:
+                if current.opened_at > watermark - self._window:
+                    return watermark
+                if (size := size + history_bytes(current.decision)) > max_bytes:
+                    return min(watermark, current.opened_at + self._window + 0.001)  # so rounding cannot keep it open
+        return watermark
 
     def close_windows(self, watermark: float) -> None:
         """Close the rounds whose window has passed. Every outcome sent before `watermark` must have been observed."""

@@ -13,20 +13,36 @@ import orjson
 from satchel.core.rounds import DecisionRecord
 
 LARGE_BYTES = 1024  # a smaller context is no larger than the rest of its round, and max_open bounds those
+CANDIDATE_BYTES = 64  # an open action's id and probability, in memory
+ROUND_BYTES = 400  # of a history event, apart from its context and its probabilities
+PROBABILITY_BYTES = 32  # in a history event, with the action's name
 
 
 def _large_bytes(decision: DecisionRecord) -> int:
-    return len(decision.context) if len(decision.context) > LARGE_BYTES else 0
+    size = 0 if decision.is_trimmed else len(decision.context)  # an id alone may be large
+    return size + CANDIDATE_BYTES * len(decision.names or ()) if size > LARGE_BYTES else 0
+
+
+def history_bytes(decision: DecisionRecord) -> int:
+    """Roughly, the size of the round's history event."""
+    return ROUND_BYTES + len(decision.context) + PROBABILITY_BYTES * len(decision.probabilities) // 8
+
+
+def dropped_notice(dropped: int, max_bytes: int) -> str:
+    return (
+        f"{dropped:,} rounds will teach nothing, as open rounds had reached max_open_bytes ({max_bytes:,}); "
+        "send final outcomes sooner, shorten the window, or raise max_open_bytes"
+    )
 
 
 class OpenContexts:
     def __init__(self, max_bytes: int, open_decisions: Iterable[DecisionRecord]) -> None:
-        self._room = max_bytes - sum(map(_large_bytes, open_decisions))
+        self._max_bytes, self.kept_bytes = max_bytes, sum(map(_large_bytes, open_decisions))
 
     def keep(self, decision: DecisionRecord) -> DecisionRecord:
         """The decision itself if it fits, or else a trimmed copy."""
-        if not (size := _large_bytes(decision)) or size <= self._room:
-            self._room -= size
+        if not (size := _large_bytes(decision)) or self.kept_bytes + size <= self._max_bytes:
+            self.kept_bytes += size
             return decision
         trimmed = msgspec.structs.replace(decision, context=bytes(memoryview(orjson.dumps({"id": decision.id}))))
         trimmed.is_trimmed = True
@@ -35,4 +51,4 @@ class OpenContexts:
         return trimmed
 
     def release(self, decision: DecisionRecord) -> None:
-        self._room += _large_bytes(decision)
+        self.kept_bytes -= _large_bytes(decision)

@@ -3,13 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from satchel.bus.base import FencedError, OffsetLostError, Partition, Reader, Record
+from satchel.bus.base import MAX_TRANSACTION_BYTES, FencedError, OffsetLostError, Partition, Reader, Record
 from satchel.service.config.topics import ShardPartitions
+from satchel.service.inputs.bounded import BoundedReader
 from satchel.service.inputs.offsets import EndOffsets, OffsetPoller
 from satchel.service.inputs.watchdog import StallWatchdog
 from satchel.service.inputs.watermark import InputWatermark
 
 MAX_BATCH_RECORDS = 5000
+MAX_BATCH_PROBABILITIES = 250_000  # a context of a few bytes may be offered a thousand declared actions
 POLL_SECONDS = 0.1
 # Among several shards, a batch is cut to this fraction of a shard's part of the horizon, but not below the minimum.
 BATCHES_PER_HORIZON = 20
@@ -33,22 +35,25 @@ class InputReader:
     def __init__(
         self, reader: Reader, partitions: ShardPartitions, offset_poller: OffsetPoller, watchdog: StallWatchdog
     ) -> None:
-        self._reader, self._offset_poller, self._watchdog = reader, offset_poller, watchdog
+        self._reader = BoundedReader(reader, partitions.inbox)
+        self._offset_poller, self._watchdog = offset_poller, watchdog
+        self._max_records = min(MAX_BATCH_RECORDS, MAX_BATCH_PROBABILITIES // (len(partitions.campaign.actions) + 1))
         self._horizon, self._shards = partitions.campaign.horizon, partitions.shards
         inbox = partitions.inbox if partitions.shards > 1 else None
         self._contexts_watermark = InputWatermark(partitions.contexts, inbox)
         self._outcomes_watermark = InputWatermark(partitions.outcomes, inbox)
         self._end_offsets: EndOffsets | None = None
 
-    async def read(self, wait: bool) -> Inputs:
-        """With `wait`, it waits briefly for a first record."""
+    async def read(self, wait: bool, round_bytes: int) -> Inputs:
+        """With `wait`, it waits briefly for a first record. Each outcome may add `round_bytes` to the history."""
+        limit = min(self._batch_limit(), MAX_TRANSACTION_BYTES // max(round_bytes, 1) + 1)
         await self._note_end_offsets()
         try:
-            records = await self._reader.poll(POLL_SECONDS if wait else 0, self._batch_limit())
+            records = await self._reader.poll(POLL_SECONDS if wait else 0, limit)
         except OffsetLostError as error:
             # A successor may have read on and trimmed the topic. If not, the next start finds the loss and names it.
             raise FencedError(f"could not read: {error}") from error
-        positions = dict(self._reader.positions)
+        positions = self._reader.positions
         ends = self._end_offsets.ends if self._end_offsets else positions
         return Inputs(
             records,
@@ -71,5 +76,5 @@ class InputReader:
     def _batch_limit(self) -> int:
         """Among several shards, one batch must not outrun the grants."""
         if self._shards == 1 or self._horizon is None:
-            return MAX_BATCH_RECORDS
-        return min(max(self._horizon // (BATCHES_PER_HORIZON * self._shards), MIN_BATCH_LIMIT), MAX_BATCH_RECORDS)
+            return self._max_records
+        return min(max(self._horizon // (BATCHES_PER_HORIZON * self._shards), MIN_BATCH_LIMIT), self._max_records)

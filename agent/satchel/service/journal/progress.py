@@ -10,6 +10,7 @@ from satchel.core.sharding.report import ShardReport
 # The work of redoing a batch apart from its events, counted in events.
 BATCH_WORK = 20
 BATCH_WITH_POLICY_WORK = 2000
+EVENT_BYTES = 1024  # reading this much of large contexts takes about as long as redoing one event
 
 
 @dataclass
@@ -32,6 +33,7 @@ class ShardProgress:
         self.positions = batch.positions
         self.sequence += 1
         self.backlog += len(batch.decisions) + len(batch.outcomes)
+        self.backlog += sum(len(each.context) + len(each.probabilities) for each in batch.decisions) // EVENT_BYTES
         self.backlog += BATCH_WITH_POLICY_WORK if batch.policy else BATCH_WORK
 
     def redo(self, batch: Batch) -> None:

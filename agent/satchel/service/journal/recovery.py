@@ -50,6 +50,7 @@ async def recover(bus: Bus, partitions: ShardPartitions, cache: CheckpointCache 
             key = entries.read_key(journal, records[0].offset, records[0].key)
             if key.kind == "checkpoint" and key.part == 0 and (packed := cache.get(key)):
                 progress = _restored(journal, key, packed, start, campaign)
+                # Commit markers may lie among the parts. The parts that are then read again are passed over.
                 read_from = records[0].offset + key.parts
 
     saw_batches = False

@@ -4,19 +4,29 @@ import asyncio
 import logging
 from collections.abc import Mapping
 
-from satchel.bus.base import Bus, BusError, BusRefusalError, Message, Partition, Writer
+from satchel.bus.base import (
+    MAX_MESSAGE_BYTES,
+    MAX_TRANSACTION_BYTES,
+    Bus,
+    BusError,
+    BusRefusalError,
+    Message,
+    Partition,
+    Writer,
+)
 from satchel.core.batch import Batch
 from satchel.learning.training.training_set import TrainingSet
 from satchel.service.config.topics import ShardPartitions
 from satchel.service.journal import entries
 from satchel.service.journal.cache import CheckpointCache
-from satchel.service.journal.progress import ShardProgress
+from satchel.service.journal.progress import EVENT_BYTES, ShardProgress
 from satchel.storage.items import Checkpoint
 from satchel.storage.packing import pack, unpack
 
 log = logging.getLogger("satchel")
 
 CHECKPOINT_BACKLOG = 100_000  # in events; no checkpoint is due before the backlog passes this
+PARTS_AT_ONCE = MAX_TRANSACTION_BYTES // MAX_MESSAGE_BYTES
 WARM_START_ROUNDS = 1_000_000  # by then the history has taken the place of a warm start's rounds
 IDLE_COMMIT_SECONDS = 3600.0  # brokers forget the offsets and the transactional id after a long silence
 
@@ -60,17 +70,25 @@ class JournalWriter:
     def is_checkpoint_due(self) -> bool:
         """It is due once redoing the batches since the last one would be more work than reading a new one."""
         join = self.progress.shard.join
-        return self.progress.backlog > max(CHECKPOINT_BACKLOG, len(join.open) + len(join.receipts))
+        size = len(join.open) + len(join.receipts) + join.open_bytes // EVENT_BYTES
+        return self.progress.backlog > max(CHECKPOINT_BACKLOG, size)
 
     async def checkpoint(self) -> None:
+        """A large one takes several transactions, so that no size can miss the bus's deadline.
+
+        Only the last moves the offsets. Readers pass over a checkpoint that a crash left without its last part.
+        """
         progress, shard, journal = self.progress, self.progress.shard, self._partitions.journal
         if progress.warm_start and shard.rounds * shard.shards > WARM_START_ROUNDS:
             progress.warm_start = _counts_only(progress.warm_start)
-        packed = pack(Checkpoint(shard.state(), progress.positions, progress.bank, progress.warm_start))
+        checkpoint = Checkpoint(shard.state(), progress.positions, progress.bank, progress.warm_start)
+        packed = await asyncio.to_thread(pack, checkpoint)  # the group's heartbeats and the other shards go on
         offset = (await self._bus.ends([journal]))[journal]
         entry = entries.messages("checkpoint", progress.sequence, shard.shards, packed)
         offsets = self._partitions.by_partition(progress.positions) | {journal: offset}
-        await self._writer.commit({journal: entry}, offsets)
+        for start in range(0, len(entry), PARTS_AT_ONCE):
+            is_last = start + PARTS_AT_ONCE >= len(entry)
+            await self._writer.commit({journal: entry[start : start + PARTS_AT_ONCE]}, offsets if is_last else {})
 
         previous_offset = progress.checkpoint_offset
         progress.checkpoint_offset = offset

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import msgspec
 
-from satchel.bus.base import Message
+from satchel.bus.base import MAX_TRANSACTION_BYTES, Message
 from satchel.core.batch import Batch
 from satchel.core.shard import Shard
 from satchel.core.sharding.bank import MAX_ACCOUNTS_AT_ONCE, Bank
@@ -72,11 +72,15 @@ class BudgetSync:
             informed, self._to_inform = self._to_inform, set()
             amounts = control_messages(home, home.budget.amounts_in_force()) if informed else []
             changes = [message for control in batch.controls for message in control_messages(home, control)]
+            room = MAX_TRANSACTION_BYTES
             for number, member in enumerate(self._bank.members[1:], 1):
                 outgoing[number] += amounts if number in informed else changes
                 if grant := batch.grants.get(number):
                     # The policy goes first, so that the report that confirms the pace shows whether it came.
-                    outgoing[number] += self._policy_for(member.report) if grant.pace else []
+                    # If there was no room for it, that report brings another grant.
+                    policy = self._policy_for(member.report) if grant.pace and room > 0 else []
+                    room -= sum(len(value or b"") for _, value in policy)
+                    outgoing[number] += policy
                     outgoing[number].append(encoded(ShardMessage(grant=grant)))
         elif self._shard.number != 0:
             is_due = abs(batch.now - self._sent_at) >= SYNC_INTERVAL_SECONDS

@@ -7,6 +7,7 @@ new one recovers from the journal. So a crash at any step leaves either all of a
 
 import logging
 
+from satchel.bus.base import MAX_TRANSACTION_BYTES
 from satchel.contract.campaign.definition import Campaign
 from satchel.contract.times import JUMP_SECONDS, present
 from satchel.core.batch import Batch
@@ -49,7 +50,8 @@ class Worker:
 
         The shard adopts `offered` if that is newer than its own policy. `edit` is journalled with the batch.
         """
-        inputs = await self._reader.read(wait)
+        join = self.shard.join
+        inputs = await self._reader.read(wait, join.open_bytes // max(len(join.open), 1))
 
         batch = self._apply(inputs, offered, edit)
         report, peer_reports = report_of(self.shard), self._progress.peer_reports
@@ -95,6 +97,8 @@ class Worker:
             build=this_build(),
         )
         batch.begin(shard)
+        # After an outage every window has ended, and their history must not all go into one transaction.
+        batch.outcomes_watermark = shard.join.watermark_within(batch.outcomes_watermark, MAX_TRANSACTION_BYTES)
         self._sync.receive(messages, batch)
         batch.run(shard, router.contexts(inputs.of(partitions.contexts), messages))
         return batch

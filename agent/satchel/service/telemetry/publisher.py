@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable
 
+from satchel.core.events.open_contexts import dropped_notice
 from satchel.core.shard import Shard
 from satchel.core.sharding.bank import Bank
 from satchel.core.sharding.report import ShardReport
@@ -12,12 +13,14 @@ from satchel.service.telemetry.state import MetricsState, ShardMetrics
 log = logging.getLogger("satchel")
 
 CHECK_SECONDS = 10.0
+DROPPED_LOG_SECONDS = 300.0
 
 
 class MetricsPublisher:
     def __init__(self, metrics: MetricsState, shard: Shard, clock: Callable[[], float]) -> None:
         self._metrics, self._shard, self._clock = metrics, shard, clock
         self._episodes, self._checked_at = Episodes(), 0.0
+        self._dropped, self._dropped_logged_at = shard.join.totals.dropped_contexts, -float("inf")
 
     def publish(
         self,
@@ -34,9 +37,17 @@ class MetricsPublisher:
         metrics.decision_latency.observe([now - timestamp_ms / 1000 for timestamp_ms in context_timestamps_ms])
         for topic in refused_topics:
             metrics.dead_letters[topic] = metrics.dead_letters.get(topic, 0) + 1
+        self._log_dropped_contexts(now)
         if self._shard.number == 0 and abs(now - self._checked_at) >= CHECK_SECONDS:
             self._checked_at = now
             self._log_episodes(stuck_causes(self._shard, [report, *peer_reports], is_live=True))
+
+    def _log_dropped_contexts(self, now: float) -> None:
+        shard, dropped = self._shard, self._shard.join.totals.dropped_contexts
+        if dropped > self._dropped and abs(now - self._dropped_logged_at) >= DROPPED_LOG_SECONDS:
+            detail = dropped_notice(dropped - self._dropped, shard.campaign.max_open_bytes)
+            log.warning("dropped contexts", extra={"shard": shard.number, "detail": detail})
+            self._dropped, self._dropped_logged_at = dropped, now
 
     def _log_episodes(self, causes: dict[str, str]) -> None:
         begun, ended = self._episodes.note(causes)
