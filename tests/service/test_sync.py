@@ -4,6 +4,7 @@ import msgspec
 import pytest
 
 from satchel import Agent
+from satchel.contract.amounts import to_units
 from satchel.service.inputs.router import InputRouter
 from support.campaigns import campaign, contexts
 from support.cluster import running
@@ -116,6 +117,19 @@ async def test_a_cut_to_nothing_holds_at_once_on_a_shard_that_had_been_given_mor
         await cluster.ask(1, 40, features={"tenant": "acme"})
         await cluster.tick(only=[1])
         assert cluster.metrics.status.total_spent["usd"] == spent
+
+
+async def test_a_cut_reaches_a_shard_that_begins_the_period_late(tmp_path):
+    async with running(tmp_path / "bus.db", with_tenants(period="1h"), 2, now=7199.0) as cluster:
+        cluster.now, cluster.clock_errors[1] = 7201.0, -30
+        await cluster.tick(3)
+        assert await spent_by(cluster, "acme", 0) == 5
+        await cluster.send("control", [{"limits": {"tenants": {"acme": 6}}}])
+        await cluster.tick(3)
+        cluster.clock_errors[1] = 0
+        await cluster.tick(6)
+        left = [cluster.workers[shard].shard.ledger.limits["tenants"].account("acme").left for shard in range(2)]
+        assert sum(max(units, 0) for units in left) <= to_units(1)
 
 
 async def test_a_bill_for_a_new_resource_is_booked_though_it_arrives_at_a_shard_that_lacks_it(tmp_path):

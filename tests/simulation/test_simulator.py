@@ -23,8 +23,6 @@ from satchel.service.journal.progress import ShardProgress
 from support.auditor import AuditError
 from support.simulator import Faulty, World, simulate
 
-PLAIN = {"has_open_actions": False, "has_prose": False, "must_act": False, "default_reward": 0}
-
 
 @pytest.mark.parametrize("first", range(0, 120, 40))
 async def test_the_books_hold_under_faults(first):
@@ -34,10 +32,6 @@ async def test_the_books_hold_under_faults(first):
         except Exception as error:
             error.add_note(f"`make simulate FIRST={seed} COUNT=1` runs this seed again")
             raise
-
-
-async def test_a_cut_reaches_a_shard_that_begins_the_period_late():
-    assert (await simulate(878, **PLAIN))["decisions"]
 
 
 async def test_a_seed_gives_the_same_run_every_time():
