@@ -12,6 +12,7 @@ import tempfile
 import traceback
 from collections import Counter
 from contextlib import AsyncExitStack, suppress
+from functools import cache, lru_cache
 from pathlib import Path
 from unittest import mock
 
@@ -31,7 +32,7 @@ from satchel.service.runtime.startup import start_worker
 from satchel.service.telemetry.state import MetricsState
 from support import draws
 from support.accounts import UNBOUNDED, Account, highest_amount
-from support.auditor import LARGE_BYTES, TOPICS, Rollout, audit, require
+from support.auditor import LARGE_BYTES, TOPICS, AuditError, Rollout, audit, require
 from support.draws import WINDOW
 from support.request_draws import RequestDraws
 
@@ -45,6 +46,16 @@ CONDITIONS = {
     "has_tight_bills": (False, False, True),
 }
 JUMPS = (70, 200, 86_400, 3e8, -100, -5000)  # in seconds
+
+
+@cache
+def _seconds(period):
+    return int(parse_duration(period))
+
+
+@lru_cache(maxsize=16)
+def _validated(file):
+    return Campaign.model_validate_json(file)
 
 
 class Faulty:
@@ -125,6 +136,7 @@ class World:
         self.sent_at = {}  # by outcome_id: the moment
         self.decided = {}  # by id: the shard, and a moment no later than the decision
         self.decisions_read_at = 0
+        self.highest_units = {}  # by account, and the numbers of campaign files and control events so far
 
     async def run(self):
         await ensure_topics(self.bus, self.campaign, self.shards)
@@ -184,12 +196,12 @@ class World:
             self.workers.pop(shard, None)
             self.metrics.withdraw(shard)
         self.check_allowances()
-        self.check_open_bytes()
+        self.check_open_bytes(shard)
 
     async def start(self, shard):
         ends = {role: (await self.bus.extent(self.partitions(role)[shard])).end for role in ("decisions", "history")}
         self.rollout.note_start(shard, ends, self.files[shard])
-        campaign, settings = Campaign.model_validate(self.files[shard]), Settings.model_construct(state_dir=self.folder)
+        campaign, settings = _validated(json.dumps(self.files[shard])), Settings.model_construct(state_dir=self.folder)
         assignment = Assignment(campaign, settings, self.metrics, shard, self.shards, lambda: self.clocks.read(shard))
         self.workers[shard] = await self.opened.enter_async_context(start_worker(Faulty(self.bus, self), assignment))
 
@@ -198,16 +210,19 @@ class World:
         allowed = Counter()
         for worker in self.workers.values():
             for cap, book in worker.shard.ledger.books.items():
-                period = cap.period and int(parse_duration(cap.period))
+                period = cap.period and _seconds(cap.period)
                 for key, own in book.page.accounts.items():
                     allowed[Account(cap.limit, cap.resource, cap.per, period, key, book.page.start)] += own.allowance
         for account, units in allowed.items():
-            amount = highest_amount(account, self.rollout.campaigns, self.controls)
-            require(amount == UNBOUNDED or units <= to_units(float(amount)), f"the shards hold more than {account}")
+            if (asked := (account, len(self.rollout.campaigns), len(self.controls))) not in self.highest_units:
+                amount = highest_amount(account, self.rollout.campaigns, self.controls)
+                self.highest_units[asked] = amount if amount == UNBOUNDED else to_units(float(amount))
+            if units > self.highest_units[asked]:
+                raise AuditError(f"the shards hold more than {account}")
 
-    def check_open_bytes(self):
-        most = max(campaign["max_open_bytes"] for campaign in self.rollout.campaigns)
-        for worker in self.workers.values():
+    def check_open_bytes(self, shard):
+        if worker := self.workers.get(shard):
+            most = max(campaign["max_open_bytes"] for campaign in self.rollout.campaigns)
             sizes = [len(current.decision.context) for current in worker.shard.join.open.values()]
             require(sum(size for size in sizes if size > LARGE_BYTES) <= most, "open rounds keep over max_open_bytes")
 
