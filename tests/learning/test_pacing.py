@@ -72,8 +72,11 @@ def test_a_budget_that_could_never_be_spent_has_next_to_no_price():
 
 
 def test_an_only_action_that_never_earns_is_given_up():
-    statuses = run({"paid": {"cost": {"usd": 1}}}, {"usd": 2000}, lambda *_: (0.0, {}))
-    assert statuses[-1].spent["usd"] < 0.15 * 2000
+    """Rewards may be rare or late, so it is tried for as long as the budget might plausibly buy a few."""
+    with pytest.warns(RuntimeWarning, match="nothing_worth_buying|no_rewards"):
+        statuses = run({"paid": {"cost": {"usd": 1}}}, {"usd": 2000}, lambda *_: (0.0, {}))
+    assert statuses[-1].spent["usd"] < 0.45 * 2000
+    assert statuses[-1].spent["usd"] - statuses[len(statuses) // 2].spent["usd"] < 0.05 * 2000
 
 
 def test_an_expensive_action_does_not_burn_the_budget_before_the_first_outcome():
