@@ -2,6 +2,7 @@
 
 import argparse
 import heapq
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -97,6 +98,7 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--risk", type=float, default=0.01)
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", "learning is stuck")  # many of the problems are meant to be hopeless
     seeds = range(options.first, options.first + options.runs)
     shares = np.array([share_spent(seed, options.risk) for seed in seeds])
     passed = {seed: round(share, 3) for seed, share in zip(seeds, shares.tolist(), strict=True) if share > 1}

@@ -27,7 +27,7 @@ def test_expected_holds_foresee_the_costlier_rounds_that_lower_prices_bring():
     assert 0.95 <= posted_prices(1, 3000) <= 1  # near the end the price of stock falls, and sure sales are offered
 
 
-@pytest.mark.filterwarnings("ignore:learning is stuck .actions_masked")  # in some mixes, holds take what is left
+@pytest.mark.filterwarnings("ignore:learning is stuck")  # in some mixes holds take what is left, or bills are slow
 @pytest.mark.parametrize("seed", range(8))
 def test_random_mixes_of_delays_prices_and_lost_bills_keep_the_budget(seed):
     assert 0 < share_spent(seed, risk=0.01) <= 1
@@ -87,8 +87,8 @@ def test_a_far_costlier_action_starves_no_cheap_one():
     actions = {name: {"max_cost": {"usd": amount}} for name, amount in most.items()}
     agent = Agent(campaign(actions=actions, budgets={"usd": 20}, horizon=3000, reserve="expected"), seed=1)
     random, pending, taken = np.random.default_rng(1), deque(), []
-    for start in range(0, 3000, 20):
-        pending.append(agent.decide(contexts(20, start), now=1))
+    for start in range(0, 3100, 20):  # the last five steps only bring the bills that are still due
+        pending.append(agent.decide(contexts(20 * (start < 3000), start), now=1))
         taken += [decision.action for decision in pending[-1]]
         outcomes = [
             {"id": d.id, "reward": earns[d.action], "cost": {"usd": most[d.action] * random.beta(1, 11)}, "final": True}

@@ -9,6 +9,7 @@ import pytest
 from satchel.learning import dataset
 from satchel.learning.features import vocabulary
 from satchel.learning.features.encoder import fit_encoder
+from satchel.learning.features.projection import MAX_COMPONENTS
 from satchel.learning.learned_policy import LearnedPolicy
 from satchel.learning.learner import Learner
 from satchel.learning.models.head_fitting import ModelFamily
@@ -177,7 +178,7 @@ def test_the_vocabulary_is_bounded_whatever_the_events_hold():
     ]
     encoder = fit_encoder(rows)
     assert (len(encoder.centre), encoder.categories) == (
-        vocabulary.MAX_VECTOR_WIDTH + vocabulary.MAX_NUMBERS,
+        MAX_COMPONENTS + vocabulary.MAX_NUMBERS,
         vocabulary.MAX_CATEGORIES,
     )
     assert encoder.encode(rows[:2]).shape == (len(encoder.names), 2)

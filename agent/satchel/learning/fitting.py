@@ -60,7 +60,8 @@ def _update_fit(
             example for example in state.training.in_order if example.position >= change.position
         ]
     last_columns = dataset.table.columns
-    if fit and not change and dataset.has_new_features(sampled) and dataset.revise_inputs():
+    has_new_features = fit and not change and dataset.has_new_features(sampled) and dataset.revise_inputs()
+    if fit and has_new_features:
         fit.tried_on = 0
     elif fit and not change and fit.can_take(new):
         fade = state.changes.counts(np.array([since]), rounds)[0]
@@ -74,6 +75,8 @@ def _update_fit(
             dataset.revise_inputs()
     counts = state.changes.counts(dataset.table.position, rounds)
     state.fit = fit_afresh(problem, dataset.table, counts, dataset.inputs, fit, last_columns, len(new.action))
+    if has_new_features:  # few rounds have them so far, so the next fit must not wait for all the data to grow
+        state.fit.rounds = state.fit.tried_on = min(state.fit.rounds, 10 * len(new.action))
 
 
 def _change_in(state: LearnerState, fit: Fit, table: Table, since: int) -> Change | None:

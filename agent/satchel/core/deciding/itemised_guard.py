@@ -165,6 +165,7 @@ class ItemisedGuard:
 
     def admit(self, rounds: slice, actions: Ints, probabilities: Floats) -> tuple[list[Terms], list[Keys]]:
         taken: dict[Account, int] = {}  # by the draws so far, which are not booked yet
+        held: dict[Account, int] = {}  # the part of that which is held, and not spent
         terms, keys = list[Terms](), list[Keys]()
         drawn = zip(actions.tolist(), probabilities.T.tolist(), self._masks, strict=True)
         for place, (row, chances, unfit) in enumerate(drawn, rounds.start):
@@ -175,17 +176,20 @@ class ItemisedGuard:
                 break
             terms.append(chosen := current.terms.get(row, FREE))
             keys.append(current.keys.get(row, ()) if row in current.terms else ())
-            self._note_offers(place, chances, taken)
+            self._note_offers(place, chances, taken, held)
             for account, demand in demands.items():
                 if row in demand.rows:
                     taken[account] = taken.get(account, 0) + chosen.claimed.get(demand.book.cap.resource, 0)
+                    held[account] = held.get(account, 0) + chosen.held.get(demand.book.cap.resource, 0)
         return terms, keys
 
-    def _note_offers(self, place: int, chances: list[float], taken: dict[Account, int]) -> None:
+    def _note_offers(
+        self, place: int, chances: list[float], taken: dict[Account, int], held: dict[Account, int]
+    ) -> None:
         """Tell each account what the round asked of it."""
         gains, last_book, costs, ahead = self._gains and self._gains[place], None, chances, 0.0
         for account, demand in self._rounds[place].demands.items():
-            book, left = demand.book, account.left - (own := taken.get(account, 0))
+            book, left = demand.book, account.left - taken.get(account, 0)
             account.need = demand.least
             if demand.most > left and book.cap.limit:
                 self._masked[book.cap.limit] = self._masked.get(book.cap.limit, 0) + 1
@@ -201,7 +205,7 @@ class ItemisedGuard:
             best, expected = demand.rows[0], 0.0
             for row in demand.rows:
                 best, expected = row if gains[row] > gains[best] else best, expected + chances[row] * costs[row]
-            if held := account.reserved - account.relief + own:  # part of it will come back
-                left += int(held * (1 - (account.billed_share or min(costs[best] * UNITS_PER_ONE / demand.most, 1))))
+            if hold := account.hold + held.get(account, 0):  # part of it will come back
+                left += int(hold * (1 - (account.billed_share or min(costs[best] * UNITS_PER_ONE / demand.most, 1))))
             gain = abs(gains[best]) if self._must_act else gains[best]  # it only sets the price's scale
             price.note_offer(gain, costs[best], expected, left / UNITS_PER_ONE, ahead)

@@ -10,10 +10,14 @@ from satchel.learning.models.basis import Basis
 from satchel.learning.models.links import softmax_logits
 from satchel.learning.models.trees import Trees
 
+# Where rounds separate success from failure perfectly, Laplace's approximation gives huge errors in both directions,
+# and optimism would turn a certain failure into a likely success.
+MAX_ERROR = 5.0
+
 
 def _root_mean_square(draws: Floats) -> Floats:
     """Shape (actions, rounds), from (actions, draws, rounds)."""
-    return np.asarray(np.sqrt(np.einsum("adn,adn->an", draws, draws) / max(draws.shape[1], 1)))
+    return np.asarray(np.minimum(np.sqrt(np.einsum("adn,adn->an", draws, draws) / max(draws.shape[1], 1)), MAX_ERROR))
 
 
 class Head(msgspec.Struct):

@@ -13,7 +13,7 @@ from satchel.learning.features.inputs import Inputs
 from satchel.learning.models.head_fitting import Observed
 from satchel.learning.models.model import Model
 from satchel.learning.models.selection import Selection, select
-from satchel.learning.models.targets import REWARD, Plan, Scale, Targets
+from satchel.learning.models.targets import REWARD, Plan, Scale, Targets, without_a_freak
 from satchel.learning.problem.costs import FIRST_COST_SHARE
 from satchel.learning.problem.definition import Problem
 from satchel.learning.training.examples import Table
@@ -109,7 +109,8 @@ def sums_by_action(problem: Problem, table: Table, amounts: Floats) -> Floats:
 def _excess(problem: Problem, table: Table) -> Floats:
     """Shape (actions, resources): how far the bills for costs with no max_cost have been from what was declared."""
     is_fixed, costs = table.held == 0, table.outcomes[REWARD + 1 : 1 + len(table.held)]
-    total = sums_by_action(problem, table, is_fixed * (costs - table.fixed))
+    excess = np.array([without_a_freak(row, 0) for row in is_fixed * (costs - table.fixed)])
+    total = sums_by_action(problem, table, excess)
     return np.round(total / np.maximum(sums_by_action(problem, table, 1.0 * is_fixed), 1), DECIMALS - 1)
 
 

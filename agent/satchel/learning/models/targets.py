@@ -53,7 +53,15 @@ def amounts_of(table: Table, quantity: int, per: int | None) -> tuple[Floats, Bo
     """Each round's amount, and whether it has one."""
     if per is None:
         return table.outcomes[quantity], ~np.isnan(table.outcomes[quantity])
-    return table.outcomes[quantity] / np.where(table.held[per] > 0, table.held[per], 1), table.held[per] > 0
+    shares = (is_held := table.held[per] > 0) * table.outcomes[quantity] / np.where(is_held, table.held[per], 1)
+    return shares if quantity == REWARD else without_a_freak(shares, 1), is_held
+
+
+def without_a_freak(bills: Floats, ordinary: float) -> Floats:
+    """The ledger makes room for one bill far above the rest. In a forecast it could price an action out for good."""
+    if bills.max(initial=0) <= ordinary:
+        return bills
+    return np.asarray(np.minimum(bills, np.sort(bills)[:-1].max(initial=ordinary)))
 
 
 def _scale(table: Table, quantity: int, actions: Ints, low: float, high: float, per: int | None = None) -> Scale:
@@ -109,7 +117,7 @@ class Plan(msgspec.Struct):
             self.scales[1 + resource] = scale = _scale(table, 1 + resource, actions, 0.0, 1.0, resource)
             # An action that bills far below its max_cost gets a scale of its own, or its bills would pass for noise.
             largest = np.zeros(count)
-            np.maximum.at(largest, action, costs / table.held[resource, is_held])
+            np.maximum.at(largest, action, amounts_of(table, 1 + resource, resource)[0][is_held])
             scale.span = np.where(largest[actions] > 0, np.minimum(scale.span, 10 * largest[actions]), scale.span)
         elif problem.actions.is_open and is_held.all() and len(action):
             # A click earns its bid. Its chance is the thing to learn, as the bid is known and differs by candidate.
