@@ -11,7 +11,7 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks import players, reward, scenarios
-from benchmarks.learning import shapes
+from benchmarks.learning import bills, shapes
 from benchmarks.learning.players import Satchel, share_of_optimum
 from benchmarks.learning.problems import EasyProblem
 from satchel.core.pacing import pacer
@@ -41,13 +41,11 @@ _BUDGETED = {"budget": "horizon", "budget_share": 0.4}
 # Each gives the share of the optimum that a seed earns.
 PROBLEMS: dict[str, Callable[[int], float]] = {
     "ring": partial(_scenario, shapes.ring, rounds=3000, features=2),
-    "ring in noise": partial(_scenario, shapes.ring, rounds=4000, features=12),
     "thresholds": partial(_scenario, shapes.thresholds, rounds=5000),
-    "triage": partial(_scenario, scenarios.triage, rounds=4000),
-    "bidding": partial(_scenario, scenarios.bidding, rounds=4000),
-    "rare rewards": partial(_easy, actions=8, rewards="rare"),
-    "loose max_cost": partial(_easy, **_BUDGETED, costs="learned", looseness=20, delay=0, batch=20),
-    "late start": partial(_easy, event="late start"),
+    "classes": partial(_scenario, shapes.classes, rounds=8000),
+    "hidden bargain": bills.hidden_bargain,
+    "money kept": bills.money_kept,
+    "large holds": bills.large_holds,
     "late start, budget": partial(_easy, **_BUDGETED, event="late start"),
     "swap": partial(_easy, event="swap"),
     "death": partial(_easy, event="death", rewards="steady"),
@@ -75,21 +73,21 @@ def _zeroed(owner: Any, name: str, *problems: str) -> Mechanism:
 
 
 MECHANISMS = {
-    "kernel": Mechanism(selection, "_families", _without_kernel, ("ring", "bidding")),
-    "softmax": Mechanism(selection, "MIN_SOFTMAX_ACTIONS", math.inf, ("triage",)),
+    "kernel": Mechanism(selection, "_families", _without_kernel, ("ring",)),
+    "softmax": Mechanism(selection, "MIN_SOFTMAX_ACTIONS", math.inf, ("classes",)),
     "trees": Mechanism(selection, "fit_trees", lambda *_: None, ("thresholds",)),
-    "relevance": Mechanism(head_fitting, "RELEVANCE_POWER", 0, ("ring in noise", "bidding")),
-    "skew": Mechanism(posterior, "SKEW_CORRECTION", 0, ("triage",)),
-    "optimism": _zeroed(fitting, "optimism", "rare rewards", "triage"),
-    "neglected": Mechanism(barrier_fitting, "_explore_neglected_actions", lambda *_: None, ("triage",)),
-    "cost-optimism": _zeroed(exploration, "cost_doubt", "loose max_cost"),
-    "floor-prices": _zeroed(exploration, "floor_prices", "late start, budget"),
+    "relevance": Mechanism(head_fitting, "RELEVANCE_POWER", 0, ("classes",)),
+    "skew": Mechanism(posterior, "SKEW_CORRECTION", 0, ("classes",)),
+    "optimism": _zeroed(fitting, "optimism", "classes"),
+    "neglected": Mechanism(barrier_fitting, "_explore_neglected_actions", lambda *_: None, ("classes",)),
+    "cost-optimism": _zeroed(exploration, "cost_doubt", "hidden bargain"),
+    "floor-prices": _zeroed(exploration, "floor_prices", "money kept"),
     "change": Mechanism(fitting, "_change_in", lambda *_: None, ("swap", "death")),
-    "fading": Mechanism(Changes, "counts", lambda _, positions, __: np.ones(len(positions)), ("outage", "swap")),
+    "fading": Mechanism(Changes, "counts", lambda _, positions, __: np.ones(len(positions)), ("outage",)),
     "screen": Mechanism(Screen, "is_alarmed", False, ("death",)),
     # That module makes a change of its own only at the first reward. This one drops no rounds.
-    "first-reward": Mechanism(fitting, "Change", lambda *_: Change(0.0, 0, []), ("late start", "late start, budget")),
-    "headroom": Mechanism(pacer, "HEADROOM_SHARE", 0, ("bidding",)),
+    "first-reward": Mechanism(fitting, "Change", lambda *_: Change(0.0, 0, []), ("late start, budget",)),
+    "headroom": Mechanism(pacer, "HEADROOM_SHARE", 0, ("large holds",)),
 }
 
 

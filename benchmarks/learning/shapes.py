@@ -27,3 +27,11 @@ def thresholds(seed: int, rounds: int) -> Scenario:
     x = random.uniform(-1, 1, (rounds, 6))
     right = np.where(np.abs(x[:, 0]) < 0.3, 0, 1 + ((x[:, 1] > 0.4) ^ (x[:, 2] > -0.3)))
     return _scenario(random, x, np.where(right[:, None] == np.arange(3), 0.9, 0.2))
+
+
+def classes(seed: int, rounds: int) -> Scenario:
+    """One of twenty actions is right. Each owns three clusters in eight of twelve features, which hardly overlap."""
+    random = np.random.default_rng(seed)
+    cluster = random.integers(60, size=rounds)
+    x = np.c_[random.normal(size=(60, 8))[cluster], np.zeros((rounds, 4))] + random.normal(0, 0.4, (rounds, 12))
+    return _scenario(random, x, 1.0 * (cluster[:, None] % 20 == np.arange(20)))

@@ -4,8 +4,8 @@ from satchel.learning.problem.definition import Problem
 
 # An epoch is this share of the rounds since the last change. A solve of `descent` costs far more, so it waits longer.
 GROWTH = {"barrier": 0.07, "descent": 0.15}
-MIN_EPOCH_ROUNDS = 20
-MAX_EPOCH_ROUNDS = 20_000
+MIN_EPOCH_ROUNDS = 20  # fewer would hardly change the policy
+MAX_EPOCH_ROUNDS = 20_000  # half of the training set, so that a policy never lags far behind it
 
 
 def epoch_length(problem: Problem, history_rounds: int) -> int:

@@ -8,7 +8,7 @@ from satchel.learning.problem.definition import Problem
 from satchel.learning.training.training_set import TrainingSet
 
 SPAN_PERIODS = 7  # the rate is measured over this many periods, or over a day if that is longer
-SAMPLES_PER_SPAN = 100
+SAMPLES_PER_SPAN = 100  # bounds the list, and moves the span in steps of 1%
 
 
 def record_arrivals(samples: list[tuple[float, int]], problem: Problem, training: TrainingSet) -> None:

@@ -12,7 +12,7 @@ STEP = 0.25  # spending ahead by 1/STEP standard deviations of what is left rais
 # The forecast of an account's offers starts from a lower confidence bound, and looks ahead at most this multiple of
 # the time observed. A short session is then not taken for a day's rate, nor money kept for rounds that never come.
 STANDARD_ERRORS = 2.0
-LOOKAHEAD = 20.0
+LOOKAHEAD = 20.0  # so the first hour of a day speaks for nearly all of it
 QUOTE_ROUNDS = 16  # a price stands for this many of the shard's rounds, so that they can be drawn together
 
 

@@ -23,15 +23,15 @@ from satchel.learning.problem.goal import RunProgress
 RENEWAL_SHARE = 0.04
 # Past this many rounds luck evens out and prices stay good for longer, so the interval grows by this share too.
 LONG_ROUNDS, LONG_SHARE = 4000, 0.12
-MIN_RENEWAL_ROUNDS = 10
-MAX_RENEWAL_ROUNDS = 10_000
+MIN_RENEWAL_ROUNDS = 10  # fewer tell nothing new, and a renewal costs as much as many decisions
+MAX_RENEWAL_ROUNDS = 10_000  # so that a drift in the traffic is still followed
 # Money that is still held at the end can never be spent. So spending runs ahead by this share of the surplus holds,
 LEAD = 0.5
 MAX_AHEAD = 0.08  # but by no more than this share of the amount.
 MIN_CATCH_UP_SHARE = 0.03  # of the horizon: over fewer rounds, making up for a goal would only chase noise
 HEADROOM_SHARE = 0.2  # of a turnover of the cheapest action's holds, and of expected holds' margin for bad luck
-SMOOTHING = 0.3
-MAX_TOLERANCE = 0.04
+SMOOTHING = 0.3  # the weight of the latest interval in the burn and in the holds' length, as one is noisy
+MAX_TOLERANCE = 0.04  # a larger error in the rates would add up to a visible gap before it is made good
 
 
 class Runway(NamedTuple):

@@ -7,9 +7,9 @@ import msgspec
 
 from satchel.contract.periods import DAY, HOUR, utc_offset
 
-DAY_BINS = 48
+DAY_BINS = 48  # half hours: fine enough for a rush hour, and every time zone but a few starts on one
 BIN_SECONDS = DAY // DAY_BINS
-WEEK_BINS = 7 * DAY_BINS
+WEEK_BINS = 7 * DAY_BINS  # weekends differ from weekdays
 KEPT_BINS = 2 * WEEK_BINS + DAY_BINS  # the last 24 hours, and two of each weekday to compare them with
 
 LEVEL_SECONDS = 4 * HOUR  # the look back that says how busy today is: longer than a spike, well within a day

@@ -11,8 +11,8 @@ import numpy as np
 from satchel.learning.arrays import Floats, Ints
 
 KERNEL_WIDTH = 0.45  # an RBF falls to 1/e at this share of the mean squared distance between two rounds
-LANDMARK_ROWS = 4000
-LLOYD_STEPS = 3
+LANDMARK_ROWS = 4000  # bounds the work, and is still some fifteen rounds for each landmark
+LLOYD_STEPS = 3  # landmarks only need to cover the data, not to settle
 
 
 class Basis(msgspec.Struct, dict=True):

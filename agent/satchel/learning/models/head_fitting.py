@@ -14,11 +14,11 @@ from satchel.learning.models.links import IndependentLogistic, Softmax
 from satchel.learning.models.posterior import Gaussian, Variances, fit_posterior, information_of
 from satchel.learning.models.targets import Scale, Targets
 
-LANDMARKS_PER_ROOT_ROUND = 3
+LANDMARKS_PER_ROOT_ROUND = 3  # about √n landmarks are as good as the whole kernel (Rudi and others, 2015)
 MAX_CELLS = 12_000_000  # a fit holds a (functions, functions) matrix for each action
-RELEVANCE_ROWS = 2000
-RELEVANCE_FLOOR = 0.05
-RELEVANCE_POWER = 0.4
+RELEVANCE_ROWS = 2000  # bounds the work; a mean of squared slopes needs no more
+RELEVANCE_FLOOR = 0.05  # a column that seems useless must be able to come back
+RELEVANCE_POWER = 0.4  # below ½, so that a steep column does not feed its own rise
 # Prior variances of the logit, by group: the constant, the columns and the three bands of eigenfunctions.
 DEFAULT_VARIANCES = Variances(np.array([1.0, 3, 6, 6, 6]), np.array([9.0, 1, 1, 1, 1]))
 SMALL_VARIANCES = Variances(*np.tile([1, 0.01, 0.01, 0.01, 0.01], (2, 1)))  # the same, to correct a score that is good

@@ -19,11 +19,11 @@ from satchel.learning.arrays import Floats, Ints
 from satchel.learning.models.links import IndependentLogistic, IrlsTerms, curvature, loss
 
 DRAWS = 12  # samples from the posterior, from which standard errors are computed
-MAX_STEPS = 8
+MAX_STEPS = 8  # bounds the work; the next fit goes on from where this one stops
 TOLERANCE = 0.03  # Newton's method stops once the fitted means move by less than this share of the targets' spread
 HYPERPRIOR = 1.0  # the default variances count as much as this many well-determined weights
-SKEW_CORRECTION = 1.5
-MAX_VARIANCE = 400.0
+SKEW_CORRECTION = 1.5  # see `_updated_variances`. Without it, sharp boundaries are fitted too softly
+MAX_VARIANCE = 400.0  # perfectly separated rounds would raise a variance for ever
 # An action's dispersion starts at 1, with the weight of this much binomial variance. So a few equal outcomes do not
 # make it certain, and doubt returns when its evidence fades.
 DISPERSION_PRIOR = 0.05

@@ -12,7 +12,7 @@ from satchel.learning.training.examples import Table
 
 REWARD = 0  # the reward's index among the quantities
 STEADY_ROUNDS = 100  # a value that has not varied in this many of an action's rounds needs no model
-_ROUNDING = 1e-6
+_ROUNDING = 1e-6  # amounts that have been through single precision still count as equal
 
 
 class Scale(msgspec.Struct):

@@ -11,17 +11,18 @@ from scipy.special import logit
 from satchel.learning.arrays import Floats, Ints
 from satchel.learning.models.links import least_loss, loss
 
-MIN_ROUNDS = 1000
-MAX_COLUMNS = 120
-MAX_TREES = 120
+MIN_ROUNDS = 1000  # with fewer, the held-out rounds cannot show a gain
+MAX_COLUMNS = 120  # bounds the work; the most relevant are taken
+MAX_TREES = 120  # bounds the time of a decision
 PATIENCE = 8  # boosting stops after this many trees that do not help
-HELD_OUT_SHARE = 0.3
+HELD_OUT_SHARE = 0.3  # enough to tell a small gain from chance
 # The shares of the smooth model's logit that trees may build on. Near a sharp edge, most of a smooth fit is ripples
 # that trees would have to undo.
 KEPT_SHARES = (1.0, 0.3)
-# Trees are slow to serve, so they must cut the held-out loss by this share, and by this many standard errors.
+# Trees are slow to serve, so they must cut the held-out loss by this share,
 MIN_GAIN = 0.01
-MIN_STANDARD_ERRORS = 1.5
+MIN_STANDARD_ERRORS = 1.5  # and by more than chance would
+# Small, well-regularised trees, on one thread so that a seed gives one result.
 _SETTINGS = {
     "objective": "cross_entropy",
     "learning_rate": 0.15,

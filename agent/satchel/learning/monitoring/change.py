@@ -13,8 +13,8 @@ from satchel.learning.models.targets import Scale, Targets
 from satchel.learning.training.examples import Table
 
 TESTED_ROUNDS = 3000  # over all actions; a slower drift is followed as new rounds replace old ones
-# A forecast may be wrong by this many of its standard errors and this much more, in logits, without any change.
-MODEL_ERRORS, SLACK = 1.0, 0.2
+# A forecast may be wrong by its standard error and this much more, in logits, without any change.
+SLACK = 0.2
 EVIDENCE = 16.0  # the log-likelihood ratio at which a change is declared
 # After a change, a round counts by the change's age when it came, which starts at the first of these. The other
 # actions' earlier rounds count as if they had come at the second.
@@ -74,7 +74,7 @@ def likeliest_change(table: Table, quantity: int, scale: Scale, head: Head, sinc
     tested, ends = np.concatenate(parts), np.cumsum([0, *map(len, parts)]).tolist()
     rows, rounds = [slice(*pair) for pair in pairwise(ends)], every.rounds[tested]
     logits, errors = head.logits_of_taken(table.columns[:, rounds], rows)
-    margin = np.log1p((steps := MODEL_ERRORS * errors) + steps**2 / 2) + SLACK
+    margin = np.log1p(errors + errors**2 / 2) + SLACK
     # No variable between 0 and 1 strays further than a coin, so a coin's likelihood ratio is safe for all.
     largest = float(every.values.max(initial=0)) or 1
     sums = np.array([every.values[tested], expit(logits - margin), expit(logits + margin)]) / largest

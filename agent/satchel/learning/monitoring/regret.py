@@ -24,7 +24,7 @@ STANDARD_ERRORS = 2.6  # the bounds' margin for sampling error
 GAP_MARGIN = 2.0  # the upper bound allows for this multiple of the estimated gap
 MAX_WEIGHT = 20.0  # importance weights are clipped to this
 MEMORY_SHARE = 0.2  # the recent sums decay by a factor of e over this share of the rounds so far
-MIN_ROUNDS = 100
+MIN_ROUNDS = 100  # with fewer, a normal approximation says little
 
 
 class Holdout(NamedTuple):

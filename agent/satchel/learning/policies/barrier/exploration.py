@@ -15,8 +15,8 @@ from satchel.learning.training.examples import Table
 SHARPNESS = 10.0  # γ is this times √(actions · rounds), over the rewards' standard deviation
 # Optimism is in standard errors of the logit: a base, and more while an action's rounds are few beside those to come.
 BASE_OPTIMISM = 0.2
-HORIZON_OPTIMISM = 0.4
-MAX_OPTIMISM = 3.5
+HORIZON_OPTIMISM = 0.4  # times √log(rounds to come / rounds tried), as in MOSS (Audibert and Bubeck, 2009)
+MAX_OPTIMISM = 3.5  # an action that would not win even so is not worth a trial
 EXPLORATION_RATE = 2.0  # a neglected action gets up to this times √(the share of rounds that act / (actions · rounds))
 MAX_LOOKAHEAD = 20  # plan for at most this multiple of the rounds so far
 KNOWN_COSTS = 30  # once this many bills above zero have been seen, the guess has no influence

@@ -23,10 +23,10 @@ from satchel.learning.problem.goal import RunProgress
 from satchel.learning.problem.objectives import Tangents, stacked
 
 UNIT_SHARE = 0.1  # the solver's tolerance is measured in this share of a limited quantity's usual size
-CONSTRAINT_SOFTNESS = 0.05
-TANGENT_STIFFNESS = 10.0
+CONSTRAINT_SOFTNESS = 0.05  # small enough that a feasible constraint is missed by less than its noise
+TANGENT_STIFFNESS = 10.0  # keeps the tangents' multipliers near a sum of 1 and the problem well conditioned
 OBJECTIVE_TOLERANCE = 5e-4  # as a share of the objective's scale
-MAX_NEW_TANGENTS = 12
+MAX_NEW_TANGENTS = 12  # bounds the work; the next renewal goes on from these
 
 
 class _Limits(NamedTuple):

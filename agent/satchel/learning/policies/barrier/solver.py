@@ -21,8 +21,8 @@ NONE_WEIGHT = 1e-3  # none's outcome is known and needs no exploring, but a smal
 RATE_TOLERANCE = 0.01  # well below the sampling error of the contexts that prices are set on
 POLISH_CELLS = 20_000  # a tighter tolerance applies while steps × actions × rounds is within this
 SUM_TOLERANCE = 1e-7  # how far above 1 the shares may sum before they are scaled to it
-MAX_NEWTON_STEPS = 300
-MAX_LINE_STEPS = 40
+MAX_NEWTON_STEPS = 300  # a guard against a loop; a few steps are usual
+MAX_LINE_STEPS = 40  # each at least halves the bracket, so more would be below rounding
 _MIN_RATE_SHARE = 1e-7  # the lowest rate, as a share of the largest cost. A rate of 0 would need an infinite price
 
 

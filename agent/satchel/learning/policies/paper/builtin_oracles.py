@@ -17,8 +17,8 @@ from satchel.learning.policies.paper.oracle import Oracle, Rounds
 from satchel.learning.problem.definition import Problem
 from satchel.learning.problem.goal import Goal
 
-RIDGE = 1.0
-TREE_ROUNDS = 20
+RIDGE = 1.0  # about one round's worth, so that the equations always have a solution
+TREE_ROUNDS = 20  # the oracle is called dozens of times a solve, so each call must be quick
 MAX_TREE_CELLS = 30_000  # limits rounds × actions in one fit
 
 

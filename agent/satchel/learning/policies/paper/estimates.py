@@ -13,7 +13,7 @@ from satchel.learning.problem.definition import Problem
 from satchel.learning.training.examples import Example, outcome_matrix
 
 MAX_WEIGHT = 20.0  # importance weights are clipped to this, in doubly robust estimates only
-PARSE_ROUNDS = 5000
+PARSE_ROUNDS = 5000  # parsed together, so that few are parsed in vain
 
 
 class Estimates(NamedTuple):

@@ -15,16 +15,16 @@ from satchel.learning.problem.definition import Problem
 from satchel.learning.training.training_set import TrainingSet
 
 FITTING_PENALTY = 4.0  # on the violation of a constraint
-MAX_CONTEXTS = 20_000
-MAX_TREE_CONTEXTS = 4000
+MAX_CONTEXTS = 20_000  # bounds the time of an oracle's call
+MAX_TREE_CONTEXTS = 4000  # the same for trees, which are slower
 MAX_CELLS = 4_000_000  # limits quantities × actions × contexts
 # The practical constants.
 PRACTICAL_PSI = 0.04
 FLOOR_SCALE = 0.05  # μ·√(K·t)
 PENALTY_FACTOR = 8.0  # Z over OPT/B
-MAX_ITERATIONS = 40
-CALLS_PER_SEARCH = 12
-MAX_CARRIED_MEMBERS = 30
+MAX_ITERATIONS = 40  # for descent: the paper's bound on them is far too slow to wait for
+CALLS_PER_SEARCH = 12  # for descent: later calls gain little, and the next solve goes on
+MAX_CARRIED_MEMBERS = 30  # each must be evaluated again at every solve
 SPARE_RATES = (0.7, 1.4)  # the best mixes at these multiples of the rates are kept, so that pacing can adjust
 
 

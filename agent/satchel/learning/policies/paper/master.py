@@ -11,8 +11,8 @@ from satchel.learning.problem.goal import FROM_SCRATCH, RunProgress
 from satchel.learning.problem.objectives import Tangents, stacked
 
 HARD = 1000.0  # a penalty that no gain outweighs
-TOLERANCE = 1e-7
-MAX_NEW_TANGENTS = 60
+TOLERANCE = 1e-7  # that of the linear programme's solver
+MAX_NEW_TANGENTS = 60  # a guard against a loop
 
 
 class Mix(NamedTuple):

@@ -20,7 +20,7 @@ from satchel.learning.problem.costs import by_action
 from satchel.learning.problem.definition import Problem
 
 EXPLORING_BONUS = 0.5  # more value than Q's policies lose, and less than missing a budget or a constraint costs
-CONSTRAINT_PENALTY = 30.0
+CONSTRAINT_PENALTY = 30.0  # far above any gain, and below the penalty for a budget
 
 
 class Member(msgspec.Struct, frozen=True):
