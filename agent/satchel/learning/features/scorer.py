@@ -69,7 +69,7 @@ class Scorer(msgspec.Struct):
         """A copy to learn on, as a policy that is being served shares this one."""
         kept = np.float32(np.exp(-rounds / FADING_ROUNDS))
         # Numbers too small to matter would make the table slow to multiply and to compress.
-        evidence = np.where(np.abs(self.evidence) > 1e-6, self.evidence * kept, 0)
+        evidence = np.where(np.abs(self.evidence) * kept > 1e-6, self.evidence * kept, 0)
         return Scorer(evidence, self.variances.copy(), 1 + (self.dispersion - 1) * kept)
 
     def _posterior(self, target: int, tokens: Tokens) -> tuple[Floats, Floats]:
