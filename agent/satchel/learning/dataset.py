@@ -126,13 +126,14 @@ class Dataset:
             rows.append(names.index(example.choice) if example.choice in names else example.action)
         return np.array(rows, int)
 
-    def forget(self, first_positions: dict[int, int], has_changed: bool = False) -> None:
+    def forget(self, first_positions: dict[int, int]) -> None:
         """Drop the rounds from before a change, and those that there is no room for."""
         if not (keep := self._training.to_keep(first_positions)).all():
             self._training.kept, self.table = list(compress(self._training.kept, keep)), self.table.select(keep)
-        # Early rounds were learned under prior variances that were only guesses. So the scorer starts again, for as
-        # long as it knows no more than the kept rounds.
-        if self.inputs.scorer and (has_changed or len(self._training.kept) == self._training.acted):
+
+    def relearn(self) -> None:
+        """Start the scorer again, from the kept rounds."""
+        if self.inputs.scorer:
             self._encode_all(self.inputs, None)
 
     def has_new_features(self, sampled: Sampled) -> bool:

@@ -69,7 +69,12 @@ def _update_fit(
         fit.inputs = dataset.inputs
         return
     else:
-        dataset.forget(state.changes.first_positions, change is not None)
+        dataset.forget(state.changes.first_positions)
+        # The scorer learned its early rounds under prior variances that were only guesses. So it starts again each
+        # time the rounds double, for as long as it knows no more than the kept ones.
+        kept = len(state.training.kept)
+        if change or (fit and kept == state.training.acted and kept.bit_length() > fit.rounds.bit_length()):
+            dataset.relearn()
         last_columns = dataset.table.columns
         if fit and fit.is_trial_due(len(new.action)):
             dataset.revise_inputs()

@@ -20,7 +20,7 @@ from satchel.learning.training.examples import Table
 
 # The data must grow by this factor before a fresh fit, and by its square before the other families are tried again.
 PLAIN_GROWTH = 2.0
-GROWTH = 1.25  # the same for a model with a kernel or trees, whose shape still has much to gain from a fresh fit
+CURVED_GROWTH = 1.12  # the same for a model with a kernel or trees, whose shape still has much to gain from a fresh fit
 LATEST_ROUNDS = 3000  # plain means of the costs are taken over this many
 
 
@@ -35,7 +35,7 @@ class Fit(msgspec.Struct):
 
     @property
     def _growth(self) -> float:
-        return PLAIN_GROWTH if all(selection.is_plain for selection in self.selections.values()) else GROWTH
+        return PLAIN_GROWTH if all(selection.is_plain for selection in self.selections.values()) else CURVED_GROWTH
 
     def can_take(self, new: Table) -> bool:
         return self.added + len(new.action) < (self._growth - 1) * self.rounds and self.plan.covers(new)

@@ -12,7 +12,7 @@ from satchel.learning.models.model_fitting import sums_by_action
 from satchel.learning.problem.definition import Problem
 from satchel.learning.training.examples import Table
 
-SHARPNESS = 10.0  # γ is this times √(actions · rounds), over the rewards' standard deviation
+SHARPNESS = 12.0  # γ is this times √(actions · rounds), over the rewards' standard deviation
 # Optimism is in standard errors of the logit: a base, and more while an action's rounds are few beside those to come.
 BASE_OPTIMISM = 0.2
 HORIZON_OPTIMISM = 0.4  # times √log(rounds to come / rounds tried), as in MOSS (Audibert and Bubeck, 2009)
