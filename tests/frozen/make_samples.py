@@ -90,6 +90,27 @@ def save_renewing_agent(folder):
     return agent
 
 
+def save_open_agent(folder):
+    """With a scorer, an embedding's projection, unrated rounds, and open rounds with and without their contexts."""
+    fields = {"open_actions": True, "must_act": True, "default_reward": "unknown", "max_open_bytes": 3000}
+    agent, rng = Agent(campaign("barrier", **fields), seed=1), random.Random(0)
+    for first in range(0, 90, 30):
+        contexts = [
+            {
+                "id": n,
+                "features": {"text": f"some words {n}", "vector": [round(rng.random(), 1) for _ in range(130)]},
+                "actions": ["a", {"id": f"item-{n % 9}", "max_cost": {"usd": 2}, "features": {"tenant": n % 4}}],
+                "padding": " " * 1000 * (n >= 85),
+            }
+            for n in range(first, first + 30)
+        ]
+        agent.decide(contexts, now=0)
+        rewards = [(n, n % 2 if n % 3 else None) for n in range(first, min(first + 30, 85))]
+        agent.observe([{"id": n, "reward": reward, "cost": {"usd": 0.1}, "final": True} for n, reward in rewards], 1)
+    agent.save(folder / "open.agent")
+    return agent
+
+
 async def fill_bus(folder, policy):
     """The journal ends as a crash would leave it, with a checkpoint and then some batches."""
     served = campaign("barrier")
@@ -150,6 +171,7 @@ if __name__ == "__main__":
         old.unlink()
     agents = {solver: save_agent(solver, target) for solver in ("barrier", "descent", "paper")}
     agents["renewing"] = save_renewing_agent(target)
+    agents["open"] = save_open_agent(target)
     statuses = {f"{kind}.agent": agent.status() for kind, agent in agents.items()}
     statuses["bus.sqlite"] = asyncio.run(fill_bus(target, agents["barrier"]._shard.policy))
     statuses["shards.sqlite"] = asyncio.run(fill_sharded_bus(target, agents["barrier"]._shard.policy))

@@ -4,6 +4,7 @@ import json
 import shutil
 import sqlite3
 from contextlib import closing
+from itertools import product
 from pathlib import Path
 
 import pytest
@@ -40,9 +41,11 @@ def assert_same(status, expected):
         assert found[field] == (pytest.approx(value) if is_measured else value), field
 
 
-@VERSIONS
 @pytest.mark.filterwarnings("ignore:.*only barrier can pace")
-@pytest.mark.parametrize("kind", ["barrier", "descent", "paper", "renewing"])
+@pytest.mark.parametrize(
+    ("version", "kind"),
+    [*product(range(1, FORMAT_VERSION + 1), ["barrier", "descent", "paper", "renewing"]), (2, "open")],
+)
 def test_a_saved_agent(version, kind):
     path, expected = sample(version, f"{kind}.agent")
     agent = Agent.load(path)

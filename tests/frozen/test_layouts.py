@@ -50,7 +50,7 @@ def test_a_struct_with_no_record_cannot_be_stored():
         pack(Point(1, 2))
 
 
-@pytest.mark.parametrize("kind", ["barrier", "descent", "paper", "renewing"])
+@pytest.mark.parametrize("kind", ["barrier", "descent", "paper", "renewing", "open"])
 def test_a_released_agent_is_written_again_field_for_field(kind):
     released = Path(__file__).with_name(f"v{FORMAT_VERSION}").joinpath(f"{kind}.agent").read_bytes()
     assert unseal(pack(unpack(released, SavedAgent)), dict) == unseal(released, dict)
