@@ -41,7 +41,7 @@ def assert_same(status, expected):
         assert found[field] == (pytest.approx(value) if is_measured else value), field
 
 
-@pytest.mark.filterwarnings("ignore:.*only barrier can pace")
+@pytest.mark.filterwarnings("ignore:.*only barrier can pace", "ignore:dropped contexts")
 @pytest.mark.parametrize(
     ("version", "kind"),
     [*product(range(1, FORMAT_VERSION + 1), ["barrier", "descent", "paper", "renewing"]), (2, "open")],

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import msgspec
 import pytest
+from msgspec.json import encode
 
 from satchel.storage.conversion import Layouts
 from satchel.storage.envelope import FORMAT_VERSION, unseal
@@ -53,4 +54,6 @@ def test_a_struct_with_no_record_cannot_be_stored():
 @pytest.mark.parametrize("kind", ["barrier", "descent", "paper", "renewing", "open"])
 def test_a_released_agent_is_written_again_field_for_field(kind):
     released = Path(__file__).with_name(f"v{FORMAT_VERSION}").joinpath(f"{kind}.agent").read_bytes()
-    assert unseal(pack(unpack(released, SavedAgent)), dict) == unseal(released, dict)
+    again = pack(unpack(released, SavedAgent))
+    # An unknown reward is NaN, which equals nothing.
+    assert encode(unseal(again, dict)) == encode(unseal(released, dict))

@@ -167,3 +167,13 @@ def test_what_is_known_of_ids_has_a_fixed_size_and_fades():
     assert scorer.evidence.shape == (1, 2**TABLE_BITS, 2)
     assert scorer.evidence.any()
     assert not scorer.faded(10**7).evidence.any()
+
+
+def test_a_long_stretch_without_candidates_breaks_no_solve():
+    agent, draw = Agent(campaign(horizon=10**5, actions={}, open_actions=True), seed=1), random.Random(1)
+    for first in range(0, 12_000, 3000):
+        events = [{"id": first + i, "actions": []} for i in range(2999)]
+        events.append({"id": first + 2999, "actions": [{"id": "rare", "max_cost": {"usd": 1}}]})
+        outcome = {"reward": draw.random(), "cost": {"usd": 0.5}, "final": True}
+        agent.observe([{"id": agent.decide(events, now=0)[-1].id} | outcome], now=0)
+    assert agent.status().policy >= 3

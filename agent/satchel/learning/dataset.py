@@ -59,7 +59,7 @@ class Dataset:
         columns = self._taken(self._training.kept, None if scores else self.table)
         self.table = self.table._replace(columns=np.vstack([columns, scores.kept]) if scores else columns)
         self.sample = self.encode(self._training.recent)
-        if scores:
+        if scores and len(scores.recent) == len(self.sample.offered):  # an edit may have changed the candidates
             self.sample.offered[:, -inputs.scored :] = scores.recent
 
     def _taken(self, examples: Sequence[Example], teaching: Table | None = None) -> Floats:

@@ -48,14 +48,15 @@ class Learner:
         if last and last.learned_from == state.solved_at and last.solved_for.differs_from(self._problem):
             self._admit()
             return True
-        if len(training.arrivals) < MIN_EPOCH_ROUNDS:
+        if has_news := len(training.arrivals) >= MIN_EPOCH_ROUNDS:
+            self._admit()
+            # A restarted learner may find fewer rounds than its policy was learned from.
+            state.solved_at = min(state.solved_at, training.rounds)
+        if training.acted <= state.acted_at_solve:  # rounds that took none teach nothing
             return False
-        self._admit()
-        # A restarted learner may find fewer rounds than its policy was learned from.
-        state.solved_at = min(state.solved_at, training.rounds)
         length = epoch_length(self._problem, max(state.solved_at - state.changes.position, 0))
-        is_over = training.rounds >= state.solved_at + length or state.screen.is_alarmed or training.is_filling_up
-        return is_over and training.acted > state.acted_at_solve  # rounds that took none teach nothing
+        is_early = has_news and (state.screen.is_alarmed or training.is_filling_up)
+        return is_early or training.rounds >= state.solved_at + length
 
     def solve(self) -> LearnedPolicy:
         state, training = self.state, self.state.training

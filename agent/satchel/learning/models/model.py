@@ -73,7 +73,9 @@ class Model(msgspec.Struct):
         offered = self.inputs.offered(contexts, problem.actions) if offered is None else offered
         if not problem.actions.is_open:
             return self._forecast(problem, contexts, offered)
-        cells = problem.actions.allowed(contexts)
+        if not (cells := problem.actions.allowed(contexts)).any():
+            nothing, values = np.zeros((1, 0)), np.zeros((len(problem.values), 1, 0))
+            return Forecast.guessed(nothing, nothing, values, problem.costs.bounds(contexts), 0).in_cells(cells)
         return self._forecast(problem, contexts, offered.transpose(1, 2, 0)[None, :, cells.T]).in_cells(cells)
 
     def _forecast(self, problem: Problem, contexts: Sequence[ContextView], offered: Floats) -> Forecast:
