@@ -60,7 +60,7 @@ def test_every_way_of_reading_an_object_agrees(actions, action_features):
         ["b", {"id": "a", "max_cost": {"usd": np.float32(0.31)}, "features": {"n": np.int64(2)}}],
         ["b", {"id": "a", "max_cost": {"usd": np.float64(0.31)}, "features": {"n": np.array(2)}}],
         (np.str_("b"), {"id": np.str_("a"), "max_cost": {"usd": Decimal("0.31")}, "features": {"n": 2}}),
-        np.array(["b", {"id": "a", "max_cost": {"usd": "0.31", "gpu": None}, "cost": None, "features": {"n": 2}}]),
+        np.array(["b", {"id": "a", "max_cost": {"usd": "0.31"}, "cost": None, "features": {"n": 2}}]),
     ],
 )
 @pytest.mark.parametrize("wrap", [dict, Context])
@@ -79,6 +79,8 @@ def test_ordinary_python_values_mean_the_same(actions, wrap):
         ([{"id": "a", "cost": {"uds": 1}}], "actions: 'a': unknown resource 'uds'; did you mean 'usd'?"),
         ([{"id": "a", "cost": {"usd": 1}, "max_cost": {"usd": 2}}], "has both a cost and a max_cost in usd; keep one"),
         ([{"id": "a", "max_cost": 0.31}], "actions.0.max_cost: should hold names and their values, not 0.31; put it"),
+        ([{"id": "a", "max_cost": {"usd": None}}], "actions.0.max_cost.usd: "),
+        ([{"id": "a", "bid": 1}], "the fields are features, cost, max_cost"),
         ([{"id": "a", "cost": {"usd": -1}}], "actions.0.cost.usd: should be greater than or equal to 0"),
         ([{"id": "a", "max_cost": {"usd": np.nan}}], "actions.0.max_cost.usd: should be a finite number"),
         (["a", {"id": "a"}], "actions: 'a' is listed twice; keep one"),

@@ -79,6 +79,21 @@ def test_late_rewards_are_told_once_an_episode_and_survive_a_save(tmp_path):
     assert play(agent, 2000, paid, delay=2) == ["rewards_late"]
 
 
+def test_one_slow_action_is_named_although_the_others_rewards_come_in_time():
+    agent = Agent(campaign(**FREE | {"actions": {"quick": {}, "slow": {}}}, window=30), seed=1)
+    slow = [d.id for d in agent.decide(contexts(40, 0, actions=["slow"]), 0)]
+    agent.observe([{"id": each, "reward": 1} for each in slow], 60)
+    agent.observe([{"id": d.id, "reward": 1} for d in agent.decide(contexts(40, 40, actions=["quick"]), 60)], 61)
+    assert "In the 40 rounds that took 'slow', 40 rewards came after" in agent.status().stuck["rewards_late"]
+
+
+def test_outcomes_under_other_ids_are_told_within_a_window():
+    agent = Agent(campaign(**FREE, window=30))
+    agent.observe([{"id": f"order-{d.id}", "reward": 1} for d in agent.decide(contexts(60), 0)], 0)
+    agent.observe([], 31)
+    assert "matched no decision" in agent.status().stuck["no_rewards"]
+
+
 @pytest.mark.parametrize(("earlier", "rounds"), [(0, 6000), (500, 2000)])
 def test_rewards_that_never_come_or_have_stopped(earlier, rounds):
     agent = Agent(campaign(**FREE, window=30))

@@ -15,6 +15,7 @@ TOPICS = {
     "english": (["refund my order", "the invoice is wrong"], ["the app crashes", "cannot log in"], " "),
     "chinese": (["我想申请退款", "发票金额不对"], ["应用总是崩溃", "无法登录账户"], ""),
     "japanese": (["返金してください", "請求書が違います"], ["アプリが落ちます", "ログインできません"], ""),
+    "emoji": (["💸💳", "🧾💰"], ["💥🐛", "🔒📵"], ""),
     "code": (["SELECT * FROM t WHERE", "JOIN u ON t.id"], ["def f(x): return", "for i in range(n):"], " "),
 }
 
@@ -63,6 +64,25 @@ def test_the_ask_is_found_at_either_end_of_a_prompt_of_100_kb(place):
     assert share_right(free(), make, 1200, batch=25) > 0.9
 
 
+def test_a_chat_is_judged_by_its_last_message_however_many_came_before():
+    def make(draw):
+        texts = [ticket(draw, "english") for _ in range(draw.randrange(1, 12))]
+        messages = [{"role": "user", "content": [{"type": "text", "text": text}]} for text, _ in texts]
+        return {"features": {"messages": messages}}, texts[-1][1]
+
+    assert share_right(free(), make, 800) > 0.9
+
+
+def test_prose_that_tells_nothing_does_not_hide_a_dearer_action():
+    actions = {"a": {}, "b": {"cost": {"usd": 1}}}
+
+    def make(draw):
+        notes, best = {f"note{n}": ticket(draw, "english")[0] for n in range(16)}, draw.choice("ab")
+        return {"features": {"kind": best, **notes}}, best
+
+    assert share_right(campaign(horizon=800, budgets={"usd": 500}, actions=actions), make, 800) > 0.9
+
+
 def test_words_are_split_by_script():
     assert words_of("Ünï x_1 f(a) 退款 नमस्ते") == ["ünï", "x", "_", "1", "f", "(", "a", ")", "退", "款", "नमस्ते"]
 
@@ -83,9 +103,19 @@ def test_an_embedding_of_4096_numbers_is_ordinary_input():
     def make(draw):
         meaning = numbers.normal(size=12)
         vector = meaning @ directions + numbers.normal(size=4096)
+        vector *= 1e300 if draw.random() < 0.01 else 1  # a wild one must not spoil the rest
         return {"features": {"embedding": vector.round(2).tolist()}}, "ab"[int(meaning[0] > 0)]
 
     assert share_right(free(), make, 600) > 0.85
+
+
+def test_there_is_no_regret_without_a_rating():
+    agent = Agent(free(default_reward="unknown"), seed=1)
+    for first in range(0, 400, 50):
+        decisions = agent.decide([{"id": first + i} for i in range(50)], now=0)
+        agent.observe([{"id": d.id, "final": True} for d in decisions], now=0)
+    status = agent.status()
+    assert (status.policy > 0, status.regret_estimate, status.regret_high) == (True, 0, None)
 
 
 def test_silence_is_no_failure_where_rewards_are_unknown():

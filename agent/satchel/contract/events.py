@@ -81,15 +81,20 @@ class OfferedAction(BaseModel):
 
     id: Text
     features: dict[Text, Any] | None = Field(None, description="The same as its entry of action_features.")
-    cost: dict[str, Spent | None] | None = Field(None, description="By resource, in place of the campaign's.")
-    max_cost: dict[str, Spent | None] | None = Field(None, description="By resource, in place of the campaign's.")
+    # A null amount is refused: it is what a failed look-up of a price gives, and the action would pass for free.
+    cost: dict[str, Spent] | None = Field(None, description="By resource, in place of the campaign's.")
+    max_cost: dict[str, Spent] | None = Field(None, description="By resource, in place of the campaign's.")
 
     @model_validator(mode="before")
     @classmethod
     def _name_an_unknown_field(cls, entry: object) -> object:
-        for name in entry if isinstance(entry, Mapping) else ():
+        if not isinstance(entry, Mapping):
+            return entry
+        for name in entry:
             if name not in cls.model_fields:
-                raise ValueError(unknown("field", str(name), cls.model_fields))
+                raise ValueError(
+                    unknown("field", str(name), ["features", "cost", "max_cost"] + ["id"] * ("id" not in entry))
+                )
         return entry
 
 

@@ -95,6 +95,8 @@ def status_of(
     low, regret, high = (
         None if best is None else min(best, ceiling) - rounds * objective for best in assessment.optimum
     )
+    if any(report.counts.get("unrated") for report in reports) and not any(each.streaks.rewards for each in reports):
+        low = regret = high = None  # with no rating at all, the model holds only its prior
     return Status(
         campaign=campaign.name,
         rounds=played,

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from satchel.contract.amounts import from_units
+from satchel.contract.periods import DAY
 from satchel.core.shard import Shard
 from satchel.core.sharding.report import ShardReport, Spending, spending_of
 
@@ -22,6 +23,7 @@ BEHIND_PURCHASES = 5  # a budget that pays for only a few falls this far behind 
 MOST_REFUSED = 0.9  # a healthy campaign may well refuse most rounds, where few pay or its limits bind first
 MIN_ROUNDS = 1000  # over fewer, a lack of rewards or of policies may be chance
 LATE_REWARDS = 50  # in a row: chance does not do that unless some nine in ten are late
+SLOW_REWARDS = 15  # of one action, which may get few more trials than this before it is given up
 FIRST_REWARD_ROUNDS = 5000  # a click rate of 0.1% leaves this many without a click in under 1% of campaigns
 REWARD_GAPS = 20  # times the usual number of rounds between rewards, which chance passes once in e^20
 MAX_POLICY_ROUNDS = 100_000  # several of the longest epochs
@@ -141,12 +143,19 @@ def _rewards(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
     """Ids are spread evenly, so the shortest streak times the shards is as likely as one shard's would be."""
     campaign, streaks = shard.campaign, [report.streaks for report in reports]
     late, silent = (len(streaks) * min(getattr(each, name) for each in streaks) for name in ("late", "silent"))
+    cure = f"lengthen the window of {campaign.window:g} s, or send final only with the last reward"
     if late >= LATE_REWARDS:
-        cure = f"lengthen the window of {campaign.window:g} s, or send final only with the last reward"
         yield (
             "rewards_late",
             f"The last {late:,} rewards came after their rounds had closed, and teach nothing; {cure}.",
         )
+        return
+    if slow := next(_slow_actions(shard, reports), None):
+        yield "rewards_late", f"{slow} came after their rounds had closed, and teach nothing; {cure}."
+        return
+    joined, orphans = (sum(report.counts[name] for report in reports) for name in ("outcomes", "orphan_outcomes"))
+    if orphans >= LATE_REWARDS and not joined:
+        yield "no_rewards", f"All {orphans:,} outcomes so far have matched no decision; give each its context's id."
         return
     # Silence is itself a reward where the default is above 0, and an objective of costs alone needs none.
     if (campaign.assumed_reward or 0) > 0 or (campaign.objective and not campaign.values):
@@ -156,6 +165,15 @@ def _rewards(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
     if silent >= max((first + REWARD_GAPS * earlier) / (sum(each.rewards for each in streaks) + 1), MIN_ROUNDS):
         cure = "check that outcomes are sent, with the field reward and their decision's id"
         yield "no_rewards", f"The last {silent:,} rounds that took an action closed with no reward reported; {cure}."
+
+
+def _slow_actions(shard: Shard, reports: Sequence[ShardReport]) -> Iterator[str]:
+    """An action whose rewards are mostly late seems to earn nothing, and so is soon hardly taken."""
+    for action, name in enumerate(shard.names[:-1]):
+        counts = (report.streaks.late_by_action.get(action, (0, 0.0)) for report in reports)
+        late = sum(count for count, latest in counts if shard.now - latest < DAY)
+        if late >= SLOW_REWARDS and 2 * late > (taken := sum(report.decisions.get(name, 0) for report in reports)):
+            yield f"In the {taken:,} rounds that took {name!r}, {late:,} rewards"
 
 
 def _policy(shard: Shard, reports: Sequence[ShardReport], is_live: bool) -> Findings:

@@ -226,7 +226,7 @@ class Join:
         if isinstance(known, OpenRound):
             self._add(outcome, known, now)
             return
-        self._count_late_reward(outcome, known.action, known.time)
+        self._count_late_reward(outcome, known.action, known.time, now)
         if outcome.cost:
             self.totals.late_costs += 1
             self._billing.charge_closed_round(known, outcome.cost, now)
@@ -236,7 +236,7 @@ class Join:
     def _add(self, outcome: ParsedOutcome, current: OpenRound, now: float) -> None:
         current.has_outcomes = True
         if current.reward_closed:
-            self._count_late_reward(outcome, current.decision.action, current.opened_at)
+            self._count_late_reward(outcome, current.decision.action, current.opened_at, now)
         else:
             if current.reward is None and not current.values and (outcome.reward is not None or outcome.values):
                 self.totals.streaks.note_rewards(1, current.opened_at)
@@ -258,11 +258,11 @@ class Join:
         if current.reward_closed and current.cost_closed:
             self._close(self.open.pop(outcome.id), "final")
 
-    def _count_late_reward(self, outcome: ParsedOutcome, action: int, decided_at: float) -> None:
+    def _count_late_reward(self, outcome: ParsedOutcome, action: int, decided_at: float, now: float) -> None:
         if outcome.reward is not None or outcome.values:
             self.totals.late_rewards += 1
             if action != self._none:
-                self.totals.streaks.note_late_reward(decided_at)
+                self.totals.streaks.note_late_reward(action, decided_at, now)
 
     def _close(self, ended: OpenRound, closed_by: ClosedBy) -> None:
         decision, reward = ended.decision, ended.reward

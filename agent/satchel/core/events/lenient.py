@@ -67,11 +67,7 @@ def lenient_context(event: object) -> ParsedContext:
 
 
 def _as_object(entry: OfferedAction) -> dict[str, object]:
-    cost, max_cost = (
-        {name: amount for name, amount in (amounts or {}).items() if amount is not None}
-        for amounts in (entry.cost, entry.max_cost)
-    )
-    fields = {"features": entry.features, "cost": cost, "max_cost": max_cost}
+    fields = {"features": entry.features, "cost": entry.cost, "max_cost": entry.max_cost}
     return {"id": entry.id} | {name: value for name, value in fields.items() if value}
 
 

@@ -45,4 +45,4 @@ def check_limits(body: bytes) -> None:
     if level:
         raise BadEventError(f"features: are nested more than {MAX_DEPTH} levels deep")
     if values > MAX_VALUES:
-        raise BadEventError(f"features: the event has {values:,} values, and the limit is {MAX_VALUES:,}")
+        raise BadEventError(f"features and actions: the event has {values:,} values, and the limit is {MAX_VALUES:,}")

@@ -36,6 +36,7 @@ class Streaks(msgspec.Struct, gc=False):
     first_at: float | None = None
     last_at: float = 0.0
     longest_gap: float = 0.0  # in seconds, faded by its age
+    late_by_action: dict[int, tuple[int, float]] = {}  # the rewards that came too late, and when the latest came
 
     def note_decisions(self, decisions: Sequence[DecisionRecord], none: int, now: float) -> None:
         if not decisions:
@@ -59,8 +60,11 @@ class Streaks(msgspec.Struct, gc=False):
         if latest_decided_at >= self.rewarded_at:
             self.rewarded_at, self.silent, self.late = latest_decided_at, 0, 0
 
-    def note_late_reward(self, decided_at: float) -> None:
+    def note_late_reward(self, action: int, decided_at: float, now: float) -> None:
         self.late += decided_at > self.rewarded_at
+        count, latest = self.late_by_action.get(action, (0, now))
+        # A new dict, as reports share this one. A day without any starts the count again.
+        self.late_by_action = self.late_by_action | {action: (count * (now - latest < DAY) + 1, now)}
 
     def note_closed(self, decided_at: float, is_rewarded: bool) -> None:
         self.closed += 1

@@ -48,8 +48,9 @@ class Encoder(msgspec.Struct, dict=True):
 
     @property
     def first_variances(self) -> list[float]:
-        """By group. A text's words share one length between them, and so each needs a far larger weight."""
-        hashed = (FIRST_VARIANCE * 100 if name.endswith(" words") else FIRST_VARIANCE for name in self.hashed)
+        """By group. A text's words share one length, so each needs a far larger weight. Texts share that variance."""
+        is_prose = [name.endswith(" words") for name in self.hashed]
+        hashed = (FIRST_VARIANCE * 100 / sum(is_prose) if each else FIRST_VARIANCE for each in is_prose)
         return [1.0, FIRST_VARIANCE, FIRST_VARIANCE, *hashed]
 
     def is_like(self, other: "Encoder") -> bool:

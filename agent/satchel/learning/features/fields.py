@@ -12,7 +12,7 @@ import numpy as np
 import orjson
 
 from satchel.learning.arrays import Floats
-from satchel.learning.features.projection import resized
+from satchel.learning.features.projection import MAX_COMPONENTS, resized
 from satchel.learning.features.tokens import words_of
 
 Row = Mapping[str, Any]
@@ -63,11 +63,30 @@ def parts(value: object) -> Iterator[float | str | Floats | Row]:
     elif isinstance(value, list | tuple):
         if value and set(map(type, value)) <= {float, int, bool, type(None)}:
             yield np.array(value, float)
+        elif value and all(type(item) is dict and "role" in item for item in value):
+            yield _conversation(value)
+        elif len(value) > MAX_COMPONENTS and all(isinstance(n, str) and _quoted_number(n) is not None for n in value):
+            yield np.array(list(map(float, value)))
         else:
             yield from (item for item in value if isinstance(item, str))
             yield {str(index): item for index, item in enumerate(value) if not isinstance(item, str)}
     elif value is not None:  # a UUID or an enum: read as its JSON, which is what the learner will see
         yield from parts(orjson.loads(orjson.dumps(value)))
+
+
+def _conversation(messages: Sequence[Row]) -> Row:
+    """A chat's messages have no fixed places. The last one says what is wanted now."""
+    *earlier, last = (" ".join(_texts(message)) for message in messages)
+    return {"last": last, "earlier": " ".join(earlier), "messages": len(messages)}
+
+
+def _texts(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping):
+        yield from (text for key, item in value.items() if key not in ("role", "type") for text in _texts(item))
+    elif isinstance(value, list | tuple):
+        yield from (text for item in value for text in _texts(item))
 
 
 def _quoted_number(text: str) -> float | None:

@@ -17,6 +17,8 @@ def resized(vector: Floats, width: int) -> Floats:
 def principal_components(vectors: Sequence[Floats], width: int) -> tuple[Floats, Floats]:
     """The projection, of shape (components, width), and each component's size beside the first one's."""
     rows = np.nan_to_num([resized(vector, width) for vector in vectors]).clip(-1e15, 1e15).astype(np.float32)
+    sizes = np.abs(rows).max(axis=1)
+    rows = rows[sizes <= (100 * np.median(sizes) or np.inf)]  # one wild vector would be the first component
     rows -= rows.mean(axis=0)
     # Standardised, as the elements may be plain features in different units.
     gains = 1 / np.where((deviations := rows.std(axis=0, dtype=float)) > 1e-15, deviations, np.inf)

@@ -15,6 +15,7 @@ PAIR_WEIGHT = 0.4  # beside a single word: most pairs of words say nothing that 
 _MIXER = np.uint32(2654435761)  # Knuth's multiplier
 # Scripts that put no spaces between words: Thai to Myanmar, Khmer, and Chinese and Japanese. Korean glues on endings.
 _UNSPACED = "\u0e00-\u109f\u1780-\u17ff\u3000-\u9fff\uac00-\ud7af\uf900-\ufaff\uff00-\uffef\U00020000-\U0003ffff"
+_UNSPACED += "\u2600-\u27bf\U0001f000-\U0001faff"  # emoji
 # A run of letters and digits, or else one character. Signs count too, as they tell code from prose.
 _WORD = re.compile(rf"[^\s!-/:-@\[-`{{-~\u2000-\u206f{_UNSPACED}]+|\S")
 _SEVERAL_WORDS = re.compile(rf"\S\s+\S|[{_UNSPACED}]{{4}}")

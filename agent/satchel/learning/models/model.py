@@ -117,7 +117,8 @@ class Model(msgspec.Struct):
         head, slope = self.heads[quantity], self.slopes[quantity]
         logits, errors = head.logits(offered)
         if quantity == REWARD and self.inputs.scorer:
-            errors = np.hypot(errors, offered[:, -1])  # new words and ids are worth trying
+            # New words and ids are worth trying. With more doubt than this, all actions would seem sure to succeed.
+            errors = np.hypot(errors, np.minimum(offered[:, -1], 1))
         means = head.amounts(logits)
         steps = (np.sign(slope) * self.optimism[head.actions]).astype(np.float32)
         return means, slope * (head.amounts(logits + steps[:, None] * errors) - means)

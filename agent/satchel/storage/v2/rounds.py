@@ -94,6 +94,7 @@ class StoredStreaks(Struct):
     first_at: float | None = None
     last_at: float = 0.0
     longest_gap: float = 0.0
+    late_by_action: dict[int, tuple[int, float]] = {}
 
 
 class StoredJoinTotals(Struct):
