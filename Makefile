@@ -96,7 +96,7 @@ $(BIN)/pip:
 
 .PHONY: bench-checkpoints
 bench-checkpoints: .venv/.test  ## A checkpoint's time when open rounds fill max_open_bytes; ARGS=--kafka for a real broker
-	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.checkpoints $(ARGS)
+	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.ledger.checkpoints $(ARGS)
 
 .PHONY: bench-speed
 bench-speed: .venv/.run  ## Rounds per CPU second in process, and how time and memory grow with the problem

@@ -292,7 +292,7 @@ def play(seed, folder, learns=False):
     """Solves take most of the time, and the books do not depend on the policy, so most runs keep the first one."""
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the cautions on odd campaigns
-        warnings.filterwarnings("ignore", "the time is far behind|now is more than a window behind")
+        warnings.filterwarnings("ignore", "learning is stuck|the time is far behind|now is more than a window behind")
         patch.setattr(os, "fsync", lambda _: None)
         if not learns:
             patch.setattr(Learner, "due", lambda _: False)

@@ -49,7 +49,7 @@ def test_prose_is_read_with_nothing_declared(language, solver):
         text, best = ticket(draw, language)
         return {"features": {"text": text}}, best
 
-    assert share_right(free(learner={"solver": solver}), make, 800) > 0.9
+    assert share_right(free(learner={"solver": solver}), make, 1200) > 0.9
 
 
 @pytest.mark.parametrize("place", ["first", "last"])

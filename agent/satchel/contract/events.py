@@ -92,9 +92,8 @@ class OfferedAction(BaseModel):
             return entry
         for name in entry:
             if name not in cls.model_fields:
-                raise ValueError(
-                    unknown("field", str(name), ["features", "cost", "max_cost"] + ["id"] * ("id" not in entry))
-                )
+                missing = [field for field in cls.model_fields if field not in entry]
+                raise ValueError(unknown("field", str(name), missing or cls.model_fields))
         return entry
 
 

@@ -165,4 +165,4 @@ def inputs_for(problem: Problem, examples: Sequence[Example]) -> Inputs:
     ]
     has_bills = problem.costs.max.any() or any(example.declared and example.declared.max_cost for example in acted)
     contexts = parse_contexts(example.context for example in acted)
-    return fit_inputs(contexts, _names(problem, acted), 1 + int(has_bills), problem.actions.is_open)
+    return fit_inputs(contexts, _names(problem, acted), problem, 1 + int(has_bills))

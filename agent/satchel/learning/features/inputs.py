@@ -14,6 +14,7 @@ from satchel.learning.features.tokens import Tokens, category_tokens
 from satchel.learning.features.vocabulary import Reading
 from satchel.learning.problem.actions import ActionSet
 from satchel.learning.problem.context import ContextView
+from satchel.learning.problem.definition import Problem
 
 MAX_PAIRED_TOKENS = 24  # of a candidate. Each meets all of the context's, so the rest only count by themselves
 
@@ -112,11 +113,16 @@ def taken_from(offered: Floats, rounds: Ints, rows: Ints) -> Floats:
 
 
 def fit_inputs(
-    contexts: Sequence[ContextView], actions: Sequence[str], targets: int = 0, is_open: bool = False
+    contexts: Sequence[ContextView], actions: Sequence[str], problem: Problem | None = None, targets: int = 1
 ) -> Inputs:
-    """`targets` is how many a scorer would have. With none, the commonest words and categories get columns instead."""
-    reading = Reading.HASHED_WHERE_MANY if targets else Reading.COLUMNS
+    """Without a `problem` there is no scorer, and the commonest words and categories get columns instead."""
+    reading, is_open = (
+        Reading.HASHED_WHERE_MANY if problem else Reading.COLUMNS,
+        bool(problem and problem.actions.is_open),
+    )
+    # Columns for every candidate are slow. Only the models of values need them, as the scorer does not forecast those.
+    for_actions = Reading.HASHED if problem and is_open and not problem.values else reading
     context = fit_encoder(_context_rows(contexts), reading)
-    action = fit_encoder(_action_rows(contexts, [[name] for name in actions]), Reading.HASHED if is_open else reading)
+    action = fit_encoder(_action_rows(contexts, [[name] for name in actions]), for_actions)
     inputs = Inputs(context, action, None, is_open or bool(action.hashed))
     return inputs.with_blank_scorer(targets) if inputs.scores_columns or context.hashed else inputs

@@ -81,12 +81,13 @@ def fit_basis(columns: Floats, relevance: Floats, linear: int, landmarks: int, r
     if not sample.shape[1]:  # a cost of actions that have not been taken yet
         sample = np.zeros((len(columns), 1), np.float32)
     centre, variance = sample.mean(axis=1), sample.var(axis=1)
-    # Scaled to a total variance of 1, so that one prior suits any number of columns.
+    # Scaled to a total variance of 1, so that one prior suits any number of columns. Columns that have hardly
+    # moved yet are not scaled up all the way, as they may move later.
     total = float(relevance @ variance)
-    scale = np.sqrt(relevance / (total or 1)).astype(np.float32)
+    scale = np.sqrt(relevance / (max(total, 0.01) if total else 1)).astype(np.float32)
     chosen = np.sort(np.argsort(-relevance * variance, kind="stable")[:linear])
     points = ((sample - centre[:, None]) * scale[:, None]).T
-    return Basis(scale, centre, chosen, _cluster(points, landmarks if total else 0), 1 / (2 * KERNEL_WIDTH))
+    return Basis(scale, centre, chosen, _cluster(points, landmarks if total > 1e-6 else 0), 1 / (2 * KERNEL_WIDTH))
 
 
 def _cluster(points: Floats, count: int) -> Floats:
