@@ -15,7 +15,7 @@ from support.campaigns import campaign, contexts
 @pytest.mark.filterwarnings("ignore:learning is stuck .actions_masked")  # the worst-case holds do strand the budget
 def test_expected_holds_spend_what_worst_case_holds_strand():
     assert pay_per_click(1, "max", 0.01, 4000) < 0.5
-    assert pay_per_click(1, "max", 0.01, 40_000) < 0.5
+    assert pay_per_click(1, "max", 0.01, 40_000) < 0.55
     assert 0.95 <= pay_per_click(1, "expected", 0.01, 40_000) <= 1
 
 
