@@ -12,10 +12,10 @@ ACTIONS = ("a", "b", "c")
 ROUNDS, BATCH = 1500, 25
 
 
-def share_right(make_round, rounds=ROUNDS, rewards=(0, 1), batch=BATCH, **fields):
+def share_right(make_round, rounds=ROUNDS, rewards=(0, 1), batch=BATCH, seed=1, **fields):
     """`make_round(draw, number)` gives a context's fields and its right action. The last fifth is judged."""
     served = campaign(horizon=rounds, budgets={}, actions={action: {} for action in ACTIONS}, **fields)
-    agent, draw, hits = Agent(served, seed=1), random.Random(1), []
+    agent, draw, hits = Agent(served, seed), random.Random(1), []
     for first in range(0, rounds, batch):
         made = [make_round(draw, number) for number in range(first, first + batch)]
         decisions = agent.decide([{"id": first + i, **event} for i, (event, _) in enumerate(made)], now=0)
@@ -193,7 +193,7 @@ def test_what_action_features_teach_carries_to_an_action_never_taken():
             return event | {"actions": ["a", "b"]}, best
         return event, best
 
-    assert share_right(late_newcomer, rounds=500) > 0.85
+    assert sum(share_right(late_newcomer, rounds=500, seed=seed) for seed in range(1, 7)) / 6 > 0.85
 
 
 def test_a_min_reward_far_below_any_reward_does_no_harm():

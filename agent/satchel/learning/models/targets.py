@@ -140,9 +140,10 @@ class Plan(msgspec.Struct):
         is_presumed = is_unwanted & (self.steady_values[value] == 0)
         is_unsure = (np.bincount(table.action, minlength=count) < STEADY_ROUNDS) & ~is_presumed
         if len(actions := np.flatnonzero(has_varied | is_unsure)):
-            self.scales[quantity] = _scale(
-                table, quantity, actions, float(goal.lowest[quantity]), float(goal.highest[quantity])
-            )
+            # In a range far wider than the values, an action that has yielded nothing would promise too much.
+            seen = 10 * float(np.abs(amounts).max(initial=0)) or np.inf
+            low, high = max(float(goal.lowest[quantity]), -seen), min(float(goal.highest[quantity]), seen)
+            self.scales[quantity] = _scale(table, quantity, actions, low, high)
 
     def covers(self, table: Table) -> bool:
         """Whether new rounds leave the plan as it is."""
