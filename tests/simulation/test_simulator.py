@@ -24,6 +24,10 @@ from support.auditor import AuditError
 from support.simulator import Faulty, World, simulate
 
 
+async def test_status_shows_no_holds_of_a_period_that_a_shard_dropped_when_its_clock_jumped():
+    await simulate(5209)
+
+
 @pytest.mark.parametrize("first", range(0, 120, 40))
 async def test_the_books_hold_under_faults(first):
     for seed in range(first, first + 40):

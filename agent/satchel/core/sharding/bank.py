@@ -77,8 +77,15 @@ class Bank(msgspec.Struct):
         for book in home.ledger.keyed:
             page = self.pages.get((book.cap, book.page.start))
             accounts = list(page.accounts.items()) if page else []
-            for shard in range(len(self.members)):
+            for shard, member in enumerate(self.members):
                 lines = {key: account[shard].line for key, account in accounts if shard in account}
+                own = member.report.pages if member.report else []
+                if any(each.is_spent and (each.cap, each.start) == (book.cap, book.page.start) for each in own):
+                    # Its clock jumped and it dropped the page, so it will never tell what became of those holds.
+                    lines = {
+                        key: msgspec.structs.replace(line, spent=line.spent + line.hold, hold=0)
+                        for key, line in lines.items()
+                    }
                 reports.append(PageReport(book.cap, book.page.start, lines))
         return reports
 
