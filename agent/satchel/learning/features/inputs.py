@@ -124,5 +124,5 @@ def fit_inputs(
     for_actions = Reading.HASHED if problem and is_open and not problem.values else reading
     context = fit_encoder(_context_rows(contexts), reading)
     action = fit_encoder(_action_rows(contexts, [[name] for name in actions]), for_actions)
-    inputs = Inputs(context, action, None, is_open or bool(action.hashed))
+    inputs = Inputs(context, action, None, is_open or bool(action.hashed or (problem and action.names)))
     return inputs.with_blank_scorer(targets) if inputs.scores_columns or context.hashed else inputs
