@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 
 from satchel.contract.errors import shown
+from satchel.learning.features.counts import Counts, Path, shortened
 from satchel.learning.features.encoder import Encoder
 from satchel.learning.features.fields import MAX_CATEGORY_LENGTH, FeatureField, Row
-from satchel.learning.features.vocabulary import Counts, Path, Reading, build_vocabulary
+from satchel.learning.features.vocabulary import Reading, build_vocabulary
 
 MAX_NAMED = 5
 COMMON_SHARE = 0.2  # a rarer feature may be missing from either sample by chance
@@ -13,7 +14,7 @@ COMMON_SHARE = 0.2  # a rarer feature may be missing from either sample by chanc
 
 def _flattened(fields: Sequence[FeatureField], outer: Path = ()) -> Iterator[tuple[Path, FeatureField]]:
     for field in fields:
-        path = (*outer, field.key)
+        path = (*outer, shortened(field.key))
         if field.number is not None or field.vector or _has_strings(field):
             yield path, field
         yield from _flattened(field.children, path)

@@ -1,5 +1,6 @@
 """Encodes undeclared features as standardised columns."""
 
+import logging
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -7,10 +8,18 @@ import msgspec
 import numpy as np
 
 from satchel.learning.arrays import Floats, Ints
-from satchel.learning.features.fields import MAX_CATEGORY_LENGTH, FeatureField, FieldReader, RawColumns, Row
+from satchel.learning.features.counts import MIN_OCCURRENCES, Counts, name_of
+from satchel.learning.features.fields import (
+    MAX_CATEGORY_LENGTH,
+    NO_FEATURES,
+    FeatureField,
+    FieldReader,
+    RawColumns,
+    Row,
+)
 from satchel.learning.features.projection import spans_the_same
 from satchel.learning.features.tokens import Tokens, category_tokens, has_words, hashed, word_tokens
-from satchel.learning.features.vocabulary import MIN_OCCURRENCES, SAMPLE_ROWS, Counts, Reading, build_vocabulary
+from satchel.learning.features.vocabulary import SAMPLE_ROWS, Reading, build_vocabulary
 
 CLIP = 5.0  # standard deviations, so that one wild value cannot decide a round
 LONG_TAIL = 1.5  # a column that is never negative is put on a log scale if its skewness is above this
@@ -71,14 +80,14 @@ class Encoder(msgspec.Struct, dict=True):
 
     def misses_features_of(self, rows: Sequence[Row]) -> bool:
         """Whether some number, vector, prose or category is common in these rows, and is not read."""
-        counts, known = Counts(rows), {*self.names, *self.hashed}
-        names = [str(path) for path, count in counts.numbers.items() if count >= MIN_OCCURRENCES]
-        names += [f"{path}[0]" for path, vectors in counts.vectors.items() if len(vectors) >= MIN_OCCURRENCES]
+        counts, known = Counts.without_strays(rows), {*self.names, *self.hashed}
+        names = [name_of(path) for path, count in counts.numbers.items() if count >= MIN_OCCURRENCES]
+        names += [f"{name_of(path)}[0]" for path, each in counts.vectors.items() if len(each) >= MIN_OCCURRENCES]
         for path, strings in counts.strings.items():
-            if known.isdisjoint((str(path), f"{path} length")):
+            if known.isdisjoint((name := name_of(path), f"{name} length")):
                 common = (text for text, count in strings.items() if count >= MIN_OCCURRENCES)
-                names += [f"{path}={text[:MAX_CATEGORY_LENGTH]}" for text in common]
-                names += [f"{path} length"] * (len(strings) == len(rows) and all(map(has_words, strings)))
+                names += [f"{name}={text[:MAX_CATEGORY_LENGTH]}" for text in common]
+                names += [f"{name} length"] * (len(strings) == counts.rows and all(map(has_words, strings)))
         return not known.issuperset(names)
 
     def encode(self, rows: Sequence[Row]) -> Floats:
@@ -106,8 +115,20 @@ class Encoder(msgspec.Struct, dict=True):
 
     def _read(self, rows: Sequence[Row]) -> RawColumns:
         raw = RawColumns(len(self.centre), self.categories, len(rows))
-        self._reader.read(rows, raw)
+        try:
+            self._reader.read(rows, raw)
+        except Exception:  # whatever is wrong with one row, the others and its own round must still be served
+            raw = RawColumns(len(self.centre), self.categories, len(rows))
+            self._reader.read(list(map(self._readable, rows)), raw)
         return raw
+
+    def _readable(self, row: Row) -> Row:
+        try:
+            self._reader.read([row], RawColumns(len(self.centre), self.categories, 1))
+        except Exception as error:
+            logging.getLogger("satchel").warning("unreadable features count as absent", extra={"cause": repr(error)})
+            return NO_FEATURES
+        return row
 
     @cached_property
     def _scaling(self) -> tuple[Floats, Floats, Floats, Floats]:

@@ -119,7 +119,7 @@ class FieldReader:
         for field, inner in self._others if self._read_numbers(rows, into) else self._all:
             values = [self._flags(row) for row in rows] if field.key == FLAGS else [row.get(field.key) for row in rows]
             children = _read_field(field, values, into)
-            if inner:
+            if inner and any(children):
                 inner.read(children, into)
 
     def _flags(self, row: Row) -> list[str]:

@@ -19,6 +19,7 @@ TABLE_BITS = 19  # 4 MiB for each target, which every policy carries to every sh
 FADING_ROUNDS = 200_000  # evidence falls by a factor of e over this many, which frees the weights of ids that are gone
 MAX_ROUNDS_AT_ONCE = 32  # learned together, as NumPy is slow on single rounds
 MAX_PAIRS_AT_ONCE = 100_000  # so that the arrays stay in the processor's cache
+MAX_ROUND_PAIRS = 4_000_000  # enough for 1,000 candidates beside an embedding, or 100 beside the longest text
 
 
 class Candidates(NamedTuple):
@@ -41,10 +42,37 @@ class Candidates(NamedTuple):
             other = np.arange(own.sum()) + (firsts[start:end] - before[start:end] + before[start]).repeat(own)
             yield Tokens(
                 some.owners.repeat(own),
-                (mixed(context.hashes[other], some.hashes.repeat(own)) >> 32 - TABLE_BITS).astype(int),
+                _places(context.hashes[other], some.hashes.repeat(own)),
                 context.values[other] * some.values.repeat(own),
                 context.groups[other] * action_groups + some.groups.repeat(own),
             )
+
+    def fitting(self) -> Bools | None:
+        """By token of `context`: whether its round has room for its pairs. None if all have.
+
+        The context's features take turns, so that a long list does not crowd out the others.
+        """
+        owners, groups = self.context.owners, self.context.groups
+        if len(owners) * len(self.is_paired) <= MAX_ROUND_PAIRS:
+            return None
+        sizes = np.bincount(owners)
+        paired = np.bincount(self.rounds[self.action.owners], self.is_paired, len(sizes))
+        if (sizes * paired).max() <= MAX_ROUND_PAIRS:
+            return None
+        turns = _ranks(owners * (groups.max() + 1) + groups, np.arange(len(owners)))
+        return np.asarray(_ranks(owners, turns) * paired[owners] <= np.maximum(MAX_ROUND_PAIRS - paired, 0)[owners])
+
+
+def _places(context_hashes: Ints, action_hashes: Ints) -> Ints:
+    return (mixed(context_hashes, action_hashes) >> 32 - TABLE_BITS).astype(int)
+
+
+def _ranks(kinds: Ints, keys: Ints) -> Ints:
+    """Each entry's place among those of its kind, in the order of the keys."""
+    order = np.lexsort((keys, kinds))
+    ranks, ordered = np.empty_like(order), kinds[order]
+    ranks[order] = np.arange(len(order)) - ordered.searchsorted(ordered)
+    return ranks
 
 
 def _starts(ordered: Ints) -> Ints:
@@ -80,14 +108,23 @@ class Scorer(msgspec.Struct):
 
     def scores(self, candidates: Candidates) -> Floats:
         """Shape (targets + 1, candidates): the logits, and then the standard error of the first."""
-        parts = []
-        for pairs in candidates.pairs(self.variances.shape[2]):
-            posteriors = [self._posterior(target, pairs) for target in range(len(self.evidence))]
-            terms = [*(weights * pairs.values for weights, _ in posteriors), posteriors[0][1] * pairs.values**2]
-            parts.append(np.add.reduceat(terms, _starts(pairs.owners), axis=1))
-        scores = np.hstack(parts)
+        context, groups, fits = candidates.context, self.variances.shape[2], candidates.fitting()
+        paired = candidates if fits is None else candidates._replace(context=context.select(fits))
+        scores = np.hstack(
+            [np.add.reduceat(self._terms(pairs), _starts(pairs.owners), axis=1) for pairs in paired.pairs(groups)]
+        )
+        if fits is not None:  # the others meet only the candidates' constant, so they are summed once for a round
+            rest, constant = context.select(~fits), candidates.action.hashes[:1]
+            terms = self._terms(rest._replace(hashes=_places(rest.hashes, constant), groups=rest.groups * groups))
+            sums = np.array([np.bincount(rest.owners, each, context.owners[-1] + 1) for each in terms])
+            scores += sums[:, candidates.rounds]
         scores[-1] **= 0.5
         return scores
+
+    def _terms(self, pairs: Tokens) -> list[Floats]:
+        """What each pair adds to each logit, and to the variance of the first."""
+        posteriors = [self._posterior(target, pairs) for target in range(len(self.evidence))]
+        return [*(weights * pairs.values for weights, _ in posteriors), posteriors[0][1] * pairs.values**2]
 
     def learn(self, taken: Candidates, targets: Floats) -> Floats:
         """`targets` has the shape (targets, rounds). Returns each round's scores from before it was learned."""

@@ -8,7 +8,7 @@ from zlib import crc32
 
 import numpy as np
 
-from satchel.learning.arrays import Floats, Ints
+from satchel.learning.arrays import Bools, Floats, Ints
 
 MAX_READ_CHARACTERS = 4000  # of a longer text, half of this from each end, which is where a prompt says what it wants
 PAIR_WEIGHT = 0.4  # beside a single word: most pairs of words say nothing that their two words do not
@@ -39,7 +39,7 @@ class Tokens(NamedTuple):
         whole = cls._make(map(np.concatenate, zip(*parts, strict=True)))
         return whole.select(np.argsort(whole.owners, kind="stable"))
 
-    def select(self, places: Ints | slice) -> "Tokens":
+    def select(self, places: Ints | Bools | slice) -> "Tokens":
         return Tokens._make(array[places] for array in self)
 
 
