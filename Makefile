@@ -143,3 +143,8 @@ bench-requests: .venv/.run  ## Time by a request's candidates, text and embeddin
 .PHONY: fuzz
 fuzz: .venv/.test  ## Damaged tables, logs and files of events; COUNT seeds from FIRST
 	cd tests && $(ONE_THREAD) ../$(BIN)/python -m support.file_fuzzer $(FIRST) $(COUNT)
+
+.PHONY: fuzz-events
+fuzz-events: COUNT = 1000000
+fuzz-events: .venv/.test  ## COUNT events, most of them damaged, through Agent and then through a worker with its learner
+	cd tests && $(ONE_THREAD) ../$(BIN)/python -m support.event_fuzzer $(FIRST) $(COUNT)

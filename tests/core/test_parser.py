@@ -62,6 +62,10 @@ def nested(depth):
         ("context", {"id": "x", "actions": "a"}, "actions: "),
         ("context", {"id": "x", "action_features": {"A": {}}}, "unknown action 'A'; did you mean 'a'"),
         ("context", {"id": "x", "time": "yesterday"}, "time: is not a time"),
+        ("context", {"id": "x", "time": -(10**400)}, "time: "),
+        ("context", b'{"id": %s}' % (b"[" * 1010 + b"]" * 1010), "nested more than"),
+        ("context", {"id": 10**5000}, "id: "),
+        ("context", {"id": "x", "features": {"f": Decimal("sNaN")}}, "the event cannot be read: ValueError"),
         ("context", {"id": "x", "features": nested(MAX_DEPTH)}, "nested more than"),
         ("context", {"id": "x", "features": nested(400)}, "nested more than"),
         ("context", {"id": "x", "features": {"v": [0] * MAX_VALUES}}, "values, and the limit"),
@@ -106,31 +110,56 @@ def test_a_bad_change_of_a_limit_is_refused_in_one_line(limits, cause):
     assert str(raised.value) == cause
 
 
-words = st.sampled_from(["a", "usd", "cost", "none", "0.5", "", "\ud800"])
-scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.floats(0, 1) | words
+words = st.sampled_from(["a", "usd", "cost", "none", "0.5", " 1 ", "1_0", "inf", "TRUE", "2026-01-01", "", "\ud800"])
+numpy = st.sampled_from([np.float32(0.05), np.float64(0.5), np.int64(1), np.True_, np.str_("a"), Decimal("0.5")])
+scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.floats(0, 1) | words | numpy
 values = st.recursive(scalars, lambda inner: st.lists(inner, max_size=2) | st.dictionaries(words, inner, max_size=2))
 keys = st.sampled_from([*Context.model_fields, *Outcome.model_fields, "body", "source"])
 
 
-@settings(max_examples=600)
+@settings(max_examples=1500)
 @given(st.dictionaries(keys, values, max_size=3))
 def test_the_quick_check_agrees_with_the_models(fields):
     def result(check, event):
         try:
-            checked = check(event)
+            checked = msgspec.structs.asdict(check(event))
         except BadEventError:
             return "refused"
-        plain = json.loads(msgspec.json.encode(checked))
-        return {
-            name: value
-            for name, value in plain.items()
-            if name not in ("body", "features", "action_features") and value not in (None, {})
-        }
+        ignored = "body", "features", "action_features"
+        return {name: value for name, value in checked.items() if name not in ignored and value not in (None, {})}
 
     event = {"id": "x"} | fields
-    assert result(parser.context, event) == result(parser.context, MappingProxyType(event))
-    model_only = json.dumps(event).encode("utf-8-sig")  # the mark sends it past the quick check
-    assert result(parser.outcome, event) == result(parser.outcome, model_only)
+    for check in (parser.context, parser.outcome):  # a mapping that is no dict goes past the quick check
+        assert result(check, event) == result(check, MappingProxyType(event))
+
+
+@pytest.mark.parametrize("first", [b"[" * 1010 + b"]" * 1010, b"[%s0]" % (b"0," * MAX_VALUES)])
+def test_the_first_value_of_a_repeated_key_is_not_stored_if_it_passes_a_limit(first):
+    record = b'{"id":"x","features":%s,"features":{"a":1}}' % first
+    assert parser.context(record).body == b'{"id":"x","features":{"a":1}}'
+
+
+def test_brackets_and_commas_inside_strings_count_for_nothing():
+    record = orjson.dumps({"id": "x", "features": {"a\\": '"[{,' * MAX_VALUES, "b": [[]] * (MAX_VALUES - 4)}})[:-2]
+    assert parser.context(record + b"}}").body == record + b"}}"
+    with pytest.raises(BadEventError, match="50,001 values"):
+        parser.context(record + b',"c":1}}')
+
+
+@pytest.mark.parametrize(
+    ("kind", "fields"),
+    [
+        ("context", {"id": 7, "time": "2026-03-01T09:30:00Z", "body": "text", "actions": [{"id": "a"}]}),
+        ("context", {"time": 1767225600_000, "features": {"v": np.arange(2.0)}}),
+        ("context", {"actions": [{"id": "a", "max_cost": {"usd": "0.5"}}]}),
+        ("outcome", {"reward": True, "cost": {"usd": "0.5"}, "source": "web", "final": "TRUE", "cancelled": None}),
+    ],
+)
+def test_the_usual_spellings_take_the_quick_check(kind, fields, monkeypatch):
+    monkeypatch.setattr(f"satchel.core.events.parser.lenient_{kind}", None)
+    events = [{"id": "x"} | fields] * 20
+    records = [orjson.dumps(event, option=orjson.OPT_SERIALIZE_NUMPY) for event in events]
+    assert len(getattr(parser, f"{kind}s")(events)) == len(getattr(parser, f"{kind}s")(records)) == 20
 
 
 PLAIN = [{"id": str(number), "features": {"x": number / 7, "note": "a,\n,b"}} for number in range(40)]

@@ -10,8 +10,8 @@ import orjson
 from pydantic import BaseModel
 
 from satchel.contract.errors import shown
-from satchel.contract.events import as_flag
 from satchel.contract.http import MAX_BODY_BYTES, MAX_LIST_LENGTH
+from satchel.contract.spellings import as_flag
 from satchel.core.decision import Decision
 
 Event = dict[str, Any]

@@ -12,7 +12,10 @@ SINGLE, TABLE = "(single)", "(table)"
 
 def shown(value: object) -> str:
     """A user's value, short enough for one line."""
-    text = repr(value).replace("\n", " ")
+    try:
+        text = repr(value).replace("\n", " ")
+    except (RecursionError, ValueError):  # nested too deeply, or an integer of thousands of digits
+        return f"a huge {type(value).__name__}"
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 

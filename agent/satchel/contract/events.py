@@ -2,15 +2,14 @@
 
 from collections.abc import Mapping
 from enum import StrEnum
-from numbers import Integral
 from typing import Annotated, Any, Literal
-from uuid import UUID
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, field_validator, model_validator
 
 from satchel.contract.amounts import MAX_AMOUNT
 from satchel.contract.campaign.fields import Amount
 from satchel.contract.errors import SINGLE, TABLE, unknown
+from satchel.contract.spellings import as_final, as_flag, as_text, as_written
 from satchel.contract.times import MAX_EPOCH_SECONDS, parse_timestamp
 
 MAX_EVENT_BYTES = 512 * 1024
@@ -21,36 +20,18 @@ MAX_CANDIDATES = 1000
 MAX_ACTION_LENGTH = 200
 
 
-def _as_text(value: object) -> object:
-    """Accept a whole number or a UUID where text is expected."""
-    if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:
-        return str(int(value))
-    return str(value) if isinstance(value, Integral | UUID) and not isinstance(value, bool) else value
-
-
-def _as_written(value: object) -> object:
-    """Read a float32 0.05 as 0.05. Widened, it would be 0.050000000745, which overruns a hold of 0.05."""
-    return float(str(value)) if type(value).__name__ in ("float16", "float32") else value
-
-
-def as_flag(value: object) -> bool | None:
-    """None where the value is no spelling of true or false."""
-    spellings = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
-    return False if value is None else spellings.get(str(value).strip().lower())
-
-
-Text = Annotated[str, BeforeValidator(_as_text, json_schema_input_type=str | int)]
+Text = Annotated[str, BeforeValidator(as_text, json_schema_input_type=str | int)]
 Id = Annotated[
     str,
     Field(min_length=1, max_length=MAX_ID_LENGTH),
-    BeforeValidator(_as_text, json_schema_input_type=str | int),
+    BeforeValidator(as_text, json_schema_input_type=str | int),
 ]
 Timestamp = Annotated[
     float,
     Field(ge=0, lt=MAX_EPOCH_SECONDS),
     BeforeValidator(parse_timestamp, json_schema_input_type=float | str),
 ]
-Spent = Annotated[float, Field(ge=0, le=MAX_AMOUNT), BeforeValidator(_as_written)]
+Spent = Annotated[float, Field(ge=0, le=MAX_AMOUNT), BeforeValidator(as_written)]
 NewAmount = Annotated[float, Field(ge=0, le=MAX_AMOUNT)]
 Final = bool | Literal["reward", "cost"]
 
@@ -118,9 +99,9 @@ class Outcome(_EventModel):
     """What came of a decision. A round's outcomes add up until it closes."""
 
     id: Id
-    reward: Annotated[float | None, BeforeValidator(_as_written)] = None
+    reward: Annotated[float | None, BeforeValidator(as_written)] = None
     cost: dict[str, Spent | None] | None = Field(None, description="By resource.")
-    values: dict[str, Annotated[float | None, BeforeValidator(_as_written)]] | None = Field(
+    values: dict[str, Annotated[float | None, BeforeValidator(as_written)]] | None = Field(
         None, description="By the names under the campaign's [values]. They close with the reward."
     )
     outcome_id: Id | None = Field(None, description="Outcomes of one round that share it count once.")
@@ -136,11 +117,9 @@ class Outcome(_EventModel):
     @field_validator("final", mode="before")
     @classmethod
     def _accept_any_spelling(cls, value: object) -> object:
-        if (flag := as_flag(value)) is not None:
-            return flag
-        if (side := str(value).strip().lower()) not in ("reward", "cost"):
+        if not isinstance(final := as_final(value), bool | str) or final not in (True, False, "reward", "cost"):
             raise ValueError('should be true, false, "reward" or "cost"')
-        return side
+        return final
 
 
 class Control(_EventModel):

@@ -4,7 +4,8 @@ from collections.abc import Container, Mapping
 from difflib import get_close_matches
 
 from satchel.contract.errors import shown
-from satchel.contract.events import Context, Outcome, as_flag
+from satchel.contract.events import Context, Outcome
+from satchel.contract.spellings import as_flag
 
 INSPECTED_EVENTS = 20  # of each kind after a start, because a producer's mistake shows in its first events
 _FIELDS = {"context": Context.model_fields, "outcome": Outcome.model_fields}

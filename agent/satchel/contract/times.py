@@ -16,6 +16,7 @@ _UNIT_SECONDS = {
     for name in names.split()
 }
 _NUMBER = r"\d+(?:\.\d+)?"
+_is_number = re.compile(_NUMBER).fullmatch
 _PART = rf"({_NUMBER})\s*([a-z]+)\s*"
 
 # Epoch seconds stay below this until the year 5138, and epoch milliseconds passed it in 1973.
@@ -28,7 +29,7 @@ def parse_duration(value: object) -> object:
     if not isinstance(value, str):
         return value
     text = value.strip().lower()
-    if re.fullmatch(_NUMBER, text):
+    if _is_number(text):
         return float(text)
     if re.search(r"\d\s*M\b", value):
         raise ValueError(f"{value[:40]!r} could be minutes or months; write m or min, or a number of days")
@@ -45,12 +46,13 @@ def parse_timestamp(value: object) -> object:
     """
     if isinstance(value, str):
         try:
-            value = float(value) if re.fullmatch(_NUMBER, value.strip()) else datetime.fromisoformat(value.strip())
+            text = value.strip()
+            value = float(text) if _is_number(text) else datetime.fromisoformat(text)
         except ValueError:
             raise ValueError("is not a time; write epoch seconds, epoch milliseconds or ISO 8601") from None
     if isinstance(value, datetime):
-        return value.replace(tzinfo=value.tzinfo or UTC).timestamp()
-    if isinstance(value, int | float):
+        return (value if value.tzinfo else value.replace(tzinfo=UTC)).timestamp()
+    if isinstance(value, int | float) and value >= 0:
         for per_second in (1, 10**3, 10**6, 10**9):
             if value < MAX_EPOCH_SECONDS * per_second:
                 return value / per_second

@@ -24,7 +24,9 @@ class StorageError(ValueError):
     """Stored bytes that cannot be read back."""
 
 
-def _store_array(value: object) -> object:
+def _as_plain_data(value: object) -> object:
+    if isinstance(value, str):  # a caller's id may be of a subclass, such as NumPy's
+        return "".join(value)
     if not isinstance(value, np.ndarray):
         raise TypeError(f"{type(value).__name__} is not plain data")
     little_endian = value.astype(value.dtype.newbyteorder("<"), copy=False)
@@ -39,7 +41,7 @@ def _load_array(_: type, stored: Any) -> object:
 
 
 def seal(record: object, version: int = FORMAT_VERSION) -> bytes:
-    body = bytes(cramjam.zstd.compress(msgspec.msgpack.encode(record, enc_hook=_store_array), level=1))
+    body = bytes(cramjam.zstd.compress(msgspec.msgpack.encode(record, enc_hook=_as_plain_data), level=1))
     return b"".join([_MAGIC, bytes([version]), hashlib.sha256(body).digest(), body])
 
 

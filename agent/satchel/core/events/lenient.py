@@ -1,4 +1,4 @@
-"""Reads an event that is valid but not plainly spelled: a numeric id, an ISO time, NumPy values, a byte-order mark.
+"""Reads an event that `plain` gave up on: one that is invalid, or has values such as dates, sets or decimals.
 
 The pydantic models in `satchel.contract.events` decide what is accepted, and word the refusals.
 """
@@ -14,8 +14,8 @@ from pydantic import BaseModel, ValidationError
 
 from satchel.contract.errors import explain, shown
 from satchel.contract.events import MAX_DEPTH, Context, OfferedAction, Outcome
-from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome
-from satchel.core.events.size_limits import check_size
+from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome, refusing
+from satchel.core.events.size_limits import check_size, within_limits
 
 Event = TypeVar("Event", bound=BaseModel)
 
@@ -53,6 +53,7 @@ def parse_leniently(value: bytes, subject: str) -> object:
         raise BadEventError(f"{subject} is not JSON: {error}") from None
 
 
+@refusing
 def lenient_context(event: object) -> ParsedContext:
     fields = {name: value for name, value in validated(event, Context) if value is not None}
     if "actions" in fields:
@@ -62,7 +63,7 @@ def lenient_context(event: object) -> ParsedContext:
     except orjson.JSONEncodeError as error:
         raise BadEventError(f"features: {error}") from None
     context = msgspec.convert(orjson.loads(body), ParsedContext)
-    context.body = body
+    context.body = within_limits(body)
     return context
 
 
@@ -71,6 +72,7 @@ def _as_object(entry: OfferedAction) -> dict[str, object]:
     return {"id": entry.id} | {name: value for name, value in fields.items() if value}
 
 
+@refusing
 def lenient_outcome(event: object) -> ParsedOutcome:
     outcome = validated(event, Outcome)
     cost = {name: amount for name, amount in (outcome.cost or {}).items() if amount is not None}

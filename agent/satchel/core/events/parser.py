@@ -14,9 +14,8 @@ from satchel.contract.errors import shown, unknown
 from satchel.contract.events import MAX_ACTION_LENGTH, MAX_CANDIDATES, Control, Outcome
 from satchel.core.budget.control import ParsedControl
 from satchel.core.events.lenient import lenient_context, lenient_outcome, validated
-from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome
-from satchel.core.events.plain import plain_context, plain_contexts, plain_outcome, plain_outcomes
-from satchel.core.events.size_limits import check_limits
+from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome, refusing
+from satchel.core.events.plain import plain_contexts, plain_outcomes
 
 _CONTEXTS_AT_ONCE = 1024  # bounds the buffer that holds a huge batch's JSON
 
@@ -38,6 +37,18 @@ def parsed_in_order(kind: str, events: Sequence[object], parse: Callable[[Sequen
         raise
 
 
+def _read(
+    events: Sequence[object], plain: Callable[[Sequence[object]], list[T]], lenient: Callable[[object], T]
+) -> list[T]:
+    """A batch that is not plain is halved, so that one odd event does not slow the others."""
+    if (read := plain(events)) or not events:
+        return read
+    if len(events) == 1:
+        return [lenient(events[0])]
+    half = len(events) // 2
+    return _read(events[:half], plain, lenient) + _read(events[half:], plain, lenient)
+
+
 class EventParser:
     """Each method takes dicts, the public pydantic models or records' bytes, and raises BadEventError."""
 
@@ -50,35 +61,28 @@ class EventParser:
         self._reward_range = campaign.min_reward, campaign.max_reward
 
     def context(self, event: object) -> ParsedContext:
-        context = plain_context(event) or lenient_context(event)
-        check_limits(context.body)
-        if context.entries is not None or context.action_features or context.actions or context.costs:
-            self._check_actions(context)
-        return context
+        return self.contexts([event])[0]
 
+    @refusing
     def contexts(self, events: Sequence[object]) -> list[ParsedContext]:
-        """The same as `context` for each, but quicker."""
         contexts: list[ParsedContext] = []
         for start in range(0, len(events), _CONTEXTS_AT_ONCE):
-            some = events[start : start + _CONTEXTS_AT_ONCE]
-            plain = plain_contexts(some)
-            for context in plain:
-                if context.entries is not None or context.action_features or context.actions or context.costs:
-                    self._check_actions(context)
-            contexts += plain or map(self.context, some)
+            contexts += _read(events[start : start + _CONTEXTS_AT_ONCE], plain_contexts, lenient_context)
+        for context in contexts:
+            if context.entries is not None or context.action_features or context.actions or context.costs:
+                self._check_actions(context)
         return contexts
 
     def outcome(self, event: object) -> ParsedOutcome:
-        outcome = plain_outcome(event) or lenient_outcome(event)
-        self._check_outcomes((outcome,))
-        return outcome
+        return self.outcomes([event])[0]
 
+    @refusing
     def outcomes(self, events: Sequence[object]) -> list[ParsedOutcome]:
-        """The same as `outcome` for each, but quicker."""
-        outcomes = plain_outcomes(events)
+        outcomes = _read(events, plain_outcomes, lenient_outcome)
         self._check_outcomes(outcomes)
-        return outcomes or list(map(self.outcome, events))
+        return outcomes
 
+    @refusing
     def control(self, event: object) -> ParsedControl:
         control = validated(event, Control)
         if not control.budgets and not control.limits and control.paused is None:

@@ -1,111 +1,97 @@
-"""Reads plainly spelled events quickly, with msgspec. It accepts nothing that `lenient` would refuse.
+"""Reads a batch of events quickly, with msgspec. It accepts nothing that `lenient` would refuse.
 
-Each function gives up, and returns nothing, on an event that is not plain. A property test holds the two ways together.
+Where a field is not plainly spelled, that field is respelled in the whole batch. If that does not help, the function
+gives up and returns nothing. A property test holds the two ways together.
 """
 
+import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
 import orjson
 
-from satchel.contract.events import MAX_DEPTH, MAX_EVENT_BYTES, MAX_VALUES
+from satchel.contract.events import MAX_EVENT_BYTES, Context, Outcome
+from satchel.contract.spellings import CONTEXT_SPELLINGS, OUTCOME_SPELLINGS, Spellings, as_list
+from satchel.core.events.lenient import parse_leniently
 from satchel.core.events.parsed import ParsedContext, ParsedOutcome
-from satchel.core.events.size_limits import NOT_BRACKETS, check_limits, may_pass_a_limit
+from satchel.core.events.size_limits import may_pass_a_limit, within_limits
 
-_NOT_PLAIN = (msgspec.ValidationError, orjson.JSONDecodeError, orjson.JSONEncodeError, UnicodeError)
 _STRICT_JSON = orjson.OPT_PASSTHROUGH_DATETIME | orjson.OPT_PASSTHROUGH_DATACLASS
 _PLAIN_FEATURES = (dict, type(None))
-_MIN_BATCH = 16  # fewer contexts are read as quickly one by one
+_MIN_BATCH = 16  # fewer contexts are written as quickly one by one
 _LINE_BREAK = orjson.Fragment(b"\n")  # marks where each event ends, as compact JSON has no line break of its own
+_FIELD_AT_FAULT = re.compile(r"at `\$\[\d+\]\.(\w+)")
 
+T = TypeVar("T")
 _Contexts, _Outcomes = list[ParsedContext], list[ParsedOutcome]
-
-
-def _with_text_id(event: Any) -> Any:
-    """Many callers number their rounds."""
-    return event | {"id": str(event["id"])} if type(event) is dict and type(event.get("id")) is int else event
-
-
-def plain_context(event: object) -> ParsedContext | None:
-    try:
-        if type(event := _with_text_id(event)) is dict:
-            context = msgspec.convert(event, ParsedContext)
-            # orjson's result keeps a buffer of several KiB alive, so hold a copy.
-            context.body = bytes(memoryview(orjson.dumps(event, option=_STRICT_JSON)))
-        elif type(event) is bytes and len(event) <= MAX_EVENT_BYTES:
-            context = msgspec.convert(orjson.loads(event), ParsedContext)
-            context.body = event
-        else:
-            return None
-    except _NOT_PLAIN:
-        return None
-    return context if type(context.features) in _PLAIN_FEATURES else None
-
-
-def plain_outcome(event: object) -> ParsedOutcome | None:
-    try:
-        fields = orjson.loads(event) if type(event) is bytes and len(event) <= MAX_EVENT_BYTES else event
-        return msgspec.convert(_with_text_id(fields), ParsedOutcome)
-    except _NOT_PLAIN:
-        return None
 
 
 def plain_outcomes(events: Sequence[object]) -> list[ParsedOutcome]:
     try:
-        return msgspec.convert(_parsed(events, MAX_EVENT_BYTES) or events, _Outcomes)
-    except _NOT_PLAIN:
+        return _converted(_objects(events, Outcome)[0], _Outcomes, OUTCOME_SPELLINGS)[0]
+    except Exception:  # whatever it was, `lenient` will name it
         return []
 
 
-def plain_contexts(events: Sequence[object]) -> list[ParsedContext]:
-    """A whole batch of dicts, or of records' bytes, with the size limits checked."""
-    return _from_dicts(events) or _from_records(events)
-
-
-def _from_dicts(events: Sequence[object]) -> list[ParsedContext]:
-    """Writes the JSON of the whole batch in one call, and cuts each event's body out of it."""
-    if len(events) < _MIN_BATCH or set(map(type, events)) != {dict}:
-        return []
-    separated: list[object] = [_LINE_BREAK] * (2 * len(events) + 1)
-    separated[1::2] = events
+def plain_contexts(events: Sequence[Any]) -> list[ParsedContext]:
+    """With their bodies, whose sizes have been checked."""
     try:
-        contexts = msgspec.convert(events, _Contexts)
-        text = orjson.dumps(separated, option=_STRICT_JSON)
-    except _NOT_PLAIN:
+        objects, is_json = _objects(events, Context)
+        contexts, respelled = _converted(objects, _Contexts, CONTEXT_SPELLINGS)
+        try:
+            bodies = list(map(within_limits, events)) if is_json and respelled is objects else _bodies(respelled)
+        except orjson.JSONEncodeError:  # the policy must see NumPy's values as the learner will
+            return plain_contexts([bytes(memoryview(orjson.dumps(e, as_list, _STRICT_JSON))) for e in respelled])
+    except Exception:
         return []
-    characters = np.frombuffer(text, np.uint8)
-    breaks = np.flatnonzero(characters == ord("\n"))
-    if len(breaks) != len(events) + 1:  # the caller passed an orjson.Fragment with a line break
-        return []
-    starts, ends = breaks[:-1] + 2, breaks[1:] - 1  # inside the commas
-    for context, start, end in zip(contexts, starts.tolist(), ends.tolist(), strict=True):
+    for context, body in zip(contexts, bodies, strict=True):
         if type(context.features) not in _PLAIN_FEATURES:
             return []
-        context.body = text[start:end]
-    brackets = np.flatnonzero(characters | 0x20 == ord("{")).searchsorted(breaks)  # "[" differs by that bit alone
-    for place in np.flatnonzero(may_pass_a_limit(ends - starts, brackets[1:] - brackets[:-1])).tolist():
-        check_limits(contexts[place].body)
-    return contexts
-
-
-def _parsed(events: Sequence[Any], most_bytes: int) -> list[object]:
-    """Empty, unless every event is a record of up to this size."""
-    if set(map(type, events)) != {bytes} or max(map(len, events)) > most_bytes:
-        return []
-    return list(map(orjson.loads, events))
-
-
-def _from_records(events: Sequence[Any]) -> list[ParsedContext]:
-    try:
-        contexts = msgspec.convert(parsed, _Contexts) if (parsed := _parsed(events, 2 * MAX_VALUES)) else []
-    except _NOT_PLAIN:
-        return []
-    for context, body in zip(contexts, events, strict=False):
-        if type(context.features) not in _PLAIN_FEATURES:
-            return []
-        if len(body.translate(None, NOT_BRACKETS)) > MAX_DEPTH:
-            check_limits(body)
         context.body = body
     return contexts
+
+
+def _objects(events: Sequence[Any], model: type) -> tuple[Sequence[Any], bool]:
+    """The events as dicts, and whether they came as strict JSON."""
+    kinds = set(map(type, events))
+    if kinds == {model}:
+        return [{name: value for name, value in vars(event).items() if value is not None} for event in events], False
+    if kinds == {dict}:
+        return events, False
+    if kinds != {bytes} or max(map(len, events)) > MAX_EVENT_BYTES:
+        raise ValueError("not plain")
+    try:
+        return list(map(orjson.loads, events)), True
+    except orjson.JSONDecodeError:
+        return [parse_leniently(event, "the event") for event in events], False
+
+
+def _converted(objects: Sequence[Any], kind: type[T], spellings: Spellings) -> tuple[T, Sequence[Any]]:
+    """The structs, and the objects that they were made of. Raises KeyError where respelling does not help."""
+    try:
+        return msgspec.convert(objects, kind), objects
+    except msgspec.ValidationError as error:
+        field = found[1] if (found := _FIELD_AT_FAULT.search(str(error))) else ""
+    untried = dict(spellings)
+    respell = untried.pop(field)
+    respelled = [each | {field: respell(each[field])} if field in each else each for each in objects]
+    return _converted(respelled, kind, untried)
+
+
+def _bodies(objects: Sequence[Any]) -> list[bytes]:
+    """Writes the JSON of a whole batch in one call, and cuts each event's body out of it."""
+    if len(objects) < _MIN_BATCH:  # orjson's result keeps a buffer of several KiB alive, so hold a copy
+        return [within_limits(bytes(memoryview(orjson.dumps(each, option=_STRICT_JSON)))) for each in objects]
+    separated: list[object] = [_LINE_BREAK] * (2 * len(objects) + 1)
+    separated[1::2] = objects
+    text = orjson.dumps(separated, option=_STRICT_JSON)
+    characters = np.frombuffer(text, np.uint8)
+    breaks = np.flatnonzero(characters == ord("\n"))
+    starts, ends = breaks[:-1] + 2, breaks[1:] - 1  # inside the commas
+    bodies = [text[start:end] for start, end, _ in zip(starts.tolist(), ends.tolist(), objects, strict=True)]
+    brackets = np.flatnonzero(characters | 0x20 == ord("{")).searchsorted(breaks)  # "[" differs by that bit alone
+    for place in np.flatnonzero(may_pass_a_limit(ends - starts, brackets[1:] - brackets[:-1])).tolist():
+        bodies[place] = within_limits(bodies[place])
+    return bodies

@@ -1,4 +1,4 @@
-"""Refuses an event that is too large or too deeply nested."""
+"""Refuses an event that is too large or too deeply nested. It measures the very bytes that will be stored."""
 
 from typing import Any
 
@@ -21,28 +21,32 @@ def may_pass_a_limit(length: Any, brackets: Any) -> Any:
     return (length > 2 * MAX_VALUES) | (brackets > MAX_DEPTH)
 
 
-def _is_shallow(body: bytes) -> bool:
-    """A quick proof, for an event such as a long list of candidates. It fails where a string holds a bracket."""
-    outline = body.translate(_TO_SQUARE, _NOT_OUTLINE).replace(b'""', b"")
-    for _ in range(MAX_DEPTH if b"\\" not in body and b'"' not in outline else 0):
+def _fault(body: bytes) -> str | None:
+    if b"\\" in body:
+        body = body.replace(b"\\\\", b"").replace(b'\\"', b"")
+    if len(body) > 2 * MAX_VALUES:
+        body = b"0".join(body.split(b'"')[::2]).translate(None, b" \t\r\n")  # a 0 for each string
+        values = sum(map(body.count, (b",", b"[", b"{"))) - body.count(b"[]") - body.count(b"{}")
+        if values > MAX_VALUES:
+            return f"features and actions: the event has {values:,} values, and the limit is {MAX_VALUES:,}"
+    outline = b"".join(body.translate(_TO_SQUARE, _NOT_OUTLINE).replace(b'""', b"").split(b'"')[::2])
+    for _ in range(MAX_DEPTH):  # each pass removes the innermost level
         if not (outline := outline.replace(b"[]", b"")):
-            return True
-    return False
+            return None
+    return f"features: are nested more than {MAX_DEPTH} levels deep"
 
 
-def check_limits(body: bytes) -> None:
-    """Most events are too short, and have too few brackets, to pass a limit. Only the others are walked."""
+def within_limits(body: bytes) -> bytes:
+    """The bytes to store. Where a key comes twice, only its last value counts, so an earlier one may be left out."""
     if not may_pass_a_limit(len(body), len(body.translate(None, NOT_BRACKETS))):
-        return
+        return body
     check_size(body)
-    if len(body) <= 2 * MAX_VALUES and _is_shallow(body):
-        return
-    level, values = [orjson.loads(body)], 0
-    for _ in range(MAX_DEPTH):
-        inside = [item for outer in level for item in (outer.values() if type(outer) is dict else outer)]
-        values += len(inside)
-        level = [item for item in inside if type(item) is dict or type(item) is list]
-    if level:
-        raise BadEventError(f"features: are nested more than {MAX_DEPTH} levels deep")
-    if values > MAX_VALUES:
-        raise BadEventError(f"features and actions: the event has {values:,} values, and the limit is {MAX_VALUES:,}")
+    if not (fault := _fault(body)):
+        return body
+    try:
+        as_read = orjson.dumps(orjson.loads(body))
+    except orjson.JSONEncodeError:
+        raise BadEventError(fault) from None
+    if len(as_read) > MAX_EVENT_BYTES or _fault(as_read):
+        raise BadEventError(fault)
+    return as_read

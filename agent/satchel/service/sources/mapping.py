@@ -8,8 +8,8 @@ import orjson
 
 from satchel.contract.campaign.sources import Source
 from satchel.contract.errors import shown
-from satchel.contract.events import as_flag
 from satchel.contract.paths import PathError, finder
+from satchel.contract.spellings import as_flag
 from satchel.core.events.parsed import BadEventError
 
 _FALSE: tuple[object, ...] = (None, "", [], {})  # with false itself. In JMESPath, 0 is true.
