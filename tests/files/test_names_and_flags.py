@@ -125,3 +125,42 @@ def test_a_workbooks_sheet_is_found_or_asked_for(tmp_path):
     book.save(path)
     with pytest.raises(FileError, match="row 5: has a formula with no stored result"):
         Reading(path, sheet="June").rounds()
+
+
+@pytest.mark.parametrize("form", FORMATS)
+def test_one_number_can_be_every_rounds_propensity(form, tmp_path):
+    path = write(tmp_path / f"t.{form}", [{"action": "a", "reward": 0.25, "x": 0.25}] * 3)
+    for typed in ("0.25", "0,25", "25%", "1/4"):
+        assert [(each.propensity, each.features) for each in Reading(path).rounds(propensity=typed)] == [
+            (0.25, {"x": 0.25})
+        ] * 3
+    with pytest.raises(FileError, match="--propensity: 50 is no column, and no number above 0 and at most 1"):
+        Reading(path).rounds(propensity="50")
+    [logged] = Reading(write(path, [ROUND])).rounds(propensity="0.25")
+    assert (logged.propensity, logged.features) == (0.25, {})
+    assert Reading(write(path, [{"action": "a", "reward": 1, "1": 0.5}])).rounds(propensity="1")[0].propensity == 0.5
+
+
+@pytest.mark.parametrize("cost", ["{}|total_cost", "cost_{}", "{} cost (USD)", None])
+def test_bare_names_are_drafted_as_rewards_and_columns_that_leak_them_are_named(cost, tmp_path):
+    models = ["gpt-4", "gpt-4-mini", "meta/llama-2.5"]
+    row = {"prompt": "say", "tokens": 310, "best": "gpt-4"} | dict.fromkeys(models, 0.5)
+    row |= {f"{name}|model_response": "yes sir" for name in models}
+    row |= {cost.format(name): 0.25 for name in models if cost}
+    reading = Reading(write(tmp_path / "t.csv", [row] * 9))
+    campaign = reading.drafted()
+    assert list(campaign.actions) == models
+    reading = Reading(tmp_path / "t.csv")
+    assert next(reading.table(campaign).rows()).amounts == [[0.5, 0.25] if cost else [0.5]] * 3
+    assert f"Warning: {', '.join(f'{name}|model_response' for name in models)} are features" in reading.said
+    assert "best is a feature, though it holds names of actions" in reading.said
+
+
+def test_scores_from_0_to_1_are_drafted_with_a_warning_and_other_numbers_are_not(tmp_path):
+    reading = Reading(write(tmp_path / "t.csv", [{"id": 1, "tokens": 310, "small": 0, "large": 1}]))
+    assert (list(reading.drafted().actions), "so small, large are taken as" in reading.said) == (
+        ["small", "large"],
+        True,
+    )
+    with pytest.raises(FileError, match="has no columns named reward_ACTION"):
+        Reading(write(tmp_path / "t.csv", [{"age": 31, "income": 900, "kind": "a"}])).drafted()

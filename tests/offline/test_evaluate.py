@@ -9,6 +9,7 @@ from satchel import Agent, Campaign
 from satchel.offline.evaluation.evaluator import evaluate
 from satchel.offline.tables.files import FileError
 from satchel.offline.warm_start import warm_start
+from support.files import Reading, write
 from support.processes import satchel
 
 
@@ -63,3 +64,14 @@ def test_a_log_that_cannot_support_the_answer_says_so(tmp_path):
     assert "worth only 5 rounds" in evaluate(open_log(write_log(tmp_path, lines[:10])), "a")["warnings"][0]
     with pytest.raises(FileError, match="unknown action 'A'; did you mean 'a'"):
         evaluate(open_log(write_log(tmp_path, lines)), "A")
+
+
+@pytest.mark.parametrize("listed", [{}, {"actions": ["off5"]}, {"actions": ["none", "off5"]}])
+@pytest.mark.parametrize("earned", [0, 3])
+def test_none_is_evaluated_without_a_false_warning(listed, earned, tmp_path):
+    rows = [{"action": name, "propensity": 0.5, "reward": r} | listed for name, r in [("none", earned), ("off5", 5)]]
+    reading = Reading(write(tmp_path / "log.jsonl", rows * 200))
+    for policy, value in [("none", earned), ("uniform", (earned + 5) / 2)]:
+        result = evaluate(reading.log(), policy)
+        assert (result["snips"]["value"], result["warnings"]) == (pytest.approx(value), [])
+    assert ("0 by definition" in reading.said) == (not earned)

@@ -1,10 +1,12 @@
 """Damages sample files at random. Each must be read, or refused with a FileError: `make fuzz`."""
 
 import gzip
+import io
 import json
 import random
 import sys
 import tempfile
+import zipfile
 from contextlib import suppress
 from pathlib import Path
 
@@ -21,13 +23,15 @@ from support.files import FORMATS, Reading, write
 CAMPAIGN = Campaign.model_validate(
     {"name": "t", "horizon": 9, "budgets": {"usd": 1}, "actions": {"a": {}, "b": {"max_cost": {"usd": 1}}}}
 )
+TIMES = ["1.8e9", "03/04/26", "25.3.2026 2:30 pm", "Mar 5th, 2026", "46106", "20260325", "1/13/99 0:00+01", ""]
 LOG = [
-    {"id": f"r{n}", "time": 1.8e9, "x": f"say\n{n}", "action": "ab"[n % 2], "propensity": 0.5, "reward": n / 9}
+    {"id": f"r{n}", "time": TIMES[n], "x": f"say\n{n}", "action": "abAb"[n % 4], "propensity": 0.5, "reward": n / 9}
     | {"cost_usd": 0.25, "actions": '["a", "b"]'}
     for n in range(8)
 ]
 WIDE = [{"x": "u", "reward_a": n / 9, "reward_b": 1, "cost_b_usd": n / 10} for n in range(8)]
 LONG = [{"request": n // 2, "action": "ab"[n % 2], "reward": 1, "cost_usd": n / 10, "x": n} for n in range(8)]
+BARE = [{"x": "u", "a": n / 9, "b": 1, "b|total_cost": n / 10, "b|answer": "a"} for n in range(8)]
 LABELLED = [{"x": n, "label": "ab"[n % 2]} for n in range(8)]
 EVENTS = [
     {"action": "a", "propensity": 1, "reward": 1, "features": {"x": [1, 2]}, "cost": {"usd": 1}, "time": 5}
@@ -42,6 +46,7 @@ PIECES = [
     *"\"',;\t|\n\r\0\x1b:{}[]\\ -+.%$€()_=é\ufeff\u2028",
     *('""', "1e999", "-1e308", "NaN", "null", "true", "1,234", "\\ud800", "[]", "{}", "0"),
     *("Total", "cost", "reward", "none", "shared", "ccb", "features."),
+    *("#REF!", "#N/A", "\n(kg),-,%\n", "\n[]\n", "<f>A1</f>", "<f>SUM(B2:B8)</f>", "<v/>", ' t="str"'),
     "9" * 400,
     "[" * 300 + "]" * 300,
 ]
@@ -66,6 +71,19 @@ def _damaged(content, draw):
     return content
 
 
+def _with_damaged_sheet(path, draw):
+    """Damage to the archive itself would only fail its checksum."""
+    with zipfile.ZipFile(path) as whole, zipfile.ZipFile(content := io.BytesIO(), "w") as damaged:
+        for name in whole.namelist():
+            part = whole.read(name)
+            if "worksheets" in name:
+                part = part.replace(b"<v>", draw.choice([b"<v>", b"<f>A1</f><v>"]), draw.randrange(9))
+                part = _damaged(part, draw) if draw.random() < 0.7 else part
+            damaged.writestr(name, part)
+    path.write_bytes(content.getvalue())
+    return path
+
+
 def _sample(folder, draw):
     """A damaged file, and whether it is meant as a log."""
     path, kind = folder / "sample", draw.choice(["table", "table", "table", "events", "events", "text"])
@@ -75,10 +93,12 @@ def _sample(folder, draw):
     elif kind == "text":
         path.write_bytes(_damaged(draw.choice(TEXTS).encode(), draw))
     else:
-        rows, form = draw.choice([LOG, LOG, WIDE, LONG, LABELLED]), draw.choice([*FORMATS, "csv", "csv", "jsonl"])
+        rows, form = draw.choice([LOG, LOG, WIDE, BARE, LONG, LABELLED]), draw.choice([*FORMATS, "csv", "csv", "jsonl"])
         if form == "jsonl" and draw.random() < 0.7:
             rows = [row | {draw.choice(list(row)): draw.choice(VALUES)} if draw.random() < 0.3 else row for row in rows]
             return write(folder / "sample.jsonl", rows), "propensity" in rows[0]
+        if form == "xlsx" and draw.random() < 0.7:
+            return _with_damaged_sheet(write(folder / "sample.xlsx", rows), draw), rows is LOG
         content = write(folder / f"sample.{form}", rows, delimiter=draw.choice(",;\t|")).read_bytes()
         path.write_bytes(_damaged(gzip.compress(content, mtime=0) if draw.random() < 0.05 else content, draw))
         return path, rows is LOG
@@ -106,7 +126,7 @@ def fuzz(seed, folder):
     try:
         if is_log:
             flags = draw.choice([{}, {}, {}, {"ignored": ["x"]}, {"costs": ["usd=x"]}, {"unrated": True}])
-            log = reading.log(**flags)
+            log = reading.log(**flags, propensity=draw.choice([None] * 5 + ["0.5"]))
             LogOverview(log.rounds(), path)
             export(log, folder / "out", draw.choice(["jsonl", "csv", "parquet", "dsjson"]))
             list(log.rounds(_ExampleBuilder(CAMPAIGN, is_history=False).check))

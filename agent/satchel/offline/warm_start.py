@@ -125,14 +125,21 @@ def _chunks(examples: Iterable[Example]) -> Iterator[list[Example]]:
     yield chunk
 
 
-def warm_start(campaign: Campaign, log: Log, seed: int) -> tuple[Agent, int]:
-    """Returns the agent and the number of rounds that were read."""
-    if campaign.learner.solver == "paper":
-        raise CampaignError('the paper\'s algorithm starts from nothing; use solver = "descent" for a warm start')
+def _learn(campaign: Campaign, log: Log) -> tuple[_ExampleBuilder, Learner]:
     builder = _ExampleBuilder(campaign, is_history=log.source.topic is not None)
     learner = Learner(Problem(campaign))
     for chunk in _chunks(builder.latest for _ in log.rounds(builder.check) if builder.latest):
         learner.take_imported(chunk)
+    return builder, learner
+
+
+def warm_start(campaign: Campaign, log: Log, seed: int) -> tuple[Agent, int]:
+    """Returns the agent and the number of rounds that were read."""
+    if campaign.learner.solver == "paper":
+        raise CampaignError('the paper\'s algorithm starts from nothing; use solver = "descent" for a warm start')
+    builder, learner = _learn(campaign, log)
+    if campaign.open_actions and log.unite_spellings(campaign.actions, are_ids=True):
+        builder, learner = _learn(campaign, log)
     training = learner.state.training
     if not training.acted:
         raise FileError(f"{log.source}: has no round that took one of the campaign's actions")

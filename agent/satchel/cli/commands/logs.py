@@ -48,7 +48,7 @@ def evaluate(
 
     trusted = load_campaign(campaign) if campaign else None
     unrated = unrated or (trusted is not None and trusted.assumed_reward is None)
-    columns = ColumnNames(action, reward, propensity, cost or (), ignore or (), unrated=unrated)
+    columns = ColumnNames(action, reward, propensity, cost or (), ignore or (), unrated=unrated, needs_time=False)
     with input_files.open_log(
         log,
         columns,
@@ -115,7 +115,9 @@ def import_log(
         raise UsageError(f"{out} exists already; name another file with --out")
     loaded = load_campaign(campaign)
     unrated = unrated or loaded.assumed_reward is None
-    columns = ColumnNames(action, reward, propensity, cost or (), ignore or (), list(loaded.resources), unrated)
+    columns = ColumnNames(
+        action, reward, propensity, cost or (), ignore or (), list(loaded.resources), unrated, needs_time=False
+    )
     with input_files.open_log(
         log, columns, kafka=kafka, bus=bus, encoding=encoding, decimal=decimal, sheet=sheet, skip_bad=skip_bad
     ) as opened:
@@ -144,6 +146,7 @@ def export(
     unrated: input_files.Unrated = False,
     kafka: Kafka = None,
     bus: BusFile = None,
+    dates: input_files.Dates = None,
 ) -> None:
     """Write a log, or a campaign's history, as JSON lines, CSV, Parquet or DSJSON."""
     from satchel.offline.logs import writer
@@ -156,7 +159,15 @@ def export(
         raise UsageError(f"{out} exists already; name another file")
     columns = ColumnNames(action, reward, propensity, cost or (), ignore or (), unrated=unrated)
     with input_files.open_log(
-        log, columns, kafka=kafka, bus=bus, encoding=encoding, decimal=decimal, sheet=sheet, skip_bad=skip_bad
+        log,
+        columns,
+        kafka=kafka,
+        bus=bus,
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
+        skip_bad=skip_bad,
+        dates=dates,
     ) as opened:
         rounds = writer.export(opened, out, (file_format or ExportFormat(extension)).value)
     print(f"Wrote {rounds:,} rounds to {out}.")

@@ -28,6 +28,11 @@ class DecimalSeparator(StrEnum):
     COMMA = "comma"
 
 
+class DateOrder(StrEnum):
+    DAY_FIRST = "day-first"
+    MONTH_FIRST = "month-first"
+
+
 def _option(help_text: str, metavar: str | None = None, *names: str) -> typer.models.OptionInfo:
     option: typer.models.OptionInfo = typer.Option(*names, metavar=metavar, help=help_text, rich_help_panel=_HELP_PANEL)
     return option
@@ -42,7 +47,9 @@ LogFile = Annotated[
 ]
 ActionColumn = Annotated[str | None, _option("The column of the action; 'action' by default.", "COL")]
 RewardColumn = Annotated[str | None, _option("The column of the reward; 'reward' by default.", "COL")]
-PropensityColumn = Annotated[str | None, _option("The propensity's column; 'propensity' by default.", "COL")]
+PropensityColumn = Annotated[
+    str | None, _option("The propensity's column, or one number for all rounds; 'propensity' by default.", "COL")
+]
 CostColumns = Annotated[
     list[str] | None, _option("The column of a cost; cost_RESOURCE by default. Repeatable.", "RESOURCE=COL")
 ]
@@ -50,6 +57,7 @@ Ignored = Annotated[list[str] | None, _option("A column to leave out. Repeatable
 Label = Annotated[str | None, _option("The column that names the right action.", "COL")]
 Encoding = Annotated[str | None, _option("A code page such as cp1252. Unicode is detected.", "NAME")]
 DecimalFlag = Annotated[DecimalSeparator | None, _option("The decimal separator, if the numbers are ambiguous.")]
+Dates = Annotated[DateOrder | None, _option("How to read a date such as 03/04/2026, if the others do not show it.")]
 Sheet = Annotated[str | None, _option("The sheet of a workbook that has several tables.", "NAME")]
 Unrated = Annotated[bool, _option("A missing reward means that the round was not rated.", None, "--unrated")]
 SkipBad = Annotated[bool, _option("List bad rows, and continue without them.", None, "--skip-bad")]
@@ -110,6 +118,7 @@ def open_log(
     sheet: str | None,
     skip_bad: bool,
     as_json: bool = False,
+    dates: DateOrder | None = None,
 ) -> Iterator["Log"]:
     """Open a log, or the history of a campaign. A history is copied to a file first, because logs are read twice."""
     import asyncio
@@ -124,7 +133,8 @@ def open_log(
             copy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="satchel-")), "history")
             topic = asyncio.run(_copy_history(path, kafka, bus, copy))
             path = copy
-        source = replace(stack.enter_context(open_file(path, encoding, decimal, sheet, as_json)), topic=topic)
+        source = stack.enter_context(open_file(path, encoding, decimal, sheet, as_json))
+        source = replace(source, topic=topic, dates=dates)
         yield Log(source, columns, RowFaults(source, skip_bad, warn))
 
 

@@ -69,6 +69,11 @@ class EstimatorSums:
         return float(self._sums[0, _ONE])
 
     @property
+    def has_acted(self) -> bool:
+        """Whether the target policy ever does more than a no-op. If not, the estimates are exact."""
+        return bool(self._sums[0, _ACTING])
+
+    @property
     def effective_rounds(self) -> float:
         """Kish's effective sample size."""
         return float(self._sums[0, _WEIGHT] ** 2 / max(self._products[0, _WEIGHT, _WEIGHT], 1e-300))

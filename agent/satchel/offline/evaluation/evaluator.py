@@ -16,7 +16,7 @@ from satchel.learning.problem.context import parse_contexts
 from satchel.offline.evaluation.cross_fit import CrossFittedModels
 from satchel.offline.evaluation.estimators import Chunk, EstimatorSums
 from satchel.offline.evaluation.overview import LogOverview, spread
-from satchel.offline.evaluation.policies import agent_policy, saved_agent, simple_policy
+from satchel.offline.evaluation.policies import agent_policy, check_actions, saved_agent, simple_policy
 from satchel.offline.evaluation.rows import FixedRows, OpenRows, Rows
 from satchel.offline.feature_kinds import mismatches
 from satchel.offline.logs.logged_round import LoggedRound
@@ -39,7 +39,13 @@ def evaluate(log: Log, policy: str, trusted: Campaign | None = None) -> dict[str
     if overview.unrated and not overview.rated_share(None):
         raise FileError(f"{log.source}: no round that took an action is rated, so no reward can be estimated")
     agent = saved_agent(policy, overview, trusted)
-    is_open = overview.has_changing_actions or bool(agent and agent.campaign.open_actions)
+    has_open_agent = bool(agent and agent.campaign.open_actions)
+    known = list(agent.campaign.indexed_actions) if agent else [] if policy.lower() == "uniform" else [policy]
+    if log.unite_spellings(known, are_ids=has_open_agent):
+        overview = LogOverview(log.rounds(), log.source, watched=policy)
+    if agent:
+        check_actions(agent, overview)
+    is_open = overview.has_changing_actions or has_open_agent
     rows = OpenRows(overview) if is_open else FixedRows(overview)
     probabilities_of = agent_policy(agent, rows) if agent else simple_policy(policy, rows)
     models = CrossFittedModels(overview, is_open)
@@ -61,6 +67,8 @@ def evaluate(log: Log, policy: str, trusted: Campaign | None = None) -> dict[str
         estimates = {name: estimate._asdict() for name, estimate in sums.estimates(quantity).items()}
         return estimates | {"logged": sums.logged(quantity)}
 
+    if not rewards.has_acted:
+        log.source.tell(f"This policy only takes {NO_ACTION}, which earns and costs 0 by definition.")
     wanted = [overview.actions[index] for index in np.flatnonzero(is_wanted).tolist()]
     return {
         "policy": policy,
@@ -70,7 +78,7 @@ def evaluate(log: Log, policy: str, trusted: Campaign | None = None) -> dict[str
         "open_actions": is_open,
         **figures(rewards, 0),
         "resources": {name: figures(costs, 1 + index) for index, name in enumerate(overview.resources)},
-        "effective_sample_size": rewards.effective_rounds,
+        "effective_sample_size": rewards.effective_rounds if rewards.has_acted else float(position),
         "skipped": log.faults.left_out,
         "cancelled": log.faults.cancelled,
         "dropped_contexts": log.faults.dropped,
@@ -142,6 +150,8 @@ def _warnings(sums: EstimatorSums, overview: LogOverview, wanted: list[str]) -> 
         warnings.append(f"the log has no rated round of {', '.join(map(repr, unrated[:5]))}, which this policy takes")
     if untried := [name for name in wanted if not overview.action_counts[name]]:
         warnings.append(f"the log never took {', '.join(map(repr, untried[:5]))}, which this policy does")
+    if not sums.has_acted:
+        return warnings
     if sums.effective_rounds < MIN_EFFECTIVE_ROUNDS:
         warnings.append(
             f"the log is worth only {sums.effective_rounds:.0f} rounds of this policy, which is too few to support "

@@ -56,6 +56,7 @@ class LogOverview:
                 self._add_to_sample(position, logged)
         ids = self.action_counts.keys() | self._offered
         self.actions = sorted(ids) if len(ids) <= MAX_ACTIONS else []
+        self.lists_none = NO_ACTION in self._offered
         self.resources = sorted(self.max_costs)
         usual = 2 * max(self.most_candidates, len(self.unlisted))
         self.has_changing_actions = not self.actions or len(ids) > max(MAX_ROTATING_ACTIONS, usual)

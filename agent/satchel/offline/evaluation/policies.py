@@ -13,6 +13,7 @@ from satchel.learning.arrays import Floats
 from satchel.offline.evaluation.overview import LogOverview
 from satchel.offline.evaluation.rows import FixedRows, Rows
 from satchel.offline.logs.logged_round import LoggedRound
+from satchel.offline.tables.columns import trimmed
 from satchel.offline.tables.files import FileError
 
 # Returns probabilities with the shape (rows, rounds). Any probability left over means doing nothing.
@@ -24,18 +25,22 @@ def saved_agent(policy: str, overview: LogOverview, trusted: Campaign | None) ->
     if policy.lower() == "uniform" or policy in overview.actions or overview.has_watched:
         return None
     if not Path(policy).exists():
+        if policy in map(trimmed, overview.actions):
+            return None
         if not overview.actions:
             raise FileError(f"--policy: no such file, and no round of the log offers the action {shown(policy)}")
         raise FileError(f"--policy: no such file, and an {unknown('action', policy, overview.actions)}")
     try:
-        shard = load_shard(policy, trusted)
+        return load_shard(policy, trusted)
     except ValueError as error:
         raise FileError(str(error)) from None
+
+
+def check_actions(shard: Shard, overview: LogOverview) -> None:
     needed = [name for name, action in shard.campaign.indexed_actions.items() if not action.retired]
     missing = [name for name in needed if name not in overview.actions]
     if missing and overview.actions and not shard.campaign.open_actions:
         raise FileError(f"the agent's action {missing[0]!r} is not in the log, which can say nothing of it")
-    return shard
 
 
 def simple_policy(policy: str, rows: Rows) -> TargetPolicy:

@@ -15,7 +15,8 @@ class FixedRows:
 
     def __init__(self, overview: LogOverview) -> None:
         self._indices = {name: index for index, name in enumerate(overview.actions)}
-        self._always_allowed = NO_ACTION if overview.none_is_no_op else None
+        # A log that lists none, and in which it has outcomes, treats it as an action like any other.
+        self._always_allowed = NO_ACTION if overview.none_is_no_op or not overview.lists_none else None
         self.most = len(self._indices)
 
     def prepare(self, rounds: Sequence[LoggedRound]) -> None:

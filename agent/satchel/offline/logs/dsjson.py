@@ -9,11 +9,12 @@ import msgspec
 from satchel.learning.problem.context import ActionCosts, ActionObject
 from satchel.offline.logs.logged_round import LoggedRound, UnusableRow, checked_round
 from satchel.offline.logs.named_fields import TAGS, ColumnNames
-from satchel.offline.logs.tabular import time_of
 from satchel.offline.logs.vw_forms import check_distinct
+from satchel.offline.tables.dates import TimeColumn
 
 # Vowpal Wabbit ignores a top-level object of this name. Inside an action, it reads one as a namespace.
 SATCHEL_KEY = "satchel"
+TIME_KEY = "Timestamp"
 
 
 class _SatchelFields(msgspec.Struct):
@@ -35,7 +36,7 @@ class _DsjsonEvent(msgspec.Struct):
     skip: bool = msgspec.field(name="_skipLearn", default=False)
     pdrop: float = 0.0  # the probability with which such an event was dropped from the log
     id: str | None = msgspec.field(name="EventId", default=None)
-    time: str | None = msgspec.field(name="Timestamp", default=None)
+    time: str | float | None = msgspec.field(name=TIME_KEY, default=None)
     extra: _SatchelFields = msgspec.field(name=SATCHEL_KEY, default_factory=_SatchelFields)
 
 
@@ -43,7 +44,14 @@ def matches(event: dict[str, Any]) -> bool:
     return isinstance(event.get("c"), dict) and ("_multi" in event["c"] or "_label_cost" in event)
 
 
-def read(line: int, fields: dict[str, Any], columns: ColumnNames, found: set[str]) -> LoggedRound | UnusableRow:
+def is_checkpoint(line: str) -> bool:
+    """The service notes how far it has read its queues on lines that hold an array."""
+    return line.lstrip().startswith("[") and line.rstrip().endswith("]")
+
+
+def read(
+    line: int, fields: dict[str, Any], columns: ColumnNames, found: set[str], times: TimeColumn
+) -> LoggedRound | UnusableRow:
     """The names of --cost and --ignore that are fields of the event itself are added to `found`."""
     event = msgspec.convert(fields, _DsjsonEvent)
     if event.skip:
@@ -80,7 +88,7 @@ def read(line: int, fields: dict[str, Any], columns: ColumnNames, found: set[str
         cost=cost,
         values=event.extra.values,
         id=event.id,
-        time=time_of(event.time),
+        time=times.seconds(line, event.time) if columns.needs_time else None,
         weight=1 / (1 - event.pdrop),
     )
 
@@ -122,7 +130,7 @@ def to_event(logged: LoggedRound, every_action: Sequence[str]) -> dict[str, Any]
     offered = [
         {"_tag": name, SATCHEL_KEY: {"action": name}, **_for_vowpal_wabbit(described.get(name) or {})} for name in names
     ]
-    stamp = {} if logged.time is None else {"Timestamp": datetime.fromtimestamp(logged.time, UTC).isoformat()}
+    stamp = {} if logged.time is None else {TIME_KEY: datetime.fromtimestamp(logged.time, UTC).isoformat()}
     own: dict[str, Any] = {"cost": logged.cost, "values": logged.values, "knows_probabilities": bool(probabilities)}
     if logged.action_terms is not None:
         own["action_terms"] = msgspec.to_builtins(logged.action_terms)

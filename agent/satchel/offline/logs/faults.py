@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from satchel.offline.logs.logged_round import CANCELLED, DROPPED, UnusableRow
+from satchel.offline.logs.logged_round import CANCELLED, DROPPED, NO_EVENT, UnusableRow
 from satchel.offline.tables.files import FileError, InputFile
 
 MAX_SHOWN = 20
@@ -20,11 +20,11 @@ class RowFaults:
         self._source = source
         self._skip_bad = skip_bad
         self.warn = warn
-        self.bad = self.skipped = self.cancelled = self.dropped = 0
+        self.bad = self.skipped = self.cancelled = self.dropped = self.eventless = 0
 
     @property
     def left_out(self) -> int:
-        return self.bad + self.skipped + self.cancelled + self.dropped
+        return self.bad + self.skipped + self.cancelled + self.dropped + self.eventless
 
     def add(self, row: UnusableRow) -> None:
         if row.cause == CANCELLED:
@@ -32,6 +32,9 @@ class RowFaults:
             return
         if row.cause == DROPPED:
             self.dropped += 1
+            return
+        if row.cause == NO_EVENT:
+            self.eventless += 1
             return
         if row.is_bad:
             self.bad += 1
@@ -53,6 +56,9 @@ class RowFaults:
             self.warn(f"Left out {rows} as bad.")
         if self.skipped:
             self.warn(f"Left out {self.skipped:,} rounds like the one named above.")
+        if self.eventless:
+            lines = f"{self.eventless:,} line{'s' * (self.eventless > 1)}"
+            self.warn(f"Left out {lines} with a checkpoint, or with a reward that was joined to no event.")
         if self.cancelled:
             self.warn(f"Left out {self.cancelled:,} cancelled round{'s' * (self.cancelled > 1)}.")
         if self.dropped:

@@ -1,6 +1,7 @@
 """Satchel's own JSON lines: history events, or flat objects with an action, a propensity and a reward."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -13,8 +14,9 @@ from satchel.offline.logs.tabular import OWN_FIELDS, VALUE_COLUMN, RoundColumns
 from satchel.offline.tables.cells import CellParser
 from satchel.offline.tables.columns import FEATURE_PREFIX, Header, column_key
 from satchel.offline.tables.cost_names import logged_resource, looks_like_a_cost
+from satchel.offline.tables.dates import TimeColumn
 from satchel.offline.tables.files import InputFile
-from satchel.offline.tables.json_objects import keep_as_written
+from satchel.offline.tables.json_objects import keep_as_written, parse_object
 
 MAX_WARNINGS = 5
 _DECISION_FIELDS = ("policy", "reason")  # of Satchel's own decisions, and no features
@@ -30,10 +32,12 @@ class JsonRounds:
         self._source, self._columns, self._named, self._sample = source, columns, named, sample
         self._cells = CellParser(source.decimal or ".")
         flagged = [*columns.named_costs().values(), *columns.ignored]
+        flagged += DEFAULT_NAMES["propensity"] if columns.constant_propensity() else ()
         self._keys = columns.keys() | set(map(column_key, [*OWN_FIELDS, *flagged]))
         self._history_keys = self._keys | {"cost"}
         self._has_role = lru_cache(maxsize=50_000)(self._could_have_role)
         self._layout = lru_cache(maxsize=1000)(self._new_layout)
+        self.times = lru_cache(maxsize=100)(self._new_times)
         self._warnings: set[str] = set()
         self._is_described = False
 
@@ -45,9 +49,17 @@ class JsonRounds:
     def _cells_of(self, name: str) -> list[Any]:
         return [] if name in ("features", "values") else [event[name] for event in self._sample if name in event]
 
+    def _new_times(self, name: str) -> TimeColumn:
+        def every_cell() -> Iterator[Any]:
+            for line in self._source.lines():
+                with suppress(ValueError):
+                    yield parse_object(line).get(name)
+
+        return TimeColumn(self._source, self._cells, self._cells_of(name), every_cell)
+
     def _plan(self, names: Sequence[str]) -> tuple[RoundColumns, dict[str, str]]:
         header = Header(self._source, {name: name for name in names}, self._columns.ignored)
-        plan = RoundColumns(header, self._columns, self._cells, self._cells_of)
+        plan = RoundColumns(self._source, header, self._columns, self._cells, self._cells_of, self.times)
         return plan, header.features({*plan.taken, *_DECISION_FIELDS}) if plan.feature_object is None else {}
 
     def _new_layout(self, names: tuple[str, ...]) -> tuple[RoundColumns, dict[str, str], bool]:
@@ -99,6 +111,7 @@ class JsonRounds:
         for role in DEFAULT_NAMES:
             given = getattr(self._columns, role)
             is_needed = given and not (role == "reward" and self._columns.unrated)
+            is_needed = is_needed and not (role == "propensity" and self._columns.constant_propensity())
             if is_needed and column_key(given) not in map(column_key, event):
                 raise ValueError(f"--{role}: {unknown('field', given, event)}")
 

@@ -12,6 +12,7 @@ MAX_AMOUNT = 1e24
 MIN_PROPENSITY = 1e-100
 CANCELLED = "the round was cancelled"
 DROPPED = "the round's context was dropped"
+NO_EVENT = "the line holds no event"
 
 
 class LoggedRound(ContextView, kw_only=True, gc=False):

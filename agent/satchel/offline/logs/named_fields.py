@@ -1,11 +1,13 @@
 """Carries out --cost and --ignore where they name no column, but a part of a round in any format."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from satchel.contract.errors import shown
 from satchel.offline.logs.logged_round import LoggedRound, checked_cost
+from satchel.offline.tables.amounts import as_number
 from satchel.offline.tables.cells import CellParser
 from satchel.offline.tables.columns import column_key, listed
 from satchel.offline.tables.files import FileError, InputFile
@@ -30,6 +32,13 @@ class ColumnNames:
     ignored: Sequence[str] = ()
     resources: Sequence[str] = ()  # the campaign's resources: a column with such a name is a cost
     unrated: bool = False  # whether a missing reward means that the round was not rated
+    needs_time: bool = True  # no estimate uses it
+
+    def constant_propensity(self) -> float | None:
+        """The number that stands in place of a column's name, as 0.5, 50% or 1/3. A column of that name comes first."""
+        if fraction := re.fullmatch(r"(\d{1,9}) ?/ ?([1-9]\d{0,8})", self.propensity or ""):
+            return int(fraction[1]) / int(fraction[2])
+        return as_number((self.propensity or "").replace(",", "."), ".")
 
     def candidates(self, role: str) -> tuple[str, ...]:
         return (given,) if (given := getattr(self, role)) else DEFAULT_NAMES[role]

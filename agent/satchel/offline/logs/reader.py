@@ -1,6 +1,6 @@
 """Reads a log in any format, which it detects from the content."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 
 import msgspec
@@ -8,8 +8,9 @@ import msgspec
 from satchel.offline.logs import dsjson, vw_forms, vw_text
 from satchel.offline.logs.faults import RowFaults, SkippedError
 from satchel.offline.logs.json_lines import JsonRounds
-from satchel.offline.logs.logged_round import LoggedRound, UnusableRow
+from satchel.offline.logs.logged_round import NO_EVENT, LoggedRound, UnusableRow
 from satchel.offline.logs.named_fields import DEFAULT_NAMES, TAGS, ColumnNames, NamedFields
+from satchel.offline.logs.spellings import Spellings, match_own_candidate, rename
 from satchel.offline.logs.tabular import TabularLog
 from satchel.offline.tables.columns import column_key
 from satchel.offline.tables.files import FileError, InputFile
@@ -30,23 +31,30 @@ class Log:
         self._columns, self._named = columns, NamedFields(source, columns)
         self._uses_tags = TAGS not in columns.ignored
         self._was_read = False
+        self._spellings, self._renamed = Spellings(), dict[str, str]()
         if is_own(start := source.head()):
             raise FileError(f"{source}: is a recording or a saved agent, and no log; `satchel export` writes a log")
         lines = [] if is_binary(start) else source.first_lines(HEAD_LINES)
         head = list(filter(str.strip, lines))
+        events = [line for line in head if not dsjson.is_checkpoint(line)]
+        if events and starts_an_object(events[0]):
+            head = events
         self._read: Callable[[], Iterator[LoggedRound | UnusableRow]]
         if head and starts_a_document(head[0]):
             raise FileError(f"{source}: is one JSON document; write one round a line, as `jq -c '.[]'` does")
         is_table = not head or (not starts_an_object(head[0]) and self._has_header(lines))
         # A comment, or the end of a line that was cut, may stand above the first round.
-        top = [line for line in head if not line.startswith(("#", "//"))][:2]
+        uncommented = [line for line in head if not line.startswith(("#", "//"))]
+        top = uncommented[:2]
         if not is_table and top and (starts_an_object(top[0]) or (starts_an_object(top[-1]))):
             self._open_json(head)
-        elif not is_table and vw_forms.is_text(head):
+        elif not is_table and top and vw_forms.is_text(uncommented):
             self._refuse_column_flags("Vowpal Wabbit's text")
             if form := vw_forms.other_text_form(head):
                 raise FileError(f"{source}: {form}")
-            self._read = lambda: vw_text.rounds(source, vw_text.has_blocks(head), self._uses_tags, columns.unrated)
+            self._read = lambda: vw_text.rounds(
+                source, vw_text.has_blocks(uncommented), self._uses_tags, columns.unrated
+            )
         else:
             self._read = TabularLog(source, columns, self._named).rounds
 
@@ -65,6 +73,7 @@ class Log:
         for line in head:
             with suppress(ValueError):
                 sample.append(parse_object(line))
+        self._has_dsjson = any(map(dsjson.matches, sample))
         if sample and all(map(dsjson.matches, sample)):
             self._refuse_column_flags("DSJSON")
         if sample and all(forms := list(map(vw_forms.other_json_form, sample))):
@@ -82,6 +91,12 @@ class Log:
                 if type(row) is LoggedRound:
                     if self._named.is_needed:
                         self._named.apply(row)
+                    if row.actions or row.probabilities:
+                        match_own_candidate(row)
+                    if is_first:
+                        self._spellings.add_round(row)
+                    elif self._renamed:
+                        rename(row, self._renamed)
                     check(row)
             except ValueError as error:
                 row = UnusableRow(row.line, str(error), not isinstance(error, SkippedError))
@@ -94,16 +109,27 @@ class Log:
             self.faults.close(good)
             self._named.close(self.faults.warn)
 
+    def unite_spellings(self, known: Collection[str] = (), are_ids: bool = False) -> bool:
+        """After a first pass, have later ones spell each action in one way. Returns whether that changes any round."""
+        if self.source.topic is None:  # a campaign's history has the names exactly
+            self._renamed = self._spellings.settle(known, are_ids, self.faults.warn)
+        return bool(self._renamed)
+
     def _json_rounds(self) -> Iterator[LoggedRound | UnusableRow]:
+        times = self._json.times(dsjson.TIME_KEY)
         for number, line in enumerate(self.source.lines(), 1):
-            if line.strip():
+            if self._has_dsjson and dsjson.is_checkpoint(line):
+                yield UnusableRow(number, NO_EVENT)
+            elif line.strip():
                 try:
                     event = parse_object(line)
                     if form := vw_forms.other_json_form(event):
-                        raise ValueError(form)
-                    if dsjson.matches(event):
-                        yield dsjson.read(number, event, self._columns, self._named.found)
+                        yield UnusableRow(number, NO_EVENT if form == vw_forms.LONE_REWARD else form)
+                    elif dsjson.matches(event):
+                        yield dsjson.read(number, event, self._columns, self._named.found, times)
                     else:
                         yield self._json.read(number, line, event)
+                except FileError:
+                    raise
                 except (ValueError, msgspec.ValidationError) as error:
                     yield UnusableRow(number, str(error))

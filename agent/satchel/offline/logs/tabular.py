@@ -7,7 +7,6 @@ from typing import Any
 
 import msgspec
 
-from satchel.contract.times import MAX_EPOCH_SECONDS, parse_timestamp
 from satchel.learning.problem.context import ActionCosts, ActionObject
 from satchel.offline.logs.logged_round import (
     CANCELLED,
@@ -19,9 +18,10 @@ from satchel.offline.logs.logged_round import (
     checked_round,
 )
 from satchel.offline.logs.named_fields import DEFAULT_NAMES, ColumnNames, NamedFields
-from satchel.offline.tables.cells import CellParser
+from satchel.offline.tables.cells import FAILED_LOOKUP, CellParser
 from satchel.offline.tables.columns import Header, column_key
 from satchel.offline.tables.cost_names import logged_resource, unmatched_costs
+from satchel.offline.tables.dates import TimeColumn
 from satchel.offline.tables.files import FileError, InputFile
 from satchel.offline.tables.table import DataTable, FeatureColumns, holds_words
 
@@ -38,16 +38,26 @@ _COST_FIX = "name a cost with --cost RESOURCE=COLUMN, and leave a column out wit
 
 
 class RoundColumns:
-    """Which column is what. `sample` gives a column's first cells."""
+    """Which column is what. `sample` gives a column's first cells, and `times` the reader of a column of times."""
 
     def __init__(
-        self, header: Header, columns: ColumnNames, cells: CellParser, sample: Callable[[Any], list[Any]]
+        self,
+        source: InputFile,
+        header: Header,
+        columns: ColumnNames,
+        cells: CellParser,
+        sample: Callable[[Any], list[Any]],
+        times: Callable[[Any], TimeColumn],
     ) -> None:
-        self._header, self._cells, self._sample = header, cells, sample
+        self._source, self._header, self._cells, self._sample = source, header, cells, sample
         self.action, self._reward, self._propensity = (
             header.named(*columns.candidates(role)) for role in DEFAULT_NAMES
         )
+        self.constant = columns.constant_propensity() if self._propensity is None else None
+        if self.constant is not None and not MIN_PROPENSITY <= self.constant <= 1:
+            raise FileError(f"--propensity: {columns.propensity} is no column, and no number above 0 and at most 1")
         self.id, self._time = header.find("id"), header.find("time", "timestamp")
+        self._times = times(self._time) if self._time is not None and columns.needs_time else None
         self._may_be_unrated, self._unrated = columns.unrated, header.names.get(UNRATED_COLUMN)
         self._closed_by = header.names.get("closed_by")
         self._nested = {field: place for field in NESTED_FIELDS if (place := header.find(field)) is not None}
@@ -65,6 +75,9 @@ class RoundColumns:
         }
         self.taken = {self.feature_object, *(place for places in self._roles.values() for place in places)}
         self._find_costs(columns)
+        if self.constant is not None and (replaced := header.find(*DEFAULT_NAMES["propensity"])) not in self.taken:
+            self._unused.add(replaced)
+            self.taken.add(replaced)
         self.found = {*columns.ignored} - {*header.not_ignored} | (self._costs.keys() if columns.costs else set())
 
     def _object_column(self, name: str) -> Any:
@@ -106,7 +119,8 @@ class RoundColumns:
         roles = self._roles | {"features": [*features.values(), self.feature_object], "nothing": left}
         own = [name for name, place in features.items() if name == header.name_of[place]]
         warnings = unmatched_costs(own, "taken as a feature", _COST_FIX)
-        return header.describe(roles), warnings + unmatched_costs(
+        constant = f" Every propensity is {self.constant:g}." if self.constant else ""
+        return header.describe(roles) + constant, warnings + unmatched_costs(
             (header.name_of[at] for at in left), "left out", _COST_FIX
         )
 
@@ -115,19 +129,23 @@ class RoundColumns:
     ) -> LoggedRound | UnusableRow:
         cells, place = self._cells, None
         value, number = cells.value, cells.number
-        if self._closed_by is not None and row[self._closed_by] == "cancelled":
+        if self._closed_by is not None and str(row[self._closed_by]).strip().lower() == "cancelled":
             return UnusableRow(line, CANCELLED, is_bad=False)
         fields: dict[str, Any] = {"features": features}
         cost, values = {}, {}
         try:
             action = None if (place := self.action) is None else cells.name(row[place])
             reward = None if (place := self._reward) is None else number(row[place])
-            propensity = None if (place := self._propensity) is None else number(row[place])
+            propensity = self.constant if (place := self._propensity) is None else number(row[place])
             if (place := self._bare_cost) is not None and (bare := value(row[place])) is not None:
                 cost = self._amounts(bare if type(bare) is dict else {self._sole_resource: bare})
+            elif place is not None:
+                self._note_missing_cost(line, row[place], place)
             for name, place in self._costs.items():
                 if (amount := number(row[place])) is not None:
                     cost[name] = amount
+                else:
+                    self._note_missing_cost(line, row[place], place)
             if (place := self._value_object) is not None:
                 values = self._amounts(self._object(row[place]))
             for name, place in self._values.items():
@@ -141,8 +159,8 @@ class RoundColumns:
                 fields["actions"] = [str(entry) if type(entry) is int else entry for entry in fields["actions"]]
             if (place := self.id) is not None:
                 fields["id"] = cells.name(row[place])
-            if (place := self._time) is not None:
-                fields["time"] = time_of(value(row[place]))
+            if self._times is not None:
+                fields["time"] = self._times.seconds(line, row[self._time])
             if (place := self._unrated) is not None and value(row[place]):
                 is_unrated = True
         except (ValueError, msgspec.ValidationError) as error:
@@ -156,6 +174,11 @@ class RoundColumns:
             )
         is_unrated |= self._may_be_unrated
         return checked_round(line, action, propensity, reward, is_unrated, cost=cost, values=values, **fields)
+
+    def _note_missing_cost(self, line: int, cell: Any, place: Any) -> None:
+        if cell == FAILED_LOOKUP:
+            cause = f"{self._header.name_of[place]} is {cell}, which counts as no cost; a formula may have failed"
+            self._source.warn_once(cause, f"Warning: {self._source}, line {line:,}: {cause}.")
 
     def has_reward(self) -> bool:
         return self._reward is not None
@@ -174,12 +197,18 @@ class TabularLog:
         known = columns.keys()
         names = {"id", *columns.keys("action")}
         self._table = table = DataTable(source, lambda cell: column_key(cell) in known, names, columns.ignored)
-        if len({table.require(f"--{role}", *columns.candidates(role)) for role in DEFAULT_NAMES}) < len(DEFAULT_NAMES):
+        roles = [role for role in DEFAULT_NAMES if role != "propensity" or columns.constant_propensity() is None]
+        flags = {role: f"--{role}" for role in roles} | {"propensity": "--propensity, which also takes a number"}
+        if len({table.require(flags[role], *columns.candidates(role)) for role in roles}) < len(roles):
             raise FileError(f"{source}: the action, the reward and the propensity need a column each")
-        self._columns = RoundColumns(table, columns, table.cells, table.sample)
+
+        def times(index: int) -> TimeColumn:
+            return TimeColumn(source, table.cells, table.sample(index), lambda: table.column(index))
+
+        self._columns = RoundColumns(source, table, columns, table.cells, table.sample, times)
         named.found |= self._columns.found
         places = table.features(self._columns.taken) if self._columns.feature_object is None else {}
-        self._features = FeatureColumns(places, table.cells)
+        self._features = FeatureColumns(places, table)
         if not any(str(cell).startswith("{") for index in table.name_of for cell in table.sample(index)[:100]):
             # With no objects in the cells, a flag can only mean a column, so a wrong one is refused at once.
             table.check_ignored()
@@ -198,11 +227,3 @@ class TabularLog:
                 yield read(line, row, features(row))
             except ValueError as error:
                 yield UnusableRow(line, str(error))
-
-
-def time_of(value: object) -> float | None:
-    """Epoch seconds, or None if the value cannot be read. That is no error, because no estimate uses the time."""
-    with suppress(ValueError, OverflowError):
-        if isinstance(time := parse_timestamp(value), float) and -MAX_EPOCH_SECONDS / 2 < time < MAX_EPOCH_SECONDS:
-            return time
-    return None

@@ -10,6 +10,7 @@ from satchel.offline.logs.named_fields import TAGS
 
 _NUMBER = r"[-+]?[\d.]+(?:e[-+]?\d+)?"
 _MAX_HEAD = 2000  # characters before the first bar
+LONE_REWARD = "is a reward that Personalizer joined to no event"
 _SLOTS = "has slots ({}), which take several actions a round, and Satchel takes one"
 _CONTINUOUS = "has a continuous action (--cats), and Satchel chooses among listed actions"
 _NO_PROPENSITY = "has {}, with no logged action and propensity; put its outcomes in a table for `satchel simulate`"
@@ -82,5 +83,5 @@ def other_json_form(event: dict[str, Any]) -> str | None:
     if context is event and any(key == "_multi" or key.startswith("_label") for key in event):
         return "is in the form of Vowpal Wabbit's --json, and Satchel reads --dsjson, which has the context under c"
     if "RewardValue" in event and "EventId" in event:
-        return "is a reward that Personalizer joined to no event"
+        return LONE_REWARD
     return None

@@ -55,6 +55,8 @@ def export(log: Log, out: Path, file_format: FormatName) -> int:
                 column_types.setdefault(name, set()).add(type(value))
         if len(column_types) > MAX_COLUMNS or (needs_actions and len(actions) > MAX_COLUMNS):
             raise FileError(f"{log.source}: has over {MAX_COLUMNS:,} columns or actions; export it as jsonl")
+    if log.unite_spellings() and needs_actions:
+        actions = dict.fromkeys(logged.action for logged in log.rounds())
     if is_subsampled and file_format != "dsjson":
         log.faults.warn("Only DSJSON carries pdrop, so the rounds' weights are left out.")
     if unrated and file_format == "dsjson":

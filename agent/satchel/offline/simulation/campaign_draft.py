@@ -13,9 +13,15 @@ from pydantic import ValidationError
 from satchel.contract.campaign.definition import MAX_ACTIONS, NO_ACTION, Campaign
 from satchel.contract.errors import explain
 from satchel.offline.simulation.candidates import CandidateSurvey, has_candidate_rows
-from satchel.offline.simulation.outcomes import open_outcome_table, report_columns
-from satchel.offline.simulation.wide_columns import CostColumns, cost_columns, is_outcome, reward_columns
-from satchel.offline.tables.columns import NameMatcher, column_key
+from satchel.offline.simulation.outcomes import open_outcome_table, report_columns, warn_of_leaks
+from satchel.offline.simulation.wide_columns import (
+    CostColumns,
+    bare_reward_columns,
+    cost_columns,
+    is_outcome,
+    reward_columns,
+)
+from satchel.offline.tables.columns import NameMatcher, column_key, folded, listed, trimmed
 from satchel.offline.tables.files import FileError, InputFile
 from satchel.offline.tables.table import DataTable
 
@@ -43,10 +49,10 @@ def _labels(table: DataTable, index: int) -> list[str]:
     for _, row in table.rows():
         with suppress(ValueError, IndexError):
             if label := table.cells.name(row[index]):
-                labels.setdefault(label.casefold(), label)
+                labels.setdefault(folded(label), trimmed(label))
         if len(labels) > MAX_ACTIONS:
             raise FileError(f"{table.source}: has over {MAX_ACTIONS:,} labels; is that the right column?")
-    return sorted(labels.values())
+    return sorted(filter(None, labels.values()))
 
 
 class _ColumnSummary(NamedTuple):
@@ -90,13 +96,18 @@ def _terms(action: str, costs: CostColumns, summary: _ColumnSummary) -> dict[str
     return terms
 
 
-def _actions(table: DataTable, label: str | None) -> tuple[list[str], list[int]]:
+def _actions(table: DataTable, label: str | None, may_guess: bool = True) -> tuple[list[str], list[int]]:
     """The names of the table's actions, and their reward columns unless a label takes their place."""
     rewards = reward_columns(table)
     if label or (not rewards and table.find("label") is not None):
         rewards = {}
         actions = _labels(table, table.require("--label", label or "label"))
     else:
+        if not rewards and may_guess and (rewards := bare_reward_columns(table)):
+            table.source.warn(
+                f"Warning: no column is named reward_ACTION, so {listed(rewards.values())} are taken as the actions' "
+                "rewards; if that is wrong, name the rewards so, or name the right action's column with --label."
+            )
         actions = list(rewards.values())
     return [action.capitalize() if action == NO_ACTION else action for action in actions], list(rewards)  # reserved
 
@@ -116,7 +127,7 @@ def _is_respelled(action: str, actions: list[str], declared: NameMatcher) -> boo
 def with_actions_of(table: DataTable, label: str | None, campaign: Campaign) -> Campaign:
     """An open campaign, with those of the table's actions that it does not declare, as a draft would have them."""
     declared = NameMatcher(campaign.actions)
-    actions, _ = _actions(table, label)
+    actions, _ = _actions(table, label, may_guess=not campaign.actions)
     if not (actions or campaign.actions):
         raise _no_actions(table)
     sole = next(iter(campaign.resources)) if len(campaign.resources) == 1 else ""
@@ -152,11 +163,12 @@ def _budget_lines(at_random: dict[str, float]) -> list[str]:
     return lines + [f"{_quoted(name)} = {float(f'{BUDGET_SHARE * total:.3g}')!r}" for name, total in at_random.items()]
 
 
-def _report(table: DataTable, roles: dict[str, Any], forms: str) -> None:
+def _report(table: DataTable, roles: dict[str, Any], forms: str, actions: Sequence[str] = ()) -> None:
     used = {index for indices in roles.values() for index in indices}
     outcomes = {index for name, index in table.names.items() if is_outcome(name)}
     features = table.features({*used, *outcomes, table.find("id")})
     report_columns(table, roles | {"features": features.values()}, outcomes - used, forms)
+    warn_of_leaks(table, features, actions)
 
 
 def _open_lines(table: DataTable, name: str) -> list[str]:
@@ -189,7 +201,7 @@ def _declared_lines(table: DataTable, name: str, label: str | None) -> list[str]
     roles: dict[str, Any] = {"rewards": rewards} if rewards else {"the label": [table.named(label or "label")]}
     for index, (_, resource) in costs.items():
         roles.setdefault("costs" if resource == "cost" else f"costs in {resource}", []).append(index)
-    _report(table, roles, "reward_ACTION or cost_ACTION_RESOURCE")
+    _report(table, roles, "reward_ACTION or cost_ACTION_RESOURCE", actions)
     summary = _summarise(table, [*rewards, *costs])
     ends = [end[index] for index in rewards for end in (summary.lowest, summary.highest) if math.isfinite(end[index])]
     has_unrated = not summary.with_gaps.isdisjoint(rewards)

@@ -11,10 +11,11 @@ from satchel.contract.errors import shown, unknown
 from satchel.core.events.parser import EventParser
 from satchel.offline.logs.faults import RowFaults
 from satchel.offline.logs.logged_round import UnusableRow
+from satchel.offline.logs.spellings import Spellings
 from satchel.offline.overruns import Overruns
 from satchel.offline.simulation.outcomes import AmountReader, OutcomeRow, report_columns
 from satchel.offline.simulation.wide_columns import is_outcome, reward_columns
-from satchel.offline.tables.columns import NameMatcher, column_key
+from satchel.offline.tables.columns import NameMatcher, column_key, trimmed
 from satchel.offline.tables.cost_names import around, logged_resource, resource_name
 from satchel.offline.tables.files import MAX_LINE, FileError, NumberedRow
 from satchel.offline.tables.table import DataTable, FeatureColumns, holds_words
@@ -59,7 +60,7 @@ class CandidateSurvey:
     def requests(self) -> Iterator[tuple[str | None, list[NumberedRow]]]:
         def request_of(row: NumberedRow) -> str | None:
             with suppress(ValueError, IndexError):
-                return self.table.cells.name(row[1][self.request])
+                return trimmed(self.table.cells.name(row[1][self.request]) or "") or None
             return None
 
         for request, group in groupby(self.table.rows(), request_of):
@@ -125,7 +126,7 @@ class CandidateTable:
         places = table.features({*outcomes, *used, survey.request, survey.action, table.find("id")})
         shared = {name: index for name, index in places.items() if index not in survey.varying}
         own = {name: index for name, index in places.items() if index in survey.varying}
-        self.features, self.action_features = FeatureColumns(shared, table.cells), FeatureColumns(own, table.cells)
+        self.features, self.action_features = FeatureColumns(shared, table), FeatureColumns(own, table)
         self._declared, self._overruns = NameMatcher(campaign.actions), Overruns()
         roles: dict[str, Any] = {
             "the request": [survey.request],
@@ -145,7 +146,7 @@ class CandidateTable:
         """Yield one for each request, with its usable candidates. Only the first pass lists faults."""
         is_first = not self._was_read
         self._was_read = True
-        good = 0
+        good, spellings = 0, Spellings()
         for request, rows in self._survey.requests():
             bad, candidates, amounts = [], [], []
             for line, cells in rows:
@@ -160,6 +161,8 @@ class CandidateTable:
                     candidates.append(candidate)
                     amounts.append(own)
             if candidates:
+                if is_first:
+                    spellings.add_candidates([candidate["id"] for candidate in candidates])
                 try:
                     self._table.check_width(rows[0][1])
                     row = OutcomeRow(self.features.of(rows[0][1]), amounts, candidates)
@@ -173,13 +176,15 @@ class CandidateTable:
                 self._faults.add(fault)
         if is_first:
             self._faults.close(good)
+            spellings.settle((), are_ids=True, warn=self._faults.warn)
             self._overruns.close(self._table.source, self._faults.warn)
 
     def _candidate(self, line: int, cells: Sequence[Any]) -> tuple[dict[str, Any], list[float]]:
         """Its entry in the context's actions, and its amount of each quantity."""
         campaign, read = self.campaign, self._amounts.read
-        if (name := self._table.cells.name(cells[self._survey.action])) is None:
+        if not (name := self._table.cells.name(cells[self._survey.action])) or not trimmed(name):
             raise ValueError("the action is missing")
+        name = name if name in campaign.actions else trimmed(name)
         if name == NO_ACTION:
             raise ValueError(f"{NO_ACTION} is always a candidate, and earns and costs nothing; remove or rename it")
         if not campaign.open_actions:

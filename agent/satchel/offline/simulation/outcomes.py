@@ -1,6 +1,7 @@
 """Finds each action's reward and costs among a table's columns, and reads its rows."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from typing import Any, NamedTuple
 
@@ -9,10 +10,11 @@ from satchel.core.events.parser import EventParser
 from satchel.offline.logs.faults import RowFaults
 from satchel.offline.logs.logged_round import UnusableRow
 from satchel.offline.overruns import Overruns
-from satchel.offline.simulation.wide_columns import cost_columns, is_outcome, reward_columns
+from satchel.offline.simulation.wide_columns import cost_columns, is_outcome, named_after, reward_columns
 from satchel.offline.tables.columns import NameMatcher, column_key, listed
 from satchel.offline.tables.cost_names import unmatched_costs
 from satchel.offline.tables.files import FileError, InputFile
+from satchel.offline.tables.header import COMPARED_ROWS
 from satchel.offline.tables.table import DataTable, FeatureColumns
 
 UNRATED_HINT = '; if that means not rated, set default_reward = "unknown"'
@@ -54,6 +56,25 @@ def report_columns(
     fix = f"name it as in {forms}, or leave it out with --ignore"
     for warning in unmatched_costs(features, "taken as a feature", fix):
         table.source.warn(warning)
+
+
+def warn_of_leaks(table: DataTable, features: Mapping[str, int], actions: Iterable[str]) -> None:
+    """A model's answer, or the name of the best model, is known only afterwards and would flatter the result."""
+    known = NameMatcher(actions := list(actions))
+    fix = "leave out what is not known before the decision with --ignore"
+    if names := named_after(features, actions):
+        verb = (
+            "are features, though named after actions"
+            if len(names) > 1
+            else "is a feature, though named after an action"
+        )
+        table.source.warn(f"Warning: {listed(names)} {verb}; {fix}.")
+    for name, index in features.items():
+        cells = [
+            cell for cell in table.sample(index)[:COMPARED_ROWS] if type(cell) is str and re.search(r"[^\W\d]", cell)
+        ]
+        if 2 * sum(len(cell) < 400 and known.close(cell) is not None for cell in cells) > len(cells):
+            table.source.warn(f"Warning: {listed([name])} is a feature, though it holds names of actions; {fix}.")
 
 
 class AmountReader:
@@ -111,7 +132,7 @@ class OutcomeTable:
         ]
         used = {self._label, *(index for indices in columns for index in indices)}
         places = table.features({*outcomes, *used, table.find("id")})
-        self.features = FeatureColumns(places, table.cells)
+        self.features = FeatureColumns(places, table)
         titles = ["rewards", *(f"costs in {name}" for name in campaign.resources), *campaign.values]
         roles: dict[str, Any] = {
             "the label": [self._label],
@@ -119,6 +140,7 @@ class OutcomeTable:
             "features": places.values(),
         }
         report_columns(table, roles, outcomes - used, "reward_ACTION or cost_ACTION_RESOURCE")
+        warn_of_leaks(table, places, campaign.actions)
         self._bounds = [  # of the costs that are read from a column
             (index, quantity, name, resource, (action.cost | action.max_cost).get(resource, 0.0))
             for index, (name, action) in enumerate(campaign.actions.items())

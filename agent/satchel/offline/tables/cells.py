@@ -14,6 +14,17 @@ from satchel.offline.tables.json_objects import check_depth
 ABSENT = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "-", "–", "—", "\\n"])
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 _BOOLEANS = {"true": True, "false": False}
+_ERROR_CODES = """
+    #DIV/0! #NAME? #NULL! #NUM! #REF! #VALUE! #SPILL! #CALC! #FIELD! #BLOCKED! #ERROR! #GETTING_DATA #WERT! #BEZUG!
+    #ZAHL! #VALEUR! #NOM? #NOMBRE! #¡DIV/0! #¡VALOR! #¡REF! #¿NOMBRE? Err:502 Err:504 Err:508 Err:522
+"""
+_ERRORS = frozenset(_ERROR_CODES.split())
+FAILED_LOOKUP = "#N/A"  # also what people type for a missing value
+
+
+class FormulaError(ValueError):
+    def __init__(self, text: str) -> None:
+        super().__init__(f"{text} is the error of a spreadsheet's formula")
 
 
 class CellParser:
@@ -45,6 +56,8 @@ class CellParser:
         text = cell.strip()
         if (lowered := text[:9].lower()) in ABSENT:
             return None
+        if text in _ERRORS:
+            raise FormulaError(text)
         if lowered in _BOOLEANS:
             return _BOOLEANS[lowered]
         if text[0] in "[{":
@@ -89,6 +102,8 @@ class CellParser:
         """Read the name of an action or a label as it is written. "2.0", "-" and "NA" are all valid names."""
         if type(cell) is str:
             text = cell.strip() if self._is_escaped else cell
+            if text in _ERRORS or text == FAILED_LOOKUP:
+                raise FormulaError(text)
             return (unescape_formula(text) if self._is_escaped and text[:1] == "'" else text) or None
         if isinstance(cell, dict | list | bytes):
             raise ValueError(f"{shown(cell)} is no name")

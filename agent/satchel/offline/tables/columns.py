@@ -31,6 +31,20 @@ def listed(names: Iterable[str]) -> str:
     return ", ".join(names[:MAX_LISTED]) + more
 
 
+def trimmed(name: str) -> str:
+    return name.strip().strip("\u200b\u200e\u200f\ufeff").strip()  # text that was pasted brings invisible marks
+
+
+def folded(name: str) -> str:
+    """Normalise a name, so that only case, stray spaces and the encoding of accents do not matter."""
+    return " ".join(unicodedata.normalize("NFC", trimmed(name)).casefold().split())
+
+
+def plain_name(name: str) -> str:
+    """Like `folded`, and 3.0 stands for 3, as a table of floats writes it."""
+    return re.sub(r"^(-?\d+)(\.0+|,00?)$", r"\1", folded(name))
+
+
 class NameMatcher:
     """Finds the known name that was meant: the same text, or else the only one that differs from it harmlessly."""
 
@@ -38,18 +52,14 @@ class NameMatcher:
         self._names = dict.fromkeys(names)
         self._by_case, self._by_key = defaultdict(list), defaultdict(list)
         for name in self._names:
-            self._by_case[self._plain(name)].append(name)
+            self._by_case[plain_name(name)].append(name)
             self._by_key[column_key(name)].append(name)
 
-    @staticmethod
-    def _plain(name: str) -> str:
-        return re.sub(r"^(-?\d+)(\.0+|,00?)$", r"\1", name.strip().casefold())
-
     def close(self, typed: str) -> str | None:
-        """Case does not matter here, and 3.0 stands for 3, as a table of floats writes it."""
+        """What `plain_name` drops does not matter here."""
         if typed in self._names:
             return typed
-        found = self._by_case.get(self._plain(typed), ())
+        found = self._by_case.get(plain_name(typed), ())
         return found[0] if len(found) == 1 else None
 
     def loose(self, typed: str) -> str | None:

@@ -12,7 +12,7 @@ _COST_WORDS = COMMON_CURRENCIES | set(
 )
 _MAX_LENGTH = 400
 # One mark divides two words, so that reward_-5 names the action -5. Spaces may stand around it.
-_DIVIDER = r"\s*[-:_./]\s+|\s+|[-:_./]|(?=[(\[$€£¥₹₩])|(?<=[a-z])(?=[A-Z])"
+_DIVIDER = r"\s*[-:_./|]\s+|\s+|[-:_./|]|(?=[(\[$€£¥₹₩])|(?<=[a-z])(?=[A-Z])"
 
 
 def _unbracketed(text: str) -> str:

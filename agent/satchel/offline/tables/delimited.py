@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from satchel.offline.tables.files import MAX_LINE, FileError, InputFile, NumberedRow, check_blank_rows
+from satchel.offline.tables.header import repeats_header
 
 _BLANKS = "\x1a \t\xa0"
 _NUMBER = re.compile(r'[\s"]*[-+]?[\d.,]*\d%?[\s"]*')
@@ -45,7 +46,7 @@ class _Pass:
                 return
             if len(own) > 1:
                 self._check_for_stray_quotes(row)
-            if row and row != header and (row[0].strip(_BLANKS) or "".join(row).strip(_BLANKS)):
+            if row and not repeats_header(row, header) and (row[0].strip(_BLANKS) or "".join(row).strip(_BLANKS)):
                 yield self._start, row
             else:
                 check_blank_rows(self._source, blank := blank + 1, self._start)

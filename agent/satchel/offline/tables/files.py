@@ -6,7 +6,7 @@ import os
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -44,9 +44,16 @@ class InputFile:
     sheet: str | None = None
     tell: Callable[[str], None] = lambda message: None  # says how the file is read
     warn: Callable[[str], None] = lambda message: None  # says what of it is left out
+    dates: str | None = None  # day-first or month-first
+    _warned: set[str] = field(default_factory=set)
 
     def __str__(self) -> str:
         return self.topic or str(self.path)
+
+    def warn_once(self, kind: str, message: str) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            self.warn(message)
 
     def refuse_flags(self, form: str, **given: object) -> None:
         """Refuse each flag that was given although it has no meaning for this form of file."""

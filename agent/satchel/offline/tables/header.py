@@ -5,8 +5,9 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from satchel.offline.tables.columns import folded
 from satchel.offline.tables.files import MAX_COLUMNS, MAX_LINE, NumberedRow
 
 HEADER_ROWS = 30  # the header is looked for in this many rows
@@ -30,6 +31,14 @@ def _known(row: Sequence[str], is_known: IsKnownName) -> int:
 
 def _filled(row: Sequence[str]) -> int:
     return sum(bool(cell.strip()) for cell in row)
+
+
+def repeats_header(row: Sequence[Any], header: Sequence[str]) -> bool:
+    """Joined files repeat it, perhaps in another case or after a byte-order mark."""
+    last = len(header) - 1
+    if len(row) <= last or type(row[last]) is not str or row[last].strip().lower() != header[last].strip().lower():
+        return False
+    return all(folded(str(cell)).strip('"') == folded(name).strip('"') for cell, name in zip(row, header, strict=False))
 
 
 def find_header(numbered: Sequence[NumberedRow], is_known: IsKnownName) -> FoundHeader:

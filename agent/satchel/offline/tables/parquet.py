@@ -48,7 +48,24 @@ class ParquetRows:
             first += len(batch)
             self._source.on_progress(first / (metadata.num_rows + 1))
 
+    def _in_microseconds(self, kind: Any) -> Any:
+        """Python's times hold no nanoseconds, and pyarrow refuses to drop them unasked."""
+        arrow, types = self._arrow, self._arrow.types
+        if types.is_timestamp(kind):
+            return arrow.timestamp("us", kind.tz)
+        if types.is_duration(kind) or types.is_time64(kind):
+            return arrow.duration("us") if types.is_duration(kind) else arrow.time64("us")
+        if types.is_struct(kind):
+            return arrow.struct([field.with_type(self._in_microseconds(field.type)) for field in kind])
+        if types.is_map(kind):
+            return arrow.map_(kind.key_type, self._in_microseconds(kind.item_type))
+        if types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
+            return arrow.large_list(self._in_microseconds(kind.value_type))
+        return kind
+
     def _cells(self, column: Any) -> list[Any]:
+        if "[ns" in str(column.type):
+            column = column.cast(self._in_microseconds(column.type), safe=False)
         cells: list[Any] = column.to_pylist()
         if self._arrow.types.is_decimal(column.type):
             return [cell if cell is None else float(cell) for cell in cells]

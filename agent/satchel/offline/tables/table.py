@@ -10,16 +10,18 @@ from typing import Any
 
 from satchel.offline.tables import json_objects, parquet, workbook
 from satchel.offline.tables.amounts import currencies_in, decimal_separator
-from satchel.offline.tables.cells import CellParser, unescape_formula
+from satchel.offline.tables.cells import CellParser, FormulaError, unescape_formula
 from satchel.offline.tables.columns import Header, column_key, listed
 from satchel.offline.tables.delimited import DelimitedRows
 from satchel.offline.tables.files import MAX_COLUMNS, FileError, InputFile, NumberedRow
 from satchel.offline.tables.header import IsKnownName, find_delimiter
+from satchel.offline.tables.notes import find_notes
 from satchel.offline.tables.summaries import END_ROWS, find_summaries
 
 SAMPLE_LINES = 2000
 SAMPLE_CHARACTERS = 1 << 20
-MAX_NAMED_SUMMARIES = 10
+MAX_NAMED_ROWS = 10
+_NOTE = "units or a note in place of data"
 _EXPORTED = ("features.", "cost.", "values.")  # what follows these is the user's own name, whose case matters
 
 
@@ -84,6 +86,8 @@ class DataTable(Header):
             self._open_text(is_known_name, name_columns)
         super().__init__(source, self._named_columns(), ignored)
         self._needed = max(self.name_of, default=0) + 1
+        if isinstance(self._rows, workbook.WorkbookRows):
+            self._rows.check_formulas(self.names)
         self._sample = self._first_rows()
         self._name_columns = {index for index, name in self.name_of.items() if column_key(name) in name_columns}
         amounts = self.name_of.keys() - self._name_columns
@@ -91,6 +95,8 @@ class DataTable(Header):
         is_written = bool(self._delimiter) or isinstance(self._rows, workbook.WorkbookRows)
         separator = source.decimal or (decimal_separator(texts) if is_written else ".")
         self.cells = CellParser(separator, self._delimiter == ";", is_escaped=bool(self._delimiter))
+        self._top_notes = dict(self._notes(self._sample[:END_ROWS]))
+        del self._sample[: len(self._top_notes)]
         for name, index in self.names.items():
             if index in amounts and len(currencies := currencies_in(self.sample(index))) > 1:
                 source.warn(f"Warning: {listed([name])} mixes {listed(currencies)}, and no currency is converted.")
@@ -124,17 +130,20 @@ class DataTable(Header):
             raise FileError(f"{self.source}: two columns are named {duplicates[0][:60]!r}; rename one")
         return dict(named)
 
-    def _first_rows(self) -> list[Sequence[Any]]:
+    def _first_rows(self) -> list[NumberedRow]:
         rows, characters = [], 0
-        for _, row in islice(self._rows, SAMPLE_LINES):
-            rows.append(row)
+        for line, row in islice(self._rows, SAMPLE_LINES):
+            rows.append((line, row))
             if (characters := characters + len(str(row))) > SAMPLE_CHARACTERS:
                 break
         return rows
 
     def sample(self, index: int) -> list[Any]:
         """A column's first cells."""
-        return [row[index] for row in self._sample if index < len(row)]
+        return [row[index] for _, row in self._sample if index < len(row)]
+
+    def column(self, index: int) -> Iterator[Any]:
+        return (row[index] for _, row in self.rows() if index < len(row))
 
     def location(self, line: int) -> str:
         return f"{self.source}, {self.unit} {line:,}"
@@ -146,22 +155,38 @@ class DataTable(Header):
             raise ValueError(f"has {len(row)} cells, and the header has {width}")
 
     def rows(self) -> Iterator[NumberedRow]:
-        """The rows of data, without the blank ones, the repeats of the header, and the totals."""
-        summaries = self._summaries
-        return (row for row in self._rows if row[0] not in summaries) if summaries else iter(self._rows)
+        """The rows of data, without the blank ones, the repeats of the header, the notes and the totals."""
+        left_out = self._left_out
+        return (row for row in self._rows if row[0] not in left_out) if left_out else iter(self._rows)
+
+    def _notes(self, rows: Sequence[NumberedRow]) -> list[NumberedRow]:
+        return find_notes(rows, self.cells, self.name_of, self._name_columns)
 
     @cached_property
-    def _summaries(self) -> dict[int, str]:
-        rows = ((line, row[: self._needed]) for line, row in self._rows)
+    def _left_out(self) -> dict[int, str]:
+        """What each row that is no data holds, by its line."""
+        found = dict.fromkeys(self._top_notes, _NOTE)
+
+        def without_notes() -> Iterator[NumberedRow]:
+            for line, row in self._rows:
+                if row in self._top_notes.values():  # as joined files repeat them
+                    found[line] = _NOTE
+                elif line not in found:
+                    yield line, row
+
+        rows = without_notes() if found else iter(self._rows)
         ends = dict(islice(rows, END_ROWS))
         if isinstance(self._rows, parquet.ParquetRows):
             ends |= self._rows.last(END_ROWS)
         else:
             ends |= deque(rows, END_ROWS)
-        found = find_summaries(list(ends.items()), lambda: self._rows, self.cells, self._name_columns)
-        for line, kind in islice(found.items(), MAX_NAMED_SUMMARIES):
-            self.source.warn(f"{self.location(line)}: holds {kind} of other rows, so it is left out.")
-        if len(found) > MAX_NAMED_SUMMARIES:
+        found |= {line: _NOTE for line, _ in self._notes(list(ends.items())[: -END_ROWS - 1 : -1])}
+        data = [(line, row[: self._needed]) for line, row in ends.items() if line not in found]
+        summaries = find_summaries(data, without_notes, self.cells, self._name_columns)
+        found |= {line: f"{kind} of other rows" for line, kind in summaries.items()}
+        for line, kind in sorted(found.items())[:MAX_NAMED_ROWS]:
+            self.source.warn(f"{self.location(line)}: holds {kind}, so it is left out.")
+        if len(found) > MAX_NAMED_ROWS:
             self.source.warn(f"Left out {len(found):,} such rows in all.")
         return found
 
@@ -177,18 +202,21 @@ def holds_words(cells: Iterable[Any], parser: CellParser) -> bool:
 
 
 class FeatureColumns:
-    def __init__(self, places: Mapping[str, Any], cells: CellParser) -> None:
+    def __init__(self, places: Mapping[str, Any], table: DataTable) -> None:
         self.places = dict(places)
         self.names = list(places)
-        self._value = cells.value
+        self._value, self._source = table.cells.value, table.source
 
     def of(self, row: Any) -> dict[str, Any]:
         features = {}
-        name = ""
-        try:
-            for name, place in self.places.items():
+        for name, place in self.places.items():
+            try:
                 if (value := self._value(row[place])) is not None:
                     features[name] = value
-        except ValueError as error:
-            raise ValueError(f"{name}: {error}") from None
+            except FormulaError as error:
+                self._source.warn_once(
+                    f"error in {name}", f"Warning: {listed([name])}: {error}, and is taken as missing."
+                )
+            except ValueError as error:
+                raise ValueError(f"{name}: {error}") from None
         return features

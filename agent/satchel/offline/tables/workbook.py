@@ -2,7 +2,7 @@
 
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import date, time, timedelta
 from itertools import islice
@@ -18,7 +18,8 @@ from satchel.offline.tables.files import (
     NumberedRow,
     check_blank_rows,
 )
-from satchel.offline.tables.header import COMPARED_ROWS, IsKnownName, find_header
+from satchel.offline.tables.formulas import SheetFormulas, asks_to_recalculate
+from satchel.offline.tables.header import COMPARED_ROWS, IsKnownName, find_header, repeats_header
 
 MAGIC, OLD_MAGIC = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 MAX_HELD_BYTES = 128 << 20  # of the parts that openpyxl holds in memory, such as the table of all texts
@@ -34,8 +35,9 @@ class WorkbookRows:
     def __init__(self, source: InputFile, is_known: IsKnownName) -> None:
         source.refuse_flags("a workbook", encoding=source.encoding)
         self._source = source
+        self._totals: set[int] = set()
         self._check_archive()
-        with self._opened(values=True) as book:
+        with self._opened() as book:
             sheets = {sheet.title: sheet for sheet in book.worksheets}
             if source.sheet is not None and source.sheet not in sheets:
                 raise FileError(f"{source}: {unknown('sheet', source.sheet, sheets)}")
@@ -69,7 +71,7 @@ class WorkbookRows:
             raise FileError(f"{self._source}: unpacks to too much to be read as a workbook; save the sheet as CSV")
 
     @contextmanager
-    def _opened(self, values: bool) -> Iterator[Any]:
+    def _opened(self) -> Iterator[Any]:
         try:
             import openpyxl
         except ImportError:
@@ -79,7 +81,7 @@ class WorkbookRows:
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions, which are not needed
         try:
             with self._source.path.open("rb") as file:
-                yield openpyxl.load_workbook(file, read_only=True, data_only=values, keep_links=False)
+                yield openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         except (FileError, MemoryError):
             raise
         except Exception as error:  # openpyxl lets through whatever a damaged part raises
@@ -96,21 +98,28 @@ class WorkbookRows:
 
     def __iter__(self) -> Iterator[NumberedRow]:
         width = len(self.header)
-        with self._opened(values=True) as book, self._opened(values=False) as formulas:
-            written = self._filled_rows(formulas[self._sheet])
+        with self._opened() as book:
             for number, cells in self._filled_rows(book[self._sheet]):
                 row = [*map(_plain, cells), *[""] * (width - len(cells))]
-                if number <= self._header_line or row == self.header:
-                    continue
-                if None in cells:
-                    self._check_calculated(number, cells, next(own for at, own in written if at == number))
-                yield number, row
+                if number > self._header_line and number not in self._totals and not repeats_header(row, self.header):
+                    yield number, row
 
-    def _check_calculated(self, number: int, cells: Any, written: Any) -> None:
-        """A program that writes formulas stores no results, and a cost that is read as empty would be free."""
-        for cell, formula in zip(cells, written, strict=False):
-            if cell is None and formula is not None and '""' not in str(formula):  # "" is an empty result
-                raise FileError(
-                    f"{self._source}, row {number:,}: has a formula with no stored result; "
-                    "open the workbook in a spreadsheet and save it"
-                )
+    def check_formulas(self, columns: Mapping[str, int]) -> None:
+        """Refuse one that was never computed in these columns, since a cost that is read as empty would be free."""
+        with self._opened() as book, zipfile.ZipFile(self._source.path) as archive:
+            from openpyxl.xml.functions import iterparse
+
+            is_stale = asks_to_recalculate(archive.read("xl/workbook.xml"))
+            with archive.open(book[self._sheet]._worksheet_path) as sheet:
+                formulas = SheetFormulas((element for _, element in iterparse(sheet)), self._header_line, is_stale)
+        uncomputed = formulas.uncomputed()
+        if found := [(uncomputed[index], name) for name, index in columns.items() if index in uncomputed]:
+            line, name = min(found)
+            raise FileError(
+                f"{self._source}, row {line:,}: has a formula with no stored result in the column {listed([name])}; "
+                "open the workbook in a spreadsheet, recalculate it and save it"
+            )
+        self._totals = formulas.total_lines
+        if self._totals:
+            rows = listed(map(str, sorted(self._totals)))
+            self._source.warn(f"{self._source}, row {rows}: holds formulas that sum up other rows, so it is left out.")
