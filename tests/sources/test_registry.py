@@ -1,5 +1,6 @@
 """Avro, and the client of the schema registry."""
 
+import asyncio
 import io
 import json
 from contextlib import closing
@@ -11,7 +12,7 @@ import pytest
 import trustme
 
 from satchel.service.config.settings import Settings, SettingsError
-from satchel.service.sources.registry import RegistryError, SchemaRegistry
+from satchel.service.sources.registry import RegistryError, SchemaKey, SchemaRegistry
 from satchel.service.sources.translator import Translator
 from support.campaigns import campaign
 from support.registry import Registry
@@ -64,7 +65,9 @@ async def test_a_record_that_can_never_be_read_is_refused_and_not_waited_for(reg
     for value, cause in [
         (frame + b"\x10r", "does not fit its Avro schema"),
         (frame + b"\x02rest", "3 bytes are left over"),
-        (chain + b"\x02" * 500_000 + b"\0", "RecursionError"),
+        (chain + b"\x02" * 500_000 + b"\0", "nested too deeply"),
+        (b"\0\x80\0\0\0\x02r", "no schema can have the id 2147483648"),
+        ('{"id": "r"}'.encode("utf-16-be"), "is not in the registry"),
         (b"\0\0\0\0\x63\x02r", "schema, 99, is not in the registry"),
         (registry.register("p", "syntax", schemaType="PROTOBUF") + b"\0", "is of the type PROTOBUF"),
         (registry.register("j", {}, schemaType="JSON") + b"{broken", "is for JSON, but"),
@@ -84,7 +87,60 @@ async def test_any_other_answer_is_an_outage_which_json_does_not_notice(registry
     with pytest.raises(RegistryError, match="schema registry at http"):
         await read(registry, frame + b"\x02r")
     assert await read(registry, frame + b'{"id": "r"}') == {"id": "r"}
-    assert registry.asked == ["/schemas/ids/1"]  # and no redirect was followed
+    assert registry.asked[0] == "/schemas/ids/1?subject=test.contexts-value"
+    assert "/elsewhere" not in registry.asked  # no redirect was followed
+
+
+@pytest.mark.parametrize(
+    ("status", "code"), [(404, 40401), (404, 40403), (404, 40406), (404, 404), (422, 42202), (400, 400), (410, None)]
+)
+async def test_every_way_of_saying_not_found_refuses_the_record(registry, status, code):
+    registry.replies["/schemas/ids/7"] = status, {"error_code": code}
+    assert "schema, 7, is not in the registry" in await read(registry, b"\0\0\0\0\x07\x02r")
+
+
+@pytest.mark.parametrize("refusal", [(404, {"error_code": 40403}), (403, {"error_code": 40301}), (400, b"")], ids=str)
+@pytest.mark.parametrize("served", ["?subject=test.contexts-value", ""])
+async def test_a_registry_may_need_the_subject_or_refuse_it(registry, refusal, served):
+    schema = 200, {"schema": json.dumps(record_of("R", id="string"))}
+    for query in ("?subject=test.contexts-value", ""):
+        registry.replies[f"/schemas/ids/7{query}"] = schema if query == served else refusal
+    assert await read(registry, b"\0\0\0\0\x07\x02r") == {"id": "r"}
+
+
+async def test_one_id_may_be_another_schema_on_another_topic(registry):
+    translator = Translator(campaign(), SchemaRegistry(Settings.resolve(bus="unused", schema_registry=registry.url)))
+    for role in ("contexts", "outcomes"):
+        schema = json.dumps(record_of("R", **{role: "int"}))
+        registry.replies[f"/schemas/ids/7?subject=test.{role}-value"] = 200, {"schema": schema}
+        [translation] = await translator.translate_now(f"test.{role}", b"\0\0\0\0\x07\x02")
+        assert json.loads(translation.event) == {role: 1}
+
+
+async def test_a_reference_is_known_by_the_types_that_it_defines_whatever_its_name(registry):
+    place = record_of("Place", zip="int") | {"namespace": "geo"}
+    registry.register("user", record_of("a.User", home=place))
+    references = [{"name": "user.avsc", "subject": "user", "version": 1}]
+    frame = registry.register("r", record_of("a.Visit", by="User", at="geo.Place"), references=references)
+    assert await read(registry, frame + b"\x02\x04") == {"by": {"home": {"zip": 1}}, "at": {"zip": 2}}
+
+
+@pytest.mark.parametrize("status", [403, 500])
+async def test_an_id_that_alone_keeps_failing_is_given_up_but_an_outage_is_waited_out(registry, monkeypatch, status):
+    monkeypatch.setattr("satchel.service.sources.registry.PATIENCE_SECONDS", 0)
+    client = SchemaRegistry(Settings.resolve(bus="unused", schema_registry=registry.url))
+    registry.register("r", "int")
+    await client.fetch(SchemaKey(1, "t"))
+
+    async def after_a_try(key):
+        client.request(key)
+        await asyncio.gather(*client._fetching.values())
+        return client.cached(key)
+
+    registry.outage = status, b""
+    assert await after_a_try(SchemaKey(7, "t")) is None
+    registry.outage, registry.replies["/schemas/ids/7"] = None, (status, b"")
+    assert f"is refused with {status}" in await after_a_try(SchemaKey(7, "t"))
 
 
 async def test_it_signs_in_over_tls_and_shows_no_password(tmp_path):

@@ -12,13 +12,15 @@ class Registry:
     def __init__(self, login=None, certificate=None):
         self.schemas, self.subjects, self.asked = [], {}, []
         self.outage = None  # (status, body) for every GET, or "hang up"
+        self.replies = {}  # (status, body) for a GET of one path, with its query or with any
         registry = self
 
         class Handler(BaseHTTPRequestHandler):
             def do_GET(self):
                 registry.asked.append(self.path)
                 if registry.outage != "hang up":
-                    self._answer(lambda path: registry.outage or registry._get(path))
+                    given = registry.replies.get(self.path) or registry.replies.get(urlsplit(self.path).path)
+                    self._answer(lambda path: registry.outage or given or registry._get(path))
 
             def do_POST(self):
                 body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
@@ -57,9 +59,11 @@ class Registry:
 
     def _get(self, path):
         match path:
+            case ["schemas", "types"]:
+                return 200, ["JSON", "PROTOBUF", "AVRO"]
             case ["schemas", "ids", number] if 0 < int(number) <= len(self.schemas):
                 return 200, self.schemas[int(number) - 1]
-            case ["schemas", "ids", _]:
+            case ["schemas", "ids", number] if int(number) < 2**31:
                 return 404, {"error_code": 40403, "message": "Schema not found"}
             case ["subjects", subject, "versions", version] if subject in self.subjects:
                 return 200, self._post(subject, self.subjects[subject][int(version) - 1])

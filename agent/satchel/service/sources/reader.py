@@ -70,7 +70,7 @@ class TranslatingReader:
                     taken, limit = taken + 1, limit - 1
             except SchemaNeededError as needed:
                 assert self._translator.registry is not None
-                self._translator.registry.request(needed.schema_id)
+                self._translator.registry.request(needed.key)
                 paused.add(partition)
             if taken < len(records):
                 self._held[partition] = records[taken:]
