@@ -3,6 +3,7 @@
 import json
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from http.client import HTTPResponse
 from pathlib import Path
 
 import pytest
@@ -32,7 +33,7 @@ def test_a_context_gets_a_decision_and_a_list_gets_a_list_in_order(door):
     many = call(door.url, "/v1/decide", [{"id": 7}, {}, {"id": "one"}, {"id": "7"}, {"id": None}]).body
     assert [many[0]["id"], many[2]["id"], many[3]["id"]] == ["7", "one", "7"]
     assert many[2] == one | {"reason": "repeated"}
-    assert many[3]["action"] == many[0]["action"]
+    assert (many[0]["reason"], many[3]) == ("policy", many[0] | {"reason": "repeated"})
     assert many[1]["id"] != many[4]["id"]
     assert call(door.url, "/v1/decide", []).body == []
 
@@ -66,6 +67,8 @@ def test_a_status_shows_the_outcomes_that_were_just_accepted(door):
         ("/v1/decide", b'"text"', 422, "should be a JSON object"),
         ("/v1/decide", b'{"id": "\\ud800"}', 422, "id"),
         ("/v1/decide", {"id": ""}, 422, "id"),
+        ("/v1/decide", b'{"id": "a", "time": -%s}' % (b"9" * 400), 422, ""),
+        ("/v1/decide", b'{"id": %s}' % (b"[" * 1000 + b"]" * 1000), 422, ""),
         ("/v1/decide", [{}, {"id": "b", "actions": ["huge"]}], 422, "context 1 (id 'b'): actions"),
         ("/v1/decide", {"features": {"text": "x" * 600_000}}, 422, "bytes"),
         ("/v1/decide", [{}] * (MAX_LIST_LENGTH + 1), 413, "1,001 events"),
@@ -101,11 +104,42 @@ def test_the_token_guards_every_route_but_the_document(door, token):
     assert call(door.url, "/openapi.json", token=token).body == json.loads(DOCUMENT.read_text())
 
 
-def test_a_malformed_request_is_not_logged(door):
+@pytest.mark.parametrize(
+    ("sent", "cause"),
+    [
+        (HEAD.replace(b"Authorization:", b"Authorization :"), "not valid HTTP"),
+        (HEAD + b"Content-Length: -1\r\n", "not valid HTTP"),
+        (HEAD + b"Cookie: %s\r\n" % (b"x" * 9000), "8,190 bytes"),
+        (HEAD.replace(b"decide", b"x" * 9000), "8,190 bytes"),
+    ],
+    ids=["space", "length", "long header", "long URL"],
+)
+def test_a_malformed_request_gets_a_json_error_and_is_neither_quoted_nor_logged(door, sent, cause):
     with connect(door.url) as connection:
-        connection.sendall(HEAD.replace(b"Authorization:", b"Authorization :") + b"\r\n")
-        assert b" 400 " in connection.recv(1000)
-    assert TOKEN not in door.log_file.read_text()
+        connection.sendall(sent + b"\r\n")
+        (response := HTTPResponse(connection)).begin()
+        assert (response.status, response.headers["Content-Type"]) == (400, "application/json")
+        error = json.load(response)["error"]
+    assert cause in error
+    assert TOKEN not in error + door.log_file.read_text()
+
+
+def test_a_chunked_body_counts_by_the_bytes_that_have_arrived(door):
+    with ExitStack() as stack:
+
+        def begin(size):
+            connection = stack.enter_context(connect(door.url))
+            connection.sendall(HEAD + b"Transfer-Encoding: chunked\r\n\r\n%x\r\n%s\r\n" % (size, b" " * size))
+            return connection
+
+        for connection in [begin(1) for _ in range(48)]:
+            connection.sendall(b"2\r\n{}\r\n0\r\n\r\n")
+            assert b" 200 " in connection.recv(1000)
+        assert b" 413 " in begin(MAX_BODY_BYTES + 1).recv(1000)
+        for _ in range(MAX_HELD_BYTES // MAX_BODY_BYTES):
+            begin(MAX_BODY_BYTES - 1)
+        eventually(lambda: call(door.url, "/v1/outcomes", b"[%s]" % (b" " * 100)).status == 429)
+    eventually(lambda: call(door.url, "/v1/decide", {}).status == 200)
 
 
 def test_without_a_token_only_this_machine_and_no_web_page_may_call(start, tmp_path):

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import pkgutil
 import sqlite3
 from pathlib import Path
 
@@ -306,3 +307,25 @@ async def test_a_changed_number_of_partitions_is_refused_by_old_shards_and_new(r
         with pytest.raises(BusRefusalError, match="started on 1 partitions, and its topics now have 2"):
             async with start_worker(rig.bus, assignment):
                 pass
+
+
+@pytest.mark.parametrize(
+    ("topic", "reader", "event"),
+    [
+        ("contexts", "satchel.core.events.parser.EventParser.contexts", {"id": "bad"}),
+        ("contexts", "satchel.service.sources.translator._is_json_object", b"\0\0\0\0\x01bad"),
+        ("outcomes", "satchel.core.events.parser.EventParser.outcomes", {"id": "bad"}),
+        ("control", "satchel.core.events.parser.EventParser.control", {"bad": 1}),
+        ("inbox", "satchel.service.inputs.router.unpack", b"bad"),
+    ],
+)
+async def test_an_unforeseen_error_in_reading_a_record_makes_it_a_dead_letter(rig, monkeypatch, topic, reader, event):
+    read = pkgutil.resolve_name(reader)
+    monkeypatch.setattr(reader, lambda *given, **more: 1 / 0 if "bad" in str(given) else read(*given, **more))
+    await rig.send(topic, [event])
+    await rig.send("contexts", [{"id": "good"}])
+    async with rig.worker():
+        pass
+    [letter] = await rig.read("dead_letters")
+    assert (letter["topic"], "ZeroDivisionError" in letter["cause"]) == (f"test.{topic}", True)
+    assert [decision["id"] for decision in await rig.read("decisions")] == ["good"]

@@ -16,7 +16,7 @@ from satchel.core.sharding.messages import Question, ShardMessage
 from satchel.service.config.topics import ShardPartitions
 from satchel.service.inputs.desk import ANSWER_SECONDS, Desk
 from satchel.service.peers.encoding import ANSWERS_KEY, bundles, encoded
-from satchel.storage.envelope import StorageError
+from satchel.service.set_aside import read_each
 from satchel.storage.packing import unpack
 
 log = logging.getLogger("satchel")
@@ -105,8 +105,8 @@ class Relay:
         if questions and (self._listener is None or self._listener.done()):
             self._listener = asyncio.create_task(self._listen(bus, await bus.ends(self._partitions.inboxes)))
         for shard, by_id in questions.items():
-            bundled = bundles(list(by_id.values()))
-            by_partition[self._partitions.inboxes[shard]] = [encoded(ShardMessage(questions=each)) for each in bundled]
+            messages = (ShardMessage(questions=each) for each in bundles(list(by_id.values())))
+            by_partition[self._partitions.inboxes[shard]] = [encoded(each, self._desk.name) for each in messages]
         shards = partitions_of([key or b"" for key, _ in outcomes], self._partitions.shards)
         for shard, message in zip(shards, outcomes, strict=True):
             by_partition[self._partitions.outcomes._replace(number=shard)].append(message)
@@ -118,9 +118,10 @@ class Relay:
 
     async def _listen(self, bus: Bus, starts: dict[Partition, int]) -> None:
         """If it fails, as when an inbox is trimmed under it, the next question starts it again."""
-        with suppress(BusError, BusRefusalError, StorageError):
+        keys = (ANSWERS_KEY + self._desk.name, ANSWERS_KEY)
+        with suppress(BusError, BusRefusalError):
             async with aclosing(read_ranges(bus, starts, None)) as batches:
                 async for _, records in batches:
-                    for record in records:
-                        if record.key == ANSWERS_KEY:
-                            self._desk.answer(unpack(record.value or b"", ShardMessage).answers)
+                    own = [record.value or b"" for record in records if record.key in keys]
+                    for _, message in read_each(own, lambda value: unpack(value, ShardMessage)):
+                        self._desk.answer(message.answers)

@@ -20,6 +20,7 @@ from satchel.core.events.parser import parsed_in_order
 from satchel.core.sharding.messages import STATUS, Answer
 from satchel.service.http.relay import Relay
 from satchel.service.inputs.desk import ANSWER_SECONDS, Desk
+from satchel.service.set_aside import cause_of, read_each
 
 log = logging.getLogger("satchel")
 
@@ -52,10 +53,11 @@ def _events(body: bytes) -> tuple[list[Any], bool]:
 
 
 def _checked(kind: str, events: list[Any], parse: Callable[[Sequence[object]], list[T]]) -> list[T]:
+    """Whatever goes wrong in reading an event is the event's fault, and no failure of the service."""
     try:
         return parsed_in_order(kind, events, parse)
-    except BadEventError as error:
-        raise HttpError(422, str(error)) from None
+    except Exception as error:
+        raise HttpError(422, cause_of(error)) from None
 
 
 def _encoded(event: object) -> bytes:
@@ -123,7 +125,7 @@ class Routes:
             return None
         try:
             return [self._desk.parser.context(body)], [], False
-        except BadEventError:
+        except Exception:  # `_any_request` words the refusal
             return None
 
     def _any_request(self, body: bytes) -> _Request:
@@ -153,8 +155,9 @@ class Routes:
 
     def _warn_of_misspelling(self, events: list[Any]) -> None:
         self._inspected += len(events)
-        for event in events[:INSPECTED_EVENTS]:
-            if misspelling := likely_mistake("context", event, self._budgets):
+        inspected = read_each(events[:INSPECTED_EVENTS], lambda event: likely_mistake("context", event, self._budgets))
+        for _, misspelling in inspected:
+            if misspelling:
                 log.warning("an event may be misspelt", extra={"kind": "context", "cause": misspelling})
                 self._inspected = INSPECTED_EVENTS
                 return

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
+from aiohttp.http_exceptions import LineTooLong
 
 from satchel.contract.http import MAX_BODY_BYTES
 from satchel.service.config.settings import SettingsError, host_and_port
@@ -24,6 +25,7 @@ log = logging.getLogger("satchel")
 
 MAX_CONNECTIONS = 512  # half of the usual limit on a process's open files
 MAX_HELD_BYTES = 64 << 20  # of all the bodies that are being read or answered
+MAX_LINE_BYTES = 8190  # of the request line, and of each header
 READ_SECONDS = 10.0  # for a new connection's first request, and for each body
 IDLE_SECONDS = 75.0  # longer than load balancers keep a connection, so that they close it first
 TICK_SECONDS = 0.25
@@ -58,6 +60,35 @@ class _TurnedAway(asyncio.Protocol):
         self._transport.close()
 
 
+class _Connection(web.RequestHandler):
+    def __init__(self, server: "Server") -> None:
+        limits: dict[str, Any] = {"max_line_size": MAX_LINE_BYTES, "max_field_size": MAX_LINE_BYTES}
+        quiet: dict[str, Any] = {"access_log": None, "logger": _SILENT}
+        loop = asyncio.get_running_loop()
+        super().__init__(server, loop=loop, keepalive_timeout=IDLE_SECONDS, auto_decompress=False, **limits, **quiet)
+        self._refusal = server.refusal
+
+    def handle_error(
+        self, request: web.BaseRequest, status: int = 500, exc: BaseException | None = None, message: str | None = None
+    ) -> web.StreamResponse:
+        """For what aiohttp refuses by itself. Its own message quotes the request, and so perhaps the token."""
+        super().handle_error(request, status, exc, message)  # raises if an answer has begun
+        if isinstance(exc, LineTooLong):
+            error = HttpError(400, f"the URL or a header has more than the limit of {MAX_LINE_BYTES:,} bytes")
+        elif status < 500:
+            error = HttpError(400, "the request is not valid HTTP, or has too many headers")
+        else:
+            error = _failure(exc)
+        response = self._refusal(error)
+        response.force_close()
+        return response
+
+
+def _failure(error: BaseException | None) -> HttpError:
+    log.error("an HTTP request failed", exc_info=error)
+    return HttpError(500, "the request failed; the worker's log has the cause")
+
+
 def _digest(token: str) -> bytes:
     """Digests have one length, so comparing them does not reveal the token's."""
     return hashlib.sha256(token.encode(errors="replace")).digest()
@@ -65,9 +96,10 @@ def _digest(token: str) -> bytes:
 
 class Server(web.Server):
     def __init__(self, routes: Routes, token: str | None, metrics: MetricsState) -> None:
-        options: dict[str, Any] = {"access_log": None, "logger": _SILENT, "auto_decompress": False}
-        super().__init__(self._respond, keepalive_timeout=IDLE_SECONDS, **options)
-        self._token, self._held_bytes = _digest(token) if token else None, 0
+        super().__init__(self._respond)
+        self._token = _digest(token) if token else None
+        self._held: dict[object, int] = {}  # by connection: the bytes that its request counts for
+        self._held_bytes = 0
         self._unused: dict[object, float] = {}  # connections with no request yet, and when they were made
         self._responses = metrics.http_responses = dict.fromkeys(CODES, 0)
         self._latency = metrics.http_latency = Histogram(LATENCY_BOUNDS)
@@ -88,7 +120,7 @@ class Server(web.Server):
         if len(self.connections) >= MAX_CONNECTIONS:
             self._responses["503"] += 1
             return _TurnedAway()
-        self._unused[connection := self()] = time.monotonic()
+        self._unused[connection := _Connection(self)] = time.monotonic()
         return connection
 
     def tick(self) -> None:
@@ -99,27 +131,31 @@ class Server(web.Server):
             assert isinstance(connection, web.RequestHandler)
             connection.force_close()
 
+    def refusal(self, error: HttpError) -> web.Response:
+        return self._response(error.status, json.dumps({"error": str(error)}).encode())
+
+    def _response(self, status: int, body: bytes) -> web.Response:
+        self._responses[str(status)] += 1
+        return web.Response(body=body, status=status, headers=_HEADERS.get(status), content_type="application/json")
+
     async def _respond(self, request: web.BaseRequest) -> web.Response:
-        began, path, held = time.monotonic(), request.path, 0
-        self._unused.pop(request.protocol, None)
+        began, path, connection = time.monotonic(), request.path, request.protocol
+        self._unused.pop(connection, None)
         try:
             route = self._route(request)
-            held = self._hold(request) if request.body_exists else 0
             content = await self._read(request) if request.body_exists else b""
-            status, headers = route.status, None
-            body = await route.run(content, lambda: request.transport is not None)
+            response = self._response(route.status, await route.run(content, lambda: request.transport is not None))
+        except HttpError as error:
+            response = self.refusal(error)
+            if error.status == 405:
+                response.headers["Allow"] = self._routes[path].method
         except Exception as error:
-            if not isinstance(error, HttpError):
-                log.exception("an HTTP request failed")
-                error = HttpError(500, "the request failed; the worker's log has the cause")
-            status, body, headers = error.status, json.dumps({"error": str(error)}).encode(), _HEADERS.get(error.status)
-            headers = {"Allow": self._routes[path].method} if status == 405 else headers
+            response = self.refusal(_failure(error))
         finally:
-            self._held_bytes -= held
-        self._responses[str(status)] += 1
-        if path == "/v1/decide" and status in (200, 503):
+            self._held_bytes -= self._held.pop(connection, 0)
+        if path == "/v1/decide" and response.status in (200, 503):
             self._latencies.append(time.monotonic() - began)
-        return web.Response(body=body, status=status, headers=headers, content_type="application/json")
+        return response
 
     def _route(self, request: web.BaseRequest) -> _Route:
         if (route := self._routes.get(request.path)) is None:
@@ -136,34 +172,38 @@ class Server(web.Server):
             raise HttpError(403, "calls from a web page need a token; set SATCHEL_HTTP_TOKEN")
         return route
 
-    def _hold(self, request: web.BaseRequest) -> int:
-        """A body of unknown length counts as the largest."""
-        if request.headers.get("Content-Encoding", "identity").lower() != "identity":
-            raise HttpError(415, "send the body uncompressed")
-        if (size := request.content_length or MAX_BODY_BYTES) > MAX_BODY_BYTES:
-            raise HttpError(413, f"the body has {size:,} bytes, and the limit is {MAX_BODY_BYTES:,}")
-        if self._held_bytes + size > MAX_HELD_BYTES:
+    def _hold(self, request: web.BaseRequest, size: int) -> None:
+        """Count the body as having at least this size, until the request is answered."""
+        if size > MAX_BODY_BYTES:
+            raise HttpError(413, f"the body has more than the limit of {MAX_BODY_BYTES:,} bytes")
+        if (more := size - self._held.get(request.protocol, 0)) <= 0:
+            return
+        if self._held_bytes + more > MAX_HELD_BYTES:
             raise HttpError(429, f"the requests that are waiting have reached the limit of {MAX_HELD_BYTES:,} bytes")
-        self._held_bytes += size
-        return size
+        self._held_bytes += more
+        self._held[request.protocol] = size
 
     async def _read(self, request: web.BaseRequest) -> bytes:
+        """A body counts by the length that it announces, and a chunked one by the bytes that have arrived."""
+        if request.headers.get("Content-Encoding", "identity").lower() != "identity":
+            raise HttpError(415, "send the body uncompressed")
+        self._hold(request, request.content_length or 0)
         content, body = request.content, bytearray()
         try:
             if content.is_eof():  # usually it came with the headers
                 body += content.read_nowait()
+                self._hold(request, len(body))
             else:
                 if request.headers.get("Expect", "").lower() == "100-continue":
                     await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
                 async with asyncio.timeout(READ_SECONDS):
-                    while len(body) <= MAX_BODY_BYTES and (chunk := await content.readany()):
+                    while chunk := await content.readany():
+                        self._hold(request, len(body) + len(chunk))
                         body += chunk
         except TimeoutError:
             raise HttpError(408, f"the body did not arrive in {READ_SECONDS:g} s") from None
         except (OSError, web.RequestPayloadError, HttpProcessingError):
             raise HttpError(400, "the body was cut short or badly framed") from None
-        if len(body) > MAX_BODY_BYTES:
-            raise HttpError(413, f"the body has more than the limit of {MAX_BODY_BYTES:,} bytes")
         return bytes(body)
 
 

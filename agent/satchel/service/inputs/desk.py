@@ -6,13 +6,17 @@ twice does no harm, so a question that a crash or a rebalance has lost is simply
 
 import asyncio
 import time
+import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+import orjson
+
 from satchel.bus.base import MAX_POLL_BYTES
 from satchel.bus.partitioning import partitions_of
 from satchel.contract.campaign.definition import Campaign
+from satchel.contract.events import Reason
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.events.parser import EventParser
 from satchel.core.sharding.messages import STATUS, Answer
@@ -23,12 +27,26 @@ REQUEST_TURNS = 6  # of the event loop, from an answer until its caller's next r
 GATHER_SECONDS = 0.01  # requests that never pause must not hold a batch back
 
 
+def as_repeat(answer: Answer) -> Answer:
+    """What every caller but the first is told, so that the action is carried out once against its one hold."""
+    if answer.is_refusal or answer.id == STATUS:
+        return answer
+    return Answer(answer.id, orjson.dumps(orjson.loads(answer.value) | {"reason": Reason.REPEATED.value}))
+
+
 @dataclass(slots=True)
 class _Waiting:
     context: ParsedContext
-    answer: asyncio.Future[Answer | None]
+    callers: list[asyncio.Future[Answer | None]]
     since: float
     asked_at: float
+
+    def tell(self, answer: Answer | None) -> None:
+        for place, caller in enumerate(self.callers):
+            if place == 1 and answer:
+                answer = as_repeat(answer)
+            if not caller.done():
+                caller.set_result(answer)
 
 
 class Tray:
@@ -67,6 +85,7 @@ class Tray:
 class Desk:
     def __init__(self, campaign: Campaign) -> None:
         self.parser, self.shards = EventParser(campaign), 1
+        self.name = uuid.uuid4().hex.encode()  # tells its questions from those of other processes
         self.relay: Callable[[int, ParsedContext], None] | None = None  # None while there is no connection
         self._trays: dict[int, Tray] = {}
         self._waiting: dict[str, _Waiting] = {}
@@ -77,17 +96,18 @@ class Desk:
         if (waiting := self._waiting.get(context.id)) is None:
             context.time = time.time() if context.time is None else context.time
             now = time.monotonic()
-            waiting = self._waiting[context.id] = _Waiting(context, asyncio.Future(), now, now)
+            waiting = self._waiting[context.id] = _Waiting(context, [], now, now)
             if not self._unsorted:  # sorted together with those that arrive in the same turn of the loop
                 asyncio.get_running_loop().call_soon(self._sort)
             self._unsorted.append(context)
-        return waiting.answer
+        waiting.callers.append(asyncio.Future())
+        return waiting.callers[-1]
 
     def answer(self, answers: Iterable[Answer]) -> None:
         """Call it only with what has been committed."""
         for answer in answers:
-            if (waiting := self._waiting.pop(answer.id, None)) and not waiting.answer.done():
-                waiting.answer.set_result(answer)
+            if waiting := self._waiting.pop(answer.id, None):
+                waiting.tell(answer)
 
     @contextmanager
     def tray(self, shard: int, parser: EventParser) -> Iterator[Tray]:
@@ -110,8 +130,7 @@ class Desk:
     def give_up(self, after: float = ANSWER_SECONDS) -> None:
         now = time.monotonic()
         for round_id in [round_id for round_id, waiting in self._waiting.items() if now - waiting.since >= after]:
-            if not (answer := self._waiting.pop(round_id).answer).done():
-                answer.set_result(None)
+            self._waiting.pop(round_id).tell(None)
             for tray in self._trays.values():
                 tray.contexts.pop(round_id, None)
 

@@ -15,13 +15,13 @@ from satchel.bus.partitioning import partitions_of
 from satchel.contract.misspellings import INSPECTED_EVENTS, likely_mistake
 from satchel.core.budget.control import ParsedControl
 from satchel.core.events.lenient import lenient_context, lenient_outcome
-from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome, RecordSource
+from satchel.core.events.parsed import ParsedContext, ParsedOutcome, RecordSource
 from satchel.core.events.parser import EventParser
 from satchel.core.shard import Shard
 from satchel.core.sharding.messages import Forwarded, ShardMessage, Translated
 from satchel.service import records
 from satchel.service.peers.encoding import ANSWERS_KEY, bundles, encoded
-from satchel.storage.envelope import StorageError
+from satchel.service.set_aside import read_each
 from satchel.storage.packing import Origin, unpack
 
 log = logging.getLogger("satchel")
@@ -41,25 +41,19 @@ def _parse_valid(
 
     The whole batch is parsed at once, which is fast. Only if that fails is it parsed one by one.
     """
-    with suppress(BadEventError):
+    with suppress(Exception):
         return parse([record.value for record in arrived]), arrived, []
-    events, valid, invalid = list[Event](), [], []
-    for record in arrived:
-        try:
-            events += parse([record.value])
-            valid.append(record)
-        except BadEventError as error:
-            invalid.append((record, str(error)))
-    return events, valid, invalid
+    invalid: list[tuple[InputRecord, str]] = []
+    valid = list(read_each(arrived, lambda record: parse([record.value])[0], lambda *fault: invalid.append(fault)))
+    return [event for _, event in valid], [record for record, _ in valid], invalid
 
 
 def _owner(role: Role, record: InputRecord, shards: int) -> int | None:
     """The shard of the record's round, or None if no campaign could take the record."""
-    try:
+    with suppress(Exception):
         event = lenient_context(record.value) if role == "contexts" else lenient_outcome(record.value)
-    except BadEventError:
-        return None
-    return partitions_of([event.id.encode()], shards)[0]
+        return partitions_of([event.id.encode()], shards)[0]
+    return None
 
 
 class InputRouter:
@@ -77,25 +71,23 @@ class InputRouter:
         self.forwards = defaultdict(list)
         self.context_timestamps_ms = []
 
-    def shard_messages(self, fetched: Sequence[Record]) -> list[ShardMessage]:
-        messages, origin = [], Origin(self._shard.campaign, self._shard.shards)
-        for record in fetched:
-            if record.key == ANSWERS_KEY:
-                continue
-            try:
-                messages.append(unpack(record.value or b"", ShardMessage, origin=origin))
-            except StorageError as error:
-                self.refuse("inbox", self._source(record), f"the record cannot be read, as {error}")
-        return messages
+    def shard_messages(self, fetched: Sequence[Record]) -> list[tuple[Record, ShardMessage]]:
+        origin = Origin(self._shard.campaign, self._shard.shards)
+        return list(
+            read_each(
+                (record for record in fetched if not (record.key or b"").startswith(ANSWERS_KEY)),
+                lambda record: unpack(record.value or b"", ShardMessage, origin=origin),
+                lambda record, why: self.refuse("inbox", self._source(record), f"the record cannot be read, as {why}"),
+            )
+        )
 
     def controls(self, fetched: Sequence[Record]) -> list[ParsedControl]:
-        controls = []
-        for record in fetched:
-            try:
-                controls.append(self.parser.control(record.value))
-            except BadEventError as error:
-                self.refuse("control", self._source(record), str(error))
-        return controls
+        read = read_each(
+            fetched,
+            lambda record: self.parser.control(record.value),
+            lambda record, cause: self.refuse("control", self._source(record), cause),
+        )
+        return [control for _, control in read]
 
     def contexts(self, fetched: Sequence[Record], messages: Sequence[ShardMessage]) -> list[ParsedContext]:
         forwarded = [record for each in messages for record in each.contexts or each.translated_contexts]
@@ -156,7 +148,7 @@ class InputRouter:
         kind = role.removesuffix("s")
         for record in fetched[: max(INSPECTED_EVENTS - self._inspected[kind], 0)]:
             self._inspected[kind] += 1
-            with suppress(orjson.JSONDecodeError):
+            with suppress(Exception):  # the parser says what is wrong with such a record
                 if misspelling := likely_mistake(kind, orjson.loads(record.value or b""), self._shard.campaign.budgets):
                     details = {"kind": kind, "offset": record.offset, "cause": misspelling}
                     log.warning("an event may be misspelt", extra=details)

@@ -14,13 +14,15 @@ from satchel.storage.packing import pack
 
 FORWARDED_BYTES = 400_000  # leaves space in a record for one more event of the largest size
 OVERHEAD_BYTES = 40  # of each forwarded event, for its partition, offset and timestamp
-ANSWERS_KEY = b"answers"  # so that each reader of an inbox unpacks only what is meant for it
+# A record of questions has its sender's name as its key. The answers have that name behind this prefix, so that each
+# reader of an inbox unpacks only what is meant for it. An older release gives no name, and answers under none.
+ANSWERS_KEY = b"answers"
 
 Carried = TypeVar("Carried", Forwarded, Translated, Question, Answer)
 
 
-def encoded(message: ShardMessage) -> Message:
-    return ANSWERS_KEY if message.answers else None, pack(message)
+def encoded(message: ShardMessage, asker: bytes = b"") -> Message:
+    return (ANSWERS_KEY + asker if message.answers else asker or None), pack(message)
 
 
 def bundles(records: Sequence[Carried]) -> Iterator[list[Carried]]:

@@ -1,5 +1,6 @@
 """Keeps a shard in step with the others. Its reports go to shard 0, and grants, amounts and policies come back."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -13,9 +14,20 @@ from satchel.core.sharding.messages import ShardMessage
 from satchel.core.sharding.report import ShardReport, report_of, take_changes
 from satchel.learning.learned_policy import LearnedPolicy
 from satchel.service.peers.encoding import control_messages, encoded, policy_messages
+from satchel.service.set_aside import read_each
 from satchel.storage.packing import unpack
 
+log = logging.getLogger("satchel")
+
 SYNC_INTERVAL_SECONDS = 0.1  # the least time between a shard's reports, and between the bank's plans
+
+
+def _policy_of(parts: list[bytes]) -> LearnedPolicy | None:
+    def warn(_: bytes, cause: str) -> None:
+        log.warning("passed over a policy that cannot be read", extra={"cause": cause})
+
+    read = read_each([b"".join(parts)], lambda packed: unpack(packed, LearnedPolicy), warn)
+    return next((policy for _, policy in read), None)
 
 
 class BudgetSync:
@@ -43,7 +55,7 @@ class BudgetSync:
             if part := message.policy:
                 self._policy_parts = [*self._policy_parts, part.data] if part.part else [part.data]
                 if len(self._policy_parts) == part.parts == part.part + 1:
-                    batch.policy = unpack(b"".join(self._policy_parts), LearnedPolicy)
+                    batch.policy = _policy_of(self._policy_parts) or batch.policy
         if self._bank is not None:
             self._run_bank(self._bank, batch)
 

@@ -1,54 +1,79 @@
 """Works out a batch's answers to the questions that came over HTTP."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import orjson
 
-from satchel.bus.base import Message
-from satchel.core.events.parsed import BadEventError, ParsedContext
+from satchel.bus.base import Message, Record
+from satchel.core.events.parsed import ParsedContext
 from satchel.core.events.parser import EventParser
 from satchel.core.events.repeats import earlier_decision
 from satchel.core.shard import Shard
-from satchel.core.sharding.messages import STATUS, Answer, ShardMessage
+from satchel.core.sharding.messages import STATUS, Answer, Question, ShardMessage
 from satchel.core.status import Status
+from satchel.service.inputs.desk import as_repeat
 from satchel.service.peers.encoding import bundles, encoded
+from satchel.service.set_aside import read_each
 
 
 class Questions:
     """Create it before the batch runs, since deciding may push an earlier decision out of memory."""
 
     def __init__(
-        self, shard: Shard, parser: EventParser, local: Sequence[ParsedContext], messages: Sequence[ShardMessage]
+        self,
+        shard: Shard,
+        parser: EventParser,
+        own_name: bytes,
+        local: Sequence[ParsedContext],
+        inbox: Sequence[tuple[Record, ShardMessage]],
     ) -> None:
-        relayed = [question for message in messages for question in message.questions]
+        self._parser = parser
         self.contexts = [context for context in local if context.id != STATUS]
-        self._relayed = {question.id for question in relayed}
-        self._asked = {context.id for context in local} | self._relayed
+        self._asked = {own_name: {context.id for context in local}} if local else {}  # by the process that asks
+        self._relayed: dict[bytes, set[str]] = {}
         self._known: dict[str, Answer] = {}
-        for question in relayed:
-            try:
-                if question.id != STATUS:
-                    self.contexts.append(context := parser.context(question.value))
-                    context.time = question.time
-            except BadEventError as error:  # during a rolling edit, the door may know more than this shard
-                self._known[question.id] = Answer(question.id, str(error).encode(errors="replace"), is_refusal=True)
-        for round_id in shard.join.known(list(self._asked)):
+        for record, message in inbox:
+            if ids := {question.id for question in message.questions}:
+                for by_asker in (self._asked, self._relayed):
+                    by_asker.setdefault(record.key or b"", set()).update(ids)
+                rounds = (question for question in message.questions if question.id != STATUS)
+                self.contexts += [context for _, context in read_each(rounds, self._context, self._refuse)]
+        ids = {context.id for context in self.contexts}
+        decided = shard.join.known(list(ids))
+        self.has_new_rounds = len(decided) < len(ids)
+        for round_id in decided:
             if decision := earlier_decision(shard.join, shard.names, round_id):
                 self._known[round_id] = Answer(round_id, orjson.dumps(decision.to_dict()))
 
-    def answers(self, decisions: Sequence[Message], status: Callable[[], Status]) -> list[Answer]:
-        """`decisions` are the records that the batch writes to their topic."""
-        if not self._asked:
-            return []
-        fresh, known = dict(decisions), self._known
-        if STATUS in self._asked:
-            known[STATUS] = Answer(STATUS, status().model_dump_json().encode())
-        return [
-            Answer(round_id, value) if (value := fresh.get(round_id.encode())) else known[round_id]
-            for round_id in self._asked
-        ]
+    def _context(self, question: Question) -> ParsedContext:
+        context = self._parser.context(question.value)
+        if context.id != question.id:
+            raise ValueError("id: differs from the one that it was relayed under")
+        context.time = question.time
+        return context
 
-    def messages(self, answers: Sequence[Answer]) -> list[Message]:
+    def _refuse(self, question: Question, cause: str) -> None:
+        """During a rolling edit, the process that relayed it may know more than this shard."""
+        self._known[question.id] = Answer(question.id, cause.encode(errors="replace"), is_refusal=True)
+
+    def answers(self, decisions: Sequence[Message], status: Callable[[], Status]) -> dict[bytes, list[Answer]]:
+        """By the process that asked. `decisions` are the records that the batch writes to their topic."""
+        if not self._asked:
+            return {}
+        fresh, known = dict(decisions), self._known
+        if any(STATUS in ids for ids in self._asked.values()):
+            known[STATUS] = Answer(STATUS, status().model_dump_json().encode())
+        answers, told = {}, set[str]()
+        for asker, ids in self._asked.items():
+            own = [Answer(each, value) if (value := fresh.get(each.encode())) else known[each] for each in ids]
+            answers[asker] = [as_repeat(answer) if answer.id in told else answer for answer in own]
+            told |= ids
+        return answers
+
+    def messages(self, answers: Mapping[bytes, Sequence[Answer]]) -> list[Message]:
         """For the processes that relayed their questions."""
-        relayed = [answer for answer in answers if answer.id in self._relayed]
-        return [encoded(ShardMessage(answers=bundle)) for bundle in bundles(relayed)]
+        return [
+            encoded(ShardMessage(answers=bundle), asker)
+            for asker, ids in self._relayed.items()
+            for bundle in bundles([answer for answer in answers[asker] if answer.id in ids])
+        ]

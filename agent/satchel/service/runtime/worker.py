@@ -6,7 +6,7 @@ new one recovers from the journal. So a crash at any step leaves either all of a
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
 from satchel.bus.base import MAX_TRANSACTION_BYTES
@@ -15,7 +15,7 @@ from satchel.contract.times import JUMP_SECONDS, present
 from satchel.core.batch import Batch
 from satchel.core.budget.control import ParsedControl
 from satchel.core.events.parsed import ParsedContext
-from satchel.core.sharding.messages import STATUS
+from satchel.core.sharding.messages import ShardMessage
 from satchel.core.sharding.report import report_of
 from satchel.learning.policy import Policy
 from satchel.service.inputs.desk import Tray
@@ -67,9 +67,15 @@ class Worker:
         """
         join, tray, bank = self.shard.join, self._tray, self._progress.bank
         inputs = await self._reader.read(wait, join.open_bytes // max(len(join.open), 1), tray.filled if tray else None)
-        asked = await self._take_questions(tray) if tray else []
+        if tray:
+            await tray.gather()
+        local = tray.take(self._reader.batch_limit()) if tray else []
+        inbox = self._router.shard_messages(inputs.of(self._partitions.inbox))
+        questions = Questions(self.shard, self._router.parser, self._desk.name if self._desk else b"", local, inbox)
+        if questions.has_new_rounds:
+            await self._journal.expect_decisions()
 
-        batch, questions = self._apply(inputs, offered, edit, asked)
+        batch = self._apply(inputs, [message for _, message in inbox], questions.contexts, offered, edit)
         report, peer_reports = report_of(self.shard), self._progress.peer_reports
         outputs = self._outputs.build(batch, report, peer_reports)
         decisions = outputs.get(self._partitions.decisions, ())
@@ -82,7 +88,7 @@ class Worker:
 
         # Nothing is published before the commit, so no answer, log or metric shows what a crash could take back.
         if self._desk:  # even with no tray yet: this process may have relayed a question before it took the shard over
-            self._desk.answer(answers)
+            self._desk.answer(answers.get(self._desk.name, ()))
         for control in batch.controls if self.shard.number == 0 else ():
             log.info("applied a control event", extra=_described(control))
         refused_topics = [topic for topic, _ in self._router.dead_letters]
@@ -97,20 +103,16 @@ class Worker:
     async def checkpoint(self) -> None:
         await self._journal.checkpoint()
 
-    async def _take_questions(self, tray: Tray) -> list[ParsedContext]:
-        await tray.gather()
-        asked = tray.take(self._reader.batch_limit())
-        ids = [context.id for context in asked if context.id != STATUS]
-        if len(self.shard.join.known(ids)) < len(ids):
-            await self._journal.expect_decisions()
-        return asked
-
     def _apply(
-        self, inputs: Inputs, offered: Policy | None, edit: Campaign | None, asked: list[ParsedContext]
-    ) -> tuple[Batch, Questions]:
+        self,
+        inputs: Inputs,
+        messages: Sequence[ShardMessage],
+        asked: list[ParsedContext],
+        offered: Policy | None,
+        edit: Campaign | None,
+    ) -> Batch:
         """Parse the records and run them through the shard. This changes memory only."""
         shard, router, partitions = self.shard, self._router, self._partitions
-        messages = router.shard_messages(inputs.of(partitions.inbox))
         for source, cause in inputs.refused:
             router.refuse(source.topic, source, cause)
         clock = self._clock()
@@ -134,9 +136,8 @@ class Worker:
         # After an outage every window has ended, and their history must not all go into one transaction.
         batch.outcomes_watermark = shard.join.watermark_within(batch.outcomes_watermark, MAX_TRANSACTION_BYTES)
         self._sync.receive(messages, batch)
-        questions = Questions(shard, router.parser, asked, messages)
-        batch.run(shard, questions.contexts + router.contexts(inputs.of(partitions.contexts), messages))
-        return batch, questions
+        batch.run(shard, asked + router.contexts(inputs.of(partitions.contexts), messages))
+        return batch
 
 
 def _trusted(watermark: float, now: float) -> float:
