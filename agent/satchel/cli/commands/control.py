@@ -125,10 +125,11 @@ async def _raise_if_refused(connection: "Connection", starts: "dict[Partition, i
 
     from satchel.bus.reading import read_ranges
     from satchel.contract.events import DeadLetter
+    from satchel.service.set_aside import read_each
 
     async with aclosing(read_ranges(connection.bus, starts, await connection.bus.ends(starts))) as batches:
         async for _, records in batches:
-            for letter in (DeadLetter.model_validate_json(record.value or b"") for record in records):
+            for _, letter in read_each((record.value or b"" for record in records), DeadLetter.model_validate_json):
                 if letter.topic == connection.campaign.topic("control") and letter.offset in offsets:
                     raise UsageError(
                         f"the worker refused it ({letter.cause}); after an edit, restart the workers first"

@@ -30,6 +30,7 @@ def resend(
     from satchel.bus.base import Message
     from satchel.cli.common.connection import connect
     from satchel.cli.common.event_checks import EventChecker
+    from satchel.cli.common.set_aside import SetAside
     from satchel.contract.errors import explain
     from satchel.contract.events import DeadLetter
 
@@ -38,21 +39,20 @@ def resend(
             loaded = connection.campaign
             checkers = {loaded.topic(f"{kind}s"): EventChecker(loaded, kind) for kind in ("context", "outcome")}
             messages: defaultdict[str, list[Message]] = defaultdict(list)
-            for location, line in event_lines(file):
+            set_aside = SetAside()
+
+            def opened(line: bytes) -> tuple[DeadLetter, bytes]:
                 try:
-                    dead_letter = DeadLetter.model_validate_json(line)
+                    letter = DeadLetter.model_validate_json(line)
                 except ValidationError as error:
-                    raise UsageError(
-                        f"{location}: is not a dead letter ({explain(error)[0]}); nothing was sent"
-                    ) from None
-                if dead_letter.topic not in (*checkers, *loaded.source_topics()):
-                    raise UsageError(
-                        f"{location}: {dead_letter.topic} is not an input of this campaign; nothing was sent"
-                    )
-                if dead_letter.value is None:
-                    value = base64.b64decode(dead_letter.value_base64 or "")
-                else:
-                    value = dead_letter.value.encode()
+                    raise ValueError(f"is not a dead letter ({explain(error)[0]})") from None
+                if letter.topic not in (*checkers, *loaded.source_topics()):
+                    raise ValueError(f"{letter.topic} is not a topic of this campaign's contexts or outcomes")
+                if letter.value is None:
+                    return letter, base64.b64decode(letter.value_base64 or "")
+                return letter, letter.value.encode()
+
+            for location, (dead_letter, value) in set_aside.read(event_lines(file), opened):
                 translations = await connection.translator.translate_now(dead_letter.topic, value)
                 # Any other source that took the record has had its event already.
                 wanted = [each for each in translations if not each.source or dead_letter.source in (None, each.source)]
@@ -61,14 +61,13 @@ def resend(
                 for role, _, event, cause in wanted:
                     topic = loaded.topic(role)
                     if event is None:
-                        checkers[topic].refused += 1
-                        typer.echo(f"{location}: {cause}", err=True)
+                        set_aside.add(location, cause)
                     elif event_id := checkers[topic].check(location, event):
                         messages[topic].append((event_id.encode(), event))
             for topic, batch in messages.items():
                 await connection.send(topic, batch)
                 typer.echo(f"Sent {len(batch):,} to {topic}.", err=True)
-        if refused := sum(checker.refused for checker in checkers.values()):
+        if refused := set_aside.count + sum(checker.refused for checker in checkers.values()):
             raise UsageError(f"{refused:,} would be refused again, and were not sent")
 
     asyncio.run(send_all())

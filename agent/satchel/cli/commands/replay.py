@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from satchel.cli.common.options import BusFile, CampaignFile, Kafka, UsageError, load_campaign
-from satchel.cli.common.terminal import printable
+from satchel.cli.common.terminal import printable, warn
 
 if TYPE_CHECKING:
     from satchel.offline.replay.result import Replay
@@ -103,7 +103,7 @@ def replay(
 
 def _summarise(result: "Replay") -> None:
     for cause in result.refused[:MAX_SHOWN]:
-        typer.echo(cause, err=True)
+        warn(cause)
     status, recorded, first = result.status, result.recorded_status, result.first_difference
     of_all = f", the last of {status.rounds:,}" if recorded and len(result.decisions) < recorded.rounds else ""
     refused = f" {len(result.refused):,} events were refused." if result.refused else ""

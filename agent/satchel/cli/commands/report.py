@@ -23,24 +23,27 @@ def report(
     import asyncio
 
     from satchel.cli.common.connection import connect
-    from satchel.offline.report.history import add_history, read_history
+    from satchel.cli.common.history import add_rounds, read_timeline
+    from satchel.cli.common.set_aside import SetAside
     from satchel.offline.report.timeline import Timeline
+
+    set_aside = SetAside()
 
     async def from_bus() -> Timeline:
         async with connect(campaign, kafka, bus, create=False) as connection:
-            return await read_history(connection.bus, connection.campaign)
+            return await read_timeline(connection.bus, connection.campaign, set_aside)
 
     check_writable(out)
-    try:
-        if history is None:
-            timeline = asyncio.run(from_bus())
-        else:
-            # Each shard numbers its rounds separately, so several shards can be lined up only by time.
-            has_several_shards = history.is_file() and any(b'"shard":1,' in line for _, line in event_lines(history))
-            timeline = Timeline(load_campaign(campaign), by_time=has_several_shards)
-            add_history(timeline, event_lines(history))
-    except ValueError as error:
-        raise UsageError(str(error)) from None
+    if history is None:
+        timeline = asyncio.run(from_bus())
+    else:
+        # Each shard numbers its rounds separately, so several shards can be lined up only by time.
+        has_several_shards = history.is_file() and any(b'"shard":1,' in line for _, line in event_lines(history))
+        timeline = Timeline(load_campaign(campaign), by_time=has_several_shards)
+        add_rounds(timeline, event_lines(history), set_aside)
+    set_aside.sum_up()
+    if set_aside.count and not timeline.steps():
+        raise UsageError("none of the records is a history event, so there is nothing to report")
     write_report(timeline, out)
 
 

@@ -151,10 +151,11 @@ def demo(
     from rich.console import Console
 
     from satchel.cli.commands.report import check_writable, write_report
+    from satchel.cli.common.history import read_timeline
+    from satchel.cli.common.set_aside import SetAside
     from satchel.demo import display, runner
     from satchel.demo.fairness import Fairness
     from satchel.demo.routing import Routing
-    from satchel.offline.report.history import read_history
     from satchel.offline.report.timeline import Timeline
     from satchel.service.config.settings import Settings
     from satchel.service.config.topics import open_bus
@@ -162,7 +163,7 @@ def demo(
 
     async def history() -> Timeline:
         async with open_bus(settings) as opened:
-            return await read_history(opened, campaign)
+            return await read_timeline(opened, campaign, SetAside())
 
     check_writable(out)
     configure_logs(LogLevel.WARNING, LogFormat.TEXT)

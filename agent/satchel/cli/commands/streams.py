@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from satchel.cli.common.lines import STANDARD_INPUT, as_lines, event_lines
+from satchel.cli.common.lines import STANDARD_INPUT, as_line, event_lines
 from satchel.cli.common.options import BusFile, CampaignFile, Kafka, UsageError
 from satchel.cli.common.terminal import printable, warn
 
@@ -128,7 +128,7 @@ def tail(
 
 
 def _print(records: "Sequence[Record]") -> None:
-    lines = as_lines(records)
+    lines = (as_line(record.value) for record in records)
     if sys.stdout.isatty():  # an input topic holds whatever was sent to it
         lines = (f"{printable(line[:-1].decode(errors='replace'))}\n".encode() for line in lines)
     sys.stdout.buffer.writelines(lines)

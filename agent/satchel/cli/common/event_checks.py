@@ -7,15 +7,15 @@ from typing import Any
 
 import orjson
 
+from satchel.cli.common.set_aside import MAX_SHOWN, SetAside
 from satchel.cli.common.terminal import warn
 from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.limits import feature_value
 from satchel.contract.misspellings import likely_mistake
-from satchel.core.events.parsed import BadEventError, ParsedContext
+from satchel.core.events.parsed import ParsedContext
 from satchel.core.events.parser import EventParser
 from satchel.learning.problem.actions import ActionSet
 
-MAX_SHOWN = 20
 INSPECTED_LINES = 1000
 SAMPLE_BYTES = 8 << 20
 
@@ -26,7 +26,7 @@ class EventChecker:
         self._campaign, self._resources = campaign, campaign.resources
         self._kind = kind
         self._warnings: set[str] = set()
-        self._lines = self.refused = 0
+        self._lines, self.set_aside = 0, SetAside()
         self._actions = ActionSet(campaign)
         self.sample: list[dict[str, Any]] = []  # the features of the first contexts
         self._sample_bytes = 0
@@ -35,16 +35,18 @@ class EventChecker:
         self.actionless = 0  # with no candidate in a campaign that has open actions
         self.costless = 0  # with an undeclared candidate that names no cost, although there are resources
 
+    @property
+    def refused(self) -> int:
+        return self.set_aside.count
+
     def check(self, location: str, line: bytes) -> str | None:
         """Print what is wrong with the event, if anything. Returns its id, or None if it will be refused."""
         self._lines += 1
-        try:
-            event = self._parser.context(line) if self._kind == "context" else self._parser.outcome(line)
-        except BadEventError as error:
-            self.refused += 1
-            if self.refused <= MAX_SHOWN:
-                warn(f"{location}: {error}")
-            return None
+        read = self.set_aside.read([(location, line)], lambda _: self._id_of(location, line))
+        return next((event_id for _, event_id in read), None)
+
+    def _id_of(self, location: str, line: bytes) -> str:
+        event = self._parser.context(line) if self._kind == "context" else self._parser.outcome(line)
         if self._lines <= INSPECTED_LINES and len(self._warnings) < MAX_SHOWN:
             with suppress(orjson.JSONDecodeError):
                 warning = likely_mistake(self._kind, orjson.loads(line), self._resources)

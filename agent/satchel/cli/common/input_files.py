@@ -130,30 +130,11 @@ def open_log(
     with ExitStack() as stack:
         topic = None
         if path.suffix.lower() == ".toml":
+            from satchel.cli.common.history import copy_history
+
             copy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="satchel-")), "history")
-            topic = asyncio.run(_copy_history(path, kafka, bus, copy))
-            path = copy
+            topic = asyncio.run(copy_history(path, kafka, bus, copy))
+            path, skip_bad = copy, True  # nobody can correct a topic's records
         source = stack.enter_context(open_file(path, encoding, decimal, sheet, as_json))
         source = replace(source, topic=topic, dates=dates)
         yield Log(source, columns, RowFaults(source, skip_bad, warn))
-
-
-async def _copy_history(campaign: Path, kafka: str | None, bus: Path | None, copy: Path) -> str:
-    """Write the campaign's history to `copy`, and return the topic's name."""
-    from contextlib import aclosing
-
-    from satchel.bus.reading import read_ranges
-    from satchel.cli.common.connection import connect
-    from satchel.cli.common.lines import as_lines
-
-    async with connect(campaign, kafka, bus, create=False) as connection:
-        starts = {
-            partition: (await connection.bus.extent(partition)).first for partition in connection.partitions("history")
-        }
-        with copy.open("wb") as file:
-            async with aclosing(read_ranges(connection.bus, starts, await connection.bus.ends(starts))) as batches:
-                async for _, records in batches:
-                    file.writelines(as_lines(records))
-    if not copy.stat().st_size:
-        raise UsageError(f"no round of {connection.campaign.name!r} has closed yet, so its history is empty")
-    return connection.campaign.topic("history")

@@ -1,7 +1,7 @@
 """Files of JSON lines."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,7 +9,7 @@ from satchel.cli.common.options import UsageError
 from satchel.contract.text import json_lines
 
 if TYPE_CHECKING:
-    from satchel.bus.base import Record
+    from satchel.bus.base import Partition, Record
 
 STANDARD_INPUT = Path("-")
 
@@ -27,6 +27,10 @@ def event_lines(path: Path) -> Iterator[tuple[str, bytes]]:
         raise UsageError(f"{name}: {error}") from None
 
 
-def as_lines(records: "Sequence[Record]") -> Iterator[bytes]:
+def as_line(value: bytes | None) -> bytes:
     # In JSON a raw line break can only be whitespace, so replacing it changes nothing.
-    return (b" ".join((record.value or b"null").splitlines()) + b"\n" for record in records)
+    return b" ".join((value or b"null").splitlines()) + b"\n"
+
+
+def place_of(partition: "Partition", record: "Record") -> str:
+    return f"{partition.topic}, partition {partition.number}, offset {record.offset}"

@@ -5,6 +5,7 @@ import heapq
 from satchel.bus.base import Partition
 from satchel.bus.reading import read_all
 from satchel.cli.common.connection import Connection
+from satchel.cli.common.lines import place_of
 from satchel.offline.replay.plain import TimedRecord
 from satchel.service.sources.topics import count_partitions
 
@@ -21,7 +22,7 @@ async def plain_events(connection: Connection) -> tuple[list[TimedRecord], list[
         for record in await read_all(bus, partition):
             for role, _, event, cause in await connection.translator.translate_now(partition.topic, record.value):
                 if event is None:
-                    refused.append(f"{partition.topic}, partition {partition.number}, offset {record.offset}: {cause}")
+                    refused.append(f"{place_of(partition, record)}: {cause}")
                 else:
                     events[role].append(TimedRecord(event, record.timestamp / 1000))
         by_partition.append(events)

@@ -8,8 +8,8 @@ import typer
 
 from satchel.bus.base import Partition
 from satchel.bus.reading import offset_of_last, read_ranges, readable_extents
-from satchel.cli.common.event_checks import MAX_SHOWN, EventChecker
-from satchel.cli.common.lines import event_lines
+from satchel.cli.common.event_checks import EventChecker
+from satchel.cli.common.lines import event_lines, place_of
 from satchel.cli.common.options import UsageError
 from satchel.cli.common.terminal import printable
 from satchel.contract.campaign.definition import Campaign
@@ -53,7 +53,7 @@ async def check_topics(campaign: Campaign, settings: Settings, last: int) -> int
         async with aclosing(read_ranges(bus, starts, {each: extents[each].end for each in extents})) as batches:
             async for partition, batch in batches:
                 for record in batch:
-                    yield f"{topic}, partition {partition.number}, offset {record.offset}", record.value
+                    yield place_of(partition, record), record.value
 
     if not campaign.sources:
         raise UsageError("--last reads the sources' topics, and the campaign has no [sources]")
@@ -79,9 +79,7 @@ async def _check(campaign: Campaign, name: str, samples: Samples, registry: Sche
         skipped += not translations
         for _, _, event, cause in translations:
             if event is None:
-                checker.refused += 1
-                if checker.refused <= MAX_SHOWN:
-                    typer.echo(printable(f"{location}: {cause}"), err=True)
+                checker.set_aside.add(location, cause)
             elif checker.check(location, event) is not None and (valid := valid + 1) <= SHOWN_EVENTS:
                 text = event.decode()
                 shown.append(f"  {location} -> {text[:SHOWN_CHARACTERS]}{'...' * (len(text) > SHOWN_CHARACTERS)}")

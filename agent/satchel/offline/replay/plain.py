@@ -10,16 +10,15 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
-import orjson
-
 from satchel.agent import Agent
 from satchel.contract.campaign.definition import NO_ACTION, Campaign
 from satchel.contract.events import Reason
 from satchel.contract.text import json_lines
-from satchel.core.events.parsed import BadEventError, ParsedContext
+from satchel.core.events.parsed import ParsedContext
 from satchel.core.events.parser import EventParser
 from satchel.offline.recording import RecordingError
 from satchel.offline.replay.result import Replay
+from satchel.service.set_aside import read_each
 
 BATCH_ROUNDS = 20
 
@@ -43,14 +42,17 @@ def replay_plain(campaign: Campaign, contexts: Events, outcomes: Events, seed: i
     result = Replay(agent.status(), [])
 
     def valid(events: Events, kind: str, parse: Callable[[object], T]) -> Iterator[tuple[str, object, T]]:
-        for location, event in _with_locations(events, kind):
-            try:
-                yield location, event, parse(event)
-            except BadEventError as error:
-                result.refused.append(f"{location}: {error}")
+        read = read_each(
+            _with_locations(events, kind),
+            lambda located: parse(located[1]),
+            lambda located, cause: result.refused.append(f"{located[0]}: {cause}"),
+        )
+        return ((location, event, parsed) for (location, event), parsed in read)
 
     def parse_context(event: object) -> ParsedContext:
-        context = parser.context(event.value if isinstance(event, TimedRecord) else event)
+        return parser.context(event.value if isinstance(event, TimedRecord) else event)
+
+    def timed(event: object, context: ParsedContext) -> ParsedContext:
         if context.time is None and needs_time:
             if not isinstance(event, TimedRecord):
                 raise RecordingError(
@@ -66,9 +68,9 @@ def replay_plain(campaign: Campaign, contexts: Events, outcomes: Events, seed: i
     undecided = valid(contexts, "context", parse_context)
     delayed: deque[list[Any]] = deque()  # each batch's outcomes
     now = 0.0
-    while batch := [context for _, _, context in islice(undecided, BATCH_ROUNDS)]:
+    while batch := [timed(event, context) for _, event, context in islice(undecided, BATCH_ROUNDS)]:
         now = max(now, *(context.time or 0 for context in batch))
-        events = [orjson.loads(context.body) for context in batch]
+        events: list[Any] = [context.body for context in batch]
         decisions = [decision for decision in agent.decide(events, now) if decision.reason != Reason.REPEATED]
         result.decisions += decisions
         batch_outcomes = []

@@ -7,12 +7,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
 import msgspec
+import orjson
 
 from satchel.contract.campaign.definition import NO_ACTION, OPEN_ACTION, Campaign
 from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.shard_budget import changes_by_edit
 from satchel.core.decision import Decision
-from satchel.core.events.parsed import ParsedOutcome
+from satchel.core.events.parsed import ParsedContext, ParsedOutcome
 from satchel.core.events.parser import EventParser
 from satchel.core.rounds import DecisionRecord
 from satchel.core.shard import Shard, ShardState
@@ -21,6 +22,7 @@ from satchel.core.status import Status, status_of
 from satchel.offline.recording import RecordingError, unpacked
 from satchel.offline.replay.result import Difference, Replay
 from satchel.offline.replay.what_if import WhatIf
+from satchel.service.set_aside import read_each
 from satchel.storage.build import this_build
 from satchel.storage.items import Checkpoint
 from satchel.storage.packing import pack, unpack
@@ -32,7 +34,7 @@ def replay_recording(campaign: Campaign, items: Callable[[], Iterable[bytes]], s
     """`items` is called twice, because the recording is read twice. `source` names it in error messages."""
     what_if = WhatIf(campaign, unpacked(items(), source))
     pairs: dict[int, tuple[Shard, Shard]] = {}  # the recorded and the replayed copy, by shard number
-    decisions = []
+    decisions, refused = [], list[str]()
     first_difference, by_another_build = None, False
     changes: Counter[tuple[str, str]] = Counter()
     diverged: set[str] = set()  # ids of rounds that took another action, so their recorded outcomes do not apply
@@ -49,7 +51,7 @@ def replay_recording(campaign: Campaign, items: Callable[[], Iterable[bytes]], s
         replayed_batch = msgspec.structs.replace(item, campaign=edit, outcomes=outcomes)
         replayed_batch.begin(replayed)
         parser = EventParser(recorded.campaign, recorded.ledger.budgets)
-        contexts = [parser.context(record.context) for record in item.decisions]
+        contexts = _contexts(parser, item.decisions, refused)
         for context, time in zip(contexts, item.context_times, strict=True):
             context.time = time
         replayed_batch.run(replayed, contexts)
@@ -72,9 +74,23 @@ def replay_recording(campaign: Campaign, items: Callable[[], Iterable[bytes]], s
         raise RecordingError(f"{source} holds no run to replay")
     recorded_shards, replayed_shards = zip(*(pairs[number] for number in sorted(pairs)), strict=True)
     status, recorded_status = _status(replayed_shards), _status(recorded_shards)
-    return Replay(
-        status, decisions, first_difference, dict(changes), recorded_status, by_another_build=by_another_build
-    )
+    return Replay(status, decisions, first_difference, dict(changes), recorded_status, refused, by_another_build)
+
+
+def _contexts(parser: EventParser, records: Sequence[DecisionRecord], refused: list[str]) -> list[ParsedContext]:
+    """An older release may have decided a context that is refused now. Its round stays, as later draws count on it."""
+
+    def note(record: DecisionRecord, cause: str) -> None:
+        refused.append(f"round {record.number:,}, id {record.id!r}: {cause}; its round is replayed all the same")
+        # Written again, it has only the last copy of a repeated key, which is the one that was decided on.
+        rewritten = read_each([record.context], lambda body: parser.context(orjson.dumps(orjson.loads(body))))
+        bare = ParsedContext(id=record.id, body=orjson.dumps({"id": record.id}))
+        contexts[record.id] = next((context for _, context in rewritten), bare)
+
+    contexts: dict[str, ParsedContext] = {}
+    for record, context in read_each(records, lambda record: parser.context(record.context), note):
+        contexts[record.id] = context
+    return list(contexts.values())
 
 
 def _label(campaign: Campaign, action: str) -> str:

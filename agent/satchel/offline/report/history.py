@@ -1,31 +1,35 @@
-"""Builds a report's timeline from history events."""
+"""Reads history events for a report's timeline."""
 
-from collections.abc import Iterable
-from contextlib import aclosing
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import msgspec
 
-from satchel.bus.base import Bus, Partition
-from satchel.bus.reading import read_ranges
-from satchel.contract.campaign.definition import Campaign
 from satchel.contract.events import Standing
-from satchel.offline.report.timeline import Timeline
+from satchel.contract.times import MAX_EPOCH_SECONDS
+
+if TYPE_CHECKING:
+    from satchel.offline.report.timeline import Timeline
+
+# Far beyond any real figure, and yet their sums can be plotted.
+_Number = Annotated[float, msgspec.Meta(gt=-1e200, lt=1e200)]
+_Time = Annotated[float, msgspec.Meta(ge=0, lt=MAX_EPOCH_SECONDS)]
+_Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 
 
 class _DecisionFields(msgspec.Struct):
     action: str
-    time: float
+    time: _Time
 
 
 class _OutcomeFields(msgspec.Struct):
-    reward: float | None
-    cost: dict[str, float]
+    reward: _Number | None
+    cost: dict[str, _Number]
 
 
 class _HistoryFields(msgspec.Struct):
     """The fields of a history event that a report needs. Decoding only these is faster."""
 
-    round: int
+    round: _Count
     decision: _DecisionFields
     outcome: _OutcomeFields
     accounts: dict[str, str] = {}
@@ -35,30 +39,24 @@ class _HistoryFields(msgspec.Struct):
 _parse = msgspec.json.Decoder(_HistoryFields).decode
 
 
-def add_history(timeline: Timeline, events: Iterable[tuple[str, bytes]]) -> None:
-    """`events` are pairs of a location, for error messages, and an event."""
-    for location, event in events:
-        try:
-            closed = _parse(event)
-            standing = Standing.model_validate(closed.standing) if closed.standing else None
-        except (ValueError, msgspec.DecodeError) as error:
-            raise ValueError(
-                f"{location}: is not a history event as `satchel tail CAMPAIGN history` prints them ({error})"
-            ) from None
-        timeline.add(
-            closed.round, closed.decision.time, closed.decision.action, closed.outcome.reward, closed.outcome.cost
-        )
-        timeline.accounts.add(closed.decision.time, closed.accounts, closed.outcome.cost)
+class ReportedRound(NamedTuple):
+    fields: _HistoryFields
+    standing: Standing | None
+
+    def add_to(self, timeline: "Timeline") -> None:
+        closed, decision, outcome = self.fields, self.fields.decision, self.fields.outcome
+        timeline.add(closed.round, decision.time, decision.action, outcome.reward, outcome.cost)
+        timeline.accounts.add(decision.time, closed.accounts, outcome.cost)
+        if self.standing:
+            timeline.add_standing(self.standing)
+
+
+def parse_round(event: bytes) -> ReportedRound:
+    try:
+        fields = _parse(event)
+        standing = Standing.model_validate(fields.standing) if fields.standing else None
         if standing:
-            timeline.add_standing(standing)
-
-
-async def read_history(bus: Bus, campaign: Campaign) -> Timeline:
-    topic = campaign.topic("history")
-    partitions = [Partition(topic, number) for number in range((await bus.partition_counts())[topic])]
-    starts = {partition: (await bus.extent(partition)).first for partition in partitions}
-    timeline = Timeline(campaign, by_time=len(partitions) > 1)
-    async with aclosing(read_ranges(bus, starts, await bus.ends(partitions))) as batches:
-        async for _, records in batches:
-            add_history(timeline, ((f"{topic}, offset {record.offset}", record.value or b"") for record in records))
-    return timeline
+            msgspec.convert((standing.rounds, standing.time), tuple[_Count, _Time])
+    except (ValueError, msgspec.DecodeError) as error:
+        raise ValueError(f"is not a history event as `satchel tail CAMPAIGN history` prints them ({error})") from None
+    return ReportedRound(fields, standing)
