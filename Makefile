@@ -141,8 +141,9 @@ bench-requests: .venv/.run  ## Time by a request's candidates, text and embeddin
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.requests $(ARGS)
 
 .PHONY: fuzz
-fuzz: .venv/.test  ## Damaged tables, logs and files of events; COUNT seeds from FIRST
+fuzz: .venv/.test  ## Damaged tables, logs, files of events, records and HTTP requests; COUNT seeds from FIRST
 	cd tests && $(ONE_THREAD) ../$(BIN)/python -m support.file_fuzzer $(FIRST) $(COUNT)
+	cd tests && $(ONE_THREAD) ../$(BIN)/python -m support.wire_fuzzer $(FIRST) $(COUNT)
 
 .PHONY: fuzz-events
 fuzz-events: COUNT = 1000000

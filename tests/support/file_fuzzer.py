@@ -53,16 +53,16 @@ PIECES = [
 VALUES = [None, True, -1, 2**70, 1e308, -1e18, 0.5, "", "a", "$1", "\x1b", [], [[]], [None], ["a"], {}, {"a": None}]
 
 
-def _with_odd_value(value, draw):
+def with_odd_value(value, draw):
     if not value or not isinstance(value, dict | list) or draw.random() < 0.15:
         return draw.choice(VALUES)
     copy = value.copy()
     key = draw.choice(list(copy) if isinstance(copy, dict) else range(len(copy)))
-    copy[key] = _with_odd_value(copy[key], draw)
+    copy[key] = with_odd_value(copy[key], draw)
     return copy
 
 
-def _damaged(content, draw):
+def with_damage(content, draw):
     for _ in range(draw.randint(1, 4)):
         start = draw.randrange(len(content) + 1)
         end = start + draw.choice([0, 0, 1, 3, 20])
@@ -78,7 +78,7 @@ def _with_damaged_sheet(path, draw):
             part = whole.read(name)
             if "worksheets" in name:
                 part = part.replace(b"<v>", draw.choice([b"<v>", b"<f>A1</f><v>"]), draw.randrange(9))
-                part = _damaged(part, draw) if draw.random() < 0.7 else part
+                part = with_damage(part, draw) if draw.random() < 0.7 else part
             damaged.writestr(name, part)
     path.write_bytes(content.getvalue())
     return path
@@ -89,9 +89,9 @@ def _sample(folder, draw):
     path, kind = folder / "sample", draw.choice(["table", "table", "table", "events", "events", "text"])
     if kind == "events":
         event = draw.choice(EVENTS)
-        path.write_text("\n".join(map(json.dumps, [event, *(_with_odd_value(event, draw) for _ in range(3))])))
+        path.write_text("\n".join(map(json.dumps, [event, *(with_odd_value(event, draw) for _ in range(3))])))
     elif kind == "text":
-        path.write_bytes(_damaged(draw.choice(TEXTS).encode(), draw))
+        path.write_bytes(with_damage(draw.choice(TEXTS).encode(), draw))
     else:
         rows, form = draw.choice([LOG, LOG, WIDE, BARE, LONG, LABELLED]), draw.choice([*FORMATS, "csv", "csv", "jsonl"])
         if form == "jsonl" and draw.random() < 0.7:
@@ -100,7 +100,7 @@ def _sample(folder, draw):
         if form == "xlsx" and draw.random() < 0.7:
             return _with_damaged_sheet(write(folder / "sample.xlsx", rows), draw), rows is LOG
         content = write(folder / f"sample.{form}", rows, delimiter=draw.choice(",;\t|")).read_bytes()
-        path.write_bytes(_damaged(gzip.compress(content, mtime=0) if draw.random() < 0.05 else content, draw))
+        path.write_bytes(with_damage(gzip.compress(content, mtime=0) if draw.random() < 0.05 else content, draw))
         return path, rows is LOG
     return path, True
 
