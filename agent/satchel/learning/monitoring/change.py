@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from satchel.learning.arrays import Floats, Ints
 from satchel.learning.models.head import Head
-from satchel.learning.models.targets import Scale, Targets
+from satchel.learning.models.targets import REWARD, Scale, Targets
 from satchel.learning.training.examples import Table
 
 TESTED_ROUNDS = 3000  # over all actions; a slower drift is followed as new rounds replace old ones
@@ -76,8 +76,10 @@ def likeliest_change(table: Table, quantity: int, scale: Scale, head: Head, sinc
     logits, errors = head.logits_of_taken(table.columns.take(rounds, axis=1), rows)
     margin = np.log1p(errors + errors**2 / 2) + SLACK
     # No variable between 0 and 1 strays further than a coin, so a coin's likelihood ratio is safe for all.
-    largest = float(every.values.max(initial=0)) or 1
-    sums = np.array([every.values[tested], expit(logits - margin), expit(logits + margin)]) / largest
+    # A bill beyond its scale counts as the top of it, or a few wrong ones would pass for a change.
+    values = every.values if quantity == REWARD else np.minimum(every.values, 1)
+    largest = float(values.max(initial=0)) or 1
+    sums = np.array([values[tested], expit(logits - margin), expit(logits + margin)]) / largest
     share = np.repeat(shares, np.diff(ends))
     sums[1], sums[2] = 1 - (1 - sums[1]) / share, sums[2] / share
     candidates: list[tuple[Ints, slice | Ints]] = [(scale.actions[[place]], part) for place, part in enumerate(rows)]
