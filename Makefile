@@ -75,8 +75,8 @@ bench-broker: .venv/.test  ## Rate and latency through a real broker, beside a b
 	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.service.broker
 
 .PHONY: bench-http
-bench-http: .venv/.test  ## The HTTP door's rate and latency on both buses, beside an empty handler and a bare transaction
-	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.service.door $(ARGS)
+bench-http: .venv/.test  ## The HTTP API's rate and latency on both buses, beside an empty handler and a bare transaction
+	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.service.http_api $(ARGS)
 
 bench-shards: .venv/.test  ## Reward and spend on eight shards, beside one
 	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.ledger.shards

@@ -50,7 +50,7 @@ services:
     command: [run, /etc/satchel/campaign.toml, --partitions, "2"]
     environment:
       SATCHEL_KAFKA: kafka:19092
-      # The HTTP door opens only where a token is given.
+      # The HTTP API opens only where a token is given.
       SATCHEL_HTTP: ${SATCHEL_HTTP_TOKEN:+0.0.0.0:8080}
       SATCHEL_HTTP_TOKEN: ${SATCHEL_HTTP_TOKEN:-}
     ports: ["127.0.0.1:8080-8081:8080"]  # one for each of up to two workers

@@ -19,7 +19,7 @@ from satchel.core.events.parser import EventParser
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ensure_topics, open_bus
 from satchel.service.runtime.assignment import Assignment
-from satchel.service.runtime.startup import start_worker
+from satchel.service.runtime.startup import start_runner
 from satchel.service.telemetry.state import MetricsState
 from support.broker import Broker
 
@@ -77,7 +77,7 @@ async def measure(settings, rounds):
     assignment = Assignment(campaign, settings, MetricsState(campaign), 0, 1, lambda: now)
     async with open_bus(settings) as plain:
         await ensure_topics(bus := TimedBus(plain), campaign, 1)
-        async with start_worker(bus, assignment) as worker:
+        async with start_runner(bus, assignment) as worker:
             fill(worker.shard, rounds)
             began, bus.commits = time.perf_counter(), []
             await worker.checkpoint()
@@ -85,7 +85,7 @@ async def measure(settings, rounds):
         print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10:.0f} MiB")
         del worker
         began = time.perf_counter()
-        async with start_worker(bus, assignment) as worker:
+        async with start_runner(bus, assignment) as worker:
             print(f"restart: {time.perf_counter() - began:.1f} s")
             now += 50  # past every window, and too little to count as a jump of the clock
             began, bus.commits = time.perf_counter(), []

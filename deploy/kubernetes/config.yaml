@@ -5,7 +5,7 @@ metadata:
 data:
   SATCHEL_KAFKA: kafka:9092
   SATCHEL_PARTITIONS: "4"  # the most workers that can share the campaign; fixed at its first start
-  # With the secret satchel-http, to open the HTTP door:
+  # With the secret satchel-http, to open the HTTP API:
   # SATCHEL_HTTP: 0.0.0.0:8080
   # With the secret satchel-kafka, whichever of these the brokers ask for:
   # SATCHEL_SASL_MECHANISM: scram-sha-512

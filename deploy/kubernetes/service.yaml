@@ -11,7 +11,7 @@ spec:
   ports:
     - {name: metrics, port: 9464, targetPort: metrics}
 ---
-# For callers of the HTTP door. Any ready worker answers for any id.
+# For callers of the HTTP API. Any ready worker answers for any id.
 apiVersion: v1
 kind: Service
 metadata:

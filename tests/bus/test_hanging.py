@@ -13,7 +13,7 @@ from satchel.bus.reading import read_all
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ShardPartitions, ensure_topics
 from satchel.service.runtime.assignment import Assignment
-from satchel.service.runtime.startup import start_worker
+from satchel.service.runtime.startup import start_runner
 from satchel.service.telemetry.state import MetricsState
 from support.campaigns import campaign
 
@@ -149,7 +149,7 @@ async def test_a_shard_recovers_after_the_marker_of_its_checkpoint_was_skipped(b
     assignment = Assignment(served, Settings.model_construct(), MetricsState(served))
     await ensure_topics(bus, served, 1)
     await bus.send(partitions.contexts, [(None, json.dumps({"id": number}).encode()) for number in range(5)])
-    async with start_worker(bus, assignment) as worker:
+    async with start_runner(bus, assignment) as worker:
         while worker.shard.rounds < 5:
             await worker.step()
         await read_all(bus, partitions.journal)
@@ -159,7 +159,7 @@ async def test_a_shard_recovers_after_the_marker_of_its_checkpoint_was_skipped(b
         ):
             await worker.checkpoint()
     for _ in range(2):
-        async with start_worker(bus, assignment) as worker:
+        async with start_runner(bus, assignment) as worker:
             assert worker.shard.rounds == 5
 
 

@@ -15,7 +15,7 @@ from satchel.core.events.parser import EventParser
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ShardPartitions, ensure_topics
 from satchel.service.runtime.assignment import Assignment
-from satchel.service.runtime.startup import start_worker
+from satchel.service.runtime.startup import start_runner
 from satchel.service.telemetry.state import MetricsState
 
 DEEP = b'"features":%s,"features":{}' % (b"[" * 1010 + b"]" * 1010)  # as an older release let into the history
@@ -34,7 +34,7 @@ def command(tmp_path):
         await bus.send(topics.history, [(None, b"\xff"), (None, None)])
         await bus.send(topics.contexts, [(None, b'{"id":"r%d","features":{}}' % n) for n in range(5)])
         await bus.send(topics.outcomes, [(None, b'{"id":"r%d","reward":1,"final":true}' % n) for n in range(5)])
-        async with start_worker(bus, Assignment(campaign, Settings.model_construct(), MetricsState(campaign))):
+        async with start_runner(bus, Assignment(campaign, Settings.model_construct(), MetricsState(campaign))):
             pass
         good = (await read_all(bus, topics.history))[-1].value
         bad = [good.replace(b'"features":{}', DEEP), good.replace(b'"time":', b'"time":1e300,"was":')]

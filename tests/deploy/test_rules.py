@@ -167,7 +167,7 @@ FIRING = {
     "behind": ("Lagging", case({"consumer_lag" + CONTEXTS: lambda t: 5000})),
     "turned-away": ("HttpFailing", case({'http_responses_total,code="503"': lambda t: 60 * t})),
     "overloaded": ("HttpFailing", case({'http_responses_total,code="429"': lambda t: 60 * t})),
-    "slow-door": ("HttpSlow", case({'http_decide_seconds_bucket,le="0.25"': lambda t: 500 * t})),
+    "slow-http": ("HttpSlow", case({'http_decide_seconds_bucket,le="0.25"': lambda t: 500 * t})),
     "dead-letters": ("DeadLetters", case({"dead_letters_total" + CONTEXTS: lambda t: 4 + (t > 10)})),
     "stuck": ("Stalled", case({"last_progress_timestamp_seconds": lambda t: 60 * min(t, 10)})),
     "gone": ("NoWorker", case(shards_held=phases((10, (None, None))))),

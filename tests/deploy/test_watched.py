@@ -92,12 +92,12 @@ def test_every_panel_has_data_and_true_sums_with_one_worker_and_then_two(promtoo
     text = (DEPLOY / "compose/campaign.toml").read_text()
     campaign.write_text(text.replace('window = "1m"', 'window = "2s"'))
     addresses = [f"127.0.0.1:{free_port()}" for _ in range(2)]
-    door = f"127.0.0.1:{free_port()}"
+    api = f"127.0.0.1:{free_port()}"
     prometheus = Prometheus(tmp_path, spawn, addresses)
     traffic = spawn(*SATCHEL, "traffic", campaign, *bus, "--rate", 50, stderr=subprocess.PIPE, text=True)
     assert traffic.stderr.readline().startswith("Waiting")
-    workers = [start(campaign, *bus, "--partitions", 2, "--metrics", addresses[0], "--http", door).ready()]
-    caller = spawn(sys.executable, "-c", CALLER, door)
+    workers = [start(campaign, *bus, "--partitions", 2, "--metrics", addresses[0], "--http", api).ready()]
+    caller = spawn(sys.executable, "-c", CALLER, api)
     eventually(prometheus.is_scraping)
     prometheus.fills_every_panel(workers=1)
     workers.append(start(campaign, *bus, "--metrics", addresses[1]).ready())

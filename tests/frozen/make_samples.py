@@ -15,13 +15,13 @@ from satchel.bus.base import Partition
 from satchel.bus.partitioning import partitions_of
 from satchel.bus.sqlite import SqliteBus
 from satchel.core.events.repeats import earlier_decision
-from satchel.core.sharding.messages import Question, ShardMessage
+from satchel.core.sharding.messages import DecideRequest, ShardMessage
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ShardPartitions, ensure_topics
 from satchel.service.journal.recovery import stored_status
 from satchel.service.peers.encoding import encoded
 from satchel.service.runtime.assignment import Assignment
-from satchel.service.runtime.startup import start_worker
+from satchel.service.runtime.startup import start_runner
 from satchel.service.telemetry.state import MetricsState
 
 ROUNDS = {"barrier": 300, "descent": 300, "paper": 1000}
@@ -126,7 +126,7 @@ async def fill_bus(folder, policy):
     topics = ShardPartitions(served, 0)
     metrics = MetricsState(served)
     await ensure_topics(bus, served, 1)
-    async with start_worker(bus, Assignment(served, Settings(bus=folder), metrics, clock=lambda: 1.0)) as worker:
+    async with start_runner(bus, Assignment(served, Settings(bus=folder), metrics, clock=lambda: 1.0)) as worker:
         for first in (0, 100):
             contexts, outcomes = traffic(first)
             await bus.send(topics.contexts, [(None, json.dumps(event).encode()) for event in contexts[:20]])
@@ -151,7 +151,7 @@ async def fill_sharded_bus(folder, policy):
     await ensure_topics(bus, served, 2)
     async with AsyncExitStack() as stack:
         assignments = [Assignment(served, Settings(bus=folder), metrics, shard, 2, lambda: now) for shard in (0, 1)]
-        workers = [await stack.enter_async_context(start_worker(bus, each)) for each in assignments]
+        workers = [await stack.enter_async_context(start_runner(bus, each)) for each in assignments]
         for first in (0, 100, 200):
             contexts, outcomes = traffic(first)
             control = {"limits": {"tenants": {"1": 2 + first}}}
@@ -182,13 +182,13 @@ async def fill_bus_with_sources(folder, policy):
     asked = (name for name in map("q{}".format, range(99)) if partitions_of([name.encode()], 2) == [1])
     async with AsyncExitStack() as stack:
         assignments = [Assignment(served, Settings(bus=folder), metrics, shard, 2, lambda: now) for shard in (0, 1)]
-        workers = await asyncio.gather(*(stack.enter_async_context(start_worker(bus, each)) for each in assignments))
+        workers = await asyncio.gather(*(stack.enter_async_context(start_runner(bus, each)) for each in assignments))
         for first in (0, 10, 20):
             events = [
                 {"kind": kind, "ref": n, "x": n % 3} for kind in ("view", "click") for n in range(first, first + 10)
             ]
             await bus.send(Partition("web", 0), [(None, json.dumps(event).encode()) for event in events])
-            question = Question(name := next(asked), now, json.dumps({"id": name}).encode())
+            question = DecideRequest(name := next(asked), now, json.dumps({"id": name}).encode())
             await bus.send(inbox, [encoded(ShardMessage(questions=[question]))])
             for worker in workers * 3 if first < 20 else workers[:1]:
                 now += 1

@@ -1,14 +1,14 @@
 import pytest
 
-from support.door import CAMPAIGN, TOKEN
+from support.http_api import CAMPAIGN, TOKEN
 from support.processes import Running
 
 
 @pytest.fixture(scope="module")
-def door(tmp_path_factory):
+def api(tmp_path_factory):
     """A worker with a token, which the tests of one module share."""
-    folder = tmp_path_factory.mktemp("door")
-    (path := folder / "campaign.toml").write_text(CAMPAIGN.format(name="door", budget=10**6))
+    folder = tmp_path_factory.mktemp("api")
+    (path := folder / "campaign.toml").write_text(CAMPAIGN.format(name="api", budget=10**6))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("SATCHEL_HTTP_TOKEN", TOKEN)
         running = Running(folder / "run.log", path, "--bus", folder / "bus.db", "--http", "127.0.0.1:0")

@@ -13,24 +13,24 @@ import pytest
 
 from satchel import AsyncClient, Client, Context, Decision, Outcome
 from support.broker import free_port
-from support.door import TOKEN, connect
+from support.http_api import TOKEN, connect
 from support.processes import eventually
 
 
 @pytest.fixture
-def client(door):
-    with Client(door.url, TOKEN, timeout=60) as opened:
+def client(api):
+    with Client(api.url, TOKEN, timeout=60) as opened:
         yield opened
 
 
 @asynccontextmanager
-async def lossy(door, loses):
+async def lossy(api, loses):
     """A proxy that passes every request on, and hangs up in place of the answer wherever `loses(request)` holds."""
     connections = []
 
     async def carry(reader, writer):
         connections.append(writer)
-        answers, requests = await asyncio.open_connection("127.0.0.1", urlsplit(door.url).port)
+        answers, requests = await asyncio.open_connection("127.0.0.1", urlsplit(api.url).port)
 
         async def message(stream):
             head = await stream.readuntil(b"\r\n\r\n")
@@ -86,7 +86,7 @@ def test_a_client_works_on_both_sides_of_a_fork(client):
     assert client.decide([{"id": "child"}])[0].reason == "repeated"
 
 
-def test_each_failure_raises_its_own_error(door, client):
+def test_each_failure_raises_its_own_error(api, client):
     with pytest.raises(ValueError, match=r"context 1 .*huge"):
         client.decide([{}, {"actions": ["huge"]}])
     with pytest.raises(ValueError, match="in brackets"):
@@ -94,20 +94,20 @@ def test_each_failure_raises_its_own_error(door, client):
     with pytest.raises(ValueError, match="finite"):
         client.observe([{"id": "a", "cost": {"usd": float("nan")}}])
     with pytest.raises(PermissionError, match="SATCHEL_HTTP_TOKEN"):
-        Client(door.url, "wrong").status()
+        Client(api.url, "wrong").status()
     with pytest.raises(ConnectionError, match=r"no result in 0\.2 s"):
         Client(f"http://127.0.0.1:{free_port()}", timeout=0.2).decide([{}])
     with pytest.raises(ValueError, match="url"):
         Client("127.0.0.1:8080")
 
 
-async def test_a_lost_answer_is_asked_for_again_and_counts_once(door):
+async def test_a_lost_answer_is_asked_for_again_and_counts_once(api):
     seen = set()
 
     def is_first_try(request):
         return request.startswith(b"POST") and request not in seen and not seen.add(request)
 
-    async with lossy(door, is_first_try) as (url, connections), AsyncClient(url, TOKEN, 60) as client:
+    async with lossy(api, is_first_try) as (url, connections), AsyncClient(url, TOKEN, 60) as client:
         before = await client.status()
         [decision] = await client.decide([{}])
         await client.observe([{"id": decision.id, "cost": {"usd": 0.125}}])
@@ -118,13 +118,13 @@ async def test_a_lost_answer_is_asked_for_again_and_counts_once(door):
 
 
 @pytest.mark.parametrize("gives_up_by", ["timeout", "cancelled task"])
-async def test_rounds_that_a_client_gives_up_on_get_their_money_back(door, client, gives_up_by):
+async def test_rounds_that_a_client_gives_up_on_get_their_money_back(api, client, gives_up_by):
     was_decided, before = asyncio.Event(), client.status()
 
     def is_decision(request):
         return b"/v1/decide" in request and not was_decided.set()
 
-    async with lossy(door, is_decision) as (url, _), AsyncClient(url, TOKEN, timeout=3) as giving_up:
+    async with lossy(api, is_decision) as (url, _), AsyncClient(url, TOKEN, timeout=3) as giving_up:
         call = asyncio.create_task(giving_up.decide([{}] * 40))
         await was_decided.wait()
         assert client.status().open_windows > before.open_windows
@@ -136,8 +136,8 @@ async def test_rounds_that_a_client_gives_up_on_get_their_money_back(door, clien
     assert (client.status().spent, client.status().reserved) == (before.spent, before.reserved)
 
 
-async def test_a_client_warns_of_an_id_that_it_has_cancelled(door, caplog):
-    async with lossy(door, lambda request: b"lost" in request) as (url, _), AsyncClient(url, TOKEN, 3) as client:
+async def test_a_client_warns_of_an_id_that_it_has_cancelled(api, caplog):
+    async with lossy(api, lambda request: b"lost" in request) as (url, _), AsyncClient(url, TOKEN, 3) as client:
         with pytest.raises(ConnectionError):
             await client.decide([{"id": 707, "features": {"answer": "lost"}}])
         await client.decide([{"id": 708}])
@@ -146,15 +146,15 @@ async def test_a_client_warns_of_an_id_that_it_has_cancelled(door, caplog):
     assert "the id '707' was given up on" in caplog.text
 
 
-def test_the_door_cancels_an_id_of_its_own_that_it_could_not_deliver(door, client):
+def test_the_api_cancels_an_id_of_its_own_that_it_could_not_deliver(api, client):
     before, body = client.status(), b"[%s]" % b",".join([b"{}"] * 40)
     head = (
         f"POST /v1/decide HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {TOKEN}\r\nContent-Length: {len(body)}\r\n\r\n"
     )
-    door.process.send_signal(signal.SIGSTOP)  # so that the caller has gone before the answer is ready
-    with connect(door.url) as connection:
+    api.process.send_signal(signal.SIGSTOP)  # so that the caller has gone before the answer is ready
+    with connect(api.url) as connection:
         connection.sendall(head.encode() + body)
-    door.process.send_signal(signal.SIGCONT)
+    api.process.send_signal(signal.SIGCONT)
     eventually(lambda: client.status().cancelled > before.cancelled)
     eventually(lambda: client.status().open_windows == before.open_windows)
     assert client.status().spent == before.spent

@@ -15,7 +15,7 @@ import pytest
 import satchel as library
 from support.broker import free_port
 from support.client import Client
-from support.door import CAMPAIGN, call
+from support.http_api import CAMPAIGN, call
 from support.processes import eventually, satchel
 
 KILLS, CALLERS, BUDGET = int(os.environ.get("KILLS", "2")), 8, 200_000

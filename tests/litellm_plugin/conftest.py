@@ -34,6 +34,6 @@ def environment(request, provider):
         "PATH": f"{programs}{os.pathsep}{os.environ['PATH']}",
         "PROVIDER_URL": provider.url,
         "PROVIDER_KEY": "provider-key",
-        "SATCHEL_HTTP_TOKEN": "the-doors-token",
+        "SATCHEL_HTTP_TOKEN": "the-api-token",
         "SATCHEL_METRICS": "off",
     }

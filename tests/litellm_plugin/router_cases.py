@@ -28,7 +28,7 @@ limits.teams = { resource = "usd", per = "team", amount = 1000 }
 """
 HELLO = [{"role": "user", "content": "Hello there"}]
 BILL = 9 * 1e-6 + 71 * 2e-6  # the small model's, for HELLO
-door = AsyncClient(f"http://{ADDRESS}", TOKEN, timeout=60)
+api = AsyncClient(f"http://{ADDRESS}", TOKEN, timeout=60)
 logged = []
 logging.getLogger("satchel").addFilter(lambda record: logged.append(record.getMessage()) or True)
 
@@ -56,7 +56,7 @@ async def grows(before, usd=0, **counts):
     """Waits until nothing is held, and the spend and these counts have grown by so much."""
     deadline = time.monotonic() + 30
     while True:
-        now = await door.status()
+        now = await api.status()
         grown = {name: getattr(now, name) - getattr(before, name) for name in counts}
         found = round(now.spent["usd"] - before.spent["usd"], 9), now.reserved["usd"], grown
         if found == (round(usd, 9), 0, counts):
@@ -96,7 +96,7 @@ def bounds_follow_the_prices_and_the_request():
 
 
 async def calls_that_would_skip_the_budgets_are_refused(router):
-    before = await door.status()
+    before = await api.status()
     with raises(litellm.BadRequestError, "Satchel was not asked"):
         await asyncio.to_thread(router.completion, "chat", HELLO)
     with raises(litellm.BadRequestError, "Satchel was not asked"):
@@ -107,21 +107,21 @@ async def calls_that_would_skip_the_budgets_are_refused(router):
 
 
 async def requests_may_share_their_metadata(router):
-    before, metadata = await door.status(), {"team": "shared"}
+    before, metadata = await api.status(), {"team": "shared"}
     await asyncio.gather(*(router.acompletion(name, HELLO, metadata=metadata) for name in ["chat", "plain"] * 10))
     await grows(before, 10 * BILL, rounds=10, outcomes=10)
-    assert [round(each.spent / BILL) for each in (await door.status()).limits if each.key == "shared"] == [10]
+    assert [round(each.spent / BILL) for each in (await api.status()).limits if each.key == "shared"] == [10]
 
 
 async def a_fallback_to_another_group_is_not_charged(router):
-    before, metadata = await door.status(), {}
+    before, metadata = await api.status(), {}
     await router.acompletion("failing", HELLO, metadata=metadata, fallbacks=[{"failing": ["plain"]}])
     await grows(before, rounds=1, reward=0.25, open_windows=0)
     assert "satchel_decision_id" not in metadata
 
 
 async def a_cached_answer_cancels_its_round(_):
-    before, router = await door.status(), litellm.Router([deployment("chat")], cache_responses=True)
+    before, router = await api.status(), litellm.Router([deployment("chat")], cache_responses=True)
     await router.acompletion("chat", HELLO)
     await grows(before, BILL, rounds=1)
     await router.acompletion("chat", HELLO)
@@ -130,7 +130,7 @@ async def a_cached_answer_cancels_its_round(_):
 
 
 async def a_request_that_is_dropped_after_the_decision_cancels_its_round(_):
-    before, usual = await door.status(), group.START_SECONDS
+    before, usual = await api.status(), group.START_SECONDS
     router = litellm.Router([deployment("chat", tags=["a"])], enable_tag_filtering=True, num_retries=0)
     group.START_SECONDS = 0.1
     with raises(Exception, "tag"):
@@ -141,7 +141,7 @@ async def a_request_that_is_dropped_after_the_decision_cancels_its_round(_):
 
 async def a_model_with_no_price_is_charged_its_max_cost_and_a_free_one_nothing(_):
     for price, usd in ((None, 0.02), (0, 0)):
-        before = await door.status()
+        before = await api.status()
         model = deployment("chat", "large", input_cost_per_token=price, output_cost_per_token=price, max_tokens=None)
         await litellm.Router([model | {"model_info": {"id": f"costs-{price}"}}]).acompletion("chat", HELLO)
         await grows(before, usd, rounds=1, outcomes=1)
@@ -149,7 +149,7 @@ async def a_model_with_no_price_is_charged_its_max_cost_and_a_free_one_nothing(_
 
 
 async def a_model_that_the_campaign_lacks_is_left_out(_):
-    before, router = await door.status(), litellm.Router([deployment("chat", "medium"), deployment("chat")])
+    before, router = await api.status(), litellm.Router([deployment("chat", "medium"), deployment("chat")])
     for _ in range(3):
         await router.acompletion("chat", HELLO)
     await grows(before, 3 * BILL, rounds=3)
@@ -162,7 +162,7 @@ async def a_group_that_is_not_routed_is_named_until_one_is(router):
 
 
 async def a_timeout_is_a_failure_with_a_warning(router):
-    before = await door.status()
+    before = await api.status()
     with raises(litellm.Timeout, ""):
         await router.acompletion("chat", [{"role": "user", "content": "SLOW"}], timeout=0.2)
     await grows(before, rounds=1, reward=0.25)
@@ -175,7 +175,7 @@ async def a_wrong_token_is_a_refusal(router):
 
 
 async def a_bill_waits_for_satchel_to_come_back(router):
-    before = await door.status()
+    before = await api.status()
     stream = await router.acompletion("chat", HELLO, stream=True)
     services[-1].kill()
     assert [chunk async for chunk in stream]
@@ -217,7 +217,7 @@ async def main():
         await case(router)
         print("passed:", case.__name__, flush=True)
     await plugin.close()
-    await door.close()
+    await api.close()
 
 
 if __name__ == "__main__":

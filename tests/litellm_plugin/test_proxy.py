@@ -58,8 +58,8 @@ def extend(folder, nowhere):
 
 
 class Gateway:
-    def __init__(self, folder, door, proxy, token):
-        self.folder, self.door = folder, Client(door, token, timeout=60)
+    def __init__(self, folder, api, proxy, token):
+        self.folder, self.api = folder, Client(api, token, timeout=60)
         self.teams = {
             team: openai.OpenAI(base_url=proxy, api_key=f"sk-{team}", max_retries=0) for team in ("legal", "interns")
         }
@@ -76,7 +76,7 @@ class Gateway:
         return text, reply.headers.get("x-satchel-decision-id")
 
     def rate(self, round_id, reward):
-        self.door.observe([{"id": round_id, "reward": reward, "final": "reward"}])
+        self.api.observe([{"id": round_id, "reward": reward, "final": "reward"}])
 
     def run(self, command, *arguments):
         done = satchel(command, self.folder / "chat.toml", "--bus", self.folder / "chat.db", *arguments)
@@ -84,7 +84,7 @@ class Gateway:
 
     def set_budget(self, usd):
         self.run("control", "budget", f"usd={usd}")
-        eventually(lambda: self.door.status().budgets["usd"] == pytest.approx(usd))
+        eventually(lambda: self.api.status().budgets["usd"] == pytest.approx(usd))
 
     def logged(self, team=None):
         """LiteLLM's own sum for the groups that reach Satchel."""
@@ -95,7 +95,7 @@ class Gateway:
         """Satchel's spend, once nothing is held and it equals LiteLLM's sum plus the bill of the guide's Router."""
         deadline = time.monotonic() + 20
         while True:
-            status = self.door.status()
+            status = self.api.status()
             books = status.spent["usd"] - self.by_router, status.reserved["usd"]
             if books == (expected := (pytest.approx(self.logged(), abs=1e-9), 0)) or time.monotonic() > deadline:
                 assert books == expected
@@ -105,26 +105,26 @@ class Gateway:
 
 @pytest.fixture(scope="module")
 def gateway(tmp_path_factory, environment, provider):
-    folder, (door, proxy, nowhere) = tmp_path_factory.mktemp("litellm"), free_ports(3)
+    folder, (api, proxy, nowhere) = tmp_path_factory.mktemp("litellm"), free_ports(3)
     blocks = re.findall(r"```(\w+)\n(.*?)```", GUIDE.read_text(), re.S)
     for kind, text in blocks:
         if kind != "sh":
             (folder / text.split()[1]).write_text(text)
     extend(folder, f"http://127.0.0.1:{nowhere}")
     commands = "".join(text for kind, text in blocks if kind == "sh")
-    variables = environment | {"SATCHEL_PORT": str(door), "PROXY_PORT": str(proxy)}
+    variables = environment | {"SATCHEL_PORT": str(api), "PROXY_PORT": str(proxy)}
     with (folder / "printed").open("w") as printed:
         shell = subprocess.Popen(["bash", "-ec", commands], cwd=folder, env=variables, stdout=printed, process_group=0)
     try:
         assert shell.wait(200) == 0
         running = Gateway(
-            folder, f"http://127.0.0.1:{door}", f"http://127.0.0.1:{proxy}", environment["SATCHEL_HTTP_TOKEN"]
+            folder, f"http://127.0.0.1:{api}", f"http://127.0.0.1:{proxy}", environment["SATCHEL_HTTP_TOKEN"]
         )
         running.guide_bills, running.by_router = list(provider.bills), provider.bills[-1]
         # A day's money is paced over the day, and these requests all come in one minute.
         running.run("control", "limit", "teams", "legal=1000000")
         running.set_budget(1_000_000)
-        with running.door:
+        with running.api:
             yield running
     finally:
         with suppress(ProcessLookupError):
@@ -177,7 +177,7 @@ def test_it_learns_to_send_hard_prompts_to_the_large_model(gateway, provider):
                 break
     assert is_learned
     assert gateway.settled() - spent == pytest.approx(sum(provider.bills) - billed)
-    assert gateway.door.status().overruns == {"usd": 0}
+    assert gateway.api.status().overruns == {"usd": 0}
 
 
 def test_the_books_agree_through_retries_and_an_outage(gateway, provider):
@@ -187,7 +187,7 @@ def test_the_books_agree_through_retries_and_an_outage(gateway, provider):
             gateway.rate(round_id, 0.125)
             return model
 
-    spent, billed, before, served = gateway.settled(), sum(provider.bills), gateway.door.status(), 0
+    spent, billed, before, served = gateway.settled(), sum(provider.bills), gateway.api.status(), 0
     try:
         with ThreadPoolExecutor(4) as pool:
             for provider.down, count in (({"large"}, 16), ({"small", "large"}, 4)):
@@ -197,7 +197,7 @@ def test_the_books_agree_through_retries_and_an_outage(gateway, provider):
     finally:
         provider.down = set()
     assert gateway.settled() - spent == pytest.approx(sum(provider.bills) - billed)
-    after = gateway.door.status()
+    after = gateway.api.status()
     assert served
     assert served + len(provider.failures) == after.rounds - before.rounds > 20  # each retry is a round
     assert after.reward - before.reward == pytest.approx(0.125 * served)
@@ -207,12 +207,12 @@ def test_the_books_agree_through_retries_and_an_outage(gateway, provider):
 
 def test_a_stream_that_breaks_off_is_a_failure_with_a_bill(gateway):
     gateway.settled()
-    before = gateway.door.status()
+    before = gateway.api.status()
     with pytest.raises(openai.APIError, match="the model crashed"):
         gateway.ask("Sum up the following: BREAK", stream=True)
-    eventually(lambda: gateway.door.status().spent["usd"] > before.spent["usd"])
+    eventually(lambda: gateway.api.status().spent["usd"] > before.spent["usd"])
     gateway.settled()
-    assert gateway.door.status().open_windows == before.open_windows
+    assert gateway.api.status().open_windows == before.open_windows
 
 
 def test_a_caller_can_neither_hide_a_bill_nor_change_its_team(gateway):
@@ -222,7 +222,7 @@ def test_a_caller_can_neither_hide_a_bill_nor_change_its_team(gateway):
     gateway.rate(round_id, 1)
     eventually(lambda: gateway.logged("interns") > billed)
     [account] = eventually(
-        lambda: [each for each in gateway.door.status().limits if each.key == "interns" and each.spent]
+        lambda: [each for each in gateway.api.status().limits if each.key == "interns" and each.spent]
     )
     assert gateway.settled() - spent == pytest.approx(account.spent - billed)
 
@@ -245,7 +245,7 @@ def test_without_satchel_the_configured_choice_applies(gateway):
     with pytest.raises(openai.APIStatusError, match="Satchel chose no model for 'cut-off'") as refusal:
         gateway.ask("Hello", model="cut-off")
     assert refusal.value.status_code == 503
-    assert "the-doors-token" not in (gateway.folder / "proxy.log").read_text()
+    assert "the-api-token" not in (gateway.folder / "proxy.log").read_text()
 
 
 def ask_until_refused(gateway, team):
@@ -275,12 +275,12 @@ def test_the_daily_bill_holds_and_only_a_fallback_passes_it(gateway):
     try:
         spent = ask_until_refused(gateway, "legal")
         assert budget - 0.005 < spent <= budget
-        rounds = gateway.door.status().rounds
+        rounds = gateway.api.status().rounds
         with pytest.raises(openai.RateLimitError):
             gateway.ask("late order " * 3000)
-        assert gateway.door.status().rounds == rounds + 1  # a refusal is not retried
+        assert gateway.api.status().rounds == rounds + 1  # a refusal is not retried
         assert gateway.ask("late order " * 3000, model="private")[0] == "small"
-        eventually(lambda: gateway.door.status().spent["usd"] > budget)
+        eventually(lambda: gateway.api.status().spent["usd"] > budget)
         gateway.settled()
     finally:
         gateway.set_budget(1_000_000)

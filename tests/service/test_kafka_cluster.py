@@ -18,7 +18,7 @@ from satchel.service.config import topic_settings
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ensure_topics, open_bus
 from satchel.service.runtime.assignment import Assignment
-from satchel.service.runtime.startup import start_worker
+from satchel.service.runtime.startup import start_runner
 from satchel.service.serving import Service
 from satchel.service.telemetry.state import MetricsState
 from support.broker import running_brokers
@@ -39,7 +39,7 @@ def connected(address):
 
 
 def worker_on(bus, served, metrics=None):
-    return start_worker(bus, Assignment(served, Settings.model_construct(), metrics or MetricsState(served)))
+    return start_runner(bus, Assignment(served, Settings.model_construct(), metrics or MetricsState(served)))
 
 
 @asynccontextmanager

@@ -93,7 +93,7 @@ async def test_a_batch_takes_fewer_contexts_where_each_has_a_thousand_probabilit
 async def test_rounds_that_close_together_reach_the_history_in_several_transactions(
     by_window, commits, tmp_path, monkeypatch
 ):
-    for module in ("inputs.reader", "runtime.worker"):
+    for module in ("inputs.reader", "runtime.shard_runner"):
         monkeypatch.setattr(f"satchel.service.{module}.MAX_TRANSACTION_BYTES", MAX_POLL_BYTES)
     async with running(tmp_path / "bus.db", campaign(**FREE), 1) as cluster:
         ids = await cluster.ask(0, 60, features=PROMPT)

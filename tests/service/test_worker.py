@@ -20,7 +20,7 @@ from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ShardPartitions, ensure_topics
 from satchel.service.journal.recovery import recover
 from satchel.service.runtime.assignment import Assignment
-from satchel.service.runtime.startup import start_worker
+from satchel.service.runtime.startup import start_runner
 from satchel.service.telemetry.state import MetricsState
 from satchel.storage.packing import pack
 from support.campaigns import campaign, contexts
@@ -37,7 +37,7 @@ class Rig:
         served = campaign(**fields)
         settings = Settings.resolve(bus=self.folder / "bus.db", state_dir=self.folder / "state", skip_lost=skip_lost)
         self.metrics = metrics or MetricsState(served)
-        return start_worker(self.bus, Assignment(served, settings, self.metrics, clock=lambda: self.now))
+        return start_runner(self.bus, Assignment(served, settings, self.metrics, clock=lambda: self.now))
 
     async def send(self, topic, events):
         values = [
@@ -305,7 +305,7 @@ async def test_a_changed_number_of_partitions_is_refused_by_old_shards_and_new(r
     for shard in (0, 1):
         assignment = Assignment(campaign(), Settings.model_construct(), MetricsState(campaign()), shard, 2)
         with pytest.raises(BusRefusalError, match="started on 1 partitions, and its topics now have 2"):
-            async with start_worker(rig.bus, assignment):
+            async with start_runner(rig.bus, assignment):
                 pass
 
 

@@ -12,7 +12,7 @@ from satchel.core.sharding.messages import ShardMessage
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ensure_topics
 from satchel.service.runtime.assignment import Assignment
-from satchel.service.runtime.startup import start_worker
+from satchel.service.runtime.startup import start_runner
 from satchel.service.telemetry.state import MetricsState
 from satchel.storage.packing import unpack
 
@@ -35,7 +35,7 @@ class Cluster:
         assignment = Assignment(
             campaign or self.campaign, settings, self.metrics, shard, self.shards, clock, registry=self.registry
         )
-        self.workers[shard] = await self._stack.enter_async_context(start_worker(self.bus, assignment))
+        self.workers[shard] = await self._stack.enter_async_context(start_runner(self.bus, assignment))
 
     async def tick(self, times=1, policy=None, only=None):
         for _ in range(times):

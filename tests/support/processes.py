@@ -57,7 +57,7 @@ class Running:
 
     @property
     def url(self):
-        """Of its HTTP door."""
+        """Of its HTTP API."""
         [listening] = eventually(lambda: self.logs("serving HTTP"))
         return f"http://127.0.0.1:{listening['port']}"
 

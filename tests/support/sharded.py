@@ -19,7 +19,7 @@ from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ensure_topics
 from satchel.service.records import parse_history
 from satchel.service.runtime.assignment import Assignment
-from satchel.service.runtime.startup import start_worker
+from satchel.service.runtime.startup import start_runner
 from satchel.service.telemetry.state import MetricsState
 from support.task_routing import RESOURCES, TaskRouting
 
@@ -78,7 +78,7 @@ async def play(rounds, shards, hot_share, seed, gpu_seconds=None):
         await ensure_topics(bus, campaign, shards)
         settings = Settings.model_construct(seed=seed)
         assignments = [Assignment(campaign, settings, metrics, shard, shards, lambda: now) for shard in range(shards)]
-        workers = [await stack.enter_async_context(start_worker(bus, assignment)) for assignment in assignments]
+        workers = [await stack.enter_async_context(start_runner(bus, assignment)) for assignment in assignments]
         sent = 0
         while sent < rounds or pending:
             await send("contexts", [(n, scenario.context(n)) for n in range(sent, min(sent + BURST, rounds))])

@@ -28,7 +28,7 @@ from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ensure_topics
 from satchel.service.records import parse_history
 from satchel.service.runtime.assignment import Assignment
-from satchel.service.runtime.startup import start_worker
+from satchel.service.runtime.startup import start_runner
 from satchel.service.telemetry.state import MetricsState
 from support import draws
 from support.accounts import UNBOUNDED, Account, highest_amount
@@ -209,7 +209,7 @@ class World:
         self.rollout.note_start(shard, ends, self.files[shard])
         campaign, settings = _validated(json.dumps(self.files[shard])), Settings.model_construct(state_dir=self.folder)
         assignment = Assignment(campaign, settings, self.metrics, shard, self.shards, lambda: self.clocks.read(shard))
-        self.workers[shard] = await self.opened.enter_async_context(start_worker(Faulty(self.bus, self), assignment))
+        self.workers[shard] = await self.opened.enter_async_context(start_runner(Faulty(self.bus, self), assignment))
 
     def check_allowances(self):
         """The auditor sees only the money that was spent. This also sees what could have been."""
@@ -374,7 +374,7 @@ async def simulate(seed, **fixed):
         mock.patch("satchel.service.journal.entries.PART_BYTES", 700),
         mock.patch("satchel.service.journal.writer.PARTS_AT_ONCE", 2 if is_cramped else 100),
         mock.patch("satchel.service.inputs.bounded.MAX_POLL_BYTES", 1500 if is_cramped else 1 << 20),
-        mock.patch("satchel.service.runtime.worker.MAX_TRANSACTION_BYTES", 1500 if is_cramped else 1 << 20),
+        mock.patch("satchel.service.runtime.shard_runner.MAX_TRANSACTION_BYTES", 1500 if is_cramped else 1 << 20),
         mock.patch("satchel.learning.schedule.MIN_EPOCH_ROUNDS", 8),
         mock.patch("satchel.learning.learner.MIN_EPOCH_ROUNDS", 8),
         mock.patch("satchel.learning.features.scorer.TABLE_BITS", 8),

@@ -25,9 +25,9 @@ from satchel.service.config.topics import ensure_topics
 from satchel.service.http.relay import Relay
 from satchel.service.http.routes import Routes
 from satchel.service.http.server import Server
-from satchel.service.inputs.desk import Desk
+from satchel.service.inputs.pending import PendingRequests
 from satchel.service.runtime.assignment import Assignment
-from satchel.service.runtime.startup import start_worker
+from satchel.service.runtime.startup import start_runner
 from satchel.service.sources.avro import AvroSchema
 from satchel.service.sources.registry import SchemaRegistry
 from satchel.service.sources.translator import Translator
@@ -113,17 +113,17 @@ async def _http_port(folder):
     """A worker with its HTTP API, in this process and without a learner."""
     served, bus = campaign(horizon=10**9), await SqliteBus.connect(folder / "bus.db")
     await ensure_topics(bus, served, 1)
-    desk, metrics = Desk(served), MetricsState(served)
-    relay = Relay(served, desk)
-    server = Server(Routes(served, desk, relay), None, metrics)
-    assignment = Assignment(served, Settings.model_construct(), metrics, desk=desk)
+    pending, metrics = PendingRequests(served), MetricsState(served)
+    relay = Relay(served, pending)
+    server = Server(Routes(served, pending, relay), None, metrics)
+    assignment = Assignment(served, Settings.model_construct(), metrics, pending=pending)
 
     async def keep_stepping(worker):
         while True:
             await worker.step()
 
     listener = await asyncio.get_running_loop().create_server(server.new_connection, "127.0.0.1", 0)
-    async with listener, relay.connected(bus, 1), start_worker(bus, assignment) as worker:
+    async with listener, relay.connected(bus, 1), start_runner(bus, assignment) as worker:
         stepping = asyncio.create_task(keep_stepping(worker))
         try:
             yield listener.sockets[0].getsockname()[1]

@@ -1,1 +1,1 @@
-"""Clients of the HTTP door."""
+"""Clients of the HTTP API."""

@@ -1,4 +1,4 @@
-"""The client of the HTTP door for asyncio."""
+"""The client of the HTTP API for asyncio."""
 
 import asyncio
 import logging
@@ -152,7 +152,7 @@ class AsyncClient:
             raise ValueError(_cause(status, body))
         if status in (200, 202) and body[:1] in (b"{", b"["):
             return orjson.loads(body)
-        raise ConnectionError(f"{self._url} does not answer as Satchel's HTTP door does: {_cause(status, body)}")
+        raise ConnectionError(f"{self._url} does not answer as Satchel's HTTP API does: {_cause(status, body)}")
 
 
 def _cause(status: int, body: bytes) -> str:

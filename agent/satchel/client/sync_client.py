@@ -1,4 +1,4 @@
-"""The client of the HTTP door for threads. It runs an `AsyncClient` on an event loop of its own."""
+"""The client of the HTTP API for threads. It runs an `AsyncClient` on an event loop of its own."""
 
 import asyncio
 import os

@@ -1,4 +1,4 @@
-"""What the HTTP door and its clients agree on."""
+"""What the HTTP API and its clients agree on."""
 
 MAX_BODY_BYTES = 4 << 20
 MAX_LIST_LENGTH = 1000

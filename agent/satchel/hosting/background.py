@@ -17,7 +17,7 @@ from contextlib import suppress
 from io import BufferedIOBase
 
 from satchel.contract.campaign.definition import Campaign, CampaignError
-from satchel.hosting.messages import Reply, Rounds, Start, encoded, receive
+from satchel.hosting.messages import ClosedRounds, Reply, Start, encoded, receive
 from satchel.learning.learned_policy import LearnedPolicy
 from satchel.learning.models import trees
 from satchel.learning.state import LearnerState
@@ -153,8 +153,8 @@ class BackgroundLearner:
             with self._lock:
                 unsent, size = self._pending[sent:], self._pending_bytes
             for first in range(0, len(unsent), ROUNDS_AT_ONCE):
-                process.sendall(encoded(Rounds(unsent[first : first + ROUNDS_AT_ONCE], is_last=False)))
-            process.sendall(encoded(Rounds([], is_last=True, wants_state=size > MAX_PENDING_BYTES // 10)))
+                process.sendall(encoded(ClosedRounds(unsent[first : first + ROUNDS_AT_ONCE], is_last=False)))
+            process.sendall(encoded(ClosedRounds([], is_last=True, wants_state=size > MAX_PENDING_BYTES // 10)))
             sent += len(unsent)
             if (reply := receive(replies, Reply)).state:
                 self._accept(reply, sent, size)

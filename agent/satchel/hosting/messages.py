@@ -1,4 +1,4 @@
-"""What an agent and its learner's process say to each other: a `Start`, then `Rounds` and a `Reply` in turn."""
+"""What an agent and its learner's process say to each other: a `Start`, then `ClosedRounds` and a `Reply` in turn."""
 
 from io import BufferedIOBase
 from typing import TypeVar
@@ -16,7 +16,7 @@ class Start(msgspec.Struct):
     state: bytes  # packed
 
 
-class Rounds(msgspec.Struct):
+class ClosedRounds(msgspec.Struct):
     examples: list[Example]
     is_last: bool  # only the last of a series gets a reply, so the learner has caught up before it solves
     wants_state: bool = False
@@ -30,7 +30,7 @@ class Reply(msgspec.Struct):
     seconds: float = 0.0
 
 
-def encoded(message: Start | Rounds | Reply) -> bytes:
+def encoded(message: Start | ClosedRounds | Reply) -> bytes:
     return framed(msgspec.msgpack.encode(message))
 
 

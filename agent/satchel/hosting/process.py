@@ -7,7 +7,7 @@ import traceback
 from contextlib import suppress
 
 from satchel.contract.campaign.definition import Campaign
-from satchel.hosting.messages import Reply, Rounds, Start, encoded, receive
+from satchel.hosting.messages import ClosedRounds, Reply, Start, encoded, receive
 from satchel.learning.learner import Learner
 from satchel.learning.problem.definition import Problem
 from satchel.learning.state import LearnerState
@@ -29,7 +29,7 @@ def _serve(agent: socket.socket) -> None:
     start = receive(stream, Start)
     learner = Learner(Problem(Campaign.model_validate_json(start.campaign)), unpack(start.state, LearnerState))
     while True:
-        rounds = receive(stream, Rounds)
+        rounds = receive(stream, ClosedRounds)
         learner.absorb(rounds.examples)
         if rounds.is_last:
             is_due = learner.due()

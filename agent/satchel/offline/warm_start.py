@@ -18,7 +18,7 @@ from satchel.learning.training.examples import IMPORTED, Example
 from satchel.offline.logs.faults import SkippedError
 from satchel.offline.logs.logged_round import LoggedRound
 from satchel.offline.logs.reader import Log
-from satchel.offline.overruns import Overruns
+from satchel.offline.overrun_warnings import OverrunWarnings
 from satchel.offline.tables.columns import NameMatcher, listed
 from satchel.offline.tables.files import FileError
 
@@ -45,7 +45,7 @@ class _ExampleBuilder:
         self.guessed_resources: set[str] = set()
         self.unmatched: dict[str, None] = {}  # the log's resources that the campaign lacks
         self._billed: set[str] = set()
-        self.overruns = Overruns()
+        self.overruns = OverrunWarnings()
         self.unrated = 0
 
     def check(self, logged: LoggedRound) -> None:

@@ -1,7 +1,7 @@
 """The asyncio service around the core.
 
     serving.py   Connects to the bus, retries after its failures, and stops in good order.
-    runtime/     Runs a worker on each shard. Start with `runtime/worker.py`.
+    runtime/     Runs a worker on each shard. Start with `runtime/shard_runner.py`.
     http/        Takes contexts and outcomes over HTTP, and answers once they are committed.
     inputs/      Reads and parses the input topics, and keeps their watermarks.
     sources/     Makes events of other programs' records, and of those that a schema registry frames.
@@ -12,6 +12,6 @@
     config/      Holds the settings, and names and creates the topics.
     records.py   Encodes the output records as JSON.
 
-To learn what a crash in mid-batch leaves, read the top of `runtime/worker.py`, and then `journal/recovery.py`.
+To learn what a crash in mid-batch leaves, read the top of `runtime/shard_runner.py`, and then `journal/recovery.py`.
 docs/explanation/recovery.md gives the operator's view.
 """

@@ -17,9 +17,9 @@ from satchel.service.config.security import SecurityArguments
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ShardPartitions, ensure_topics, open_bus
 from satchel.service.http.relay import Relay
-from satchel.service.inputs.desk import Desk
+from satchel.service.inputs.pending import PendingRequests
 from satchel.service.runtime.assignment import Assignment
-from satchel.service.runtime.pool import WorkerPool
+from satchel.service.runtime.pool import RunnerPool
 from satchel.service.sources.registry import SchemaRegistry
 from satchel.service.sources.topics import check_sources
 from satchel.service.telemetry.http import metrics_server
@@ -97,7 +97,7 @@ class Service:
             log.warning("%s", caution)
         trees.available()  # loads LightGBM, which would otherwise delay the first batch whose policy has trees
         with metrics_server(self._assignment.settings.metrics, self.metrics):
-            async with self._door() as stop_listening:
+            async with self._serving_http() as stop_listening:
                 working = asyncio.create_task(self._keep_working())
                 try:
                     await asyncio.shield(working)
@@ -106,17 +106,18 @@ class Service:
                     await self._wind_down(working)
 
     @asynccontextmanager
-    async def _door(self) -> AsyncIterator[Callable[[], None]]:
-        campaign, door = self._assignment.campaign, self._assignment.settings.door
-        if door is None:
+    async def _serving_http(self) -> AsyncIterator[Callable[[], None]]:
+        campaign, http_api = self._assignment.campaign, self._assignment.settings.http_api
+        if http_api is None:
             yield lambda: None
             return
         from satchel.service.http.routes import Routes
         from satchel.service.http.server import Server, listening  # aiohttp takes a while to load
 
-        (address, token), desk = door, Desk(campaign)
-        self._assignment.desk, self._relay = desk, Relay(campaign, desk)
-        async with listening(address, Server(Routes(campaign, desk, self._relay), token, self.metrics), desk) as stop:
+        (address, token), pending = http_api, PendingRequests(campaign)
+        self._assignment.pending, self._relay = pending, Relay(campaign, pending)
+        server = Server(Routes(campaign, pending, self._relay), token, self.metrics)
+        async with listening(address, server, pending) as stop:
             yield stop
 
     async def _wind_down(self, working: asyncio.Task[None]) -> None:
@@ -154,7 +155,7 @@ class Service:
             membership = await bus.join(first_shard.group, first_shard.contexts.topic, settings.session_timeout)
             try:
                 async with self._relay.connected(bus, assignment.shards) if self._relay else nullcontext():
-                    await WorkerPool(bus, membership, assignment, self._reset_backoff).run(self._stop)
+                    await RunnerPool(bus, membership, assignment, self._reset_backoff).run(self._stop)
             finally:
                 await membership.close()
 

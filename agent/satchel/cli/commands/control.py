@@ -16,7 +16,7 @@ DEFAULT = "default"  # in place of a key's amount
 _USAGE = "write `budget RESOURCE=AMOUNT ...`, `limit NAME [AMOUNT] [KEY=AMOUNT ...]`, `pause` or `resume`"
 
 
-class Change(StrEnum):
+class ControlKind(StrEnum):
     BUDGET = "budget"
     LIMIT = "limit"
     PAUSE = "pause"
@@ -25,7 +25,7 @@ class Change(StrEnum):
 
 def control(
     campaign: CampaignFile,
-    change: Annotated[Change, typer.Argument(case_sensitive=False)],
+    change: Annotated[ControlKind, typer.Argument(case_sensitive=False)],
     words: Annotated[
         list[str] | None,
         typer.Argument(
@@ -51,14 +51,14 @@ def control(
     print("Applied." if asyncio.run(send()) else "Sent. No worker has taken it yet; it applies when one does.")
 
 
-def _events(change: Change, words: list[str]) -> list[dict[str, Any]]:
-    if change in (Change.PAUSE, Change.RESUME) and not words:
-        return [{"paused": change is Change.PAUSE}]
+def _events(change: ControlKind, words: list[str]) -> list[dict[str, Any]]:
+    if change in (ControlKind.PAUSE, ControlKind.RESUME) and not words:
+        return [{"paused": change is ControlKind.PAUSE}]
     # The last = is the one that counts, so a name or a key may hold others.
     pairs = [word.rpartition("=") for word in words]
-    if change is Change.BUDGET and pairs and all(resource for resource, _, _ in pairs):
+    if change is ControlKind.BUDGET and pairs and all(resource for resource, _, _ in pairs):
         return [{"budgets": {resource: _amount(text) for resource, _, text in pairs}}]
-    if change is not Change.LIMIT or len(words) < 2:
+    if change is not ControlKind.LIMIT or len(words) < 2:
         raise UsageError(_USAGE)
     own = [_amount(text) for _, equals, text in pairs[1:] if not equals]
     if len(own) > 1:

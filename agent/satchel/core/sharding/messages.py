@@ -35,7 +35,7 @@ class Translated(msgspec.Struct, array_like=True, gc=False):
         return None
 
 
-class Question(msgspec.Struct, array_like=True, gc=False):
+class DecideRequest(msgspec.Struct, array_like=True, gc=False):
     """A context that came over HTTP to a process that does not serve its shard."""
 
     id: str  # STATUS asks for the campaign's status
@@ -43,7 +43,7 @@ class Question(msgspec.Struct, array_like=True, gc=False):
     value: bytes
 
 
-class Answer(msgspec.Struct, array_like=True, gc=False):
+class DecideResponse(msgspec.Struct, array_like=True, gc=False):
     id: str
     value: bytes  # the decision or the status as JSON, or the cause of a refusal
     is_refusal: bool = False
@@ -65,8 +65,8 @@ class ShardMessage(msgspec.Struct):
     policy: PolicyPart | None = None  # from shard 0
     control: ParsedControl | None = None  # from shard 0
     has_started: bool = False  # with a worker's first report
-    questions: list[Question] = []
-    answers: list[Answer] = []  # in the answering shard's own inbox, where any process may read them
+    questions: list[DecideRequest] = []
+    answers: list[DecideResponse] = []  # in the answering shard's own inbox, where any process may read them
     # A message has only one of these two, `contexts` and `outcomes`, so that a partition's events keep their order.
     translated_contexts: list[Translated] = []
     translated_outcomes: list[Translated] = []

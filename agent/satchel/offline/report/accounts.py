@@ -11,7 +11,7 @@ from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.limits import account_key
 from satchel.contract.periods import calendar_of
 from satchel.core.limit_status import key_label, used_share
-from satchel.offline.report.page import Page, format_number
+from satchel.offline.report.page import HtmlPage, format_number
 
 MAX_SHOWN = 20
 NOTE = "The amounts are those of the campaign file, whatever a control event has made of them."
@@ -59,7 +59,7 @@ class AccountSums:
             for key, spent in by_key.items():
                 yield _Account(name, key, start, amounts.get(key, limit.amount), spent)
 
-    def draw(self, page: Page) -> None:
+    def draw(self, page: HtmlPage) -> None:
         rows, fullest = [], []
         for name, limit in self._campaign.limits.items():
             own = heapq.nsmallest(MAX_SHOWN, self._accounts(name), key=_fullest_first)

@@ -43,7 +43,7 @@ def format_number(amount: float, digits: int = 5) -> str:
     return f"{amount:,.0f}" if abs(amount) >= 10 ** (digits - 1) else f"{amount + 0:,.{digits}g}"
 
 
-class Page:
+class HtmlPage:
     def __init__(self, title: str, summary: str) -> None:
         self._title = escape(title)
         self._summary = escape(summary)

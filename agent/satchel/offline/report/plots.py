@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from satchel.contract.campaign.definition import NO_ACTION
-from satchel.offline.report.page import COLOURS, GREY, Page, format_number
+from satchel.offline.report.page import COLOURS, GREY, HtmlPage, format_number
 from satchel.offline.report.timeline import Timeline
 
 SMOOTHED_SHARE = 0.04  # the moving average spans this share of the steps
@@ -40,7 +40,7 @@ class RunPlots:
         by_use = sorted(self._budgets, key=lambda name: -self._spent[name].sum() / (self._budgets[name] or 1))
         self._resources = list(zip(by_use, COLOURS, strict=False))
 
-    def page(self) -> Page:
+    def page(self) -> HtmlPage:
         rounds = int(self._rounds.sum())
         reward = sum(step.reward for step in self._steps)
         per_round = format_number(reward / max(rounds, 1), 3)
@@ -53,9 +53,9 @@ class RunPlots:
         if self._standings and (last := self._standings[-1][1]).regret_low is not None:
             bounds = f"{format_number(last.regret_low, 2)} and {format_number(last.regret_high or 0, 2)}"
             summary += f" The regret lies between {bounds}."
-        return Page(self._campaign.name, summary)
+        return HtmlPage(self._campaign.name, summary)
 
-    def draw(self, page: Page) -> None:
+    def draw(self, page: HtmlPage) -> None:
         if self._budgets:
             self._spend(page)
         self._reward(page)
@@ -79,7 +79,7 @@ class RunPlots:
     def _indices_by_period(self) -> list[list[int]]:
         return [list(indices) for _, indices in groupby(range(len(self._steps)), self._periods.__getitem__)]
 
-    def _spend(self, page: Page) -> None:
+    def _spend(self, page: HtmlPage) -> None:
         horizon = self._campaign.horizon
         note = "As a share of each budget" + (", which renews." if self._campaign.period else ".")
         legend = [*self._resources, ("even pace", GREY)] if horizon else self._resources
@@ -98,7 +98,7 @@ class RunPlots:
     def _smoothed_per_round(self, amounts: Any) -> Any:
         return self._smoothed(amounts) / np.maximum(self._smoothed(self._rounds), 1)
 
-    def _reward(self, page: Page) -> None:
+    def _reward(self, page: HtmlPage) -> None:
         rounds = self._smoothed(self._rated if self._has_unrated else self._rounds)
         rewards = self._smoothed([step.reward for step in self._steps])
         with page.plot("Reward", f"A {'rated ' * self._has_unrated}round's mean, smoothed.") as axes:
@@ -106,7 +106,7 @@ class RunPlots:
             axes.set_ylim(bottom=min(axes.get_ylim()[0], 0))
             self._label_axes(axes)
 
-    def _regret(self, page: Page) -> None:
+    def _regret(self, page: HtmlPage) -> None:
         with page.plot("Regret", "What the best policy would have added so far, with its bounds.") as axes:
             axes.plot(
                 [x for x, _ in self._standings], [standing.regret for _, standing in self._standings], color=COLOURS[0]
@@ -119,7 +119,7 @@ class RunPlots:
                 axes.fill_between(*zip(*bounded, strict=True), color=COLOURS[0], alpha=0.15, linewidth=0)
             self._label_axes(axes)
 
-    def _prices(self, page: Page) -> None:
+    def _prices(self, page: HtmlPage) -> None:
         prices = {
             name: np.array([standing.prices.get(name, 0) for _, standing in self._standings])
             for name, _ in self._resources
@@ -136,7 +136,7 @@ class RunPlots:
     def _decisions(self) -> Counter[str]:
         return sum((step.decisions for step in self._steps), Counter[str]())
 
-    def _actions(self, page: Page) -> None:
+    def _actions(self, page: HtmlPage) -> None:
         taken = [action for action, _ in self._decisions().most_common() if action != NO_ACTION]
         legend = [*zip(taken, COLOURS, strict=False), (NO_ACTION, "#e2e8f0")]
         shares = [self._smoothed_per_round([step.decisions[action] for step in self._steps]) for action, _ in legend]
@@ -148,7 +148,7 @@ class RunPlots:
             axes.set_ylim(0, 1)
             self._label_axes(axes, percent=True)
 
-    def _budget_table(self, page: Page) -> None:
+    def _budget_table(self, page: HtmlPage) -> None:
         rows = []
         for name, budget in self._budgets.items():
             highest = max(self._spent[name][indices].sum() for indices in self._indices_by_period())

@@ -12,7 +12,7 @@ from satchel.core.events.parser import EventParser
 from satchel.offline.logs.faults import RowFaults
 from satchel.offline.logs.logged_round import UnusableRow
 from satchel.offline.logs.spellings import Spellings
-from satchel.offline.overruns import Overruns
+from satchel.offline.overrun_warnings import OverrunWarnings
 from satchel.offline.simulation.outcomes import AmountReader, OutcomeRow, report_columns
 from satchel.offline.simulation.wide_columns import is_outcome, reward_columns
 from satchel.offline.tables.columns import NameMatcher, column_key, trimmed
@@ -127,7 +127,7 @@ class CandidateTable:
         shared = {name: index for name, index in places.items() if index not in survey.varying}
         own = {name: index for name, index in places.items() if index in survey.varying}
         self.features, self.action_features = FeatureColumns(shared, table), FeatureColumns(own, table)
-        self._declared, self._overruns = NameMatcher(campaign.actions), Overruns()
+        self._declared, self._overruns = NameMatcher(campaign.actions), OverrunWarnings()
         roles: dict[str, Any] = {
             "the request": [survey.request],
             "the action": [survey.action],

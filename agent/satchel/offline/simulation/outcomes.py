@@ -9,7 +9,7 @@ from satchel.contract.campaign.definition import Campaign
 from satchel.core.events.parser import EventParser
 from satchel.offline.logs.faults import RowFaults
 from satchel.offline.logs.logged_round import UnusableRow
-from satchel.offline.overruns import Overruns
+from satchel.offline.overrun_warnings import OverrunWarnings
 from satchel.offline.simulation.wide_columns import cost_columns, is_outcome, named_after, reward_columns
 from satchel.offline.tables.columns import NameMatcher, column_key, listed
 from satchel.offline.tables.cost_names import unmatched_costs
@@ -194,7 +194,7 @@ class OutcomeTable:
         is_first = not self._was_read
         self._was_read = True
         good = unmatched = 0
-        overruns = Overruns()
+        overruns = OverrunWarnings()
         for line, cells in self._table.rows():
             try:
                 self._table.check_width(cells)

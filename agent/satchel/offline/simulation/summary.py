@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from satchel.contract.amounts import MAX_AMOUNT
-from satchel.offline.report.page import COLOURS, GREY, Page, format_number
+from satchel.offline.report.page import COLOURS, GREY, HtmlPage, format_number
 from satchel.offline.report.plots import RunPlots
 from satchel.offline.simulation.simulator import Simulation
 
@@ -46,7 +46,7 @@ def comparison(simulation: Simulation) -> tuple[list[str], list[list[str]]]:
     return header, rows
 
 
-def page_of(simulations: Sequence[Simulation]) -> Page:
+def page_of(simulations: Sequence[Simulation]) -> HtmlPage:
     """The first simulation must be the one with the unscaled budgets."""
     plots = RunPlots(simulations[0].timeline)
     page = plots.page()
@@ -57,7 +57,7 @@ def page_of(simulations: Sequence[Simulation]) -> Page:
     return page
 
 
-def _sweep(page: Page, simulations: Sequence[Simulation]) -> None:
+def _sweep(page: HtmlPage, simulations: Sequence[Simulation]) -> None:
     """Plot reward against the spend of the resource that Satchel used the largest share of."""
     budgets = simulations[0].campaign.budgets
     spent = simulations[0].results["Satchel"]["spent"]

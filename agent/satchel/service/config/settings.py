@@ -74,8 +74,8 @@ class Settings(BaseSettings, RegistrySettings):
         return address
 
     @property
-    def door(self) -> tuple[str, str | None] | None:
-        """The HTTP door's address and token, if it is on. Only a command that serves may be refused for them."""
+    def http_api(self) -> tuple[str, str | None] | None:
+        """The HTTP API's address and token, if it is on. Only a command that serves may be refused for them."""
         if self.http is None or self.http == "off":
             return None
         token = self.http_token.get_secret_value().strip() if self.http_token else None

@@ -1,1 +1,1 @@
-"""The HTTP door. Start at `routes.py`."""
+"""The HTTP API. Start at `routes.py`."""

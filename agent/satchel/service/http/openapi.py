@@ -1,4 +1,4 @@
-"""The door's OpenAPI document, from the models: `python -m satchel.service.http.openapi FOLDER` writes it."""
+"""The HTTP API's OpenAPI document, from the models: `python -m satchel.service.http.openapi FOLDER` writes it."""
 
 import json
 import sys
@@ -54,11 +54,11 @@ def _operation(name: str, body: str | None, code: str, meaning: str, answer: dic
 def openapi() -> dict[str, Any]:
     models: list[Any] = [(model, "validation") for model in (Context, Outcome, DecisionEvent, Status)]
     schemas = models_json_schema(models, ref_template=_REFERENCE)[1]["$defs"] | {"Error": _record("error", "string")}
-    del schemas["Context"]["required"]  # the door makes an id where there is none
+    del schemas["Context"]["required"]  # the HTTP API makes an id where there is none
     decided = "The decisions, once committed. A repeated id gets its first action."
     return {
         "openapi": "3.1.0",
-        "info": {"title": "Satchel", "version": "1", "description": "The HTTP door of one campaign."},
+        "info": {"title": "Satchel", "version": "1", "description": "The HTTP API of one campaign."},
         "security": [{"token": []}, {}],
         "paths": {
             "/v1/decide": {"post": _operation("decide", "Context", "200", decided, _one_or_many("DecisionEvent"))},

@@ -17,9 +17,9 @@ from satchel.contract.misspellings import INSPECTED_EVENTS, likely_mistake
 from satchel.core.events.lenient import parse_leniently
 from satchel.core.events.parsed import BadEventError, ParsedContext
 from satchel.core.events.parser import parsed_in_order
-from satchel.core.sharding.messages import STATUS, Answer
+from satchel.core.sharding.messages import STATUS, DecideResponse
 from satchel.service.http.relay import Relay
-from satchel.service.inputs.desk import ANSWER_SECONDS, Desk
+from satchel.service.inputs.pending import ANSWER_SECONDS, PendingRequests
 from satchel.service.set_aside import cause_of, read_each
 
 log = logging.getLogger("satchel")
@@ -70,7 +70,7 @@ def _encoded(event: object) -> bytes:
         raise BadEventError("the event is nested too deeply") from None
 
 
-def _value(answer: Answer | None) -> bytes:
+def _value(answer: DecideResponse | None) -> bytes:
     if answer is None:
         raise HttpError(503, f"no worker answered in {ANSWER_SECONDS:g} s; send the same request again")
     if answer.is_refusal:
@@ -79,15 +79,15 @@ def _value(answer: Answer | None) -> bytes:
 
 
 class Routes:
-    def __init__(self, campaign: Campaign, desk: Desk, relay: Relay) -> None:
-        self._desk, self._relay, self._budgets = desk, relay, campaign.budgets
+    def __init__(self, campaign: Campaign, pending: PendingRequests, relay: Relay) -> None:
+        self._pending, self._relay, self._budgets = pending, relay, campaign.budgets
         self._waiting = self._inspected = 0
         self._cancellations: set[asyncio.Task[None]] = set()
 
     async def decide(self, body: bytes, has_caller: Callable[[], bool]) -> bytes:
         contexts, unnamed, is_list = self._plain_request(body) or self._any_request(body)
         self._check_room(len(contexts))
-        futures, values = [self._desk.ask(context) for context in contexts], None
+        futures, values = [self._pending.ask(context) for context in contexts], None
         self._waiting += len(contexts)
         try:
             values = [_value(await future) for future in futures]
@@ -98,7 +98,7 @@ class Routes:
         return b"[%s]" % b",".join(values) if is_list else values[0]
 
     async def outcomes(self, body: bytes, _: Callable[[], bool]) -> bytes:
-        events, parser = _events(body)[0], self._desk.parser
+        events, parser = _events(body)[0], self._pending.parser
         self._check_room(len(events))
 
         def as_records(some: Sequence[object]) -> list[tuple[bytes, bytes]]:
@@ -117,14 +117,14 @@ class Routes:
 
     async def status(self, _: bytes, __: Callable[[], bool]) -> bytes:
         await self._relay.catch_up()
-        return _value(await self._desk.ask(ParsedContext(id=STATUS)))
+        return _value(await self._pending.ask(ParsedContext(id=STATUS)))
 
     def _plain_request(self, body: bytes) -> _Request | None:
         """Most bodies are one good context with an id, on one line. They are taken as they are, which is quicker."""
         if self._inspected < INSPECTED_EVENTS or not body.startswith(b"{") or b"\n" in body:
             return None
         try:
-            return [self._desk.parser.context(body)], [], False
+            return [self._pending.parser.context(body)], [], False
         except Exception:  # `_any_request` words the refusal
             return None
 
@@ -134,7 +134,7 @@ class Routes:
         unnamed = [event for event in events if type(event) is dict and event.get("id") is None]
         for event in unnamed:
             event["id"] = uuid.uuid4().hex
-        contexts = _checked("context", events, self._desk.parser.contexts)
+        contexts = _checked("context", events, self._pending.parser.contexts)
         if self._inspected < INSPECTED_EVENTS:
             self._warn_of_misspelling(events)
         return contexts, [event["id"] for event in unnamed], is_list

@@ -1,4 +1,4 @@
-"""Listens, checks the token, and holds every request to the door's limits."""
+"""Listens, checks the token, and holds every request to the HTTP API's limits."""
 
 import asyncio
 import hashlib
@@ -18,7 +18,7 @@ from satchel.contract.http import MAX_BODY_BYTES
 from satchel.service.config.settings import SettingsError, host_and_port
 from satchel.service.http.openapi import openapi
 from satchel.service.http.routes import HttpError, Routes
-from satchel.service.inputs.desk import Desk
+from satchel.service.inputs.pending import PendingRequests
 from satchel.service.telemetry.state import Histogram, MetricsState
 
 log = logging.getLogger("satchel")
@@ -208,15 +208,15 @@ class Server(web.Server):
 
 
 @asynccontextmanager
-async def listening(address: str, server: Server, desk: Desk) -> AsyncIterator[Callable[[], None]]:
+async def listening(address: str, server: Server, pending: PendingRequests) -> AsyncIterator[Callable[[], None]]:
     """Yields a function that stops taking new connections."""
 
     async def keep_ticking() -> None:
         while True:
             await asyncio.sleep(TICK_SECONDS)
             server.tick()
-            desk.give_up()
-            desk.ask_again()
+            pending.give_up()
+            pending.ask_again()
 
     try:
         loop = asyncio.get_running_loop()
@@ -231,6 +231,6 @@ async def listening(address: str, server: Server, desk: Desk) -> AsyncIterator[C
     finally:
         listener.close()
         ticking.cancel()
-        desk.give_up(after=0)
+        pending.give_up(after=0)
         server.pre_shutdown()
         await server.shutdown(TICK_SECONDS)

@@ -23,7 +23,7 @@ BATCHES_PER_HORIZON = 20
 MIN_BATCH_LIMIT = 100
 
 
-class Inputs(NamedTuple):
+class PolledRecords(NamedTuple):
     """The result of one read."""
 
     records: Mapping[Partition, Sequence[Record]]
@@ -68,10 +68,10 @@ class InputReader:
             for role in ("contexts", "outcomes")
         )
         self._end_offsets: EndOffsets | None = None
-        self._reading: asyncio.Task[Inputs] | None = None
-        self._latest: Inputs | None = None
+        self._reading: asyncio.Task[PolledRecords] | None = None
+        self._latest: PolledRecords | None = None
 
-    async def read(self, wait: bool, round_bytes: int, until: asyncio.Future[None] | None = None) -> Inputs:
+    async def read(self, wait: bool, round_bytes: int, until: asyncio.Future[None] | None = None) -> PolledRecords:
         """With `wait`, it waits briefly for a first record. Each outcome may add `round_bytes` to the history.
 
         If `until` is done first, it returns no records. The poll then goes on, as cancelling it could lose some.
@@ -93,7 +93,7 @@ class InputReader:
             self._reading.cancel()
             await asyncio.gather(self._reading, return_exceptions=True)
 
-    async def _read(self, wait: bool, round_bytes: int) -> Inputs:
+    async def _read(self, wait: bool, round_bytes: int) -> PolledRecords:
         limit = min(self.batch_limit(), MAX_TRANSACTION_BYTES // max(round_bytes, 1) + 1)
         await self._note_end_offsets()
         try:
@@ -103,7 +103,7 @@ class InputReader:
             raise FencedError(f"could not read: {error}") from error
         positions = self._reader.positions
         ends = self._end_offsets.ends if self._end_offsets else positions
-        return Inputs(
+        return PolledRecords(
             delivery.records,
             positions,
             self._contexts_watermark.advance(positions),
@@ -114,7 +114,7 @@ class InputReader:
             delivery.skipped,
         )
 
-    async def check_for_stall(self, inputs: Inputs) -> None:
+    async def check_for_stall(self, inputs: PolledRecords) -> None:
         await self._watchdog.check(inputs.positions, inputs.unread | dict.fromkeys(inputs.paused, 0))
 
     async def _note_end_offsets(self) -> None:

@@ -7,18 +7,25 @@ from satchel.bus.base import Message
 from satchel.core.budget.control import ParsedControl
 from satchel.core.shard import Shard
 from satchel.core.sharding.bank import MAX_ACCOUNTS_AT_ONCE
-from satchel.core.sharding.messages import Answer, Forwarded, PolicyPart, Question, ShardMessage, Translated
+from satchel.core.sharding.messages import (
+    DecideRequest,
+    DecideResponse,
+    Forwarded,
+    PolicyPart,
+    ShardMessage,
+    Translated,
+)
 from satchel.learning.policy import Policy
 from satchel.service.journal import entries
 from satchel.storage.packing import pack
 
 FORWARDED_BYTES = 400_000  # leaves space in a record for one more event of the largest size
 OVERHEAD_BYTES = 40  # of each forwarded event, for its partition, offset and timestamp
-# A record of questions has its sender's name as its key. The answers have that name behind this prefix, so that each
+# A record of requests has its sender's name as its key. The answers have that name behind this prefix, so that each
 # reader of an inbox unpacks only what is meant for it. An older release gives no name, and answers under none.
 ANSWERS_KEY = b"answers"
 
-Carried = TypeVar("Carried", Forwarded, Translated, Question, Answer)
+Carried = TypeVar("Carried", Forwarded, Translated, DecideRequest, DecideResponse)
 
 
 def encoded(message: ShardMessage, asker: bytes = b"") -> Message:

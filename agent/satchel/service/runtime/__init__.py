@@ -1,1 +1,1 @@
-"""Runs a worker on each shard that this process holds."""
+"""Runs a runner on each shard that this process holds."""

@@ -1,4 +1,4 @@
-"""What a worker is given. It outlives the worker, and is passed to its replacement."""
+"""What a runner is given. It outlives the runner, and is passed to its replacement."""
 
 import time
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from satchel.contract.campaign.definition import Campaign
 from satchel.service.config.settings import Settings
-from satchel.service.inputs.desk import Desk
+from satchel.service.inputs.pending import PendingRequests
 from satchel.service.sources.registry import SchemaRegistry
 from satchel.service.telemetry.state import MetricsState
 
@@ -19,5 +19,5 @@ class Assignment:
     shard: int = 0
     shards: int = 1
     clock: Callable[[], float] = time.time
-    desk: Desk | None = None  # where the process has an HTTP door
+    pending: PendingRequests | None = None  # where the process has an HTTP API
     registry: SchemaRegistry | None = None

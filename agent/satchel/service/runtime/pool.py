@@ -1,4 +1,4 @@
-"""Keeps a worker running on each shard that the group gives this process."""
+"""Keeps a runner running on each shard that the group gives this process."""
 
 import asyncio
 import logging
@@ -10,18 +10,18 @@ from satchel.service.config.topics import check_partitions
 from satchel.service.inputs.offsets import OffsetPoller
 from satchel.service.learner.supervisor import Supervisor
 from satchel.service.runtime.assignment import Assignment
-from satchel.service.runtime.startup import start_worker
+from satchel.service.runtime.startup import start_runner
 
 log = logging.getLogger("satchel")
 
 GROUP_POLL_SECONDS = 0.05
 CHECK_PARTITIONS_SECONDS = 30.0
-# A fenced worker has most likely lost its shard. Starting again before it hears so would fence its successor.
+# A fenced runner has most likely lost its shard. Starting again before it hears so would fence its successor.
 FENCED_SECONDS = 4 * HEARTBEAT_SECONDS
 
 
-class WorkerPool:
-    """Safety does not depend on the group. If two workers both believe that they hold a shard, one fences the other."""
+class RunnerPool:
+    """Safety does not depend on the group. If two runners both believe that they hold a shard, one fences the other."""
 
     def __init__(
         self, bus: Bus, membership: Membership, assignment: Assignment, on_deciding: Callable[[], None]
@@ -81,9 +81,9 @@ class WorkerPool:
             self._tasks[shard] = asyncio.create_task(self._serve(shard))
 
     async def _serve(self, shard: int) -> None:
-        """Run one worker to its end. The next poll of the group starts another, if this process keeps the shard."""
+        """Run one runner to its end. The next poll of the group starts another, if this process keeps the shard."""
         try:
-            await self._run_worker(replace(self._assignment, shard=shard))
+            await self._run_shard(replace(self._assignment, shard=shard))
         except FencedError:
             log.info("another writer took a shard over", extra={"shard": shard})
             await asyncio.sleep(0 if self._stopping else FENCED_SECONDS)
@@ -91,17 +91,17 @@ class WorkerPool:
             if shard in self._held:
                 raise
 
-    async def _run_worker(self, assignment: Assignment) -> None:
+    async def _run_shard(self, assignment: Assignment) -> None:
         try:
-            async with start_worker(self._bus, assignment, self._offset_poller) as worker:
+            async with start_runner(self._bus, assignment, self._offset_poller) as runner:
                 self._on_deciding()
                 details = {"campaign": assignment.campaign.name, "shard": assignment.shard}
-                log.info("deciding", extra=details | {"rounds": worker.shard.rounds})
-                learner = Supervisor(assignment.settings, assignment.metrics, worker.shard, worker.warm_start)
+                log.info("deciding", extra=details | {"rounds": runner.shard.rounds})
+                learner = Supervisor(assignment.settings, assignment.metrics, runner.shard, runner.warm_start)
                 learning = asyncio.create_task(learner.run()) if assignment.shard == 0 else None
                 try:
                     while assignment.shard in self._held and not self._stopping:
-                        await worker.step(learner.latest)
+                        await runner.step(learner.latest)
                         if learning is not None and learning.done():
                             learning.result()
                 finally:
@@ -109,7 +109,7 @@ class WorkerPool:
                         learning.cancel()
                         await asyncio.gather(learning, return_exceptions=True)
                 if assignment.shard in self._held:
-                    await worker.checkpoint()
-                log.info("stopped", extra=details | {"rounds": worker.shard.rounds})
+                    await runner.checkpoint()
+                log.info("stopped", extra=details | {"rounds": runner.shard.rounds})
         finally:
             assignment.metrics.withdraw(assignment.shard)

@@ -21,8 +21,8 @@ from satchel.service.journal.progress import ShardProgress
 from satchel.service.journal.recovery import recover
 from satchel.service.journal.writer import JournalWriter
 from satchel.service.runtime.assignment import Assignment
+from satchel.service.runtime.shard_runner import ShardRunner
 from satchel.service.runtime.warm_start import warm_up
-from satchel.service.runtime.worker import Worker
 from satchel.service.sources.topics import first_offsets, wait_for_other_shards
 from satchel.service.sources.translator import Translator
 
@@ -30,10 +30,10 @@ log = logging.getLogger("satchel")
 
 
 @asynccontextmanager
-async def start_worker(
+async def start_runner(
     bus: Bus, assignment: Assignment, offset_poller: OffsetPoller | None = None
-) -> AsyncIterator[Worker]:
-    """Yield a worker that has served its first batch. The shards of one process share `offset_poller`."""
+) -> AsyncIterator[ShardRunner]:
+    """Yield a runner that has served its first batch. The shards of one process share `offset_poller`."""
     offset_poller = offset_poller or OffsetPoller(bus, assignment.campaign, assignment.shards, assignment.clock)
     source_counts = await offset_poller.source_counts()
     partitions = ShardPartitions(assignment.campaign, assignment.shard, assignment.shards, source_counts)
@@ -61,15 +61,15 @@ async def start_worker(
             watchdog = StallWatchdog(bus, partitions.inputs, assignment.metrics)
             translator = Translator(assignment.campaign, assignment.registry)
             inputs = InputReader(reader, partitions, offset_poller, watchdog, translator)
-            worker = Worker(inputs, JournalWriter(bus, writer, partitions, progress, cache), assignment)
+            runner = ShardRunner(inputs, JournalWriter(bus, writer, partitions, progress, cache), assignment)
             if recovered is None:
-                await worker.checkpoint()
-            if not worker.shard.rounds:
+                await runner.checkpoint()
+            if not runner.shard.rounds:
                 await wait_for_other_shards(bus, partitions)
-            await worker.step(wait=False, edit=edit)
+            await runner.step(wait=False, edit=edit)
             try:
-                with worker.answering():
-                    yield worker
+                with runner.answering():
+                    yield runner
             finally:
                 await inputs.stop()
     finally:

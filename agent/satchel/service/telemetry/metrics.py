@@ -109,7 +109,7 @@ CATALOGUE = (
            "Decisions whose action was not the most probable.", _local("exploring_decisions")),
     Series("satchel_decision_latency_seconds", "histogram", None,
            "From a context record's timestamp to the commit of its batch.", _process("decision_latency")),
-    Series("satchel_http_responses_total", "counter", "code", "Answers of the HTTP door.", _process("http_responses")),
+    Series("satchel_http_responses_total", "counter", "code", "Answers of the HTTP API.", _process("http_responses")),
     Series("satchel_http_decide_seconds", "histogram", None,
            "From the arrival of a call of /v1/decide to its answer.", _process("http_latency")),
     Series("satchel_repeated_contexts_total", "counter", None,

@@ -64,7 +64,7 @@ class MetricsState:
         self.solve_failures = self.bus_errors = 0
         self.solve_duration = Histogram([0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0])
         self.decision_latency = Histogram([0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0, 600.0])
-        self.http_responses: dict[str, int] | None = None  # by status code; both are None without an HTTP door
+        self.http_responses: dict[str, int] | None = None  # by status code; both are None without an HTTP API
         self.http_latency: Histogram | None = None
 
     def publish(self, latest: ShardMetrics) -> None:

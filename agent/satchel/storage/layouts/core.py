@@ -19,7 +19,14 @@ from satchel.core.pacing.pacer import PacerState
 from satchel.core.pacing.traffic import TrafficForecast
 from satchel.core.shard import ShardState
 from satchel.core.sharding.bank import Bank, Member, SharedPage
-from satchel.core.sharding.messages import Answer, Forwarded, PolicyPart, Question, ShardMessage, Translated
+from satchel.core.sharding.messages import (
+    DecideRequest,
+    DecideResponse,
+    Forwarded,
+    PolicyPart,
+    ShardMessage,
+    Translated,
+)
 from satchel.core.sharding.report import AccountLine, PageReport, ShardReport
 from satchel.core.sharding.shared_account import Holding
 from satchel.learning.policy import Duals
@@ -86,8 +93,8 @@ def declare_items(layouts: Layouts) -> None:
     layouts.pair(Forwarded, StoredForwarded)
     layouts.pair(Translated, items.StoredTranslated)
     layouts.pair(PolicyPart, StoredPolicyPart)
-    layouts.pair(Question, items.StoredQuestion)
-    layouts.pair(Answer, items.StoredAnswer)
+    layouts.pair(DecideRequest, items.StoredQuestion)
+    layouts.pair(DecideResponse, items.StoredAnswer)
     layouts.pair(ShardMessage, items.StoredShardMessage)
 
 

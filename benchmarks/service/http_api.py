@@ -1,4 +1,4 @@
-"""The HTTP door's rate beside an empty handler's, and its latency beside a bare transaction's: make bench-http."""
+"""The HTTP API's rate beside an empty handler's, and its latency beside a bare transaction's: make bench-http."""
 
 import argparse
 import asyncio
@@ -128,7 +128,7 @@ def main() -> None:
             if label == "kafka":
                 stack.callback((broker := Broker(folder).start()).stop)
                 kafka = broker.address
-            (path := folder / "campaign.toml").write_text(CAMPAIGN.format(name="door"))
+            (path := folder / "campaign.toml").write_text(CAMPAIGN.format(name="api"))
             port, empty_port = free_port(), free_port()
             bus = ("--kafka", kafka) if kafka else ("--bus", folder / "bus.db")
             stack.callback((service := Running(folder / "run.log", path, *bus, "--http", f"127.0.0.1:{port}")).kill)

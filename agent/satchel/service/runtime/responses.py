@@ -1,4 +1,4 @@
-"""Works out a batch's answers to the questions that came over HTTP."""
+"""Works out a batch's answers to the requests that came over HTTP."""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -9,14 +9,14 @@ from satchel.core.events.parsed import ParsedContext
 from satchel.core.events.parser import EventParser
 from satchel.core.events.repeats import earlier_decision
 from satchel.core.shard import Shard
-from satchel.core.sharding.messages import STATUS, Answer, Question, ShardMessage
+from satchel.core.sharding.messages import STATUS, DecideRequest, DecideResponse, ShardMessage
 from satchel.core.status import Status
-from satchel.service.inputs.desk import as_repeat
+from satchel.service.inputs.pending import as_repeat
 from satchel.service.peers.encoding import bundles, encoded
 from satchel.service.set_aside import read_each
 
 
-class Questions:
+class BatchRequests:
     """Create it before the batch runs, since deciding may push an earlier decision out of memory."""
 
     def __init__(
@@ -31,47 +31,47 @@ class Questions:
         self.contexts = [context for context in local if context.id != STATUS]
         self._asked = {own_name: {context.id for context in local}} if local else {}  # by the process that asks
         self._relayed: dict[bytes, set[str]] = {}
-        self._known: dict[str, Answer] = {}
+        self._known: dict[str, DecideResponse] = {}
         for record, message in inbox:
-            if ids := {question.id for question in message.questions}:
+            if ids := {request.id for request in message.questions}:
                 for by_asker in (self._asked, self._relayed):
                     by_asker.setdefault(record.key or b"", set()).update(ids)
-                rounds = (question for question in message.questions if question.id != STATUS)
+                rounds = (request for request in message.questions if request.id != STATUS)
                 self.contexts += [context for _, context in read_each(rounds, self._context, self._refuse)]
         ids = {context.id for context in self.contexts}
         decided = shard.join.known(list(ids))
         self.has_new_rounds = len(decided) < len(ids)
         for round_id in decided:
             if decision := earlier_decision(shard.join, shard.names, round_id):
-                self._known[round_id] = Answer(round_id, orjson.dumps(decision.to_dict()))
+                self._known[round_id] = DecideResponse(round_id, orjson.dumps(decision.to_dict()))
 
-    def _context(self, question: Question) -> ParsedContext:
-        context = self._parser.context(question.value)
-        if context.id != question.id:
+    def _context(self, request: DecideRequest) -> ParsedContext:
+        context = self._parser.context(request.value)
+        if context.id != request.id:
             raise ValueError("id: differs from the one that it was relayed under")
-        context.time = question.time
+        context.time = request.time
         return context
 
-    def _refuse(self, question: Question, cause: str) -> None:
+    def _refuse(self, request: DecideRequest, cause: str) -> None:
         """During a rolling edit, the process that relayed it may know more than this shard."""
-        self._known[question.id] = Answer(question.id, cause.encode(errors="replace"), is_refusal=True)
+        self._known[request.id] = DecideResponse(request.id, cause.encode(errors="replace"), is_refusal=True)
 
-    def answers(self, decisions: Sequence[Message], status: Callable[[], Status]) -> dict[bytes, list[Answer]]:
+    def answers(self, decisions: Sequence[Message], status: Callable[[], Status]) -> dict[bytes, list[DecideResponse]]:
         """By the process that asked. `decisions` are the records that the batch writes to their topic."""
         if not self._asked:
             return {}
         fresh, known = dict(decisions), self._known
         if any(STATUS in ids for ids in self._asked.values()):
-            known[STATUS] = Answer(STATUS, status().model_dump_json().encode())
+            known[STATUS] = DecideResponse(STATUS, status().model_dump_json().encode())
         answers, told = {}, set[str]()
         for asker, ids in self._asked.items():
-            own = [Answer(each, value) if (value := fresh.get(each.encode())) else known[each] for each in ids]
+            own = [DecideResponse(each, value) if (value := fresh.get(each.encode())) else known[each] for each in ids]
             answers[asker] = [as_repeat(answer) if answer.id in told else answer for answer in own]
             told |= ids
         return answers
 
-    def messages(self, answers: Mapping[bytes, Sequence[Answer]]) -> list[Message]:
-        """For the processes that relayed their questions."""
+    def messages(self, answers: Mapping[bytes, Sequence[DecideResponse]]) -> list[Message]:
+        """For the processes that relayed their requests."""
         return [
             encoded(ShardMessage(answers=bundle), asker)
             for asker, ids in self._relayed.items()

@@ -1,7 +1,7 @@
 """Serves one shard: read a batch, apply it, and commit all that came of it in one transaction.
 
 The transaction holds the decisions, the history, the dead letters, the messages to other shards, the journal and
-the offsets. After any failure, even a commit that may have landed, the worker and its memory are dropped and a
+the offsets. After any failure, even a commit that may have landed, the runner and its memory are dropped and a
 new one recovers from the journal. So a crash at any step leaves either all of a batch or none of it.
 """
 
@@ -18,14 +18,14 @@ from satchel.core.events.parsed import ParsedContext
 from satchel.core.sharding.messages import ShardMessage
 from satchel.core.sharding.report import report_of
 from satchel.learning.policy import Policy
-from satchel.service.inputs.desk import Tray
-from satchel.service.inputs.reader import InputReader, Inputs
+from satchel.service.inputs.pending import ShardQueue
+from satchel.service.inputs.reader import InputReader, PolledRecords
 from satchel.service.inputs.router import InputRouter
 from satchel.service.journal.writer import JournalWriter
 from satchel.service.peers.sync import BudgetSync
-from satchel.service.runtime.answers import Questions
 from satchel.service.runtime.assignment import Assignment
 from satchel.service.runtime.outputs import OutputBuilder
+from satchel.service.runtime.responses import BatchRequests
 from satchel.service.telemetry.clock import ClockWatch
 from satchel.service.telemetry.publisher import MetricsPublisher
 from satchel.service.telemetry.state import whole_status
@@ -34,7 +34,7 @@ from satchel.storage.build import this_build
 log = logging.getLogger("satchel")
 
 
-class Worker:
+class ShardRunner:
     def __init__(self, reader: InputReader, journal: JournalWriter, assignment: Assignment) -> None:
         self._reader, self._journal, self._clock = reader, journal, assignment.clock
         self._progress = journal.progress
@@ -45,14 +45,14 @@ class Worker:
         self._clock_watch = ClockWatch(assignment.metrics, self.shard.now)
         self._outputs = OutputBuilder(self.shard, self._partitions, self._router, self._sync)
         self._publisher = MetricsPublisher(assignment.metrics, self.shard, assignment.clock)
-        self._desk = assignment.desk
-        self._tray: Tray | None = None
+        self._pending = assignment.pending
+        self._queue: ShardQueue | None = None
 
     @contextmanager
     def answering(self) -> Iterator[None]:
-        """Take the questions of this process's HTTP door, if it has one."""
-        desk = self._desk
-        with desk.tray(self.shard.number, self._router.parser) if desk else nullcontext() as self._tray:
+        """Take the requests of this process's HTTP API, if it has one."""
+        pending = self._pending
+        with pending.queue(self.shard.number, self._router.parser) if pending else nullcontext() as self._queue:
             yield
 
     @property
@@ -65,30 +65,34 @@ class Worker:
 
         The shard adopts `offered` if that is newer than its own policy. `edit` is journalled with the batch.
         """
-        join, tray, bank = self.shard.join, self._tray, self._progress.bank
-        inputs = await self._reader.read(wait, join.open_bytes // max(len(join.open), 1), tray.filled if tray else None)
-        if tray:
-            await tray.gather()
-        local = tray.take(self._reader.batch_limit()) if tray else []
+        join, queue, bank = self.shard.join, self._queue, self._progress.bank
+        inputs = await self._reader.read(
+            wait, join.open_bytes // max(len(join.open), 1), queue.filled if queue else None
+        )
+        if queue:
+            await queue.gather()
+        local = queue.take(self._reader.batch_limit()) if queue else []
         inbox = self._router.shard_messages(inputs.of(self._partitions.inbox))
-        questions = Questions(self.shard, self._router.parser, self._desk.name if self._desk else b"", local, inbox)
-        if questions.has_new_rounds:
+        requests = BatchRequests(
+            self.shard, self._router.parser, self._pending.name if self._pending else b"", local, inbox
+        )
+        if requests.has_new_rounds:
             await self._journal.expect_decisions()
 
-        batch = self._apply(inputs, [message for _, message in inbox], questions.contexts, offered, edit)
+        batch = self._apply(inputs, [message for _, message in inbox], requests.contexts, offered, edit)
         report, peer_reports = report_of(self.shard), self._progress.peer_reports
         outputs = self._outputs.build(batch, report, peer_reports)
         decisions = outputs.get(self._partitions.decisions, ())
-        answers = questions.answers(decisions, lambda: whole_status(self.shard, [report, *peer_reports], bank))
-        if relayed := questions.messages(answers):
+        answers = requests.answers(decisions, lambda: whole_status(self.shard, [report, *peer_reports], bank))
+        if relayed := requests.messages(answers):
             outputs.setdefault(self._partitions.inbox, []).extend(relayed)
 
         if inputs.records or outputs or self._journal.needs_entry(batch):
             await self._journal.commit(batch, outputs, inputs.positions)
 
         # Nothing is published before the commit, so no answer, log or metric shows what a crash could take back.
-        if self._desk:  # even with no tray yet: this process may have relayed a question before it took the shard over
-            self._desk.answer(answers.get(self._desk.name, ()))
+        if self._pending:  # even with no queue yet: this process may have relayed a request before it had the shard
+            self._pending.answer(answers.get(self._pending.name, ()))
         for control in batch.controls if self.shard.number == 0 else ():
             log.info("applied a control event", extra=_described(control))
         refused_topics = [topic for topic, _ in self._router.dead_letters]
@@ -105,7 +109,7 @@ class Worker:
 
     def _apply(
         self,
-        inputs: Inputs,
+        inputs: PolledRecords,
         messages: Sequence[ShardMessage],
         asked: list[ParsedContext],
         offered: Policy | None,

@@ -8,7 +8,7 @@ MAX_NAMED = 5
 ROUNDING = 1e-6
 
 
-class Overruns:
+class OverrunWarnings:
     def __init__(self) -> None:
         self._count = 0
         self._worst: dict[tuple[str, str], tuple[float, float, int]] = {}  # the cost, its bound and its line

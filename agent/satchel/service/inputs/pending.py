@@ -1,7 +1,7 @@
-"""Where the HTTP door leaves its questions and waits for their answers. It outlives workers and connections.
+"""Where the HTTP API leaves its requests and waits for their answers. It outlives runners and connections.
 
-A question for a shard of this process goes to that shard's tray. Any other is relayed through the shard's inbox. Asking
-twice does no harm, so a question that a crash or a rebalance has lost is simply asked again.
+A request for a shard of this process goes to that shard's queue. Any other is relayed through the shard's inbox. Asking
+twice does no harm, so a request that a crash or a rebalance has lost is simply asked again.
 """
 
 import asyncio
@@ -19,29 +19,29 @@ from satchel.contract.campaign.definition import Campaign
 from satchel.contract.events import Reason
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.events.parser import EventParser
-from satchel.core.sharding.messages import STATUS, Answer
+from satchel.core.sharding.messages import STATUS, DecideResponse
 
 ASK_AGAIN_SECONDS = 2.0
 ANSWER_SECONDS = 10.0  # after this the caller is told to retry
-REQUEST_TURNS = 6  # of the event loop, from an answer until its caller's next request is in a tray
+REQUEST_TURNS = 6  # of the event loop, from an answer until its caller's next request is in a queue
 GATHER_SECONDS = 0.01  # requests that never pause must not hold a batch back
 
 
-def as_repeat(answer: Answer) -> Answer:
+def as_repeat(answer: DecideResponse) -> DecideResponse:
     """What every caller but the first is told, so that the action is carried out once against its one hold."""
     if answer.is_refusal or answer.id == STATUS:
         return answer
-    return Answer(answer.id, orjson.dumps(orjson.loads(answer.value) | {"reason": Reason.REPEATED.value}))
+    return DecideResponse(answer.id, orjson.dumps(orjson.loads(answer.value) | {"reason": Reason.REPEATED.value}))
 
 
 @dataclass(slots=True)
 class _Waiting:
     context: ParsedContext
-    callers: list[asyncio.Future[Answer | None]]
+    callers: list[asyncio.Future[DecideResponse | None]]
     since: float
     asked_at: float
 
-    def tell(self, answer: Answer | None) -> None:
+    def tell(self, answer: DecideResponse | None) -> None:
         for place, caller in enumerate(self.callers):
             if place == 1 and answer:
                 answer = as_repeat(answer)
@@ -49,8 +49,8 @@ class _Waiting:
                 caller.set_result(answer)
 
 
-class Tray:
-    """The questions for one shard of this process."""
+class ShardQueue:
+    """The requests for one shard of this process."""
 
     def __init__(self) -> None:
         self.contexts: dict[str, ParsedContext] = {}
@@ -82,16 +82,16 @@ class Tray:
         return taken
 
 
-class Desk:
+class PendingRequests:
     def __init__(self, campaign: Campaign) -> None:
         self.parser, self.shards = EventParser(campaign), 1
-        self.name = uuid.uuid4().hex.encode()  # tells its questions from those of other processes
+        self.name = uuid.uuid4().hex.encode()  # tells its requests from those of other processes
         self.relay: Callable[[int, ParsedContext], None] | None = None  # None while there is no connection
-        self._trays: dict[int, Tray] = {}
+        self._queues: dict[int, ShardQueue] = {}
         self._waiting: dict[str, _Waiting] = {}
         self._unsorted: list[ParsedContext] = []
 
-    def ask(self, context: ParsedContext) -> asyncio.Future[Answer | None]:
+    def ask(self, context: ParsedContext) -> asyncio.Future[DecideResponse | None]:
         """The result is None if no answer came in time. The round may have been decided all the same."""
         if (waiting := self._waiting.get(context.id)) is None:
             context.time = time.time() if context.time is None else context.time
@@ -103,21 +103,21 @@ class Desk:
         waiting.callers.append(asyncio.Future())
         return waiting.callers[-1]
 
-    def answer(self, answers: Iterable[Answer]) -> None:
+    def answer(self, answers: Iterable[DecideResponse]) -> None:
         """Call it only with what has been committed."""
         for answer in answers:
             if waiting := self._waiting.pop(answer.id, None):
                 waiting.tell(answer)
 
     @contextmanager
-    def tray(self, shard: int, parser: EventParser) -> Iterator[Tray]:
+    def queue(self, shard: int, parser: EventParser) -> Iterator[ShardQueue]:
         """The shard's `parser` also knows the actions and resources that an edit has removed."""
-        self._trays[shard], self.parser = Tray(), parser
+        self._queues[shard], self.parser = ShardQueue(), parser
         self.ask_again(0)
         try:
-            yield self._trays[shard]
+            yield self._queues[shard]
         finally:
-            del self._trays[shard]
+            del self._queues[shard]
 
     def ask_again(self, after: float = ASK_AGAIN_SECONDS) -> None:
         now = time.monotonic()
@@ -131,14 +131,14 @@ class Desk:
         now = time.monotonic()
         for round_id in [round_id for round_id, waiting in self._waiting.items() if now - waiting.since >= after]:
             self._waiting.pop(round_id).tell(None)
-            for tray in self._trays.values():
-                tray.contexts.pop(round_id, None)
+            for queue in self._queues.values():
+                queue.contexts.pop(round_id, None)
 
     def _sort(self) -> None:
         contexts, self._unsorted = self._unsorted, []
         shards = partitions_of([context.id.encode() for context in contexts], self.shards)
         for context, hashed in zip(contexts, shards, strict=True):
-            if tray := self._trays.get(shard := 0 if context.id == STATUS else hashed):
-                tray.put(context)
+            if queue := self._queues.get(shard := 0 if context.id == STATUS else hashed):
+                queue.put(context)
             elif self.relay:
                 self.relay(shard, context)

@@ -1,4 +1,4 @@
-"""An outside caller of the HTTP door, on the standard library alone."""
+"""An outside caller of the HTTP API, on the standard library alone."""
 
 import http.client
 import json
