@@ -140,6 +140,10 @@ bench-ablation: .venv/.run  ## Reward with and without each of the learner's mec
 bench-requests: .venv/.run  ## Time by a request's candidates, text and embedding, and memory over a million ids and words
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.requests $(ARGS)
 
+.PHONY: bench-shapes
+bench-shapes: .venv/.run  ## What an event of each awkward shape costs, in deciding and in the solves after it
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.learning.shapes $(ARGS)
+
 .PHONY: fuzz
 fuzz: .venv/.test  ## Damaged tables, logs, files of events, records and HTTP requests; COUNT seeds from FIRST
 	cd tests && $(ONE_THREAD) ../$(BIN)/python -m support.file_fuzzer $(FIRST) $(COUNT)

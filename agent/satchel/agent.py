@@ -31,6 +31,7 @@ from satchel.core.status import Status, status_of
 from satchel.core.stuck import Episodes, stuck_causes
 from satchel.hosting.background import BackgroundLearner
 from satchel.hosting.lock import FairLock
+from satchel.learning.intake import log_set_aside
 from satchel.learning.learned_policy import LearnedPolicy, first_policy, log_findings
 from satchel.learning.learner import Learner
 from satchel.learning.numerics import paused_collector
@@ -249,6 +250,7 @@ class Agent:
                 warnings.warn(trouble, RuntimeWarning, 3)
         elif self._learner.due():
             self._solve()
+            log_set_aside(self._learner.take_set_aside())
 
     def _solve(self) -> None:
         try:

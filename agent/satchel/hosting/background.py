@@ -18,6 +18,7 @@ from io import BufferedIOBase
 
 from satchel.contract.campaign.definition import Campaign, CampaignError
 from satchel.hosting.messages import ClosedRounds, Reply, Start, encoded, receive
+from satchel.learning.intake import log_set_aside
 from satchel.learning.learned_policy import LearnedPolicy
 from satchel.learning.models import trees
 from satchel.learning.state import LearnerState
@@ -159,6 +160,7 @@ class BackgroundLearner:
             if (reply := receive(replies, Reply)).state:
                 self._accept(reply, sent, size)
                 sent = 0
+            log_set_aside(reply.set_aside)
             while not self._closed.wait(REST_SECONDS) and len(self._pending) == sent:
                 pass
         self.stop()  # the process may have started after `stop` looked for it

@@ -28,6 +28,7 @@ class Reply(msgspec.Struct):
     failure: str = ""
     began: float = 0.0  # the solve's start, in epoch seconds
     seconds: float = 0.0
+    set_aside: dict[str, int] = {}  # rounds, by cause
 
 
 def encoded(message: Start | ClosedRounds | Reply) -> bytes:

@@ -34,6 +34,7 @@ def _serve(agent: socket.socket) -> None:
         if rounds.is_last:
             is_due = learner.due()
             reply = _solve(learner) if is_due else Reply()
+            reply.set_aside = learner.take_set_aside()
             if is_due or rounds.wants_state:
                 reply.state = pack(learner.state)
             agent.sendall(encoded(reply))

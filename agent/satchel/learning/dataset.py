@@ -10,9 +10,10 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from satchel.learning.arrays import Floats, Ints
+from satchel.learning.arrays import Bools, Floats, Ints
 from satchel.learning.features.inputs import Inputs, fit_inputs, taken_from
 from satchel.learning.features.vocabulary import SAMPLE_ROWS
+from satchel.learning.outsized import RecentSizes
 from satchel.learning.problem.context import ContextView, parse_contexts
 from satchel.learning.problem.definition import Problem
 from satchel.learning.training.examples import Example, Sampled, Scores, Table
@@ -21,6 +22,8 @@ from satchel.learning.training.training_set import MAX_CONTEXT_BYTES, TrainingSe
 SAMPLE_ROUNDS = 1000  # prices are set on this many contexts, whose mean cost is then known to about 3%
 MAX_SAMPLE_CELLS = 600_000  # limits actions × quantities × rounds, and so the time that renewing prices takes
 MAX_SAMPLE_CANDIDATES = 4000  # the same for open actions, each of which must be encoded and scored
+MIN_SAMPLE_ROUNDS = 50  # with open actions: fewer would say too little about the traffic
+FREE_CANDIDATES = 80  # a round with no more is always sampled, as even the smallest sample has room for it
 PARSED_AT_ONCE = 500  # so that the parsed objects stay in the processor's cache
 INSPECTED_ROUNDS = 30  # of each epoch, for new features: enough to find one that a fifth of the rounds have
 
@@ -48,6 +51,7 @@ class Dataset:
         self._problem, self._training = problem, training
         self.table = Table.of(problem, training.kept, np.empty((0, len(training.kept)), np.float32))
         self._encode_all(inputs, scores)
+        self._offers = RecentSizes(FREE_CANDIDATES, self._counts(self.sample.contexts))
 
     @property
     def scores(self) -> Scores | None:
@@ -82,12 +86,13 @@ class Dataset:
     def take_fresh(self) -> tuple[Sampled, Table]:
         """Keep the fresh rounds. Returns a sample of them all, and the table of those that took an action."""
         problem, training, size = self._problem, self._training, self._sample_size()
-        fresh, training.fresh = training.fresh, []
+        fresh = training.fresh
         has_acted = np.array([example.action for example in fresh], int) < problem.actions.count
         # An epoch may end in a clump of one kind of round, so the sample is spread over all of it.
         stride = len(fresh) // (size if self.inputs.scorer else 2 * size) + 1
-        encoded, acted = self.encode(fresh[::stride]), np.flatnonzero(has_acted[::stride])
-        kept, is_encoded = list(compress(fresh, has_acted.tolist())), np.flatnonzero(has_acted) % stride == 0
+        encoded, is_sampled = self._sampled(fresh, stride)
+        acted = np.flatnonzero(has_acted[is_sampled])
+        kept, is_encoded = list(compress(fresh, has_acted.tolist())), is_sampled[has_acted]
         kept = [example.without_other_candidates() for example in kept] if problem.actions.is_open else kept
         new = Table.of(problem, kept, np.empty((len(self.inputs.names), len(kept)), np.float32))
         rows = self._rows_taken(encoded, acted)
@@ -98,6 +103,7 @@ class Dataset:
             new.columns[:, is_encoded] = taken_from(encoded.offered, acted, rows)
             new.columns[:, ~is_encoded] = self._taken(list(compress(kept, (~is_encoded).tolist())))
         training.kept += kept
+        training.fresh = []
         self.table = self.table.followed_by(new)
 
         sample = self.sample.followed_by(encoded.select(slice(None, None, len(encoded.examples) // (size + 1) + 1)))
@@ -109,13 +115,29 @@ class Dataset:
         propensities = np.array([encoded.examples[place].propensity for place in acted.tolist()])
         return Sampled(encoded.contexts, encoded.offered, acted, rows, propensities, new.select(is_encoded)), new
 
+    def _sampled(self, fresh: list[Example], stride: int) -> tuple[Encoded, Bools]:
+        """Evenly spaced rounds, and which they are. A sample is padded to its most candidates, so strays stay out."""
+        is_sampled, actions = np.arange(len(fresh)) % stride == 0, self._problem.actions
+        examples, contexts = fresh[::stride], parse_contexts(example.context for example in fresh[::stride])
+        if actions.is_open:
+            limit = self._offers.take(counts := self._counts(contexts))
+            is_sampled[::stride] = fits = [count <= limit for count in counts]
+            examples, contexts = list(compress(examples, fits)), list(compress(contexts, fits))
+        return Encoded(examples, contexts, self.inputs.offered(contexts, actions)), is_sampled
+
+    def _counts(self, contexts: Sequence[ContextView]) -> list[int]:
+        return [len(self._problem.actions.candidates(context)) for context in contexts]
+
     def _sample_size(self) -> int:
         actions = self._problem.actions
         if not actions.is_open:
             return min(SAMPLE_ROUNDS, max(MAX_SAMPLE_CELLS // (actions.count * len(self._problem.goal.names)), 100))
-        contexts = parse_contexts(example.context for example in self._training.fresh[-1:])
-        rows = max(len(self.sample.offered), len(actions.allowed(contexts)))
-        return min(SAMPLE_ROUNDS, max(MAX_SAMPLE_CANDIDATES // rows, 50))
+        fresh, rows = self._training.fresh, len(self.sample.offered)
+        last = len(actions.allowed(parse_contexts(example.context for example in fresh[-1:])))
+        if last > max(rows, FREE_CANDIDATES):  # a stray will stay out of the sample, so it must not shrink it
+            latest = parse_contexts(example.context for example in fresh[-MIN_SAMPLE_ROUNDS:])
+            last = last if last <= self._offers.limit_for(self._counts(latest)) else rows
+        return min(SAMPLE_ROUNDS, max(MAX_SAMPLE_CANDIDATES // max(rows, last), MIN_SAMPLE_ROUNDS))
 
     def _rows_taken(self, encoded: Encoded, acted: Ints) -> Ints:
         """An action that has been retired since is no candidate, and stands in the first row."""

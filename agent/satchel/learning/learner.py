@@ -1,11 +1,13 @@
 """The learner's entry point. The caller passes closed rounds to `absorb`, and calls `solve` whenever `due` is true."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from itertools import compress
 
 from satchel.learning.dataset import Dataset, inputs_for
 from satchel.learning.fitting import fit_policy
+from satchel.learning.intake import Intake
 from satchel.learning.learned_policy import LearnedPolicy
 from satchel.learning.monitoring.change import Screen
 from satchel.learning.numerics import fast_numerics
@@ -27,6 +29,7 @@ class Learner:
         self.state.training.widen(problem.actions.count)
         self._problem = problem
         self._dataset: Dataset | None = None
+        self._intake = Intake(self.state.training)
 
     def change_amounts(self, problem: Problem) -> None:
         """Follow a control event. `problem` may differ only in its budgets."""
@@ -38,8 +41,15 @@ class Learner:
         self.state.training.arrivals += examples
 
     def take_imported(self, examples: list[Example]) -> None:
-        self.state.training.take_imported(examples)
+        self.state.training.take_imported(
+            [each for each in self._intake.without_outsized(examples) if not each.is_void]
+        )
         self._keep_overflow()
+
+    def take_set_aside(self) -> Counter[str]:
+        """By cause: how many rounds have been left out of learning since the last call."""
+        set_aside, self._intake.set_aside = self._intake.set_aside, Counter()
+        return set_aside
 
     def due(self) -> bool:
         """Whether the epoch has ended, the campaign has been edited, or outcomes seem to have changed."""
@@ -68,14 +78,25 @@ class Learner:
         since, state.solved_at, state.acted_at_solve = state.solved_at, training.rounds, training.acted
         state.screen = Screen()
         with fast_numerics():
+            try:
+                return self._fit(problem, since)
+            except Exception:
+                if not self._intake.drop_unreadable(training.fresh, training.kept, training.recent, training.in_order):
+                    raise
+                return self._fit(problem, since)
+            finally:
+                training.fresh = []
+
+    def _fit(self, problem: Problem, since: int) -> LearnedPolicy:
+        state, training = self.state, self.state.training
+        try:
             if self._dataset is None or not training.kept:  # an encoding that was found on no rounds has no columns
                 inputs = state.fit.inputs if state.fit else inputs_for(problem, training.kept + training.fresh)
                 self._dataset = Dataset(self._problem, training, inputs, state.scores if state.fit else None)
-            try:
-                state.last_policy = fit_policy(problem, state, self._dataset, since)
-            except Exception:
-                state.fit = self._dataset = None
-                raise
+            state.last_policy = fit_policy(problem, state, self._dataset, since)
+        except Exception:
+            state.fit = self._dataset = None
+            raise
         state.scores = self._dataset.scores
         return state.last_policy
 
@@ -92,6 +113,7 @@ class Learner:
     def _admit(self) -> None:
         state, training = self.state, self.state.training
         record_arrivals(state.volume_samples, self._problem, training)
+        training.arrivals = self._intake.without_outsized(training.arrivals)
         admitted = training.admit(self._problem.window)
         in_order = [example for example in admitted if not (example.is_straggler or math.isnan(example.reward))]
         if in_order and self._problem.learner.solver != "paper":
@@ -102,8 +124,16 @@ class Learner:
         """When catching up on a long history, the older rounds are kept unread, and the next solve fits afresh."""
         state, training = self.state, self.state.training
         if older := training.overflow():
-            acted = (example for example in older if example.action < training.actions)
-            training.kept += (example.without_other_candidates() if example.choice else example for example in acted)
+            acted = [example for example in older if example.action < training.actions]
+            try:
+                training.kept += _to_keep(acted)
+            except Exception:
+                self._intake.drop_unreadable(acted)
+                training.kept += _to_keep(acted)
             training.kept = list(compress(training.kept, training.to_keep(state.changes.first_positions)))
             self._dataset = state.scores = None
             self.refit_next()
+
+
+def _to_keep(acted: list[Example]) -> list[Example]:
+    return [example.without_other_candidates() if example.choice else example for example in acted]

@@ -141,6 +141,8 @@ def warm_start(campaign: Campaign, log: Log, seed: int) -> tuple[Agent, int]:
     if campaign.open_actions and log.unite_spellings(campaign.actions, are_ids=True):
         builder, learner = _learn(campaign, log)
     training = learner.state.training
+    for cause, count in learner.take_set_aside().items():
+        log.faults.warn(f"Warning: left out {count:,} of the rounds, as {cause}.")
     if not training.acted:
         raise FileError(f"{log.source}: has no round that took one of the campaign's actions")
     if builder.unmatched:

@@ -51,10 +51,11 @@ class LearnerConfig(msgspec.Struct):
 
 
 class LearnerEvent(msgspec.Struct):
-    kind: Literal["alive", "solving", "solved", "failed", "skipped", "refused"]
+    kind: Literal["alive", "solving", "solved", "failed", "skipped", "set_aside", "refused"]
     policy: bytes = b""  # packed
     seconds: float = 0.0
     cause: str = ""
+    rounds: int = 0  # that were set aside
 
 
 class _HistoryFollower:
@@ -113,6 +114,8 @@ class _HistoryFollower:
                         self._solve()
                     else:
                         await asyncio.sleep(IDLE_SECONDS)
+                    for cause, rounds in self._learner.take_set_aside().items():
+                        self._emit(LearnerEvent("set_aside", cause=cause, rounds=rounds))
 
     def _count_missing_rounds(self, records: int) -> None:
         """Format 1 dropped a warm start with its count. What the policy knew beyond the history came from there."""
@@ -141,7 +144,7 @@ class _HistoryFollower:
             try:
                 past = parse_history(record.value or b"")
                 examples.append(past.example(self._actions))
-            except (ValueError, KeyError, msgspec.DecodeError) as error:
+            except Exception as error:  # whatever one record holds, it would stop every later start too
                 self._emit(LearnerEvent("skipped", cause=f"offset {record.offset}: {error}"))
                 continue
             if partition in self._unread:

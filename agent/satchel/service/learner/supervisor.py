@@ -9,6 +9,7 @@ from contextlib import suppress
 import msgspec
 
 from satchel.core.shard import Shard
+from satchel.learning.intake import log_set_aside
 from satchel.learning.learned_policy import LearnedPolicy, log_findings
 from satchel.service.config.security import REVEALED
 from satchel.service.config.settings import Settings
@@ -97,6 +98,8 @@ class Supervisor:
             log.debug("solving")
         elif event.kind == "skipped":
             log.warning("the learner skipped a history record that it cannot read", extra={"cause": event.cause})
+        elif event.kind == "set_aside":
+            log_set_aside({event.cause: event.rounds})
         elif event.kind == "refused":
             self._metrics.solve_failures += 1
             log.error(
