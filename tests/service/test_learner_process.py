@@ -1,6 +1,7 @@
 """The learner's real process under its supervisor, beside a worker that is stepped by hand."""
 
 import asyncio
+import json
 import logging
 import time
 from contextlib import asynccontextmanager
@@ -88,3 +89,17 @@ async def test_a_dropped_warm_start_still_counts_for_epochs_and_changes(is_count
     assert learner.latest.learned_from == imported + played + epoch
     assert learner.latest.changes == policy.changes
     assert learner.latest.optimum.value == pytest.approx(0.5, abs=0.15)  # so the rounds since the change were kept
+
+
+async def test_history_records_that_cannot_be_read_are_named_and_the_rest_are_learned_from(tmp_path, caplog):
+    async with running(tmp_path / "bus.db", SHOP, 1) as cluster:
+        await play(cluster, 100)
+        last = (await cluster.events("history"))[-1] | {"round": 100, "turn": 100, "context": "CONTEXT"}
+        deep = '{"features":%s,"features":{}}' % ("[" * 1010 + "]" * 1010)
+        records = [json.dumps(last).replace('"CONTEXT"', context) for context in (deep, '{"features":7}')]
+        await cluster.bus.send(cluster._partition("history", 0), [(None, record.encode()) for record in records])
+        async with supervised(cluster, tmp_path / "bus.db") as learner:
+            await until(lambda: learner.latest.number and len(caplog.records) >= 2)
+    assert learner.latest.learned_from >= 100
+    assert cluster.metrics.solve_failures == 0
+    assert "the context cannot be read" in caplog.messages[-1]
