@@ -67,11 +67,12 @@ def test_typed_dates_and_nanoseconds(tmp_path):
     nanos, stamp = MIDNIGHT * 10**9 + 1, pyarrow.timestamp("ns", "UTC")
     columns = {name: [value] for name, value in ROUND.items()} | {
         "time": pyarrow.array([nanos], stamp),
-        "wait": pyarrow.array([1], pyarrow.duration("ns")),
+        "wait": pyarrow.array([2 * 10**9 + 1], pyarrow.duration("ns")),
         "user": pyarrow.array([{"seen": [nanos]}], pyarrow.struct({"seen": pyarrow.list_(stamp)})),
     }
     pyarrow.parquet.write_table(pyarrow.table(columns), tmp_path / "t.parquet")
-    assert Reading(tmp_path / "t.parquet").rounds()[0].time == MIDNIGHT
+    [logged] = Reading(tmp_path / "t.parquet").rounds()
+    assert (logged.time, logged.features) == (MIDNIGHT, {"wait": 2, "user": {"seen": ["2026-03-25T00:00:00+00:00"]}})
     event = {"_label_cost": 0, "_label_probability": 1, "_labelIndex": 0, "c": {"_multi": [{}]}, "Timestamp": nanos}
     (tmp_path / "log").write_text(json.dumps(event))
     assert Reading(tmp_path / "log").rounds()[0].time == pytest.approx(MIDNIGHT, abs=0.01)

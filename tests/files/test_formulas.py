@@ -30,7 +30,8 @@ def test_a_formula_that_was_never_computed_is_named_in_any_column(xml, letter, c
 
 def test_a_computed_zero_or_empty_text_is_read(tmp_path):
     assert workbook(tmp_path, {"E2": ZERO}, is_stale=False).rounds()[0].cost == {"usd": 0}
-    assert workbook(tmp_path, {"E2": ZERO, "E3": "><f>D3*2</f><v>2</v>"}).rounds()[0].cost == {"usd": 0}
+    mixed = workbook(tmp_path, {"E2": ZERO, "E3": "><f>D3*2</f><v>2</v>"})
+    assert (mixed.rounds()[0].cost, "some formulas of cost_usd store 0" in mixed.said) == ({"usd": 0}, True)
     assert workbook(tmp_path, {"D2": EMPTY_TEXT}).rounds()[0].features == {}
 
 

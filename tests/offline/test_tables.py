@@ -8,6 +8,7 @@ from satchel.offline.logs.faults import RowFaults
 from satchel.offline.logs.named_fields import ColumnNames
 from satchel.offline.logs.reader import Log
 from satchel.offline.tables.files import FileError, InputFile
+from support.files import Reading
 
 CLEAN = """\
 city,size,action,propensity,reward,cost_usd
@@ -124,3 +125,10 @@ def test_a_comment_above_json_lines_is_named(tmp_path):
     content, messages = "# March\n" + '{"action": "a", "propensity": 1, "reward": 1}\n' * 2, []
     assert len(read(tmp_path, content, skip_bad=True, messages=messages)) == 2
     assert "line 1: is not JSON" in messages[0]
+
+
+def test_a_stray_word_among_a_features_numbers_is_named(tmp_path):
+    reading = Reading(tmp_path / "log.csv")
+    reading.source.path.write_text(CLEAN + "x,1,a,1,1,1\n" * 20 + "x,about 3,a,1,1,1\n")
+    assert reading.rounds()[-1].features["size"] == "about 3"
+    assert "size holds numbers, but 'about 3' is taken as text" in reading.said

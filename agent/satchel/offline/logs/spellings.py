@@ -69,7 +69,7 @@ class Spellings:
             chosen = own[0] if own and not are_ids else trimmed(names[0]) or names[0]
             renamed |= {name: chosen for name in names if name != chosen}
             if len(names) > 1:
-                warnings.append(f"{spellings} differ only in case or spaces, and are taken as one action")
+                warnings.append(f"{spellings} are taken as spellings of one action")
         for warning in warnings[:MAX_WARNINGS]:
             warn(f"Warning: {warning}.")
         return renamed

@@ -36,8 +36,9 @@ def trimmed(name: str) -> str:
 
 
 def folded(name: str) -> str:
-    """Normalise a name, so that only case, stray spaces and the encoding of accents do not matter."""
-    return " ".join(unicodedata.normalize("NFC", trimmed(name)).casefold().split())
+    """Normalise a name, so that only case, stray spaces, a closing period and the forms of letters do not matter."""
+    text = " ".join(unicodedata.normalize("NFKC", trimmed(name)).casefold().split())
+    return text[:-1] if text[-1:] == "." and text[-2:-1].isalpha() else text
 
 
 def plain_name(name: str) -> str:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from datetime import date, datetime, timedelta
+from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any
 
@@ -98,8 +98,6 @@ class TimeColumn:
         """The value in a form that an event's time can have."""
         if type(value) in (int, float):
             return self._from_number(line, value)
-        if type(value) is date:
-            return value.isoformat()
         if not isinstance(value, str) or len(value) > _MAX_LENGTH:
             return None if isinstance(value, bool) else value
         with suppress(ValueError):

@@ -23,7 +23,7 @@ class SheetFormulas:
         self.total_lines: set[int] = set()  # rows that would sum up the columns, so that no result is needed
         self._is_stale = is_stale
         self._missing: dict[int, int] = {}  # the first such row, by the column's index
-        self._doubtful: dict[int, int] = {}  # the same, for results that may only hold a place
+        self.doubtful: dict[int, int] = {}  # the same, for results that may only hold a place
         self._computed: set[int] = set()
         line = 0
         for element in elements:
@@ -34,8 +34,8 @@ class SheetFormulas:
                 element.clear()
 
     def uncomputed(self) -> dict[int, int]:
-        """The first such row of each column. One true result shows that a column's zeros are results too."""
-        return {index: line for index, line in self._doubtful.items() if index not in self._computed} | self._missing
+        """The first such row of each column. One true result suggests that the doubtful ones are true too."""
+        return {index: line for index, line in self.doubtful.items() if index not in self._computed} | self._missing
 
     def _add_row(self, line: int, row: Any) -> None:
         from openpyxl.utils import column_index_from_string
@@ -58,9 +58,9 @@ class SheetFormulas:
     def _uncomputed_kind(self, cell: Any, formula: str) -> dict[int, int] | None:
         result, is_text = cell.findtext("{*}v"), cell.get("t") in ("str", "inlineStr")
         if result or cell.find("{*}is") is not None:
-            return self._doubtful if self._is_stale and result in ("0", "0.0") else None
+            return self.doubtful if self._is_stale and result in ("0", "0.0") else None
         if is_text:
-            return self._doubtful if result is None else None
+            return self.doubtful if result is None else None
         if '""' in formula:  # some programs store an empty text without its type
-            return self._doubtful if self._is_stale else None
+            return self.doubtful if self._is_stale else None
         return self._missing

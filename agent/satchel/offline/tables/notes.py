@@ -39,7 +39,8 @@ def _is_note(row: Sequence[object], columns: Sequence[Sequence[object]]) -> bool
     texts = [own for own in row if isinstance(own, str)]
     if any(isinstance(own, str) and own in others and _NUMBER not in others for own, others in pairs):
         return False  # it has one of the data's categories
-    if sum(isinstance(own, str) for own, _ in numeric) > row.count(_NUMBER):
+    words = sum(isinstance(own, str) for own, _ in numeric)
+    if words > row.count(_NUMBER) or words == row.count(_NUMBER) > 1:  # a ratio has the unit 1
         return True
     if _NUMBER in row:
         return False

@@ -1,7 +1,9 @@
 """Reads the rows of a Parquet file with pyarrow."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import date, time, timedelta
 from typing import Any
 
 from satchel.offline.tables.files import FileError, InputFile, NumberedRow
@@ -18,6 +20,17 @@ def pyarrow() -> Any:
     except ImportError:
         raise FileError("Parquet needs pyarrow; install Satchel's extra, as with `pip install '.[parquet]'`") from None
     return pyarrow
+
+
+def _as_json(cell: Any) -> Any:
+    """A context is JSON, which has no types for times."""
+    if isinstance(cell, dict):
+        return {name: _as_json(inner) for name, inner in cell.items()}
+    if isinstance(cell, list):
+        return list(map(_as_json, cell))
+    if isinstance(cell, timedelta):
+        return cell.total_seconds()
+    return cell.isoformat() if isinstance(cell, date | time) else cell
 
 
 class ParquetRows:
@@ -70,8 +83,8 @@ class ParquetRows:
         if self._arrow.types.is_decimal(column.type):
             return [cell if cell is None else float(cell) for cell in cells]
         if self._arrow.types.is_map(column.type):
-            return [cell if cell is None else {str(key): value for key, value in cell} for cell in cells]
-        return cells
+            cells = [cell if cell is None else {str(key): value for key, value in cell} for cell in cells]
+        return list(map(_as_json, cells)) if re.search("time|date|duration", str(column.type)) else cells
 
     def _rows(self, first: int, batch: Any) -> Iterator[NumberedRow]:
         return enumerate(zip(*map(self._cells, batch.columns), strict=True), first)

@@ -8,6 +8,7 @@ from functools import cached_property
 from itertools import islice
 from typing import Any
 
+from satchel.contract.errors import shown
 from satchel.offline.tables import json_objects, parquet, workbook
 from satchel.offline.tables.amounts import currencies_in, decimal_separator
 from satchel.offline.tables.cells import CellParser, FormulaError, unescape_formula
@@ -191,13 +192,18 @@ class DataTable(Header):
         return found
 
 
-def holds_words(cells: Iterable[Any], parser: CellParser) -> bool:
-    """Whether a column has text and not one digit, as a cost_center has, and so is no amount."""
+def _values(cells: Iterable[Any], parser: CellParser) -> list[Any]:
+    """Of the cells that are readable and not missing."""
     values = []
     for cell in cells:
         with suppress(ValueError):
             values.append(parser.value(cell))
-    present = [value for value in values if value is not None]
+    return [value for value in values if value is not None]
+
+
+def holds_words(cells: Iterable[Any], parser: CellParser) -> bool:
+    """Whether a column has text and not one digit, as a cost_center has, and so is no amount."""
+    present = _values(cells, parser)
     return bool(present) and all(isinstance(value, str) and not re.search(r"[\d#]", value) for value in present)
 
 
@@ -206,6 +212,11 @@ class FeatureColumns:
         self.places = dict(places)
         self.names = list(places)
         self._value, self._source = table.cells.value, table.source
+        for name, place in places.items():
+            values = _values(table.sample(place), table.cells)
+            words = [value for value in values if isinstance(value, str)]
+            if words and sum(type(value) in (int, float) for value in values) >= 0.9 * len(values):
+                self._source.warn(f"Warning: {listed([name])} holds numbers, but {shown(words[0])} is taken as text.")
 
     def of(self, row: Any) -> dict[str, Any]:
         features = {}

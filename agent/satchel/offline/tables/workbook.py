@@ -119,6 +119,11 @@ class WorkbookRows:
                 f"{self._source}, row {line:,}: has a formula with no stored result in the column {listed([name])}; "
                 "open the workbook in a spreadsheet, recalculate it and save it"
             )
+        if names := [name for name, index in columns.items() if index in formulas.doubtful]:
+            self._source.warn(
+                f"Warning: some formulas of {listed(names)} store 0 or nothing, and may never have been computed; "
+                "if so, recalculate the workbook in a spreadsheet."
+            )
         self._totals = formulas.total_lines
         if self._totals:
             rows = listed(map(str, sorted(self._totals)))
