@@ -31,7 +31,7 @@ def test_case_and_spaces_make_no_further_action(form, tmp_path):
     reading = log_of(tmp_path / f"t.{form}", TYPED)
     result = evaluate(reading.log(), "uniform")
     assert (result["actions"], result["ips"]["value"]) == (["mate", "tea"], 0.5)
-    assert "'mate' and 'MATE' are taken as spellings of one action" in reading.said
+    assert "'mate' and 'MATE' and 'mate.' are taken as spellings of one action" in reading.said
     assert evaluate(reading.log(), "Tea")["ips"]["value"] == 1
     export(reading.log(), tmp_path / "out", "dsjson")
     assert {name for logged in Reading(tmp_path / "out").rounds() for name in logged.actions} == {"mate", "tea"}

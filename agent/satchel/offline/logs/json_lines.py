@@ -16,7 +16,7 @@ from satchel.offline.tables.columns import FEATURE_PREFIX, Header, column_key
 from satchel.offline.tables.cost_names import logged_resource, looks_like_a_cost
 from satchel.offline.tables.dates import TimeColumn
 from satchel.offline.tables.files import InputFile
-from satchel.offline.tables.json_objects import keep_as_written, parse_object
+from satchel.offline.tables.formats.json_objects import keep_as_written, parse_object
 
 MAX_WARNINGS = 5
 _DECISION_FIELDS = ("policy", "reason")  # of Satchel's own decisions, and no features

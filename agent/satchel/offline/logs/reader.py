@@ -14,8 +14,8 @@ from satchel.offline.logs.spellings import Spellings, match_own_candidate, renam
 from satchel.offline.logs.tabular import TabularLog
 from satchel.offline.tables.columns import column_key
 from satchel.offline.tables.files import FileError, InputFile
+from satchel.offline.tables.formats.json_objects import parse_object, starts_a_document, starts_an_object
 from satchel.offline.tables.header import find_delimiter
-from satchel.offline.tables.json_objects import parse_object, starts_a_document, starts_an_object
 from satchel.offline.tables.table import is_binary
 from satchel.storage.envelope import is_own
 

@@ -15,7 +15,7 @@ from satchel.offline.logs.reader import Log
 from satchel.offline.logs.tabular import NESTED_FIELDS, UNRATED_COLUMN
 from satchel.offline.tables.cells import escape_formula
 from satchel.offline.tables.files import MAX_COLUMNS, FileError
-from satchel.offline.tables.parquet import pyarrow
+from satchel.offline.tables.formats.parquet import pyarrow
 
 FormatName = Literal["jsonl", "csv", "parquet", "dsjson"]
 ROW_GROUP_CELLS = 2_000_000

@@ -9,7 +9,7 @@ import orjson
 
 from satchel.contract.errors import shown
 from satchel.offline.tables.amounts import as_number
-from satchel.offline.tables.json_objects import check_depth
+from satchel.offline.tables.formats.json_objects import check_depth
 
 ABSENT = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "-", "–", "—", "\\n"])
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")

@@ -9,12 +9,12 @@ from itertools import islice
 from typing import Any
 
 from satchel.contract.errors import shown
-from satchel.offline.tables import json_objects, parquet, workbook
 from satchel.offline.tables.amounts import currencies_in, decimal_separator
 from satchel.offline.tables.cells import CellParser, FormulaError, unescape_formula
 from satchel.offline.tables.columns import Header, column_key, listed
-from satchel.offline.tables.delimited import DelimitedRows
 from satchel.offline.tables.files import MAX_COLUMNS, FileError, InputFile, NumberedRow
+from satchel.offline.tables.formats import json_objects, parquet, workbook
+from satchel.offline.tables.formats.delimited import DelimitedRows
 from satchel.offline.tables.header import IsKnownName, find_delimiter
 from satchel.offline.tables.notes import find_notes
 from satchel.offline.tables.summaries import END_ROWS, find_summaries

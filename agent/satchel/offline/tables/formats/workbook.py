@@ -18,7 +18,7 @@ from satchel.offline.tables.files import (
     NumberedRow,
     check_blank_rows,
 )
-from satchel.offline.tables.formulas import SheetFormulas, asks_to_recalculate
+from satchel.offline.tables.formats.formulas import SheetFormulas, asks_to_recalculate
 from satchel.offline.tables.header import COMPARED_ROWS, IsKnownName, find_header, repeats_header
 
 MAGIC, OLD_MAGIC = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
