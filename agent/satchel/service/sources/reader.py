@@ -20,6 +20,7 @@ from satchel.service.sources.translator import SchemaNeededError, Translation, T
 log = logging.getLogger("satchel")
 
 MAX_KEPT_BYTES = 400_000  # of an original record. With its event, it must fit in one message to another shard.
+SCHEMA_POLL_SECONDS = 0.005  # while a schema is on its way, as damaged values may each name another
 INSPECTED_RECORDS = 1000  # a source that has seen this many is checked once for paths that find nothing
 
 
@@ -53,7 +54,9 @@ class TranslatingReader:
         return {**self._reader.positions, **{partition: held[0].offset for partition, held in self._held.items()}}
 
     async def poll(self, timeout: float, limit: int) -> Delivery:
-        found = dict(self._held)
+        found, registry = dict(self._held), self._translator.registry
+        if self.paused and registry and not registry.is_failing:
+            timeout = min(timeout, SCHEMA_POLL_SECONDS)
         if found.keys() <= self.paused:
             for partition, records in (await self._reader.poll(timeout, limit)).items():
                 found[partition] = [*found.get(partition, ()), *records]
@@ -69,8 +72,8 @@ class TranslatingReader:
                     room -= self._deliver(partition, records[taken], delivery)
                     taken, limit = taken + 1, limit - 1
             except SchemaNeededError as needed:
-                assert self._translator.registry is not None
-                self._translator.registry.request(needed.key)
+                assert registry is not None
+                registry.request(needed.key)
                 paused.add(partition)
             if taken < len(records):
                 self._held[partition] = records[taken:]

@@ -37,6 +37,10 @@ class SchemaRegistry:
     def of(cls, settings: Settings) -> "SchemaRegistry | None":
         return cls(settings) if settings.schema_registry else None
 
+    @property
+    def is_failing(self) -> bool:
+        return self._failure_logged_at is not None
+
     def cached(self, key: SchemaKey) -> AvroSchema | str | None:
         schema, expiry = self._schemas.get(key, (None, 0.0))
         return schema if time.monotonic() < expiry else None
