@@ -67,6 +67,15 @@ def test_columns_are_earned_by_a_share_of_the_rounds_or_by_enough_of_them(extra,
     assert set(encoder_of(rows).names) >= {str((key,)) for key in extra}
 
 
+def test_the_tail_of_ordinary_lists_keeps_its_columns():
+    draw = random.Random(1)
+    rows = [
+        {"cart": [{"price": draw.random(), "n": 2} for _ in range(int(draw.expovariate(0.2)))]} for _ in range(1000)
+    ]
+    third_longest = sorted(len(row["cart"]) for row in rows)[-3]
+    assert len(encoder_of(rows).gain) == 2 * third_longest
+
+
 def test_long_keys_are_read_under_short_names():
     long = "n" * 10_000
     rows = [{f"{long}a": {long: {"x": n, "y": n % 2}}, f"{long}b": {long: {"x": -n}}} for n in range(20)]

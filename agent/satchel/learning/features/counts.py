@@ -7,12 +7,13 @@ it. A row whose part is far above the others' is a stray. It is still read, but 
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from hashlib import blake2b
+from itertools import accumulate
 
 from satchel.learning.arrays import Floats
 from satchel.learning.features.fields import FLAGS, MAX_CATEGORY_LENGTH, Row, parts
 from satchel.learning.features.projection import MAX_COMPONENTS
 from satchel.learning.features.tokens import MAX_READ_CHARACTERS
-from satchel.learning.outsized import few_of, usual_limit
+from satchel.learning.outsized import OUTSIZED_FACTOR, OUTSIZED_SHARE, few_of, usual_limit
 
 MAX_FIELD_CATEGORIES = 100  # a feature with more is hashed, so that none of its values is left out
 COMMON_SHARE = 0.02  # its values above this share get columns too, since those tell overlapping causes apart better
@@ -20,7 +21,11 @@ MIN_OCCURRENCES = 3  # an id that is never seen again teaches nothing
 MAX_NAME_LENGTH = 400  # a key is part of the name of every column beneath it, so longer names become digests
 EARNING_SHARE = 0.1  # what more of the rows hold is part of the traffic, however wide it is
 COLUMNS_PER_ROW = 2  # any row may bring this many, so a rare kind of round earns its columns as it recurs
-FREE_COLUMNS = 64  # strays may bring this many between them, which hardly slows a solve
+FREE_COLUMNS = 28  # strays may bring this many between them, which hardly slows a solve
+FREE_FIRST_COLUMNS = (
+    96  # the same while they are a good part of the rows, as with an optional object in the first rounds
+)
+FREE_TAIL_COLUMNS = 256  # the same for rows that the others lead up to
 ELEMENTS_PER_COLUMN = 50  # a wide vector's projection is stored and applied too, at about this cost
 
 Path = tuple[str, ...]
@@ -51,10 +56,23 @@ class Counts:
     @classmethod
     def without_strays(cls, rows: Sequence[Row]) -> "Counts":
         counts = cls(rows)
-        limit = max(COLUMNS_PER_ROW, usual_limit(counts._brought, EARNING_SHARE))
-        if sum(columns for columns in counts._brought if columns > limit) <= FREE_COLUMNS:
+        if not (strays := set(counts._strays())):
             return counts
-        return cls([row for row, columns in zip(rows, counts._brought, strict=True) if columns <= limit])
+        return cls([row for place, row in enumerate(rows) if place not in strays])
+
+    def _strays(self) -> list[int]:
+        """The rows above a wide gap. A tail without a gap, as lists of any length give, may bring more columns."""
+        if max(self._brought, default=0) <= COLUMNS_PER_ROW:
+            return []
+        order = sorted(range(self.rows), key=lambda row: -self._brought[row])[: self._few + 1]
+        brought = [self._brought[row] for row in order]
+        for count, total in reversed(list(enumerate(accumulate(brought[:-1]), 1))):
+            is_above_a_gap = brought[count - 1] > OUTSIZED_FACTOR * brought[count]
+            free = FREE_COLUMNS if count <= OUTSIZED_SHARE * self.rows else FREE_FIRST_COLUMNS
+            is_outsized = brought[count - 1] > max(COLUMNS_PER_ROW, OUTSIZED_FACTOR * brought[-1])
+            if is_outsized and total > (free if is_above_a_gap else FREE_TAIL_COLUMNS):
+                return order[:count]
+        return []
 
     def _visit(self, objects: Sequence[Row], owners: Sequence[int], path: Path) -> None:
         """`owners` are the rows that the objects are part of."""
@@ -70,7 +88,8 @@ class Counts:
         flags = [key for key in rare if all(value == 1 for value in by_key[key])]
         if len(flags) > MAX_FIELD_CATEGORIES:
             self.strings[*path, FLAGS].update({key: len(by_key.pop(key)) for key in flags})
-            self._charge_strings([(owner, key) for key in flags for owner in holders.get(key, owners)])
+            held = [(owner, key) for key in flags for owner in holders.get(key, owners)]
+            self._charge_strings(held, self.strings[*path, FLAGS])
         for key, values in by_key.items():
             if len(values) >= MIN_OCCURRENCES:
                 if (short := shortened(key)) is not key:
@@ -104,7 +123,7 @@ class Counts:
         if strings:
             self.strings[path].update(text for _, text in strings)
             if list in kinds or len(strings) <= self._few:  # one string in each of many rows makes none stand out
-                self._charge_strings(strings)
+                self._charge_strings(strings, self.strings[path])
         if any(children):
             self._charge(parents, 1)
             self._visit(children, parents, path)
@@ -120,13 +139,14 @@ class Counts:
         wide = [row for row, width in zip(holders, widths, strict=True) if width > usual]
         self._charge(wide, min(max(widths), MAX_COMPONENTS) + max(widths) / ELEMENTS_PER_COLUMN)
 
-    def _charge_strings(self, strings: list[tuple[int, str]]) -> None:
+    def _charge_strings(self, strings: list[tuple[int, str]], counts: Counter[str]) -> None:
         """A long text costs several columns. Past a field's most categories, more cost nothing, as they are hashed."""
         holders = defaultdict(list)
         for row, text in dict.fromkeys(strings):
             holders[text].append(row)
         rare = [(text, rows) for text, rows in holders.items() if len(rows) <= self._few]
-        costs = [1 + min(len(text), MAX_READ_CHARACTERS) // MAX_CATEGORY_LENGTH for text, _ in rare]
+        least = 1 if len(counts) > MAX_FIELD_CATEGORIES else MIN_OCCURRENCES
+        costs = [(counts[text] >= least) + len(text[:MAX_READ_CHARACTERS]) // MAX_CATEGORY_LENGTH for text, _ in rare]
         scale = MAX_FIELD_CATEGORIES / max(sum(costs), MAX_FIELD_CATEGORIES)
         for (_, rows), cost in zip(rare, costs, strict=True):
             self._charge(rows, scale * cost)
