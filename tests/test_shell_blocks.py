@@ -34,7 +34,7 @@ ON_A_HISTORY = [
     "docs/how-to/deploy.md",
     "docs/how-to/logs.md",
     "docs/how-to/replay.md",
-    "docs/reference/report.md",
+    "docs/reference/commands.md",
     "docs/reference/events.md",
     "docs/how-to/control.md",
 ]
