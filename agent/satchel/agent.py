@@ -29,7 +29,7 @@ from satchel.core.shard import Shard
 from satchel.core.sharding.report import report_of
 from satchel.core.status import Status, status_of
 from satchel.core.stuck import Episodes, stuck_causes
-from satchel.hosting.background import BackgroundLearner
+from satchel.hosting.background import AgentTraining
 from satchel.hosting.lock import FairLock
 from satchel.learning.intake import log_set_aside
 from satchel.learning.learned_policy import LearnedPolicy, first_policy, log_findings
@@ -84,7 +84,7 @@ class Agent:
         self._episodes, self._check_at = Episodes(), 0
         self._has_warned_of_drops = self._is_closed = False
         self._lock, self._saving = FairLock(), FairLock()
-        self._background: BackgroundLearner | None = None
+        self._background: AgentTraining | None = None
         if background:
             self._move_to_background()
 
@@ -147,7 +147,7 @@ class Agent:
         """End the learner's process, if there is one. Afterwards only `status` and `save` work."""
         self._is_closed = True
         if self._background:
-            self._background.close()
+            self._background.supervisor.close()
 
     def __enter__(self) -> Self:
         return self
@@ -176,12 +176,12 @@ class Agent:
         return agent
 
     def _move_to_background(self) -> None:
-        self._background = BackgroundLearner(self._shard.campaign_in_force, self._learner.state)
+        self._background = AgentTraining(self._shard.campaign_in_force, self._learner.state)
         del self._learner
-        weakref.finalize(self, self._background.stop)
+        weakref.finalize(self, self._background.supervisor.stop)
 
     def _refuse_in_a_fork(self) -> None:
-        if self._background and self._background.is_in_a_fork:
+        if self._background and self._background.supervisor.is_in_a_fork:
             raise RuntimeError("this agent's learner belongs to the parent process; create the agent after the fork")
 
     def _listed(self, kind: str, events: Iterable[Any]) -> list[Any]:
@@ -245,8 +245,9 @@ class Agent:
     def _learn(self) -> None:
         self._pass_closed_rounds_on()
         if self._background:
-            self._adopt_if_new(self._background.take_policy())
-            for trouble in self._background.take_troubles():
+            policy, troubles = self._background.take_news()
+            self._adopt_if_new(policy)
+            for trouble in troubles:
                 warnings.warn(trouble, RuntimeWarning, 3)
         elif self._learner.due():
             self._solve()

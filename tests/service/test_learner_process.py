@@ -8,14 +8,14 @@ from contextlib import asynccontextmanager
 
 import pytest
 
+from satchel.hosting.process import REST_SECONDS
 from satchel.learning.learned_policy import first_policy
 from satchel.learning.monitoring.change import Changes
 from satchel.learning.schedule import epoch_length
 from satchel.learning.training.training_set import TrainingSet
 from satchel.service.config.settings import Settings
 from satchel.service.journal import writer
-from satchel.service.learner.process import REST_SECONDS
-from satchel.service.learner.supervisor import Supervisor
+from satchel.service.learner.training import WorkerTraining
 from satchel.storage.packing import pack, unpack
 from support.campaigns import campaign
 from support.cluster import running
@@ -26,10 +26,10 @@ SHOP = campaign(horizon=100_000, budgets={"usd": 1e6}, actions={"a": {"cost": {"
 @asynccontextmanager
 async def supervised(cluster, path):
     worker = cluster.workers[0]
-    supervisor = Supervisor(Settings(bus=path), cluster.metrics, worker.shard, worker.warm_start)
-    task = asyncio.create_task(supervisor.run())
+    training = WorkerTraining(Settings(bus=path), cluster.metrics, worker.shard, worker.warm_start)
+    task = asyncio.create_task(training.run())
     try:
-        yield supervisor
+        yield training
     finally:
         task.cancel()
         await asyncio.gather(task, return_exceptions=True)

@@ -1,1 +1,1 @@
-"""What `Agent` needs in a host with many threads: a lock, and a learner in a process of its own."""
+"""Runs a learner in a child process, for the service and for `Agent`. It also has `Agent`'s lock."""

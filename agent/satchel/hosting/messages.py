@@ -1,47 +1,62 @@
-"""What an agent and its learner's process say to each other: a `Start`, then `ClosedRounds` and a `Reply` in turn."""
+"""What a supervisor and its child say to each other. `Alive` is about the process, and the rest about one campaign."""
 
 from io import BufferedIOBase
-from typing import TypeVar
+from typing import Any, Literal
 
 import msgspec
 
 from satchel.learning.training.examples import Example
 from satchel.storage.envelope import LENGTH_BYTES, framed
 
-T = TypeVar("T")
-
 
 class Start(msgspec.Struct):
     campaign: str  # JSON
-    state: bytes  # packed
+    source: bytes  # what the source of the closed rounds needs to begin, in its own form
 
 
-class ClosedRounds(msgspec.Struct):
+class Amounts(msgspec.Struct, tag=True):
+    campaign: str  # JSON, after a control event
+
+
+class Examples(msgspec.Struct, tag=True):
     examples: list[Example]
-    is_last: bool  # only the last of a series gets a reply, so the learner has caught up before it solves
+    is_last: bool = False  # only the last of a series is answered, so the learner has caught up before it solves
     wants_state: bool = False
 
 
-class Reply(msgspec.Struct):
-    state: bytes = b""  # packed, with every round sent so far; it comes with each solve
-    policy: bytes = b""  # packed
-    failure: str = ""
-    began: float = 0.0  # the solve's start, in epoch seconds
-    seconds: float = 0.0
+class Alive(msgspec.Struct, tag=True):
+    """A solve holds these back, which is how the supervisor finds one that hangs."""
+
+
+class Solving(msgspec.Struct, tag=True):
+    pass
+
+
+class Trouble(msgspec.Struct, tag=True):
+    kind: Literal["process", "solve", "source", "record"]  # what has failed
+    cause: str
+    traceback: str = ""
+
+
+class Learned(msgspec.Struct, tag=True):
     set_aside: dict[str, int] = {}  # rounds, by cause
+    policy: bytes = b""  # packed
+    state: bytes = b""  # packed, with every round sent so far
+    began: float = 0.0  # the solve's start in epoch seconds, if there was one
+    seconds: float = 0.0
 
 
-def encoded(message: Start | ClosedRounds | Reply) -> bytes:
+Update = Amounts | Examples
+Report = Alive | Solving | Trouble | Learned
+
+
+def encoded(message: Start | Update | Report) -> bytes:
     return framed(msgspec.msgpack.encode(message))
 
 
-def receive(stream: BufferedIOBase, kind: type[T]) -> T:
+def receive(stream: BufferedIOBase, kind: Any) -> Any:
     """Raises EOFError if the other side has gone."""
-    length = int.from_bytes(_read(stream, LENGTH_BYTES))
-    return msgspec.msgpack.decode(_read(stream, length), type=kind)
-
-
-def _read(stream: BufferedIOBase, count: int) -> bytes:
-    if len(data := stream.read(count)) < count:
+    length = int.from_bytes(stream.read(LENGTH_BYTES))
+    if not length or len(data := stream.read(length)) < length:
         raise EOFError
-    return data
+    return msgspec.msgpack.decode(data, type=kind)

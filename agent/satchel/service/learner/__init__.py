@@ -1,1 +1,1 @@
-"""The learner's process, and the worker's side of it."""
+"""The service's two ends of `hosting`: the history topic as the source of rounds, and a worker as the owner."""

@@ -8,7 +8,7 @@ from dataclasses import replace
 from satchel.bus.base import HEARTBEAT_SECONDS, Bus, BusError, FencedError, Membership
 from satchel.service.config.topics import check_partitions
 from satchel.service.inputs.offsets import OffsetPoller
-from satchel.service.learner.supervisor import Supervisor
+from satchel.service.learner.training import WorkerTraining
 from satchel.service.runtime.assignment import Assignment
 from satchel.service.runtime.startup import start_runner
 
@@ -97,7 +97,7 @@ class RunnerPool:
                 self._on_deciding()
                 details = {"campaign": assignment.campaign.name, "shard": assignment.shard}
                 log.info("deciding", extra=details | {"rounds": runner.shard.rounds})
-                learner = Supervisor(assignment.settings, assignment.metrics, runner.shard, runner.warm_start)
+                learner = WorkerTraining(assignment.settings, assignment.metrics, runner.shard, runner.warm_start)
                 learning = asyncio.create_task(learner.run()) if assignment.shard == 0 else None
                 try:
                     while assignment.shard in self._held and not self._stopping:
