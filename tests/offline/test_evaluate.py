@@ -75,3 +75,9 @@ def test_none_is_evaluated_without_a_false_warning(listed, earned, tmp_path):
         result = evaluate(reading.log(), policy)
         assert (result["snips"]["value"], result["warnings"]) == (pytest.approx(value), [])
     assert ("0 by definition" in reading.said) == (not earned)
+
+
+def test_none_is_worth_nothing_in_a_log_that_never_took_it(tmp_path):
+    rows = [{"action": name, "propensity": 0.5, "reward": 1} for name in "ab"]
+    result = evaluate(Reading(write(tmp_path / "log.jsonl", rows * 20)).log(), "none")
+    assert (result["dr"]["value"], result["snips"]["value"], result["warnings"]) == (0, 0, [])

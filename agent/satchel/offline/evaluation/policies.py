@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from satchel.agent import load_shard
-from satchel.contract.campaign.definition import Campaign
+from satchel.contract.campaign.definition import NO_ACTION, Campaign
 from satchel.contract.errors import shown, unknown
 from satchel.core.shard import Shard
 from satchel.learning.arrays import Floats
@@ -25,7 +25,7 @@ def saved_agent(policy: str, overview: LogOverview, trusted: Campaign | None) ->
     if policy.lower() == "uniform" or policy in overview.actions or overview.has_watched:
         return None
     if not Path(policy).exists():
-        if policy in map(trimmed, overview.actions):
+        if policy == NO_ACTION or policy in map(trimmed, overview.actions):
             return None
         if not overview.actions:
             raise FileError(f"--policy: no such file, and no round of the log offers the action {shown(policy)}")
