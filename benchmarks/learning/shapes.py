@@ -21,6 +21,7 @@ MAX_DECIDING, MAX_SOLVING, MAX_POLICY = 20, 2, 2
 STRAYS, BATCH, BATCHES = 10, 100, 10
 SCALES = (1, 0.1, 0.03, 0.01)
 REPEATS = 3  # the quickest counts
+LOW_RATIO = 1.5
 
 Event = dict[str, Any]
 
@@ -113,6 +114,11 @@ class Cost(NamedTuple):
     policy: int  # bytes
 
 
+class Ratios(NamedTuple):
+    solving: float
+    policy: float
+
+
 def _batches(traffic: str) -> list[list[Event]]:
     random = Random(1)
     return [[{"id": f"{batch}-{n}", **TRAFFIC[traffic](random)} for n in range(BATCH)] for batch in range(BATCHES)]
@@ -139,12 +145,15 @@ def _play(traffic: str, batches: list[list[Event]]) -> tuple[Agent, Cost]:
     return agent, Cost(seconds, len(pack(agent._shard.policy)))
 
 
-def _cost(traffic: str, batches: list[list[Event]], enough: float = 0) -> Cost:
-    """A run that is quick `enough` is not repeated."""
-    costs = [_play(traffic, batches)[1]]
-    while len(costs) < REPEATS and min(costs).solving > enough:
-        costs.append(_play(traffic, batches)[1])
-    return min(costs)
+def _ratios(traffic: str, batches: list[list[Event]], mixed: list[list[Event]]) -> Ratios:
+    """The two take turns, since even CPU time drifts with the machine's load. A low ratio is not measured again."""
+    usual, odd = [], []
+    for _ in range(REPEATS):
+        usual.append(_play(traffic, batches)[1])
+        odd.append(_play(traffic, mixed)[1])
+        if (solving := min(odd).solving / min(usual).solving) < LOW_RATIO:
+            break
+    return Ratios(solving, odd[0].policy / usual[0].policy)
 
 
 def _deciding(agent: Agent, event: Event) -> float:
@@ -159,21 +168,21 @@ def _deciding(agent: Agent, event: Event) -> float:
 
 def measure(traffic: str, shapes: list[str], thousand_ads: float) -> list[str]:
     batches, random, faults = _batches(traffic), Random(2), []
-    agent, usual = _play(traffic, batches)[0], _cost(traffic, batches)
+    agent, usual = _play(traffic, batches)
     print(f"Among {traffic}, whose solves take {usual.solving:.3f} s, as ratios (solving is by size):")
     for shape in shapes:
         deciding = _deciding(agent, _shaped(batches[0][0], shape, 1000, random)) / thousand_ads
         worst = []
         for scale in SCALES:
             strays = [_shaped(context, shape, int(1000 * scale), random) for context in batches[0][:STRAYS]]
-            costs = []
+            ratios = []
             for batch in (0, 3):  # among the very first rounds, and later
                 mixed = list(map(list, batches))
                 mixed[batch][:STRAYS] = [each | {"id": f"stray-{n}"} for n, each in enumerate(strays)]
-                costs.append(_cost(traffic, mixed, 1.3 * usual.solving))
-            worst.append(Cost(*map(max, zip(*costs, strict=True))))
-        solving = [cost.solving / usual.solving for cost in worst]
-        policy = max(cost.policy for cost in worst) / usual.policy
+                ratios.append(_ratios(traffic, batches, mixed))
+            worst.append(Ratios(*map(max, zip(*ratios, strict=True))))
+        solving = [each.solving for each in worst]
+        policy = max(each.policy for each in worst)
         listed = " ".join(f"{ratio:4.1f}" for ratio in solving)
         print(f"  {shape:<22} deciding {deciding:4.1f}   solving {listed}   policy {policy:4.1f}", flush=True)
         judged = ("deciding", deciding, MAX_DECIDING), ("solving", max(solving), MAX_SOLVING)
