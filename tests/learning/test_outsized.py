@@ -13,7 +13,7 @@ from satchel.learning.features.encoder import fit_encoder
 from satchel.learning.features.vocabulary import MAX_NUMBERS, Reading
 from satchel.learning.intake import OUTSIZED
 from satchel.learning.learner import Learner
-from satchel.learning.problem.context import parse_contexts
+from satchel.learning.problem.context import ActionCosts, parse_contexts
 from satchel.learning.problem.definition import Problem
 from satchel.learning.training import training_set
 from satchel.learning.training.examples import Example
@@ -65,6 +65,17 @@ def test_columns_are_earned_by_a_share_of_the_rounds_or_by_enough_of_them(extra,
     rows = usual(rounds)
     rows[:holders] = (row | extra for row in rows[:holders])
     assert set(encoder_of(rows).names) >= {str((key,)) for key in extra}
+
+
+@pytest.mark.parametrize("extra", [{"note": "sent by {}"}, {f"k{key}": "sent by {}" for key in range(10)}])
+@pytest.mark.parametrize(("holders", "is_read"), [(10, False), (13, True)])
+def test_a_burst_of_short_texts_does_not_start_the_scorer(extra, holders, is_read):
+    rows = usual(100)
+    for place in range(holders):
+        rows[place] |= {key: text.format(f"user {place}") for key, text in extra.items()}
+    found = encoder_of(rows)
+    assert len(found.hashed) == is_read * len(extra)
+    assert is_read or found.names == encoder_of(usual(100)).names
 
 
 def test_the_tail_of_ordinary_lists_keeps_its_columns():
@@ -130,8 +141,19 @@ def offers(count, ads, **more):
         {"notes": ["word " * 100] * 100},
         {"chat": [{"role": "user", "content": "hi"}] * 2000},
         {"vector": [0.5] * 20_000},
+        {"chat": [{"role": "user", "content": "hi"}] * 400},
+        {"grid": [[0.5, 0.5]] * 400},
     ],
-    ids=["tags", "keys", "a long value", "texts", "a long chat", "a long vector"],
+    ids=[
+        "tags",
+        "keys",
+        "a long value",
+        "texts",
+        "a long chat",
+        "a long vector",
+        "many messages",
+        "many short vectors",
+    ],
 )
 def test_outsized_rounds_are_counted_and_not_kept_even_among_the_first(extra):
     learner = Taught()
@@ -184,6 +206,17 @@ def test_a_round_has_a_bounded_number_of_pairs_and_spoils_no_other(monkeypatch):
     assert 5000 < sum(sizes) < 5000 + 1000 + 300  # each other tag once, and the two small rounds
     assert np.array_equal(bounded[:, :, 1:], whole[:, :, 1:])
     assert (bounded[:, -1, 0] > 0.3 * whole[:, -1, 0]).all()  # the unpaired tags still add their doubt
+
+
+@pytest.mark.parametrize("is_imported", [False, True])
+def test_a_max_cost_that_the_ledger_rounds_to_nothing_fails_no_solve(is_imported):
+    learner = Learner(Problem(campaign(budgets={"usd": 100}, actions={"a": {"max_cost": {"usd": 1}}})))
+    terms = [ActionCosts({}, {"usd": 1e-320 if turn < 3 else 0.5}) for turn in range(40)]
+    examples = [Example(0, 0, n, n, 0.5, b"{}", n % 2, {"usd": 0.25}, declared=terms[n]) for n in range(40)]
+    (learner.take_imported if is_imported else learner.absorb)(examples)
+    learner.due()
+    assert learner.solve().rule.model
+    assert [each.declared.max_cost for each in learner.state.training.kept] == [{}] * 3 + [{"usd": 0.5}] * 37
 
 
 UNREADABLE = [

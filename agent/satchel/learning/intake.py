@@ -7,8 +7,9 @@ from itertools import accumulate, chain
 
 import msgspec
 
+from satchel.contract.amounts import to_units
 from satchel.contract.events import MAX_DEPTH
-from satchel.learning.features.fields import parts
+from satchel.learning.features.fields import is_conversation, parts
 from satchel.learning.features.tokens import MAX_READ_CHARACTERS
 from satchel.learning.outsized import RecentSizes
 from satchel.learning.problem.context import parse_contexts
@@ -17,6 +18,7 @@ from satchel.learning.training.training_set import TrainingSet
 
 FREE_WORK = 1500  # a round within this is learned from, whatever the others are like. See `_work`
 PER_UNIT = 8  # so many characters of text, or numbers of a vector, are about as much work as one value
+PER_LIST = 4  # making an array of a list, or reading one message of a chat, is about as much work as so many values
 MAX_LIGHT_FACTOR = 64  # past this many times the limit in bytes, even parsing text that is not read slows a solve
 _NOT_MARKS = bytes(set(range(256)) - set(b'"{[:,'))  # a byte has 256 values
 OUTSIZED = "the context is far larger than the usual ones"
@@ -59,6 +61,18 @@ class Intake:
         for examples in lists:
             examples[:] = [example for example in examples if example.context not in causes]
         return bool(causes)
+
+
+def as_booked(examples: list[Example]) -> list[Example]:
+    """A max_cost below the ledger's last digit held nothing, and a bill as a share of it could overflow."""
+    booked = {}
+    for key, costs in {id(each.declared): each.declared for each in examples}.items():  # most rounds share their terms
+        if costs and not all(map(to_units, costs.max_cost.values())):
+            held = {resource: amount for resource, amount in costs.max_cost.items() if to_units(amount)}
+            booked[key] = msgspec.structs.replace(costs, max_cost=held)
+    if not booked:
+        return examples
+    return [msgspec.structs.replace(each, declared=booked.get(id(each.declared), each.declared)) for each in examples]
 
 
 def log_set_aside(by_cause: Mapping[str, int]) -> None:
@@ -120,10 +134,11 @@ def _work(values: Sequence[object], depth: int) -> Iterator[float]:
     if depth > MAX_DEPTH:
         raise ValueError(f"it is nested more than {MAX_DEPTH} levels deep")
     yield len(values)
+    yield PER_LIST * sum(len(value) for value in values if isinstance(value, list) and is_conversation(value))
     for part in chain.from_iterable(map(parts, values)):
         if isinstance(part, str):
             yield 1 + min(len(part), MAX_READ_CHARACTERS) / PER_UNIT
         elif isinstance(part, dict):
             yield from _work(list(part.values()), depth + 1)
         elif not isinstance(part, float):
-            yield len(part) / PER_UNIT
+            yield PER_LIST + len(part) / PER_UNIT

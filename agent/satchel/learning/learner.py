@@ -7,7 +7,7 @@ from itertools import compress
 
 from satchel.learning.dataset import Dataset, inputs_for
 from satchel.learning.fitting import fit_policy
-from satchel.learning.intake import Intake
+from satchel.learning.intake import Intake, as_booked
 from satchel.learning.learned_policy import LearnedPolicy
 from satchel.learning.monitoring.change import Screen
 from satchel.learning.numerics import fast_numerics
@@ -42,7 +42,7 @@ class Learner:
 
     def take_imported(self, examples: list[Example]) -> None:
         self.state.training.take_imported(
-            [each for each in self._intake.without_outsized(examples) if not each.is_void]
+            [each for each in self._intake.without_outsized(as_booked(examples)) if not each.is_void]
         )
         self._keep_overflow()
 
@@ -113,7 +113,7 @@ class Learner:
     def _admit(self) -> None:
         state, training = self.state, self.state.training
         record_arrivals(state.volume_samples, self._problem, training)
-        training.arrivals = self._intake.without_outsized(training.arrivals)
+        training.arrivals = self._intake.without_outsized(as_booked(training.arrivals))
         admitted = training.admit(self._problem.window)
         in_order = [example for example in admitted if not (example.is_straggler or math.isnan(example.reward))]
         if in_order and self._problem.learner.solver != "paper":

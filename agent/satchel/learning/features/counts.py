@@ -48,6 +48,7 @@ class Counts:
         self.rows = len(rows)
         self.numbers: Counter[Path] = Counter()
         self.strings: defaultdict[Path, Counter[str]] = defaultdict(Counter)
+        self.rows_with_strings: Counter[Path] = Counter()
         self.vectors: defaultdict[Path, list[Floats]] = defaultdict(list)
         self.whole_keys: dict[str, str] = {}  # by shortened key
         self._few, self._brought = few_of(len(rows), EARNING_SHARE), [0.0] * len(rows)
@@ -89,6 +90,7 @@ class Counts:
         if len(flags) > MAX_FIELD_CATEGORIES:
             self.strings[*path, FLAGS].update({key: len(by_key.pop(key)) for key in flags})
             held = [(owner, key) for key in flags for owner in holders.get(key, owners)]
+            self.rows_with_strings[*path, FLAGS] = len({owner for owner, _ in held})
             self._charge_strings(held, self.strings[*path, FLAGS])
         for key, values in by_key.items():
             if len(values) >= MIN_OCCURRENCES:
@@ -122,6 +124,7 @@ class Counts:
             self._charge_vectors(with_vector, list(map(len, self.vectors[path])))
         if strings:
             self.strings[path].update(text for _, text in strings)
+            self.rows_with_strings[path] = len({owner for owner, _ in strings})
             if list in kinds or len(strings) <= self._few:  # one string in each of many rows makes none stand out
                 self._charge_strings(strings, self.strings[path])
         if any(children):

@@ -64,7 +64,7 @@ def parts(value: object) -> Iterator[float | str | Floats | Row]:
     elif isinstance(value, list | tuple):
         if value and set(map(type, value)) <= {float, int, bool, type(None)}:
             yield np.array(value, float)
-        elif value and all(type(item) is dict and "role" in item for item in value):
+        elif is_conversation(value):
             yield _conversation(value)
         elif len(value) > MAX_COMPONENTS and all(isinstance(n, str) and _quoted_number(n) is not None for n in value):
             yield np.array(list(map(float, value)))
@@ -75,19 +75,23 @@ def parts(value: object) -> Iterator[float | str | Floats | Row]:
         yield from parts(orjson.loads(orjson.dumps(value)))
 
 
+def is_conversation(items: Sequence[object]) -> bool:
+    return bool(items) and all(type(item) is dict and "role" in item for item in items)
+
+
 def _conversation(messages: Sequence[Row]) -> Row:
     """A chat's messages have no fixed places. The last one says what is wanted now."""
     *earlier, last = (" ".join(_texts(message)) for message in messages)
     return {"last": last, "earlier": " ".join(earlier), "messages": len(messages)}
 
 
-def _texts(value: object) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, Mapping):
-        yield from (text for key, item in value.items() if key not in ("role", "type") for text in _texts(item))
-    elif isinstance(value, list | tuple):
-        yield from (text for item in value for text in _texts(item))
+def _texts(value: object) -> list[str]:
+    if isinstance(value, dict):
+        value = [item for key, item in value.items() if key not in ("role", "type")]
+    texts: list[str] = []
+    for item in value if isinstance(value, list | tuple) else ():
+        texts += [item] if isinstance(item, str) else _texts(item)
+    return texts
 
 
 def _quoted_number(text: str) -> float | None:

@@ -12,6 +12,7 @@ from satchel.learning.features.counts import COMMON_SHARE, MAX_FIELD_CATEGORIES,
 from satchel.learning.features.fields import MAX_CATEGORY_LENGTH, FeatureField, Row
 from satchel.learning.features.projection import MAX_COMPONENTS, principal_components
 from satchel.learning.features.tokens import has_words, words_of
+from satchel.learning.outsized import few_of
 
 MAX_NUMBERS = 1024  # a fit takes time in the cube of the columns. Vectors and texts each get as many again
 MAX_CATEGORIES = 400  # for the same reason
@@ -48,6 +49,16 @@ def _is_prose(strings: Counter[str]) -> bool:
 
 def _has_many_categories(strings: Counter[str]) -> bool:
     return len(strings) > MAX_FIELD_CATEGORIES and strings.total() - len(strings) >= MIN_OCCURRENCES
+
+
+def _earned_strings(counts: Counts) -> dict[Path, Counter[str]]:
+    """One hashed field makes every solve train a scorer, and a burst of a few rounds cannot teach it anything."""
+    burst = few_of(counts.rows, share=0)
+    return {
+        path: strings
+        for path, strings in counts.strings.items()
+        if counts.rows_with_strings[path] > burst or not (_is_prose(strings) or _has_many_categories(strings))
+    }
 
 
 class _Builder:
@@ -113,5 +124,5 @@ def build_vocabulary(rows: Sequence[Row], reading: Reading) -> Vocabulary:
     for path, occurrences in counts.numbers.most_common(MAX_NUMBERS):
         if occurrences >= MIN_OCCURRENCES:
             builder.add_number(path)
-    builder.add_strings(counts.strings, reading)
+    builder.add_strings(_earned_strings(counts), reading)
     return builder.vocabulary
