@@ -1,17 +1,22 @@
 import gc
 import os
+import sys
 import uuid
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from support.broker import QUICK_START, Broker, missing_tools
+from support.fork_server import ForkServer
 from support.processes import Running
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
 )
 settings.load_profile("seeded")
+
+if sys.platform == "linux" and not os.environ.get("COLD_START"):
+    ForkServer().install()
 
 
 @pytest.fixture(scope="session")
