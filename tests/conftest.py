@@ -36,11 +36,17 @@ def name():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The broker's tests stay in one process, so that only one broker is started."""
+    """Tests that share the broker or a module's fixture stay in one process, so that it is set up only once."""
     for item in items:
         if "broker" in getattr(item, "fixturenames", ()) or "kafka" in item.name.partition("[")[2]:
             item.add_marker(pytest.mark.kafka)
             item.add_marker(pytest.mark.xdist_group("kafka"))
+        elif uses_a_modules_fixture(item) and not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+
+
+def uses_a_modules_fixture(item):
+    return any(overrides[-1].scope == "module" for overrides in item._fixtureinfo.name2fixturedefs.values())
 
 
 def pytest_collection_finish():

@@ -4,6 +4,7 @@ The result is a real child of the caller, with the caller's streams, folder and 
 exit codes work as ever. Whatever a shell starts, such as the commands of the docs, still starts from nothing.
 """
 
+import atexit
 import ctypes
 import gc
 import importlib
@@ -107,7 +108,7 @@ def serve(channel):
 def serve_with_learners(channel):
     """A worker gets a server of its own for its learners, since a caller can adopt only its descendants."""
     request, streams = serve(channel)
-    if request[0][:3] != ["-m", "satchel", "run"]:
+    if request[0][:3] not in (["-m", "satchel", "run"], ["-m", "satchel", "demo"]):
         return request, streams
     ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
     if os.fork():
@@ -138,7 +139,23 @@ def run(arguments, folder, environment, streams):
     module, *sys.argv[1:] = arguments[arguments.index("-m") + 1 :]
     if not hasattr(sys.modules.get(module), "__path__"):
         sys.modules.pop(module, None)  # runpy warns of a module that has been imported before
-    runpy.run_module(module, run_name="__main__", alter_sys=True)
+    try:
+        runpy.run_module(module, run_name="__main__", alter_sys=True)
+    except SystemExit as ending:
+        leave(ending.code)
+    leave(0)
+
+
+def leave(code):
+    """Ends as Python does, but does not take the modules apart, which would copy every page that is shared."""
+    if not isinstance(code, int | None):
+        print(code, file=sys.stderr)
+        code = 1
+    threading._shutdown()
+    atexit._run_exitfuncs()
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(code or 0)
 
 
 if __name__ == "__main__":
