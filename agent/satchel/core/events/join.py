@@ -192,6 +192,8 @@ class Join:
                     billed[resource] = billed.get(resource, 0) + units
                     if units > (bound := terms.bound.get(resource, 0)):
                         self._billing.note_overrun(d.action, resource, units, bound, now)
+                else:
+                    billed.setdefault(resource, 0)
             reported: tuple[str, ...] = ()
             if assumed := terms.bound if self._charges_missing else terms.fixed:
                 reported = tuple(cost)
