@@ -15,6 +15,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# These mostly wait, for sessions to expire. With the broker's other tests they would outlast the rest of the run.
+FAULT_TESTS = {"test_faults", "test_kafka", "test_kills", "test_scaling"}
+
 if sys.platform == "linux" and not os.environ.get("COLD_START"):
     ForkServer().install()
 
@@ -36,11 +39,11 @@ def name():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that share the broker or a module's fixture stay in one process, so that it is set up only once."""
+    """Tests that share a broker or a module's fixture stay in one process, so that it is set up only once."""
     for item in items:
         if "broker" in getattr(item, "fixturenames", ()) or "kafka" in item.name.partition("[")[2]:
             item.add_marker(pytest.mark.kafka)
-            item.add_marker(pytest.mark.xdist_group("kafka"))
+            item.add_marker(pytest.mark.xdist_group("faults" if item.path.stem in FAULT_TESTS else "kafka"))
         elif uses_a_modules_fixture(item) and not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
 
