@@ -1,6 +1,5 @@
 """The library: the service's core and learner, in the caller's process and with no broker."""
 
-import math
 import os
 import time
 import traceback
@@ -24,7 +23,7 @@ from satchel.core.events.open_contexts import dropped_notice
 from satchel.core.events.parsed import BadEventError
 from satchel.core.events.parser import EventParser, parsed_in_order
 from satchel.core.events.repeats import earlier_decision
-from satchel.core.rounds import ClosedRound, decisions_of
+from satchel.core.rounds import decisions_of
 from satchel.core.shard import Shard
 from satchel.core.sharding.report import report_of
 from satchel.core.status import Status, status_of
@@ -37,9 +36,9 @@ from satchel.learning.learner import Learner
 from satchel.learning.numerics import paused_collector
 from satchel.learning.problem.definition import Problem
 from satchel.learning.state import LearnerState
-from satchel.learning.training.examples import Example
 from satchel.storage.envelope import StorageError
 from satchel.storage.files import write_atomically
+from satchel.storage.history import examples
 from satchel.storage.items import SavedAgent, agent_file
 from satchel.storage.packing import pack, unpack
 
@@ -240,7 +239,7 @@ class Agent:
 
     def _pass_closed_rounds_on(self) -> None:
         closed, _ = self._shard.join.drain()
-        (self._background or self._learner).absorb(_examples(closed, self._shard.number))
+        (self._background or self._learner).absorb(examples(closed, self._shard.number))
 
     def _learn(self) -> None:
         self._pass_closed_rounds_on()
@@ -270,28 +269,6 @@ class Agent:
     def _adopt(self, policy: LearnedPolicy) -> None:
         log_findings(self._shard.policy, policy)
         self._shard.adopt(policy)
-
-
-def _examples(closed: Iterable[ClosedRound], shard: int) -> list[Example]:
-    return [
-        Example(
-            shard,
-            d.action,
-            d.number,
-            c.turn,
-            d.propensity,
-            d.context,
-            math.nan if c.reward is None else c.reward,
-            c.cost,
-            c.values,
-            d.time,
-            d.terms.declared,
-            c.closed_by == "cancelled" or d.is_trimmed,
-            d.choice,
-        )
-        for c in closed
-        for d in (c.decision,)
-    ]
 
 
 def _read(path: str | os.PathLike[str]) -> SavedAgent:

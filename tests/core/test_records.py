@@ -6,7 +6,7 @@ from satchel import Campaign
 from satchel.core.events.parser import EventParser
 from satchel.core.shard import Shard
 from satchel.learning.learned_policy import first_policy
-from satchel.service import records
+from satchel.storage.history import decisions, histories
 
 
 @pytest.mark.parametrize("action", ["plain", "größe 1", 'say "hi"\\'])
@@ -15,8 +15,8 @@ def test_records_carry_the_decision_whatever_its_action_is_called(action):
     shard, parser = Shard(campaign, first_policy(campaign), seed=1), EventParser(campaign)
     [record] = shard.decide([parser.context(b'{"id": "r1"}')])
     shard.join.observe([parser.outcome({"id": "r1", "reward": 1, "final": True})], 0)
-    [(key, decision)] = records.decisions([record], shard.names)
-    [(_, history)] = records.histories(shard.join.drain()[0], 0, shard.names)
+    [(key, decision)] = decisions([record], shard.names)
+    [(_, history)] = histories(shard.join.drain()[0], 0, shard.names)
     assert (key, json.loads(decision)) == (b"r1", record.decision(shard.names).to_dict())
     assert json.loads(history) == {
         "version": 1,

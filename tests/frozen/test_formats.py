@@ -19,8 +19,8 @@ from satchel.core.status import status_of
 from satchel.offline.recording import append, journal_items
 from satchel.service.config.topics import ShardPartitions
 from satchel.service.journal.recovery import recover, stored_status
-from satchel.service.records import parse_history
 from satchel.storage.envelope import FORMAT_VERSION
+from satchel.storage.history import parse_history
 from satchel.storage.packing import unpack
 from support.auditor import TOPICS, audit
 from support.campaigns import campaign

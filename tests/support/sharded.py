@@ -17,10 +17,10 @@ from satchel.learning.learner import Learner
 from satchel.learning.problem.definition import Problem
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ensure_topics
-from satchel.service.records import parse_history
 from satchel.service.runtime.assignment import Assignment
 from satchel.service.runtime.startup import start_runner
 from satchel.service.telemetry.state import MetricsState
+from satchel.storage.history import parse_history
 from support.task_routing import RESOURCES, TaskRouting
 
 BURST = 40  # contexts at a time

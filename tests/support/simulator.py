@@ -26,10 +26,10 @@ from satchel.learning.learner import Learner
 from satchel.learning.problem.definition import Problem
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ensure_topics
-from satchel.service.records import parse_history
 from satchel.service.runtime.assignment import Assignment
 from satchel.service.runtime.startup import start_runner
 from satchel.service.telemetry.state import MetricsState
+from satchel.storage.history import parse_history
 from support import draws
 from support.accounts import UNBOUNDED, Account, highest_amount
 from support.auditor import LARGE_BYTES, TOPICS, AuditError, Rollout, audit, require

@@ -10,7 +10,6 @@
     journal/     Commits batches and checkpoints, and recovers a shard from them.
     telemetry/   Serves metrics and health checks, and formats logs.
     config/      Holds the settings, and names and creates the topics.
-    records.py   Encodes the output records as JSON.
 
 To learn what a crash in mid-batch leaves, read the top of `runtime/shard_runner.py`, and then `journal/recovery.py`.
 docs/explanation/recovery.md gives the operator's view.

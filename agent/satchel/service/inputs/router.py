@@ -19,7 +19,7 @@ from satchel.core.events.parsed import ParsedContext, ParsedOutcome, RecordSourc
 from satchel.core.events.parser import EventParser
 from satchel.core.shard import Shard
 from satchel.core.sharding.messages import Forwarded, ShardMessage, Translated
-from satchel.service import records
+from satchel.service.dead_letters import dead_letter
 from satchel.service.peers.encoding import ANSWERS_KEY, bundles, encoded
 from satchel.service.set_aside import read_each
 from satchel.storage.packing import Origin, unpack
@@ -168,7 +168,7 @@ class InputRouter:
 
     def refuse(self, role: str, source: RecordSource, cause: str) -> None:
         now, topic = self._clock(), source.topic or self._shard.campaign.topic(role)
-        self.dead_letters.append((topic, records.dead_letter(topic, source, cause, now)))
+        self.dead_letters.append((topic, dead_letter(topic, source, cause, now)))
         if abs(now - self._refusal_logged_at) >= REFUSAL_LOG_SECONDS:
             self._refusal_logged_at = now
             details = {"topic": topic, "partition": source.partition, "offset": source.offset, "cause": cause}

@@ -22,8 +22,8 @@ from satchel.learning.state import LearnerState
 from satchel.learning.training.training_set import TrainingSet
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ShardPartitions, open_bus
-from satchel.service.records import parse_history
 from satchel.service.telemetry.logs import silence_libraries
+from satchel.storage.history import parse_history
 from satchel.storage.packing import unpack
 
 MAX_CATCH_UP_RECORDS = 1_000_000

@@ -7,10 +7,10 @@ from satchel.core.batch import Batch
 from satchel.core.shard import Shard
 from satchel.core.sharding.report import ShardReport
 from satchel.core.status import standing_of, status_of
-from satchel.service import records
 from satchel.service.config.topics import ShardPartitions
 from satchel.service.inputs.router import InputRouter
 from satchel.service.peers.sync import BudgetSync
+from satchel.storage.history import decisions, histories, with_standing
 
 # The gap between two history events that carry a standing is this share of the closed rounds, within these bounds.
 STANDING_GAP_SHARE = 0.005
@@ -37,12 +37,12 @@ class OutputBuilder:
         for number, messages in self._sync.outgoing(batch, report).items():
             to_shards[number] += messages
 
-        history = records.histories(closed_rounds, shard.number, shard.names)
+        history = histories(closed_rounds, shard.number, shard.names)
         if history and shard.number == 0 and shard.join.closed_rounds >= self._standing_due_at:
             history[-1] = self._with_standing(history[-1], [report, *peer_reports])
 
         outputs = {
-            partitions.decisions: records.decisions(batch.decisions, shard.names),
+            partitions.decisions: decisions(batch.decisions, shard.names),
             partitions.history: history,
             partitions.dead_letters: [dead_letter for _, dead_letter in self._router.dead_letters],
             **{partitions.inboxes[number]: messages for number, messages in to_shards.items()},
@@ -54,4 +54,4 @@ class OutputBuilder:
         closed_rounds = self._shard.join.closed_rounds
         gap = min(max(STANDING_GAP_SHARE * closed_rounds, MIN_STANDING_GAP_ROUNDS), MAX_STANDING_GAP_ROUNDS)
         self._standing_due_at = closed_rounds + gap
-        return records.with_standing(event, standing_of(status_of(self._shard, reports), self._shard.now))
+        return with_standing(event, standing_of(status_of(self._shard, reports), self._shard.now))
