@@ -108,7 +108,9 @@ class AsyncClient:
         except (OSError, ValueError, asyncio.CancelledError):
             log.warning("could not cancel %d rounds, which keep their holds until their windows end", len(ids))
 
-    async def _call(self, path: str, chunk: events.Chunk | None, seconds: float, maybe_taken: list[object]) -> Any:
+    async def _call(
+        self, path: str, chunk: events.RequestChunk | None, seconds: float, maybe_taken: list[object]
+    ) -> Any:
         """The chunk's ids are added to `maybe_taken`, unless every attempt is known to have done nothing."""
         pause, cause, is_taken, is_in_flight = FIRST_RETRY_SECONDS, "no answer", False, False
         try:

@@ -17,7 +17,7 @@ from satchel.core.decision import Decision
 Event = dict[str, Any]
 
 
-class Chunk(NamedTuple):
+class RequestChunk(NamedTuple):
     """As many events as one request may carry."""
 
     ids: list[object]
@@ -65,7 +65,7 @@ def _as_json(value: Any) -> object:
     return value.isoformat() if hasattr(value, "isoformat") else value.tolist()
 
 
-def chunks(kind: str, events: list[Event]) -> list[Chunk]:
+def chunks(kind: str, events: list[Event]) -> list[RequestChunk]:
     groups: list[list[tuple[object, bytes]]] = []
     size = 0
     for place, event in enumerate(events):
@@ -78,7 +78,9 @@ def chunks(kind: str, events: list[Event]) -> list[Chunk]:
             size = 0
         groups[-1].append((event.get("id"), value))
         size += len(value) + 1
-    return [Chunk([each for each, _ in group], b"[%s]" % b",".join(value for _, value in group)) for group in groups]
+    return [
+        RequestChunk([each for each, _ in group], b"[%s]" % b",".join(value for _, value in group)) for group in groups
+    ]
 
 
 def decision(event: Event) -> Decision:

@@ -32,7 +32,7 @@ class TokenRefusedError(TokenError):
     """Trying again cannot help."""
 
 
-class Tokens(AbstractTokenProvider):  # type: ignore[misc]
+class TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
     """All connections share one token. If it cannot be renewed, it is used until it expires."""
 
     advice: str  # for when Kafka refuses the token
@@ -66,7 +66,7 @@ class _Reply(msgspec.Struct):
     error: str = ""
 
 
-class ClientCredentials(Tokens):
+class ClientCredentials(TokenProvider):
     """The client credentials grant of RFC 6749, section 4.4."""
 
     advice = "check SATCHEL_SASL_SCOPE and SATCHEL_SASL_EXTENSIONS, and the issuer and audience that the broker expects"
@@ -122,7 +122,7 @@ class ClientCredentials(Tokens):
             raise TokenError(f"the token endpoint did not answer ({type(error).__name__})") from None
 
 
-class MskIam(Tokens):
+class MskIam(TokenProvider):
     """Amazon MSK takes a signed request as the token. AWS's usual chain of sources supplies the credentials."""
 
     advice = "check SATCHEL_SASL_AWS_REGION, and that the role may use kafka-cluster:Connect"
