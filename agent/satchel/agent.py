@@ -27,6 +27,7 @@ from satchel.core.rounds import decisions_of
 from satchel.core.shard import Shard
 from satchel.core.sharding.report import report_of
 from satchel.core.status import Status, status_of
+from satchel.core.step import Effects, Step
 from satchel.core.stuck import Episodes, stuck_causes
 from satchel.hosting.background import AgentTraining
 from satchel.hosting.lock import FairLock
@@ -101,13 +102,12 @@ class Agent:
             shard = self._shard
             if shard.rounds >= self._check_at:
                 self._warn_if_stuck()
-            shard.join.review_holds(shard.now)
             # Recalled first, since deciding may push old rounds out of memory.
             known = shard.join.known([context.id for context in parsed])
             recalled = {round_id: earlier_decision(shard.join, shard.names, round_id) for round_id in known}
             with paused_collector() if self.campaign.open_actions and not self._background else nullcontext():
-                decisions = decisions_of(shard.decide(parsed, known), shard.names)
-            self._pass_closed_rounds_on()
+                effects = self._apply(Step(outcomes_watermark=shard.now, contexts=parsed, known=known))
+            decisions = decisions_of(effects.decisions, shard.names)
         if len(decisions) == len(parsed):
             return decisions
         fresh, answers = {decision.id: decision for decision in decisions}, []
@@ -122,8 +122,7 @@ class Agent:
         with self._lock:
             parsed = self._checked("outcome", outcomes, self._parser.outcomes)
             self._advance(now, is_deciding=False)
-            self._shard.join.observe(parsed, self._shard.now)
-            self._shard.join.review_holds(self._shard.now)
+            self._apply(Step(outcomes=parsed, outcomes_watermark=self._shard.now))
             self._learn()
 
     def status(self) -> Status:
@@ -164,7 +163,7 @@ class Agent:
         saved = _read(path)
         shard = Shard.restore(saved.shard, campaign)
         if campaign is not None:
-            shard.edit(edited(shard.campaign, campaign))
+            shard.apply(Step(edit=edited(shard.campaign, campaign)))
         agent = cls(shard.campaign)
         agent._parser = EventParser(shard.campaign, shard.ledger.budgets)
         agent._shard, agent._learner = shard, Learner(Problem(shard.campaign_in_force), saved.learner)
@@ -216,13 +215,11 @@ class Agent:
         is_jump = behind > (JUMP_SECONDS if now is None else DAY + self.campaign.window)
         if is_jump and (is_deciding or now is None):
             warnings.warn(_WENT_BACK, RuntimeWarning, 3)
-            shard.advance(given)
         else:
             if behind > max(JUMP_SECONDS, self.campaign.window):
                 warnings.warn(_STAYS_AHEAD, RuntimeWarning, 3)
-            shard.advance(max(given, shard.now))
-        shard.join.close_windows(shard.now)
-        shard.join.orphan_outcomes(shard.now)
+            given = max(given, shard.now)
+        self._apply(Step(now=given, outcomes_watermark=given, contexts_watermark=given))
 
     def _warn_if_stuck(self) -> None:
         """Call it before deciding, so that a warning that is turned into an error loses no booked decision."""
@@ -237,12 +234,13 @@ class Agent:
                 f"dropped contexts: {dropped_notice(dropped, self.campaign.max_open_bytes)}", RuntimeWarning, 3
             )
 
-    def _pass_closed_rounds_on(self) -> None:
-        closed, _ = self._shard.join.drain()
-        (self._background or self._learner).absorb(examples(closed, self._shard.number))
+    def _apply(self, step: Step) -> Effects:
+        effects = self._shard.apply(step)
+        if effects.closed:
+            (self._background or self._learner).absorb(examples(effects.closed, self._shard.number))
+        return effects
 
     def _learn(self) -> None:
-        self._pass_closed_rounds_on()
         if self._background:
             policy, troubles = self._background.take_news()
             self._adopt_if_new(policy)
@@ -268,7 +266,7 @@ class Agent:
 
     def _adopt(self, policy: LearnedPolicy) -> None:
         log_findings(self._shard.policy, policy)
-        self._shard.adopt(policy)
+        self._apply(Step(policy=policy))
 
 
 def _read(path: str | os.PathLike[str]) -> SavedAgent:

@@ -9,6 +9,7 @@ import numpy as np
 from satchel import Campaign
 from satchel.core.events.parser import EventParser
 from satchel.core.shard import Shard
+from satchel.core.step import Step
 from satchel.learning.learned_policy import first_policy
 
 FEW, MANY, BATCH, TIMED_BATCHES = 100, 100_000, 200, 200
@@ -23,7 +24,7 @@ class Gateway:
         fields = {"name": "gateway", "horizon": 10**7, "memory": 1000, "limits": {"tenants": limit}, "actions": actions}
         campaign = Campaign.model_validate(fields)
         self.shard, self._parser = Shard(campaign, first_policy(campaign), seed=1), EventParser(campaign)
-        self.shard.advance(1)
+        self.shard.apply(Step(now=1))
         self._tenants, self._ids = tenants, map(str, count())
         self._random = np.random.default_rng(1)
 
@@ -31,10 +32,9 @@ class Gateway:
         """Returns the CPU seconds that the batch took."""
         contexts = [{"id": next(self._ids), "features": {"tenant": f"tenant-{n}"}} for n in tenants.tolist()]
         began = time.process_time()
-        decisions = self.shard.decide(self._parser.contexts(contexts))
+        decisions = self.shard.apply(Step(contexts=self._parser.contexts(contexts))).decisions
         outcomes = [{"id": d.id, "reward": 1, "cost": {"usd": 0.005}, "final": True} for d in decisions]
-        self.shard.join.observe(self._parser.outcomes(outcomes), 1)
-        self.shard.join.drain()
+        self.shard.apply(Step(outcomes=self._parser.outcomes(outcomes)))
         return time.process_time() - began
 
     def open_accounts(self) -> None:

@@ -16,6 +16,7 @@ import orjson
 
 from satchel import Campaign
 from satchel.core.events.parser import EventParser
+from satchel.core.step import Step
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ensure_topics, open_bus
 from satchel.service.runtime.assignment import Assignment
@@ -66,8 +67,7 @@ def fill(shard, rounds):
     for first in range(0, rounds, DISTINCT):
         for number, context in enumerate(contexts, first):
             context.id, context.body = f"r{number}", bytes(memoryview(context.body))
-        shard.advance(shard.now + 0.002)  # each is a batch of its own
-        shard.decide(contexts)
+        shard.apply(Step(now=shard.now + 0.002, contexts=contexts))
     print(f"{len(shard.join.open):,} open rounds keep {shard.join.open_bytes / 2**20:.0f} MiB of embeddings")
 
 

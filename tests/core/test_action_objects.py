@@ -15,7 +15,7 @@ from satchel import Agent, Context
 from satchel.core.events.parsed import BadEventError
 from satchel.core.events.parser import EventParser
 from satchel.core.pacing.headroom import Headroom
-from satchel.learning.problem.context import ActionCosts, parse_contexts
+from satchel.learning.problem.context import NO_COSTS, ActionCosts, parse_contexts
 from support.campaigns import books, campaign, contexts
 
 SHOP = campaign(budgets={"usd": 1000, "gpu": 1000}, actions={"a": {"max_cost": {"usd": 1}}, "b": {"cost": {"gpu": 1}}})
@@ -23,8 +23,9 @@ parser = EventParser(SHOP)
 
 
 def meaning(context):
-    features = {name: own for name, own in (context.action_features or {}).items() if own}
-    return context.actions, context.costs, features
+    features = {name: own for name, own in context.features_by_action().items() if own}
+    costs = {each.id: each.costs for each in context.candidates or () if each.costs is not NO_COSTS}
+    return context.candidates and [each.id for each in context.candidates], costs, features
 
 
 amounts = st.dictionaries(
@@ -98,7 +99,7 @@ def test_a_bad_object_is_named_and_its_batch_is_not_booked(actions, cause):
 def test_an_objects_features_are_merged_over_its_action_features():
     described = {"a": {"size": 1, "queue": 1}, "b": {"size": 3}}
     event = {"id": "r", "actions": ["b", {"id": "a", "features": {"queue": 2}}], "action_features": described}
-    assert parser.context(event).action_features == {"a": {"size": 1, "queue": 2}, "b": {"size": 3}}
+    assert parser.context(event).features_by_action() == {"a": {"size": 1, "queue": 2}, "b": {"size": 3}}
     assert described["a"] == {"size": 1, "queue": 1}
 
 

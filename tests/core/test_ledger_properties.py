@@ -25,6 +25,7 @@ from satchel.core.events.billing import Billing
 from satchel.core.events.parsed import ParsedOutcome
 from satchel.core.events.parser import EventParser
 from satchel.core.shard import Shard
+from satchel.core.step import Step
 from satchel.learning.learned_policy import first_policy
 from satchel.learning.learner import Learner
 from satchel.learning.problem.context import ActionCosts
@@ -116,7 +117,7 @@ class Run:
         given = Campaign.model_validate(written)
         self.agent.save(self.path)
         self.agent = Agent.load(self.path, given)
-        self.steady._shard.edit(edited(self.steady.campaign, given))
+        self.steady._shard.apply(Step(edit=edited(self.steady.campaign, given)))
         self.follow(self.steady)
         self.model.edit(written)
         self.read_periods()
@@ -124,7 +125,7 @@ class Run:
     def control(self):
         event = draws.control(self.rng, self.model.campaign)
         for agent in (self.agent, self.steady):
-            agent._shard.apply_control(agent._parser.control(event))
+            agent._shard.apply(Step(controls=[agent._parser.control(event)]))
             self.follow(agent)
         self.model.control(event)
 
@@ -373,7 +374,7 @@ def test_one_final_outcome_books_the_same_as_a_report_and_then_a_close(missing_c
     results = []
     for final in (True, False):
         shard = Shard(shop, first_policy(shop), 1)
-        shard.decide([EventParser(shop).context({"id": n, "actions": ["abc"[n % 3]]}) for n in range(6)])
+        shard.apply(Step(contexts=[EventParser(shop).context({"id": n, "actions": ["abc"[n % 3]]}) for n in range(6)]))
         shard.join.observe([ParsedOutcome(str(n), 0.5, cost, "first", final) for n, cost in enumerate(costs)], 0)
         shard.join.observe([ParsedOutcome(str(n), final=True) for n in range(6) if not final], 0)
         shard.join.observe([ParsedOutcome(str(n), cost={"usd": 0.25, "seats": 2}) for n in range(6)], 0)

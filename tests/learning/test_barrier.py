@@ -87,7 +87,7 @@ def test_the_regret_estimates_best_policy_is_the_linear_programmes():
         budgets = {f"r{resource}": instance.rate for resource in range(instance.d)}
         actions = {f"a{action}": {"max_cost": dict.fromkeys(budgets, 1)} for action in range(instance.k)}
         problem = Problem(campaign(horizon=1, budgets=budgets, actions=actions))
-        action, resource, _, held = problem.costs.bounds([])
+        action, resource, _, held = problem.costs.bounds(problem.actions.offers([]))
         costs, values = instance.costs[resource, action], np.zeros((0, instance.k, instance.n))
         sample = Forecast(instance.rewards, 0 * instance.rewards, values, action, resource, costs, held)
         best = best_policy(problem, sample, instance.allowed, 0.5, None)

@@ -41,7 +41,8 @@ class TrainedModel:
         self.learn(rounds)
         self.x = self.random.normal(size=(width, 2000))
         self.contexts = [ContextView(self.features(x)) for x in self.x.T]
-        self.forecast = self.policy.rule.model.forecast(self.problem, self.contexts)
+        self.offers = self.problem.actions.offers(self.contexts)
+        self.forecast = self.policy.rule.model.forecast(self.problem, self.offers)
         self.error = np.abs(self.forecast.rewards - truth(self.x)).mean()
         self.family = self.learner.state.fit.selections[REWARD].family
 
@@ -61,7 +62,7 @@ class TrainedModel:
                 self.sizes.append(len(self.learner.state.training.kept))
 
     def rewards(self, policy=None):
-        return (policy or self.policy).rule.model.forecast(self.problem, self.contexts).rewards
+        return (policy or self.policy).rule.model.forecast(self.problem, self.offers).rewards
 
     def features(self, x):
         return {f"x{i}": value for i, value in enumerate(x.tolist())}

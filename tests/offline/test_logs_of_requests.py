@@ -167,7 +167,7 @@ def test_ids_that_are_written_as_features_get_no_columns_in_evaluates_models(tmp
         )
     (path := tmp_path / "log.dat").write_text("\n".join(blocks))
     rounds = list(open_log(path).rounds())
-    models = CrossFittedModels(LogOverview(rounds, path), is_open=True)
+    models = CrossFittedModels(LogOverview(rounds, path), share_a_model=True)
     assert max(len(model.inputs.names) for model in models._models) < 10
     errors = models.forecast(0, rounds)[0, 1] - [logged.reward for logged in rounds]
     assert abs(errors).mean() < 0.3

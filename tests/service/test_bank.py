@@ -8,6 +8,7 @@ from satchel.core.events.parser import EventParser
 from satchel.core.shard import Shard
 from satchel.core.sharding.bank import Bank
 from satchel.core.sharding.report import report_of
+from satchel.core.step import Step
 from satchel.learning.learned_policy import first_policy
 from support.campaigns import campaign
 from support.sharded import play
@@ -21,18 +22,18 @@ def test_shards_never_hold_more_than_the_budget_however_late_their_mail(seed):
     bank, tallies, grants = Bank.open(shards[0]), [[] for _ in shards], [[] for _ in shards]
     for step in range(600):
         shard = draw.choices(shards, [1, 1, 1, 5])[0]
-        shard.advance(step)
+        shard.apply(Step(now=step))
         match draw.randrange(5):
             case 0:
-                shard.decide([EventParser(shared).context({"id": f"{step}-{n}"}) for n in range(draw.randrange(5))])
+                contexts = [{"id": f"{step}-{n}"} for n in range(draw.randrange(5))]
+                shard.apply(Step(contexts=EventParser(shared).contexts(contexts)))
             case 1:
-                shard.join.observe(
-                    [ParsedOutcome(key, 1, {"usd": draw.random()}, None, True) for key in shard.join.open], 0
-                )
+                outcomes = [ParsedOutcome(key, 1, {"usd": draw.random()}, None, True) for key in shard.join.open]
+                shard.apply(Step(outcomes=outcomes))
             case 2:
                 tallies[shard.number].append(report_of(shard))
             case 3 if grants[shard.number]:
-                shard.accept(grants[shard.number].pop(0))
+                shard.apply(Step(grants=[grants[shard.number].pop(0)]))
             case 4:
                 bank.note_reports(shards[0], tallies[shard.number][:2])
                 del tallies[shard.number][:2]

@@ -11,13 +11,14 @@ from satchel.core.budget.accounts import base_share
 from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.shard_budget import ShardBudget
 from satchel.core.budget.terms import Terms
-from satchel.core.deciding.price_list import PriceList
+from satchel.core.deciding.price_list import PriceList, Quotes
 from satchel.core.deciding.served import ServedAppraisal
 from satchel.core.events.billing import Billing
 from satchel.core.events.join import Join
 from satchel.core.events.open_contexts import OpenContexts
 from satchel.core.sharding.shared_account import Holding
-from satchel.learning.problem.actions import ActionSet
+from satchel.learning.problem.actions import OpenActions
+from satchel.learning.problem.context import NO_COSTS
 from satchel.service.inputs.watermark import InputWatermark, Watermark
 from satchel.service.journal.entries import JournalError
 from satchel.service.journal.progress import ShardProgress
@@ -121,11 +122,15 @@ def a_part_of_a_cost_frees_the_rest(monkeypatch):
 
 
 def the_requests_own_bound_ignored(monkeypatch):
-    monkeypatch.setattr(PriceList, "quote_with", lambda price_list, action, _: price_list.quotes()[action])
+    def declared_only(price_list, offers):
+        declared = {each.id: each.costs for each in price_list._actions.declared}
+        return Quotes([price_list._quote(each.id, declared.get(each.id, NO_COSTS)) for each in offers.candidates])
+
+    monkeypatch.setattr(PriceList, "quotes", declared_only)
 
 
 def one_key_spelt_two_ways(monkeypatch):
-    monkeypatch.setattr("satchel.core.deciding.itemised_guard.account_key", lambda v: "" if v is None else str(v))
+    monkeypatch.setattr("satchel.core.deciding.claims.account_key", lambda v: "" if v is None else str(v))
 
 
 def a_cancellation_refunds_nothing(monkeypatch):
@@ -157,8 +162,8 @@ def silence_taken_for_failure(monkeypatch):
 
 
 def a_candidate_left_out(monkeypatch):
-    candidates = ActionSet.candidates
-    monkeypatch.setattr(ActionSet, "candidates", lambda actions, context: candidates(actions, context)[:8])
+    offered = OpenActions._offered
+    monkeypatch.setattr(OpenActions, "_offered", lambda actions, context: offered(actions, context)[:8])
 
 
 def none_given_a_chance_under_must_act(monkeypatch):

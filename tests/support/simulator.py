@@ -318,7 +318,7 @@ class World:
         self.history += map(parse_history, (await self.read("history")).values())
         home = self.workers[0].shard
         problem = Problem(home.campaign)
-        known = [past for past in self.history if problem.actions.is_open or past.decision.action in home.names]
+        known = [past for past in self.history if problem.actions.share_a_model or past.decision.action in home.names]
         learner = Learner(problem)
         learner.absorb([past.example(problem.actions) for past in known])
         if learner.due() and self.rng.random() < 0.8:

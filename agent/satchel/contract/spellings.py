@@ -72,11 +72,11 @@ def _as_entry(entry: Any) -> object:
     return entry | costs | {"id": as_text(entry["id"])}
 
 
-def _as_entries(entries: Any) -> object:
+def as_entries(entries: Any) -> object:
     return list(map(_as_entry, entries)) if type(entries) is list else entries
 
 
-CONTEXT_SPELLINGS: Spellings = {"id": as_text, "time": parse_timestamp, "actions": _as_entries}
+CONTEXT_SPELLINGS: Spellings = {"id": as_text, "time": parse_timestamp}
 OUTCOME_SPELLINGS: Spellings = {
     "id": as_text,
     "outcome_id": as_text,

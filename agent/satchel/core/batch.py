@@ -1,4 +1,4 @@
-"""One batch's facts, and the one order in which a shard takes them, both live and again after a restart.
+"""One batch's facts, and the steps in which a shard takes them, both live and again after a restart.
 
 The service writes each batch to the journal in the same transaction as its decisions. After a crash, recovery restores
 the last checkpoint and calls `begin` and `redo` for each batch since.
@@ -12,12 +12,13 @@ from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.edits import edited
 from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.grant import Grant
-from satchel.core.deciding.chooser import DecisionCounts
+from satchel.core.deciding.decider import DecisionCounts
 from satchel.core.events.parsed import ParsedContext, ParsedOutcome
 from satchel.core.pacing.pacer import PacerState
 from satchel.core.rounds import DecisionRecord
-from satchel.core.shard import KeyedPrices, Shard
+from satchel.core.shard import Shard
 from satchel.core.sharding.report import ShardReport
+from satchel.core.step import Effects, KeyedPrices, Recorded, Step
 from satchel.learning.policy import Policy
 
 Positions = dict[str, int]  # by a topic's role: the next offset to read
@@ -48,36 +49,30 @@ class Batch(msgspec.Struct):
 
     def begin(self, shard: Shard) -> None:
         """Apply an edit, the time and control events. The bank must see these before it makes this batch's grants."""
-        if self.campaign is not None:  # first, as a worker applies it when it starts
-            # `edited` refuses a change of the code that a campaign names, so a journal cannot bring any in.
-            shard.edit(edited(shard.campaign, Campaign.model_validate_json(self.campaign)))
-        shard.advance(self.now)
-        for control in self.controls:
-            shard.apply_control(control)
+        # `edited` refuses a change of the code that a campaign names, so a journal cannot bring any in.
+        edit = edited(shard.campaign, Campaign.model_validate_json(self.campaign)) if self.campaign else None
+        shard.apply(Step(edit=edit, now=self.now, controls=self.controls))
 
-    def run(self, shard: Shard, contexts: Sequence[ParsedContext]) -> None:
+    def run(self, shard: Shard, contexts: Sequence[ParsedContext]) -> Effects:
         """After `begin`, apply the batch for the first time, and note what was decided."""
-        self._before_deciding(shard)
-        self.decisions = shard.decide(contexts)
+        effects = shard.apply(self._step(contexts, None))
         times = {context.id: context.time for context in reversed(contexts)}
+        self.decisions = list(effects.decisions)
         self.context_times = [times[decision.id] for decision in self.decisions]
         self.pacer, self.counts, self.prices = shard.pacer, shard.counts, shard.keyed_prices()
-        shard.join.orphan_outcomes(self.contexts_watermark)
+        return effects
 
     def redo(self, shard: Shard) -> None:
         """After `begin`, apply the batch from the journal. Its output records were written when it first ran."""
-        self._before_deciding(shard)
-        shard.redo(self.decisions, self.prices)
-        shard.pacer, shard.counts = self.pacer or shard.pacer, self.counts or shard.counts
-        shard.join.orphan_outcomes(self.contexts_watermark)
-        shard.join.drain()
+        shard.apply(self._step(None, Recorded(self.decisions, self.prices, self.pacer, self.counts)))
 
-    def _before_deciding(self, shard: Shard) -> None:
-        """Outcomes are joined before windows close, so that none is late for nothing. Both free holds for decisions."""
-        if self.policy is not None:
-            shard.adopt(self.policy)
-        for grant in self.received:
-            shard.accept(grant)
-        shard.join.observe(self.outcomes, shard.now)
-        shard.join.close_windows(self.outcomes_watermark)
-        shard.join.review_holds(self.outcomes_watermark)
+    def _step(self, contexts: Sequence[ParsedContext] | None, recorded: Recorded | None) -> Step:
+        return Step(
+            policy=self.policy,
+            grants=self.received,
+            outcomes=self.outcomes,
+            outcomes_watermark=self.outcomes_watermark,
+            contexts=contexts,
+            recorded=recorded,
+            contexts_watermark=self.contexts_watermark,
+        )

@@ -1,16 +1,10 @@
-"""One shard's state machine. `Agent` and the service both drive it, and pass it the time.
+"""One shard's state machine. `apply` is the one way in, for `Agent`, the service, recovery and replay alike.
 
-The shard only wires its parts together, and takes each batch of contexts through them in order:
-
-1. `join` tells which ids are new.
-2. The pacer renews the prices, if they are due.
-3. The chooser masks the actions that do not fit the ledger's accounts, and draws one of the rest from the policy.
-4. The ledger books its costs and holds, and `join` opens its window.
+The shard only wires its parts together. `join` tells which ids are new, the pacer renews the prices if they are due,
+and the decider draws and books the actions.
 """
 
-from collections import Counter
 from collections.abc import Sequence, Set
-from operator import attrgetter
 
 import msgspec
 
@@ -21,24 +15,22 @@ from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.grant import Grant
 from satchel.core.budget.ledger import LedgerState
 from satchel.core.budget.shard_budget import BudgetState, ShardBudget, changes_by_edit
-from satchel.core.deciding.chooser import Chooser, Conditions, DecisionCounts
-from satchel.core.deciding.price_list import PriceList
+from satchel.core.deciding.decider import Decider, DecisionCounts, Serving
 from satchel.core.deciding.sampling import RandomStream, stream_seed
 from satchel.core.deciding.served import ServedAppraisal, ServedPolicy
 from satchel.core.events.join import Join, JoinState
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.events.repeats import without_repeats
 from satchel.core.pacing.keyed_price import KeyedPrice
-from satchel.core.pacing.pacer import PacerState, RunSoFar, renew
+from satchel.core.pacing.pacer import PacerState, RoundTotals, renew
 from satchel.core.rounds import DecisionRecord
+from satchel.core.step import Effects, KeyedPrices, Recorded, Step
 from satchel.learning.arrays import Floats
 from satchel.learning.policy import Policy
 from satchel.learning.problem.context import ContextView
 from satchel.learning.problem.definition import Problem
 
 MAX_ROUNDS_AT_ONCE = 2048  # bounds the arrays of a huge batch
-
-KeyedPrices = list[tuple[Cap, dict[str, KeyedPrice]]]  # on each cap's current page, by key
 
 
 class ShardState(msgspec.Struct):
@@ -70,9 +62,9 @@ class Shard:
         self.budget = ShardBudget(campaign, self.number, self.shards, rounds, stored)
         self.ledger = self.budget.ledger
         self.join = Join(campaign, self.budget, state.join if state else None)
-        self.price_list = PriceList(campaign, self.budget.state.overruns, self.join.totals.decisions)
         random = RandomStream(self.seed, self.number)
-        self._chooser = Chooser(campaign, self.problem.actions, self.ledger, self.price_list, random)
+        self._decider = Decider(campaign, self.problem.actions, self.budget, self.join, random)
+        self.price_list = self._decider.price_list
 
     @classmethod
     def restore(cls, state: ShardState, trusted: Campaign | None = None) -> "Shard":
@@ -121,8 +113,48 @@ class Shard:
         }
         return self.campaign.model_copy(update={"budgets": self.budget.budgets, "limits": limits})
 
-    def advance(self, now: float) -> None:
-        """Set the shard's time. Callers pass an earlier one only when a clock that had jumped is put right."""
+    def apply(self, step: Step) -> Effects:
+        if step.edit is not None:
+            self._edit(step.edit)
+        if step.now is not None:
+            self._advance(step.now)
+        for control in step.controls:
+            self._control(control)
+        if step.policy is not None:
+            self._adopt(step.policy)
+        for grant in step.grants:
+            self._accept(grant)
+        join = self.join
+        if step.outcomes:
+            join.observe(step.outcomes, self.now)
+        if step.outcomes_watermark is not None:
+            join.close_windows(step.outcomes_watermark)
+            if step.outcomes is not None or step.contexts is not None:
+                join.review_holds(step.outcomes_watermark)
+        decisions: Sequence[DecisionRecord] = ()
+        if step.recorded is not None:
+            decisions = self._redo(step.recorded)
+        elif step.contexts is not None:
+            decisions = self._decide(step.contexts, step.known)
+        if step.contexts_watermark is not None:
+            join.orphan_outcomes(step.contexts_watermark)
+        return Effects(decisions, *join.drain())
+
+    def keyed_prices(self) -> KeyedPrices:
+        """Those that the last contexts may have changed."""
+        by_cap: dict[Cap, dict[str, KeyedPrice]] = {}
+        for account, book in self._decider.priced.items():
+            by_cap.setdefault(book.cap, {})[account.key] = account.price or KeyedPrice()
+        return list(by_cap.items())
+
+    def probabilities(self, contexts: Sequence[ContextView]) -> Floats:
+        """Shape (rows + 1, rounds), as in `Offers`: the policy's, at the campaign-wide prices. Nothing is booked."""
+        self._renew_prices_if_due(1, 0)
+        offers = self.problem.actions.offers(contexts)
+        appraisal = ServedAppraisal(self._served, offers, offers.allowed, self.pacer.duals)
+        return appraisal.probabilities(slice(0, len(contexts)), offers.allowed)
+
+    def _advance(self, now: float) -> None:
         if now < self.now:
             self.join.rewind(now)
             self.budget.state.traffic.rewind(self.campaign.time_zone, now)
@@ -133,7 +165,7 @@ class Shard:
             if self.ledger.periods.page is not period:
                 self.pacer = self.pacer.in_a_new_period()
 
-    def adopt(self, policy: Policy) -> None:
+    def _adopt(self, policy: Policy) -> None:
         """A policy with an action or a resource that this shard lacks is ignored, until its campaign is edited too."""
         self.policy_offered = policy.number
         self.join.totals.streaks.note_policy()
@@ -143,71 +175,50 @@ class Shard:
                 self.pacer = PacerState.initial(policy.resources)
             self._reprice()
 
-    def apply_control(self, control: ParsedControl) -> None:
+    def _control(self, control: ParsedControl) -> None:
         self.budget.change(control)
         self._reprice()
 
-    def accept(self, grant: Grant) -> None:
+    def _accept(self, grant: Grant) -> None:
         last = self.budget.state.pace
         if grant.pace and (last is None or last.starts != grant.pace.starts):
             self._reprice()
         self.budget.accept(grant)
 
-    def edit(self, campaign: Campaign) -> ParsedControl:
-        """`campaign` must come from `edits.edited`. Returns the changes of amounts, which only shard 0 applies.
+    def _edit(self, campaign: Campaign) -> None:
+        """Shard 0's file alone sets the amounts, so that shards cannot disagree about them during a rolling edit."""
+        if (before := self.campaign) == campaign:
+            return
+        for name, old in before.actions.items():
+            if (old.cost, old.max_cost) != (campaign.actions[name].cost, campaign.actions[name].max_cost):
+                self.budget.state.overruns.by_action.pop(self.problem.actions.index_and_choice(name)[0], None)
+        self._build(campaign, self.policy, self.state())
+        self._control(changes_by_edit(before, campaign) if self.number == 0 else ParsedControl())
+        if self.now:
+            self._advance(self.now)  # opens the period of a new cap
 
-        Its file alone sets the amounts, so that shards cannot disagree about them during a rolling edit.
-        """
-        before, changes = self.campaign, ParsedControl()
-        if campaign != before:
-            for index, (name, old) in enumerate(before.actions.items()):
-                if (old.cost, old.max_cost) != (campaign.actions[name].cost, campaign.actions[name].max_cost):
-                    self.budget.state.overruns.by_action.pop(0 if campaign.open_actions else index, None)
-            self._build(campaign, self.policy, self.state())
-            if self.number == 0:
-                changes = changes_by_edit(before, campaign)
-            self.apply_control(changes)
-            if self.now:
-                self.advance(self.now)  # opens the period of a new cap
-        return changes
-
-    def decide(self, contexts: Sequence[ParsedContext], known: Set[str] | None = None) -> list[DecisionRecord]:
-        """Choose and book an action for each context whose id is new. `known` saves looking the ids up again."""
+    def _decide(self, contexts: Sequence[ParsedContext], known: Set[str] | None) -> list[DecisionRecord]:
+        """Choose and book an action for each context whose id is new."""
         fresh = without_repeats(self.join, contexts, known)
         self.counts.repeated_contexts += len(contexts) - len(fresh)
-        self._chooser.priced = {}
+        self._decider.priced = {}
         decisions: list[DecisionRecord] = []
         while (done := len(decisions)) < len(fresh):
             self._renew_prices_if_due(len(fresh), done)
-            conditions = Conditions(self.now, self.rounds, self._served, self.pacer, self._halted_by())
             some = self.problem.actions.first_that_fit(fresh[done : done + self._rounds_at_once()])
-            for chosen in self._chooser.choose(some, conditions, self.counts):
-                self._book(chosen)
-                decisions += chosen
+            serving = Serving(self.now, self._served, self.pacer, self.counts, self._halted_by())
+            decisions += self._decider.decide(some, serving)
         self._finish_batch(decisions)
         return decisions
 
-    def keyed_prices(self) -> KeyedPrices:
-        """Those that the last `decide` may have changed."""
-        by_cap: dict[Cap, dict[str, KeyedPrice]] = {}
-        for account, book in self._chooser.priced.items():
-            by_cap.setdefault(book.cap, {})[account.key] = account.price or KeyedPrice()
-        return list(by_cap.items())
-
-    def redo(self, decisions: Sequence[DecisionRecord], prices: KeyedPrices) -> None:
-        """Book what an earlier `decide` returned, without asking the policy again."""
-        for cap, by_key in prices:
+    def _redo(self, recorded: Recorded) -> Sequence[DecisionRecord]:
+        for cap, by_key in recorded.prices:
             for key, price in by_key.items():
                 self.ledger.books[cap].account(key).price = price
-        self._book(decisions)
-        self._finish_batch(decisions)
-
-    def probabilities(self, contexts: Sequence[ContextView]) -> Floats:
-        """Shape (rows + 1, rounds), as in `ActionSet`: the policy's, at the campaign-wide prices. Nothing is booked."""
-        self._renew_prices_if_due(1, 0)
-        allowed = self.problem.actions.allowed(contexts)
-        appraisal = ServedAppraisal(self._served, contexts, allowed, self.pacer.duals)
-        return appraisal.probabilities(slice(0, len(contexts)), allowed)
+        self._decider.commit(recorded.decisions)
+        self._finish_batch(recorded.decisions)
+        self.pacer, self.counts = recorded.pacer or self.pacer, recorded.counts or self.counts
+        return recorded.decisions
 
     def _reprice(self) -> None:
         self.pacer = msgspec.structs.replace(self.pacer, due_at=self.rounds)
@@ -216,11 +227,13 @@ class Shard:
         """`booked` of the batch's rounds are decided already. The batch counts as traffic only when it is done."""
         if self.rounds < self.pacer.due_at and self.now < self.pacer.stale_at:
             return
-        outlook = self.budget.outlook(self.rounds - booked, batch_size, self.now)
+        horizon = self.budget.pacing_horizon(self.rounds - booked, batch_size, self.now)
         totals, problem = self.join.totals, self._served.problem
         closed_outcomes = self.join.closed_outcomes(problem.goal.names)
-        run = RunSoFar(self.rounds, self.join.closed_rounds, closed_outcomes, totals.released_holds, totals.held_rounds)
-        self.pacer = renew(self.pacer, problem, self.policy, outlook, run)
+        run = RoundTotals(
+            self.rounds, self.join.closed_rounds, closed_outcomes, totals.released_holds, totals.held_rounds
+        )
+        self.pacer = renew(self.pacer, problem, self.policy, horizon, run)
 
     def _rounds_at_once(self) -> int:
         """The rounds until the prices are due, the horizon comes, or the open windows could reach their cap."""
@@ -235,15 +248,6 @@ class Shard:
         if self.budget.state.paused:
             return Reason.PAUSED
         return Reason.TOO_MANY_OPEN if len(self.join.open) >= self.campaign.max_open else None
-
-    def _book(self, decisions: Sequence[DecisionRecord]) -> None:
-        if self.ledger.keyed or len(decisions) == 1:
-            for decision in decisions:
-                self.ledger.book_decisions(decision.terms, decision.keys, 1)
-        else:
-            for terms, count in Counter(map(attrgetter("terms"), decisions)).items():
-                self.ledger.book_decisions(terms, (), count)
-        self.join.open_rounds(decisions)
 
     def _finish_batch(self, decisions: Sequence[DecisionRecord]) -> None:
         self.budget.note_traffic(self.now, len(decisions))

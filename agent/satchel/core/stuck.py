@@ -115,12 +115,8 @@ def _too_large(shard: Shard, left: Mapping[str, float]) -> Iterator[str]:
 
 def _needs(shard: Shard) -> Iterator[tuple[str, dict[str, float]]]:
     """By action: the room that it needs, where a context gives it no costs of its own."""
-    for name, (_, needs) in zip(shard.names, shard.price_list.quotes(), strict=True):
-        yield name, {resource: from_units(units) for resource, units in needs.items()}
-    if shard.campaign.open_actions:  # the declared ones have no quotes of their own
-        yield from (
-            (name, each.cost | each.max_cost) for name, each in shard.campaign.actions.items() if not each.retired
-        )
+    for action, needs in zip(shard.problem.actions.declared, shard.price_list.declared().needs, strict=True):
+        yield action.id, {resource: from_units(units) for resource, units in needs.items()}
 
 
 def _why_refused(shard: Shard, reports: Sequence[ShardReport], money: Spending, is_masked: bool) -> tuple[str, str]:

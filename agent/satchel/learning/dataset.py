@@ -81,7 +81,7 @@ class Dataset:
 
     def encode(self, examples: list[Example]) -> Encoded:
         contexts = parse_contexts(example.context for example in examples)
-        return Encoded(examples, contexts, self.inputs.offered(contexts, self._problem.actions))
+        return Encoded(examples, contexts, self.inputs.offered(self._problem.actions.offers(contexts)))
 
     def take_fresh(self) -> tuple[Sampled, Table]:
         """Keep the fresh rounds. Returns a sample of them all, and the table of those that took an action."""
@@ -93,7 +93,7 @@ class Dataset:
         encoded, is_sampled = self._sampled(fresh, stride)
         acted = np.flatnonzero(has_acted[is_sampled])
         kept, is_encoded = list(compress(fresh, has_acted.tolist())), is_sampled[has_acted]
-        kept = [example.without_other_candidates() for example in kept] if problem.actions.is_open else kept
+        kept = [example.without_other_candidates() for example in kept] if problem.actions.share_a_model else kept
         new = Table.of(problem, kept, np.empty((len(self.inputs.names), len(kept)), np.float32))
         rows = self._rows_taken(encoded, acted)
         if self.inputs.scorer:
@@ -109,31 +109,33 @@ class Dataset:
         sample = self.sample.followed_by(encoded.select(slice(None, None, len(encoded.examples) // (size + 1) + 1)))
         training.recent = latest_that_fit(sample.examples, size, MAX_CONTEXT_BYTES // 4)
         self.sample = sample.select(slice(len(sample.examples) - len(training.recent), None))
-        if problem.actions.is_open:  # the round with the most candidates may have left
-            most = len(problem.actions.allowed(self.sample.contexts))
+        if problem.actions.share_a_model:  # the round with the most candidates may have left
+            most = max([1, *self._counts(self.sample.contexts)])
             self.sample = self.sample._replace(offered=self.sample.offered[:most])
         propensities = np.array([encoded.examples[place].propensity for place in acted.tolist()])
-        return Sampled(encoded.contexts, encoded.offered, acted, rows, propensities, new.select(is_encoded)), new
+        return Sampled(
+            problem.actions.offers(encoded.contexts), encoded.offered, acted, rows, propensities, new.select(is_encoded)
+        ), new
 
     def _sampled(self, fresh: list[Example], stride: int) -> tuple[Encoded, Bools]:
         """Evenly spaced rounds, and which they are. A sample is padded to its most candidates, so strays stay out."""
         is_sampled, actions = np.arange(len(fresh)) % stride == 0, self._problem.actions
         examples, contexts = fresh[::stride], parse_contexts(example.context for example in fresh[::stride])
-        if actions.is_open:
+        if actions.share_a_model:
             limit = self._offers.take(counts := self._counts(contexts))
             is_sampled[::stride] = fits = [count <= limit for count in counts]
             examples, contexts = list(compress(examples, fits)), list(compress(contexts, fits))
-        return Encoded(examples, contexts, self.inputs.offered(contexts, actions)), is_sampled
+        return Encoded(examples, contexts, self.inputs.offered(actions.offers(contexts))), is_sampled
 
     def _counts(self, contexts: Sequence[ContextView]) -> list[int]:
-        return [len(self._problem.actions.candidates(context)) for context in contexts]
+        return [len(self._problem.actions.row_names(context)) for context in contexts]
 
     def _sample_size(self) -> int:
         actions = self._problem.actions
-        if not actions.is_open:
+        if not actions.share_a_model:
             return min(SAMPLE_ROUNDS, max(MAX_SAMPLE_CELLS // (actions.count * len(self._problem.goal.names)), 100))
         fresh, rows = self._training.fresh, len(self.sample.offered)
-        last = len(actions.allowed(parse_contexts(example.context for example in fresh[-1:])))
+        last = max([1, *self._counts(parse_contexts(example.context for example in fresh[-1:]))])
         if last > max(rows, FREE_CANDIDATES):  # a stray will stay out of the sample, so it must not shrink it
             latest = parse_contexts(example.context for example in fresh[-MIN_SAMPLE_ROUNDS:])
             last = last if last <= self._offers.limit_for(self._counts(latest)) else rows
@@ -144,7 +146,7 @@ class Dataset:
         actions, rows = self._problem.actions, []
         for place in acted.tolist():
             example = encoded.examples[place]
-            names = actions.candidates(encoded.contexts[place]) if example.choice else []
+            names = actions.row_names(encoded.contexts[place]) if example.choice else []
             rows.append(names.index(example.choice) if example.choice in names else example.action)
         return np.array(rows, int)
 
@@ -160,8 +162,11 @@ class Dataset:
 
     def has_new_features(self, sampled: Sampled) -> bool:
         places = sampled.acted[:: len(sampled.acted) // INSPECTED_ROUNDS + 1].tolist()
-        contexts, rows = [sampled.contexts[place] for place in places], sampled.rows[sampled.acted.searchsorted(places)]
-        candidates = map(self._problem.actions.candidates, contexts)
+        contexts, rows = (
+            [sampled.offers.contexts[place] for place in places],
+            sampled.rows[sampled.acted.searchsorted(places)],
+        )
+        candidates = map(self._problem.actions.row_names, contexts)
         names = [own[row] if own else "" for own, row in zip(candidates, rows.tolist(), strict=True)]
         return self.inputs.misses_features_of(contexts, names)
 

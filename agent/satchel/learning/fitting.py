@@ -109,8 +109,8 @@ def _fit_rule(problem: Problem, state: LearnerState, dataset: Dataset) -> tuple[
     model = state.fit.model(problem, table, optimism(problem, evidence), slopes)
     if problem.learner.solver == "descent":
         return fit_descent(problem, training, model, mixture)
-    sample = dataset.sample
-    return fit_barrier(problem, model, evidence, sample.contexts, sample.offered, last.optimum if last else Optimum())
+    sample, optimum = dataset.sample, last.optimum if last else Optimum()
+    return fit_barrier(problem, model, evidence, problem.actions.offers(sample.contexts), sample.offered, optimum)
 
 
 def _updated_regret(problem: Problem, state: LearnerState, sampled: Sampled, new_rounds: int) -> Regret:
@@ -118,7 +118,7 @@ def _updated_regret(problem: Problem, state: LearnerState, sampled: Sampled, new
         return Regret()
     regret, model = last.regret, last.rule.model if isinstance(last.rule, BarrierRule) else None
     # A restarted learner has no fit, and its fresh rounds are ones that the policy has already learned from.
-    if state.fit and model and last.optimum.policy and sampled.contexts and new_rounds > 0:
+    if state.fit and model and last.optimum.policy and sampled.offers.contexts and new_rounds > 0:
         holdout = Holdout.of(problem, model, sampled)
         regret = regret.after(holdout, last.optimum.policy, new_rounds, state.training.rounds - state.changes.position)
     return regret.under_new_budgets() if last.solved_for.has_other_budgets(problem) else regret

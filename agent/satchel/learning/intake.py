@@ -124,8 +124,8 @@ def _outline_work(context: bytes) -> float:
 
 def _work_of(example: Example) -> Iterator[float]:
     [context] = parse_contexts([example.context])
-    yield len(context.actions or ())
-    for row in (context.features, *(context.action_features or {}).values()):
+    yield len(context.candidates or ())
+    for row in (context.features, *context.features_by_action().values()):
         yield from _work(list((row or {}).values()), 1)
 
 

@@ -1,7 +1,6 @@
 """What a solve produces and a shard serves: a decision rule, and what is known about it. It is plain data."""
 
 import logging
-from collections.abc import Sequence
 
 import msgspec
 
@@ -14,9 +13,10 @@ from satchel.learning.policies.optimum import Optimum
 from satchel.learning.policies.paper.builtin_oracles import oracle_of
 from satchel.learning.policies.paper.mixture import Mixture
 from satchel.learning.policy import Appraisal, Assessment, Cheapest, Duals, PacingTargets, Policy
-from satchel.learning.problem.context import ActionCosts, ContextView
+from satchel.learning.problem.context import ActionCosts
 from satchel.learning.problem.costs import FIRST_COST_SHARE
 from satchel.learning.problem.definition import Problem
+from satchel.learning.problem.offers import Offers
 
 DecisionRule = BarrierRule | Mixture
 
@@ -72,8 +72,8 @@ class LearnedPolicy(msgspec.Struct):
     def solve_duals(self, problem: Problem, targets: PacingTargets, last: Duals) -> Duals:
         return self.rule.solve_duals(problem, targets, last)
 
-    def appraise(self, problem: Problem, contexts: Sequence[ContextView], duals: Duals) -> Appraisal:
-        return self.rule.appraise(problem, contexts, duals, self.billed_shares)
+    def appraise(self, problem: Problem, offers: Offers, duals: Duals) -> Appraisal:
+        return self.rule.appraise(problem, offers, duals, self.billed_shares)
 
     def cheapest(self, problem: Problem) -> list[Cheapest]:
         return self.rule.cheapest(problem) if isinstance(self.rule, BarrierRule) else []

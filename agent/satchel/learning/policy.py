@@ -5,16 +5,15 @@ policy for the dual prices that meet those targets. Decisions are then drawn fro
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import msgspec
 import numpy as np
 
 from satchel.learning.arrays import Bools, Floats
-from satchel.learning.problem.context import ContextView
 from satchel.learning.problem.definition import Problem
 from satchel.learning.problem.goal import FROM_SCRATCH, RunProgress
+from satchel.learning.problem.offers import Offers
 
 
 class PacingTargets(NamedTuple):
@@ -122,7 +121,7 @@ class Policy(Protocol):
     def solve_duals(self, problem: Problem, targets: PacingTargets, last: Duals) -> Duals:
         """The duals that meet the targets. The search starts from `last`."""
 
-    def appraise(self, problem: Problem, contexts: Sequence[ContextView], duals: Duals) -> Appraisal: ...
+    def appraise(self, problem: Problem, offers: Offers, duals: Duals) -> Appraisal: ...
 
     def cheapest(self, problem: Problem) -> list[Cheapest]:
         """By resource, on recent traffic. Empty if the policy cannot tell."""

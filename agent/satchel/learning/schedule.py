@@ -14,7 +14,7 @@ def epoch_length(problem: Problem, history_rounds: int) -> int:
     if problem.learner.solver == "paper":  # the epoch ends at the next T₀ + 2^m
         opening = problem.paper.opening
         return opening + int(2 ** max(history_rounds - opening, 1).bit_length()) - history_rounds
-    if problem.actions.is_open:
+    if problem.actions.share_a_model:
         length = OPEN_GROWTH * history_rounds
     else:
         length = GROWTH[problem.learner.solver] * max(history_rounds, 2 * history_rounds - SETTLED_ROUNDS)

@@ -35,7 +35,7 @@ class _ExampleBuilder:
         self._is_history = is_history
         self._parser = EventParser(campaign)
         self._names = [*campaign.actions, NO_ACTION]
-        self._actions = ActionSet(campaign)
+        self._actions = ActionSet.of(campaign)
         # Open ids are taken as they are written, since two may differ only in their case.
         self._match_action: Callable[[str], str | None] = (
             str if campaign.open_actions else NameMatcher(self._names).close
@@ -80,8 +80,8 @@ class _ExampleBuilder:
             declared = self._matched(logged.action_terms)
             cost = declared.cost | cost
         elif action != NO_ACTION:
-            [terms] = self._actions.costs_of(logged, [action])
-            if self._campaign.open_actions or action in logged.costs:
+            terms = self._actions.costs_of(logged.view().candidate(action))
+            if self._campaign.open_actions or action in (logged.costs or ()):
                 declared = terms
             bounds = terms.cost | terms.max_cost
             if bounds or action in self._campaign.actions:  # a log need not say what an open action declared

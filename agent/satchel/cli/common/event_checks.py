@@ -2,7 +2,6 @@
 
 from collections import Counter
 from contextlib import suppress
-from itertools import compress
 from typing import Any
 
 import orjson
@@ -15,6 +14,7 @@ from satchel.contract.misspellings import likely_mistake
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.events.parser import EventParser
 from satchel.learning.problem.actions import ActionSet
+from satchel.learning.problem.context import NO_COSTS
 
 INSPECTED_LINES = 1000
 SAMPLE_BYTES = 8 << 20
@@ -27,7 +27,7 @@ class EventChecker:
         self._kind = kind
         self._warnings: set[str] = set()
         self._lines, self.set_aside = 0, SetAside()
-        self._actions = ActionSet(campaign)
+        self._actions = ActionSet.of(campaign)
         self.sample: list[dict[str, Any]] = []  # the features of the first contexts
         self._sample_bytes = 0
         # Counts of contexts:
@@ -65,15 +65,14 @@ class EventChecker:
         keyed = {name: limit for name, limit in campaign.limits.items() if limit.per}
         if not (keyed or campaign.open_actions):
             return
-        allowed = self._actions.allowed([context])[:, 0].tolist()
-        offered = list(compress(self._actions.candidates(context), allowed))
+        offers = self._actions.offers([context])
+        offered = [offers.candidates[place] for place in offers.places(offers.allowed).tolist()]
         if campaign.open_actions:
             self.actionless += not offered
-            unpriced = set(offered) - campaign.actions.keys() - (context.costs or {}).keys()
-            self.costless += bool(unpriced and self._resources)
-        costs, described = self._actions.costs_of(context, offered), (context.action_features or {}).get
+            is_unpriced = any(each.costs is NO_COSTS and each.id not in campaign.actions for each in offered)
+            self.costless += bool(is_unpriced and self._resources)
         for name, limit in keyed.items():
             if limit.per and feature_value(context.features or {}, limit.per) is None:
-                drawing = compress(offered, ((own.cost | own.max_cost).get(limit.resource) for own in costs))
-                if any(feature_value(described(action) or {}, limit.per) is None for action in drawing):
+                drawing = (each for each in offered if (each.costs.cost | each.costs.max_cost).get(limit.resource))
+                if any(feature_value(each.features or {}, limit.per) is None for each in drawing):
                     self.keyless[name] += 1

@@ -1,1 +1,1 @@
-"""Money: the ledger, the holds of open rounds, and the guard that masks the actions that no longer fit."""
+"""Money: the ledger, its accounts, and the terms of open rounds."""

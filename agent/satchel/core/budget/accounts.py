@@ -67,6 +67,7 @@ class Account(msgspec.Struct, eq=False, gc=False):
         self.reserved += reserved
         if self.relief:  # the review has already counted on money coming free
             self.relief = min(max(self.relief + min(spent + reserved, 0), 0), self.reserved)
+        assert 0 <= self.relief <= self.reserved, "more was released than had been held"
 
 
 class Page(msgspec.Struct, eq=False):

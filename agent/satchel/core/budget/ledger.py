@@ -52,10 +52,10 @@ class Ledger:
         self.total_spent = defaultdict(int, state.total_spent if state else {})
         self.overruns = defaultdict(int, state.overruns if state else {})
         # A book with no resource tells the campaign's periods, even where it has no budget.
-        self.periods = self._book(Cap("", "", None, campaign.period), Amounts(0.0), rounds)
+        self.periods = self._opened(Cap("", "", None, campaign.period), Amounts(0.0), rounds)
         known = {cap.resource: MAX_AMOUNT for cap in self.books if cap.resource}
         self.budgets = {
-            resource: self._book(Cap("", resource, None, campaign.period), Amounts(amount), rounds)
+            resource: self._opened(Cap("", resource, None, campaign.period), Amounts(amount), rounds)
             for resource, amount in (known | campaign.resources).items()
         }
         self.limits: dict[str, Book] = {}
@@ -65,13 +65,13 @@ class Ledger:
             if state and not shard and cap in self.books and all(cap != in_force for in_force, _ in state.scope.pages):
                 returning = msgspec.structs.replace(self.books[cap].state, amounts=amounts)
                 self.books[cap] = Book(returning, *self._place)
-            self.limits[cap.limit] = self._book(cap, amounts, rounds)
+            self.limits[cap.limit] = self._opened(cap, amounts, rounds)
         self.keyed = [book for book in self.limits.values() if book.cap.per]
         self.shared = [*self.budgets.values(), *(book for book in self.limits.values() if not book.cap.per)]
         self.scope = state.scope if state else Scope([])
         self._follow_pages()
 
-    def _book(self, cap: Cap, amounts: Amounts, rounds: int) -> Book:
+    def _opened(self, cap: Cap, amounts: Amounts, rounds: int) -> Book:
         if cap not in self.books:
             self.books[cap] = Book.new(cap, amounts, rounds, *self._place)
         return self.books[cap]
@@ -112,9 +112,14 @@ class Ledger:
         return accounts
 
     def post(self, scope: Scope, keys: Keys, resource: str, spent: int, reserved: int) -> None:
-        self.total_spent[resource] += spent
+        if spent:
+            self.total_spent[resource] += spent
         for account in self.accounts(scope, keys, resource):
             account.post(spent, reserved)
+
+    def is_within_amounts(self, terms: Terms, keys: Keys) -> bool:
+        """Whether the accounts that a new decision has drawn on are still solvent."""
+        return all(each.left >= 0 for resource in terms.claimed for each in self.accounts(self.scope, keys, resource))
 
     def book_decisions(self, terms: Terms, keys: Keys, count: int) -> None:
         for resource, units in terms.claimed.items():

@@ -13,7 +13,7 @@ from satchel.core.budget.control import LimitChange, ParsedControl
 from satchel.core.budget.grant import Grant, Pace
 from satchel.core.budget.ledger import Ledger, LedgerState
 from satchel.core.budget.overruns import Overruns
-from satchel.core.pacing.pacer import Outlook, Runway
+from satchel.core.pacing.pacer import PacedAccount, PacingHorizon
 from satchel.core.pacing.traffic import TrafficForecast
 
 RENEWALS_A_PERIOD = 100  # prices are renewed at least this often, however few rounds a period has
@@ -97,7 +97,7 @@ class ShardBudget:
         if rounds and self.renewing:
             self.state.traffic.note(self._campaign.time_zone, now, rounds)
 
-    def outlook(self, rounds: int, arriving: int, now: float) -> Outlook:
+    def pacing_horizon(self, rounds: int, arriving: int, now: float) -> PacingHorizon:
         """What to pace by, after `rounds` rounds and with `arriving` more in hand."""
         campaign, pace = self._campaign, self.state.pace
         last_rounds: dict[str, float] = {"": campaign.horizon / self._shards} if campaign.horizon else {}
@@ -115,17 +115,17 @@ class ShardBudget:
         if pace:
             last_rounds |= {period: last for period, last in pace.last_rounds.items() if period in granted}
             amounts = {cap: amount for cap, amount in pace.amounts if (cap.period or "") in granted}
-        runways = [
-            self._runway(book, amounts.get(book.cap), last_rounds.get(book.cap.period or ""))
+        accounts = [
+            self._paced_account(book, amounts.get(book.cap), last_rounds.get(book.cap.period or ""))
             for book in self.ledger.shared
         ]
-        return Outlook(runways, last_rounds, stale_at, campaign.reserve == "expected")
+        return PacingHorizon(accounts, last_rounds, stale_at, campaign.reserve == "expected")
 
-    def _runway(self, book: Book, granted: float | None, last_round: float | None) -> Runway:
+    def _paced_account(self, book: Book, granted: float | None, last_round: float | None) -> PacedAccount:
         account, page = book.account(), book.page
         amount = book.amounts.of(NO_KEY) / self._shards if granted is None else granted
         spent, hold = from_units(account.spent), from_units(account.hold)
-        return Runway(
+        return PacedAccount(
             book.cap.resource,
             amount * (not page.is_spent),
             spent,

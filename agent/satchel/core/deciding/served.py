@@ -1,7 +1,7 @@
 """A policy as a shard serves it. After an edit, the campaign may have actions or resources that are new to it."""
 
 import math
-from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from satchel.contract.amounts import MAX_AMOUNT
 from satchel.contract.campaign.definition import Campaign
 from satchel.learning.arrays import Bools, Floats
 from satchel.learning.policy import Duals, Policy
-from satchel.learning.problem.context import ContextView
 from satchel.learning.problem.definition import Problem
+from satchel.learning.problem.offers import Offers
 
 
 class ServedPolicy:
@@ -19,13 +19,13 @@ class ServedPolicy:
     def __init__(self, campaign: Campaign, whole: Problem, policy: Policy) -> None:
         self.policy, self.number = policy, policy.number
         self.indices: list[int] | slice = slice(None)
-        self.problem = whole
+        self.problem = self.whole = whole
         if policy.actions != whole.actions.names or policy.resources != whole.resources:
             own: dict[str, object] = {
                 "budgets": {name: campaign.resources.get(name, MAX_AMOUNT) for name in policy.resources},
                 "limits": {name: each for name, each in campaign.limits.items() if each.resource in policy.resources},
             }
-            if not campaign.open_actions:
+            if policy.actions != whole.actions.names:
                 self.indices = [whole.actions.index[name] for name in policy.actions]
                 own["actions"] = {name: campaign.actions[name] for name in policy.actions}
             self.problem = Problem(campaign.model_copy(update=own))
@@ -33,13 +33,16 @@ class ServedPolicy:
 
 
 class ServedAppraisal:
-    """The policy's view of a batch, with the rows of the campaign's `ActionSet`."""
+    """The policy's view of a table of offers, of which only those in `offered` can be taken."""
 
-    def __init__(self, served: ServedPolicy, contexts: Sequence[ContextView], allowed: Bools, duals: Duals) -> None:
-        self._served, self._shape, self._own = served, allowed.shape, None
-        if duals.is_solved and np.count_nonzero(allowed[served.indices]):
+    def __init__(self, served: ServedPolicy, offers: Offers, offered: Bools, duals: Duals) -> None:
+        self._served, self._shape, self._own = served, offered.shape, None
+        self._costs: dict[str, Floats] = {}
+        self.must_act = served.problem.must_act
+        if duals.is_solved and np.count_nonzero(offered[served.indices]):
+            own = offers if served.problem is served.whole else served.problem.actions.offers(offers.contexts)
             with np.errstate(invalid="ignore"):  # some BLAS kernels raise it for no reason
-                self._own = served.policy.appraise(served.problem, contexts, duals)
+                self._own = served.policy.appraise(served.problem, own, duals)
 
     def _widened(self, own: Floats | None) -> Floats:
         table = np.zeros(self._shape)
@@ -47,18 +50,18 @@ class ServedAppraisal:
             table[self._served.indices] = np.nan_to_num(own, posinf=0, neginf=0)
         return table
 
-    def gains(self) -> list[list[float]] | None:
-        """By round and action: the score at the campaign-wide prices. None if the policy has no scores."""
-        if self._own is None or self._own.scores is None:
-            return None
-        return list(self._widened(self._own.scores).T.tolist())
+    @cached_property
+    def gains(self) -> Floats | None:
+        """Shape (rows, rounds): the score at the campaign-wide prices. None if the policy has no scores."""
+        return None if self._own is None or self._own.scores is None else self._widened(self._own.scores)
 
     def costs(self, resource: str) -> Floats:
-        """Shape (actions, rounds): the forecast cost, or 0 where the policy has none."""
-        resources = self._served.problem.resources
-        return self._widened(
-            self._own.costs(resources.index(resource)) if self._own and resource in resources else None
-        )
+        """Shape (rows, rounds): the forecast cost, or 0 where the policy has none."""
+        if resource not in self._costs:
+            resources = self._served.problem.resources
+            own = self._own.costs(resources.index(resource)) if self._own and resource in resources else None
+            self._costs[resource] = self._widened(own)
+        return self._costs[resource]
 
     def probabilities(self, rounds: slice, allowed: Bools, charges: Floats | None = None) -> Floats:
         """Shape (actions + 1, the given rounds), with none last."""
@@ -71,13 +74,13 @@ class ServedAppraisal:
             own, probabilities = probabilities, np.zeros((len(allowed) + 1, allowed.shape[1]))
             probabilities[indices], probabilities[-1] = own[:-1], own[-1]
         # A draw from NaN would ignore the masks, and so the budgets.
-        if not math.isfinite(probabilities.sum()) or self._served.problem.must_act:
+        if not math.isfinite(probabilities.sum()) or self.must_act:
             failed = ~np.isfinite(probabilities.sum(axis=0)) | (probabilities[-1] == 1)
             probabilities[:, failed] = self._without_policy(allowed[:, failed])
         return probabilities
 
     def _without_policy(self, allowed: Bools) -> Floats:
         """none, or under must_act any action that is allowed."""
-        acting = allowed & self._served.problem.must_act
+        acting = allowed & self.must_act
         weights = np.vstack([acting, ~acting.any(axis=0)])
         return np.asarray(weights / weights.sum(axis=0))

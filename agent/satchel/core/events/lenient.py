@@ -16,6 +16,7 @@ from satchel.contract.errors import explain, shown
 from satchel.contract.events import MAX_DEPTH, Context, OfferedAction, Outcome
 from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome, refusing
 from satchel.core.events.size_limits import check_size, within_limits
+from satchel.learning.problem.context import candidates_in
 
 Event = TypeVar("Event", bound=BaseModel)
 
@@ -63,7 +64,7 @@ def lenient_context(event: object) -> ParsedContext:
     except orjson.JSONEncodeError as error:
         raise BadEventError(f"features: {error}") from None
     context = msgspec.convert(orjson.loads(body), ParsedContext)
-    context.body = within_limits(body)
+    context.body, context.candidates = within_limits(body), candidates_in(body)
     return context
 
 

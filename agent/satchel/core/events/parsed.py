@@ -38,6 +38,7 @@ def refusing(read: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Resul
 
 class ParsedContext(ContextView, kw_only=True, gc=False):
     features: Any = None  # a dict or None, checked separately, since msgspec would copy a field typed as a dict
+    candidates: Any = msgspec.field(default=None, name="actions")  # as given, until the parser has read them
     id: _Id
     time: Annotated[float, msgspec.Meta(ge=0, lt=MAX_EPOCH_SECONDS)] | None = None
     # The event as JSON, which stays the same if the caller changes its own objects.

@@ -16,6 +16,8 @@ from satchel.core.budget.control import ParsedControl
 from satchel.core.events.lenient import lenient_context, lenient_outcome, validated
 from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome, refusing
 from satchel.core.events.plain import plain_contexts, plain_outcomes
+from satchel.learning.problem.cache import Cache
+from satchel.learning.problem.context import Candidate
 
 _CONTEXTS_AT_ONCE = 1024  # bounds the buffer that holds a huge batch's JSON
 
@@ -55,7 +57,8 @@ class EventParser:
     def __init__(self, campaign: Campaign, resources: Iterable[str] = ()) -> None:
         """`resources` adds those that an edit has removed, since open rounds are still billed for them."""
         self._actions = dict.fromkeys([*campaign.actions, NO_ACTION]).keys()
-        self._is_open = campaign.open_actions
+        self._takes_any_action = campaign.open_actions
+        self._checked: Cache[Candidate, str] = Cache(Candidate.cached_size)  # their ids
         self._resources = dict.fromkeys([*campaign.resources, *resources]).keys()
         self._values, self._budgets, self._limits = campaign.values, campaign.budgets, campaign.limits
         self._reward_range = campaign.min_reward, campaign.max_reward
@@ -69,7 +72,7 @@ class EventParser:
         for start in range(0, len(events), _CONTEXTS_AT_ONCE):
             contexts += _read(events[start : start + _CONTEXTS_AT_ONCE], plain_contexts, lenient_context)
         for context in contexts:
-            if context.entries is not None or context.action_features or context.actions or context.costs:
+            if context.candidates or context.action_features:
                 self._check_actions(context)
         return contexts
 
@@ -102,33 +105,37 @@ class EventParser:
         return parsed
 
     def _check_actions(self, context: ParsedContext) -> None:
-        context.unfold()
-        offered = context.actions or []
-        distinct = dict.fromkeys(offered).keys()
-        if self._is_open:
-            _check_candidates(offered)
-        known = self._actions | distinct if self._is_open else self._actions
-        for field, names in (("actions", offered), ("action_features", context.action_features or ())):
-            for name in names:
-                if name not in known:
-                    raise BadEventError(
-                        f"{field}: {unknown('action', name, sorted(known) if self._is_open else known)}"
-                    )
-        if len(distinct) < len(offered):
+        candidates = context.candidates or []
+        if self._takes_any_action and len(candidates) > MAX_CANDIDATES:
+            raise BadEventError(
+                f"actions: there are {len(candidates):,}, and the limit is {MAX_CANDIDATES:,}; send a shortlist"
+            )
+        offered = self._checked.values(candidates, lambda new: map(self._check_candidate, new))
+        if len(distinct := set(offered)) < len(offered):
             counts = Counter(offered)
-            for entry in context.entries or ():
-                if not isinstance(entry, str) and counts[entry.id] > 1:
-                    raise BadEventError(f"actions: {shown(entry.id)} is listed twice; keep one")
-        for name, costs in context.costs.items() if context.costs else ():
+            if twice := [each.id for each in candidates if counts[each.id] > 1 and each.text.startswith(b"{")]:
+                raise BadEventError(f"actions: {shown(twice[0])} is listed twice; keep one")
+        for name in context.action_features or ():
+            if name not in distinct and name not in self._actions:
+                known = sorted(self._actions | distinct) if self._takes_any_action else self._actions
+                raise BadEventError(f"action_features: {unknown('action', name, known)}")
+
+    def _check_candidate(self, candidate: Candidate) -> str:
+        name, costs = candidate.id, candidate.costs
+        if not (self._takes_any_action or name in self._actions):
+            raise BadEventError(f"actions: {unknown('action', name, self._actions)}")
+        if self._takes_any_action and not 0 < len(name) <= MAX_ACTION_LENGTH:
+            raise BadEventError(f"actions: the id {shown(name)} should have 1 to {MAX_ACTION_LENGTH} characters")
+        if self._takes_any_action and name == OPEN_ACTION:
+            raise BadEventError(f"actions: {OPEN_ACTION} stands for all the actions that are not declared; rename it")
+        for resource in (*costs.cost, *costs.max_cost):
             if name == NO_ACTION:
                 raise BadEventError(f"actions: {NO_ACTION} always costs nothing")
-            for resource in (*costs.cost, *costs.max_cost):
-                if resource not in self._resources:
-                    raise BadEventError(f"actions: {shown(name)}: {unknown('resource', resource, self._resources)}")
-                if resource in costs.cost and resource in costs.max_cost:
-                    raise BadEventError(
-                        f"actions: {shown(name)} has both a cost and a max_cost in {resource}; keep one"
-                    )
+            if resource not in self._resources:
+                raise BadEventError(f"actions: {shown(name)}: {unknown('resource', resource, self._resources)}")
+            if resource in costs.cost and resource in costs.max_cost:
+                raise BadEventError(f"actions: {shown(name)} has both a cost and a max_cost in {resource}; keep one")
+        return name
 
     def _check_outcomes(self, outcomes: Iterable[ParsedOutcome]) -> None:
         (lowest, highest), resources = self._reward_range, self._resources
@@ -155,13 +162,3 @@ class EventParser:
             lowest, highest = self._values[name]
             if number and not lowest <= number <= highest:
                 raise BadEventError(f"values.{name}: {number!r} is outside its range, {lowest:g} to {highest:g}")
-
-
-def _check_candidates(ids: list[str]) -> None:
-    if len(ids) > MAX_CANDIDATES:
-        raise BadEventError(f"actions: there are {len(ids):,}, and the limit is {MAX_CANDIDATES:,}; send a shortlist")
-    for name in ids:
-        if not 0 < len(name) <= MAX_ACTION_LENGTH:
-            raise BadEventError(f"actions: the id {shown(name)} should have 1 to {MAX_ACTION_LENGTH} characters")
-        if name == OPEN_ACTION:
-            raise BadEventError(f"actions: {OPEN_ACTION} stands for all the actions that are not declared; rename it")

@@ -13,10 +13,11 @@ import numpy as np
 import orjson
 
 from satchel.contract.events import MAX_EVENT_BYTES, Context, Outcome
-from satchel.contract.spellings import CONTEXT_SPELLINGS, OUTCOME_SPELLINGS, Spellings, as_list
+from satchel.contract.spellings import CONTEXT_SPELLINGS, OUTCOME_SPELLINGS, Spellings, as_entries, as_list
 from satchel.core.events.lenient import parse_leniently
 from satchel.core.events.parsed import ParsedContext, ParsedOutcome
 from satchel.core.events.size_limits import may_pass_a_limit, within_limits
+from satchel.learning.problem.context import candidates_in
 
 _STRICT_JSON = orjson.OPT_PASSTHROUGH_DATETIME | orjson.OPT_PASSTHROUGH_DATACLASS
 _PLAIN_FEATURES = (dict, type(None))
@@ -36,20 +37,29 @@ def plain_outcomes(events: Sequence[object]) -> list[ParsedOutcome]:
 
 
 def plain_contexts(events: Sequence[Any]) -> list[ParsedContext]:
-    """With their bodies, whose sizes have been checked."""
     try:
         objects, is_json = _objects(events, Context)
         contexts, respelled = _converted(objects, _Contexts, CONTEXT_SPELLINGS)
         try:
-            bodies = list(map(within_limits, events)) if is_json and respelled is objects else _bodies(respelled)
-        except orjson.JSONEncodeError:  # the policy must see NumPy's values as the learner will
-            return plain_contexts([bytes(memoryview(orjson.dumps(e, as_list, _STRICT_JSON))) for e in respelled])
+            is_as_sent = is_json and respelled is objects
+            return _with_bodies(contexts, list(map(within_limits, events)) if is_as_sent else _bodies(respelled))
+        except (orjson.JSONEncodeError, msgspec.ValidationError):  # NumPy's values, or an action's spelling
+            objects = [
+                each | {"actions": as_entries(each["actions"])} if "actions" in each else each for each in respelled
+            ]
+            bodies = [within_limits(bytes(memoryview(orjson.dumps(each, as_list, _STRICT_JSON)))) for each in objects]
+            return _with_bodies(msgspec.convert(list(map(orjson.loads, bodies)), _Contexts), bodies)
     except Exception:
         return []
+
+
+def _with_bodies(contexts: list[ParsedContext], bodies: list[bytes]) -> list[ParsedContext]:
     for context, body in zip(contexts, bodies, strict=True):
         if type(context.features) not in _PLAIN_FEATURES:
             return []
         context.body = body
+        if context.candidates is not None:
+            context.candidates = candidates_in(body)
     return contexts
 
 

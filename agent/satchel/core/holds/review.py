@@ -134,14 +134,14 @@ class ExpectedHolds:
     def _drop_closed_rows(self) -> None:
         """The cells are numbered afresh in the order of their first rows, as they would be after a restart."""
         rows = np.array(self._rows).reshape(-1, 5)
-        is_open = rows[:, 2] > 0
-        rows = rows[is_open]
+        is_held = rows[:, 2] > 0
+        rows = rows[is_held]
         used, firsts, cells = np.unique(rows[:, 0].astype(int), return_index=True, return_inverse=True)
         order, names = np.argsort(firsts), list(self._cells)
         rows[:, 0] = np.argsort(order)[cells]
         self._cells = {names[old]: new for new, old in enumerate(used[order].tolist())}
         self._rows = array("d", rows.tobytes())
-        self._numbers = array("q", np.array(self._numbers)[is_open].tobytes())
+        self._numbers = array("q", np.array(self._numbers)[is_held].tobytes())
 
     def _exposures(self, watermark: float, rounds: int) -> dict[Account, dict[int, Exposure]]:
         numbered, times, holds, forecasts, rests = np.array(self._rows).reshape(-1, 5).T

@@ -5,19 +5,11 @@ expected holds, a few expensive rounds that happen to be billed would also take 
 rounds still to come need enough for their cheapest action.
 """
 
-from collections.abc import Sequence
-from typing import Protocol
-
 import msgspec
+import numpy as np
 
 from satchel.contract.amounts import to_units
-
-
-class Claim(Protocol):
-    """Units by resource."""
-
-    held: dict[str, int]
-    claimed: dict[str, int]
+from satchel.learning.arrays import Bools, Units
 
 
 class Headroom(msgspec.Struct, frozen=True):
@@ -26,14 +18,22 @@ class Headroom(msgspec.Struct, frozen=True):
     amounts: dict[str, float] = {}  # by resource, under expected holds
     kept_back: dict[str, float] = {}  # by resource, under must_act: what all but the cheapest must leave
 
-    def to_leave(self, candidates: Sequence[Claim], resource: str) -> list[int]:
-        """The units for each candidate."""
-        holds = [terms.held.get(resource, 0) for terms in candidates]
-        smallest = min(filter(None, holds), default=0)
-        spare = int(self.rounds * smallest) + to_units(self.amounts.get(resource, 0))
-        units = [spare if hold > 2 * smallest else 0 for hold in holds]
-        if resource not in self.kept_back:
-            return units
-        claims, kept = [terms.claimed.get(resource, 0) for terms in candidates], to_units(self.kept_back[resource])
-        least = min(claims, default=0)
-        return [max(own, kept) if claim > least else own for own, claim in zip(units, claims, strict=True)]
+    def at_most(self, largest_hold: int, resource: str) -> int:
+        """A bound on `to_leave`."""
+        units = int(self.rounds * largest_hold)
+        for amounts in (self.amounts, self.kept_back):
+            units += to_units(amounts[resource]) if resource in amounts else 0
+        return units
+
+    def to_leave(self, uses: Bools, takes: Units, holds: Units, resource: str) -> Units:
+        """The units for each candidate. All have the shape (rows, rounds), and `uses` marks those of the resource."""
+        units = np.zeros(holds.shape, object)
+        if self.rounds or resource in self.amounts:
+            smallest = np.where(holds > 0, holds, np.array(holds.max(), object)).min(axis=0)
+            spare = [int(self.rounds * hold) + to_units(self.amounts.get(resource, 0)) for hold in smallest.tolist()]
+            units = np.where(holds > 2 * smallest, np.array(spare, object), units)
+        if resource in self.kept_back:
+            kept = np.array(to_units(self.kept_back[resource]), object)
+            least = np.where(uses, takes, np.array(takes.max(), object)).min(axis=0)
+            units = np.where(takes > least, np.maximum(units, kept), units)
+        return units

@@ -34,7 +34,7 @@ SMOOTHING = 0.3  # the weight of the latest interval in the burn and in the hold
 MAX_TOLERANCE = 0.04  # a larger error in the rates would add up to a visible gap before it is made good
 
 
-class Runway(NamedTuple):
+class PacedAccount(NamedTuple):
     """One campaign-wide account, and the rounds that it must last."""
 
     resource: str
@@ -46,14 +46,14 @@ class Runway(NamedTuple):
     last_round: float | None
 
 
-class Outlook(NamedTuple):
-    runways: Sequence[Runway]
+class PacingHorizon(NamedTuple):
+    accounts: Sequence[PacedAccount]
     last_rounds: dict[str, float]  # by period, with "" for the horizon: the shard's round at which it should end
     stale_at: float  # the time by which the prices must be renewed
     holds_are_expected: bool
 
 
-class RunSoFar(NamedTuple):
+class RoundTotals(NamedTuple):
     rounds: int
     closed_rounds: int
     closed_outcomes: Floats  # (quantities,): their sum
@@ -87,11 +87,11 @@ class PacerState(msgspec.Struct, frozen=True):
         return msgspec.structs.replace(self, used=zeros, burn=zeros)
 
 
-def renew(last: PacerState, problem: Problem, policy: Policy, outlook: Outlook, run: RunSoFar) -> PacerState:
-    rounds, ends = run.rounds, outlook.last_rounds
+def renew(last: PacerState, problem: Problem, policy: Policy, horizon: PacingHorizon, run: RoundTotals) -> PacerState:
+    rounds, ends = run.rounds, horizon.last_rounds
     if rounds >= ends.get("", math.inf):  # the bank may yet grant this shard more rounds
         wait = min(max(rounds - int(ends[""]), MIN_RENEWAL_ROUNDS), MAX_RENEWAL_ROUNDS)
-        return msgspec.structs.replace(last, due_at=rounds + wait, stale_at=outlook.stale_at)
+        return msgspec.structs.replace(last, due_at=rounds + wait, stale_at=horizon.stale_at)
     to_first_end = max(min(ends.values(), default=math.inf) - rounds, 0)
     interval = _renewal_interval(min(rounds, to_first_end))
     # A short stretch, such as the one between two quick solves, is noisy and counts for less.
@@ -104,23 +104,23 @@ def renew(last: PacerState, problem: Problem, policy: Policy, outlook: Outlook, 
     margins: dict[str, float] = {}
     kept_back: dict[str, float] = {}
     cheapest = policy.cheapest(problem) if problem.must_act else None
-    for runway in outlook.runways:
-        if (place := places.get(runway.resource)) is not None:
-            share = policy.billed_shares[place] if runway.billed_share is None else runway.billed_share
-            expected = share * runway.hold
-            used.setdefault(runway.resource, runway.spent + expected)  # a budget comes before its limits
-            rounds_left = max((runway.last_round or _open_ended_horizon(rounds)) - rounds, 1)
-            lasting[place] = min(lasting[place], max(runway.amount - runway.spent - expected, 0) / rounds_left)
+    for account in horizon.accounts:
+        if (place := places.get(account.resource)) is not None:
+            share = policy.billed_shares[place] if account.billed_share is None else account.billed_share
+            expected = share * account.hold
+            used.setdefault(account.resource, account.spent + expected)  # a budget comes before its limits
+            rounds_left = max((account.last_round or _open_ended_horizon(rounds)) - rounds, 1)
+            lasting[place] = min(lasting[place], max(account.amount - account.spent - expected, 0) / rounds_left)
             if cheapest:
                 needed = cheapest[place].to_serve(rounds_left, hold_rounds or rounds)
-                kept_back[runway.resource] = min(needed, kept_back.get(runway.resource, math.inf))
-                runway = runway._replace(amount=runway.amount - cheapest[place].largest)  # the last round needs room
-            spending[place] = min(spending[place], _spending_rate(runway, expected, rounds, rounds_left))
-            if outlook.holds_are_expected:
-                margins[runway.resource] = max(runway.hold - expected, margins.get(runway.resource, 0))
+                kept_back[account.resource] = min(needed, kept_back.get(account.resource, math.inf))
+                account = account._replace(amount=account.amount - cheapest[place].largest)  # the last round needs room
+            spending[place] = min(spending[place], _spending_rate(account, expected, rounds, rounds_left))
+            if horizon.holds_are_expected:
+                margins[account.resource] = max(account.hold - expected, margins.get(account.resource, 0))
             else:
                 # Until the first hold ends, all that is known is that holds last as long as the campaign has run.
-                turnover = max(runway.amount - runway.spent, 0) / max(hold_rounds or rounds, 1)
+                turnover = max(account.amount - account.spent, 0) / max(hold_rounds or rounds, 1)
                 holding[place] = min(holding[place], turnover)
 
     # What is spent until the next renewal varies by at least this share, so finer prices would be wasted work.
@@ -136,7 +136,7 @@ def renew(last: PacerState, problem: Problem, policy: Policy, outlook: Outlook, 
         used=used_now,
         hold_rounds=hold_rounds,
         due_at=rounds + (interval if duals.is_solved else MIN_RENEWAL_ROUNDS),
-        stale_at=outlook.stale_at,
+        stale_at=horizon.stale_at,
         last_rounds=ends,
         headroom=Headroom(spare * hold_rounds, {name: spare * margin for name, margin in margins.items()}, kept_back),
         renewed_at=rounds,
@@ -155,26 +155,26 @@ def _renewal_interval(rounds: float) -> int:
     return min(max(interval, MIN_RENEWAL_ROUNDS), MAX_RENEWAL_ROUNDS)
 
 
-def _spending_rate(runway: Runway, expected: float, rounds: int, rounds_left: float) -> float:
+def _spending_rate(account: PacedAccount, expected: float, rounds: int, rounds_left: float) -> float:
     """Per round. `expected` is what the open rounds are expected to be billed."""
-    available = max(runway.amount - runway.spent - expected, 0)
-    length = rounds + rounds_left - runway.first_round
-    even = runway.amount / length
-    lead_rounds = LEAD * (runway.hold - expected) / max(even, 1e-300)
+    available = max(account.amount - account.spent - expected, 0)
+    length = rounds + rounds_left - account.first_round
+    even = account.amount / length
+    lead_rounds = LEAD * (account.hold - expected) / max(even, 1e-300)
     hurried = available / max(rounds_left - lead_rounds, rounds_left / 3)
     ahead = even * rounds_left - available
-    fastest = even + (MAX_AHEAD * runway.amount - ahead) / (0.1 * length)
+    fastest = even + (MAX_AHEAD * account.amount - ahead) / (0.1 * length)
     return max(min(hurried, fastest), available / rounds_left)
 
 
-def _hold_rounds(last: PacerState, run: RunSoFar, smoothing: float) -> float:
+def _hold_rounds(last: PacerState, run: RoundTotals, smoothing: float) -> float:
     if not (released := run.released_holds - last.released_holds):
         return last.hold_rounds
     latest = (run.held_rounds - last.held_rounds) / released
     return last.hold_rounds + (smoothing if last.hold_rounds else 1) * (latest - last.hold_rounds)
 
 
-def _progress(run: RunSoFar, end: float) -> RunProgress:
+def _progress(run: RoundTotals, end: float) -> RunProgress:
     rounds = max(end, run.closed_rounds + MIN_CATCH_UP_SHARE * end)
     return RunProgress(run.closed_outcomes / rounds, 1 - run.closed_rounds / rounds)
 

@@ -70,7 +70,7 @@ def page_report(shard: Shard, book: Book, page: Page, accounts: Iterable[Account
     resource, policy = book.cap.resource, shard.policy
     share = policy.billed_shares[policy.resources.index(resource)] if resource in policy.resources else 1.0
     # Near an account's end, the bank gives a few shards enough for any action rather than all of them too little.
-    need = 0 if book.cap.per else max(needs.get(resource, 0) for _, needs in shard.price_list.quotes())
+    need = 0 if book.cap.per else shard.price_list.declared().most.get(resource, 0)
     lines = {
         account.key: AccountLine(
             account.spent,

@@ -20,6 +20,8 @@ from satchel.learning.features.fields import (
 from satchel.learning.features.projection import spans_the_same
 from satchel.learning.features.tokens import Tokens, category_tokens, has_words, hashed, word_tokens
 from satchel.learning.features.vocabulary import SAMPLE_ROWS, Reading, build_vocabulary
+from satchel.learning.problem.cache import Cache
+from satchel.learning.problem.context import Candidate
 
 CLIP = 5.0  # standard deviations, so that one wild value cannot decide a round
 LONG_TAIL = 1.5  # a column that is never negative is put on a log scale if its skewness is above this
@@ -45,6 +47,11 @@ class Encoder(msgspec.Struct, dict=True):
     @cached_property
     def _reader(self) -> FieldReader:
         return FieldReader(self.fields)
+
+    @cached_property
+    def cache(self) -> Cache[Candidate, tuple[bytes, bytes]] | None:
+        """A projection's last digits depend on its batch, so with a cache they would depend on the last restart."""
+        return None if any(True for _ in self._reader.projections()) else Cache(Candidate.cached_size)
 
     @cached_property
     def _column_hashes(self) -> Ints:

@@ -1,31 +1,28 @@
 """The models' input columns: a context's features, then one action's features, then the scores of their tokens."""
 
 from collections.abc import Sequence
-from itertools import chain
 
 import msgspec
 import numpy as np
 
 from satchel.learning.arrays import Floats, Ints
+from satchel.learning.features.candidates import encode_candidates, rows_of
 from satchel.learning.features.encoder import FIRST_VARIANCE, Encoder, fit_encoder
 from satchel.learning.features.fields import NO_FEATURES, Row
 from satchel.learning.features.scorer import Candidates, Scorer
-from satchel.learning.features.tokens import Tokens, category_tokens
+from satchel.learning.features.tokens import Tokens
 from satchel.learning.features.vocabulary import Reading
-from satchel.learning.problem.actions import ActionSet
-from satchel.learning.problem.context import ContextView
+from satchel.learning.problem.context import Candidate, ContextView
 from satchel.learning.problem.definition import Problem
-
-MAX_PAIRED_TOKENS = 24  # of a candidate. Each meets all of the context's, so the rest only count by themselves
+from satchel.learning.problem.offers import Offers
 
 
 def _context_rows(contexts: Sequence[ContextView]) -> list[Row]:
     return [context.features or NO_FEATURES for context in contexts]
 
 
-def _action_rows(contexts: Sequence[ContextView], actions: Sequence[Sequence[str]]) -> list[Row]:
-    described = (context.action_features or NO_FEATURES for context in contexts)
-    return [own.get(name) or NO_FEATURES for own, names in zip(described, actions, strict=True) for name in names]
+def _taken(contexts: Sequence[ContextView], actions: Sequence[str]) -> list[Candidate]:
+    return list(map(ContextView.candidate, contexts, actions))
 
 
 class Inputs(msgspec.Struct):
@@ -61,23 +58,24 @@ class Inputs(msgspec.Struct):
         )
 
     def misses_features_of(self, contexts: Sequence[ContextView], actions: Sequence[str]) -> bool:
-        rows = _action_rows(contexts, [[name] for name in actions])
+        rows = rows_of(_taken(contexts, actions))
         return self.context.misses_features_of(_context_rows(contexts)) or self.action.misses_features_of(rows)
 
     def taken(self, contexts: Sequence[ContextView], actions: Sequence[str]) -> tuple[Floats, Candidates | None]:
         """The plain columns, of shape (columns, rounds), and the tokens, for the one action that each round took."""
         if self.is_same_for_all_actions:
             return self.context.encode(_context_rows(contexts)), None
-        context, action, candidates = self._encode(contexts, [[name] for name in actions])
+        context, action, candidates = self._encode(contexts, _taken(contexts, actions), np.arange(len(contexts)))
         return np.vstack([context, action]), candidates
 
-    def offered(self, contexts: Sequence[ContextView], actions: ActionSet) -> Floats:
-        """Shape (rows, columns, rounds) with the rows of `actions`, or (1, columns, rounds) if they are all alike."""
+    def offered(self, offers: Offers) -> Floats:
+        """Shape (rows, columns, rounds), or (1, columns, rounds) if the rows are all alike."""
+        contexts = offers.contexts
         if self.is_same_for_all_actions:
             return self.context.encode(_context_rows(contexts))[None]
-        names = list(map(actions.candidates, contexts))
-        context, action, candidates = self._encode(contexts, names)
-        is_candidate = actions.cells(names)
+        is_candidate = offers.listed
+        listed = list(map(offers.candidates.__getitem__, offers.places(is_candidate).tolist()))
+        context, action, candidates = self._encode(contexts, listed, is_candidate.T.nonzero()[0])
         offered = np.zeros((len(is_candidate), len(context) + len(action) + self.scored, len(contexts)), np.float32)
         offered[:, : len(context)] = context
         if is_candidate.any():
@@ -86,18 +84,13 @@ class Inputs(msgspec.Struct):
         return offered
 
     def _encode(
-        self, contexts: Sequence[ContextView], names: Sequence[Sequence[str]]
+        self, contexts: Sequence[ContextView], candidates: list[Candidate], rounds: Ints
     ) -> tuple[Floats, Floats, Candidates | None]:
-        """The columns by round, the columns by candidate, and their tokens."""
-        context_rows, action_rows = _context_rows(contexts), _action_rows(contexts, names)
+        """The columns by round, the columns by candidate, and their tokens. `rounds` has each candidate's round."""
         if not self.scorer:
-            return self.context.encode(context_rows), self.action.encode(action_rows), None
-        context, context_tokens = self.context.encode_with_tokens(context_rows, self.scores_columns)
-        action, action_tokens = self.action.encode_with_tokens(action_rows, self.scores_columns)
-        ids = category_tokens(range(len(action_rows)), chain.from_iterable(names), "id", self.action.groups)
-        own = Tokens.joined([action_tokens[0], ids, *action_tokens[1:]])
-        is_paired = np.arange(len(own.owners)) - own.owners.searchsorted(own.owners) < MAX_PAIRED_TOKENS
-        rounds = np.arange(len(contexts)).repeat(list(map(len, names)))
+            return self.context.encode(_context_rows(contexts)), self.action.encode(rows_of(candidates)), None
+        context, context_tokens = self.context.encode_with_tokens(_context_rows(contexts), self.scores_columns)
+        action, own, is_paired = encode_candidates(self.action, candidates, self.scores_columns)
         return context, action, Candidates(Tokens.joined(context_tokens), own, is_paired, rounds)
 
     def with_blank_scorer(self, targets: int) -> "Inputs":
@@ -116,13 +109,13 @@ def fit_inputs(
     contexts: Sequence[ContextView], actions: Sequence[str], problem: Problem | None = None, targets: int = 1
 ) -> Inputs:
     """Without a `problem` there is no scorer, and the commonest words and categories get columns instead."""
-    reading, is_open = (
+    reading, is_shared = (
         Reading.HASHED_WHERE_MANY if problem else Reading.COLUMNS,
-        bool(problem and problem.actions.is_open),
+        bool(problem and problem.actions.share_a_model),
     )
     # Columns for every candidate are slow. Only the models of values need them, as the scorer does not forecast those.
-    for_actions = Reading.HASHED if problem and is_open and not problem.values else reading
+    for_actions = Reading.HASHED if problem and is_shared and not problem.values else reading
     context = fit_encoder(_context_rows(contexts), reading)
-    action = fit_encoder(_action_rows(contexts, [[name] for name in actions]), for_actions)
-    inputs = Inputs(context, action, None, is_open or bool(action.hashed or (problem and action.names)))
+    action = fit_encoder(rows_of(_taken(contexts, actions)), for_actions)
+    inputs = Inputs(context, action, None, is_shared or bool(action.hashed or (problem and action.names)))
     return inputs.with_blank_scorer(targets) if inputs.scores_columns or context.hashed else inputs

@@ -1,7 +1,5 @@
 """Forecasts of reward, cost and values for every action."""
 
-from collections.abc import Sequence
-from operator import attrgetter
 from typing import NamedTuple, Self, cast
 
 import msgspec
@@ -11,9 +9,9 @@ from satchel.learning.arrays import Bools, Floats, Ints, is_among
 from satchel.learning.features.inputs import Inputs
 from satchel.learning.models.head import Head
 from satchel.learning.models.targets import REWARD
-from satchel.learning.problem.context import ContextView
 from satchel.learning.problem.costs import FIRST_COST_SHARE, Bounds, by_action
 from satchel.learning.problem.definition import Problem
+from satchel.learning.problem.offers import Offers
 
 
 class Forecast(msgspec.Struct):
@@ -32,7 +30,7 @@ class Forecast(msgspec.Struct):
         return cls(rewards, bonus, values, bounds.action, bounds.resource, costs, bounds.held)
 
     def in_cells(self, cells: Bools) -> "Forecast":
-        """From a forecast for open actions, in which each candidate is a round. See `ActionSet.cells`."""
+        """From a forecast for open actions, in which each candidate is a round. See `Offers`."""
 
         def spread(flat: Floats) -> Floats:
             table = np.zeros((len(flat), *cells.shape[::-1]))
@@ -78,22 +76,22 @@ class Model(msgspec.Struct, dict=True):
     cost_bonus: Floats  # (actions, resources): what each unit of forecast cost adds to the bonus
     reward_per: int | None = None  # see `Scale.per`
 
-    def forecast(self, problem: Problem, contexts: Sequence[ContextView], offered: Floats | None = None) -> Forecast:
-        """`offered` saves encoding the contexts again."""
-        offered = self.inputs.offered(contexts, problem.actions) if offered is None else offered
-        if not problem.actions.is_open:
-            return self._forecast(problem, contexts, offered)
-        if not (cells := problem.actions.allowed(contexts)).any():
+    def forecast(self, problem: Problem, offers: Offers, offered: Floats | None = None) -> Forecast:
+        """`offered` saves encoding the offers again."""
+        offered = self.inputs.offered(offers) if offered is None else offered
+        if not problem.actions.share_a_model:
+            return self._forecast(problem, offers, offered)
+        if not (cells := offers.allowed).any():
             nothing, values = np.zeros((1, 0)), np.zeros((len(problem.values), 1, 0))
-            return Forecast.guessed(nothing, nothing, values, problem.costs.bounds(contexts), 0).in_cells(cells)
-        return self._forecast(problem, contexts, offered.transpose(1, 2, 0)[None, :, cells.T]).in_cells(cells)
+            return Forecast.guessed(nothing, nothing, values, problem.costs.bounds(offers), 0).in_cells(cells)
+        return self._forecast(problem, offers, offered.transpose(1, 2, 0)[None, :, cells.T]).in_cells(cells)
 
-    def _cost_terms(self, problem: Problem, contexts: Sequence[ContextView]) -> _CostTerms:
+    def _cost_terms(self, problem: Problem, offers: Offers) -> _CostTerms:
         """Most contexts bring no costs of their own, so the terms for those are kept."""
-        is_usual = not (problem.actions.is_open or any(map(attrgetter("costs"), contexts)))
+        is_usual = offers.candidates is problem.actions.declared
         if is_usual and (kept := self.__dict__.get("usual")) and kept[0] is problem.costs:
             return cast(_CostTerms, kept[1])
-        action, resource, fixed, held = bounds = problem.costs.bounds(contexts, self.excess != 0)
+        action, resource, fixed, held = bounds = problem.costs.bounds(offers, self.excess != 0)
         ratios = self.cost_per_reward[action, resource][:, None]
         unheld = np.where(held > 0, 0, np.maximum(fixed + self.excess[action, resource][:, None], 0))
         terms = _CostTerms(bounds, ratios * (held > 0), unheld + FIRST_COST_SHARE * held * (ratios <= 0), unheld)
@@ -101,9 +99,9 @@ class Model(msgspec.Struct, dict=True):
             self.__dict__["usual"] = problem.costs, terms
         return terms
 
-    def _forecast(self, problem: Problem, contexts: Sequence[ContextView], offered: Floats) -> Forecast:
+    def _forecast(self, problem: Problem, offers: Offers, offered: Floats) -> Forecast:
         rewards, bonus = self._means_and_bonus(REWARD, offered)
-        (action, resource, _, held), per_reward, constant, unheld = self._cost_terms(problem, contexts)
+        (action, resource, _, held), per_reward, constant, unheld = self._cost_terms(problem, offers)
         if self.reward_per is not None:
             bounds = held[resource == self.reward_per].sum(axis=0)
             rewards, bonus = rewards * bounds, bonus * bounds

@@ -122,7 +122,7 @@ class Plan(msgspec.Struct):
             largest = np.zeros(count)
             np.maximum.at(largest, action, amounts_of(table, 1 + resource, resource)[0][is_held])
             scale.span = np.where(largest[actions] > 0, np.minimum(scale.span, 10 * largest[actions]), scale.span)
-        elif problem.actions.is_open and is_held.all() and len(action):
+        elif problem.actions.share_a_model and is_held.all() and len(action):
             # A click earns its bid. Its chance is the thing to learn, as the bid is known and differs by candidate.
             self.scales[REWARD] = _scale(table, REWARD, actions, 0.0, 1 / ratios[0], resource)
 

@@ -41,10 +41,10 @@ class Holdout(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, model: Model, sampled: Sampled) -> "Holdout":
-        contexts, offered, acted, rows, propensities, table = sampled
-        forecast = msgspec.structs.replace(model, cost_bonus=0 * model.cost_bonus).forecast(problem, contexts, offered)
+        offers, offered, acted, rows, propensities, table = sampled
+        forecast = msgspec.structs.replace(model, cost_bonus=0 * model.cost_bonus).forecast(problem, offers, offered)
         errors = np.abs(forecast.bonus) / model.optimism[:, None]
-        allowed = problem.actions.allowed(contexts)
+        allowed = offers.allowed
         expected, outcomes = forecast.outcomes(problem), table.outcomes.copy()
         if not (is_rated := table.is_rated).all():  # the rated rounds' errors stand for the others' too
             guesses = expected[0, rows, acted]

@@ -1,83 +1,139 @@
-"""A campaign's actions, by name and by index."""
+"""A campaign's actions, and the table of offers that they make of a batch of contexts."""
 
 from collections.abc import Sequence
+from itertools import chain
+from operator import attrgetter
 from typing import TypeVar
 
 import numpy as np
 
 from satchel.contract.campaign.definition import NO_ACTION, Campaign
-from satchel.learning.arrays import Bools
-from satchel.learning.problem.context import ActionCosts, ContextView
+from satchel.learning.problem.context import NO_COSTS, ActionCosts, Candidate, ContextView
+from satchel.learning.problem.offers import Offers
 
 MAX_CELLS_AT_ONCE = 20_000  # rows × rounds: bounds the arrays of a batch with open actions
 
 _Context = TypeVar("_Context", bound=ContextView)
-_FREE = ActionCosts()
+_id, _NOTHING = attrgetter("id"), Candidate("", text=b'""')
 
 
 class ActionSet:
-    """`count` is the paper's K without the no-op. The no-op, `none`, takes the index `count`.
+    """Declared actions, each with an index and a model of its own.
 
-    The arrays of a batch have a row for each action. With open actions, all share the one index, and a row is a place
-    in a round's own list of candidates.
+    `count` is the paper's K without the no-op. The no-op, `none`, takes the index `count`.
     """
 
+    share_a_model = False
+
     def __init__(self, campaign: Campaign) -> None:
-        self.names, self.is_open = list(campaign.indexed_actions), campaign.open_actions
+        self.names = list(campaign.indexed_actions)
         self.index = {name: index for index, name in enumerate(self.names)}
         self.count = len(self.names)
         self.retired = [index for index, action in enumerate(campaign.indexed_actions.values()) if action.retired]
-        self._declared = {name: ActionCosts(each.cost, each.max_cost) for name, each in campaign.actions.items()}
-        self._never = {NO_ACTION, *(name for name, action in campaign.actions.items() if action.retired)}
-        self._live = np.isin(range(self.count), self.retired, invert=True)[:, None]  # (actions, 1)
-
-    def candidates(self, context: ContextView) -> list[str]:
-        """By row."""
-        if not self.is_open:
-            return self.names
-        offered = self._declared if context.actions is None else context.actions
-        if len(distinct := set(offered)) == len(offered) and self._never.isdisjoint(distinct):
-            return list(offered)
-        return [name for name in dict.fromkeys(offered) if name not in self._never]
-
-    def offers_any(self, context: ContextView) -> bool:
-        return bool(self._declared) if context.actions is None else not self._never.issuperset(context.actions)
-
-    def index_and_choice(self, name: str) -> tuple[int, str | None]:
-        """The index of an action that was taken, and its id if it is an open one. Raises KeyError."""
-        if name == NO_ACTION:
-            return self.count, None
-        return (0, name) if self.is_open else (self.index[name], None)
-
-    def costs_of(self, context: ContextView, candidates: Sequence[str]) -> list[ActionCosts]:
-        own, declared = context.costs or {}, self._declared
-        return [
-            declared[name].replaced_by(own.get(name, _FREE)) if name in declared else own.get(name, _FREE)
-            for name in candidates
+        self.declared = [
+            Candidate(
+                name, None, NO_COSTS if action.retired else ActionCosts(action.cost, action.max_cost), name.encode()
+            )
+            for name, action in campaign.actions.items()
         ]
+        self._costs = {name: ActionCosts(action.cost, action.max_cost) for name, action in campaign.actions.items()}
+        self._never = {NO_ACTION, *(name for name, action in campaign.actions.items() if action.retired)}
+        self._rows = {name: index for name, index in self.index.items() if name not in self._never}
+        self._live = np.isin(range(self.count), self.retired, invert=True)[:, None]  # (actions, 1)
+        self._usual = np.arange(self.count)[:, None]
 
     @staticmethod
-    def cells(candidates: Sequence[Sequence[str]]) -> Bools:
-        """Shape (rows, rounds): where a round has a candidate."""
-        counts = np.array(list(map(len, candidates)), int)
-        return np.asarray(np.arange(counts.max(initial=1))[:, None] < counts)
+    def of(campaign: Campaign) -> "ActionSet":
+        return OpenActions(campaign) if campaign.open_actions else ActionSet(campaign)
 
-    def allowed(self, contexts: Sequence[ContextView]) -> Bools:
-        """Shape (rows, rounds): whether the context offers the action, and the action is not retired."""
-        if self.is_open:
-            return self.cells(list(map(self.candidates, contexts)))
-        allowed = self._live.repeat(len(contexts), axis=1)
-        for column, context in enumerate(contexts):
-            if context.actions is not None:
-                rows = [self.index[name] for name in context.actions if name in self.index and name not in self._never]
-                allowed[:, column], allowed[rows, column] = False, True
-        return allowed
+    def row_names(self, context: ContextView) -> list[str]:
+        return self.names
+
+    def offers_any(self, context: ContextView) -> bool:
+        candidates = context.candidates
+        return bool(self.declared) if candidates is None else not self._never.issuperset(map(_id, candidates))
+
+    def index_and_choice(self, name: str) -> tuple[int, str | None]:
+        """The index of an action that was taken, and its id if the index does not tell that. Raises KeyError."""
+        return self.count if name == NO_ACTION else self.index[name], None
+
+    def live_index(self, name: str) -> int | None:
+        return self._rows.get(name)
+
+    def costs_of(self, candidate: Candidate) -> ActionCosts:
+        return self._with_costs(candidate).costs
 
     def first_that_fit(self, contexts: Sequence[_Context]) -> Sequence[_Context]:
-        """As many of the first contexts as one batch should have."""
+        """As many of the first contexts as one table should have."""
+        return contexts
+
+    def offers(self, contexts: Sequence[ContextView]) -> Offers:
+        allowed, cells, rows = self._live.repeat(len(contexts), axis=1), self._usual, self._rows
+        own: list[tuple[int, int, Candidate]] = []  # each with its row and column
+        for column, context in enumerate(contexts):
+            if context.candidates is None and not context.action_features:
+                continue
+            given = {each.id: each for each in context.candidates or () if each.id in rows}
+            if context.candidates is not None:
+                allowed[:, column], allowed[[rows[name] for name in given], column] = False, True
+            for name in context.action_features or ():
+                if name in self.index:
+                    given[name] = context.described(given.get(name) or Candidate(name))
+            own += [(self.index[n], column, c) for n, c in given.items() if c.features or c.costs is not NO_COSTS]
+        if not own:
+            return Offers(contexts, self.declared, cells, allowed)
+        own_rows, columns, candidates = zip(*own, strict=True)
+        distinct, places = self._distinct(candidates)
+        cells = cells.repeat(len(contexts), axis=1)
+        cells[own_rows, columns] = np.add(places, self.count)
+        return Offers(contexts, self.declared + distinct, cells, allowed)
+
+    def _distinct(self, candidates: Sequence[Candidate]) -> tuple[list[Candidate], list[int]]:
+        """Each once, with the campaign's costs where it names none, and the place of each among those."""
+        places = {candidate: place for place, candidate in enumerate(dict.fromkeys(candidates))}
+        distinct = list(map(self._with_costs, places)) if self._costs else list(places)
+        return distinct, list(map(places.__getitem__, candidates))
+
+    def _with_costs(self, candidate: Candidate) -> Candidate:
+        declared = self._costs.get(candidate.id)
+        if declared is None or (costs := declared.replaced_by(candidate.costs)) is candidate.costs:
+            return candidate
+        return Candidate(candidate.id, candidate.features, costs)
+
+
+class OpenActions(ActionSet):
+    """Each round brings its own. They all share the index 0, and one model."""
+
+    share_a_model = True
+
+    def _offered(self, context: ContextView) -> list[Candidate]:
+        offered = self.declared if context.candidates is None else context.candidates
+        if len(distinct := set(map(_id, offered))) < len(offered) or not self._never.isdisjoint(distinct):
+            offered = list({each.id: each for each in offered if each.id not in self._never}.values())
+        return list(map(context.described, offered)) if context.action_features else offered
+
+    def row_names(self, context: ContextView) -> list[str]:
+        return list(map(_id, self._offered(context)))
+
+    def index_and_choice(self, name: str) -> tuple[int, str | None]:
+        return (self.count, None) if name == NO_ACTION else (0, name)
+
+    def live_index(self, name: str) -> int | None:
+        return 0 if name and name not in self._never else None
+
+    def first_that_fit(self, contexts: Sequence[_Context]) -> Sequence[_Context]:
         rows = 0
-        for count, context in enumerate(contexts if self.is_open else ()):
-            rows = max(rows, len(context.actions or self._declared))
+        for count, context in enumerate(contexts):
+            rows = max(rows, len(context.candidates or self.declared))
             if count and rows * count >= MAX_CELLS_AT_ONCE:
                 return contexts[:count]
         return contexts
+
+    def offers(self, contexts: Sequence[ContextView]) -> Offers:
+        by_round = list(map(self._offered, contexts))
+        counts = np.array(list(map(len, by_round)), int)
+        allowed = np.arange(counts.max(initial=1))[:, None] < counts
+        distinct, places = self._distinct([_NOTHING, *chain.from_iterable(by_round)])
+        cells = np.zeros(allowed.shape, int)
+        cells.T[allowed.T] = places[1:]
+        return Offers(contexts, distinct, cells, allowed, [(*map(_id, own), NO_ACTION) for own in by_round])

@@ -7,6 +7,7 @@ import msgspec
 import orjson
 
 from satchel.contract.amounts import MAX_AMOUNT
+from satchel.learning.problem.cache import Cache
 
 Amounts = dict[str, Annotated[float, msgspec.Meta(ge=0, le=MAX_AMOUNT)]]
 
@@ -28,46 +29,97 @@ class ActionCosts(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
         )
 
 
+NO_COSTS = ActionCosts()
+
+
 class ActionObject(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    """An entry of an event's `actions`, as it is written."""
+
     id: str
     features: dict[str, Any] | None = None
     cost: Amounts | None = None
     max_cost: Amounts | None = None
 
+    def candidate(self, text: bytes = b"") -> "Candidate":
+        costs = ActionCosts(self.cost or {}, self.max_cost or {}) if self.cost or self.max_cost else NO_COSTS
+        return Candidate(self.id, self.features or None, costs, text)
+
+
+class Candidate(msgspec.Struct, frozen=True, eq=False, gc=False):
+    """An action as a round offers it. Rounds that offer it in the same words share one, which caches go by."""
+
+    id: str
+    features: dict[str, Any] | None = None
+    costs: ActionCosts = NO_COSTS
+    text: bytes = b""  # the JSON that it was read from, or empty if it is made anew for each round
+
+    def cached_size(self) -> int:
+        return len(self.text)
+
 
 class ContextView(msgspec.Struct, gc=False):
-    """An event's `actions` is read into `entries`. `unfold` then fills in `actions` and `costs` from it."""
-
     features: dict[str, Any] | None = None
-    actions: list[str] | None = msgspec.field(default=None, name="satchel:actions")
+    candidates: list[Candidate] | None = None  # the event's `actions`
     action_features: dict[str, dict[str, Any] | None] | None = None
-    costs: dict[str, ActionCosts] | None = msgspec.field(default=None, name="satchel:costs")  # by action
-    entries: list[str | ActionObject] | None = msgspec.field(default=None, name="actions")
 
-    def unfold(self) -> None:
-        self.actions = self.costs = None
-        if self.entries is None:
-            return
-        self.actions = [entry if isinstance(entry, str) else entry.id for entry in self.entries]
-        objects = [entry for entry in self.entries if not isinstance(entry, str)]
-        if described := {entry.id: entry.features for entry in objects if entry.features}:
-            others = self.action_features or {}
-            self.action_features = others | {name: (others.get(name) or {}) | own for name, own in described.items()}
-        priced = [entry for entry in objects if entry.cost or entry.max_cost]
-        self.costs = {entry.id: ActionCosts(entry.cost or {}, entry.max_cost or {}) for entry in priced} or None
+    def described(self, candidate: Candidate) -> Candidate:
+        """With its entry of `action_features`, under its own features."""
+        if not (self.action_features and (more := self.action_features.get(candidate.id))):
+            return candidate
+        return Candidate(candidate.id, more | (candidate.features or {}), candidate.costs)
 
+    def candidate(self, name: str) -> Candidate:
+        for each in self.candidates or ():
+            if each.id == name:
+                return self.described(each)
+        return self.described(Candidate(name))
 
-class _CheckedContext(ContextView, gc=False):
-    features: Any = None  # msgspec would copy a field that is typed as a dict
+    def features_by_action(self) -> dict[str, dict[str, Any] | None]:
+        own = {each.id: self.described(each).features for each in self.candidates or () if each.features}
+        return (self.action_features or {}) | own
 
 
-_CheckedContexts: Any = list[_CheckedContext]
+class _Body(msgspec.Struct, gc=False):
+    """A stored context, with its candidates left as text."""
+
+    features: msgspec.Raw = msgspec.Raw(b"null")
+    actions: list[msgspec.Raw] | None = None
+    action_features: dict[str, dict[str, Any] | None] | None = None
 
 
-def parse_contexts(contexts: Iterable[bytes]) -> list[ContextView]:
-    """Use the parser that accepted the events, as another could read a repeated key differently."""
-    views: list[ContextView] = msgspec.convert(orjson.loads(b"[%s]" % b",".join(contexts)), _CheckedContexts)
-    for view in views:
-        if view.entries is not None or view.actions or view.costs:
-            view.unfold()
-    return views
+_split = msgspec.json.Decoder(_Body).decode
+_split_all = msgspec.json.Decoder(list[_Body]).decode
+_read_entries = msgspec.json.Decoder(list[str | ActionObject]).decode
+_seen: Cache[bytes, Candidate] = Cache(len)
+
+
+def _read_candidates(texts: list[bytes]) -> list[Candidate]:
+    entries = zip(_read_entries(b"[%s]" % b",".join(texts)), texts, strict=True)
+    return [Candidate(each, text=text) if isinstance(each, str) else each.candidate(text) for each, text in entries]
+
+
+def _candidates(entries: list[msgspec.Raw] | None) -> list[Candidate] | None:
+    return None if entries is None else _seen.values(list(map(bytes, entries)), _read_candidates)
+
+
+def candidates_in(body: bytes) -> list[Candidate] | None:
+    """Raises msgspec.ValidationError for an entry that is not plainly spelled."""
+    return _candidates(_split(body).actions)
+
+
+def with_only(choice: str, body: bytes) -> bytes:
+    """The context without its other candidates."""
+    parts = _split(body)
+    entries = [each.text for each in _candidates(parts.actions) or () if each.id == choice and each.text[0] != ord('"')]
+    described = msgspec.json.encode({choice: (parts.action_features or {}).get(choice)})
+    return b'{"features":%s,"actions":[%s],"action_features":%s}' % (parts.features, b"".join(entries), described)
+
+
+def parse_contexts(bodies: Iterable[bytes]) -> list[ContextView]:
+    """orjson reads the features, as it did when they were served: it gives a float for a huge integer."""
+    parts = _split_all(b"[%s]" % b",".join(bodies))
+    features = orjson.loads(b"[%s]" % b",".join([each.features for each in parts]))
+    if stray := set(map(type, features)) - {dict, type(None)}:
+        raise ValueError(f"features: should be an object, not {stray.pop().__name__}")
+    pairs = zip(features, parts, strict=True)
+    return [ContextView(own, _candidates(each.actions), each.action_features) for own, each in pairs]

@@ -1,6 +1,6 @@
 """What the campaign, and each context, declares of the actions' costs."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from satchel.contract.campaign.definition import Campaign
 from satchel.learning.arrays import Bools, Floats, Ints
 from satchel.learning.problem.actions import ActionSet
-from satchel.learning.problem.context import ActionCosts, ContextView
+from satchel.learning.problem.context import ActionCosts
+from satchel.learning.problem.offers import Offers
 
 FIRST_COST_SHARE = 0.5  # a cost is guessed to be this share of its max_cost until one has been seen
 
@@ -41,29 +42,30 @@ def by_name(amounts: Iterable[Mapping[str, float] | None], names: Collection[str
 
 class CostTable:
     def __init__(self, campaign: Campaign, actions: ActionSet) -> None:
-        resources, self._open = list(campaign.resources), actions if actions.is_open else None
+        resources, self._share_a_model = list(campaign.resources), actions.share_a_model
         self.declared = [ActionCosts(action.cost, action.max_cost) for action in campaign.indexed_actions.values()]
         self.fixed = by_name((costs.cost for costs in self.declared), resources).T  # (actions, resources)
         self.max = by_name((costs.max_cost for costs in self.declared), resources).T  # (actions, resources)
         self._in_use = (self.fixed > 0) | (self.max > 0)
-        self._actions = {name: index for index, name in enumerate(campaign.actions)}
         self._resources = {name: index for index, name in enumerate(resources)}
 
-    def bounds(self, contexts: Sequence[ContextView], billed: Bools | bool = False) -> Bounds:
+    def bounds(self, offers: Offers, billed: Bools | bool = False) -> Bounds:
         """`billed`, of shape (actions, resources), adds the pairs that bill although they declare nothing.
 
-        With open actions, each candidate stands as a round of its own.
+        Where the actions share a model, each candidate stands as a round of its own.
         """
-        if self._open:
-            return self._candidates_bounds(self._open, contexts, billed)
+        if self._share_a_model:
+            return self._candidates_bounds(offers, billed)
+        rows, columns = np.nonzero(offers.cells >= len(offers.cells))
         own = [
-            (self._actions[name], self._resources[resource], column, amount * (1 - is_held), amount * is_held)
-            for column, context in enumerate(contexts)
-            if context.costs
-            for name, costs in context.costs.items()
+            (row, self._resources[resource], column, amount * (1 - is_held), amount * is_held)
+            for row, column, place in zip(
+                rows.tolist(), columns.tolist(), offers.cells[rows, columns].tolist(), strict=True
+            )
+            for costs in (offers.candidates[place].costs,)
             for is_held, amounts in enumerate((costs.cost, costs.max_cost))
             for resource, amount in amounts.items()
-            if name in self._actions and resource in self._resources
+            if resource in self._resources
         ]
         in_use = self._in_use | billed
         if own:
@@ -72,21 +74,21 @@ class CostTable:
             in_use[actions, resources] = True
         fixed, held = self.fixed[in_use][:, None], self.max[in_use][:, None]
         if own:
-            fixed, held = fixed.repeat(len(contexts), axis=1), held.repeat(len(contexts), axis=1)
+            fixed, held = fixed.repeat(len(offers.contexts), axis=1), held.repeat(len(offers.contexts), axis=1)
             rows = (in_use.cumsum().reshape(in_use.shape) - 1)[actions, resources]
             fixed[rows, columns], held[rows, columns] = table[3:]
         action, resource = in_use.nonzero()
         return Bounds(action, resource, fixed, held)
 
-    def _candidates_bounds(self, actions: ActionSet, contexts: Sequence[ContextView], billed: Bools | bool) -> Bounds:
-        costs = [each for context in contexts for each in actions.costs_of(context, actions.candidates(context))]
+    def _candidates_bounds(self, offers: Offers, billed: Bools | bool) -> Bounds:
+        costs, places = [each.costs for each in offers.candidates], offers.places(offers.allowed)
         shape = len(self._resources), len(costs)
         fixed, held = (  # most candidates have a cost, and then this is quicker than `by_name`
             np.array([[amounts.get(name, 0.0) for amounts in kind] for name in self._resources]).reshape(shape)
             for kind in ([each.cost for each in costs], [each.max_cost for each in costs])
         )
         action, resource = np.nonzero(np.atleast_2d(fixed.any(axis=1) | held.any(axis=1) | billed))
-        return Bounds(action, resource, fixed[resource], held[resource])
+        return Bounds(action, resource, fixed[resource].take(places, 1), held[resource].take(places, 1))
 
 
 def by_action(action: Ints, amounts: Floats, actions: int) -> Floats:

@@ -17,7 +17,7 @@ class Problem:
     """It only gathers the parts. `resources` and `values` give the order of those axes in every array."""
 
     def __init__(self, campaign: Campaign) -> None:
-        self.actions = ActionSet(campaign)
+        self.actions = ActionSet.of(campaign)
         self.costs = CostTable(campaign, self.actions)
         self.budgets = Budgets.of(campaign, self.costs)
         self.goal = Goal(campaign)

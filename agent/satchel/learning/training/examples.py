@@ -5,12 +5,12 @@ from typing import NamedTuple, Self
 
 import msgspec
 import numpy as np
-import orjson
 
 from satchel.learning.arrays import Bools, Floats, Ints
-from satchel.learning.problem.context import ActionCosts, ContextView
+from satchel.learning.problem.context import ActionCosts, with_only
 from satchel.learning.problem.costs import by_name
 from satchel.learning.problem.definition import Problem
+from satchel.learning.problem.offers import Offers
 
 IMPORTED = -1  # stands in place of the shard, for a round that came from a log
 
@@ -37,11 +37,7 @@ class Example(msgspec.Struct, array_like=True, gc=False):
 
     def without_other_candidates(self) -> "Example":
         """Once a round has had its chance to be sampled, only the open action that it took matters."""
-        event, choice = orjson.loads(self.context), self.choice
-        entries = [entry for entry in event.get("actions") or () if type(entry) is dict and entry["id"] == choice]
-        described = {choice: (event.get("action_features") or {}).get(choice)}
-        body = orjson.dumps({"features": event.get("features"), "actions": entries, "action_features": described})
-        return msgspec.structs.replace(self, context=bytes(memoryview(body)))
+        return msgspec.structs.replace(self, context=with_only(self.choice or "", self.context))
 
 
 def outcome_matrix(problem: Problem, examples: Sequence[Example]) -> Floats:
@@ -104,7 +100,7 @@ class Table(NamedTuple):
 class Sampled(NamedTuple):
     """An even sample of an epoch's rounds, whatever their actions."""
 
-    contexts: list[ContextView]
+    offers: Offers
     offered: Floats  # the columns of every action
     acted: Ints  # (acted,): the places of the rounds that took an action
     rows: Ints  # (acted,): the row of the action taken

@@ -45,10 +45,10 @@ def evaluate(log: Log, policy: str, trusted: Campaign | None = None) -> dict[str
         overview = LogOverview(log.rounds(), log.source, watched=policy)
     if agent:
         check_actions(agent, overview)
-    is_open = overview.has_changing_actions or has_open_agent
-    rows = OpenRows(overview) if is_open else FixedRows(overview)
+    share_a_model = overview.has_changing_actions or has_open_agent
+    rows = OpenRows(overview) if share_a_model else FixedRows(overview)
     probabilities_of = agent_policy(agent, rows) if agent else simple_policy(policy, rows)
-    models = CrossFittedModels(overview, is_open)
+    models = CrossFittedModels(overview, share_a_model)
     rewards, costs = EstimatorSums(1), EstimatorSums(1 + len(overview.resources))
     is_wanted = np.zeros(len(overview.actions), bool)
     position = 0
@@ -58,8 +58,8 @@ def evaluate(log: Log, policy: str, trusted: Campaign | None = None) -> dict[str
         probabilities = probabilities_of(rounds)
         chunk = _chunk(overview, rows, rounds, probabilities, models.forecast(position, rounds))
         costs.add(chunk)
-        rewards.add(chunk.of_rewards(_rating_weights(overview, rounds, is_open)))
-        if not is_open:
+        rewards.add(chunk.of_rewards(_rating_weights(overview, rounds, share_a_model)))
+        if not share_a_model:
             is_wanted |= probabilities.any(axis=1)
         position += len(rounds)
 
@@ -75,7 +75,7 @@ def evaluate(log: Log, policy: str, trusted: Campaign | None = None) -> dict[str
         "rounds": position,
         "unrated": overview.unrated,
         "actions": overview.actions,
-        "open_actions": is_open,
+        "open_actions": share_a_model,
         **figures(rewards, 0),
         "resources": {name: figures(costs, 1 + index) for index, name in enumerate(overview.resources)},
         "effective_sample_size": rewards.effective_rounds if rewards.has_acted else float(position),
@@ -113,14 +113,14 @@ def _chunk(
     )
 
 
-def _rating_weights(overview: LogOverview, rounds: Sequence[LoggedRound], is_open: bool) -> Floats:
+def _rating_weights(overview: LogOverview, rounds: Sequence[LoggedRound], share_a_model: bool) -> Floats:
     """A rated round also stands for the unrated ones of its action, so that one rated more often gains nothing.
 
     An open action has too few rounds for a share of its own.
     """
     if not overview.unrated:
         return np.ones(len(rounds))
-    groups = (None if is_open and logged.action != NO_ACTION else logged.action for logged in rounds)
+    groups = (None if share_a_model and logged.action != NO_ACTION else logged.action for logged in rounds)
     pairs = zip(rounds, groups, strict=True)
     return np.array([0 if logged.reward is None else 1 / overview.rated_share(group) for logged, group in pairs], float)
 
@@ -137,7 +137,7 @@ def _feature_warnings(agent: Shard, overview: LogOverview) -> list[str]:
         return []
     acted = [pair for sample in overview.samples for pair in sample if pair[1].action != NO_ACTION]
     contexts = parse_contexts(context for context, _ in spread(acted, COMPARED_ROUNDS))
-    described = [own or {} for context in contexts for own in (context.action_features or {}).values()]
+    described = [own or {} for context in contexts for own in context.features_by_action().values()]
     return [
         *mismatches(inputs.context, [context.features or {} for context in contexts], "feature"),
         *mismatches(inputs.action, described, "action feature"),

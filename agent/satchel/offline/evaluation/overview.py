@@ -112,7 +112,7 @@ class LogOverview:
         context = bytes(memoryview(orjson.dumps(own, default=str)))  # a copy frees orjson's spare buffer
         costs = {action: logged.costs[action]} if logged.costs and action in logged.costs else None
         rest = msgspec.structs.replace(
-            logged, features=None, action_features=None, probabilities=None, actions=None, entries=None, costs=costs
+            logged, features=None, action_features=None, probabilities=None, actions=None, costs=costs
         )
         sample = self.samples[fold_of(position)]
         sample.append((context, rest))

@@ -51,13 +51,13 @@ def simple_policy(policy: str, rows: Rows) -> TargetPolicy:
 
 def agent_policy(shard: Shard, rows: Rows) -> TargetPolicy:
     def probabilities(rounds: Sequence[LoggedRound]) -> Floats:
-        own = shard.probabilities(rounds)
+        own = shard.probabilities(views := [logged.view() for logged in rounds])
         table = np.zeros((rows.most if isinstance(rows, FixedRows) else len(rows.allowed(rounds)), len(rounds)))
         # Where the rows are the same in every round, the first round stands for all.
         columns: Sequence[slice | int] = [slice(None)] if isinstance(rows, FixedRows) else range(len(rounds))
-        for column, logged in zip(columns, rounds, strict=False):
+        for column, logged, view in zip(columns, rounds, views, strict=False):
             places = rows.places(logged)
-            for row, name in enumerate(shard.problem.actions.candidates(logged)):
+            for row, name in enumerate(shard.problem.actions.row_names(view)):
                 if name in places:
                     table[places[name], column] = own[row, column]
         return table

@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from satchel.contract.campaign.definition import NO_ACTION
-from satchel.learning.problem.context import ActionCosts, ActionObject, ContextView
+from satchel.learning.problem.context import NO_COSTS, ActionCosts, ActionObject, Candidate, ContextView
 
 MAX_AMOUNT = 1e24
 MIN_PROPENSITY = 1e-100
@@ -15,7 +15,11 @@ DROPPED = "the round's context was dropped"
 NO_EVENT = "the line holds no event"
 
 
-class LoggedRound(ContextView, kw_only=True, gc=False):
+class LoggedRound(msgspec.Struct, kw_only=True, gc=False):
+    features: dict[str, Any] | None = None
+    actions: list[str] | None = None
+    action_features: dict[str, dict[str, Any] | None] | None = None
+    costs: dict[str, ActionCosts] | None = None  # by action
     line: int
     action: str
     propensity: float
@@ -27,6 +31,15 @@ class LoggedRound(ContextView, kw_only=True, gc=False):
     time: float | None = None
     weight: float = 1.0  # how many rounds it stands for, if the log was subsampled
     action_terms: ActionCosts | None = None  # the costs that the action was taken on, if the log has them
+
+    def view(self) -> ContextView:
+        costs = self.costs or {}
+        offered = (
+            None
+            if self.actions is None
+            else [Candidate(name, None, costs.get(name, NO_COSTS)) for name in self.actions]
+        )
+        return ContextView(self.features, offered, self.action_features)
 
     def context(self) -> dict[str, Any]:
         """An action's features go under action_features, so it is an object only where it has costs of its own."""
@@ -74,8 +87,10 @@ def checked_round(
     earned = None if reward is None else _number("the reward", reward)
     logged = LoggedRound(line=line, action=str(action), propensity=probability, reward=earned, **fields)
     if logged.actions and ActionObject in map(type, logged.actions):
-        logged.entries = fields["actions"]
-        logged.unfold()
+        offered = [Candidate(each) if isinstance(each, str) else each.candidate() for each in fields["actions"]]
+        logged.actions = [each.id for each in offered]
+        logged.action_features = ContextView(None, offered, logged.action_features).features_by_action() or None
+        logged.costs = {each.id: each.costs for each in offered if each.costs is not NO_COSTS} or None
     return logged
 
 

@@ -19,6 +19,7 @@ from satchel.core.rounds import DecisionRecord
 from satchel.core.shard import Shard, ShardState
 from satchel.core.sharding.report import keyed_pages, report_of
 from satchel.core.status import Status, status_of
+from satchel.core.step import Step
 from satchel.offline.recording import RecordingError, unpacked
 from satchel.offline.replay.result import Difference, Replay
 from satchel.offline.replay.what_if import WhatIf
@@ -55,7 +56,6 @@ def replay_recording(campaign: Campaign, items: Callable[[], Iterable[bytes]], s
         for context, time in zip(contexts, item.context_times, strict=True):
             context.time = time
         replayed_batch.run(replayed, contexts)
-        replayed.join.drain()
         item.redo(recorded)
         if item.decisions and first_difference is None:  # later builds cannot explain that difference
             by_another_build |= item.build != this_build()
@@ -118,7 +118,7 @@ def _shard_pair(checkpoint: Checkpoint, what_if: WhatIf) -> tuple[Shard, Shard]:
     campaign = what_if.in_place_of(recorded.campaign, recorded.shards)
     replayed = Shard.restore(msgspec.structs.replace(state, campaign=campaign.model_dump_json()), what_if.given)
     if (changes := changes_by_edit(recorded.campaign, campaign)) != ParsedControl():
-        replayed.apply_control(changes)
+        replayed.apply(Step(controls=[changes]))
     return recorded, replayed
 
 
@@ -127,4 +127,4 @@ def _close_with_expected_outcome(shard: Shard, record: DecisionRecord) -> None:
     if record.id in shard.join.open:
         shares = dict(zip(shard.policy.resources, shard.policy.billed_shares, strict=True))
         cost = {name: shares.get(name, 1) * bound for name, bound in record.terms.declared.max_cost.items()}
-        shard.join.observe([ParsedOutcome(record.id, None, cost, None, True)], shard.now)
+        shard.apply(Step(outcomes=[ParsedOutcome(record.id, None, cost, None, True)]))

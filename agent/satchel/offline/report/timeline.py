@@ -54,8 +54,8 @@ class Timeline:
         step = self._step(number, time)
         step.reward += reward or 0
         step.unrated += reward is None
-        is_open = self.campaign.open_actions and action != NO_ACTION and action not in self.campaign.actions
-        step.decisions[OPEN_ACTION if is_open else action] += 1
+        is_undeclared = self.campaign.open_actions and action != NO_ACTION and action not in self.campaign.actions
+        step.decisions[OPEN_ACTION if is_undeclared else action] += 1
         step.spend(cost)
 
     def add_standing(self, standing: Standing) -> None:

@@ -14,6 +14,7 @@ from satchel.core.batch import Batch
 from satchel.core.shard import Shard
 from satchel.core.sharding.report import keyed_pages, report_of
 from satchel.core.status import Status, status_of
+from satchel.core.step import Step
 from satchel.service.config.topics import ShardPartitions
 from satchel.service.journal import entries
 from satchel.service.journal.cache import CheckpointCache
@@ -87,7 +88,7 @@ async def stored_status(bus: Bus, campaign: Campaign, shards: int, now: float) -
     first, reports, keyed = None, [], []
     for number in range(shards):
         if progress := await recover(bus, ShardPartitions(campaign, number)):
-            progress.shard.advance(present(progress.shard.now, now))  # into the present period
+            progress.shard.apply(Step(now=present(progress.shard.now, now)))  # into the present period
             first = first or progress.shard
             reports.append(report_of(progress.shard))
             keyed += keyed_pages(progress.shard)

@@ -7,6 +7,7 @@ from satchel.core.batch import Batch
 from satchel.core.shard import Shard
 from satchel.core.sharding.report import ShardReport
 from satchel.core.status import standing_of, status_of
+from satchel.core.step import Effects
 from satchel.service.config.topics import ShardPartitions
 from satchel.service.inputs.router import InputRouter
 from satchel.service.peers.sync import BudgetSync
@@ -24,12 +25,10 @@ class OutputBuilder:
         self._standing_due_at = 0.0  # in closed rounds
 
     def build(
-        self, batch: Batch, report: ShardReport, peer_reports: Sequence[ShardReport]
+        self, batch: Batch, effects: Effects, report: ShardReport, peer_reports: Sequence[ShardReport]
     ) -> dict[Partition, list[Message]]:
-        """Call this once for each batch that has run, because it takes the closed rounds and orphans from the shard."""
         shard, partitions = self._shard, self._partitions
-        closed_rounds, orphans = shard.join.drain()
-        for orphan in orphans:
+        for orphan in effects.orphans:
             assert orphan.source is not None
             self._router.refuse_orphan(orphan.source)
 
@@ -37,7 +36,7 @@ class OutputBuilder:
         for number, messages in self._sync.outgoing(batch, report).items():
             to_shards[number] += messages
 
-        history = histories(closed_rounds, shard.number, shard.names)
+        history = histories(effects.closed, shard.number, shard.names)
         if history and shard.number == 0 and shard.join.closed_rounds >= self._standing_due_at:
             history[-1] = self._with_standing(history[-1], [report, *peer_reports])
 

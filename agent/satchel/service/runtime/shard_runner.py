@@ -17,6 +17,7 @@ from satchel.core.budget.control import ParsedControl
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.sharding.messages import ShardMessage
 from satchel.core.sharding.report import report_of
+from satchel.core.step import Effects
 from satchel.learning.policy import Policy
 from satchel.service.inputs.pending import ShardQueue
 from satchel.service.inputs.reader import InputReader, PolledRecords
@@ -79,9 +80,9 @@ class ShardRunner:
         if requests.has_new_rounds:
             await self._journal.expect_decisions()
 
-        batch = self._apply(inputs, [message for _, message in inbox], requests.contexts, offered, edit)
+        batch, effects = self._apply(inputs, [message for _, message in inbox], requests.contexts, offered, edit)
         report, peer_reports = report_of(self.shard), self._progress.peer_reports
-        outputs = self._outputs.build(batch, report, peer_reports)
+        outputs = self._outputs.build(batch, effects, report, peer_reports)
         decisions = outputs.get(self._partitions.decisions, ())
         answers = requests.answers(decisions, lambda: whole_status(self.shard, [report, *peer_reports], bank))
         if relayed := requests.messages(answers):
@@ -114,7 +115,7 @@ class ShardRunner:
         asked: list[ParsedContext],
         offered: Policy | None,
         edit: Campaign | None,
-    ) -> Batch:
+    ) -> tuple[Batch, Effects]:
         """Parse the records and run them through the shard. This changes memory only."""
         shard, router, partitions = self.shard, self._router, self._partitions
         for source, cause in inputs.refused:
@@ -140,8 +141,7 @@ class ShardRunner:
         # After an outage every window has ended, and their history must not all go into one transaction.
         batch.outcomes_watermark = shard.join.watermark_within(batch.outcomes_watermark, MAX_TRANSACTION_BYTES)
         self._sync.receive(messages, batch)
-        batch.run(shard, asked + router.contexts(inputs.of(partitions.contexts), messages))
-        return batch
+        return batch, batch.run(shard, asked + router.contexts(inputs.of(partitions.contexts), messages))
 
 
 def _trusted(watermark: float, now: float) -> float:

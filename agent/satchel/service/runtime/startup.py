@@ -10,6 +10,7 @@ from satchel.contract.campaign.definition import Campaign, CampaignError
 from satchel.contract.campaign.edits import edited
 from satchel.core.shard import Shard
 from satchel.core.sharding.bank import Bank
+from satchel.core.step import Step
 from satchel.learning.learned_policy import first_policy
 from satchel.service.config.topics import ShardPartitions, repartitioned, source_key
 from satchel.service.inputs.offsets import OffsetPoller
@@ -53,7 +54,7 @@ async def start_runner(
         )
         progress.positions |= {source_key(partition): offset for partition, offset in begun.items()}
         if edit:
-            progress.shard.edit(edit)
+            progress.shard.apply(Step(edit=edit))
         if assignment.shard == 0:
             for caution in _too_finely_split(progress.shard.campaign, assignment.shards):
                 log.warning("%s", caution)

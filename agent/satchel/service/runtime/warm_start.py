@@ -5,6 +5,7 @@ from pathlib import Path
 
 from satchel.contract.campaign.definition import Campaign
 from satchel.core.shard import Shard
+from satchel.core.step import Step
 from satchel.learning.learned_policy import LearnedPolicy
 from satchel.learning.monitoring.change import Changes
 from satchel.learning.monitoring.regret import Regret
@@ -35,7 +36,7 @@ def warm_up(shard: Shard, path: Path) -> bytes:
     policy.learned_from = old.rounds
     policy.regret = Regret()
     policy.changes = Changes()
-    shard.adopt(policy)
+    shard.apply(Step(policy=policy))
     kept = TrainingSet(old.actions, old.max_in_order, old.in_order, fresh=old.fresh, kept=old.kept, recent=old.recent)
     kept.acted = old.acted
     kept.rounds = kept.imported = old.rounds

@@ -6,7 +6,7 @@ from satchel.core.budget.control import LimitChange, ParsedControl
 from satchel.core.budget.grant import Grant, Pace, PageTransfers
 from satchel.core.budget.overruns import Overrun, Overruns
 from satchel.core.budget.shard_budget import BudgetState
-from satchel.core.deciding.chooser import DecisionCounts
+from satchel.core.deciding.decider import DecisionCounts
 from satchel.core.events.early_outcomes import Waiting
 from satchel.core.events.parsed import ParsedOutcome, RecordSource
 from satchel.core.events.streaks import Streaks

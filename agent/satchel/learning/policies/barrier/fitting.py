@@ -1,7 +1,5 @@
 """One solve of the barrier solver: from a fitted model to the policy that is served."""
 
-from collections.abc import Sequence
-
 import msgspec
 import numpy as np
 
@@ -13,9 +11,10 @@ from satchel.learning.policies.barrier.exploration import SHARPNESS, Evidence
 from satchel.learning.policies.barrier.rule import BarrierRule
 from satchel.learning.policies.optimum import Optimum, ReferencePolicy
 from satchel.learning.policy import Duals, PacingTargets
-from satchel.learning.problem.context import ContextView
+from satchel.learning.problem.context import Candidate, ContextView
 from satchel.learning.problem.costs import FIRST_COST_SHARE
 from satchel.learning.problem.definition import Problem
+from satchel.learning.problem.offers import Offers
 
 MAX_OVERSHOOT = 3.0  # a neglected action may be given this many times its share of the rounds
 GREEDY_SHARPNESS = 600.0  # times the actions over the objective's scale: exploring then costs under 0.4%
@@ -28,14 +27,14 @@ def prior_rule(problem: Problem) -> BarrierRule:
     rewards = np.full((problem.actions.count, 1), max(problem.max_reward, span) / 2)
     middles = np.where(goal.capped, 0, (goal.lowest + goal.highest) / 2)[1 + len(problem.resources) :]
     values = middles[:, None, None] * np.ones_like(rewards)
-    bounds = problem.costs.bounds([ContextView(actions=[""])])
+    offers = problem.actions.offers([ContextView(None, [Candidate("")] if problem.actions.share_a_model else None)])
+    bounds = problem.costs.bounds(offers)
     sample = Forecast.guessed(rewards, np.zeros_like(rewards), values, bounds, FIRST_COST_SHARE)
     if not goal.is_reward:
         span = goal.span
         sample.bonus += span  # whatever the objective, only acting can teach anything
-    allowed = np.ones((1, 1), bool) if problem.actions.is_open else problem.actions.allowed([ContextView()])
     no_floor = np.zeros(len(problem.resources))
-    return BarrierRule(None, SHARPNESS * problem.actions.count / span, sample, allowed, no_floor)
+    return BarrierRule(None, SHARPNESS * problem.actions.count / span, sample, offers.allowed, no_floor)
 
 
 def _even_targets(problem: Problem, allowed: Bools) -> PacingTargets:
@@ -61,11 +60,11 @@ def best_policy(problem: Problem, sample: Forecast, allowed: Bools, scale: float
 
 
 def fit_barrier(
-    problem: Problem, model: Model, evidence: Evidence, contexts: Sequence[ContextView], offered: Floats, last: Optimum
+    problem: Problem, model: Model, evidence: Evidence, offers: Offers, offered: Floats, last: Optimum
 ) -> tuple[BarrierRule, Optimum]:
-    """`contexts` are a sample of the latest traffic, and `offered` their columns."""
+    """`offers` are a sample of the latest traffic, and `offered` their columns."""
     goal, outcomes, resources = problem.goal, evidence.rated.outcomes, len(problem.resources)
-    sample, allowed = model.forecast(problem, contexts, offered), problem.actions.allowed(contexts)
+    sample, allowed = model.forecast(problem, offers, offered), offers.allowed
     costs = np.zeros((len(allowed), resources))
     costs[sample.action, sample.resource] = sample.costs.mean(axis=1)
 
@@ -79,7 +78,7 @@ def fit_barrier(
     optimum = best_policy(problem, sample.without_bonus(), allowed, scale, last.duals)
     floor = exploration.floor_prices(problem, costs, gains, span, evidence)
     rule = BarrierRule(model, exploration.sharpness(len(allowed), spread, evidence), sample, allowed, floor)
-    if problem.actions.is_open:  # they share one model, so none of them is unknown or neglected as a whole
+    if problem.actions.share_a_model:  # so none of them is unknown or neglected as a whole
         return rule, optimum
     assert optimum.duals is not None
     duals = msgspec.structs.replace(optimum.duals, prices=np.maximum(optimum.duals.prices, floor).tolist())

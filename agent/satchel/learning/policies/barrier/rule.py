@@ -6,7 +6,6 @@ all be met are missed by the least sum of squares. The second keeps the sum of t
 makes their weighted sum a supergradient of the objective.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -16,11 +15,11 @@ from satchel.learning.arrays import Bools, Floats
 from satchel.learning.models.model import Forecast, Model
 from satchel.learning.policies.barrier import solver
 from satchel.learning.policy import Cheapest, Duals, PacingTargets
-from satchel.learning.problem.context import ContextView
 from satchel.learning.problem.costs import FIRST_COST_SHARE, by_action
 from satchel.learning.problem.definition import Problem
 from satchel.learning.problem.goal import RunProgress
 from satchel.learning.problem.objectives import Tangents, stacked
+from satchel.learning.problem.offers import Offers
 
 UNIT_SHARE = 0.1  # the solver's tolerance is measured in this share of a limited quantity's usual size
 CONSTRAINT_SOFTNESS = 0.05  # small enough that a feasible constraint is missed by less than its noise
@@ -72,17 +71,17 @@ class BarrierRule(msgspec.Struct, dict=True):
         return np.asarray(self.__dict__["largest_costs"])
 
     def appraise(
-        self, problem: Problem, contexts: Sequence[ContextView], duals: Duals, _billed_shares: list[float]
+        self, problem: Problem, offers: Offers, duals: Duals, _billed_shares: list[float]
     ) -> "BarrierAppraisal":
         if self.model:
-            forecast = self.model.forecast(problem, contexts)
+            forecast = self.model.forecast(problem, offers)
         else:
-            cells = problem.actions.allowed(contexts) if problem.actions.is_open else None
-            rounds, guess = len(contexts) if cells is None else int(cells.sum()), self.sample
+            cells = offers.allowed if problem.actions.share_a_model else None
+            rounds, guess = len(offers.contexts) if cells is None else int(cells.sum()), self.sample
             rewards, bonus, values = (
                 part.repeat(rounds, axis=-1) for part in (guess.rewards, guess.bonus, guess.values)
             )
-            forecast = Forecast.guessed(rewards, bonus, values, problem.costs.bounds(contexts), FIRST_COST_SHARE)
+            forecast = Forecast.guessed(rewards, bonus, values, problem.costs.bounds(offers), FIRST_COST_SHARE)
             forecast = forecast if cells is None else forecast.in_cells(cells)
         return BarrierAppraisal(self, forecast, self.scores(problem, forecast, duals), problem.must_act)
 

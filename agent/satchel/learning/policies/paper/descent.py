@@ -25,7 +25,7 @@ class PolicyPool:
 
     def __init__(self, problem: Problem, estimates: Estimates, inputs: Mapping[int, Inputs]) -> None:
         self.problem, self.estimates = problem, estimates
-        allowed = problem.actions.allowed(estimates.contexts)
+        allowed = problem.actions.offers(estimates.contexts).allowed
         self._rounds = {
             generation: Rounds(problem, estimates.contexts, allowed, estimates.counts, columns)
             for generation, columns in inputs.items()

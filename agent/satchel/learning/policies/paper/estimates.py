@@ -31,7 +31,8 @@ def _latest_distinct(examples: Sequence[Example], limit: int) -> tuple[list[Cont
     indices: list[int] = []
     for end in range(len(examples), 0, -PARSE_ROUNDS):
         for context in reversed(parse_contexts(e.context for e in examples[max(end - PARSE_ROUNDS, 0) : end])):
-            key = msgspec.json.encode((context.features, context.actions, context.action_features, context.costs))
+            offered = None if context.candidates is None else [(each.id, each.costs) for each in context.candidates]
+            key = msgspec.json.encode((context.features, offered, context.features_by_action()))
             if key not in index_by_key:
                 if len(index_by_key) == limit:
                     return contexts, indices[::-1]
@@ -50,7 +51,7 @@ def estimate(problem: Problem, examples: Sequence[Example], max_contexts: int, m
     weights = 1 / np.array([example.propensity for example in examples])
     expected = np.zeros((len(problem.goal.names), problem.actions.count + 1, len(contexts)))
     if model:
-        expected[:, :-1] = model.forecast(problem, contexts).outcomes(problem)
+        expected[:, :-1] = model.forecast(problem, problem.actions.offers(contexts)).outcomes(problem)
         weights = np.minimum(weights, MAX_WEIGHT)
     acted = actions < problem.actions.count
     weighted_residuals = (outcome_matrix(problem, examples) - expected[:, actions, indices]) * weights * acted

@@ -1,7 +1,6 @@
 """The policy of the descent and paper solvers: a sparse mixture of an oracle's policies."""
 
 import warnings
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -15,9 +14,9 @@ from satchel.learning.policies.paper.builtin_oracles import oracle_of
 from satchel.learning.policies.paper.master import HARD, PenalisedObjective
 from satchel.learning.policies.paper.oracle import Rounds
 from satchel.learning.policy import Duals, PacingTargets
-from satchel.learning.problem.context import ContextView
 from satchel.learning.problem.costs import by_action
 from satchel.learning.problem.definition import Problem
+from satchel.learning.problem.offers import Offers
 
 EXPLORING_BONUS = 0.5  # more value than Q's policies lose, and less than missing a budget or a constraint costs
 CONSTRAINT_PENALTY = 30.0  # far above any gain, and below the penalty for a budget
@@ -105,31 +104,31 @@ class Mixture(msgspec.Struct):
         )
 
     def appraise(
-        self, problem: Problem, contexts: Sequence[ContextView], duals: Duals, billed_shares: list[float]
+        self, problem: Problem, offers: Offers, duals: Duals, billed_shares: list[float]
     ) -> "MixtureAppraisal":
-        return MixtureAppraisal(self, problem, contexts, duals, billed_shares)
+        return MixtureAppraisal(self, problem, offers, duals, billed_shares)
 
 
 class MixtureAppraisal(NamedTuple):
     mixture: Mixture
     problem: Problem
-    contexts: Sequence[ContextView]
+    offers: Offers
     duals: Duals
     billed_shares: list[float]
     scores: None = None
 
     def costs(self, resource: int) -> Floats:
         """A mixture knows only its total spend, so every round is taken to be billed the usual share."""
-        bounds = self.problem.costs.bounds(self.contexts)
+        bounds = self.problem.costs.bounds(self.offers)
         pairs, actions = bounds.resource == resource, self.problem.actions.count
         costs = by_action(
             bounds.action[pairs], (bounds.fixed + self.billed_shares[resource] * bounds.held)[pairs], actions
         )
-        return np.broadcast_to(costs, (actions, len(self.contexts)))
+        return np.broadcast_to(costs, (actions, len(self.offers.contexts)))
 
     def probabilities(self, rounds: slice, allowed: Bools, charges: Floats | None) -> Floats:
         """A masked action's share goes to none."""
-        mixture, problem, contexts = self.mixture, self.problem, self.contexts[rounds]
+        mixture, problem, contexts = self.mixture, self.problem, self.offers.contexts[rounds]
         columns, counts = np.arange(len(contexts)), np.ones(len(contexts))
         by_generation = {
             generation: Rounds(problem, contexts, allowed, counts, inputs)

@@ -36,11 +36,11 @@ class Rounds:
 
     @cached_property
     def action_features(self) -> list[Mapping[str, Any]]:
-        return [context.action_features or {} for context in self._contexts]
+        return [context.features_by_action() for context in self._contexts]
 
     @cached_property
     def _offered(self) -> list[Floats]:
-        return [columns.T for columns in self._inputs.offered(self._contexts, self._actions)]
+        return [columns.T for columns in self._inputs.offered(self._actions.offers(self._contexts))]
 
     def columns(self, action: int) -> Floats:
         """The context's features and this action's, as scaled numbers. Shape (rounds, columns).

@@ -1,0 +1,50 @@
+"""What goes into a shard, and what comes out. `Shard.apply` takes a step's parts in the order of its fields."""
+
+from collections.abc import Sequence, Set
+from typing import NamedTuple
+
+import msgspec
+
+from satchel.contract.campaign.definition import Campaign
+from satchel.core.budget.accounts import Cap
+from satchel.core.budget.control import ParsedControl
+from satchel.core.budget.grant import Grant
+from satchel.core.deciding.decider import DecisionCounts
+from satchel.core.events.parsed import ParsedContext, ParsedOutcome
+from satchel.core.pacing.keyed_price import KeyedPrice
+from satchel.core.pacing.pacer import PacerState
+from satchel.core.rounds import ClosedRound, DecisionRecord
+from satchel.learning.policy import Policy
+
+KeyedPrices = list[tuple[Cap, dict[str, KeyedPrice]]]  # on each cap's current page, by key
+
+
+class Recorded(NamedTuple):
+    """What came of a step's contexts when it first ran. It is booked again without asking the policy."""
+
+    decisions: Sequence[DecisionRecord]
+    prices: KeyedPrices
+    pacer: PacerState | None
+    counts: DecisionCounts | None
+
+
+class Step(msgspec.Struct, kw_only=True, gc=False):
+    """Outcomes are joined before windows close, so that none is late for nothing. Both free holds for decisions."""
+
+    edit: Campaign | None = None  # from `edits.edited`
+    now: float | None = None  # it is earlier than the shard's only when a clock that had jumped is put right
+    controls: Sequence[ParsedControl] = ()
+    policy: Policy | None = None
+    grants: Sequence[Grant] = ()
+    outcomes: Sequence[ParsedOutcome] | None = None
+    outcomes_watermark: float | None = None  # every outcome that was sent before this time has come
+    contexts: Sequence[ParsedContext] | None = None
+    known: Set[str] | None = None  # those of their ids that were decided before, if the caller has looked them up
+    recorded: Recorded | None = None  # in place of the contexts
+    contexts_watermark: float | None = None
+
+
+class Effects(NamedTuple):
+    decisions: Sequence[DecisionRecord]
+    closed: list[ClosedRound]
+    orphans: list[ParsedOutcome]  # outcomes whose context never came
