@@ -26,10 +26,12 @@ def satchel(*arguments, stdin=b"", **options):
 
 
 def eventually(condition, seconds=60):
-    deadline = time.monotonic() + seconds
+    """Asks less often as it waits, since reading a worker's metrics costs both sides more than most work does."""
+    began = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never came to hold"
-        time.sleep(0.02)
+        waited = time.monotonic() - began
+        assert waited < seconds, "the condition never came to hold"
+        time.sleep(min(0.02 + waited / 5, 0.15))
     return result
 
 
