@@ -13,15 +13,19 @@ test: .venv/.test .venv/litellm/.ready .venv/litellm-new/.ready  ## Every test; 
 	@# The tests start hundreds of processes, which must not each compile the modules again.
 	PYTHONDONTWRITEBYTECODE= $(ONE_THREAD) $(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
 
+.PHONY: test-long
+test-long:  ## Every test, with all the seeds of the statistical ones and with no process forked from a server
+	LONG=1 COLD_START=1 $(MAKE) test
+
 test-kafka-3: .venv/.test  ## The tests that use a broker, on Kafka 3.9
 	KAFKA_VERSION=3.9.1 FAIL_ON_SKIP=1 $(BIN)/pytest -m 'kafka and not soak' $(ARGS)
 
 soak: .venv/.test  ## Twenty kill -9 and a broker restart, under load and audited
-	KILLS=20 FAIL_ON_SKIP=1 $(BIN)/pytest tests/service/test_faults.py tests/http/test_kills.py -m '' -k 'kill_9 or broker_restart or every_answer'
+	KILLS=20 COLD_START=1 FAIL_ON_SKIP=1 $(BIN)/pytest tests/service/test_faults.py tests/http/test_kills.py -m '' -k 'kill_9 or broker_restart or every_answer'
 
 .PHONY: soak-cluster
 soak-cluster: .venv/.test  ## Three brokers and two workers, with thirty kills and a frozen broker, audited
-	$(ONE_THREAD) FAIL_ON_SKIP=1 $(BIN)/pytest tests/service/test_cluster_soak.py -m '' -s
+	$(ONE_THREAD) COLD_START=1 FAIL_ON_SKIP=1 $(BIN)/pytest tests/service/test_cluster_soak.py -m '' -s
 
 FIRST ?= 0
 COUNT ?= 10000

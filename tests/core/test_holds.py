@@ -10,12 +10,14 @@ from benchmarks.operating import pay_per_click, posted_prices
 from satchel import Agent
 from satchel.core.holds.review import Exposure, quantile
 from support.campaigns import campaign, contexts
+from support.lengths import IS_LONG, seeds
 
 
 @pytest.mark.filterwarnings("ignore:learning is stuck .actions_masked")  # the worst-case holds do strand the budget
 def test_expected_holds_spend_what_worst_case_holds_strand():
     assert pay_per_click(1, "max", 0.01, 4000) < 0.5
-    assert pay_per_click(1, "max", 0.01, 40_000) < 0.55
+    if IS_LONG:
+        assert pay_per_click(1, "max", 0.01, 40_000) < 0.55
     assert 0.95 <= pay_per_click(1, "expected", 0.01, 40_000) <= 1
 
 
@@ -28,7 +30,7 @@ def test_expected_holds_foresee_the_costlier_rounds_that_lower_prices_bring():
 
 
 @pytest.mark.filterwarnings("ignore:learning is stuck")  # in some mixes holds take what is left, or bills are slow
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", seeds(quick=4, long=8))
 def test_random_mixes_of_delays_prices_and_lost_bills_keep_the_budget(seed):
     assert 0 < share_spent(seed, risk=0.01) <= 1
 

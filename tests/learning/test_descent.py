@@ -13,6 +13,7 @@ from satchel.learning.policies.paper.master import PenalisedObjective
 from satchel.learning.problem.context import ContextView
 from satchel.learning.problem.definition import Problem
 from support.campaigns import campaign
+from support.lengths import seeds
 
 OBJECTIVES = {
     "budgets": None,
@@ -114,7 +115,7 @@ class Instance:
 
 @pytest.mark.parametrize("kind", OBJECTIVES)
 def test_both_constraints_of_op_hold_within_the_papers_bound_on_iterations(kind):
-    instances, stepped = [Instance(kind, seed) for seed in range(25)], 0
+    instances, stepped = [Instance(kind, seed) for seed in seeds(quick=10, long=25)], 0
     for instance in instances:
         solution = instance.solve()
         assert min(instance.slack(solution)) >= -3e-5  # the error of the net of planes
@@ -122,7 +123,7 @@ def test_both_constraints_of_op_hold_within_the_papers_bound_on_iterations(kind)
         best = instance.value(solution.default @ instance.pool.means)
         assert best == pytest.approx(instance.maximum(np.zeros(len(instance.table))), abs=3e-5)
         stepped += solution.iterations > 0
-    assert stepped >= 20
+    assert stepped >= 0.8 * len(instances)
 
 
 @pytest.mark.parametrize("kind", OBJECTIVES)
