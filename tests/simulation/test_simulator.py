@@ -23,6 +23,7 @@ from satchel.service.inputs.watermark import InputWatermark, Watermark
 from satchel.service.journal.entries import JournalError
 from satchel.service.journal.progress import ShardProgress
 from support.auditor import AuditError
+from support.lengths import seeds
 from support.simulator import Faulty, World, simulate
 
 
@@ -30,9 +31,9 @@ async def test_status_shows_no_holds_of_a_period_that_a_shard_dropped_when_its_c
     await simulate(5209)
 
 
-@pytest.mark.parametrize("first", range(0, 120, 40))
+@pytest.mark.parametrize("first", seeds(quick=60, long=120)[::20])
 async def test_the_books_hold_under_faults(first):
-    for seed in range(first, first + 40):
+    for seed in range(first, first + 20):
         try:
             assert (await simulate(seed))["decisions"]
         except Exception as error:
