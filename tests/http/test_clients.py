@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from satchel import AsyncClient, Client, Context, Decision, Outcome
+from satchel.client.events import with_outcome_ids
 from support.broker import free_port
 from support.http_api import TOKEN, connect
 from support.processes import eventually
@@ -158,3 +159,54 @@ def test_the_api_cancels_an_id_of_its_own_that_it_could_not_deliver(api, client)
     eventually(lambda: client.status().cancelled > before.cancelled)
     eventually(lambda: client.status().open_windows == before.open_windows)
     assert client.status().spent == before.spent
+
+
+async def test_after_three_failures_calls_fail_at_once_until_satchel_answers_again(api):
+    is_away, asked = True, []
+
+    def loses(request):
+        asked.append(request.split()[1])
+        return is_away
+
+    async with lossy(api, loses) as (url, _), AsyncClient(url, TOKEN, 1) as client:
+        for failure in await asyncio.gather(*(client.status() for _ in range(3)), return_exceptions=True):
+            assert "no result in 1 s" in str(failure)
+            assert "at once" not in str(failure)
+        for _ in range(20):
+            with pytest.raises(ConnectionError, match="fail at once"):
+                await client.decide([{}])
+        assert b"/v1/decide" not in asked
+        is_away = False
+        async with asyncio.timeout(30):
+            while not client._breaker._prober.done():  # with no call from here
+                await asyncio.sleep(0.02)
+        assert len(await client.decide([{}])) == 1
+
+
+def test_the_breaker_can_be_turned_off_and_serves_threads_too():
+    for max_failures, opens in ((1, True), (None, False)):
+        with Client(f"http://127.0.0.1:{free_port()}", timeout=0.05, max_failures=max_failures) as client:
+            for _ in range(4):
+                with pytest.raises(ConnectionError) as raised:
+                    client.status()
+            assert ("at once" in str(raised.value)) == opens
+    with pytest.raises(ValueError, match="max_failures"):
+        Client("http://127.0.0.1", max_failures=0)
+
+
+async def test_a_campaigns_name_goes_into_the_routes(api):
+    asked = []
+    proxy = lossy(api, lambda request: asked.append(request.split()[1]))
+    async with proxy as (url, _), AsyncClient(url, TOKEN, 60, campaign="a/b") as client:
+        with pytest.raises((ConnectionError, ValueError)):
+            await client.decide([{}])
+    assert asked == [b"/v1/campaigns/a%2Fb/decide"]
+
+
+def test_an_outcome_gets_an_id_unless_its_content_tells_a_repeat():
+    closing = {"reward": 1, "final": True}
+    others = [{"subject": "u"}, {"episode": "e"}, {"id": "r", "replaces": True}, {"id": "r", "partial": "true"}]
+    assert with_outcome_ids([closing | {"id": "r"}]) == [closing | {"id": "r"}]
+    sent = with_outcome_ids([closing | each for each in others])
+    assert len({each.pop("outcome_id") for each in sent}) == len(others)
+    assert sent == [closing | each for each in others]

@@ -6,12 +6,13 @@ import random
 from collections import OrderedDict
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Self
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 import aiohttp
 import orjson
 
 from satchel.client import events
+from satchel.client.breaker import MAX_FAILURES, CircuitBreaker
 from satchel.contract.errors import shown
 from satchel.contract.events import Context, Outcome
 from satchel.core.decision import Decision
@@ -31,12 +32,21 @@ _RETRIED = (408, 429, 500, 502, 503, 504)
 
 
 class AsyncClient:
-    """Has `Agent`'s `decide`, `observe` and `status`, as coroutines. Each call retries for up to `timeout` seconds.
+    """Has `Agent`'s `decide`, `observe`, `explain` and `status`, as coroutines. Each retries for `timeout` seconds.
 
     It raises ValueError for a bad event, PermissionError for a wrong token, and ConnectionError when time runs out.
+    After `max_failures` of those in a row, calls raise ConnectionError at once, until Satchel answers again.
     """
 
-    def __init__(self, url: str, token: str | None = None, timeout: float = TIMEOUT_SECONDS) -> None:
+    def __init__(
+        self,
+        url: str,
+        token: str | None = None,
+        timeout: float = TIMEOUT_SECONDS,
+        *,
+        campaign: str | None = None,
+        max_failures: int | None = MAX_FAILURES,
+    ) -> None:
         parts = urlsplit(url)
         if parts.scheme not in ("http", "https") or not parts.hostname or "@" in parts.netloc or parts.query:
             raise ValueError("url: should be like http://127.0.0.1:8080, with any token given as `token`")
@@ -44,7 +54,11 @@ class AsyncClient:
             raise ValueError(f"timeout: should be a number of seconds above 0, not {timeout!r}")
         if token and not token.strip().isprintable():
             raise ValueError("token: has a line break or another control character")
+        if campaign is not None and not (isinstance(campaign, str) and campaign.strip(".")):
+            raise ValueError(f"campaign: should be a campaign's name, not {shown(campaign)}")
         self._url, self._timeout = url.rstrip("/"), timeout
+        self._routes = self._url + (f"/v1/campaigns/{quote(campaign, safe='')}" if campaign else "/v1")
+        self._breaker = CircuitBreaker(max_failures, self._is_back)
         self._headers = {"Content-Type": "application/json"}
         self._headers |= {"Authorization": f"Bearer {token.strip()}"} if token else {}
         self._session: tuple[asyncio.AbstractEventLoop, aiohttp.ClientSession] | None = None
@@ -63,7 +77,7 @@ class AsyncClient:
             )
         try:
             for chunk in events.chunks("context", named):
-                answer = await self._call("/v1/decide", chunk, self._timeout, maybe_decided)
+                answer = await self._call("/decide", chunk, maybe_decided)
                 decisions += map(events.decision, answer)
         except BaseException:
             if maybe_decided and len(self._cancellations) < MAX_CANCELLATIONS:
@@ -78,12 +92,17 @@ class AsyncClient:
     async def observe(self, outcomes: Iterable[Mapping[str, Any] | Outcome]) -> None:
         """Returns once the outcomes are durable. Its own retries count once."""
         for chunk in events.chunks("outcome", events.with_outcome_ids(outcomes)):
-            await self._call("/v1/outcomes", chunk, self._timeout, [])
+            await self._call("/outcomes", chunk, [])
+
+    async def explain(self, context: Mapping[str, Any] | Context) -> dict[str, Any]:
+        """What Satchel would weigh for this context. Nothing is booked."""
+        [chunk] = events.chunks("context", events.with_ids([context]))
+        return dict(await self._call("/explain", chunk._replace(body=chunk.body[1:-1]), []))
 
     async def status(self) -> "Status":
         from satchel.core.status import Status  # it loads NumPy, which deciding does not need
 
-        return Status.model_validate(await self._call("/v1/status", None, self._timeout, []))
+        return Status.model_validate(await self._call("/status", None, []))
 
     async def close(self) -> None:
         """Waits up to `timeout` for the cancellations that are still to be sent."""
@@ -91,6 +110,7 @@ class AsyncClient:
             for task in (await asyncio.wait(tasks, timeout=self._timeout))[1]:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
+        await self._breaker.stop()
         if opened := self._session:
             self._session = None
             await opened[1].close()
@@ -104,11 +124,22 @@ class AsyncClient:
     async def _cancel(self, ids: list[object]) -> None:
         try:
             for chunk in events.chunks("outcome", [{"id": each, "cancelled": True} for each in ids]):
-                await self._call("/v1/outcomes", chunk, CANCEL_SECONDS, [])
+                await self._retry("/outcomes", chunk, CANCEL_SECONDS, [])
         except (OSError, ValueError, asyncio.CancelledError):
             log.warning("could not cancel %d rounds, which keep their holds until their windows end", len(ids))
 
-    async def _call(
+    async def _call(self, path: str, chunk: events.RequestChunk | None, maybe_taken: list[object]) -> Any:
+        async with self._breaker:
+            return await self._retry(path, chunk, self._timeout, maybe_taken)
+
+    async def _is_back(self) -> bool:
+        try:
+            async with asyncio.timeout(self._timeout):
+                return (await self._send("/status", None))[0] not in _RETRIED
+        except (aiohttp.ClientError, TimeoutError):
+            return False
+
+    async def _retry(
         self, path: str, chunk: events.RequestChunk | None, seconds: float, maybe_taken: list[object]
     ) -> Any:
         """The chunk's ids are added to `maybe_taken`, unless every attempt is known to have done nothing."""
@@ -143,7 +174,7 @@ class AsyncClient:
         if self._session is None or self._session[0] is not loop:  # a session serves one event loop
             self._session = loop, aiohttp.ClientSession(headers=self._headers, timeout=aiohttp.ClientTimeout())
         method = "GET" if body is None else "POST"
-        async with self._session[1].request(method, self._url + path, data=body, allow_redirects=False) as response:
+        async with self._session[1].request(method, self._routes + path, data=body, allow_redirects=False) as response:
             wait = response.headers.get("Retry-After", "")
             return response.status, await response.read(), int(wait) if wait.isdecimal() else 0
 

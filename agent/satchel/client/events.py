@@ -40,7 +40,10 @@ def with_ids(contexts: Iterable[Any]) -> list[Event]:
 
 
 def with_outcome_ids(outcomes: Iterable[Any]) -> list[Event]:
-    """The service knows a repeat of an outcome that closes something by its content. Any other needs an id."""
+    """The service knows a repeat of an outcome that closes a named round by its content. Any other needs an id.
+
+    So does a replacement, as a rating may go back to an earlier value, and a part of a bill, as two may be equal.
+    """
     events = list(_copies("outcome", outcomes))
     for place, event in enumerate(events):
         costs = event.get("cost")
@@ -48,7 +51,8 @@ def with_outcome_ids(outcomes: Iterable[Any]) -> list[Event]:
         if any(isinstance(amount, float) and amount - amount != 0 for amount in amounts):  # JSON would make it null
             raise ValueError(f"outcome {place}: a reward or a cost should be a finite number")
         closes = as_flag(event.get("final")) is not False or as_flag(event.get("cancelled"))
-        if event.get("outcome_id") is None and not closes:
+        may_recur = event.get("id") is None or as_flag(event.get("replaces")) or as_flag(event.get("partial"))
+        if event.get("outcome_id") is None and (may_recur or not closes):
             event["outcome_id"] = uuid.uuid4().hex
     return events
 

@@ -9,6 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from satchel.client.async_client import TIMEOUT_SECONDS, AsyncClient
+from satchel.client.breaker import MAX_FAILURES
 from satchel.contract.events import Context, Outcome
 from satchel.core.decision import Decision
 
@@ -49,8 +50,16 @@ class _Running:
 class Client:
     """`AsyncClient` without await. Threads may share one, and it may be made before a fork."""
 
-    def __init__(self, url: str, token: str | None = None, timeout: float = TIMEOUT_SECONDS) -> None:
-        self._new_client = partial(AsyncClient, url, token, timeout)
+    def __init__(
+        self,
+        url: str,
+        token: str | None = None,
+        timeout: float = TIMEOUT_SECONDS,
+        *,
+        campaign: str | None = None,
+        max_failures: int | None = MAX_FAILURES,
+    ) -> None:
+        self._new_client = partial(AsyncClient, url, token, timeout, campaign=campaign, max_failures=max_failures)
         self._new_client()  # checks the arguments
         self._running: _Running | None = None
         self._stop: Callable[[], object] = lambda: None
@@ -61,6 +70,9 @@ class Client:
 
     def observe(self, outcomes: Iterable[Mapping[str, Any] | Outcome]) -> None:
         self._call(lambda client: client.observe(outcomes))
+
+    def explain(self, context: Mapping[str, Any] | Context) -> dict[str, Any]:
+        return self._call(lambda client: client.explain(context))
 
     def status(self) -> "Status":
         return self._call(AsyncClient.status)
