@@ -8,7 +8,7 @@ import pytest
 from satchel import Agent
 from satchel.contract.campaign.definition import CampaignError
 from satchel.storage.envelope import unseal
-from satchel.storage.v2.items import StoredAgent
+from satchel.storage.records.items import StoredAgent
 from support.campaigns import books, campaign, contexts
 
 OPEN = {"open_actions": True, "must_act": True}

@@ -46,7 +46,10 @@ def assert_same(status, expected):
 @pytest.mark.filterwarnings("ignore:.*only barrier can pace", "ignore:dropped contexts")
 @pytest.mark.parametrize(
     ("version", "kind"),
-    [*product(range(1, FORMAT_VERSION + 1), ["barrier", "descent", "paper", "renewing"]), (2, "open")],
+    [
+        *product(range(1, FORMAT_VERSION + 1), ["barrier", "descent", "paper", "renewing"]),
+        *product(range(2, FORMAT_VERSION + 1), ["open"]),
+    ],
 )
 def test_a_saved_agent(version, kind):
     path, expected = sample(version, f"{kind}.agent")

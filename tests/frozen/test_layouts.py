@@ -1,5 +1,6 @@
-"""The records in storage/v2 decide the format, whatever the working structs are called."""
+"""The records in storage/records decide the format, whatever the working structs are called."""
 
+from itertools import islice
 from pathlib import Path
 
 import msgspec
@@ -51,9 +52,20 @@ def test_a_struct_with_no_record_cannot_be_stored():
         pack(Point(1, 2))
 
 
+def cut_to(released, written):
+    """Without the fields that a later version has added at the end of each record."""
+    if isinstance(released, dict) and isinstance(written, dict):
+        kept = dict(islice(written.items(), len(released)))
+        return {name: cut_to(released.get(name), value) for name, value in kept.items()}
+    if isinstance(released, list) and isinstance(written, list):
+        return list(map(cut_to, released, written))
+    return written
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
 @pytest.mark.parametrize("kind", ["barrier", "descent", "paper", "renewing", "open"])
-def test_a_released_agent_is_written_again_field_for_field(kind):
-    released = Path(__file__).with_name(f"v{FORMAT_VERSION}").joinpath(f"{kind}.agent").read_bytes()
-    again = pack(unpack(released, SavedAgent))
+def test_a_released_agent_is_written_again_field_for_field(kind, version):
+    released = Path(__file__).with_name(f"v{version}").joinpath(f"{kind}.agent").read_bytes()
+    again, fields = pack(unpack(released, SavedAgent)), unseal(released, dict)
     # An unknown reward is NaN, which equals nothing.
-    assert encode(unseal(again, dict)) == encode(unseal(released, dict))
+    assert encode(cut_to(fields, unseal(again, dict))) == encode(fields)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, get_args
 
 import msgspec
 
-from satchel.storage.v2.ledger import UNITS
+from satchel.storage.records.ledger import UNITS
 
 Working = TypeVar("Working")
 Stored = TypeVar("Stored")

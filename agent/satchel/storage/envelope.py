@@ -13,7 +13,7 @@ import cramjam
 import msgspec
 import numpy as np
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LENGTH_BYTES = 8
 _MAGIC = b"SATCHEL"
 _HEADER_BYTES = len(_MAGIC) + 1 + hashlib.sha256().digest_size

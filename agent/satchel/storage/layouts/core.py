@@ -33,9 +33,9 @@ from satchel.learning.policy import Duals
 from satchel.storage.conversion import Layouts
 from satchel.storage.items import Checkpoint, SavedAgent
 from satchel.storage.layouts import references
+from satchel.storage.records import items, ledger, rounds, shard
 from satchel.storage.v1.items import StoredForwarded, StoredPolicyPart
 from satchel.storage.v1.shard import StoredDuals
-from satchel.storage.v2 import items, ledger, rounds, shard
 
 
 def declare_ledgers(layouts: Layouts) -> None:

@@ -25,10 +25,10 @@ from satchel.learning.training.examples import Example, Scores
 from satchel.learning.training.reorder import ReorderQueue
 from satchel.learning.training.training_set import TrainingSet
 from satchel.storage.conversion import Layouts
+from satchel.storage.records import learner, policy
+from satchel.storage.records.rounds import StoredCosts
 from satchel.storage.v1 import learner as v1_learner
 from satchel.storage.v1 import policy as v1_policy
-from satchel.storage.v2 import learner, policy
-from satchel.storage.v2.rounds import StoredCosts
 
 
 def declare_policies(layouts: Layouts) -> None:

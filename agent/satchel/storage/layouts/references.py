@@ -13,10 +13,10 @@ from satchel.core.rounds import DecisionRecord, OpenRound, Receipt, Receipts
 from satchel.core.shard import ShardState
 from satchel.learning.problem.context import ActionCosts
 from satchel.storage.conversion import Layouts, units_as_text, units_from_text
-from satchel.storage.v2.items import StoredBatch
-from satchel.storage.v2.ledger import StoredLedger, StoredScope
-from satchel.storage.v2.rounds import StoredDecision, StoredJoin, StoredOpenRound, StoredReceipt, StoredTerms
-from satchel.storage.v2.shard import StoredShard
+from satchel.storage.records.items import StoredBatch
+from satchel.storage.records.ledger import StoredLedger, StoredScope
+from satchel.storage.records.rounds import StoredDecision, StoredJoin, StoredOpenRound, StoredReceipt, StoredTerms
+from satchel.storage.records.shard import StoredShard
 
 _BATCH_FIELDS = [name for name in Batch.__struct_fields__ if name != "decisions"]
 _SHARD_FIELDS = [name for name in ShardState.__struct_fields__ if name not in ("ledger", "join")]

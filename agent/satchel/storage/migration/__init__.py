@@ -1,4 +1,4 @@
-"""Reads format version 1, by turning its records into those of version 2. Only `packing` knows of this package."""
+"""Reads format version 1, by turning its records into the present ones. Only `packing` knows of this package."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -8,10 +8,10 @@ from typing import Any
 from satchel.storage import envelope
 from satchel.storage.migration import items, learning
 from satchel.storage.migration.origin import Origin
+from satchel.storage.records.items import StoredAgent, StoredBatch, StoredCheckpoint, StoredShardMessage
+from satchel.storage.records.learner import StoredTrainingSet
 from satchel.storage.v1 import items as old_items
 from satchel.storage.v1 import learner as old_learner
-from satchel.storage.v2.items import StoredAgent, StoredBatch, StoredCheckpoint, StoredShardMessage
-from satchel.storage.v2.learner import StoredTrainingSet
 
 __all__ = ["Origin", "is_same_in_version_1", "read_version_1"]
 

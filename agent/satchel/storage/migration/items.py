@@ -4,10 +4,10 @@ from satchel.contract.amounts import from_units
 from satchel.contract.campaign.definition import Campaign
 from satchel.storage.migration import learning, shards
 from satchel.storage.migration.origin import Origin
+from satchel.storage.records import items as new
+from satchel.storage.records.ledger import StoredControl, StoredGrant, StoredPageTransfers
 from satchel.storage.v1 import items as old_items
 from satchel.storage.v1.shard import StoredGrant as OldGrant
-from satchel.storage.v2 import items as new
-from satchel.storage.v2.ledger import StoredControl, StoredGrant, StoredPageTransfers
 
 _UNREPORTED = new.StoredAccountLine("0", "0", "0", "0", 0, 1.0)
 

@@ -8,12 +8,12 @@ import msgspec
 import numpy as np
 
 from satchel.contract.campaign.definition import Campaign
+from satchel.storage.records import learner as new_learner
+from satchel.storage.records import policy as new
+from satchel.storage.records.rounds import StoredCosts
 from satchel.storage.v1 import learner as old_learner
 from satchel.storage.v1 import policy as old_policy
 from satchel.storage.v1.policy import Array
-from satchel.storage.v2 import learner as new_learner
-from satchel.storage.v2 import policy as new
-from satchel.storage.v2.rounds import StoredCosts
 
 
 def policy(old: old_policy.StoredPolicy, campaign: Campaign) -> new.StoredPolicy:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from satchel.contract.amounts import to_units
 from satchel.contract.campaign.definition import Campaign
-from satchel.storage.v2.ledger import StoredCap
-from satchel.storage.v2.rounds import StoredTerms
+from satchel.storage.records.ledger import StoredCap
+from satchel.storage.records.rounds import StoredTerms
 
 
 class Origin(NamedTuple):

@@ -7,10 +7,10 @@ from satchel.contract.campaign.definition import Campaign
 from satchel.core.pacing.traffic import TrafficForecast
 from satchel.storage.migration import learning
 from satchel.storage.migration.origin import Origin
+from satchel.storage.records import ledger, rounds
+from satchel.storage.records import shard as new
 from satchel.storage.v1 import rounds as old_rounds
 from satchel.storage.v1 import shard as old_shard
-from satchel.storage.v2 import ledger, rounds
-from satchel.storage.v2 import shard as new
 
 CURRENT, PREVIOUS, EARLIER = range(3)  # the scopes, which match version 1's three ledgers
 

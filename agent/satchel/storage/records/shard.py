@@ -2,10 +2,10 @@
 
 from msgspec import Struct
 
+from satchel.storage.records.ledger import StoredControl, StoredLedger, StoredOverruns, StoredPace
+from satchel.storage.records.policy import StoredPolicy
+from satchel.storage.records.rounds import StoredJoin
 from satchel.storage.v1.shard import StoredDuals
-from satchel.storage.v2.ledger import StoredControl, StoredLedger, StoredOverruns, StoredPace
-from satchel.storage.v2.policy import StoredPolicy
-from satchel.storage.v2.rounds import StoredJoin
 
 
 class StoredTraffic(Struct):

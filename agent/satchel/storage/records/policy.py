@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from satchel.storage.records.rounds import StoredCosts
 from satchel.storage.v1.policy import (
     Array,
     StoredHead,
@@ -10,7 +11,6 @@ from satchel.storage.v1.policy import (
     StoredRegret,
 )
 from satchel.storage.v1.shard import StoredDuals
-from satchel.storage.v2.rounds import StoredCosts
 
 
 class StoredFeatureField(Struct, omit_defaults=True):

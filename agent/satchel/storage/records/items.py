@@ -2,12 +2,12 @@
 
 from msgspec import Struct, field
 
+from satchel.storage.records.learner import StoredLearner
+from satchel.storage.records.ledger import StoredCap, StoredControl, StoredGrant, StoredKeyedPrice, StoredPace, Units
+from satchel.storage.records.policy import StoredPolicy
+from satchel.storage.records.rounds import StoredDecision, StoredOutcome, StoredRecordSource, StoredStreaks, StoredTerms
+from satchel.storage.records.shard import StoredDecisionCounts, StoredPacer, StoredShard, StoredTraffic
 from satchel.storage.v1.items import StoredForwarded, StoredPolicyPart
-from satchel.storage.v2.learner import StoredLearner
-from satchel.storage.v2.ledger import StoredCap, StoredControl, StoredGrant, StoredKeyedPrice, StoredPace, Units
-from satchel.storage.v2.policy import StoredPolicy
-from satchel.storage.v2.rounds import StoredDecision, StoredOutcome, StoredRecordSource, StoredStreaks, StoredTerms
-from satchel.storage.v2.shard import StoredDecisionCounts, StoredPacer, StoredShard, StoredTraffic
 
 
 class StoredAgent(Struct, tag="agent"):

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from msgspec import Struct, field
 
-from satchel.storage.v2.ledger import Units
+from satchel.storage.records.ledger import Units
 
 
 class StoredCosts(Struct, omit_defaults=True, gc=False):

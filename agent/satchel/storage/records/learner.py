@@ -2,10 +2,10 @@
 
 from msgspec import Struct
 
+from satchel.storage.records.policy import StoredChanges, StoredInputs, StoredPolicy
+from satchel.storage.records.rounds import StoredCosts
 from satchel.storage.v1.learner import StoredHyperparameters, StoredModelFamily
 from satchel.storage.v1.policy import Array, StoredHead
-from satchel.storage.v2.policy import StoredChanges, StoredInputs, StoredPolicy
-from satchel.storage.v2.rounds import StoredCosts
 
 
 class StoredExample(Struct, array_like=True, gc=False):
