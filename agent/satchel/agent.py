@@ -23,6 +23,7 @@ from satchel.core.events.open_contexts import dropped_notice
 from satchel.core.events.parsed import BadEventError
 from satchel.core.events.parser import EventParser, parsed_in_order
 from satchel.core.events.repeats import earlier_decision
+from satchel.core.rollout_status import evidence_level, going_back
 from satchel.core.rounds import decisions_of
 from satchel.core.shard import Shard
 from satchel.core.sharding.report import report_of
@@ -125,6 +126,31 @@ class Agent:
             self._apply(Step(outcomes=parsed, outcomes_watermark=self._shard.now))
             self._learn()
 
+    def control(self, event: Mapping[str, Any], now: float | None = None) -> None:
+        """Apply a control event, such as {"share": 0.25}. Without `now`, the agent's time stays where it is."""
+        self._refuse_if_closed()
+        with self._lock:
+            try:
+                control = self._parser.control(event)
+            except BadEventError as error:
+                raise ValueError(f"control event: {error}") from None
+            if now is not None:
+                self._advance(now, is_deciding=False)
+            self._apply(Step(controls=[control]))
+            if self._background:
+                self._background.change_amounts(self._shard.campaign_in_force)
+            else:
+                self._learner.change_amounts(Problem(self._shard.campaign_in_force))
+
+    def explain(self, context: Mapping[str, Any] | Context, now: float | None = None) -> dict[str, Any]:
+        """How each action would stand if this context came now. Nothing is booked, and no later decision changes."""
+        self._refuse_if_closed()
+        with self._lock:
+            [parsed] = self._checked("context", [context], self._parser.contexts)
+            if now is not None:
+                self._advance(now, is_deciding=False)
+            return self._shard.explain(parsed)
+
     def status(self) -> Status:
         self._refuse_in_a_fork()
         with self._lock:
@@ -182,11 +208,14 @@ class Agent:
         if self._background and self._background.supervisor.is_in_a_fork:
             raise RuntimeError("this agent's learner belongs to the parent process; create the agent after the fork")
 
-    def _listed(self, kind: str, events: Iterable[Any]) -> list[Any]:
-        """Call it outside the lock, as the caller's iterator may be slow."""
+    def _refuse_if_closed(self) -> None:
         self._refuse_in_a_fork()
         if self._is_closed:
             raise RuntimeError("the agent is closed")
+
+    def _listed(self, kind: str, events: Iterable[Any]) -> list[Any]:
+        """Call it outside the lock, as the caller's iterator may be slow."""
+        self._refuse_if_closed()
         if isinstance(events, Mapping | Context | Outcome | str | bytes):
             raise ValueError(f"expected a list of {kind}s; put a single one in brackets")
         if hasattr(events, "columns"):
@@ -235,7 +264,14 @@ class Agent:
             )
 
     def _apply(self, step: Step) -> Effects:
-        effects = self._shard.apply(step)
+        shard = self._shard
+        is_guarded = shard.campaign.rollout and shard.campaign.rollout.max_loss is not None
+        level = is_guarded and evidence_level([shard.join.trial.state.counted])
+        effects = shard.apply(step)
+        is_due = is_guarded and level != evidence_level([shard.join.trial.state.counted])
+        if is_due and (control := going_back(shard, [report_of(shard)])):
+            shard.apply(Step(controls=[control]))
+            self._check_at = 0  # so that the next decision warns of it
         if effects.closed:
             (self._background or self._learner).absorb(examples(effects.closed, self._shard.number))
         return effects

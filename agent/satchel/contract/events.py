@@ -8,6 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Fiel
 
 from satchel.contract.amounts import MAX_AMOUNT
 from satchel.contract.campaign.fields import Amount
+from satchel.contract.campaign.rollout import Share
 from satchel.contract.errors import SINGLE, TABLE, unknown
 from satchel.contract.spellings import as_final, as_flag, as_text, as_written
 from satchel.contract.times import MAX_EPOCH_SECONDS, parse_timestamp
@@ -48,6 +49,7 @@ class Reason(StrEnum):
     TOO_MANY_OPEN = "too_many_open"
     TOO_MANY_ACCOUNTS = "too_many_accounts"
     REPEATED = "repeated"
+    BASELINE = "baseline"
 
 
 class _EventModel(BaseModel):
@@ -93,6 +95,8 @@ class Context(_EventModel):
         None, description="By action: what describes it in this round."
     )
     time: Timestamp | None = Field(None, description="When the request was made; used for max_age.")
+    # Any value is accepted here, as a campaign with no rollout ignores the field.
+    baseline: Any = Field(None, description="In a rollout: the action that the caller's own rule would take.")
 
 
 class Outcome(_EventModel):
@@ -130,6 +134,17 @@ class Control(_EventModel):
         {}, description="By limit: its new amount, or new amounts by key. null gives a key the limit's amount again."
     )
     paused: bool | None = None
+    share: Share | None = Field(None, description="In a rollout: of the subjects that Satchel decides for.")
+
+
+class ActionExplanation(_EventModel):
+    """How one candidate stood in a round."""
+
+    reward: float | None = Field(description="The forecast, or null if the policy makes none.")
+    cost: dict[str, float] = Field(description="The forecast, by resource.")
+    charge: float = Field(description="That cost at the prices of the moment, in units of the reward.")
+    probability: float = Field(description="With which Satchel takes it, or in the baseline group suggests it.")
+    masked_by: str | None = Field(description="The budget, the limit and key, or the rule that excludes it.")
 
 
 class DecisionEvent(_EventModel):
@@ -144,6 +159,9 @@ class DecisionEvent(_EventModel):
     policy: int = Field(description="How many policies had been learned when this was decided.")
     reason: Reason
     time: float = Field(description="When it was decided, in epoch seconds.")
+    group: Literal["satchel", "baseline"] | None = Field(None, description="Left out where there is no rollout.")
+    suggested: str | None = Field(None, description="In the baseline group: what Satchel would have chosen.")
+    explanation: dict[str, ActionExplanation] | None = Field(None, description="By action, under explain = true.")
 
 
 class SummedOutcome(_EventModel):
@@ -162,6 +180,24 @@ class RoundTerms(_EventModel):
     max_cost: dict[str, float] = {}
 
 
+class RoundPlacement(_EventModel):
+    """What it takes to work the lift out again."""
+
+    share: float = Field(description="The share in force at the decision.")
+    bucket: int = Field(description="The hash bucket of the round's subject.")
+    trial: int = Field(description="The lift is that of the rounds with the highest number.")
+
+
+class Lift(_EventModel):
+    """One quantity's mean per round in each group. A figure is null until it can be trusted."""
+
+    satchel: float | None = None
+    baseline: float | None = None
+    difference: float | None = None
+    low: float | None = Field(None, description="With high: a 95% interval that holds however often one looks.")
+    high: float | None = None
+
+
 class Standing(_EventModel):
     """The whole campaign's figures, as its metrics showed them."""
 
@@ -172,6 +208,8 @@ class Standing(_EventModel):
     regret: float
     regret_low: float | None
     regret_high: float | None
+    share: float = 1.0
+    lift: dict[str, Lift] = Field({}, description="In a rollout: for the reward, each resource and each value.")
 
 
 class HistoryEvent(_EventModel):
@@ -188,6 +226,7 @@ class HistoryEvent(_EventModel):
     terms: RoundTerms | None = Field(None, description="Left out where the round took none.")
     accounts: dict[str, str] = Field({}, description="By each limit that has keys: the key that the round drew on.")
     context_dropped: bool = Field(False, description="max_open_bytes left room for only the context's id.")
+    rollout: RoundPlacement | None = Field(None, description="Left out where the lift does not count the round.")
     standing: Standing | None = Field(None, description="On one event now and then, for reports.")
 
 

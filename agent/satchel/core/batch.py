@@ -12,7 +12,7 @@ from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.edits import edited
 from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.grant import Grant
-from satchel.core.deciding.decider import DecisionCounts
+from satchel.core.deciding.table import DecisionCounts
 from satchel.core.events.parsed import ParsedContext, ParsedOutcome
 from satchel.core.pacing.pacer import PacerState
 from satchel.core.rounds import DecisionRecord

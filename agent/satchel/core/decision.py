@@ -18,6 +18,14 @@ class Decision(msgspec.Struct, frozen=True, gc=False):
     # Most callers never read the probabilities, so the dict is built only when asked for.
     _names: tuple[str, ...]
     _packed: bytes
+    group: str | None = None  # these two are set only in a rollout
+    suggested: str | None = None
+    _explanation: bytes | None = None
+
+    @property
+    def explanation(self) -> dict[str, dict[str, Any]] | None:
+        """By action, where the campaign has explain = true."""
+        return None if self._explanation is None else dict(msgspec.json.decode(self._explanation))
 
     @property
     def probabilities(self) -> dict[str, float]:
@@ -25,6 +33,7 @@ class Decision(msgspec.Struct, frozen=True, gc=False):
 
     def to_dict(self) -> dict[str, Any]:
         """The event as the service writes it."""
+        optional = {"group": self.group, "suggested": self.suggested, "explanation": self.explanation}
         return {
             "id": self.id,
             "action": self.action,
@@ -33,7 +42,7 @@ class Decision(msgspec.Struct, frozen=True, gc=False):
             "policy": self.policy,
             "reason": self.reason,
             "time": self.time,
-        }
+        } | {name: value for name, value in optional.items() if value is not None}
 
     def __repr__(self) -> str:
         return f"Decision({', '.join(f'{name}={value!r}' for name, value in self.to_dict().items())})"

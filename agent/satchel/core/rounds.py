@@ -13,6 +13,17 @@ DedupeKey = Any  # str, bytes or int, which msgspec does not take as a union
 ClosedBy = Literal["final", "window", "decision", "cancelled"]
 
 
+class Placement(msgspec.Struct, array_like=True, gc=False):
+    """Where a round stands in a rollout."""
+
+    group: str
+    cell: int  # in a `Tally`
+    share: float
+    trial: int
+    cohort: int  # -1 if the lift does not count it
+    suggested: str | None = None
+
+
 class DecisionRecord(msgspec.Struct, array_like=True, gc=False):
     """The facts of one decision. The journal holds these, so that recovery never asks a model."""
 
@@ -32,6 +43,8 @@ class DecisionRecord(msgspec.Struct, array_like=True, gc=False):
     names: tuple[str, ...] | None = None
     choice: str | None = None
     is_trimmed: bool = False  # see `OpenContexts`
+    placement: Placement | None = None
+    explanation: bytes | None = None  # JSON
 
     def decision(self, names: tuple[str, ...]) -> Decision:
         return decisions_of((self,), names)[0]
@@ -41,7 +54,8 @@ def decisions_of(records: Iterable[DecisionRecord], names: tuple[str, ...]) -> l
     return [
         Decision(
             r.id, r.choice or names[r.action], r.propensity, r.policy, r.reason, r.time, r.names or names,
-            r.probabilities,
+            r.probabilities, r.placement.group if r.placement else None,
+            r.placement.suggested if r.placement else None, r.explanation,
         )
         for r in records
     ]  # fmt: skip
@@ -88,6 +102,7 @@ class Receipt(msgspec.Struct, array_like=True, gc=False):
     scope: Scope
     keys: Keys
     choice: str | None = None
+    placement: Placement | None = None
 
 
 class Receipts(msgspec.Struct, gc=False):

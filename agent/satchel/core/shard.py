@@ -5,6 +5,7 @@ and the decider draws and books the actions.
 """
 
 from collections.abc import Sequence, Set
+from typing import Any
 
 import msgspec
 
@@ -15,9 +16,10 @@ from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.grant import Grant
 from satchel.core.budget.ledger import LedgerState
 from satchel.core.budget.shard_budget import BudgetState, ShardBudget, changes_by_edit
-from satchel.core.deciding.decider import Decider, DecisionCounts, Serving
+from satchel.core.deciding.decider import Decider
 from satchel.core.deciding.sampling import RandomStream, stream_seed
 from satchel.core.deciding.served import ServedAppraisal, ServedPolicy
+from satchel.core.deciding.table import DecisionCounts, Serving
 from satchel.core.events.join import Join, JoinState
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.events.repeats import without_repeats
@@ -138,7 +140,23 @@ class Shard:
             decisions = self._decide(step.contexts, step.known)
         if step.contexts_watermark is not None:
             join.orphan_outcomes(step.contexts_watermark)
-        return Effects(decisions, *join.drain())
+        closed, orphans = join.drain()
+        if self.campaign.rollout:
+            self._mark_cohort(ends_cohort=False)
+            join.trial.count()
+        return Effects(decisions, closed, orphans)
+
+    def explain(self, context: ParsedContext) -> dict[str, Any]:
+        """What would weigh in this context's decision now. It changes nothing."""
+        serving = Serving(self.now, self._served, self._pacer_for(1, 0), self.counts, self._halted_by())
+        return self._decider.explain(context, serving)
+
+    def share_in_force(self) -> ParsedControl:
+        """What brings another shard's rollout into line with this one's."""
+        trial, split = self.join.trial.state, self.budget.split
+        if self.campaign.rollout is None:
+            return ParsedControl()
+        return ParsedControl(share=split.share, went_back=trial.went_back, trial=trial.number, parts=split.in_force())
 
     def keyed_prices(self) -> KeyedPrices:
         """Those that the last contexts may have changed."""
@@ -149,7 +167,7 @@ class Shard:
 
     def probabilities(self, contexts: Sequence[ContextView]) -> Floats:
         """Shape (rows + 1, rounds), as in `Offers`: the policy's, at the campaign-wide prices. Nothing is booked."""
-        self._renew_prices_if_due(1, 0)
+        self.pacer = self._pacer_for(1, 0)
         offers = self.problem.actions.offers(contexts)
         appraisal = ServedAppraisal(self._served, offers, offers.allowed, self.pacer.duals)
         return appraisal.probabilities(slice(0, len(contexts)), offers.allowed)
@@ -162,6 +180,7 @@ class Shard:
         self.now, period = now, self.ledger.periods.page
         if self.budget.turn_to(now, self.rounds):
             self._reprice()
+            self._mark_cohort(ends_cohort=True)
             if self.ledger.periods.page is not period:
                 self.pacer = self.pacer.in_a_new_period()
 
@@ -177,6 +196,8 @@ class Shard:
 
     def _control(self, control: ParsedControl) -> None:
         self.budget.change(control)
+        self.budget.split.change(control, self.now, self.rounds)
+        self.join.trial.change(control)
         self._reprice()
 
     def _accept(self, grant: Grant) -> None:
@@ -204,7 +225,7 @@ class Shard:
         self._decider.priced = {}
         decisions: list[DecisionRecord] = []
         while (done := len(decisions)) < len(fresh):
-            self._renew_prices_if_due(len(fresh), done)
+            self.pacer = self._pacer_for(len(fresh), done)
             some = self.problem.actions.first_that_fit(fresh[done : done + self._rounds_at_once()])
             serving = Serving(self.now, self._served, self.pacer, self.counts, self._halted_by())
             decisions += self._decider.decide(some, serving)
@@ -223,17 +244,22 @@ class Shard:
     def _reprice(self) -> None:
         self.pacer = msgspec.structs.replace(self.pacer, due_at=self.rounds)
 
-    def _renew_prices_if_due(self, batch_size: int, booked: int) -> None:
-        """`booked` of the batch's rounds are decided already. The batch counts as traffic only when it is done."""
+    def _mark_cohort(self, ends_cohort: bool) -> None:
+        self.join.trial.mark(not self.budget.baseline_is_ahead(self.rounds, self.pacer.last_rounds), ends_cohort)
+
+    def _pacer_for(self, batch_size: int, booked: int) -> PacerState:
+        """With the prices renewed, if they are due.
+
+        `booked` of the batch's rounds are decided already. The batch counts as traffic only when it is done.
+        """
         if self.rounds < self.pacer.due_at and self.now < self.pacer.stale_at:
-            return
+            return self.pacer
         horizon = self.budget.pacing_horizon(self.rounds - booked, batch_size, self.now)
         totals, problem = self.join.totals, self._served.problem
         closed_outcomes = self.join.closed_outcomes(problem.goal.names)
-        run = RoundTotals(
-            self.rounds, self.join.closed_rounds, closed_outcomes, totals.released_holds, totals.held_rounds
-        )
-        self.pacer = renew(self.pacer, problem, self.policy, horizon, run)
+        closed = self.join.closed_rounds, self.join.closed_rounds - self.join.trial.state.baseline.closed
+        run = RoundTotals(self.rounds, *closed, closed_outcomes, totals.released_holds, totals.held_rounds)
+        return renew(self.pacer, problem, self.policy, horizon, run)
 
     def _rounds_at_once(self) -> int:
         """The rounds until the prices are due, the horizon comes, or the open windows could reach their cap."""

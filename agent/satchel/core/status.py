@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from satchel.contract.events import Standing
+from satchel.contract.events import Lift, Standing
 from satchel.core.limit_status import AccountStatus, LimitTotals, limit_status
+from satchel.core.rollout_status import RolloutStatus, rollout_status
 from satchel.core.shard import Shard
 from satchel.core.sharding.report import (
     PageReport,
@@ -70,6 +71,9 @@ class Status(BaseModel):
     limits: list[AccountStatus]
     limit_totals: dict[str, LimitTotals]
     stuck: dict[str, str]
+    share: float = 1.0
+    lift: dict[str, Lift] = {}
+    rollout: RolloutStatus | None = None
 
 
 def status_of(
@@ -97,6 +101,7 @@ def status_of(
     )
     if any(report.counts.get("unrated") for report in reports) and not any(each.streaks.rewards for each in reports):
         low = regret = high = None  # with no rating at all, the model holds only its prior
+    lift, rollout = rollout_status(shard, reports)
     return Status(
         campaign=campaign.name,
         rounds=played,
@@ -126,9 +131,12 @@ def status_of(
         limits=limits,
         limit_totals=limit_totals,
         stuck=stuck_causes(shard, reports, is_live),
+        share=shard.budget.split.share,
+        lift=lift,
+        rollout=rollout,
     )
 
 
 def standing_of(status: Status, time: float) -> Standing:
-    kept = status.model_dump(include={"rounds", "budgets", "prices", "regret_low", "regret_high"})
+    kept = status.model_dump(include={"rounds", "budgets", "prices", "regret_low", "regret_high", "share", "lift"})
     return Standing(time=time, regret=status.regret_estimate, **kept)

@@ -9,7 +9,7 @@ from satchel.contract.campaign.definition import Campaign
 from satchel.core.budget.accounts import Cap
 from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.grant import Grant
-from satchel.core.deciding.decider import DecisionCounts
+from satchel.core.deciding.table import DecisionCounts
 from satchel.core.events.parsed import ParsedContext, ParsedOutcome
 from satchel.core.pacing.keyed_price import KeyedPrice
 from satchel.core.pacing.pacer import PacerState

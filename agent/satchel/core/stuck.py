@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from satchel.contract.amounts import from_units
+from satchel.contract.campaign.rollout import SATCHEL
 from satchel.contract.periods import DAY
 from satchel.core.shard import Shard
 from satchel.core.sharding.report import ShardReport, Spending, spending_of
@@ -16,6 +17,9 @@ CAUSES = (
     "no_new_policy",
     "no_contexts",
     "requests_unserved",
+    "went_back",
+    "subject_missing",
+    "baseline_not_offered",
 )
 
 BEHIND = 0.2  # of a budget: pacing makes up a smaller gap by itself
@@ -31,6 +35,7 @@ CLOSED_TO_OPEN = 3  # with more of its rounds open, the learner is rightly waiti
 CONTEXT_GAPS = 5  # times the longest recent gap, so that nights excuse a first weekend
 MIN_SECONDS = 600  # the service learns beside deciding, and its producers restart
 UNSERVED = 0.01  # under must_act: a lone request that is too large for what is left stays below this share
+MIN_GROUPED_ROUNDS = 100  # the first few contexts may be trials by hand
 CLEAR_CHECKS = 5  # an episode ends after this many checks without its cause, so one near a threshold is told once
 
 Findings = Iterator[tuple[str, str]]
@@ -41,8 +46,13 @@ def stuck_causes(shard: Shard, reports: Sequence[ShardReport], is_live: bool) ->
     horizon = shard.campaign.horizon
     reports = [report for report in reports if report.rounds]
     if not reports or shard.budget.state.paused or (horizon and sum(each.rounds for each in reports) >= horizon):
-        return {}
-    found = [*_unspent(shard, reports), *_rewards(shard, reports), *_policy(shard, reports, is_live)]
+        return dict(_rollout(shard, reports))
+    found = [
+        *_rollout(shard, reports),
+        *_unspent(shard, reports),
+        *_rewards(shard, reports),
+        *_policy(shard, reports, is_live),
+    ]
     found += _unserved(shard, reports)
     return dict([*found, *_contexts(shard, reports)] if is_live else found)
 
@@ -61,14 +71,31 @@ class Episodes:
         return begun, [cause for cause, checks in left.items() if not checks]
 
 
+def _rollout(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
+    if (rollout := shard.campaign.rollout) is None:
+        return
+    if why := shard.join.trial.state.went_back:
+        yield "went_back", f"{why} The baseline serves every round until the share is set again."
+    counts = [report.rollout.counts for report in reports if report.rollout]
+    if (rounds := sum(sum(each.rounds.values()) for each in counts)) < MIN_GROUPED_ROUNDS:
+        return
+    if (missing := sum(sum(each.rounds.values()) * each.without_subject for each in counts) / rounds) > 0.5:
+        facts = f"{missing:.0%} of recent contexts lack the subject {shard.campaign.subject!r}"
+        cure = "put it inside features, or correct the key subject"
+        yield "subject_missing", f"{facts}, so one subject's rounds fall in both groups; {cure}."
+    if (missing := max(each.without_baseline for each in counts)) > UNSERVED:
+        facts = f"{missing:.0%} of the baseline's recent rounds got none, as their actions lack {rollout.baseline!r}"
+        yield "baseline_not_offered", f"{facts}; add it there, or give those contexts a baseline of their own."
+
+
 def _unspent(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
     """Every budget must be far behind and not catching up, since one that binds explains the others."""
-    rounds, budgets = sum(report.rounds for report in reports), shard.budget.budgets
+    rounds, budgets = sum(report.rounds for report in reports), shard.budget.budgets_of(SATCHEL)
     declined = sum(report.rounds * report.streaks.declined for report in reports) / rounds
     masked = sum(report.rounds * report.streaks.masked for report in reports) / rounds
-    if not budgets or declined + masked <= 0.5:
+    if not budgets or not shard.budget.split.share or declined + masked <= 0.5:
         return
-    money = spending_of(shard, reports)
+    money = spending_of(shard, reports, SATCHEL if shard.campaign.rollout else "")
     for name, budget in budgets.items():
         if money.even_pace[name] - money.spent.get(name, 0) <= BEHIND * budget or money.burn_ratio[name] > 0.5:
             return
@@ -95,7 +122,7 @@ def _unspent(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
 
 def _unserved(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
     masked = sum(report.rounds * report.streaks.masked for report in reports) / sum(each.rounds for each in reports)
-    if shard.campaign.must_act and masked > UNSERVED:
+    if shard.campaign.must_act and shard.budget.split.share and masked > UNSERVED:
         cure = "raise the budget or limit, send costs sooner and as final, lower max_cost, or add a free action"
         if caps := _caps_reached(shard, reports):
             cure = f"raise {' or '.join(caps)}; or else {cure}"

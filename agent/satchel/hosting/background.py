@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterator, Sequence
 
 from satchel.contract.campaign.definition import Campaign, CampaignError
-from satchel.hosting.messages import Examples, Learned, Report, Start, Trouble
+from satchel.hosting.messages import Amounts, Examples, Learned, Report, Start, Trouble
 from satchel.hosting.supervisor import Supervisor
 from satchel.learning.learned_policy import LearnedPolicy
 from satchel.learning.models import trees
@@ -35,6 +35,7 @@ class AgentTraining:
         self._pending_bytes, self._is_full = 0, False
         self._policy: LearnedPolicy | None = None
         self._troubles: list[str] = []
+        self._sent_campaign = self._campaign
         self.supervisor = Supervisor(f"{__package__}.process", self, SILENT_SECONDS)
 
     def absorb(self, examples: Sequence[Example]) -> None:
@@ -47,6 +48,9 @@ class AgentTraining:
                 self._pending_bytes += sum(EXAMPLE_BYTES + len(example.context) for example in examples)
             elif not was_full:
                 self._troubles.append(_FULL)
+
+    def change_amounts(self, campaign: Campaign) -> None:
+        self._campaign = campaign.model_dump_json()
 
     def take_news(self) -> tuple[LearnedPolicy | None, list[str]]:
         """The latest policy if it is new, and the troubles since the last call."""
@@ -68,7 +72,10 @@ class AgentTraining:
         self._is_new, self._is_answered = True, True  # a new one is asked at once, as an edit may call for a solve
         return Start(self._campaign, self._state)
 
-    def updates(self) -> Iterator[Examples]:
+    def updates(self) -> Iterator[Amounts | Examples]:
+        if self._sent_campaign != (campaign := self._campaign):
+            self._sent_campaign = campaign
+            yield Amounts(campaign)
         if not (self._is_answered and (self._is_new or len(self._pending) > self._sent)):
             return
         with self._lock:

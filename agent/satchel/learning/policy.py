@@ -85,6 +85,13 @@ class Appraisal(Protocol):
     def scores(self) -> Floats | None:
         """Shape (actions, rounds): each action's gain over none, net of the prices. None where there are no scores."""
 
+    @property
+    def rewards(self) -> Floats | None:
+        """Shape (actions, rounds): the forecast reward. None where there are no forecasts."""
+
+    def holds(self, resource: int) -> Floats:
+        """Shape (actions, rounds), or (actions, 1): the max_cost."""
+
     def costs(self, resource: int) -> Floats:
         """Shape (actions, rounds): the forecast cost."""
 

@@ -15,6 +15,7 @@ import msgspec
 
 from satchel.bus.base import MAX_MESSAGE_BYTES, Message
 from satchel.contract.events import MAX_ID_LENGTH, Standing
+from satchel.core.rollout.tally import BUCKETS
 from satchel.core.rounds import ClosedRound, DecisionRecord
 from satchel.learning.problem.actions import ActionSet
 from satchel.learning.problem.context import ActionCosts
@@ -22,9 +23,10 @@ from satchel.learning.training.examples import Example
 
 HISTORY_VERSION = 1
 MAX_HISTORY_BYTES = MAX_MESSAGE_BYTES - 4 * MAX_ID_LENGTH  # leaves space for the key
+_ABSENT = msgspec.Raw()
 
 
-class _DecisionEvent(msgspec.Struct, gc=False):
+class _DecisionEvent(msgspec.Struct, omit_defaults=True, gc=False):
     id: str
     action: str
     propensity: float
@@ -32,6 +34,15 @@ class _DecisionEvent(msgspec.Struct, gc=False):
     policy: int
     reason: str
     time: float
+    group: str | None = None
+    suggested: str | None = None
+    explanation: msgspec.Raw = _ABSENT
+
+
+class _Placement(msgspec.Struct, gc=False):
+    share: float
+    bucket: int
+    trial: int
 
 
 class _OutcomeSum(msgspec.Struct, omit_defaults=True, gc=False):
@@ -53,6 +64,7 @@ class HistoryRecord(msgspec.Struct, omit_defaults=True, gc=False):
     terms: ActionCosts | None = None
     accounts: dict[str, str] | None = None
     context_dropped: bool = False
+    rollout: _Placement | None = None
 
     def example(self, actions: ActionSet) -> Example:
         """Raises KeyError for an action that the campaign does not have."""
@@ -114,6 +126,9 @@ def _decision_events(decided: Iterable[DecisionRecord], names: tuple[str, ...]) 
             decision.policy,
             decision.reason,
             decision.time,
+            decision.placement.group if decision.placement else None,
+            decision.placement.suggested if decision.placement else None,
+            msgspec.Raw(decision.explanation) if decision.explanation else _ABSENT,
         )
         for decision in decided
     ]
@@ -146,10 +161,13 @@ def histories(closed_rounds: Sequence[ClosedRound], shard: int, names: tuple[str
         if closed.closed_by != "decision":
             event.terms = decision.terms.declared
         event.context_dropped = decision.is_trimmed
+        if (placed := decision.placement) and placed.cohort >= 0:
+            event.rollout = _Placement(placed.share, placed.cell % BUCKETS, placed.trial)
         if decision.keys:
             event.accounts = {cap.limit: key for (cap, _), key in zip(closed.scope.keyed, decision.keys, strict=True)}
         if len(value := _encode(event)) > MAX_HISTORY_BYTES:  # a context of long ids, each of which is here twice
             decision_event.probabilities = msgspec.Raw(_encode({decision_event.action: decision.propensity}))
+            decision_event.explanation = _ABSENT
             value = _encode(event)
         messages.append((decision.id.encode(), value))
     return messages

@@ -17,6 +17,7 @@ LAYOUTS = Layouts()
 learning.declare_policies(LAYOUTS)
 learning.declare_learners(LAYOUTS)
 core.declare_ledgers(LAYOUTS)
+core.declare_rollouts(LAYOUTS)
 core.declare_shards(LAYOUTS)
 core.declare_items(LAYOUTS)
 

@@ -25,6 +25,7 @@ from satchel.contract.campaign.goals import REWARD, Constraint, Objective
 from satchel.contract.campaign.learner import LearnerSettings
 from satchel.contract.campaign.limits import MAX_LIMITS, Limit, check_layout
 from satchel.contract.campaign.paper import PaperConstants
+from satchel.contract.campaign.rollout import MAX_COMPARED, Rollout
 from satchel.contract.campaign.sources import MAX_SOURCES, Source, source_cautions
 from satchel.contract.errors import explain, shown, unknown
 from satchel.contract.periods import period_name, zone_name
@@ -115,6 +116,9 @@ class Campaign(TomlTable):
         256 << 20, description="Once a shard's open rounds keep this much of large contexts, new ones keep only the id."
     )
     max_accounts: Count = Field(1_000_000, description="The most accounts that limits by key may have at once.")
+    subject: Name | None = Field(None, description="The feature that says who a round is about.")
+    explain: bool = Field(False, description="Each decision carries its actions' forecasts, charges and masks.")
+    rollout: Rollout | None = None
     budgets: dict[Name, Amount] = Field({}, max_length=MAX_RESOURCES, description="By resource.")
     limits: dict[Name, Limit] = Field({}, max_length=MAX_LIMITS, description="By name: further caps on resources.")
     actions: dict[Name, Action] = Field({}, max_length=MAX_ACTIONS, description="By name.")
@@ -215,6 +219,21 @@ class Campaign(TomlTable):
         return self
 
     @model_validator(mode="after")
+    def _rollout_can_run(self) -> Self:
+        if self.rollout is None:
+            return self
+        baseline, known = self.rollout.baseline, [*self.actions, NO_ACTION]
+        if baseline not in known and not self.open_actions:
+            raise ValueError(f"rollout.baseline: {unknown('action', baseline, known)}")
+        if baseline in self.actions and self.actions[baseline].retired:
+            raise ValueError(f"rollout.baseline: {baseline!r} is retired, and so is never taken; name another action")
+        if len(self.quantities) - 1 > MAX_COMPARED:
+            raise ValueError(f"rollout: can compare up to {MAX_COMPARED} resources and values; remove some")
+        if REWARD in self.resources:
+            raise ValueError("rollout: a resource is named reward, which the lift has already; rename it")
+        return self
+
+    @model_validator(mode="after")
     def _learner_can_run(self) -> Self:
         for number, policy in enumerate(self.learner.policies):
             for rule in policy.rules:
@@ -222,6 +241,7 @@ class Campaign(TomlTable):
                     raise ValueError(f"learner.policies.{number}: {unknown('action', rule.action, self.actions)}")
         for key, is_set, reason in (
             ("open_actions", self.open_actions, "its policies choose among fixed actions"),
+            ("rollout", self.rollout is not None, "its estimates need every action to have a chance in every round"),
             ("must_act", self.must_act, "its mixture meets a budget by taking none"),
             ("default_reward", self.assumed_reward is None, "its estimates need every round's reward"),
         ):
@@ -305,6 +325,10 @@ class Campaign(TomlTable):
         for name, limit in self.limits.items():
             cautions += self._limit_cautions(
                 name, limit, [amounts.get(limit.resource, 0) for amounts in costs.values()]
+            )
+        if self.subject and self.subject.startswith("features."):
+            cautions.append(
+                f'subject: is looked up inside the features; did you mean "{self.subject.partition(".")[2]}"?'
             )
         return [*cautions, *source_cautions(self.sources)]
 

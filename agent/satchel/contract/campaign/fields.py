@@ -24,6 +24,8 @@ _CAMPAIGN_KEYS = (
     "reserve",
     "max_age",
     "max_accounts",
+    "subject",
+    "explain",
 )
 
 

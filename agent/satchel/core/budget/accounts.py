@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import msgspec
 
-from satchel.contract.amounts import to_units
+from satchel.contract.amounts import MAX_AMOUNT, to_units
 from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.limits import NO_KEY
 from satchel.contract.periods import calendar_of
@@ -16,12 +16,13 @@ MAX_SPANS = 64
 
 
 class Cap(msgspec.Struct, frozen=True, array_like=True):
-    """Names a budget or a limit. After an edit of any of these four, it is another cap, which starts from nothing."""
+    """Names a budget or a limit. After an edit of any of these, it is another cap, which starts from nothing."""
 
     limit: str  # its name; empty for a budget
     resource: str
     per: str | None
     period: str | None
+    group: str = ""  # in a rollout, each campaign-wide cap has another for each group's part of it
 
 
 def caps_of(campaign: Campaign) -> list[Cap]:
@@ -106,6 +107,7 @@ class Book:
         self.state, self.cap, self.amounts = state, state.cap, state.amounts
         self._calendar = calendar_of(self.cap.period, zone) if self.cap.period else None
         self._shard, self._shards = shard, shards
+        self.part: float | None = 1.0  # of the amounts; None if the book only records, and refuses nothing
         self.refresh()
 
     @classmethod
@@ -123,6 +125,9 @@ class Book:
         """The page of the period just before the current one, if that had any."""
         return next((page for page in self.state.pages[:-1] if page.start < page.end == self.page.start), None)
 
+    def amount(self, key: str = NO_KEY) -> float:
+        return MAX_AMOUNT if self.part is None else self.amounts.of(key) * self.part
+
     def page_from(self, start: float) -> Page | None:
         return next((page for page in self.state.pages if page.start == start and page.start < page.end), None)
 
@@ -132,6 +137,12 @@ class Book:
         if (account := page.accounts.get(key)) is None:
             account = page.accounts[key] = Account(key, allowance=self._allowance(page, key, 0))
         return account
+
+    def peek(self, key: str) -> Account:
+        """A copy of the account, which need not exist yet."""
+        if account := self.page.accounts.get(key):
+            return msgspec.structs.replace(account, price=account.price and msgspec.structs.replace(account.price))
+        return Account(key, allowance=self._allowance(self.page, key, 0))
 
     def refresh(self, keys: Iterable[str] | None = None) -> None:
         """Follow a change of the amounts, for these keys or for all."""
@@ -179,10 +190,10 @@ class Book:
     def _allowance(self, page: Page, key: str, transfer: int) -> int:
         """After a cut, a transfer may be far too large until the bank has heard of it."""
         allowance = self._base_share(page, key) + transfer
-        return min(allowance, to_units(self.amounts.of(key))) if transfer > 0 else allowance
+        return min(allowance, to_units(self.amount(key))) if transfer > 0 else allowance
 
     def _base_share(self, page: Page, key: str) -> int:
-        return 0 if page.is_spent else base_share(self.cap, self.amounts.of(key), self._shard, self._shards)
+        return 0 if page.is_spent else base_share(self.cap, self.amount(key), self._shard, self._shards)
 
 
 def _with_span(spans: list[tuple[float, float]], start: float, end: float) -> list[tuple[float, float]]:

@@ -29,9 +29,23 @@ class LimitChange(msgspec.Struct, frozen=True):
             yield LimitChange(self.cap, self.default, some, self.is_whole and not start, is_last)
 
 
+class Parts(msgspec.Struct, frozen=True, array_like=True):
+    """The groups' parts of the amounts, in a period in which the share has changed."""
+
+    start: float
+    satchel: float
+    baseline: float
+
+
 class ParsedControl(msgspec.Struct):
     budgets: dict[str, float] = {}
     paused: bool | None = None
     defaults: dict[str, float] = {}  # by limit: its amount
     amounts: dict[str, dict[str, float | None]] = {}  # by limit and key; None stands for the limit's amount
     forwarded: list[LimitChange] = []  # from shard 0, in place of those two
+    share: float | None = None
+    went_back: str = ""  # where max_loss sets the share: why
+    restarts_trial: bool = False
+    # With a share from shard 0, so that all shards agree:
+    trial: int | None = None
+    parts: dict[str, Parts] | None = None

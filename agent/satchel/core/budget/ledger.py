@@ -7,12 +7,14 @@ reserved grows only by a decision, which must fit, or by a bill beyond what was 
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import chain
 
 import msgspec
 
 from satchel.contract.amounts import MAX_AMOUNT
 from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.limits import account_key
+from satchel.contract.campaign.rollout import BASELINE, SATCHEL
 from satchel.core.budget.accounts import Account, Amounts, Book, BookState, Cap, Page, caps_of
 from satchel.core.budget.terms import Terms
 
@@ -25,10 +27,11 @@ class Scope:
     A page that has been dropped since is booked on no longer.
     """
 
-    __slots__ = ("keyed", "pages", "shared")
+    __slots__ = ("is_apart", "keyed", "pages", "shared")
 
     def __init__(self, pages: Sequence[tuple[Cap, Page]]) -> None:
         self.pages = pages
+        self.is_apart = bool(pages) and all(cap.group for cap, _ in pages)  # an uncapped baseline's
         self.keyed = [(cap, page) for cap, page in pages if cap.per]
         self.shared: dict[str, list[Account]] = {}  # by resource: the accounts that every round draws on
         for cap, page in pages:
@@ -41,10 +44,15 @@ class LedgerState(msgspec.Struct):
     scope: Scope
     total_spent: dict[str, int]  # by resource, over all periods
     overruns: dict[str, int]
+    baseline_scope: Scope | None = None
 
 
 class Ledger:
-    """An edit never deletes a book. A removed budget is still booked, and a removed limit waits in case it returns."""
+    """An edit never deletes a book. A removed budget is still booked, and a removed limit waits in case it returns.
+
+    In a rollout, a round draws on its group's part of each campaign-wide cap, and on the whole cap too. An uncapped
+    baseline draws on its own books alone.
+    """
 
     def __init__(self, campaign: Campaign, shard: int, shards: int, rounds: int, state: LedgerState | None) -> None:
         self._place = campaign.time_zone, shard, shards
@@ -67,9 +75,21 @@ class Ledger:
                 self.books[cap] = Book(returning, *self._place)
             self.limits[cap.limit] = self._opened(cap, amounts, rounds)
         self.keyed = [book for book in self.limits.values() if book.cap.per]
-        self.shared = [*self.budgets.values(), *(book for book in self.limits.values() if not book.cap.per)]
+        self.whole = [*self.budgets.values(), *(book for book in self.limits.values() if not book.cap.per)]
+        self.parts = {
+            group: [self._part_of(book, group, rounds) for book in self.whole]
+            for group in ((SATCHEL, BASELINE) if campaign.rollout else ())
+        }
+        self.shared = [*self.whole, *chain.from_iterable(self.parts.values())]
+        self.caps_baseline = bool(campaign.rollout and campaign.rollout.is_capped)
         self.scope = state.scope if state else Scope([])
+        self.baseline_scope = (state and state.baseline_scope) or Scope([])
         self._follow_pages()
+
+    def _part_of(self, whole: Book, group: str, rounds: int) -> Book:
+        book = self._opened(msgspec.structs.replace(whole.cap, group=group), whole.amounts, rounds)
+        book.amounts = book.state.amounts = whole.amounts
+        return book
 
     def _opened(self, cap: Cap, amounts: Amounts, rounds: int) -> Book:
         if cap not in self.books:
@@ -78,7 +98,9 @@ class Ledger:
 
     def state(self) -> LedgerState:
         books = [book.state for book in self.books.values()]
-        return LedgerState(books, self.scope, dict(self.total_spent), dict(self.overruns))
+        return LedgerState(
+            books, self.scope, dict(self.total_spent), dict(self.overruns), self.baseline_scope if self.parts else None
+        )
 
     @property
     def keyed_accounts(self) -> int:
@@ -96,15 +118,21 @@ class Ledger:
     def _follow_pages(self) -> None:
         for book in self.shared:
             book.account()
-        pages = [(book.cap, book.page) for book in (*self.shared, *self.keyed)]
+        pages = [(book.cap, book.page) for book in (*self.whole, *self.parts.get(SATCHEL, ()), *self.keyed)]
         if pages != self.scope.pages:
             self.scope = Scope(pages)
+        own = self.parts.get(BASELINE, [])
+        pages = [(book.cap, book.page) for book in ((*self.whole, *own, *self.keyed) if self.caps_baseline else own)]
+        if pages != self.baseline_scope.pages:
+            self.baseline_scope = Scope(pages)
         self._since = max(book.page.start for book in self.books.values())
         self._until = min(book.page.end for book in self.books.values())
 
     def accounts(self, scope: Scope, keys: Keys, resource: str) -> Sequence[Account]:
         """Those that a round draws on. It may be billed for a resource that was added after its decision."""
-        accounts = scope.shared[resource] if resource in scope.shared else self.scope.shared[resource]
+        if (accounts := scope.shared.get(resource)) is None:
+            is_baseline = any(cap.group == BASELINE for cap, _ in scope.pages)
+            accounts = (self.baseline_scope if is_baseline and self.parts else self.scope).shared[resource]
         for (cap, page), key in zip(scope.keyed, keys, strict=False) if keys else ():
             if cap.resource == resource and page in (book := self.books[cap]).state.pages:
                 book.note_change(page, key)
@@ -112,16 +140,17 @@ class Ledger:
         return accounts
 
     def post(self, scope: Scope, keys: Keys, resource: str, spent: int, reserved: int) -> None:
-        if spent:
+        if spent and not scope.is_apart:
             self.total_spent[resource] += spent
         for account in self.accounts(scope, keys, resource):
             account.post(spent, reserved)
 
-    def is_within_amounts(self, terms: Terms, keys: Keys) -> bool:
+    def is_within_amounts(self, scope: Scope, terms: Terms, keys: Keys) -> bool:
         """Whether the accounts that a new decision has drawn on are still solvent."""
-        return all(each.left >= 0 for resource in terms.claimed for each in self.accounts(self.scope, keys, resource))
+        drawn_on = (account for resource in terms.claimed for account in self.accounts(scope, keys, resource))
+        return scope.is_apart or all(account.left >= 0 for account in drawn_on)
 
-    def book_decisions(self, terms: Terms, keys: Keys, count: int) -> None:
+    def book_decisions(self, scope: Scope, terms: Terms, keys: Keys, count: int) -> None:
         for resource, units in terms.claimed.items():
             fixed = terms.fixed.get(resource, 0)
-            self.post(self.scope, keys, resource, fixed * count, (units - fixed) * count)
+            self.post(scope, keys, resource, fixed * count, (units - fixed) * count)

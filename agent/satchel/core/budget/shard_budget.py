@@ -1,18 +1,21 @@
 """What a shard may spend, and over how many rounds, as periods turn and as control events and grants arrive."""
 
 import math
+from collections.abc import Mapping
 
 import msgspec
 
 from satchel.contract.amounts import MAX_AMOUNT, from_units
 from satchel.contract.campaign.definition import Campaign
-from satchel.contract.campaign.limits import NO_KEY, account_key
+from satchel.contract.campaign.limits import account_key
+from satchel.contract.campaign.rollout import BASELINE, SATCHEL
 from satchel.contract.periods import calendar_of
 from satchel.core.budget.accounts import Book
 from satchel.core.budget.control import LimitChange, ParsedControl
 from satchel.core.budget.grant import Grant, Pace
 from satchel.core.budget.ledger import Ledger, LedgerState
 from satchel.core.budget.overruns import Overruns
+from satchel.core.budget.split import Split, SplitState
 from satchel.core.pacing.pacer import PacedAccount, PacingHorizon
 from satchel.core.pacing.traffic import TrafficForecast
 
@@ -27,6 +30,7 @@ class BudgetState(msgspec.Struct):
     overruns: Overruns = msgspec.field(default_factory=Overruns)
     # Changes for caps that this shard's campaign does not have yet, during a rolling edit.
     postponed: ParsedControl = msgspec.field(default_factory=ParsedControl)
+    split: SplitState = msgspec.field(default_factory=SplitState)
 
 
 class ShardBudget:
@@ -34,10 +38,13 @@ class ShardBudget:
         self, campaign: Campaign, shard: int, shards: int, rounds: int, stored: tuple[BudgetState, LedgerState] | None
     ) -> None:
         self._campaign, self._shards = campaign, shards
-        self.state = stored[0] if stored else BudgetState()
+        self.state = (
+            stored[0] if stored else BudgetState(split=SplitState(campaign.rollout.share if campaign.rollout else None))
+        )
         self.ledger = Ledger(campaign, shard, shards, rounds, stored[1] if stored else None)
         in_force = [self.ledger.periods, *self.ledger.limits.values()]
         self.renewing = {book.cap.period: book for book in in_force if book.cap.period}  # one book for each period
+        self.split = Split(campaign, self.ledger, self.state.split, shards)
         postponed, self.state.postponed = self.state.postponed, ParsedControl()
         self.change(postponed)
 
@@ -45,6 +52,11 @@ class ShardBudget:
     def budgets(self) -> dict[str, float]:
         """The whole campaign's, after any control event."""
         return {resource: self.ledger.budgets[resource].amounts.default for resource in self._campaign.budgets}
+
+    def budgets_of(self, group: str) -> dict[str, float]:
+        """A group's part of them, or the whole where there is no such group."""
+        parts = {book.cap.resource: book.amount() for book in self.ledger.parts.get(group, ()) if not book.cap.limit}
+        return {resource: parts.get(resource, amount) for resource, amount in self.budgets.items()}
 
     @property
     def final_round(self) -> int | None:
@@ -54,6 +66,7 @@ class ShardBudget:
         """Returns whether any period has turned. An overrun is remembered for the horizon, or for two periods."""
         if not self.ledger.turn_to(now, rounds):
             return False
+        self.split.apply()
         if self.renewing and not self._campaign.horizon:
             longest = max(book.page.end - book.page.start for book in self.renewing.values())
             self.state.overruns.forget_before(now - 2 * longest)
@@ -75,6 +88,7 @@ class ShardBudget:
             if change.is_complete and change.cap in ledger.books:
                 _change_amounts(ledger.books[change.cap], waiting.pop(change.cap))
         postponed.forwarded = list(waiting.values())
+        self.split.apply()
 
     def limit_changes(self, control: ParsedControl) -> list[LimitChange]:
         """The event's changes of limits, for the caps that have those names on this shard."""
@@ -116,24 +130,35 @@ class ShardBudget:
             last_rounds |= {period: last for period, last in pace.last_rounds.items() if period in granted}
             amounts = {cap: amount for cap, amount in pace.amounts if (cap.period or "") in granted}
         accounts = [
-            self._paced_account(book, amounts.get(book.cap), last_rounds.get(book.cap.period or ""))
-            for book in self.ledger.shared
+            self._paced_account(book, amounts.get(book.cap), rounds, last_rounds.get(book.cap.period or ""))
+            for book in self.ledger.parts.get(SATCHEL, self.ledger.whole)
         ]
-        return PacingHorizon(accounts, last_rounds, stale_at, campaign.reserve == "expected")
+        return PacingHorizon(accounts, last_rounds, stale_at, campaign.reserve == "expected", self.split.share)
 
-    def _paced_account(self, book: Book, granted: float | None, last_round: float | None) -> PacedAccount:
+    def _paced_account(self, book: Book, granted: float | None, rounds: int, last_round: float | None) -> PacedAccount:
         account, page = book.account(), book.page
-        amount = book.amounts.of(NO_KEY) / self._shards if granted is None else granted
+        amount = book.amount() / self._shards if granted is None else granted
         spent, hold = from_units(account.spent), from_units(account.hold)
-        return PacedAccount(
-            book.cap.resource,
-            amount * (not page.is_spent),
-            spent,
-            hold,
-            account.billed_share,
-            page.first_round,
-            last_round,
-        )
+        if (share := self.split.share) == 0:  # the suggestions keep to the whole amount's even pace
+            amount, hold = book.amounts.default / self._shards, 0.0
+            spent = amount * _progress(rounds, page.first_round, last_round)
+        else:  # the pacer counts all the rounds, so it is told what all would have at this rate
+            amount, spent, hold = amount / share, spent / share, hold / share
+        amount *= not page.is_spent
+        return PacedAccount(book.cap.resource, amount, spent, hold, account.billed_share, page.first_round, last_round)
+
+    def baseline_is_ahead(self, rounds: int, last_rounds: Mapping[str, float]) -> bool:
+        """Whether a capped baseline has used more than an even pace allows, so that it will run short."""
+        if not self.ledger.caps_baseline or rounds >= (self.final_round or math.inf):
+            return False
+        for book in self.ledger.parts[BASELINE]:
+            progress = _progress(rounds, book.page.first_round, last_rounds.get(book.cap.period or ""))
+            to_come = book.amounts.default * (1 - self.split.share) * (1 - progress)
+            if (used := book.account().spent + book.account().hold) and from_units(used) > (
+                book.amount() - to_come
+            ) / self._shards:
+                return True
+        return False
 
     def amounts_in_force(self) -> ParsedControl:
         """What brings another shard's amounts into line with these."""
@@ -143,6 +168,10 @@ class ShardBudget:
             for book in self.ledger.limits.values()
         ]
         return ParsedControl(budgets, self.state.paused, forwarded=limits)
+
+
+def _progress(rounds: int, first_round: int, last_round: float | None) -> float:
+    return min((rounds - first_round) / max((last_round or math.inf) - first_round, 1), 1)
 
 
 def _change_amounts(book: Book, change: LimitChange) -> None:
@@ -173,4 +202,9 @@ def changes_by_edit(before: Campaign, after: Campaign) -> ParsedControl:
         changed = {key: limit.amounts.get(key) for key in listed | limit.amounts}
         if changed := {account_key(key): amount for key, amount in changed.items() if amount != listed.get(key)}:
             control.amounts[name] = changed
+    if (rollout := after.rollout) is not None:
+        earlier = before.rollout
+        control.share = None if earlier and earlier.share == rollout.share else rollout.share
+        compared = earlier and (earlier.baseline, earlier.baseline_spending, before.subject)
+        control.restarts_trial = compared != (rollout.baseline, rollout.baseline_spending, after.subject)
     return control

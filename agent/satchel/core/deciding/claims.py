@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from satchel.contract.campaign.limits import account_key, feature_value
+from satchel.contract.campaign.rollout import BASELINE
 from satchel.core.budget.accounts import Book
 from satchel.core.budget.ledger import Keys, Ledger
 from satchel.core.deciding.admission import Claim
@@ -26,9 +27,12 @@ class Stretch(NamedTuple):
 
 
 class Claims:
-    def __init__(self, ledger: Ledger, offers: Offers, quotes: Quotes, headroom: Headroom, max_accounts: int) -> None:
+    def __init__(
+        self, ledger: Ledger, offers: Offers, quotes: Quotes, headroom: Headroom, is_baseline: Bools | None
+    ) -> None:
+        """`is_baseline` is by round, in a rollout."""
         self._ledger, self._offers, self._quotes, self._headroom = ledger, offers, quotes, headroom
-        self._max_accounts = max_accounts
+        self._is_baseline = is_baseline
         self._keys = [_keys(offers, book.cap.per or "") for book in ledger.keyed]
 
     def keys(self, start: int, rows: list[int]) -> list[Keys]:
@@ -38,37 +42,56 @@ class Claims:
         none = len(self._offers.allowed)
         drawn = np.minimum(rows, none - 1), np.arange(start, start + len(rows))
         by_round = zip(*(keys[drawn].tolist() for keys in self._keys), strict=True)
-        return [() if row == none else keys for row, keys in zip(rows, by_round, strict=True)]
+        has_keys = np.less(rows, none) & self._drawing("", slice(start, start + len(rows)))
+        return [keys if has else () for has, keys in zip(has_keys.tolist(), by_round, strict=True)]
 
-    def stretch(self, rounds: slice, offered: Bools) -> Stretch:
-        """It opens the accounts by key that are new."""
+    def _drawing(self, group: str, rounds: slice) -> Bools | bool:
+        """By round: whether it draws on the caps of this group, or with no group on the whole caps."""
+        if self._is_baseline is None or (self._ledger.caps_baseline and not group):
+            return True
+        return self._is_baseline[rounds] if group == BASELINE else ~self._is_baseline[rounds]
+
+    def stretch(self, rounds: slice, offered: Bools, max_accounts: int, is_real: bool = True) -> Stretch:
+        """It opens the accounts by key that are new. Unless it `is_real`, it changes nothing, and has only copies."""
         cells, most, count = self._offers.cells_of(rounds), self._quotes.most, offered.shape[1]
         shared = [
-            self._shared(book, cells)
+            self._shared(book, cells, rounds)
             for book in self._ledger.shared
-            if (units := most.get(resource := book.cap.resource))
+            if book.part is not None
+            and (units := most.get(resource := book.cap.resource))
             and book.account().left < count * units + self._headroom.at_most(units, resource)
         ]
         if not self._keys:
             return Stretch(offered, None, shared, [])
-        keyed, crowded = self._keyed(rounds, cells, offered)
+        keyed, crowded = self._keyed(rounds, cells, offered & self._drawing("", rounds), max_accounts, is_real)
         return Stretch(offered if crowded is None else offered & ~crowded, crowded, shared, keyed)
 
-    def _shared(self, book: Book, cells: Ints) -> Claim:
+    def _shared(self, book: Book, cells: Ints, rounds: slice) -> Claim:
         """The headroom is for later rounds, so it counts the declared actions that a round does not offer too."""
         needs, takes, holds = self._quotes.units(book.cap.resource)[:, cells]
         draws = needs > 0
         wants = needs + self._headroom.to_leave(draws, takes, holds, book.cap.resource)
+        if self._is_baseline is not None:  # the baseline is not paced
+            draws, wants = (
+                draws & self._drawing(book.cap.group, rounds),
+                np.where(self._is_baseline[rounds], needs, wants),
+            )
         return Claim(book, [book.account()], draws, _ONE_ACCOUNT, needs, wants, takes, holds)
 
-    def _keyed(self, rounds: slice, cells: Ints, offered: Bools) -> tuple[list[Claim], Bools | None]:
+    def _keyed(
+        self, rounds: slice, cells: Ints, offered: Bools, max_accounts: int, is_real: bool
+    ) -> tuple[list[Claim], Bools | None]:
         books, claims, crowded = self._ledger.keyed, [], None
         units = [self._quotes.units(book.cap.resource) for book in books]
         drawing = [offered & (needs > 0)[cells] for needs, _, _ in units]
         asked = [keys[:, rounds].T[draws.T].tolist() for keys, draws in zip(self._keys, drawing, strict=True)]
-        self._open_accounts(asked, drawing)
+        room = max_accounts - self._ledger.keyed_accounts
+        if is_real:
+            self._open_accounts(asked, drawing, room)
         for book, own, draws, keys in zip(books, units, drawing, asked, strict=True):
             accounts = list(filter(None, map(book.page.accounts.get, distinct := dict.fromkeys(keys))))
+            if not is_real:
+                accounts = [book.peek(key) for key in distinct if room > 0 or key in book.page.accounts]
             index = dict.fromkeys(distinct, -1) | {account.key: place for place, account in enumerate(accounts)}
             places = np.zeros(draws.shape, int)
             places.T[draws.T] = list(map(index.__getitem__, keys))
@@ -80,14 +103,13 @@ class Claims:
                 claims.append(Claim(book, accounts, draws, places, needs, needs, takes, holds))
         return claims, crowded
 
-    def _open_accounts(self, asked: list[list[str]], drawing: list[Bools]) -> None:
+    def _open_accounts(self, asked: list[list[str]], drawing: list[Bools], room: int) -> None:
         """Where there is no room for all, the earlier rounds get theirs."""
         books, new = self._ledger.keyed, []
         for number, (book, keys, draws) in enumerate(zip(books, asked, drawing, strict=True)):
             if missing := set(keys).difference(book.page.accounts):
                 cells = zip(draws.T.nonzero()[0].tolist(), keys, strict=True)
                 new += [(column, number, key) for column, key in cells if key in missing]
-        room = self._max_accounts - self._ledger.keyed_accounts
         for _, number, key in sorted(new, key=lambda cell: cell[:2]):
             if room > 0 and key not in books[number].page.accounts:
                 books[number].account(key)

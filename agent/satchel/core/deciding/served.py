@@ -38,7 +38,7 @@ class ServedAppraisal:
     def __init__(self, served: ServedPolicy, offers: Offers, offered: Bools, duals: Duals) -> None:
         self._served, self._shape, self._own = served, offered.shape, None
         self._costs: dict[str, Floats] = {}
-        self.must_act = served.problem.must_act
+        self.must_act, self.resources, self._duals = served.problem.must_act, served.problem.resources, duals
         if duals.is_solved and np.count_nonzero(offered[served.indices]):
             own = offers if served.problem is served.whole else served.problem.actions.offers(offers.contexts)
             with np.errstate(invalid="ignore"):  # some BLAS kernels raise it for no reason
@@ -47,13 +47,28 @@ class ServedAppraisal:
     def _widened(self, own: Floats | None) -> Floats:
         table = np.zeros(self._shape)
         if own is not None:
-            table[self._served.indices] = np.nan_to_num(own, posinf=0, neginf=0)
+            is_finite = math.isfinite(own.sum())  # far quicker than the replacement
+            table[self._served.indices] = own if is_finite else np.nan_to_num(own, posinf=0, neginf=0)
         return table
 
     @cached_property
     def gains(self) -> Floats | None:
         """Shape (rows, rounds): the score at the campaign-wide prices. None if the policy has no scores."""
         return None if self._own is None or self._own.scores is None else self._widened(self._own.scores)
+
+    @cached_property
+    def rewards(self) -> Floats | None:
+        return None if self._own is None or self._own.rewards is None else self._widened(self._own.rewards)
+
+    @cached_property
+    def charges(self) -> Floats:
+        """Shape (rows, rounds): the forecast costs and the holds, at the campaign-wide prices."""
+        total = np.zeros(self._shape)
+        for place, resource in enumerate(self.resources):
+            if self._own is not None:
+                total += self._duals.prices[place] * self.costs(resource)
+                total += self._duals.hold_prices[place] * self._widened(self._own.holds(place))
+        return total
 
     def costs(self, resource: str) -> Floats:
         """Shape (rows, rounds): the forecast cost, or 0 where the policy has none."""

@@ -1,6 +1,7 @@
 """The cost side of a round: posts each change of its position to the ledger, and counts overruns."""
 
 from satchel.contract.amounts import from_units, to_units
+from satchel.core.budget.ledger import Scope
 from satchel.core.budget.shard_budget import ShardBudget
 from satchel.core.budget.terms import Terms
 from satchel.core.events.totals import JoinTotals
@@ -54,11 +55,11 @@ class Billing:
             self._totals.released_holds += 1
             self._totals.held_rounds += self._totals.rounds - decision.number
 
-    def settle(self, counts: dict[Terms, int], billed: dict[str, int], sum_of_numbers: int) -> None:
-        """Close many rounds of the current scope, which had no report until now.
+    def settle(self, scope: Scope, counts: dict[Terms, int], billed: dict[str, int]) -> None:
+        """Close many rounds of one scope, which had no report until now.
 
-        `billed` is what their one report each adds to what they would have been charged without it. `sum_of_numbers`
-        adds up the numbers of those that had a hold.
+        `billed` is what their one report each adds to what they would have been charged without it. The caller takes
+        the numbers of those that had a hold off `held_rounds`.
         """
         ledger, released = self._ledger, dict.fromkeys(billed, 0)
         for terms, count in counts.items():
@@ -68,10 +69,10 @@ class Billing:
                     charged = terms.bound.get(resource, 0) - terms.fixed.get(resource, 0)
                     billed[resource] = billed.get(resource, 0) + count * charged
         for resource, units in released.items():
-            ledger.post(ledger.scope, (), resource, billed.get(resource, 0), -units)
+            ledger.post(scope, (), resource, billed.get(resource, 0), -units)
         holds = sum(count for terms, count in counts.items() if terms.held)
         self._totals.released_holds += holds
-        self._totals.held_rounds += holds * self._totals.rounds - sum_of_numbers
+        self._totals.held_rounds += holds * self._totals.rounds
 
     def cancel(self, current: OpenRound, now: float) -> None:
         """What was assumed is refunded. What was reported was really spent, and stays."""
@@ -79,19 +80,21 @@ class Billing:
             self._report(current, resource, 0, now)
         self.close(current, now)
 
-    def charge_closed_round(self, receipt: Receipt, cost: dict[str, float], now: float) -> None:
-        """The money was spent, whether or not it still fits."""
-        assumed = receipt.terms.assumed(self._charges_missing)
+    def charge_closed_round(self, receipt: Receipt, cost: dict[str, float], now: float) -> dict[str, float]:
+        """The money was spent, whether or not it still fits. Returns what that added to the round's costs."""
+        assumed, added = receipt.terms.assumed(self._charges_missing), {}
         for resource, amount in cost.items():
             units = extra = to_units(amount)
             if resource not in receipt.reported:
                 receipt.reported += (resource,)
                 extra -= assumed.get(resource, 0)
             self._ledger.post(receipt.scope, receipt.keys, resource, extra, 0)
+            added[resource] = from_units(extra)
             if units > (bound := receipt.terms.bound.get(resource, 0)):
                 self.note_overrun(receipt.action, resource, units, bound, now)
             elif extra > 0:
                 self._ledger.overruns[resource] += 1
+        return added
 
     def final_cost(self, ended: OpenRound) -> tuple[dict[str, float], tuple[str, ...]]:
         """What the round was charged in all, and the resources whose report replaced an assumed amount."""

@@ -22,6 +22,8 @@ import numpy as np
 
 from satchel.contract.amounts import UNITS_PER_ONE, to_units
 from satchel.contract.campaign.definition import Campaign
+from satchel.contract.campaign.rollout import BASELINE
+from satchel.core.budget.ledger import Scope
 from satchel.core.budget.shard_budget import ShardBudget
 from satchel.core.budget.terms import Terms
 from satchel.core.events.billing import Billing
@@ -31,6 +33,8 @@ from satchel.core.events.open_contexts import LARGE_BYTES, OpenContexts, history
 from satchel.core.events.parsed import ParsedOutcome
 from satchel.core.events.totals import JoinTotals
 from satchel.core.holds.review import ExpectedHolds, ReviewState, all_accounts
+from satchel.core.rollout.tally import column
+from satchel.core.rollout.trial import Trial, TrialState
 from satchel.core.rounds import ClosedBy, ClosedRound, DecisionRecord, DedupeKey, OpenRound, Receipt, Receipts
 from satchel.learning.arrays import Floats
 
@@ -41,6 +45,7 @@ class JoinState(msgspec.Struct):
     receipts: Receipts
     waiting: dict[str, Waiting]
     review: ReviewState | None
+    trial: TrialState = msgspec.field(default_factory=TrialState)
 
     def make_room_for(self, actions: int) -> None:
         """An edit adds actions at the end, so none's index moves up."""
@@ -70,6 +75,7 @@ class Join:
         state = state or JoinState(JoinTotals([0]), [], Receipts(0), {}, None)
         state.make_room_for(self._none)
         self.totals, self.receipts, self.early = state.totals, state.receipts, EarlyOutcomes(state.waiting)
+        self.trial = Trial(campaign, state.trial)
         self.receipts.capacity = campaign.memory
         self.open = {current.decision.id: current for current in state.open}  # oldest first
         self._contexts = OpenContexts(campaign.max_open_bytes, (current.decision for current in state.open))
@@ -93,7 +99,9 @@ class Join:
 
     def state(self) -> JoinState:
         review = self._holds.state if self._holds else None
-        return JoinState(self.totals, list(self.open.values()), self.receipts, self.early.by_id, review)
+        return JoinState(
+            self.totals, list(self.open.values()), self.receipts, self.early.by_id, review, self.trial.state
+        )
 
     def rewind(self, now: float) -> None:
         """The clock is back from a jump ahead. What is dated later waits one window from now, and not until then."""
@@ -114,11 +122,23 @@ class Join:
         return self._contexts.kept_bytes
 
     def closed_outcomes(self, quantities: Sequence[str]) -> Floats:
-        """Shape (quantities,): the sum over the closed rounds. An unrated round counts as the rated ones' mean."""
-        totals = self.totals
-        acted = totals.rounds - totals.decisions[-1] - len(self.open) - totals.cancelled
-        reward = totals.closed_reward * (acted / max(acted - totals.unrated, 1) if totals.unrated else 1)
-        return np.array([reward, *(totals.closed_sums.get(name, 0.0) for name in quantities[1:])])
+        """Shape (quantities,): the sum over the closed rounds, without a baseline group's.
+
+        An unrated round counts as the rated ones' mean.
+        """
+        totals, others = self.totals, self.trial.state.baseline
+        acted = totals.rounds - totals.decisions[-1] - len(self.open) - totals.cancelled - others.acted
+        unrated = totals.unrated - others.unrated
+        reward = (totals.closed_reward - others.reward) * (acted / max(acted - unrated, 1) if unrated else 1)
+        sums = (
+            totals.closed_sums.get(name, 0.0) - others.sums.get(name, 0.0) * self._has_goals for name in quantities[1:]
+        )
+        return np.array([reward, *sums])
+
+    def scope_of(self, decision: DecisionRecord) -> Scope:
+        """That of a new round."""
+        is_baseline = decision.placement and decision.placement.group == BASELINE
+        return self._ledger.baseline_scope if is_baseline else self._ledger.scope
 
     def known(self, ids: Sequence[str]) -> set[str]:
         """Those of the ids that have been decided."""
@@ -134,15 +154,19 @@ class Join:
         self.totals.rounds += len(decisions)
         for decision in decisions:
             action = decision.action
+            if decision.placement:
+                scope = self.scope_of(decision)
             if action == none:
                 self._close(OpenRound(decision, turns[action], scope, decision.time, 0.0), "decision")
             else:
                 kept = decision
-                if len(decision.context) > LARGE_BYTES:
+                if len(decision.context) > LARGE_BYTES or decision.explanation:
                     kept = self._contexts.keep(decision)
                     self.totals.dropped_contexts += kept.is_trimmed
                 self.open[decision.id] = OpenRound(kept, turns[action], scope, decision.time)
             turns[action] += 1
+        if decisions and (placed := decisions[0].placement):  # they were drawn together, and so share a cohort
+            self.trial.open(placed, len(decisions), decisions[0].time)
         if self._campaign.open_actions and (declared := self._campaign.actions):
             for name in (decision.choice for decision in decisions if decision.choice in declared):
                 self.totals.declared[name or ""] = self.totals.declared.get(name or "", 0) + 1
@@ -161,15 +185,16 @@ class Join:
     def observe(self, outcomes: Iterable[ParsedOutcome], now: float) -> None:
         """Most rounds get one outcome, which closes them. Those take a fast path that books the same as `_observe`."""
         open_rounds, receipts, ledger = self.open, self.receipts, self._ledger
-        scope = None if self._has_goals or self._holds or ledger.keyed else ledger.scope
-        settled: dict[Terms, int] = {}  # the rounds by their terms
-        billed: dict[str, int] = {}  # by resource: their reports, less the assumed amounts that those replace
-        sum_of_numbers, earned, latest = 0, 0.0, 0.0
+        # By scope: the rounds by their terms, and by resource their reports less what had been assumed.
+        sums: dict[Scope, tuple[dict[Terms, int], dict[str, int]]] = {}
+        if not (self._has_goals or self._holds or ledger.keyed):
+            sums = {ledger.scope: ({}, {}), ledger.baseline_scope: ({}, {})}
+        count, sum_of_numbers, earned, latest = 0, 0, 0.0, 0.0
         for outcome in outcomes:
             reward, key, current = outcome.reward, dedupe_key(outcome), open_rounds.get(outcome.id)
             if not (
                 current is not None
-                and current.scope is scope
+                and (scope := current.scope) in sums
                 and outcome.final is True
                 and reward is not None
                 and not (current.has_outcomes or outcome.cancelled)
@@ -178,10 +203,11 @@ class Join:
                 continue
             del open_rounds[outcome.id]
             d, terms, cost = current.decision, current.decision.terms, outcome.cost or {}
-            settled[terms], earned = settled.get(terms, 0) + 1, earned + reward
+            settled, billed = sums[scope]
+            settled[terms], count, earned = settled.get(terms, 0) + 1, count + 1, earned + reward
             if current.opened_at > latest:
                 latest = current.opened_at
-            if len(d.context) > LARGE_BYTES:
+            if len(d.context) > LARGE_BYTES or d.explanation:
                 self._contexts.release(d)
             if terms.held:
                 sum_of_numbers += d.number
@@ -202,11 +228,16 @@ class Join:
                 cost = {resource: units / UNITS_PER_ONE for resource, units in assumed.items()} | cost
             self._closed.append(ClosedRound(d, current.turn, reward, cost, None, "final", scope))
             receipts.add(
-                d.id, Receipt(d.action, d.propensity, d.policy, d.time, (key,), reported, terms, scope, (), d.choice)
+                d.id,
+                Receipt(
+                    d.action, d.propensity, d.policy, d.time, (key,), reported, terms, scope, (), d.choice, d.placement
+                ),
             )
-        if settled:
-            self._billing.settle(settled, billed, sum_of_numbers)
-            self.totals.outcomes += (count := sum(settled.values()))
+        if count:
+            for scope, (settled, billed) in sums.items():
+                self._billing.settle(scope, settled, billed)
+            self.totals.held_rounds -= sum_of_numbers
+            self.totals.outcomes += count
             self.totals.streaks.closed += count
             self.totals.streaks.note_rewards(count, latest)
             self.totals.earned += earned
@@ -231,9 +262,14 @@ class Join:
         self._count_late_reward(outcome, known.action, known.time, now)
         if outcome.cost:
             self.totals.late_costs += 1
-            self._billing.charge_closed_round(known, outcome.cost, now)
+            self._charge_late(known, outcome.cost, now)
         if outcome.cancelled:
-            self._billing.charge_closed_round(known, dict.fromkeys(known.terms.bound, 0), now)
+            self._charge_late(known, dict.fromkeys(known.terms.bound, 0), now)
+
+    def _charge_late(self, receipt: Receipt, cost: dict[str, float], now: float) -> None:
+        added = self._billing.charge_closed_round(receipt, cost, now)
+        if receipt.placement:
+            self.trial.amend(receipt.placement, {column(resource): amount for resource, amount in added.items()})
 
     def _add(self, outcome: ParsedOutcome, current: OpenRound, now: float) -> None:
         current.has_outcomes = True
@@ -286,7 +322,8 @@ class Join:
                 _add_to(self.totals.closed_sums, cost | (ended.values or {}))
         self._closed.append(ClosedRound(decision, ended.turn, reward, cost, ended.values, closed_by, ended.scope))
         facts = decision.action, decision.propensity, decision.policy, decision.time, ended.dedupe_keys, reported
-        self.receipts.add(decision.id, Receipt(*facts, decision.terms, ended.scope, decision.keys, decision.choice))
+        more = decision.terms, ended.scope, decision.keys, decision.choice, decision.placement
+        self.receipts.add(decision.id, Receipt(*facts, *more))
 
     def watermark_within(self, watermark: float, max_bytes: int) -> float:
         """The watermark, or an earlier one if the rounds that it closes would make over `max_bytes` of history."""
@@ -331,5 +368,7 @@ class Join:
     def drain(self) -> tuple[list[ClosedRound], list[ParsedOutcome]]:
         """The rounds closed and the outcomes orphaned since the last call."""
         drained = self._closed, self._orphans
+        if self.trial.state.next_cohort or self._campaign.rollout:
+            self.trial.close(self._closed)
         self._closed, self._orphans = [], []
         return drained

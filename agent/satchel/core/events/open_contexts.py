@@ -20,12 +20,18 @@ PROBABILITY_BYTES = 32  # in a history event, with the action's name
 
 def _large_bytes(decision: DecisionRecord) -> int:
     size = 0 if decision.is_trimmed else len(decision.context)  # an id alone may be large
+    size += len(decision.explanation or b"")
     return size + CANDIDATE_BYTES * len(decision.names or ()) if size > LARGE_BYTES else 0
 
 
 def history_bytes(decision: DecisionRecord) -> int:
     """Roughly, the size of the round's history event."""
-    return ROUND_BYTES + len(decision.context) + PROBABILITY_BYTES * len(decision.probabilities) // 8
+    return (
+        ROUND_BYTES
+        + len(decision.context)
+        + len(decision.explanation or b"")
+        + PROBABILITY_BYTES * len(decision.probabilities) // 8
+    )
 
 
 def dropped_notice(dropped: int, max_bytes: int) -> str:
@@ -45,7 +51,7 @@ class OpenContexts:
             self.kept_bytes += size
             return decision
         trimmed = msgspec.structs.replace(decision, context=bytes(memoryview(orjson.dumps({"id": decision.id}))))
-        trimmed.is_trimmed = True
+        trimmed.is_trimmed, trimmed.explanation = True, None
         if decision.choice:
             trimmed.names, trimmed.probabilities = (decision.choice,), struct.pack("<d", decision.propensity)
         return trimmed

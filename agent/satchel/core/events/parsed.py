@@ -41,6 +41,7 @@ class ParsedContext(ContextView, kw_only=True, gc=False):
     candidates: Any = msgspec.field(default=None, name="actions")  # as given, until the parser has read them
     id: _Id
     time: Annotated[float, msgspec.Meta(ge=0, lt=MAX_EPOCH_SECONDS)] | None = None
+    baseline: Any = None  # as given. In a rollout, the parser makes it an action's name
     # The event as JSON, which stays the same if the caller changes its own objects.
     body: bytes = msgspec.field(default=b"", name="satchel:body")
 

@@ -12,6 +12,7 @@ from satchel.contract.campaign.definition import NO_ACTION, OPEN_ACTION, Campaig
 from satchel.contract.campaign.limits import account_key
 from satchel.contract.errors import shown, unknown
 from satchel.contract.events import MAX_ACTION_LENGTH, MAX_CANDIDATES, Control, Outcome
+from satchel.contract.spellings import as_text
 from satchel.core.budget.control import ParsedControl
 from satchel.core.events.lenient import lenient_context, lenient_outcome, validated
 from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome, refusing
@@ -61,6 +62,8 @@ class EventParser:
         self._checked: Cache[Candidate, str] = Cache(Candidate.cached_size)  # their ids
         self._resources = dict.fromkeys([*campaign.resources, *resources]).keys()
         self._values, self._budgets, self._limits = campaign.values, campaign.budgets, campaign.limits
+        self._has_rollout = campaign.rollout is not None
+        self._retired = {name for name, action in campaign.actions.items() if action.retired}
         self._reward_range = campaign.min_reward, campaign.max_reward
 
     def context(self, event: object) -> ParsedContext:
@@ -74,6 +77,8 @@ class EventParser:
         for context in contexts:
             if context.candidates or context.action_features:
                 self._check_actions(context)
+            if context.baseline is not None and self._has_rollout:
+                self._check_baseline(context)
         return contexts
 
     def outcome(self, event: object) -> ParsedOutcome:
@@ -88,11 +93,13 @@ class EventParser:
     @refusing
     def control(self, event: object) -> ParsedControl:
         control = validated(event, Control)
-        if not control.budgets and not control.limits and control.paused is None:
-            raise BadEventError('the event should have "budgets", "limits" or "paused"')
+        if not control.budgets and not control.limits and control.paused is None and control.share is None:
+            raise BadEventError('the event should have "budgets", "limits", "paused" or "share"')
+        if control.share is not None and not self._has_rollout:
+            raise BadEventError("share: the campaign has no [rollout], so there is no baseline for the other subjects")
         if stray := [resource for resource in control.budgets if resource not in self._budgets]:
             raise BadEventError(f"budgets: {unknown('resource', stray[0], self._budgets)}")
-        parsed = ParsedControl(control.budgets, control.paused)
+        parsed = ParsedControl(control.budgets, control.paused, share=control.share)
         for name, amounts in control.limits.items():
             if name not in self._limits:
                 raise BadEventError(f"limits: {unknown('limit', name, self._limits)}")
@@ -119,6 +126,18 @@ class EventParser:
             if name not in distinct and name not in self._actions:
                 known = sorted(self._actions | distinct) if self._takes_any_action else self._actions
                 raise BadEventError(f"action_features: {unknown('action', name, known)}")
+
+    def _check_baseline(self, context: ParsedContext) -> None:
+        context.baseline = name = as_text(context.baseline)
+        if not isinstance(name, str):
+            raise BadEventError(f"baseline: should be an action's name, not {shown(name)}")
+        offered = self._actions if context.candidates is None else [each.id for each in context.candidates]
+        if name in self._retired:
+            raise BadEventError(f"baseline: {shown(name)} is retired, and so is never taken")
+        if name in self._actions and name not in offered and name != NO_ACTION:
+            raise BadEventError(f"baseline: {shown(name)} is not among this context's actions; add it there")
+        if name not in offered and name != NO_ACTION:
+            raise BadEventError(f"baseline: {unknown('action', name, offered)}")
 
     def _check_candidate(self, candidate: Candidate) -> str:
         name, costs = candidate.id, candidate.costs

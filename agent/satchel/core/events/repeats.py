@@ -32,4 +32,6 @@ def earlier_decision(join: Join, names: tuple[str, ...], round_id: str) -> Decis
     if (receipt := join.receipts.get(round_id)) is None:
         return None
     action, packed = receipt.choice or names[receipt.action], struct.pack("<d", receipt.propensity)
-    return Decision(round_id, action, receipt.propensity, receipt.policy, reason, receipt.time, (action,), packed)
+    group, suggested = (placed.group, placed.suggested) if (placed := receipt.placement) else (None, None)
+    facts = receipt.propensity, receipt.policy, reason, receipt.time
+    return Decision(round_id, action, *facts, (action,), packed, group, suggested)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import msgspec
 
+from satchel.contract.campaign.rollout import SATCHEL
 from satchel.contract.events import Reason
 from satchel.contract.periods import DAY
 from satchel.core.rounds import DecisionRecord
@@ -45,6 +46,8 @@ class Streaks(msgspec.Struct, gc=False):
             self.first_at = self.last_at = now
         if (gap := now - self.last_at) > 0:
             self.last_at, self.longest_gap = now, max(gap, self.longest_gap * 0.5 ** (gap / GAP_HALF_LIFE))
+        if decisions[0].placement:
+            decisions = [each for each in decisions if each.placement and each.placement.group == SATCHEL]
         reasons = [decision.reason for decision in decisions if decision.action == none]
         declined, masked = (reasons.count(Reason.POLICY), sum(map(reasons.count, _MASKED))) if reasons else (0, 0)
         if offered := len(decisions) - len(reasons) + declined + masked:

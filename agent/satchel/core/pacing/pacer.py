@@ -51,11 +51,13 @@ class PacingHorizon(NamedTuple):
     last_rounds: dict[str, float]  # by period, with "" for the horizon: the shard's round at which it should end
     stale_at: float  # the time by which the prices must be renewed
     holds_are_expected: bool
+    share: float  # of the rounds that the policy decides. The accounts are scaled up as if it decided all
 
 
 class RoundTotals(NamedTuple):
     rounds: int
     closed_rounds: int
+    scored_rounds: int  # those of them that the policy decided
     closed_outcomes: Floats  # (quantities,): their sum
     released_holds: int
     held_rounds: int  # how long those holds lasted, in rounds, added up
@@ -125,7 +127,7 @@ def renew(last: PacerState, problem: Problem, policy: Policy, horizon: PacingHor
 
     # What is spent until the next renewal varies by at least this share, so finer prices would be wasted work.
     tolerance = min(interval**-0.5, MAX_TOLERANCE)
-    progress = _progress(run, ends.get("") or _open_ended_horizon(rounds))
+    progress = _progress(run, ends.get("") or _open_ended_horizon(rounds), horizon.share)
     duals = _solve_duals(problem, policy, PacingTargets(spending, holding, progress, tolerance), last.duals)
     used_now = [used[resource] for resource in problem.resources]
     spare = min(HEADROOM_SHARE, to_first_end / max(hold_rounds, 1))  # it shrinks to nothing at the end
@@ -138,7 +140,11 @@ def renew(last: PacerState, problem: Problem, policy: Policy, horizon: PacingHor
         due_at=rounds + (interval if duals.is_solved else MIN_RENEWAL_ROUNDS),
         stale_at=horizon.stale_at,
         last_rounds=ends,
-        headroom=Headroom(spare * hold_rounds, {name: spare * margin for name, margin in margins.items()}, kept_back),
+        headroom=Headroom(
+            horizon.share * spare * hold_rounds,
+            {name: horizon.share * spare * margin for name, margin in margins.items()},
+            {name: horizon.share * needed for name, needed in kept_back.items()},
+        ),
         renewed_at=rounds,
         released_holds=run.released_holds,
         held_rounds=run.held_rounds,
@@ -174,9 +180,9 @@ def _hold_rounds(last: PacerState, run: RoundTotals, smoothing: float) -> float:
     return last.hold_rounds + (smoothing if last.hold_rounds else 1) * (latest - last.hold_rounds)
 
 
-def _progress(run: RoundTotals, end: float) -> RunProgress:
-    rounds = max(end, run.closed_rounds + MIN_CATCH_UP_SHARE * end)
-    return RunProgress(run.closed_outcomes / rounds, 1 - run.closed_rounds / rounds)
+def _progress(run: RoundTotals, end: float, share: float) -> RunProgress:
+    rounds = run.scored_rounds + (share or 1) * max(end - run.closed_rounds, MIN_CATCH_UP_SHARE * end)
+    return RunProgress(run.closed_outcomes / rounds, 1 - run.scored_rounds / rounds)
 
 
 def _burn(last: PacerState, rounds: int, used: Floats, lasting_rates: Floats, smoothing: float) -> list[float]:

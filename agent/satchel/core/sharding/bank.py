@@ -168,7 +168,7 @@ class Bank(msgspec.Struct):
         serials = [member.confirmed_on(page) for member in self.members]
         by_shard: defaultdict[int, dict[str, int]] = defaultdict(dict)
         for key in keys:
-            account, amount = page.accounts[key], book.amounts.of(key)
+            account, amount = page.accounts[key], book.amount(key)
             # An account's own offers tell where it is needed. While they are few, the whole traffic stands in.
             weights = [len(shards) * shares[n] + (account[n].line.offers if n in account else 0) for n in shards]
             own_shares = [weight / sum(weights) for weight in weights] if book.cap.per else shares
@@ -194,7 +194,7 @@ class Bank(msgspec.Struct):
             page = self.pages.get((book.cap, book.page.start))
             lines = {shard: holding.line for shard, holding in (page.accounts[NO_KEY] if page else {}).items()}
             used = {n: from_units(line.spent) + line.billed_share * from_units(line.hold) for n, line in lines.items()}
-            available = max(book.amounts.default - math.fsum(used.values()), 0)
+            available = max(book.amount() - math.fsum(used.values()), 0)
             amounts.append((book.cap, used.get(report.shard, 0) + shares.get(book.cap.period or "", share) * available))
         return Pace(
             starts={period: book.page.start for period, book in home.budget.renewing.items()},

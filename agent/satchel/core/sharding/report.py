@@ -9,8 +9,11 @@ import msgspec
 from satchel.contract.amounts import from_units
 from satchel.contract.campaign.definition import OPEN_ACTION
 from satchel.contract.campaign.limits import NO_KEY
+from satchel.contract.campaign.rollout import SATCHEL
 from satchel.core.budget.accounts import Account, Book, Cap, Page
 from satchel.core.events.streaks import Streaks
+from satchel.core.rollout.groups import GroupCounts
+from satchel.core.rollout.tally import Tally
 from satchel.core.shard import Shard
 
 
@@ -32,6 +35,12 @@ class PageReport(msgspec.Struct, frozen=True):
     is_spent: bool = False  # the shard has dropped these accounts, so the lines do not show what it used
 
 
+class RolloutReport(msgspec.Struct, frozen=True):
+    trial: int
+    tally: Tally
+    counts: GroupCounts
+
+
 class ShardReport(msgspec.Struct, frozen=True):
     shard: int
     grant_serial: int  # of the last grant received
@@ -45,7 +54,7 @@ class ShardReport(msgspec.Struct, frozen=True):
     burn: dict[str, float]
     progress: float
     rounds: int
-    scored_rounds: int  # the closed rounds, less those that were cancelled, paused or past the horizon
+    scored_rounds: int  # the closed rounds, less those that were cancelled, paused, past the horizon or a baseline's
     closed_sums: dict[str, float]  # by quantity
     reward: float
     overruns: dict[str, int]
@@ -54,6 +63,7 @@ class ShardReport(msgspec.Struct, frozen=True):
     counts: dict[str, int]  # by their names in Status
     streaks: Streaks
     changed: list[PageReport] = []  # only on the way to the bank: the keyed accounts that have changed
+    rollout: RolloutReport | None = None
 
 
 class Spending(NamedTuple):
@@ -122,6 +132,8 @@ def report_of(shard: Shard) -> ShardReport:
     }
     period, quantities = ledger.periods.page, shard.problem.goal.names
     last_round = pacer.last_rounds.get(shard.campaign.period or "", 0)
+    trial, groups = join.trial.state, shard.counts.groups or GroupCounts()
+    others = trial.baseline
     earlier = {resource: book.previous for resource, book in ledger.budgets.items()}
     return ShardReport(
         shard=shard.number,
@@ -139,7 +151,12 @@ def report_of(shard: Shard) -> ShardReport:
         burn=dict(zip(pacer.resources, pacer.burn, strict=True)),
         progress=min(max(pacer.renewed_at - period.first_round, 0) / max(last_round - period.first_round, 1), 1),
         rounds=shard.rounds,
-        scored_rounds=shard.rounds - shard.counts.idle - totals.cancelled - len(join.open),
+        scored_rounds=shard.rounds
+        - shard.counts.idle
+        - totals.cancelled
+        - len(join.open)
+        - others.closed
+        + others.cancelled,
         closed_sums=dict(zip(quantities, join.closed_outcomes(quantities).tolist(), strict=True)),
         reward=totals.earned,
         overruns={resource: ledger.overruns.get(resource, 0) for resource in ledger.budgets},
@@ -147,6 +164,7 @@ def report_of(shard: Shard) -> ShardReport:
         masked={name: shard.counts.masked.get(name, 0) for name in ledger.limits},
         counts=counts,
         streaks=msgspec.structs.replace(totals.streaks),
+        rollout=RolloutReport(trial.number, trial.counted.copy(), groups.copy()) if shard.campaign.rollout else None,
     )
 
 
@@ -170,12 +188,15 @@ def summed_amounts(by_shard: Iterable[Mapping[str, int]]) -> dict[str, float]:
     return {resource: from_units(units) for resource, units in summed(by_shard).items()}
 
 
-def spending_of(shard: Shard, reports: Sequence[ShardReport]) -> Spending:
-    campaign, budgets = shard.campaign, shard.budget.budgets
+def spending_of(shard: Shard, reports: Sequence[ShardReport], group: str = "") -> Spending:
+    """Of the whole budgets, or of one group's part of them."""
+    campaign, budgets = shard.campaign, shard.budget.budgets_of(group if shard.ledger.caps_baseline else SATCHEL)
     period, played = max(report.period for report in reports), sum(report.rounds for report in reports)
     weighted = [(report.rounds / played if played else 1 / len(reports), report) for report in reports]
     pages = [page for report in reports if report.period == period for page in report.pages]
-    lines = [(page.cap.resource, page.lines[NO_KEY]) for page in pages if not page.cap.limit]
+    lines = [
+        (page.cap.resource, page.lines[NO_KEY]) for page in pages if not page.cap.limit and page.cap.group == group
+    ]
     progress = min(played / campaign.horizon, 1) if campaign.horizon else sum(w * r.progress for w, r in weighted)
     priced = [*budgets, *(limit.resource for limit in campaign.limits.values())]
     return Spending(

@@ -57,6 +57,10 @@ class ActionSet:
         """The index of an action that was taken, and its id if the index does not tell that. Raises KeyError."""
         return self.count if name == NO_ACTION else self.index[name], None
 
+    def rows_of(self, offers: Offers, names: Sequence[str]) -> list[int]:
+        """By round, the row of the action with that round's name. It is none's where there is no such row."""
+        return [self.index.get(name, self.count) for name in names]
+
     def live_index(self, name: str) -> int | None:
         return self._rows.get(name)
 
@@ -117,6 +121,10 @@ class OpenActions(ActionSet):
 
     def index_and_choice(self, name: str) -> tuple[int, str | None]:
         return (self.count, None) if name == NO_ACTION else (0, name)
+
+    def rows_of(self, offers: Offers, names: Sequence[str]) -> list[int]:
+        pairs = zip(offers.names or (), names, strict=True)
+        return [own.index(name) if name in own[:-1] else len(offers.allowed) for own, name in pairs]
 
     def live_index(self, name: str) -> int | None:
         return 0 if name and name not in self._never else None

@@ -54,6 +54,7 @@ def bundles(records: Sequence[Carried]) -> Iterator[list[Carried]]:
 def control_messages(home: Shard, control: ParsedControl) -> list[Message]:
     """A control event that shard 0 has applied, for the other shards."""
     parts = [ParsedControl(control.budgets, control.paused)] if control.budgets or control.paused is not None else []
+    parts += [home.share_in_force()] if control.share is not None else []
     for change in home.budget.limit_changes(control):
         parts += [ParsedControl(forwarded=[part]) for part in change.parts(MAX_ACCOUNTS_AT_ONCE)]
     return [encoded(ShardMessage(control=part)) for part in parts]

@@ -83,6 +83,7 @@ class BudgetSync:
             home = self._shard
             informed, self._to_inform = self._to_inform, set()
             amounts = control_messages(home, home.budget.amounts_in_force()) if informed else []
+            amounts += control_messages(home, home.share_in_force()) if informed else []
             changes = [message for control in batch.controls for message in control_messages(home, control)]
             room = MAX_TRANSACTION_BYTES
             for number, member in enumerate(self._bank.members[1:], 1):

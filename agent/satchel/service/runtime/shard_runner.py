@@ -15,6 +15,7 @@ from satchel.contract.times import JUMP_SECONDS, present
 from satchel.core.batch import Batch
 from satchel.core.budget.control import ParsedControl
 from satchel.core.events.parsed import ParsedContext
+from satchel.core.rollout_status import evidence_level, going_back
 from satchel.core.sharding.messages import ShardMessage
 from satchel.core.sharding.report import report_of
 from satchel.core.step import Effects
@@ -48,6 +49,7 @@ class ShardRunner:
         self._publisher = MetricsPublisher(assignment.metrics, self.shard, assignment.clock)
         self._pending = assignment.pending
         self._queue: ShardQueue | None = None
+        self._evidence_level = 0
 
     @contextmanager
     def answering(self) -> Iterator[None]:
@@ -108,6 +110,17 @@ class ShardRunner:
     async def checkpoint(self) -> None:
         await self._journal.checkpoint()
 
+    def _going_back(self) -> list[ParsedControl]:
+        """Shard 0 judges max_loss. The verdict is a control event, so it is journalled and passed on as one."""
+        shard, peers = self.shard, self._progress.peer_reports
+        if shard.number or shard.campaign.rollout is None:
+            return []
+        level = evidence_level(
+            [shard.join.trial.state.counted, *(each.rollout.tally for each in peers if each.rollout)]
+        )
+        is_due, self._evidence_level = level != self._evidence_level, level
+        return [control] if is_due and (control := going_back(shard, [report_of(shard), *peers])) else []
+
     def _apply(
         self,
         inputs: PolledRecords,
@@ -134,7 +147,7 @@ class ShardRunner:
             outcomes=router.outcomes(inputs.of(partitions.outcomes), messages),
             policy=offered if offered is not None and offered.number > shard.policy.number else None,
             campaign=edit.model_dump_json() if edit else None,
-            controls=[*forwarded, *router.controls(inputs.of(partitions.control))],
+            controls=[*forwarded, *self._going_back(), *router.controls(inputs.of(partitions.control))],
             build=this_build(),
         )
         batch.begin(shard)
@@ -152,4 +165,5 @@ def _trusted(watermark: float, now: float) -> float:
 def _described(control: ParsedControl) -> dict[str, object]:
     """Keys are only counted, as an event may have thousands."""
     limits = control.defaults | {name: f"{len(by_key)} keys" for name, by_key in control.amounts.items()}
-    return {"budgets": control.budgets, "paused": control.paused} | ({"limits": limits} if limits else {})
+    more = {"limits": limits or None, "share": control.share, "went_back": control.went_back or None}
+    return {"budgets": control.budgets, "paused": control.paused} | {k: v for k, v in more.items() if v is not None}

@@ -2,11 +2,12 @@
 
 from satchel.core.batch import Batch
 from satchel.core.budget.accounts import Account, Amounts, BookState, Cap, Page
-from satchel.core.budget.control import LimitChange, ParsedControl
+from satchel.core.budget.control import LimitChange, ParsedControl, Parts
 from satchel.core.budget.grant import Grant, Pace, PageTransfers
 from satchel.core.budget.overruns import Overrun, Overruns
 from satchel.core.budget.shard_budget import BudgetState
-from satchel.core.deciding.decider import DecisionCounts
+from satchel.core.budget.split import SplitState
+from satchel.core.deciding.table import DecisionCounts
 from satchel.core.events.early_outcomes import Waiting
 from satchel.core.events.parsed import ParsedOutcome, RecordSource
 from satchel.core.events.streaks import Streaks
@@ -17,6 +18,9 @@ from satchel.core.pacing.headroom import Headroom
 from satchel.core.pacing.keyed_price import KeyedPrice
 from satchel.core.pacing.pacer import PacerState
 from satchel.core.pacing.traffic import TrafficForecast
+from satchel.core.rollout.groups import GroupCounts
+from satchel.core.rollout.tally import Tally
+from satchel.core.rollout.trial import BaselineTotals, Cohort, TrialState
 from satchel.core.shard import ShardState
 from satchel.core.sharding.bank import Bank, Member, SharedPage
 from satchel.core.sharding.messages import (
@@ -27,13 +31,13 @@ from satchel.core.sharding.messages import (
     ShardMessage,
     Translated,
 )
-from satchel.core.sharding.report import AccountLine, PageReport, ShardReport
+from satchel.core.sharding.report import AccountLine, PageReport, RolloutReport, ShardReport
 from satchel.core.sharding.shared_account import Holding
 from satchel.learning.policy import Duals
 from satchel.storage.conversion import Layouts
 from satchel.storage.items import Checkpoint, SavedAgent
 from satchel.storage.layouts import references
-from satchel.storage.records import items, ledger, rounds, shard
+from satchel.storage.records import items, ledger, rollout, rounds, shard
 from satchel.storage.v1.items import StoredForwarded, StoredPolicyPart
 from satchel.storage.v1.shard import StoredDuals
 
@@ -52,6 +56,17 @@ def declare_ledgers(layouts: Layouts) -> None:
     layouts.pair(PageTransfers, ledger.StoredPageTransfers)
     layouts.pair(Pace, ledger.StoredPace)
     layouts.pair(Grant, ledger.StoredGrant)
+
+
+def declare_rollouts(layouts: Layouts) -> None:
+    layouts.pair(Parts, rollout.StoredParts)
+    layouts.pair(SplitState, rollout.StoredSplit)
+    layouts.pair(GroupCounts, rollout.StoredGroupCounts)
+    layouts.pair(Tally, rollout.StoredTally)
+    layouts.pair(Cohort, rollout.StoredCohort)
+    layouts.pair(BaselineTotals, rollout.StoredBaselineTotals)
+    layouts.pair(TrialState, rollout.StoredTrial)
+    layouts.pair(RolloutReport, rollout.StoredRolloutReport)
 
 
 def declare_shards(layouts: Layouts) -> None:

@@ -1,6 +1,7 @@
 """Many rounds share one `Terms` and one `Scope`. Each is stored once, in a table that the rounds refer to by index."""
 
 from collections.abc import Iterable, Sequence
+from sys import intern
 
 import msgspec
 
@@ -9,12 +10,14 @@ from satchel.core.budget.accounts import BookState, Page
 from satchel.core.budget.ledger import LedgerState, Scope
 from satchel.core.budget.terms import Terms
 from satchel.core.events.join import JoinState
-from satchel.core.rounds import DecisionRecord, OpenRound, Receipt, Receipts
+from satchel.core.rollout.trial import TrialState
+from satchel.core.rounds import DecisionRecord, OpenRound, Placement, Receipt, Receipts
 from satchel.core.shard import ShardState
 from satchel.learning.problem.context import ActionCosts
 from satchel.storage.conversion import Layouts, units_as_text, units_from_text
 from satchel.storage.records.items import StoredBatch
 from satchel.storage.records.ledger import StoredLedger, StoredScope
+from satchel.storage.records.rollout import StoredPlacement
 from satchel.storage.records.rounds import StoredDecision, StoredJoin, StoredOpenRound, StoredReceipt, StoredTerms
 from satchel.storage.records.shard import StoredShard
 
@@ -43,11 +46,20 @@ class _ScopeIndex(dict[Scope, int]):
         return self[scope]
 
 
+def _store_placement(p: Placement | None) -> StoredPlacement | None:
+    return None if p is None else StoredPlacement(p.group, p.cell, p.share, p.trial, p.cohort, p.suggested)
+
+
+def _load_placement(p: StoredPlacement | None) -> Placement | None:
+    return None if p is None else Placement(intern(p.group), p.cell, p.share, p.trial, p.cohort, p.suggested)
+
+
 def _store_decisions(decisions: Iterable[DecisionRecord], terms: _TermsIndex) -> list[StoredDecision]:
     return [
         StoredDecision(
             d.id, d.number, d.action, d.propensity, d.probabilities, d.policy, d.reason, d.time, d.context,
             terms[d.terms], d.keys, d.forecast, d.names, d.choice, d.is_trimmed,
+            _store_placement(d.placement), d.explanation,
         )
         for d in decisions
     ]  # fmt: skip
@@ -58,6 +70,7 @@ def _load_decisions(decisions: Iterable[StoredDecision], terms: Sequence[Terms])
         DecisionRecord(
             d.id, d.number, d.action, d.propensity, d.probabilities, d.policy, d.reason, d.time, d.context,
             terms[d.terms], d.keys, d.forecast, d.names, d.choice, d.is_trimmed,
+            _load_placement(d.placement), d.explanation,
         )
         for d in decisions
     ]  # fmt: skip
@@ -80,6 +93,7 @@ def load_batch(layouts: Layouts, stored: StoredBatch) -> Batch:
 
 def store_shard(layouts: Layouts, state: ShardState) -> StoredShard:
     ledger, scopes = state.ledger, _ScopeIndex({state.ledger.scope: 0})
+    baseline_scope = None if ledger.baseline_scope is None else scopes[ledger.baseline_scope]
     join = _store_join(layouts, state.join, scopes)
     books = {book.cap: index for index, book in enumerate(ledger.books)}
     pages = {page: index for book in ledger.books for index, page in enumerate(book.pages)}
@@ -87,7 +101,9 @@ def store_shard(layouts: Layouts, state: ShardState) -> StoredShard:
     total_spent = units_as_text(dict(sorted(ledger.total_spent.items())))
     return StoredShard(
         **{name: layouts.to_stored(getattr(state, name)) for name in _SHARD_FIELDS},
-        ledger=StoredLedger(layouts.to_stored(ledger.books), stored_scopes, total_spent, ledger.overruns),
+        ledger=StoredLedger(
+            layouts.to_stored(ledger.books), stored_scopes, total_spent, ledger.overruns, baseline_scope
+        ),
         join=join,
     )
 
@@ -95,9 +111,12 @@ def store_shard(layouts: Layouts, state: ShardState) -> StoredShard:
 def load_shard(layouts: Layouts, stored: StoredShard) -> ShardState:
     books = layouts.from_stored(stored.ledger.books)
     scopes = [_load_scope(scope, books) for scope in stored.ledger.scopes]
+    baseline_scope = None if (index := stored.ledger.baseline_scope) is None else scopes[index]
     return ShardState(
         **{name: layouts.from_stored(getattr(stored, name)) for name in _SHARD_FIELDS},
-        ledger=LedgerState(books, scopes[0], units_from_text(stored.ledger.total_spent), stored.ledger.overruns),
+        ledger=LedgerState(
+            books, scopes[0], units_from_text(stored.ledger.total_spent), stored.ledger.overruns, baseline_scope
+        ),
         join=_load_join(layouts, stored.join, scopes),
     )
 
@@ -130,13 +149,14 @@ def _store_join(layouts: Layouts, join: JoinState, scopes: _ScopeIndex) -> Store
                 scopes[r.scope],
                 r.keys,
                 r.choice,
+                _store_placement(r.placement),
             )
             for round_id, r in receipts.items()
         }
         for receipts in (join.receipts.newer, join.receipts.older)
     )
     totals, waiting, review = map(layouts.to_stored, (join.totals, join.waiting, join.review))
-    return StoredJoin(totals, terms.table, open_rounds, newer, older, waiting, review)
+    return StoredJoin(totals, terms.table, open_rounds, newer, older, waiting, review, layouts.to_stored(join.trial))
 
 
 def _load_join(layouts: Layouts, stored: StoredJoin, scopes: Sequence[Scope]) -> JoinState:
@@ -162,10 +182,12 @@ def _load_join(layouts: Layouts, stored: StoredJoin, scopes: Sequence[Scope]) ->
                 scopes[r.scope],
                 r.keys,
                 r.choice,
+                _load_placement(r.placement),
             )
             for round_id, r in receipts.items()
         }
         for receipts in (stored.newer_receipts, stored.older_receipts)
     )
     totals, waiting, review = map(layouts.from_stored, (stored.totals, stored.waiting, stored.review))
-    return JoinState(totals, open_rounds, Receipts(0, newer, older), waiting, review)
+    trial = layouts.from_stored(stored.trial) or TrialState()
+    return JoinState(totals, open_rounds, Receipts(0, newer, older), waiting, review, trial)

@@ -5,6 +5,7 @@ from msgspec import Struct, field
 from satchel.storage.records.learner import StoredLearner
 from satchel.storage.records.ledger import StoredCap, StoredControl, StoredGrant, StoredKeyedPrice, StoredPace, Units
 from satchel.storage.records.policy import StoredPolicy
+from satchel.storage.records.rollout import StoredRolloutReport
 from satchel.storage.records.rounds import StoredDecision, StoredOutcome, StoredRecordSource, StoredStreaks, StoredTerms
 from satchel.storage.records.shard import StoredDecisionCounts, StoredPacer, StoredShard, StoredTraffic
 from satchel.storage.v1.items import StoredForwarded, StoredPolicyPart
@@ -53,6 +54,7 @@ class StoredShardReport(Struct):
     counts: dict[str, int]
     changed: list[StoredPageReport]
     streaks: StoredStreaks = field(default_factory=StoredStreaks)
+    rollout: StoredRolloutReport | None = None
 
 
 class StoredHolding(Struct, array_like=True, gc=False):

@@ -4,6 +4,8 @@ from typing import Annotated
 
 from msgspec import Struct
 
+from satchel.storage.records.rollout import StoredParts
+
 UNITS = "ledger units"
 Units = Annotated[str, UNITS]  # an integer as text, since it can pass 64 bits
 
@@ -13,6 +15,7 @@ class StoredCap(Struct, frozen=True, array_like=True):
     resource: str
     per: str | None
     period: str | None
+    group: str = ""
 
 
 class StoredAmounts(Struct):
@@ -64,6 +67,7 @@ class StoredLedger(Struct):
     scopes: list[StoredScope]  # the current one first; rounds refer to them by index
     total_spent: dict[str, Units]
     overruns: dict[str, int]
+    baseline_scope: int | None = None
 
 
 class StoredOverrun(Struct, array_like=True):
@@ -91,6 +95,11 @@ class StoredControl(Struct, omit_defaults=True):
     defaults: dict[str, float] = {}
     amounts: dict[str, dict[str, float | None]] = {}
     forwarded: list[StoredLimitChange] = []
+    share: float | None = None
+    went_back: str = ""
+    restarts_trial: bool = False
+    trial: int | None = None
+    parts: dict[str, StoredParts] | None = None
 
 
 class StoredPageTransfers(Struct):

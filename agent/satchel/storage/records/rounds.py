@@ -5,6 +5,7 @@ from typing import Any, Literal
 from msgspec import Struct, field
 
 from satchel.storage.records.ledger import Units
+from satchel.storage.records.rollout import StoredPlacement, StoredTrial
 
 
 class StoredCosts(Struct, omit_defaults=True, gc=False):
@@ -34,6 +35,8 @@ class StoredDecision(Struct, array_like=True, gc=False):
     names: tuple[str, ...] | None = None
     choice: str | None = None
     is_trimmed: bool = False
+    placement: StoredPlacement | None = None
+    explanation: bytes | None = None
 
 
 class StoredRecordSource(Struct, array_like=True, omit_defaults=True, gc=False):
@@ -81,6 +84,7 @@ class StoredReceipt(Struct, array_like=True, gc=False):
     scope: int
     keys: tuple[str, ...]
     choice: str | None = None
+    placement: StoredPlacement | None = None
 
 
 class StoredWaiting(Struct, array_like=True, gc=False):
@@ -157,3 +161,4 @@ class StoredJoin(Struct):
     older_receipts: dict[str, StoredReceipt]
     waiting: dict[str, StoredWaiting]
     review: StoredReview | None
+    trial: StoredTrial | None = None

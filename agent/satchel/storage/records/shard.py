@@ -1,9 +1,10 @@
 """One shard's whole state."""
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from satchel.storage.records.ledger import StoredControl, StoredLedger, StoredOverruns, StoredPace
 from satchel.storage.records.policy import StoredPolicy
+from satchel.storage.records.rollout import StoredGroupCounts, StoredSplit
 from satchel.storage.records.rounds import StoredJoin
 from satchel.storage.v1.shard import StoredDuals
 
@@ -30,6 +31,7 @@ class StoredBudgetState(Struct):
     traffic: StoredTraffic
     overruns: StoredOverruns
     postponed: StoredControl
+    split: StoredSplit = field(default_factory=StoredSplit)
 
 
 class StoredHeadroom(Struct):
@@ -59,6 +61,7 @@ class StoredDecisionCounts(Struct):
     exploring: int
     masked: dict[str, int]
     crowded: int
+    groups: StoredGroupCounts | None = None
 
 
 class StoredShard(Struct):

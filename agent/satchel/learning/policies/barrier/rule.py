@@ -176,6 +176,14 @@ class BarrierAppraisal(NamedTuple):
     scores: Floats
     must_act: bool
 
+    @property
+    def rewards(self) -> Floats:
+        return self.forecast.rewards
+
+    def holds(self, resource: int) -> Floats:
+        pairs = self.forecast.resource == resource
+        return by_action(self.forecast.action[pairs], self.forecast.held[pairs], len(self.scores))
+
     def costs(self, resource: int) -> Floats:
         pairs = self.forecast.resource == resource
         return by_action(self.forecast.action[pairs], self.forecast.costs[pairs], len(self.scores))

@@ -116,6 +116,12 @@ class MixtureAppraisal(NamedTuple):
     duals: Duals
     billed_shares: list[float]
     scores: None = None
+    rewards: None = None
+
+    def holds(self, resource: int) -> Floats:
+        bounds = self.problem.costs.bounds(self.offers)
+        pairs = bounds.resource == resource
+        return by_action(bounds.action[pairs], bounds.held[pairs], self.problem.actions.count)
 
     def costs(self, resource: int) -> Floats:
         """A mixture knows only its total spend, so every round is taken to be billed the usual share."""

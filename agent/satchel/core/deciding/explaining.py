@@ -1,0 +1,122 @@
+"""Says how each candidate stood in a round, and which features set the best two apart."""
+
+from collections.abc import Callable, Iterator, Mapping
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from satchel.contract.campaign.definition import NO_ACTION, Campaign
+from satchel.core.deciding.table import Draws, Table
+from satchel.core.events.parsed import ParsedContext
+from satchel.learning.arrays import Floats
+from satchel.learning.problem.context import Candidate, ContextView
+
+MAX_TRIED = 200  # features and words, each of which takes one more forecast
+MAX_TRIED_BYTES = 2 << 20  # of the contexts for those forecasts
+MAX_NAMED = 8
+DIGITS = 6
+
+Fields = dict[str, Any]
+_Variant = tuple[str, str | None, Fields]  # a feature, one of its words, and the features without that
+
+
+def explanation(campaign: Campaign, table: Table, draws: Draws, column: int) -> dict[str, Fields]:
+    """By action: the fields of `ActionExplanation`, for one of the stretch's rounds."""
+    appraisal, place = table.appraisal, draws.rounds.start + column
+    names = table.offers.names[place][:-1] if table.offers.names else list(campaign.actions)
+    rewards = None if appraisal.rewards is None else appraisal.rewards[:, place].tolist()
+    costs = {resource: appraisal.costs(resource)[:, place].tolist() for resource in appraisal.resources}
+    charges = (appraisal.charges[:, place] + (0 if draws.charges is None else draws.charges[:, column])).tolist()
+    *chances, of_none = draws.chances[:, column].tolist()
+    explained = {
+        name: {
+            "reward": rewards and _rounded(rewards[row]),
+            "cost": {resource: _rounded(own[row]) for resource, own in costs.items() if own[row]},
+            "charge": _rounded(charges[row]),
+            "probability": chances[row],
+            "masked_by": _masked_by(campaign, table, draws, row, column),
+        }
+        for row, name in enumerate(names)
+    }
+    rule = "must_act" if campaign.must_act and not of_none else None
+    return explained | {
+        NO_ACTION: {"reward": 0.0, "cost": {}, "charge": 0.0, "probability": of_none, "masked_by": rule}
+    }
+
+
+def _rounded(forecast: float) -> float:
+    return float(f"{forecast:.{DIGITS}g}")
+
+
+def _masked_by(campaign: Campaign, table: Table, draws: Draws, row: int, column: int) -> str | None:
+    place: int = draws.rounds.start + column
+    if draws.admission.allowed[row, column]:
+        return None
+    if not table.offers.allowed[row, place]:
+        return "retired" if list(campaign.actions.values())[row].retired else "actions"
+    if not table.choices[row, place]:
+        return table.reasons[place]
+    if draws.stretch.crowded is not None and draws.stretch.crowded[row, column]:
+        return "max_accounts"
+    if (claim := draws.admission.refused_by(row, column)) is None:
+        return None  # in the baseline group, where the policy's choice is only a suggestion
+    cap = claim.book.cap
+    name = f"limits.{cap.limit}" if cap.limit else f"budgets.{cap.resource}"
+    if cap.per:
+        return f"{name}[{claim.accounts[claim.places[row, column]].key}]"
+    return f"{name} (the part of the group {cap.group})" if cap.group else name
+
+
+def comparison(
+    context: ParsedContext,
+    actions: Mapping[str, Fields],
+    scores: Callable[[list[ContextView], list[str]], Floats | None],
+) -> Fields:
+    """The two likeliest actions, and what each feature or word adds to the first one's lead.
+
+    That is how much smaller the lead is without it, so it works for any kind of model. `scores` gives an array of the
+    shape (those actions, the contexts).
+    """
+    open_to = [name for name, own in actions.items() if own["masked_by"] is None]
+    best = sorted(open_to, key=lambda name: -actions[name]["probability"])[:2]
+    tried = list(islice(_variants(context.features or {}), min(MAX_TRIED, MAX_TRIED_BYTES // len(context.body))))
+    kept: list[Candidate] | None = context.candidates and [each for each in context.candidates if each.id in best]
+    views = [ContextView(own, kept, context.action_features) for own in (context.features, *(v[2] for v in tried))]
+    if len(best) < 2 or (table := scores(views, best)) is None:
+        return {"best": best, "features": []}
+    lead = table[0] - table[1]
+    weights = lead[0] - lead[1:]
+    heaviest = [place for place in np.argsort(-np.abs(weights), kind="stable")[:MAX_NAMED].tolist() if weights[place]]
+    named = [{"feature": tried[n][0], "word": tried[n][1], "weight": _rounded(weights[n])} for n in heaviest]
+    return {"best": best, "features": named}
+
+
+def _variants(features: Fields) -> Iterator[_Variant]:
+    """Whole features come first, so that a long text cannot crowd them out."""
+    leaves = list(islice(_leaves(features, ()), MAX_TRIED))
+    for path, value in leaves:
+        if len(_words(value)) < 2:
+            yield ".".join(path), None, _replaced(features, path, None)
+    for path, value in leaves:
+        for word in dict.fromkeys(words := _words(value)) if len(_words(value)) > 1 else ():
+            rest = [each for each in words if each != word]
+            yield ".".join(path), word, _replaced(features, path, " ".join(rest) if isinstance(value, str) else rest)
+
+
+def _leaves(features: Fields, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], object]]:
+    for name, value in features.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, (*path, name))
+        elif value is not None:
+            yield (*path, name), value
+
+
+def _words(value: object) -> list[str]:
+    if isinstance(value, list):
+        return value if all(isinstance(each, str) for each in value) else []
+    return value.split() if isinstance(value, str) else []
+
+
+def _replaced(features: Fields, path: tuple[str, ...], value: object) -> Fields:
+    return features | {path[0]: _replaced(features[path[0]], path[1:], value) if path[1:] else value}

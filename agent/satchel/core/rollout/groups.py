@@ -1,0 +1,55 @@
+"""Puts each round in a group, by a hash of whom it is about."""
+
+import math
+from collections.abc import Sequence
+from hashlib import blake2b
+
+import msgspec
+
+from satchel.contract.campaign.definition import Campaign
+from satchel.contract.campaign.limits import account_key, feature_value
+from satchel.contract.campaign.rollout import BASELINE, SATCHEL
+from satchel.core.rollout.tally import BUCKETS
+from satchel.core.rounds import Placement
+from satchel.learning.problem.context import ContextView
+
+RECENT_ROUNDS = 500  # the memory of the recent means
+
+
+class GroupCounts(msgspec.Struct):
+    rounds: dict[str, int] = {}  # by group
+    suggested: dict[str, int] = {}  # by action, in the baseline group
+    # Means over the recent rounds, of which the last two are the baseline group's:
+    without_subject: float = 0.0
+    without_baseline: float = 0.0  # the context did not offer it
+    suggested_cost: dict[str, float] = {}  # by resource, as forecast
+
+    def copy(self) -> "GroupCounts":
+        return msgspec.structs.replace(
+            self, rounds=self.rounds.copy(), suggested=self.suggested.copy(), suggested_cost=self.suggested_cost.copy()
+        )
+
+
+def recent_mean(mean: float, total: float, count: int, earlier: int) -> float:
+    """`mean` was over `earlier` rounds, and `count` more add up to `total`."""
+    weight = max(-math.expm1(-count / RECENT_ROUNDS), count / (count + earlier))
+    return mean + weight * (total / count - mean)
+
+
+def subjects_of(campaign: Campaign, contexts: Sequence[ContextView]) -> list[str]:
+    """A subject is empty where its context names none."""
+    if (name := campaign.subject) is None:
+        return [""] * len(contexts)
+    return [account_key(feature_value(each.features, name)) if each.features else "" for each in contexts]
+
+
+def placements(campaign: Campaign, keys: Sequence[str], share: float, trial: int, cohort: int) -> list[Placement]:
+    """A key's place between 0 and 1 is fixed, so a higher share only moves keys into Satchel's group."""
+    name, first_baseline = campaign.name, int(share * 2**64)
+    hashes = [int.from_bytes(blake2b(f"{name} {key}".encode(), digest_size=8).digest()) for key in keys]
+    return [
+        Placement(SATCHEL, number % BUCKETS, share, trial, cohort)
+        if number < first_baseline
+        else Placement(BASELINE, number % BUCKETS + BUCKETS, share, trial, cohort)
+        for number in hashes
+    ]

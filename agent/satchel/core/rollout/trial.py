@@ -1,0 +1,143 @@
+"""One shard's side of the comparison between the groups.
+
+A closed round is not counted at once, as the rounds with a quick outcome are no fair sample. Rounds go in cohorts by
+the time of their decision, and a cohort is counted once all its rounds have closed, and all earlier ones. A capped
+baseline that spends faster than can last looks better than it is, so then the cohorts also wait for the period's end.
+"""
+
+from collections.abc import Iterable, Mapping
+
+import msgspec
+
+from satchel.contract.campaign.definition import Campaign
+from satchel.core.budget.control import ParsedControl
+from satchel.core.rollout.tally import BUCKETS, IDLE, REWARD, ROUNDS, UNRATED, Sums, Tally, add_to, column
+from satchel.core.rounds import ClosedRound, Placement
+
+COHORTS_A_WINDOW = 8  # so a round is counted at most an eighth of a window late
+
+
+class Cohort(msgspec.Struct):
+    share: float
+    since: float
+    open: int = 0
+    sums: Sums = {}  # of the closed rounds, with no weights
+    ends_fairly: bool = True  # whether the baseline's money was on course to last, after the latest of its rounds
+
+
+class BaselineTotals(msgspec.Struct):
+    """The baseline group's closed rounds, which are left out of Satchel's objective and regret."""
+
+    closed: int = 0
+    acted: int = 0  # and were not cancelled
+    unrated: int = 0
+    cancelled: int = 0
+    reward: float = 0.0
+    sums: dict[str, float] = {}  # by resource or value
+
+
+class TrialState(msgspec.Struct):
+    number: int = 0  # the comparison starts afresh after max_loss has ended it, or when the baseline is edited
+    went_back: str = ""  # why max_loss set the share to 0, until someone sets it again
+    has_ended: bool = False  # by max_loss. Its figures stay until the share is above 0 again
+    first_cohort: int = 0  # the first one of this comparison
+    next_cohort: int = 0
+    cohorts: dict[int, Cohort] = {}  # by number: those not counted yet, and always the latest
+    waiting: Tally = msgspec.field(default_factory=Tally)  # for the period's end
+    last_counted: int = -1  # the later cohorts are in `waiting`
+    counted: Tally = msgspec.field(default_factory=Tally)
+    baseline: BaselineTotals = msgspec.field(default_factory=BaselineTotals)
+
+
+class Trial:
+    def __init__(self, campaign: Campaign, state: TrialState) -> None:
+        self.state, self._span = state, campaign.window / COHORTS_A_WINDOW
+        self._has_unrated = campaign.assumed_reward is None
+
+    def change(self, control: ParsedControl) -> None:
+        """Shard 0 numbers the comparisons, and tells the others."""
+        state = self.state
+        restarts = control.restarts_trial or bool(state.has_ended and control.share)
+        if (number := state.number + restarts if control.trial is None else control.trial) != state.number:
+            state.number, state.first_cohort, state.has_ended = number, state.next_cohort, False
+            state.cohorts, state.waiting, state.counted = {}, Tally(), Tally()
+        if control.share is not None:
+            state.went_back = control.went_back
+            state.has_ended |= bool(control.went_back)
+
+    def cohort_for(self, share: float, now: float) -> int:
+        """The number of the cohort that a new round joins. It changes nothing."""
+        latest = self.state.cohorts.get(number := self.state.next_cohort - 1)
+        return number if latest and latest.share == share and 0 <= now - latest.since < self._span else number + 1
+
+    def open(self, placed: Placement, rounds: int, now: float) -> None:
+        state = self.state
+        if placed.cohort >= state.next_cohort:
+            state.cohorts[placed.cohort], state.next_cohort = Cohort(placed.share, now), placed.cohort + 1
+        if cohort := state.cohorts.get(placed.cohort):
+            cohort.open += rounds
+
+    def mark(self, is_fair: bool, ends_cohort: bool) -> None:
+        """Say how the baseline's money stands after the latest round."""
+        state = self.state
+        if latest := state.cohorts.get(state.next_cohort - 1):
+            latest.ends_fairly = is_fair
+            state.next_cohort += ends_cohort
+
+    def close(self, closed: Iterable[ClosedRound]) -> None:
+        cohorts, totals = self.state.cohorts, self.state.baseline
+        for each in closed:
+            if (placed := each.decision.placement) is None:
+                continue
+            cell, reward, amounts = placed.cell, each.reward, each.cost | each.values if each.values else each.cost
+            if cell >= BUCKETS:
+                _note_baseline(totals, each, amounts)
+            if (cohort := cohorts.get(placed.cohort)) is None:
+                continue
+            cohort.open -= 1
+            entries = [(ROUNDS, 1.0), (UNRATED, 1.0) if reward is None else (REWARD, reward)]
+            entries += zip(map(column, amounts), amounts.values(), strict=True)
+            if self._has_unrated and each.closed_by in ("decision", "cancelled"):
+                entries.append((IDLE, 1.0))
+            for name, amount in entries:
+                if amount:
+                    cells = cohort.sums.get(name) or cohort.sums.setdefault(name, {})
+                    cells[cell] = cells.get(cell, 0.0) + amount
+
+    def amend(self, placed: Placement, changes: Mapping[str, float]) -> None:
+        """Add to the columns of a round that has closed."""
+        state, more = self.state, {name: {placed.cell: amount} for name, amount in changes.items() if amount}
+        if cohort := state.cohorts.get(placed.cohort):
+            add_to(cohort.sums, more)
+        elif placed.cohort >= state.first_cohort:
+            (state.counted if placed.cohort <= state.last_counted else state.waiting).add_rounds(more, placed.share)
+
+    def count(self) -> None:
+        state = self.state
+        for number, cohort in list(state.cohorts.items()):
+            if cohort.open:
+                return
+            if cohort.sums:
+                is_waiting = any(state.waiting.rounds) or not cohort.ends_fairly
+                (state.waiting if is_waiting else state.counted).add_rounds(cohort.sums, cohort.share)
+                cohort.sums = {}
+            if cohort.ends_fairly:
+                state.last_counted = number
+                if rounds := sum(state.waiting.rounds):
+                    state.waiting.rationed = rounds
+                    state.counted.add(state.waiting)
+                    state.waiting = Tally()
+            if number < state.next_cohort - 1:
+                del state.cohorts[number]
+
+
+def _note_baseline(totals: BaselineTotals, closed: ClosedRound, amounts: Mapping[str, float]) -> None:
+    totals.closed += 1
+    if closed.closed_by == "cancelled":
+        totals.cancelled += 1
+        return
+    totals.acted += closed.closed_by != "decision"
+    totals.unrated += closed.reward is None
+    totals.reward += closed.reward or 0
+    for name, amount in amounts.items():
+        totals.sums[name] = totals.sums.get(name, 0.0) + amount
