@@ -225,7 +225,7 @@ class Run:
         model, shard = self.model, self.agent._shard
         lengths = []
         for stored, book in shard.ledger.books.items():
-            cap, page = Cap(*msgspec.structs.astuple(stored)), book.page
+            cap, page = Cap(*(getattr(stored, field) for field in Cap._fields)), book.page
             if cap.period is None:
                 continue
             span, known = (page.start, page.end), self.periods.setdefault(cap.period, set())
