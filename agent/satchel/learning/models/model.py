@@ -104,7 +104,9 @@ class Model(msgspec.Struct, dict=True):
         (action, resource, _, held), per_reward, constant, unheld = self._cost_terms(problem, offers)
         if self.reward_per is not None:
             bounds = held[resource == self.reward_per].sum(axis=0)
-            rewards, bonus = rewards * bounds, bonus * bounds
+            # A max_cost that no reward could match is no bid, and a few such rounds would outweigh all the others.
+            rewards, upper = np.minimum(np.array([rewards, rewards + bonus]) * bounds, problem.max_reward)
+            bonus = upper - rewards
         costs = per_reward * rewards.take(action, axis=0) + constant
         values = self.steady_values[:, :, None].repeat(offered.shape[2], axis=2)
         for quantity, head in self.heads.items():

@@ -82,6 +82,16 @@ def _scale(table: Table, quantity: int, actions: Ints, low: float, high: float, 
     return Scale(actions, low, span, bool(is_binary), per)
 
 
+def _earns_its_bid(problem: Problem, table: Table, resource: int) -> bool:
+    """Whether the rewards vary less as shares of their max_cost than as they are. A few odd rounds do not count."""
+    rewards = table.outcomes[REWARD]
+    if not (won := rewards > 0).any():
+        return len(rewards) > 0
+    logs = np.log([rewards[won] / table.held[resource, won], rewards[won]])
+    shares, plain = np.ptp(np.quantile(logs, (0.1, 0.9), axis=1), axis=0)
+    return bool(shares <= plain and rewards.max() <= problem.max_reward)
+
+
 class Plan(msgspec.Struct):
     """How each quantity is forecast."""
 
@@ -122,7 +132,7 @@ class Plan(msgspec.Struct):
             largest = np.zeros(count)
             np.maximum.at(largest, action, amounts_of(table, 1 + resource, resource)[0][is_held])
             scale.span = np.where(largest[actions] > 0, np.minimum(scale.span, 10 * largest[actions]), scale.span)
-        elif problem.actions.share_a_model and is_held.all() and len(action):
+        elif problem.actions.share_a_model and is_held.all() and _earns_its_bid(problem, table, resource):
             # A click earns its bid. Its chance is the thing to learn, as the bid is known and differs by candidate.
             self.scales[REWARD] = _scale(table, REWARD, actions, 0.0, 1 / ratios[0], resource)
 

@@ -12,7 +12,7 @@ from satchel.learning.policies.barrier.rule import BarrierRule
 from satchel.learning.policies.optimum import Optimum, ReferencePolicy
 from satchel.learning.policy import Duals, PacingTargets
 from satchel.learning.problem.context import Candidate, ContextView
-from satchel.learning.problem.costs import FIRST_COST_SHARE
+from satchel.learning.problem.costs import FIRST_COST_SHARE, by_action
 from satchel.learning.problem.definition import Problem
 from satchel.learning.problem.offers import Offers
 
@@ -65,6 +65,10 @@ def fit_barrier(
     """`offers` are a sample of the latest traffic, and `offered` their columns."""
     goal, outcomes, resources = problem.goal, evidence.rated.outcomes, len(problem.resources)
     sample, allowed = model.forecast(problem, offers, offered), offers.allowed
+    # What no budget could hold is never taken, so it must not set the scale of the prices.
+    if (is_beyond := sample.held > problem.budgets.amounts[sample.resource, None]).any():
+        sample.costs, sample.held = sample.costs * ~is_beyond, sample.held * ~is_beyond
+        allowed = allowed & (by_action(sample.action, 1.0 * is_beyond, len(allowed)) == 0)
     costs = np.zeros((len(allowed), resources))
     costs[sample.action, sample.resource] = sample.costs.mean(axis=1)
 
