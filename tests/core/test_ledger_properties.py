@@ -40,10 +40,14 @@ STEPS = 45
 SECONDS = {"s": 1, "min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}
 
 
+def model_cap(cap):
+    return Cap(*(getattr(cap, field) for field in Cap._fields))
+
+
 def stored_accounts(shard):
     """Spent and held, for each account that the ledger still keeps. Status shows only the current periods'."""
     return {
-        Account(Cap(*msgspec.structs.astuple(cap)), page.start, key): (
+        Account(model_cap(cap), page.start, key): (
             Fraction(account.spent, 10**12),
             Fraction(account.reserved, 10**12),
         )
@@ -225,7 +229,7 @@ class Run:
         model, shard = self.model, self.agent._shard
         lengths = []
         for stored, book in shard.ledger.books.items():
-            cap, page = Cap(*(getattr(stored, field) for field in Cap._fields)), book.page
+            cap, page = model_cap(stored), book.page
             if cap.period is None:
                 continue
             span, known = (page.start, page.end), self.periods.setdefault(cap.period, set())
