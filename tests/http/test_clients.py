@@ -11,9 +11,10 @@ from urllib.parse import urlsplit
 import numpy as np
 import pytest
 
-from satchel import AsyncClient, Client, Context, Decision, Outcome
-from satchel.client.events import with_outcome_ids
+from satchel import Agent, AsyncClient, Client, Context, Decision, Outcome
+from satchel.client.events import decision, with_outcome_ids
 from support.broker import free_port
+from support.campaigns import campaign
 from support.http_api import TOKEN, connect
 from support.processes import eventually
 
@@ -210,3 +211,10 @@ def test_an_outcome_gets_an_id_unless_its_content_tells_a_repeat():
     sent = with_outcome_ids([closing | each for each in others])
     assert len({each.pop("outcome_id") for each in sent}) == len(others)
     assert sent == [closing | each for each in others]
+
+
+def test_a_decision_keeps_its_group_its_suggestion_and_its_explanation():
+    rollout = {"baseline": "none", "share": 0, "baseline_spending": "uncapped"}
+    [made] = Agent(campaign(explain=True, rollout=rollout)).decide([{"id": "r"}], now=0)
+    assert decision(made.to_dict()).to_dict() == made.to_dict()
+    assert made.to_dict().keys() >= {"group", "suggested", "explanation"}

@@ -88,8 +88,9 @@ def chunks(kind: str, events: list[Event]) -> list[RequestChunk]:
 
 
 def decision(event: Event) -> Decision:
-    probabilities = event["probabilities"]
+    probabilities, explanation = event["probabilities"], event.get("explanation")
     return Decision(
         event["id"], event["action"], event["propensity"], event["policy"], event["reason"], event["time"],
         tuple(probabilities), struct.pack(f"<{len(probabilities)}d", *probabilities.values()),
+        event.get("group"), event.get("suggested"), None if explanation is None else orjson.dumps(explanation),
     )  # fmt: skip
