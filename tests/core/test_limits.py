@@ -32,6 +32,17 @@ def test_spellings_of_one_key_share_an_account():
     assert spent(agent) == {"7": 4, "": 3, str(2**63 + 1): 2, str(2**63 + 2): 1}
 
 
+def test_a_bill_for_a_round_that_got_none_reaches_the_accounts_of_its_context():
+    agent = Agent(limited(max_accounts=2), seed=1)
+    offer = {"id": "a", "features": {"tenant": "other"}, "cost": {"usd": 11}}
+    refused = [*ask(agent, ["acme"], actions=[offer]), *ask(agent, ["bolt"], actions=())]
+    agent.observe([{"id": each.id, "cost": {"usd": 10}} for each in refused], now=1)
+    crowded = ask(agent, ["acme", "third"], now=1)
+    assert [each.reason for each in crowded] == ["budget_exhausted", "too_many_accounts"]
+    agent.observe([{"id": crowded[1].id, "cost": {"usd": 1}}], now=2)
+    assert {key: usd for key, usd in spent(agent).items() if usd} == {"acme": 10, "bolt": 10}
+
+
 def test_long_keys_stay_apart_in_accounts_of_a_bounded_size():
     agent = Agent(limited(), seed=1)
     ask(agent, ["é" * 5000 + end for end in "aab"])

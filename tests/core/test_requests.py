@@ -131,6 +131,15 @@ def test_a_round_closes_under_the_default_reward_that_holds_then(tmp_path):
         assert (agent.status().reward, agent.status().unrated) == expected
 
 
+@pytest.mark.parametrize(("default", "rated"), [("unknown", 2), (1, 6)])
+def test_open_rounds_count_as_rated_once_they_are_sure_of_a_reward(default, rated):
+    agent = Agent(campaign(must_act=True, default_reward=default))
+    agent.decide([*contexts(7), {"id": "none", "actions": []}], now=0)
+    agent.observe([{"id": "r0", "reward": 1}, {"id": "r0", "reward": 0}, {"id": "r1", "reward": 0, "final": True}], 1)
+    agent.observe([{"id": "r2", "cancelled": True}, {"id": "r3", "final": True}], now=1)
+    assert agent.status().rated == rated
+
+
 def test_a_retired_candidate_is_left_out_whatever_terms_its_context_gives():
     agent = Agent(campaign(**OPEN, actions={"a": {"retired": True}, "b": {}}))
     offers = [[ad("a"), ad("x")], ["a"], None]

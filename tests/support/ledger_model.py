@@ -157,7 +157,8 @@ class LedgerModel:
     def offer(self, context, action):
         """The round that the context would become with this action."""
         if action == "none":
-            return Round(action, {}, {}, {}, self._accounts(), set(self.resources), self.now, closed={"reward", "cost"})
+            accounts = self._accounts(context.get("features", {}))
+            return Round(action, {}, {}, {}, accounts, set(self.resources), self.now, closed={"reward", "cost"})
         entry = next((e for e in context.get("actions", ()) if isinstance(e, dict) and e["id"] == action), {})
         terms = {
             resource: (kind, exact(amount))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
+from satchel.contract.campaign.definition import NO_ACTION
 from satchel.contract.events import Lift, Standing
 from satchel.core.limit_status import AccountStatus, LimitTotals, limit_status
 from satchel.core.rollout_status import RolloutStatus, rollout_status
@@ -71,6 +72,7 @@ class Status(BaseModel):
     limits: list[AccountStatus]
     limit_totals: dict[str, LimitTotals]
     stuck: dict[str, str]
+    rated: int = 0
     share: float = 1.0
     lift: dict[str, Lift] = {}
     rollout: RolloutStatus | None = None
@@ -131,10 +133,17 @@ def status_of(
         limits=limits,
         limit_totals=limit_totals,
         stuck=stuck_causes(shard, reports, is_live),
+        rated=_rated(shard, reports),
         share=shard.budget.split.share,
         lift=lift,
         rollout=rollout,
     )
+
+
+def _rated(shard: Shard, reports: Sequence[ShardReport]) -> int:
+    if shard.campaign.assumed_reward is None:
+        return sum(report.streaks.rewards for report in reports)
+    return sum(report.rounds - report.decisions[NO_ACTION] - report.counts["cancelled"] for report in reports)
 
 
 def standing_of(status: Status, time: float) -> Standing:

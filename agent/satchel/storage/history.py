@@ -163,7 +163,7 @@ def histories(closed_rounds: Sequence[ClosedRound], shard: int, names: tuple[str
         event.context_dropped = decision.is_trimmed
         if (placed := decision.placement) and placed.cohort >= 0:
             event.rollout = _Placement(placed.share, placed.cell % BUCKETS, placed.trial)
-        if decision.keys:
+        if decision.keys and closed.closed_by != "decision":
             event.accounts = {cap.limit: key for (cap, _), key in zip(closed.scope.keyed, decision.keys, strict=True)}
         if len(value := _encode(event)) > MAX_HISTORY_BYTES:  # a context of long ids, each of which is here twice
             decision_event.probabilities = msgspec.Raw(_encode({decision_event.action: decision.propensity}))

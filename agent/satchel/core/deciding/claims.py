@@ -36,13 +36,12 @@ class Claims:
         self._keys = [_keys(offers, book.cap.per or "") for book in ledger.keyed]
 
     def keys(self, start: int, rows: list[int]) -> list[Keys]:
-        """Those of the draws that begin at this round."""
+        """Those of the draws that begin at this round. One that got none has its context's, as it may be billed."""
         if not self._keys:
             return [()] * len(rows)
-        none = len(self._offers.allowed)
-        drawn = np.minimum(rows, none - 1), np.arange(start, start + len(rows))
-        by_round = zip(*(keys[drawn].tolist() for keys in self._keys), strict=True)
-        has_keys = np.less(rows, none) & self._drawing("", slice(start, start + len(rows)))
+        rounds = slice(start, start + len(rows))
+        by_round = zip(*(keys[rows, np.arange(start, rounds.stop)].tolist() for keys in self._keys), strict=True)
+        has_keys = np.broadcast_to(self._drawing("", rounds), len(rows))
         return [keys if has else () for has, keys in zip(has_keys.tolist(), by_round, strict=True)]
 
     def _drawing(self, group: str, rounds: slice) -> Bools | bool:
@@ -84,7 +83,7 @@ class Claims:
         books, claims, crowded = self._ledger.keyed, [], None
         units = [self._quotes.units(book.cap.resource) for book in books]
         drawing = [offered & (needs > 0)[cells] for needs, _, _ in units]
-        asked = [keys[:, rounds].T[draws.T].tolist() for keys, draws in zip(self._keys, drawing, strict=True)]
+        asked = [keys[:-1, rounds].T[draws.T].tolist() for keys, draws in zip(self._keys, drawing, strict=True)]
         room = max_accounts - self._ledger.keyed_accounts
         if is_real:
             self._open_accounts(asked, drawing, room)
@@ -117,10 +116,11 @@ class Claims:
 
 
 def _keys(offers: Offers, per: str) -> Texts:
-    """Shape (rows, rounds): the value of the feature, from the candidate or else from the context."""
+    """Shape (rows and none, rounds): the value of the feature, from the candidate or else from the context."""
     keys = np.array([account_key(feature_value(each.features or {}, per)) for each in offers.contexts], object)
     values = [feature_value(each.features, per) if each.features else None for each in offers.candidates]
     has_own = np.array([value is not None for value in values])
     if not has_own.any():
-        return np.broadcast_to(keys, offers.allowed.shape)
-    return np.where(has_own[offers.cells], np.array(list(map(account_key, values)), object)[offers.cells], keys)
+        return np.broadcast_to(keys, (len(offers.allowed) + 1, len(keys)))
+    own = np.array(list(map(account_key, values)), object)
+    return np.vstack([np.where(has_own[offers.cells], own[offers.cells], keys), keys])

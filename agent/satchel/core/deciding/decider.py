@@ -211,7 +211,7 @@ class Decider:
             elif decision.reason not in (_POLICY, _BASELINE):
                 continue
             elif crowded is not None and crowded[:, column].any():
-                decision.reason = Reason.TOO_MANY_ACCOUNTS.value
+                decision.reason, decision.keys = Reason.TOO_MANY_ACCOUNTS.value, ()  # nor may a bill open one
             elif self._actions.offers_any(table.contexts[place]):
                 decision.reason = Reason.BUDGET_EXHAUSTED.value
             else:
