@@ -111,11 +111,12 @@ class Outcome(_EventModel):
     outcome_id: Id | None = Field(None, description="Outcomes of one round that share it count once.")
     final: Final = Field(False, description="true closes the round; reward or cost closes that side.")
     cancelled: bool | None = Field(False, description="The action was never carried out. This closes the round.")
+    partial: bool | None = Field(False, description="More of this bill is to come, or else missing_cost applies.")
 
-    @field_validator("cancelled", mode="before")
+    @field_validator("cancelled", "partial", mode="before")
     @classmethod
     def _ignore_other_values(cls, value: object) -> bool:
-        """Producers older than this field may have one of their own by its name, such as a date or a reason."""
+        """Producers older than these fields may have one of their own by the name, such as a date or a reason."""
         return bool(as_flag(value))
 
     @field_validator("final", mode="before")

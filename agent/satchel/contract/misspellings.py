@@ -25,6 +25,8 @@ def likely_mistake(kind: str, event: object, resources: Container[str]) -> str |
             return f'the field {key!r} is ignored; amounts belong under "cost"'
     if kind == "outcome" and as_flag(event.get("cancelled")) is None:
         return f"cancelled: {shown(event['cancelled'])} is ignored; only true cancels a round"
+    if kind == "outcome" and as_flag(event.get("partial")) is None:
+        return f"partial: {shown(event['partial'])} is ignored; only true says that more of the bill is to come"
     described = event.get("action_features") if kind == "context" else None
     places = [event, *described.values()] if isinstance(described, Mapping) else [event]
     if kind == "context" and any(isinstance(place, Mapping) and "max_cost" in place for place in places):

@@ -85,4 +85,5 @@ OUTCOME_SPELLINGS: Spellings = {
     "values": _as_amounts,
     "final": as_final,
     "cancelled": lambda value: bool(as_flag(value)),
+    "partial": lambda value: bool(as_flag(value)),
 }

@@ -75,6 +75,7 @@ class OpenRound(msgspec.Struct, array_like=True, gc=False):
     cost_closed: bool = False
     has_outcomes: bool = False
     values: dict[str, float] | None = None
+    unfinished: tuple[str, ...] = ()  # the resources whose latest report was partial
 
 
 class ClosedRound(msgspec.Struct, gc=False):
@@ -103,6 +104,7 @@ class Receipt(msgspec.Struct, array_like=True, gc=False):
     keys: Keys
     choice: str | None = None
     placement: Placement | None = None
+    unfinished: dict[str, int] | None = None  # by resource that has had only partial reports: their units
 
 
 class Receipts(msgspec.Struct, gc=False):

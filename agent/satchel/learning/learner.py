@@ -14,7 +14,7 @@ from satchel.learning.numerics import fast_numerics
 from satchel.learning.problem.definition import Problem
 from satchel.learning.schedule import MIN_EPOCH_ROUNDS, epoch_length
 from satchel.learning.state import LearnerState
-from satchel.learning.training.examples import Example
+from satchel.learning.training.examples import Example, rewards_of
 from satchel.learning.training.training_set import TrainingSet
 from satchel.learning.volume import record_arrivals, with_expected_volume
 
@@ -117,7 +117,7 @@ class Learner:
         admitted = training.admit(self._problem.window)
         in_order = [example for example in admitted if not (example.is_straggler or math.isnan(example.reward))]
         if in_order and self._problem.learner.solver != "paper":
-            state.screen.note([example.action for example in in_order], [example.reward for example in in_order])
+            state.screen.note([example.action for example in in_order], rewards_of(self._problem, in_order).tolist())
         self._keep_overflow()
 
     def _keep_overflow(self) -> None:

@@ -96,6 +96,7 @@ class Campaign(TomlTable):
     time_zone: Annotated[str, AfterValidator(zone_name)] = Field("UTC", description="Where the periods begin.")
     max_reward: Number = Field(1.0, description="The highest reward of one round.")
     min_reward: Number = Field(0.0, description="The lowest reward of one round.")
+    clip_reward: bool = Field(False, description="A reward outside the range is accepted, and learned from clipped.")
     window: Seconds = Field(600.0, description="How long a decision waits for its outcomes.")
     default_reward: Annotated[Number | Literal["unknown"], WrapValidator(_number_or_unknown)] = Field(
         0.0, description="The reward of a round that closes without one, or unknown if that says nothing."
@@ -214,7 +215,8 @@ class Campaign(TomlTable):
                 if stray := [each for each in getattr(source, key) or () if each not in known]:
                     raise ValueError(f"sources.{name}.{key}: {unknown(kind, stray[0], known)}")
             reward = source.reward
-            if reward and not isinstance(reward, str) and not self.min_reward <= reward <= self.max_reward:
+            lowest, highest = self.accepted_rewards
+            if reward and not isinstance(reward, str) and not lowest <= reward <= highest:
                 raise ValueError(f"sources.{name}.reward: must lie between min_reward and max_reward")
         return self
 
@@ -269,6 +271,10 @@ class Campaign(TomlTable):
         named = (name for names in self._named_by_goals().values() for name in names)
         others = [*(limit.resource for limit in self.limits.values()), *(name for name in named if name in used)]
         return self.budgets | {name: MAX_AMOUNT for name in others if name not in self.budgets}
+
+    @property
+    def accepted_rewards(self) -> tuple[float, float]:
+        return (-MAX_AMOUNT, MAX_AMOUNT) if self.clip_reward else (self.min_reward, self.max_reward)
 
     @property
     def assumed_reward(self) -> float | None:

@@ -16,6 +16,7 @@ _CAMPAIGN_KEYS = (
     "time_zone",
     "max_reward",
     "min_reward",
+    "clip_reward",
     "window",
     "default_reward",
     "must_act",

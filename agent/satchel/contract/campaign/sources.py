@@ -13,7 +13,7 @@ MAX_SOURCES = 32
 SIDES = ("reward", "cost")  # as the value of `final`, these are constants and not paths
 EVENT_FIELDS = {
     "contexts": ("id", "features", "actions", "action_features", "time"),
-    "outcomes": ("id", "reward", "cost", "values", "outcome_id", "final", "cancelled"),
+    "outcomes": ("id", "reward", "cost", "values", "outcome_id", "final", "cancelled", "partial"),
 }
 
 Role = Literal["contexts", "outcomes"]
@@ -49,6 +49,7 @@ class Source(TomlTable):
     outcome_id: RecordPath | None = None
     final: PathOrFlag | None = Field(None, description="true, reward, cost, or a path to one of them.")
     cancelled: PathOrFlag | None = None
+    partial: PathOrFlag | None = None
 
     @model_validator(mode="after")
     def _fits_its_role(self) -> Self:
@@ -58,7 +59,7 @@ class Source(TomlTable):
                     raise ValueError(f"{name} is a field of {role}; a second source may read the topic into those")
         if self.into == "contexts" and self.orphans == "drop":
             raise ValueError("orphans is for outcomes; remove it")
-        if self.into == "outcomes" and self.event_fields.keys() <= {"id", "outcome_id"}:
+        if self.into == "outcomes" and self.event_fields.keys() <= {"id", "outcome_id", "partial"}:
             raise ValueError("its outcomes would say nothing; add reward, cost, values, final or cancelled")
         return self
 

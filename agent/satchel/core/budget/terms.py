@@ -34,13 +34,17 @@ class Terms:
         """What a closed round is charged for the resources that had no report."""
         return self.bound if charges_missing else self.fixed
 
-    def position(self, resource: str, reported: int | None, is_closed: bool, charges_missing: bool) -> tuple[int, int]:
+    def position(
+        self, resource: str, reported: int | None, is_closed: bool, charges_missing: bool, is_partial: bool = False
+    ) -> tuple[int, int]:
         """The units that a round has spent and that it holds, once its reports add up to `reported`.
 
         An open round always takes up its whole claim, so a cost that is reported in parts frees nothing in between.
         """
         if is_closed:
-            return (self.assumed(charges_missing).get(resource, 0) if reported is None else reported), 0
+            if reported is None or is_partial:
+                return max(self.assumed(charges_missing).get(resource, 0), reported or 0), 0
+            return reported, 0
         spent = self.fixed.get(resource, 0) if reported is None else reported
         return spent, max(self.claimed.get(resource, 0) - spent, 0)
 

@@ -14,18 +14,30 @@ class Billing:
         self._ledger, self._overruns = budget.ledger, budget.state.overruns
         self._charges_missing, self._holds, self._totals = charges_missing, holds, totals
 
-    def charge(self, current: OpenRound, cost: dict[str, float], now: float) -> None:
+    def charge(self, current: OpenRound, cost: dict[str, float], now: float, is_partial: bool = False) -> None:
         """The first report of a resource replaces what was assumed of it, and later ones add to that."""
         self._totals.late_costs += current.cost_closed
         for resource, amount in cost.items():
-            self._report(current, resource, to_units(amount), now)
+            self._report(current, resource, to_units(amount), now, is_partial)
 
-    def _report(self, current: OpenRound, resource: str, units: int, now: float) -> None:
+    def _position(self, current: OpenRound, resource: str) -> tuple[int, int]:
+        reported = current.reported.get(resource) if current.reported else None
+        is_partial = resource in current.unfinished
+        return current.decision.terms.position(
+            resource, reported, current.cost_closed, self._charges_missing, is_partial
+        )
+
+    def _report(self, current: OpenRound, resource: str, units: int, now: float, is_partial: bool = False) -> None:
         decision, is_closed = current.decision, current.cost_closed
         current.reported = reported = current.reported or {}
-        before = decision.terms.position(resource, reported.get(resource), is_closed, self._charges_missing)
+        before = self._position(current, resource)
+        if resource in current.unfinished:
+            if not is_partial:
+                current.unfinished = tuple(other for other in current.unfinished if other != resource)
+        elif is_partial and not (is_closed and resource in reported):  # or else the last part has overtaken it
+            current.unfinished += (resource,)
         reported[resource] = total = reported.get(resource, 0) + units
-        spent, reserved = decision.terms.position(resource, total, is_closed, self._charges_missing)
+        spent, reserved = self._position(current, resource)
         self._ledger.post(current.scope, decision.keys, resource, spent - before[0], reserved - before[1])
         if units and total > (bound := decision.terms.bound.get(resource, 0)):
             self.note_overrun(decision.action, resource, total, bound, now)
@@ -47,7 +59,7 @@ class Billing:
         for resource in terms.claimed:
             reported = current.reported.get(resource) if current.reported else None
             before = terms.position(resource, reported, False, self._charges_missing)
-            charged = terms.position(resource, reported, True, self._charges_missing)[0] - before[0]
+            charged = self._position(current, resource)[0] - before[0]
             self._ledger.post(current.scope, decision.keys, resource, charged, -before[1])
             if self._holds:
                 self._holds.note_bill(current, resource, charged, now, self._totals.rounds)
@@ -80,14 +92,22 @@ class Billing:
             self._report(current, resource, 0, now)
         self.close(current, now)
 
-    def charge_closed_round(self, receipt: Receipt, cost: dict[str, float], now: float) -> dict[str, float]:
+    def charge_closed_round(
+        self, receipt: Receipt, cost: dict[str, float], now: float, is_partial: bool = False
+    ) -> dict[str, float]:
         """The money was spent, whether or not it still fits. Returns what that added to the round's costs."""
         assumed, added = receipt.terms.assumed(self._charges_missing), {}
         for resource, amount in cost.items():
             units = extra = to_units(amount)
             if resource not in receipt.reported:
-                receipt.reported += (resource,)
-                extra -= assumed.get(resource, 0)
+                unfinished, least = receipt.unfinished or {}, assumed.get(resource, 0)
+                so_far = unfinished.pop(resource, 0)
+                extra = max(so_far + units, least * is_partial) - max(so_far, least)
+                if is_partial:
+                    unfinished[resource] = so_far + units
+                else:
+                    receipt.reported += (resource,)
+                receipt.unfinished = unfinished or None
             self._ledger.post(receipt.scope, receipt.keys, resource, extra, 0)
             added[resource] = from_units(extra)
             if units > (bound := receipt.terms.bound.get(resource, 0)):
@@ -96,8 +116,12 @@ class Billing:
                 self._ledger.overruns[resource] += 1
         return added
 
-    def final_cost(self, ended: OpenRound) -> tuple[dict[str, float], tuple[str, ...]]:
-        """What the round was charged in all, and the resources whose report replaced an assumed amount."""
+    def final_cost(self, ended: OpenRound) -> tuple[dict[str, float], tuple[str, ...], dict[str, int] | None]:
+        """What the round was charged in all, and for its receipt, `reported` and `unfinished`."""
         reported, assumed = ended.reported or {}, ended.decision.terms.assumed(self._charges_missing)
         cost = {resource: from_units(units) for resource, units in (assumed | reported).items()}
-        return cost, tuple(reported) if assumed else ()
+        if not ended.unfinished:
+            return cost, tuple(reported) if assumed else (), None
+        cost |= {resource: from_units(self._position(ended, resource)[0]) for resource in ended.unfinished}
+        unfinished = {resource: reported[resource] for resource in ended.unfinished}
+        return cost, tuple(resource for resource in reported if resource not in unfinished), unfinished

@@ -21,6 +21,8 @@ def dedupe_key(outcome: ParsedOutcome) -> DedupeKey | None:
     closes = "cancelled" if outcome.cancelled else outcome.final
     if outcome.outcome_id is not None or not closes:
         return outcome.outcome_id
-    content = outcome.reward, outcome.cost or None, closes, outcome.values or None
+    content: tuple[object, ...] = outcome.reward, outcome.cost or None, closes, outcome.values or None
+    if outcome.partial:  # the last part of a bill may well equal the one before
+        content += ("partial",)
     is_large = outcome.values or (outcome.cost and len(outcome.cost) > 1)
     return crc32(_encode_sorted(content)) if is_large else _encode(content)

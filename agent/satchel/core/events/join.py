@@ -197,7 +197,7 @@ class Join:
                 and (scope := current.scope) in sums
                 and outcome.final is True
                 and reward is not None
-                and not (current.has_outcomes or outcome.cancelled)
+                and not (current.has_outcomes or outcome.cancelled or outcome.partial)
             ):
                 self._observe(outcome, key, current or receipts.get(outcome.id), now)
                 continue
@@ -262,12 +262,12 @@ class Join:
         self._count_late_reward(outcome, known.action, known.time, now)
         if outcome.cost:
             self.totals.late_costs += 1
-            self._charge_late(known, outcome.cost, now)
+            self._charge_late(known, outcome.cost, now, outcome.partial)
         if outcome.cancelled:
             self._charge_late(known, dict.fromkeys(known.terms.bound, 0), now)
 
-    def _charge_late(self, receipt: Receipt, cost: dict[str, float], now: float) -> None:
-        added = self._billing.charge_closed_round(receipt, cost, now)
+    def _charge_late(self, receipt: Receipt, cost: dict[str, float], now: float, is_partial: bool = False) -> None:
+        added = self._billing.charge_closed_round(receipt, cost, now, is_partial)
         if receipt.placement:
             self.trial.amend(receipt.placement, {column(resource): amount for resource, amount in added.items()})
 
@@ -284,7 +284,7 @@ class Join:
             if outcome.values is not None:
                 current.values = _add_to(current.values or {}, outcome.values) or None
         if outcome.cost:
-            self._billing.charge(current, outcome.cost, now)
+            self._billing.charge(current, outcome.cost, now, outcome.partial)
         if outcome.cancelled:
             self._billing.cancel(current, now)
             self._close(self.open.pop(outcome.id), "cancelled")
@@ -304,7 +304,7 @@ class Join:
 
     def _close(self, ended: OpenRound, closed_by: ClosedBy) -> None:
         decision, reward = ended.decision, ended.reward
-        cost, reported = self._billing.final_cost(ended)
+        cost, reported, unfinished = self._billing.final_cost(ended)
         if closed_by != "decision":
             self._contexts.release(decision)
         if closed_by == "cancelled":
@@ -323,7 +323,7 @@ class Join:
         self._closed.append(ClosedRound(decision, ended.turn, reward, cost, ended.values, closed_by, ended.scope))
         facts = decision.action, decision.propensity, decision.policy, decision.time, ended.dedupe_keys, reported
         more = decision.terms, ended.scope, decision.keys, decision.choice, decision.placement
-        self.receipts.add(decision.id, Receipt(*facts, *more))
+        self.receipts.add(decision.id, Receipt(*facts, *more, unfinished))
 
     def watermark_within(self, watermark: float, max_bytes: int) -> float:
         """The watermark, or an earlier one if the rounds that it closes would make over `max_bytes` of history."""

@@ -87,6 +87,7 @@ def lenient_outcome(event: object) -> ParsedOutcome:
         values or None,
         None,
         bool(outcome.cancelled),
+        bool(outcome.partial),
     )
 
 

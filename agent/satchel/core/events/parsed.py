@@ -66,3 +66,4 @@ class ParsedOutcome(msgspec.Struct, gc=False):
     values: dict[str, float] | None = None
     source: RecordSource | None = msgspec.field(default=None, name="satchel:source")
     cancelled: bool = False
+    partial: bool = False

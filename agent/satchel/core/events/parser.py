@@ -64,7 +64,7 @@ class EventParser:
         self._values, self._budgets, self._limits = campaign.values, campaign.budgets, campaign.limits
         self._has_rollout = campaign.rollout is not None
         self._retired = {name for name, action in campaign.actions.items() if action.retired}
-        self._reward_range = campaign.min_reward, campaign.max_reward
+        self._reward_range, self._clips = campaign.accepted_rewards, campaign.clip_reward
 
     def context(self, event: object) -> ParsedContext:
         return self.contexts([event])[0]
@@ -162,9 +162,11 @@ class EventParser:
             outcome.source = None  # only Satchel sets it; in an event, it is one more unknown field
             if outcome.reward and not lowest <= outcome.reward <= highest:
                 validated({"id": outcome.id, "reward": outcome.reward}, Outcome)  # has a better message for NaN
+                if self._clips:
+                    raise BadEventError(f"reward: {outcome.reward!r} is beyond any reward, {lowest:g} to {highest:g}")
                 raise BadEventError(
                     f"reward: {outcome.reward!r} is outside the campaign's min_reward and max_reward, "
-                    f"{lowest:g} to {highest:g}"
+                    f"{lowest:g} to {highest:g}; set clip_reward = true to accept such an outcome, with its cost"
                 )
             if not outcome.id.isascii() or (outcome.outcome_id and not outcome.outcome_id.isascii()):
                 validated({"id": outcome.id, "outcome_id": outcome.outcome_id}, Outcome)  # refuses a lone surrogate

@@ -25,6 +25,7 @@ class Problem:
         self.values = list(campaign.values)
         assumed = campaign.min_reward if campaign.assumed_reward is None else campaign.assumed_reward
         self.min_reward, self.max_reward = min(campaign.min_reward, assumed), max(campaign.max_reward, assumed)
+        self.clips_reward = campaign.clip_reward
         self.has_unrated = campaign.assumed_reward is None
         self.must_act = campaign.must_act
         self.worth_of_acting = WORTH_OF_ACTING * self.goal.span if campaign.must_act else 0.0

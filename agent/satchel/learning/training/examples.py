@@ -40,11 +40,18 @@ class Example(msgspec.Struct, array_like=True, gc=False):
         return msgspec.structs.replace(self, context=with_only(self.choice or "", self.context))
 
 
+def rewards_of(problem: Problem, examples: Sequence[Example]) -> Floats:
+    rewards = np.array([example.reward for example in examples], float)
+    if problem.clips_reward:  # 0 is a reward in any range
+        return np.where(rewards == 0, 0.0, rewards.clip(problem.min_reward, problem.max_reward))
+    return rewards
+
+
 def outcome_matrix(problem: Problem, examples: Sequence[Example]) -> Floats:
     """Shape (quantities, rounds): each round's reward, then its costs, then its values."""
     costs = by_name([example.cost for example in examples], problem.resources)
     values = by_name([example.values for example in examples], problem.values)
-    return np.vstack([np.array([[example.reward for example in examples]], float), costs, values])
+    return np.vstack([rewards_of(problem, examples), costs, values])
 
 
 class Table(NamedTuple):

@@ -132,7 +132,7 @@ def _store_join(layouts: Layouts, join: JoinState, scopes: _ScopeIndex) -> Store
     open_rounds = [
         StoredOpenRound(
             decision, r.turn, scopes[r.scope], r.opened_at, r.reward, units_as_text(r.reported) if r.reported else None,
-            r.dedupe_keys, r.reward_closed, r.cost_closed, r.has_outcomes, r.values,
+            r.dedupe_keys, r.reward_closed, r.cost_closed, r.has_outcomes, r.values, r.unfinished,
         )
         for r, decision in zip(join.open, _store_decisions((r.decision for r in join.open), terms), strict=True)
     ]  # fmt: skip
@@ -150,6 +150,7 @@ def _store_join(layouts: Layouts, join: JoinState, scopes: _ScopeIndex) -> Store
                 r.keys,
                 r.choice,
                 _store_placement(r.placement),
+                units_as_text(r.unfinished) if r.unfinished else None,
             )
             for round_id, r in receipts.items()
         }
@@ -165,7 +166,7 @@ def _load_join(layouts: Layouts, stored: StoredJoin, scopes: Sequence[Scope]) ->
         OpenRound(
             decision, r.turn, scopes[r.scope], r.opened_at, r.reward,
             units_from_text(r.reported) if r.reported else None,
-            r.dedupe_keys, r.reward_closed, r.cost_closed, r.has_outcomes, r.values,
+            r.dedupe_keys, r.reward_closed, r.cost_closed, r.has_outcomes, r.values, r.unfinished,
         )
         for r, decision in zip(stored.open, _load_decisions((r.decision for r in stored.open), terms), strict=True)
     ]  # fmt: skip
@@ -183,6 +184,7 @@ def _load_join(layouts: Layouts, stored: StoredJoin, scopes: Sequence[Scope]) ->
                 r.keys,
                 r.choice,
                 _load_placement(r.placement),
+                units_from_text(r.unfinished) if r.unfinished else None,
             )
             for round_id, r in receipts.items()
         }

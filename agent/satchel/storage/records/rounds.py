@@ -57,6 +57,7 @@ class StoredOutcome(Struct, omit_defaults=True, gc=False):
     values: dict[str, float] | None = None
     source: StoredRecordSource | None = None
     cancelled: bool = False
+    partial: bool = False
 
 
 class StoredOpenRound(Struct, array_like=True, gc=False):
@@ -71,6 +72,7 @@ class StoredOpenRound(Struct, array_like=True, gc=False):
     cost_closed: bool
     has_outcomes: bool
     values: dict[str, float] | None
+    unfinished: tuple[str, ...] = ()
 
 
 class StoredReceipt(Struct, array_like=True, gc=False):
@@ -85,6 +87,7 @@ class StoredReceipt(Struct, array_like=True, gc=False):
     keys: tuple[str, ...]
     choice: str | None = None
     placement: StoredPlacement | None = None
+    unfinished: dict[str, Units] | None = None
 
 
 class StoredWaiting(Struct, array_like=True, gc=False):
