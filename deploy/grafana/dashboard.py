@@ -99,6 +99,13 @@ def graph(title: str, description: str, unit: str, queries: Queries) -> timeseri
 DASHED = [models.DynamicConfigValue("custom.lineStyle", {"fill": "dash", "dash": [8, 8]})]
 
 
+def band(down_to: str) -> list[models.DynamicConfigValue]:
+    return [
+        models.DynamicConfigValue("custom.fillBelowTo", down_to),
+        models.DynamicConfigValue("custom.fillOpacity", 15),
+    ]
+
+
 def overview() -> list[stat.Panel]:
     firing = 'count(ALERTS{alertname=~"Satchel.+", alertstate="firing", campaign=~"$campaign|"}) or vector(0)'
     workers = {"workers": f"count(satchel_shards{{{CAMPAIGN}}})", "shards": f"sum(satchel_shards{{{CAMPAIGN}}})"}
@@ -120,6 +127,25 @@ def overview() -> list[stat.Panel]:
             "not spending",
         ),
         stat_panel("Renews in", "Until the period ends.", "s", {"renews": renewal}, "no period"),
+    ]
+
+
+def lift() -> list[timeseries.Panel]:
+    def relative(title: str, description: str, which: str) -> timeseries.Panel:
+        def series(name: str) -> str:
+            return f'max by (quantity) (satchel_{name}{{{CAMPAIGN}, quantity{which}"reward"}})'
+
+        names = {"": "lift", " low": "lift_low", " high": "lift_high"}
+        scale = f"(abs({series('baseline_mean')}) > 0)"
+        queries = {"{{quantity}}" + end: f"{series(name)} / {scale}" for end, name in names.items()}
+        return graph(title, description, "percentunit", queries).override_by_regexp(".* (low|high)", DASHED)
+
+    meaning = "A round's mean, against the baseline group's, with its 95% interval. It is empty without a rollout."
+    share = {"share": campaign_wide("rollout_share")}
+    return [
+        relative("Lift in reward", meaning, "=").override_by_name("reward high", band("reward low")),
+        relative("Lift in spend", f"{meaning} Below 0 is a saving.", "!="),
+        graph("Share", "Of the subjects that Satchel decides for. 0 is shadow mode.", "percentunit", share).max(1),
     ]
 
 
@@ -170,16 +196,12 @@ def results() -> list[timeseries.Panel]:
         "low": campaign_wide("regret_low"),
         "high": campaign_wide("regret_high"),
     }
-    band = [
-        models.DynamicConfigValue("custom.fillBelowTo", "low"),
-        models.DynamicConfigValue("custom.fillOpacity", 15),
-    ]
     return [
         graph("Reward earned", "Over the campaign's life.", "short", {"reward": total("reward_earned")}),
         graph("Reward per decision", "Rewards count as they come, after their decisions.", "none", {"reward": mean}),
         graph("Regret", "What the best policy within the budgets would have earned, less what was.", "short", regret)
         .override_by_regexp("low|high", DASHED)
-        .override_by_name("high", band),
+        .override_by_name("high", band("low")),
     ]
 
 
@@ -282,7 +304,7 @@ def build() -> dashboard.Dashboard:
     )
     ids = itertools.count(1)
     # Each function's name is the title of its row.
-    for row in (overview, budgets, limits, results, decisions, joins, keeping_up, http, learning):
+    for row in (overview, lift, budgets, limits, results, decisions, joins, keeping_up, http, learning):
         title = "HTTP" if row is http else row.__name__.replace("_", " ").capitalize()
         board.with_row(dashboard.Row(title).id(next(ids)))
         for panel in row():

@@ -88,10 +88,18 @@ groups:
           summary: "{{ $labels.campaign }} is taking actions and hearing no outcomes"
           runbook: docs/how-to/runbook.md#satcheloutcomesstopped
 
+      - alert: SatchelWentBack
+        expr: |
+          max by (campaign) (max_over_time(satchel_stuck{cause="went_back"}[2m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.campaign }} lost more than max_loss, and has gone back to its baseline"
+          runbook: docs/how-to/runbook.md#satchelwentback
+
       # A cause that is near its threshold comes and goes, so it need only hold for most of the time.
       - alert: SatchelStuck
         expr: |
-          max by (campaign, cause) (avg_over_time(satchel_stuck[10m])) > 0.5
+          max by (campaign, cause) (avg_over_time(satchel_stuck{cause!="went_back"}[10m])) > 0.5
         for: 10m
         labels: {severity: warning}
         annotations:

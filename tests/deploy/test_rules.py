@@ -161,6 +161,7 @@ FIRING = {
         case({"solve_failures_total": lambda t: int(t > 12)}, {"solve_duration_seconds_count": lambda t: 9}),
     ),
     **{cause: ("Stuck", case({f'stuck,cause="{cause}"': lambda t: int(t > 10)})) for cause in CAUSES},
+    "went_back": ("WentBack", case({'stuck,cause="went_back"': lambda t: int(t > 28)})),
     "mostly-stuck": ("Stuck", case({'stuck,cause="no_rewards"': lambda t: int(t % 4 > 1)})),
     "no-learner": ("NoLearner", case({"learner_up": lambda t: 0})),
     "no-registry": ("WaitingForSchema", case({"schema_waits": lambda t: 2})),

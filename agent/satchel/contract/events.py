@@ -148,6 +148,23 @@ class ActionExplanation(_EventModel):
     masked_by: str | None = Field(description="The budget, the limit and key, or the rule that excludes it.")
 
 
+class FeatureWeight(_EventModel):
+    feature: str
+    word: str | None = Field(description="One of the feature's words or tags, or null for the whole feature.")
+    weight: float = Field(description="How much smaller the likeliest action's lead is without it.")
+
+
+class Explanation(_EventModel):
+    """How a context would be decided now."""
+
+    id: str
+    policy: int
+    group: Literal["satchel", "baseline"] | None = Field(None, description="Left out where there is no rollout.")
+    actions: dict[str, ActionExplanation]
+    best: list[str] = Field(description="The two likeliest actions.")
+    features: list[FeatureWeight] = Field(description="Those that weigh most between the two.")
+
+
 class DecisionEvent(_EventModel):
     """The action chosen for a context."""
 

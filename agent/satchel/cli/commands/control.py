@@ -13,12 +13,15 @@ if TYPE_CHECKING:
 
 WAIT_SECONDS = 5.0
 DEFAULT = "default"  # in place of a key's amount
-_USAGE = "write `budget RESOURCE=AMOUNT ...`, `limit NAME [AMOUNT] [KEY=AMOUNT ...]`, `pause` or `resume`"
+_USAGE = (
+    "write `budget RESOURCE=AMOUNT ...`, `limit NAME [AMOUNT] [KEY=AMOUNT ...]`, `share SHARE`, `pause` or `resume`"
+)
 
 
 class ControlKind(StrEnum):
     BUDGET = "budget"
     LIMIT = "limit"
+    SHARE = "share"
     PAUSE = "pause"
     RESUME = "resume"
 
@@ -31,13 +34,14 @@ def control(
         typer.Argument(
             metavar="[AMOUNTS]...",
             help="For budget: RESOURCE=AMOUNT. For limit: its name, and then its own AMOUNT, KEY=AMOUNT, "
-            "or KEY=default to give a key the limit's amount again. Each amount is the new total.",
+            "or KEY=default to give a key the limit's amount again. Each amount is the new total. "
+            "For share: the share of the subjects that Satchel decides for, such as 0.25 or 25%.",
         ),
     ] = None,
     kafka: Kafka = None,
     bus: BusFile = None,
 ) -> None:
-    """Raise or cut budgets and limits, pause, or resume. The change outlasts restarts and periods."""
+    """Change a budget, a limit or the share, pause, or resume. The change outlasts restarts and periods."""
     import asyncio
 
     from satchel.cli.common.connection import connect
@@ -54,6 +58,8 @@ def control(
 def _events(change: ControlKind, words: list[str]) -> list[dict[str, Any]]:
     if change in (ControlKind.PAUSE, ControlKind.RESUME) and not words:
         return [{"paused": change is ControlKind.PAUSE}]
+    if change is ControlKind.SHARE and len(words) == 1:
+        return [{"share": words[0]}]  # the parser reads it, and says what is wrong
     # The last = is the one that counts, so a name or a key may hold others.
     pairs = [word.rpartition("=") for word in words]
     if change is ControlKind.BUDGET and pairs and all(resource for resource, _, _ in pairs):

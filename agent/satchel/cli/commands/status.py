@@ -9,6 +9,7 @@ from satchel.cli.common.options import BusFile, CampaignFile, Kafka, UsageError
 from satchel.cli.common.terminal import print_table, printable
 
 if TYPE_CHECKING:
+    from satchel.core.rollout_status import RolloutStatus
     from satchel.core.status import Status
 
 
@@ -52,6 +53,8 @@ def status(
     print(*map(printable, _summary(figures)), sep="\n")
     if figures.budgets:
         _show_budgets(figures)
+    if figures.rollout:
+        _show_rollout(figures, figures.rollout)
     if figures.limit_totals:
         _show_limits(figures, accounts)
 
@@ -65,6 +68,8 @@ def _summary(status: "Status") -> list[str]:
     lines = [
         f"{status.campaign}: {status.rounds:,}{horizon} rounds, {status.open_windows:,} open, policy {status.policy}"
     ]
+    if status.rollout:
+        lines += [status.rollout.summary, _share(status, status.rollout)]
     if status.paused:
         lines.append("It is paused.")
     lines += [f"Stuck ({cause}): {sentence}" for cause, sentence in status.stuck.items()]
@@ -95,6 +100,35 @@ def _summary(status: "Status") -> list[str]:
     if status.too_many_accounts:
         lines.append(f"rounds that were refused a new account by max_accounts: {status.too_many_accounts:,}")
     return lines
+
+
+def _share(status: "Status", rollout: "RolloutStatus") -> str:
+    if status.share or not (rounds := sum(rollout.suggested.values())):
+        return f"Satchel decides for {100 * status.share:.6g}% of the subjects."
+    choices = ", ".join(f"{name} {count / rounds:.0%}" for name, count in rollout.suggested.items())
+    costs = " and ".join(f"{cost:.3g} {name}" for name, cost in rollout.suggested_cost.items() if cost) or "nothing"
+    return f"The baseline serves every round. Satchel would have chosen {choices}, and would now spend {costs} a round."
+
+
+def _show_rollout(status: "Status", rollout: "RolloutStatus") -> None:
+    def figure(number: float | None) -> str:
+        return "-" if number is None else f"{number:,.4g}"
+
+    rows = [
+        [name, *map(figure, (each.satchel, each.baseline, each.difference, each.low, each.high))]
+        for name, each in status.lift.items()
+    ]
+    print_table(["a round's", "satchel", "baseline", "difference", "low", "high"], rows)
+    resources = sorted({name for group in rollout.groups.values() for name in group.spent})
+    rows = [
+        [name, *_amounts(group.rounds, group.compared_rounds)]
+        + [
+            " of ".join(_amounts(*(own[each] for own in (group.spent, group.budgets) if each in own)))
+            for each in resources
+        ]
+        for name, group in rollout.groups.items()
+    ]
+    print_table(["group", "rounds", "compared", *(f"{name} spent" for name in resources)], rows)
 
 
 def _show_budgets(status: "Status") -> None:

@@ -2,12 +2,19 @@
 
 import msgspec
 
+from satchel.contract.events import MAX_ID_LENGTH
 from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.grant import Grant
 from satchel.core.events.parsed import RecordSource
 from satchel.core.sharding.report import ShardReport
 
-STATUS = ""  # no round has this id
+# Requests that decide nothing go by ids that no round can have.
+STATUS = ""
+EXPLAIN = "?" * MAX_ID_LENGTH  # with more characters behind it, which tell such requests apart
+
+
+def is_round(request_id: str) -> bool:
+    return 0 < len(request_id) <= MAX_ID_LENGTH
 
 
 class Forwarded(msgspec.Struct, array_like=True, gc=False):
@@ -38,14 +45,14 @@ class Translated(msgspec.Struct, array_like=True, gc=False):
 class DecideRequest(msgspec.Struct, array_like=True, gc=False):
     """A context that came over HTTP to a process that does not serve its shard."""
 
-    id: str  # STATUS asks for the campaign's status
+    id: str  # the round's, or else see `is_round`
     time: float
     value: bytes
 
 
 class DecideResponse(msgspec.Struct, array_like=True, gc=False):
     id: str
-    value: bytes  # the decision or the status as JSON, or the cause of a refusal
+    value: bytes  # the decision, the explanation or the status as JSON, or the cause of a refusal
     is_refusal: bool = False
 
 

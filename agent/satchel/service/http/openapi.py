@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
-from satchel.contract.events import Context, DecisionEvent, Outcome
+from satchel.contract.events import Context, DecisionEvent, Explanation, Outcome
 from satchel.contract.http import MAX_LIST_LENGTH
 from satchel.core.status import Status
 
@@ -43,27 +43,33 @@ def _json(schema: dict[str, Any]) -> dict[str, Any]:
     return {"content": {"application/json": {"schema": schema}}}
 
 
-def _operation(name: str, body: str | None, code: str, meaning: str, answer: dict[str, Any]) -> dict[str, Any]:
+def _operation(
+    name: str, body: dict[str, Any] | None, code: str, meaning: str, answer: dict[str, Any]
+) -> dict[str, Any]:
     errors = sorted((_ERRORS | _BODY_ERRORS if body else _ERRORS).items())
     responses = {code: {"description": meaning, **_json(answer)}}
     responses |= {error: {"description": cause, **_json(_named("Error"))} for error, cause in errors}
-    request = {"requestBody": {"required": True, **_json(_one_or_many(body))}} if body else {}
+    request = {"requestBody": {"required": True, **_json(body)}} if body else {}
     return {"operationId": name, **request, "responses": responses}
 
 
 def openapi() -> dict[str, Any]:
-    models: list[Any] = [(model, "validation") for model in (Context, Outcome, DecisionEvent, Status)]
+    models: list[Any] = [(model, "validation") for model in (Context, Outcome, DecisionEvent, Explanation, Status)]
     schemas = models_json_schema(models, ref_template=_REFERENCE)[1]["$defs"] | {"Error": _record("error", "string")}
     del schemas["Context"]["required"]  # the HTTP API makes an id where there is none
+    contexts, outcomes = _one_or_many("Context"), _one_or_many("Outcome")
     decided = "The decisions, once committed. A repeated id gets its first action."
     return {
         "openapi": "3.1.0",
         "info": {"title": "Satchel", "version": "1", "description": "The HTTP API of one campaign."},
         "security": [{"token": []}, {}],
         "paths": {
-            "/v1/decide": {"post": _operation("decide", "Context", "200", decided, _one_or_many("DecisionEvent"))},
+            "/v1/decide": {"post": _operation("decide", contexts, "200", decided, _one_or_many("DecisionEvent"))},
             "/v1/outcomes": {
-                "post": _operation("observe", "Outcome", "202", "They are durable.", _record("accepted", "integer"))
+                "post": _operation("observe", outcomes, "202", "They are durable.", _record("accepted", "integer"))
+            },
+            "/v1/explain": {
+                "post": _operation("explain", _named("Context"), "200", "Nothing is booked.", _named("Explanation"))
             },
             "/v1/status": {"get": _operation("status", None, "200", "The campaign's figures.", _named("Status"))},
         },

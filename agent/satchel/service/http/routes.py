@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
 
+import msgspec
 import orjson
 
 from satchel.bus.base import BusError
@@ -17,7 +18,7 @@ from satchel.contract.misspellings import INSPECTED_EVENTS, likely_mistake
 from satchel.core.events.lenient import parse_leniently
 from satchel.core.events.parsed import BadEventError, ParsedContext
 from satchel.core.events.parser import parsed_in_order
-from satchel.core.sharding.messages import STATUS, DecideResponse
+from satchel.core.sharding.messages import EXPLAIN, STATUS, DecideResponse
 from satchel.service.http.relay import Relay
 from satchel.service.inputs.pending import ANSWER_SECONDS, PendingRequests
 from satchel.service.set_aside import cause_of, read_each
@@ -25,6 +26,7 @@ from satchel.service.set_aside import cause_of, read_each
 log = logging.getLogger("satchel")
 
 MAX_WAITING_EVENTS = 10_000
+MAX_WAITING_EXPLANATIONS = 16  # each takes as long as some hundred decisions, and holds its shard's batch back
 
 T = TypeVar("T")
 _Request = tuple[list[ParsedContext], list[str], bool]  # the contexts, the ids made for them, and whether it is a list
@@ -81,7 +83,7 @@ def _value(answer: DecideResponse | None) -> bytes:
 class Routes:
     def __init__(self, campaign: Campaign, pending: PendingRequests, relay: Relay) -> None:
         self._pending, self._relay, self._budgets = pending, relay, campaign.budgets
-        self._waiting = self._inspected = 0
+        self._waiting = self._explaining = self._inspected = 0
         self._cancellations: set[asyncio.Task[None]] = set()
 
     async def decide(self, body: bytes, has_caller: Callable[[], bool]) -> bytes:
@@ -114,6 +116,18 @@ class Routes:
         finally:
             self._waiting -= len(events)
         return b'{"accepted":%d}' % len(events)
+
+    async def explain(self, body: bytes, _: Callable[[], bool]) -> bytes:
+        if self._explaining >= MAX_WAITING_EXPLANATIONS:
+            raise HttpError(429, f"the limit of {MAX_WAITING_EXPLANATIONS} explanations are waiting")
+        contexts, _unnamed, is_list = self._any_request(body)
+        if is_list:
+            raise HttpError(422, "send one context, and not a list")
+        self._explaining += 1
+        try:
+            return _value(await self._pending.ask(msgspec.structs.replace(contexts[0], id=EXPLAIN + uuid.uuid4().hex)))
+        finally:
+            self._explaining -= 1
 
     async def status(self, _: bytes, __: Callable[[], bool]) -> bytes:
         await self._relay.catch_up()

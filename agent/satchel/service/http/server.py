@@ -112,6 +112,7 @@ class Server(web.Server):
         self._routes = {
             "/v1/decide": _Route("POST", 200, routes.decide),
             "/v1/outcomes": _Route("POST", 202, routes.outcomes),
+            "/v1/explain": _Route("POST", 200, routes.explain),
             "/v1/status": _Route("GET", 200, routes.status),
             "/openapi.json": _Route("GET", 200, describe),
         }

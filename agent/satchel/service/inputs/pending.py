@@ -19,7 +19,7 @@ from satchel.contract.campaign.definition import Campaign
 from satchel.contract.events import Reason
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.events.parser import EventParser
-from satchel.core.sharding.messages import STATUS, DecideResponse
+from satchel.core.sharding.messages import STATUS, DecideResponse, is_round
 
 ASK_AGAIN_SECONDS = 2.0
 ANSWER_SECONDS = 10.0  # after this the caller is told to retry
@@ -29,7 +29,7 @@ GATHER_SECONDS = 0.01  # requests that never pause must not hold a batch back
 
 def as_repeat(answer: DecideResponse) -> DecideResponse:
     """What every caller but the first is told, so that the action is carried out once against its one hold."""
-    if answer.is_refusal or answer.id == STATUS:
+    if answer.is_refusal or not is_round(answer.id):
         return answer
     return DecideResponse(answer.id, orjson.dumps(orjson.loads(answer.value) | {"reason": Reason.REPEATED.value}))
 

@@ -9,7 +9,7 @@ from satchel.core.events.parsed import ParsedContext
 from satchel.core.events.parser import EventParser
 from satchel.core.events.repeats import earlier_decision
 from satchel.core.shard import Shard
-from satchel.core.sharding.messages import STATUS, DecideRequest, DecideResponse, ShardMessage
+from satchel.core.sharding.messages import STATUS, DecideRequest, DecideResponse, ShardMessage, is_round
 from satchel.core.status import Status
 from satchel.service.inputs.pending import as_repeat
 from satchel.service.peers.encoding import bundles, encoded
@@ -27,8 +27,9 @@ class BatchRequests:
         local: Sequence[ParsedContext],
         inbox: Sequence[tuple[Record, ShardMessage]],
     ) -> None:
-        self._parser = parser
-        self.contexts = [context for context in local if context.id != STATUS]
+        self._shard, self._parser = shard, parser
+        self.contexts = [context for context in local if is_round(context.id)]
+        self._queries = [DecideRequest(each.id, each.time or 0.0, each.body) for each in local if not is_round(each.id)]
         self._asked = {own_name: {context.id for context in local}} if local else {}  # by the process that asks
         self._relayed: dict[bytes, set[str]] = {}
         self._known: dict[str, DecideResponse] = {}
@@ -36,7 +37,8 @@ class BatchRequests:
             if ids := {request.id for request in message.questions}:
                 for by_asker in (self._asked, self._relayed):
                     by_asker.setdefault(record.key or b"", set()).update(ids)
-                rounds = (request for request in message.questions if request.id != STATUS)
+                self._queries += (request for request in message.questions if not is_round(request.id))
+                rounds = (request for request in message.questions if is_round(request.id))
                 self.contexts += [context for _, context in read_each(rounds, self._context, self._refuse)]
         ids = {context.id for context in self.contexts}
         decided = shard.join.known(list(ids))
@@ -47,7 +49,7 @@ class BatchRequests:
 
     def _context(self, request: DecideRequest) -> ParsedContext:
         context = self._parser.context(request.value)
-        if context.id != request.id:
+        if context.id != request.id and is_round(request.id):
             raise ValueError("id: differs from the one that it was relayed under")
         context.time = request.time
         return context
@@ -61,8 +63,11 @@ class BatchRequests:
         if not self._asked:
             return {}
         fresh, known = dict(decisions), self._known
-        if any(STATUS in ids for ids in self._asked.values()):
+        if any(request.id == STATUS for request in self._queries):
             known[STATUS] = DecideResponse(STATUS, status().model_dump_json().encode())
+        to_explain = (request for request in self._queries if request.id != STATUS)
+        for request, context in read_each(to_explain, self._context, self._refuse):
+            known[request.id] = DecideResponse(request.id, orjson.dumps(self._shard.explain(context)))
         answers, told = {}, set[str]()
         for asker, ids in self._asked.items():
             own = [DecideResponse(each, value) if (value := fresh.get(each.encode())) else known[each] for each in ids]

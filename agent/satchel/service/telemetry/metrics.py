@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from satchel.contract.campaign.rollout import BASELINE
 from satchel.core.status import Status
 from satchel.core.stuck import CAUSES
 from satchel.service.telemetry.state import Histogram, MetricsState
@@ -44,6 +45,20 @@ def _by_limit(field: str) -> Callable[[Scrape], Value | None]:
         if scrape.campaign
         else None
     )
+
+
+def _lift(field: str) -> Callable[[Scrape], Value | None]:
+    """Read one figure of each quantity's lift, where it can be trusted yet."""
+
+    def read(scrape: Scrape) -> Value | None:
+        figures = {name: getattr(each, field) for name, each in scrape.campaign.lift.items()} if scrape.campaign else {}
+        return {name: figure for name, figure in figures.items() if figure is not None} or None
+
+    return read
+
+
+def _baseline_spent(scrape: Scrape) -> Value | None:
+    return scrape.campaign.rollout.groups[BASELINE].spent if scrape.campaign and scrape.campaign.rollout else None
 
 
 def _process(field: str) -> Callable[[Scrape], Value | None]:
@@ -86,6 +101,13 @@ CATALOGUE = (
     Series("satchel_resource_price", "gauge", "resource",
            "The reward that one unit must earn to be spent.", _campaign("prices")),
     Series("satchel_reward_earned", "gauge", None, "The sum of rewards.", _local("reward")),
+    Series("satchel_rollout_share", "gauge", None, "Of the subjects that Satchel decides for.", _campaign("share")),
+    Series("satchel_lift", "gauge", "quantity", "Satchel's mean per round, less the baseline's.", _lift("difference")),
+    Series("satchel_lift_low", "gauge", "quantity", "The lower end of the lift's 95% interval.", _lift("low")),
+    Series("satchel_lift_high", "gauge", "quantity", "The upper end of the lift's 95% interval.", _lift("high")),
+    Series("satchel_baseline_mean", "gauge", "quantity", "The baseline group's mean per round.", _lift("baseline")),
+    Series("satchel_baseline_spent", "gauge", "resource",
+           "Charged to the baseline group so far, in this period.", _baseline_spent),
     Series("satchel_regret_estimate", "gauge", None,
            "What the best policy within the budgets would have earned, less what was.",
            _campaign("regret_estimate")),
