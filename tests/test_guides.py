@@ -15,9 +15,12 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from support.broker import free_port
 
-def follow(guide, folder, **variables):
-    blocks = re.findall(r"```(\w+)\n(.*?)```", (Path(__file__).parents[1] / "docs" / guide).read_text(), re.S)
+
+def follow(guide, folder, port=8080, **variables):
+    page = (Path(__file__).parents[1] / "docs" / guide).read_text().replace(":8080", f":{port}")
+    blocks = re.findall(r"```(\w+)\n(.*?)```", page, re.S)
     for kind, text in blocks:
         if kind in ("toml", "python"):
             (folder / text.split()[1]).write_text(text)
@@ -100,3 +103,16 @@ def test_moving_over_from_vowpal_wabbit(tmp_path):
     assert [float(new) > float(old) + 0.05 for old, new in zip(logged, robust, strict=True)] == [True, True]
     assert len((tmp_path / "second.dsjson").read_text().splitlines()) == 1000
     assert '"_label_cost":-1.0' in (tmp_path / "back.dsjson").read_text()
+
+
+def test_adopting_in_steps(tmp_path):
+    printed = follow("how-to/adopt.md", tmp_path, port=free_port())
+    shadow, tenth, most = printed.split("support: ")[1:]
+    assert "shadow mode cannot show a gain" in shadow
+    assert "decisions: small 0, large 1,000, none 0" in shadow
+    assert "Satchel decides for 10% of the subjects." in tenth
+    assert int(re.search(r"spends \d+% less usd \((\d+)% to", most)[1]) >= 25
+    assert "Satchel decides for 80% of the subjects." in most
+    assert re.search(r"Round r9000 was decided .*\n.*\n  \w+ was expected to earn", most)
+    assert re.search(r'"features":\[\{"feature":"prompt"', most)
+    assert most.endswith("Applied.\n")
