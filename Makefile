@@ -88,6 +88,10 @@ bench-shards: .venv/.test  ## Reward and spend on eight shards, beside one
 bench-operating: .venv/.run  ## Renewing budgets, a change of rewards, expected holds and the regret bounds
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.operating $(ARGS)
 
+.PHONY: bench-rollout
+bench-rollout: .venv/.run  ## How often the lift's interval misses the truth
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.rollout $(ARGS)
+
 bench-holds: .venv/.run  ## How often expected holds pass a budget, on 1,000 random problems
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.ledger.holds $(ARGS)
 

@@ -114,5 +114,5 @@ def test_adopting_in_steps(tmp_path):
     assert int(re.search(r"spends \d+% less usd \((\d+)% to", most)[1]) >= 25
     assert "Satchel decides for 80% of the subjects." in most
     assert re.search(r"Round r9000 was decided .*\n.*\n  \w+ was expected to earn", most)
-    assert re.search(r'"features":\[\{"feature":"prompt"', most)
+    assert re.search(r'"features":\[\{"feature":"prompt","word":null', most)
     assert most.endswith("Applied.\n")

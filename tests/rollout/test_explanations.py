@@ -1,5 +1,7 @@
 """Explanations of a decision to come, and of one that was made."""
 
+import random
+
 import pytest
 
 from satchel import Agent
@@ -102,3 +104,18 @@ def test_a_story_says_what_was_drawn_what_was_excluded_and_what_came_of_it():
         "  c was expected to earn 1 and to cost 0.5 usd, which left 0.5 at the prices of the moment. It was excluded by budgets.usd.",  # noqa: E501
         "A final outcome closed it, with the reward 1 and a cost of 0.12 usd.",
     ]
+
+
+def test_in_prose_it_names_the_word_that_decides():
+    agent, draw = Agent(campaign(actions={"a": {}, "b": {}}, must_act=True), seed=1), random.Random(1)
+    for first in range(0, 600, 100):
+        texts = [
+            [*(f"word{draw.randrange(300)}" for _ in range(6)), draw.choice(["lawsuit", "hello"])] for _ in range(100)
+        ]
+        asked = [{"id": first + n, "features": {"prompt": " ".join(words)}} for n, words in enumerate(texts)]
+        pairs = zip(agent.decide(asked, 0), texts, strict=True)
+        agent.observe(
+            [{"id": d.id, "reward": (d.action == "a") == ("lawsuit" in t), "final": True} for d, t in pairs], 0
+        )
+    explained = agent.explain({"id": "new", "features": {"prompt": "word1 word2 word3 word4 lawsuit word5"}})
+    assert (explained["best"], explained["features"][0]["word"]) == (["a", "b"], "lawsuit")

@@ -52,8 +52,8 @@ def test_a_campaign_without_a_rollout_ignores_a_baseline():
     "caps", [{"budgets": {"usd": 100}}, {"budgets": {}, "limits": {"all": {"resource": "usd", "amount": 100}}}]
 )
 def test_each_group_has_its_own_money(spending, baseline_gets, caps):
-    agent = agent_of(0.25, spending, horizon=600, actions={"old": ACTIONS["old"]}, **caps)
-    decisions = [d for first in range(0, 600, 50) for d in play(agent, visits(first, 50))]
+    agent = agent_of(0.25, spending, horizon=500, actions={"old": ACTIONS["old"]}, **caps)
+    decisions = [d for first in range(0, 500, 50) for d in play(agent, visits(first, 50))]
     served = Counter(d.group for d in decisions if d.action == "old")
     assert served == {"satchel": 25, "baseline": baseline_gets or sum(d.group == "baseline" for d in decisions)}
 
@@ -123,8 +123,9 @@ def test_a_contexts_bad_baseline_is_refused(fields, cause):
 )
 def test_a_mistake_that_spoils_the_comparison_is_warned_of(sent, cause):
     agent = agent_of()
+    agent.decide(sent[:-1], 0)
     with pytest.warns(RuntimeWarning, match=cause):
-        agent.decide(sent, 0)
+        agent.decide(sent[-1:], 0)
     assert cause in agent.status().stuck
 
 

@@ -38,7 +38,7 @@ HORIZON, BUDGET = 4000, 1200
 
 async def serve(cluster, first, reward):
     await cluster.send("contexts", visits(first, 600), shard=first % 3)
-    await cluster.tick(4)
+    await cluster.tick(8)
     decisions = [each for each in await cluster.events("decisions") if int(each["id"][1:]) >= first]
     await cluster.send("outcomes", [{"id": each["id"], "reward": reward(each), "final": True} for each in decisions])
     await cluster.tick(4)

@@ -245,7 +245,8 @@ class Shard:
         self.pacer = msgspec.structs.replace(self.pacer, due_at=self.rounds)
 
     def _mark_cohort(self, ends_cohort: bool) -> None:
-        self.join.trial.mark(not self.budget.baseline_is_ahead(self.rounds, self.pacer.last_rounds), ends_cohort)
+        is_ahead = self.budget.baseline_is_ahead(self.now, self.rounds, self.pacer.last_rounds)
+        self.join.trial.mark(not is_ahead, ends_cohort)
 
     def _pacer_for(self, batch_size: int, booked: int) -> PacerState:
         """With the prices renewed, if they are due.

@@ -118,12 +118,13 @@ def _show_rollout(status: "Status", rollout: "RolloutStatus") -> None:
         [name, *map(figure, (each.satchel, each.baseline, each.difference, each.low, each.high))]
         for name, each in status.lift.items()
     ]
-    print_table(["a round's", "satchel", "baseline", "difference", "low", "high"], rows)
+    if any(each.difference is not None for each in status.lift.values()):
+        print_table(["a round's", "satchel", "baseline", "difference", "low", "high"], rows)
     resources = sorted({name for group in rollout.groups.values() for name in group.spent})
     rows = [
         [name, *_amounts(group.rounds, group.compared_rounds)]
         + [
-            " of ".join(_amounts(*(own[each] for own in (group.spent, group.budgets) if each in own)))
+            " of ".join(f"{own[each]:,.9g}" for own in (group.spent, group.budgets) if each in own)
             for each in resources
         ]
         for name, group in rollout.groups.items()

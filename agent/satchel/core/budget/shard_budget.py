@@ -147,12 +147,14 @@ class ShardBudget:
         amount *= not page.is_spent
         return PacedAccount(book.cap.resource, amount, spent, hold, account.billed_share, page.first_round, last_round)
 
-    def baseline_is_ahead(self, rounds: int, last_rounds: Mapping[str, float]) -> bool:
+    def baseline_is_ahead(self, now: float, rounds: int, last_rounds: Mapping[str, float]) -> bool:
         """Whether a capped baseline has used more than an even pace allows, so that it will run short."""
         if not self.ledger.caps_baseline or rounds >= (self.final_round or math.inf):
             return False
         for book in self.ledger.parts[BASELINE]:
             progress = _progress(rounds, book.page.first_round, last_rounds.get(book.cap.period or ""))
+            if book.cap.period:  # a forecast of the traffic is poor early in the first periods, so the clock must agree
+                progress = min(progress, 1 - self.split.rest(book, now, rounds))
             to_come = book.amounts.default * (1 - self.split.share) * (1 - progress)
             if (used := book.account().spent + book.account().hold) and from_units(used) > (
                 book.amount() - to_come

@@ -37,7 +37,7 @@ class Split:
         elif share != state.share and (share is not None or self._rollout is None):
             (ours, theirs), (our_last, their_last) = _rates(share), _rates(state.share)
             for period, book in {book.cap.period or "": book for book in self._ledger.whole}.items():
-                rest, last = self._rest(book, now, rounds), self._parts(book, _rates(state.share))
+                rest, last = self.rest(book, now, rounds), self._parts(book, _rates(state.share))
                 parts = last.satchel + (ours - our_last) * rest, last.baseline + (theirs - their_last) * rest
                 state.parts[period] = Parts(book.page.start, *(round(max(part, 0), 12) for part in parts))
         else:
@@ -62,7 +62,7 @@ class Split:
         parts = self._state.parts.get(book.cap.period or "")
         return parts if parts and parts.start == book.page.start else Parts(book.page.start, *usual)
 
-    def _rest(self, book: Book, now: float, rounds: int) -> float:
+    def rest(self, book: Book, now: float, rounds: int) -> float:
         """The share of the book's period that is still to come."""
         page = book.page
         if book.cap.period is None:

@@ -86,10 +86,26 @@ def comparison(
     if len(best) < 2 or (table := scores(views, best)) is None:
         return {"best": best, "features": []}
     lead = table[0] - table[1]
-    weights = lead[0] - lead[1:]
-    heaviest = [place for place in np.argsort(-np.abs(weights), kind="stable")[:MAX_NAMED].tolist() if weights[place]]
-    named = [{"feature": tried[n][0], "word": tried[n][1], "weight": _rounded(weights[n])} for n in heaviest]
-    return {"best": best, "features": named}
+    by_feature: dict[str, dict[str | None, float]] = {}
+    for (feature, word, _), weight in zip(tried, (lead[0] - lead[1:]).tolist(), strict=True):
+        by_feature.setdefault(feature, {})[word] = _rounded(weight)
+    named = [
+        {"feature": feature, "word": word, "weight": weight}
+        for feature, by_word in by_feature.items()
+        for word, weight in _as_read(by_word).items()
+        if weight
+    ]
+    return {"best": best, "features": sorted(named, key=_size, reverse=True)[:MAX_NAMED]}
+
+
+def _size(named: Fields) -> float:
+    return abs(float(named["weight"]))
+
+
+def _as_read(by_word: dict[str | None, float]) -> dict[str | None, float]:
+    """Where any word changes the forecast alike, the text is read as a category, and so weighs as a whole."""
+    weights = set(by_word.values())
+    return {None: weights.pop()} if len(by_word) > 2 and len(weights) == 1 else by_word
 
 
 def _variants(features: Fields) -> Iterator[_Variant]:
