@@ -19,10 +19,10 @@ from satchel.contract.misspellings import INSPECTED_EVENTS, likely_mistake
 from satchel.contract.periods import DAY
 from satchel.contract.times import JUMP_SECONDS, MAX_EPOCH_SECONDS
 from satchel.core.decision import Decision
-from satchel.core.events.open_contexts import dropped_notice
 from satchel.core.events.parsed import BadEventError
 from satchel.core.events.parser import EventParser, parsed_in_order
-from satchel.core.events.repeats import earlier_decision
+from satchel.core.joining.open_contexts import dropped_notice
+from satchel.core.joining.repeats import earlier_decision
 from satchel.core.rollout_status import evidence_level, going_back
 from satchel.core.rounds import decisions_of
 from satchel.core.shard import Shard

@@ -20,10 +20,10 @@ from satchel.core.budget import accounts
 from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.overruns import Overruns
 from satchel.core.budget.terms import Terms
-from satchel.core.events import join
-from satchel.core.events.billing import Billing
 from satchel.core.events.parsed import ParsedOutcome
 from satchel.core.events.parser import EventParser
+from satchel.core.joining import join
+from satchel.core.joining.billing import Billing
 from satchel.core.shard import Shard
 from satchel.core.step import Step
 from satchel.learning.learned_policy import first_policy

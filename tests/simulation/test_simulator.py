@@ -13,9 +13,9 @@ from satchel.core.budget.shard_budget import ShardBudget
 from satchel.core.budget.terms import Terms
 from satchel.core.deciding.price_list import PriceList, Quotes
 from satchel.core.deciding.served import ServedAppraisal
-from satchel.core.events.billing import Billing
-from satchel.core.events.join import Join
-from satchel.core.events.open_contexts import OpenContexts
+from satchel.core.joining.billing import Billing
+from satchel.core.joining.join import Join
+from satchel.core.joining.open_contexts import OpenContexts
 from satchel.core.sharding.shared_account import Holding
 from satchel.learning.problem.actions import OpenActions
 from satchel.learning.problem.context import NO_COSTS

@@ -20,9 +20,9 @@ from satchel.core.deciding.decider import Decider
 from satchel.core.deciding.sampling import RandomStream, stream_seed
 from satchel.core.deciding.served import ServedAppraisal, ServedPolicy
 from satchel.core.deciding.table import DecisionCounts, Serving
-from satchel.core.events.join import Join, JoinState
 from satchel.core.events.parsed import ParsedContext
-from satchel.core.events.repeats import without_repeats
+from satchel.core.joining.join import Join, JoinState
+from satchel.core.joining.repeats import without_repeats
 from satchel.core.pacing.keyed_price import KeyedPrice
 from satchel.core.pacing.pacer import PacerState, RoundTotals, renew
 from satchel.core.rounds import DecisionRecord

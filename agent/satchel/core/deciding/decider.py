@@ -34,8 +34,8 @@ from satchel.core.deciding.price_list import PriceList
 from satchel.core.deciding.sampling import RandomStream, draw
 from satchel.core.deciding.served import ServedAppraisal
 from satchel.core.deciding.table import DecisionCounts, Draws, Serving, Table
-from satchel.core.events.join import Join
 from satchel.core.events.parsed import ParsedContext
+from satchel.core.joining.join import Join
 from satchel.core.pacing.keyed_price import QUOTE_ROUNDS
 from satchel.core.pacing.pacer import PacerState
 from satchel.core.rollout.groups import GroupCounts

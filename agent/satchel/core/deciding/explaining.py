@@ -4,8 +4,6 @@ from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from typing import Any
 
-import numpy as np
-
 from satchel.contract.campaign.definition import NO_ACTION, Campaign
 from satchel.core.deciding.table import Draws, Table
 from satchel.core.events.parsed import ParsedContext

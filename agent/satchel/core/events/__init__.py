@@ -1,1 +1,1 @@
-"""Checks contexts and outcomes, and joins each outcome to its decision."""
+"""Reads and checks events."""

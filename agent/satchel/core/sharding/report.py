@@ -11,7 +11,7 @@ from satchel.contract.campaign.definition import OPEN_ACTION
 from satchel.contract.campaign.limits import NO_KEY
 from satchel.contract.campaign.rollout import SATCHEL
 from satchel.core.budget.accounts import Account, Book, Cap, Page
-from satchel.core.events.streaks import Streaks
+from satchel.core.joining.streaks import Streaks
 from satchel.core.rollout.groups import GroupCounts
 from satchel.core.rollout.tally import Tally
 from satchel.core.shard import Shard

@@ -7,7 +7,7 @@ import orjson
 from satchel.bus.base import Message, Record
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.events.parser import EventParser
-from satchel.core.events.repeats import earlier_decision
+from satchel.core.joining.repeats import earlier_decision
 from satchel.core.shard import Shard
 from satchel.core.sharding.messages import STATUS, DecideRequest, DecideResponse, ShardMessage, is_round
 from satchel.core.status import Status

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable, Mapping
 
-from satchel.core.events.open_contexts import dropped_notice
+from satchel.core.joining.open_contexts import dropped_notice
 from satchel.core.shard import Shard
 from satchel.core.sharding.bank import Bank
 from satchel.core.sharding.report import ShardReport

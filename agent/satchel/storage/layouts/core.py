@@ -8,12 +8,12 @@ from satchel.core.budget.overruns import Overrun, Overruns
 from satchel.core.budget.shard_budget import BudgetState
 from satchel.core.budget.split import SplitState
 from satchel.core.deciding.table import DecisionCounts
-from satchel.core.events.early_outcomes import Waiting
 from satchel.core.events.parsed import ParsedOutcome, RecordSource
-from satchel.core.events.streaks import Streaks
-from satchel.core.events.totals import JoinTotals
 from satchel.core.holds.bill_delays import BillDelays, Generation
 from satchel.core.holds.review import ReviewState
+from satchel.core.joining.early_outcomes import Waiting
+from satchel.core.joining.streaks import Streaks
+from satchel.core.joining.totals import JoinTotals
 from satchel.core.pacing.headroom import Headroom
 from satchel.core.pacing.keyed_price import KeyedPrice
 from satchel.core.pacing.pacer import PacerState

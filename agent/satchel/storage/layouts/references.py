@@ -9,7 +9,7 @@ from satchel.core.batch import Batch
 from satchel.core.budget.accounts import BookState, Page
 from satchel.core.budget.ledger import LedgerState, Scope
 from satchel.core.budget.terms import Terms
-from satchel.core.events.join import JoinState
+from satchel.core.joining.join import JoinState
 from satchel.core.rollout.trial import TrialState
 from satchel.core.rounds import DecisionRecord, OpenRound, Placement, Receipt, Receipts
 from satchel.core.shard import ShardState

@@ -26,13 +26,13 @@ from satchel.contract.campaign.rollout import BASELINE
 from satchel.core.budget.ledger import Scope
 from satchel.core.budget.shard_budget import ShardBudget
 from satchel.core.budget.terms import Terms
-from satchel.core.events.billing import Billing
-from satchel.core.events.dedupe import MAX_DEDUPE_KEYS, dedupe_key
-from satchel.core.events.early_outcomes import EarlyOutcomes, Waiting
-from satchel.core.events.open_contexts import LARGE_BYTES, OpenContexts, history_bytes
 from satchel.core.events.parsed import ParsedOutcome
-from satchel.core.events.totals import JoinTotals
 from satchel.core.holds.review import ExpectedHolds, ReviewState, all_accounts
+from satchel.core.joining.billing import Billing
+from satchel.core.joining.dedupe import MAX_DEDUPE_KEYS, dedupe_key
+from satchel.core.joining.early_outcomes import EarlyOutcomes, Waiting
+from satchel.core.joining.open_contexts import LARGE_BYTES, OpenContexts, history_bytes
+from satchel.core.joining.totals import JoinTotals
 from satchel.core.rollout.tally import column
 from satchel.core.rollout.trial import Trial, TrialState
 from satchel.core.rounds import ClosedBy, ClosedRound, DecisionRecord, DedupeKey, OpenRound, Receipt, Receipts

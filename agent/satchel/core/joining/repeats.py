@@ -7,8 +7,8 @@ import msgspec
 
 from satchel.contract.events import Reason
 from satchel.core.decision import Decision
-from satchel.core.events.join import Join
 from satchel.core.events.parsed import ParsedContext
+from satchel.core.joining.join import Join
 
 
 def without_repeats(join: Join, contexts: Sequence[ParsedContext], known: Set[str] | None) -> Sequence[ParsedContext]:

@@ -4,8 +4,8 @@ from satchel.contract.amounts import from_units, to_units
 from satchel.core.budget.ledger import Scope
 from satchel.core.budget.shard_budget import ShardBudget
 from satchel.core.budget.terms import Terms
-from satchel.core.events.totals import JoinTotals
 from satchel.core.holds.review import ExpectedHolds
+from satchel.core.joining.totals import JoinTotals
 from satchel.core.rounds import OpenRound, Receipt
 
 

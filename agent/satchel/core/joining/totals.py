@@ -2,7 +2,7 @@
 
 import msgspec
 
-from satchel.core.events.streaks import Streaks
+from satchel.core.joining.streaks import Streaks
 
 
 class JoinTotals(msgspec.Struct, gc=False):
