@@ -107,7 +107,7 @@ def test_a_story_says_what_was_drawn_what_was_excluded_and_what_came_of_it():
 
 
 def test_in_prose_it_names_the_word_that_decides():
-    agent, draw = Agent(campaign(actions={"a": {}, "b": {}}, must_act=True), seed=1), random.Random(1)
+    agent, draw = Agent(campaign(actions={"a": {}, "b": {}}, budgets={}, must_act=True), seed=1), random.Random(1)
     for first in range(0, 600, 100):
         texts = [
             [*(f"word{draw.randrange(300)}" for _ in range(6)), draw.choice(["lawsuit", "hello"])] for _ in range(100)
