@@ -207,3 +207,19 @@ def test_a_long_stretch_without_candidates_breaks_no_solve():
         outcome = {"reward": draw.random(), "cost": {"usd": 0.5}, "final": True}
         agent.observe([{"id": agent.decide(events, now=0)[-1].id} | outcome], now=0)
     assert agent.status().policy >= 3
+
+
+def test_must_act_puts_by_for_the_last_holds_all_along_and_not_only_at_the_end():
+    bills, rounds = {"small": 1, "large": 1.5}, 2000
+    actions = {name: {"max_cost": {"usd": 2 * usd}} for name, usd in bills.items()}
+    agent = Agent(campaign(horizon=rounds, budgets={"usd": 1.35 * rounds}, actions=actions, must_act=True), 1)
+    taken, waiting = [], deque()
+    for first in range(0, rounds, 20):
+        waiting.append(agent.decide([{"id": number} for number in range(first, first + 20)], 0))
+        taken += [decision.action for decision in waiting[-1]]
+        for d in waiting.popleft() if len(waiting) > 3 else ():
+            agent.observe(
+                [{"id": d.id, "reward": bills[d.action] / 2, "cost": {"usd": bills[d.action]}, "final": True}], 0
+            )
+    assert "none" not in taken
+    assert taken[-500:-200].count("large") > 90

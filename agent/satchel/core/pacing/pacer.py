@@ -116,7 +116,10 @@ def renew(last: PacerState, problem: Problem, policy: Policy, horizon: PacingHor
             if cheapest:
                 needed = cheapest[place].to_serve(rounds_left, hold_rounds or rounds)
                 kept_back[account.resource] = min(needed, kept_back.get(account.resource, math.inf))
-                account = account._replace(amount=account.amount - cheapest[place].largest)  # the last round needs room
+                # The last rounds need room for their own holds and for those still open. Put by only at the end, it
+                # would bar every dearer action there.
+                room = cheapest[place].largest + 2 * cheapest[place].hold * min(hold_rounds, rounds_left)
+                account = account._replace(amount=account.amount - room)
             spending[place] = min(spending[place], _spending_rate(account, expected, rounds, rounds_left))
             if horizon.holds_are_expected:
                 margins[account.resource] = max(account.hold - expected, margins.get(account.resource, 0))
