@@ -2,7 +2,7 @@ FROM python:3.12-slim AS build
 WORKDIR /source
 COPY pyproject.toml README.md ./
 COPY agent agent
-RUN python -m venv /opt/satchel && /opt/satchel/bin/pip install --no-cache-dir .
+RUN python -m venv /opt/satchel && /opt/satchel/bin/pip install --no-cache-dir '.[msk]'
 
 FROM python:3.12-slim
 # LightGBM links to OpenMP.

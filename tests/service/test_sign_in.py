@@ -189,7 +189,7 @@ async def test_msk_without_credentials_or_on_another_kafka_says_what_to_check(se
             pass
 
 
-def test_msk_without_its_extra_names_the_extra(monkeypatch):
+def test_msk_without_its_extra_names_the_package(monkeypatch):
     monkeypatch.setitem(sys.modules, "aws_msk_iam_sasl_signer.MSKAuthTokenProvider", None)
-    with pytest.raises(SettingsError, match=r"satchel\[msk\]"):
+    with pytest.raises(SettingsError, match="-m pip install aws-msk-iam-sasl-signer-python`"):
         tokens_of(**MSK, sasl_aws_region="eu-west-1")

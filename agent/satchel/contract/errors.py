@@ -1,5 +1,7 @@
 """Builds error messages for users. Each names the location, the cause and the fix."""
 
+import shlex
+import sys
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -8,6 +10,11 @@ from pydantic import ValidationError
 MAX_LISTED = 12
 # The tags of the two branches of a union. Pydantic puts them in a fault's location, where they would only puzzle.
 SINGLE, TABLE = "(single)", "(table)"
+
+
+def install_command(*packages: str) -> str:
+    """For an extra's own packages, as the name satchel on the package index is another project's."""
+    return shlex.join([sys.executable, "-m", "pip", "install", *packages])
 
 
 def shown(value: object) -> str:

@@ -17,6 +17,8 @@ import aiohttp
 import msgspec
 from aiokafka.abc import AbstractTokenProvider
 
+from satchel.contract.errors import install_command
+
 FETCH_SECONDS = 8.0
 RETRY_SECONDS = 1.0  # aiokafka reconnects every few milliseconds, which no token server should have to bear
 RENEW_AT = 0.5  # of a token's life
@@ -132,7 +134,8 @@ class MskIam(TokenProvider):
         try:
             from aws_msk_iam_sasl_signer.MSKAuthTokenProvider import generate_auth_token
         except ImportError:
-            raise ValueError("aws-msk-iam needs an extra: pip install 'satchel[msk]'") from None
+            command = install_command("aws-msk-iam-sasl-signer-python")
+            raise ValueError(f"aws-msk-iam needs AWS's signer: `{command}`") from None
         self._region, self._sign = region, generate_auth_token
         logging.getLogger("botocore.auth").setLevel(logging.INFO)  # at the debug level it logs the signature
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from datetime import date, time, timedelta
 from typing import Any
 
+from satchel.contract.errors import install_command
 from satchel.offline.tables.files import FileError, InputFile, NumberedRow
 
 MAGIC = b"PAR1"
@@ -18,7 +19,7 @@ def pyarrow() -> Any:
     try:
         import pyarrow.parquet
     except ImportError:
-        raise FileError("Parquet needs pyarrow; install Satchel's extra, as with `pip install '.[parquet]'`") from None
+        raise FileError(f"Parquet needs pyarrow: `{install_command('pyarrow')}`") from None
     return pyarrow
 
 

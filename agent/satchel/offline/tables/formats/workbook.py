@@ -8,7 +8,7 @@ from datetime import date, time, timedelta
 from itertools import islice
 from typing import Any
 
-from satchel.contract.errors import unknown
+from satchel.contract.errors import install_command, unknown
 from satchel.offline.tables.columns import listed
 from satchel.offline.tables.files import (
     FREE_CHARACTERS,
@@ -75,9 +75,8 @@ class WorkbookRows:
         try:
             import openpyxl
         except ImportError:
-            raise FileError(
-                f"{self._source}: is a workbook; save the sheet as CSV, or install the extra: `pip install '.[xlsx]'`"
-            ) from None
+            command = install_command("openpyxl", "defusedxml")
+            raise FileError(f"{self._source}: is a workbook; save the sheet as CSV, or run `{command}`") from None
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions, which are not needed
         try:
             with self._source.path.open("rb") as file:
