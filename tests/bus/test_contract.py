@@ -8,7 +8,7 @@ from aiokafka.partitioner import murmur2
 from hypothesis import given
 from hypothesis import strategies as st
 
-from satchel.bus.base import MAX_MESSAGE_BYTES, BusRefusalError, FencedError, OffsetLostError, Partition
+from satchel.bus.base import MAX_MESSAGE_BYTES, BusError, BusRefusalError, FencedError, OffsetLostError, Partition
 from satchel.bus.kafka.bus import KafkaBus
 from satchel.bus.partitioning import partitions_of
 from satchel.bus.reading import read_all
@@ -154,13 +154,26 @@ async def test_a_group_assigns_each_partition_to_one_member_and_rebalances_when_
             await asyncio.sleep(0.05)
 
     elsewhere = await connect()
-    first = await bus.join(name, left.topic, 5)
+    first = await bus.join(name, left.topic, 5, 3)
     assert await settled([first], [2]) == [{0, 1}]
-    second = await elsewhere.join(name, left.topic, 5)
+    second = await elsewhere.join(name, left.topic, 5, 3)
     assert await settled([first, second], [1, 1]) == [{0}, {1}]
     await first.close()
     assert await settled([second], [2]) == [{0, 1}]
+
+    newer = [await each.join(name, left.topic, 5, 4) for each in (bus, elsewhere)]
+    while not all(member.is_standing_by for member in newer):
+        await settled([second, *newer], [2, 0, 0])
+        await asyncio.sleep(0.05)
     await second.close()
+    await settled(newer, [1, 1])
+    assert not any(member.is_standing_by for member in newer)
+    late = await bus.join(name, left.topic, 5, 3)
+    with pytest.raises(BusError, match="newer release"):
+        await settled([*newer, late], [0, 0, 2])
+    await settled(newer, [1, 1])
+    for member in (*newer, late):
+        await member.close()
     await elsewhere.close()
 
 

@@ -15,6 +15,7 @@ from satchel.learning.schedule import epoch_length
 from satchel.learning.training.training_set import TrainingSet
 from satchel.service.config.settings import Settings
 from satchel.service.journal import writer
+from satchel.service.learner.pool import LearnerPool
 from satchel.service.learner.training import WorkerTraining
 from satchel.storage.packing import pack, unpack
 from support.campaigns import campaign
@@ -27,12 +28,11 @@ SHOP = campaign(horizon=100_000, budgets={"usd": 1e6}, actions={"a": {"cost": {"
 async def supervised(cluster, path):
     worker = cluster.workers[0]
     training = WorkerTraining(Settings(bus=path), cluster.metrics, worker.shard, worker.warm_start)
-    task = asyncio.create_task(training.run())
+    (pool := LearnerPool(Settings(bus=path))).host(training)
     try:
         yield training
     finally:
-        task.cancel()
-        await asyncio.gather(task, return_exceptions=True)
+        await pool.release(training.campaign.name)
 
 
 async def play(cluster, rounds):
@@ -59,7 +59,8 @@ async def test_a_flood_of_new_amounts_neither_restarts_the_learner_nor_keeps_it_
                 await cluster.send("control", [{"budgets": {"usd": (amount := amount + 1)}}])
                 await cluster.tick(2)
                 await asyncio.sleep(0.05)
-            await until(lambda: learner.latest.solved_for.budgets == [amount])
+                learner.follow_amounts()
+            await until(lambda: learner.follow_amounts() or learner.latest.solved_for.budgets == [amount])
             assert learner.latest.number <= 2 + (time.monotonic() - began) / REST_SECONDS
     assert caplog.messages.count("started the learner") == 1
 

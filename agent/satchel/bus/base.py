@@ -9,6 +9,7 @@ MAX_POLL_BYTES = 1 << 20  # of one partition's values: a poll ends with the reco
 # Kafka's deadline for a commit is 30 s, so this much still fits on a link of 1 MB/s.
 MAX_TRANSACTION_BYTES = 16 << 20
 HEARTBEAT_SECONDS = 0.5  # between a group member's heartbeats, and so about how soon it hears of a rebalance
+OUTDATED = "workers of a newer release hold this campaign, and write a format that this one cannot read; upgrade it"
 
 Message = tuple[bytes | None, bytes | None]  # key, value
 
@@ -81,6 +82,8 @@ class Reader(Protocol):
         Each partition gives about MAX_POLL_BYTES at most, counted as they are stored.
         """
 
+    def seek(self, partition: Partition, offset: int) -> None: ...
+
     def pause(self, partitions: Collection[Partition]) -> None:
         """Deliver nothing from these, and go on with all the others."""
 
@@ -98,6 +101,10 @@ class Writer(Protocol):
 
 
 class Membership(Protocol):
+    @property
+    def is_standing_by(self) -> bool:
+        """Whether it is given nothing because members of an older format are in the group."""
+
     async def assigned(self) -> frozenset[int] | None:
         """This member's partition numbers, or None during a rebalance. Call it often, to stay in the group."""
 
@@ -140,8 +147,12 @@ class Bus(Protocol):
         Only writers of this name write to the `exclusive` partitions. Others write to the `shared` ones too.
         """
 
-    async def join(self, group: str, topic: str, session_seconds: float | None) -> Membership:
-        """Share a topic's partitions with the group. A member that is silent for a session loses its share."""
+    async def join(self, group: str, topic: str, session_seconds: float | None, version: int) -> Membership:
+        """Share a topic's partitions with the group. A member that is silent for a session loses its share.
+
+        `version` is the stored format that the member writes, and only members of one format hold partitions at a time.
+        A newer member stands by until the last older one has left. An older one then gets BusError(OUTDATED).
+        """
 
     async def close(self) -> None: ...
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from satchel.bus import leases
+from satchel.bus.appends import AppendWatch
 from satchel.bus.base import (
     MAX_POLL_BYTES,
     BusError,
@@ -27,7 +28,6 @@ from satchel.bus.base import (
 
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"STCH")
-POLL_SECONDS = 0.005
 LOCK_WAIT_SECONDS = 30.0
 ROWS_AT_ONCE = 64  # each count is a statement to keep prepared
 MAX_WAL_BYTES = 4 << 20  # about where SQLite would checkpoint by itself
@@ -82,7 +82,8 @@ class SqliteBus:
         # One thread owns the connection, so the event loop never waits for the disk or a lock.
         self._thread = ThreadPoolExecutor(1, "satchel-bus")
         self._db: sqlite3.Connection | None = None
-        self._watcher: sqlite3.Connection | None = None  # the event loop's own, for `appended`
+        self.appends: AppendWatch | None = None
+        self._leases = leases.Leases(self)
 
     @classmethod
     async def connect(cls, path: Path) -> "SqliteBus":
@@ -105,7 +106,8 @@ class SqliteBus:
             db.execute("PRAGMA synchronous = FULL")
             db.execute("PRAGMA wal_autocheckpoint = 0")  # see _checkpoint
             db.execute(f"PRAGMA journal_size_limit = {MAX_WAL_BYTES}")
-            self._watcher = sqlite3.connect(self._path, timeout=0, isolation_level=None, check_same_thread=False)
+            watcher = sqlite3.connect(self._path, timeout=0, isolation_level=None, check_same_thread=False)
+            self.appends = AppendWatch(watcher)
         except (sqlite3.Error, OSError) as error:
             is_transient = getattr(error, "sqlite_errorcode", 0) in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_FULL)
             error_type = BusError if is_transient else BusRefusalError
@@ -135,19 +137,6 @@ class SqliteBus:
                 raise BusError(f"the bus file {self._path} failed: {error}") from error
 
         return await asyncio.get_running_loop().run_in_executor(self._thread, run)
-
-    def appended(self, partitions: Collection[Partition]) -> int | None:
-        """How many records they have ever had, or None if that cannot be told at once.
-
-        A reader waits for no writer, so this runs on the event loop. The thread would compete with it for the GIL.
-        """
-        assert self._watcher is not None
-        rows = ",".join(["(?,?)"] * len(partitions))
-        query = f"SELECT sum(end_offset) FROM (VALUES {rows}) JOIN partitions ON topic = column1 AND number = column2"
-        try:
-            return int(self._watcher.execute(query, [*chain.from_iterable(partitions)]).fetchall()[0][0] or 0)
-        except sqlite3.Error:
-            return None
 
     def _checkpoint(self, db: sqlite3.Connection) -> None:
         """Copy the write-ahead log into the file, while holding the lock that every writer needs.
@@ -218,12 +207,13 @@ class SqliteBus:
 
         return SqliteWriter(self, name, await self.transact(fence), group)
 
-    async def join(self, group: str, topic: str, session_seconds: float | None) -> leases.Lease:
-        return leases.Lease(self, group, (await self.partition_counts())[topic], session_seconds)
+    async def join(self, group: str, topic: str, session_seconds: float | None, version: int) -> leases.Lease:
+        await self.transact(lambda db: db.execute(leases.TRIGGER).close())
+        return leases.Lease(self._leases, group, (await self.partition_counts())[topic], session_seconds, version)
 
     async def close(self) -> None:
-        if self._watcher is not None:
-            self._watcher.close()
+        if self.appends is not None:
+            self.appends.close()
         if self._db is not None:
             await asyncio.get_running_loop().run_in_executor(self._thread, self._db.close)
         self._thread.shutdown(wait=False)
@@ -249,28 +239,23 @@ class SqliteReader:
         self.positions = dict(positions)
         self._paused: Collection[Partition] = ()
 
+    def seek(self, partition: Partition, offset: int) -> None:
+        self.positions[partition] = offset
+
     def pause(self, partitions: Collection[Partition]) -> None:
         self._paused = partitions
 
     async def poll(self, timeout: float, limit: int) -> Mapping[Partition, Sequence[Record]]:
-        deadline = time.monotonic() + timeout
-        while True:
-            appended = self._bus.appended(self.positions) if timeout else None
-            found = await self._bus.transact(lambda db: self._fetch(db, limit), writes=False)
-            if found or not await self._wait_for_more(appended, deadline):
-                break
+        assert self._bus.appends is not None
+        wanted = {partition: at for partition, at in self.positions.items() if partition not in self._paused}
+        if timeout and not await self._bus.appends.wait(wanted, timeout):
+            return {}
+        found = await self._bus.transact(lambda db: self._fetch(db, limit), writes=False)
         for partition, rows in found.items():
             # Going to the back of the queue keeps one busy partition from starving the others.
             del self.positions[partition]
             self.positions[partition] = rows[-1].offset + 1
         return found
-
-    async def _wait_for_more(self, appended: int | None, deadline: float) -> bool:
-        while time.monotonic() < deadline:
-            await asyncio.sleep(POLL_SECONDS)
-            if appended is None or self._bus.appended(self.positions) != appended:
-                return True
-        return False
 
     def _fetch(self, db: sqlite3.Connection, limit: int) -> dict[Partition, list[_Row]]:
         query = """SELECT offset, timestamp, key, value FROM records

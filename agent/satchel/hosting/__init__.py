@@ -1,1 +1,1 @@
-"""Runs a learner in a child process, for the service and for `Agent`. It also has `Agent`'s lock."""
+"""Runs learners in child processes, for the service and for `Agent`. It also has `Agent`'s lock."""

@@ -36,7 +36,8 @@ class AgentTraining:
         self._policy: LearnedPolicy | None = None
         self._troubles: list[str] = []
         self._sent_campaign = self._campaign
-        self.supervisor = Supervisor(f"{__package__}.process", self, SILENT_SECONDS)
+        self.supervisor = Supervisor(f"{__package__}.process", SILENT_SECONDS)
+        self.supervisor.host(campaign.name, self)
 
     def absorb(self, examples: Sequence[Example]) -> None:
         if not examples:

@@ -1,4 +1,8 @@
-"""What a supervisor and its child say to each other. `Alive` is about the process, and the rest about one campaign."""
+"""What a supervisor and its child say to each other.
+
+Each message goes with the number of the learner that it is about. A campaign gets a new number at each start, so a
+late report is never taken for its successor's.
+"""
 
 from io import BufferedIOBase
 from typing import Any, Literal
@@ -8,10 +12,16 @@ import msgspec
 from satchel.learning.training.examples import Example
 from satchel.storage.envelope import LENGTH_BYTES, framed
 
+PROCESS = 0  # the number on the heartbeats of the process itself
 
-class Start(msgspec.Struct):
+
+class Start(msgspec.Struct, tag=True):
     campaign: str  # JSON
     source: bytes  # what the source of the closed rounds needs to begin, in its own form
+
+
+class Stop(msgspec.Struct, tag=True):
+    pass
 
 
 class Amounts(msgspec.Struct, tag=True):
@@ -33,7 +43,7 @@ class Solving(msgspec.Struct, tag=True):
 
 
 class Trouble(msgspec.Struct, tag=True):
-    kind: Literal["process", "solve", "source", "record"]  # what has failed
+    kind: Literal["process", "solve", "source", "record", "behind"]  # what has failed
     cause: str
     traceback: str = ""
 
@@ -46,17 +56,22 @@ class Learned(msgspec.Struct, tag=True):
     seconds: float = 0.0
 
 
+class Ended(msgspec.Struct, tag=True):
+    cause: str = ""  # empty after a `Stop`
+    traceback: str = ""
+
+
 Update = Amounts | Examples
 Report = Alive | Solving | Trouble | Learned
 
 
-def encoded(message: Start | Update | Report) -> bytes:
-    return framed(msgspec.msgpack.encode(message))
+def encoded(number: int, message: Start | Stop | Update | Report | Ended) -> bytes:
+    return framed(msgspec.msgpack.encode((number, message)))
 
 
 def receive(stream: BufferedIOBase, kind: Any) -> Any:
-    """Raises EOFError if the other side has gone."""
+    """A number and a message of this kind. Raises EOFError if the other side has gone."""
     length = int.from_bytes(stream.read(LENGTH_BYTES))
     if not length or len(data := stream.read(length)) < length:
         raise EOFError
-    return msgspec.msgpack.decode(data, type=kind)
+    return msgspec.msgpack.decode(data, type=tuple[int, kind])

@@ -18,12 +18,14 @@ from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ShardPartitions, ensure_topics, open_bus
 from satchel.service.http.relay import Relay
 from satchel.service.inputs.pending import PendingRequests
+from satchel.service.learner.pool import LearnerPool
 from satchel.service.runtime.assignment import Assignment
 from satchel.service.runtime.pool import RunnerPool
 from satchel.service.sources.registry import SchemaRegistry
 from satchel.service.sources.topics import check_sources
 from satchel.service.telemetry.http import metrics_server
 from satchel.service.telemetry.state import MetricsState
+from satchel.storage import envelope
 
 log = logging.getLogger("satchel")
 
@@ -152,10 +154,14 @@ class Service:
             if settings.kafka and settings.protocol != "PLAINTEXT":
                 # Only the learner reads the history, and it retries in silence.
                 await _check_readable(bus, first_shard.history)
-            membership = await bus.join(first_shard.group, first_shard.contexts.topic, settings.session_timeout)
+            membership = await bus.join(
+                first_shard.group, first_shard.contexts.topic, settings.session_timeout, envelope.FORMAT_VERSION
+            )
             try:
                 async with self._relay.connected(bus, assignment.shards) if self._relay else nullcontext():
-                    await RunnerPool(bus, membership, assignment, self._reset_backoff).run(self._stop)
+                    await RunnerPool(bus, membership, assignment, LearnerPool(settings), self._reset_backoff).run(
+                        self._stop
+                    )
             finally:
                 await membership.close()
 

@@ -8,6 +8,7 @@ from satchel.storage import envelope, migration
 from satchel.storage.conversion import Layouts
 from satchel.storage.layouts import core, learning
 from satchel.storage.migration import Origin
+from satchel.storage.records.items import StoredShardMessage
 
 __all__ = ["Origin", "pack", "unpack"]
 
@@ -24,7 +25,15 @@ core.declare_items(LAYOUTS)
 
 def pack(value: object) -> bytes:
     stored = LAYOUTS.to_stored(value)
-    return envelope.seal(stored, 1 if migration.is_same_in_version_1(stored) else envelope.FORMAT_VERSION)
+    return envelope.seal(stored, _version_for(stored))
+
+
+def _version_for(stored: object) -> int:
+    """A worker that stands by during an upgrade relays requests to older ones, so every release must read those."""
+    if migration.is_same_in_version_1(stored):
+        return 1
+    is_request = isinstance(stored, StoredShardMessage) and stored == StoredShardMessage(questions=stored.questions)
+    return 2 if is_request else envelope.FORMAT_VERSION
 
 
 def unpack(data: bytes, *kinds: type[T], origin: Origin | None = None) -> T:

@@ -61,6 +61,10 @@ class KafkaReader:
                 self.positions[partition] = await self._consumer.position(TopicPartition(*partition))
         return {Partition(*partition): records for partition, records in fetched.items()}
 
+    def seek(self, partition: Partition, offset: int) -> None:
+        self._consumer.seek(TopicPartition(*partition), offset)
+        self.positions[partition] = offset
+
     def pause(self, partitions: Collection[Partition]) -> None:
         for partition in self.positions:
             (self._consumer.pause if partition in partitions else self._consumer.resume)(TopicPartition(*partition))
@@ -196,7 +200,7 @@ class KafkaBus:
             raise
         return writer
 
-    async def join(self, group: str, topic: str, session_seconds: float | None) -> KafkaMembership:
+    async def join(self, group: str, topic: str, session_seconds: float | None, version: int) -> KafkaMembership:
         session_ms = int(1000 * (session_seconds or SESSION_SECONDS))
         rebalance_ms = max(session_ms, 30_000)
         consumer = await self._consumer(
@@ -211,7 +215,7 @@ class KafkaBus:
             request_timeout_ms=rebalance_ms + int(1000 * REQUEST_SECONDS),  # a request to join waits for the rebalance
             heartbeat_interval_ms=int(1000 * HEARTBEAT_SECONDS),
         )
-        return KafkaMembership(consumer, topic)
+        return KafkaMembership(consumer, topic, version)
 
     async def close(self) -> None:
         for client in filter(None, (self._sender, self._offsets_consumer)):

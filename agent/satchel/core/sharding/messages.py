@@ -11,6 +11,8 @@ from satchel.core.sharding.report import ShardReport
 # Requests that decide nothing go by ids that no round can have.
 STATUS = ""
 EXPLAIN = "?" * MAX_ID_LENGTH  # with more characters behind it, which tell such requests apart
+# Begins such a request's value. A worker of format 2 then refuses it as no context, where it would have decided it.
+EXPLAIN_MARK = b"?"
 
 
 def is_round(request_id: str) -> bool:

@@ -57,6 +57,7 @@ class Settings(BaseSettings, RegistrySettings):
     skip_lost: bool = False
     solve_timeout: Seconds = 300
     session_timeout: Seconds | None = None
+    learners: int = Field(2, ge=1, le=256)  # processes
 
     @field_validator("kafka")
     @classmethod

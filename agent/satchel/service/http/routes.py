@@ -18,7 +18,7 @@ from satchel.contract.misspellings import INSPECTED_EVENTS, likely_mistake
 from satchel.core.events.lenient import parse_leniently
 from satchel.core.events.parsed import BadEventError, ParsedContext
 from satchel.core.events.parser import parsed_in_order
-from satchel.core.sharding.messages import EXPLAIN, STATUS, DecideResponse
+from satchel.core.sharding.messages import EXPLAIN, EXPLAIN_MARK, STATUS, DecideResponse
 from satchel.service.http.relay import Relay
 from satchel.service.inputs.pending import ANSWER_SECONDS, PendingRequests
 from satchel.service.set_aside import cause_of, read_each
@@ -83,6 +83,7 @@ def _value(answer: DecideResponse | None) -> bytes:
 class Routes:
     def __init__(self, campaign: Campaign, pending: PendingRequests, relay: Relay) -> None:
         self._pending, self._relay, self._budgets = pending, relay, campaign.budgets
+        self.is_standing_by = False
         self._waiting = self._explaining = self._inspected = 0
         self._cancellations: set[asyncio.Task[None]] = set()
 
@@ -118,6 +119,8 @@ class Routes:
         return b'{"accepted":%d}' % len(events)
 
     async def explain(self, body: bytes, _: Callable[[], bool]) -> bytes:
+        if self.is_standing_by:
+            raise HttpError(503, "workers of an older release hold the campaign; ask again after the upgrade")
         if self._explaining >= MAX_WAITING_EXPLANATIONS:
             raise HttpError(429, f"the limit of {MAX_WAITING_EXPLANATIONS} explanations are waiting")
         contexts, _unnamed, is_list = self._any_request(body)
@@ -125,7 +128,8 @@ class Routes:
             raise HttpError(422, "send one context, and not a list")
         self._explaining += 1
         try:
-            return _value(await self._pending.ask(msgspec.structs.replace(contexts[0], id=EXPLAIN + uuid.uuid4().hex)))
+            marked = {"id": EXPLAIN + uuid.uuid4().hex, "body": EXPLAIN_MARK + contexts[0].body}
+            return _value(await self._pending.ask(msgspec.structs.replace(contexts[0], **marked)))
         finally:
             self._explaining -= 1
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from satchel.bus.base import HEARTBEAT_SECONDS, Bus, BusError, FencedError, Membership
 from satchel.service.config.topics import check_partitions
 from satchel.service.inputs.offsets import OffsetPoller
+from satchel.service.learner.pool import LearnerPool
 from satchel.service.learner.training import WorkerTraining
 from satchel.service.runtime.assignment import Assignment
 from satchel.service.runtime.startup import start_runner
@@ -24,10 +25,16 @@ class RunnerPool:
     """Safety does not depend on the group. If two runners both believe that they hold a shard, one fences the other."""
 
     def __init__(
-        self, bus: Bus, membership: Membership, assignment: Assignment, on_deciding: Callable[[], None]
+        self,
+        bus: Bus,
+        membership: Membership,
+        assignment: Assignment,
+        learners: LearnerPool,
+        on_deciding: Callable[[], None],
     ) -> None:
         self._bus, self._membership, self._assignment, self._on_deciding = bus, membership, assignment, on_deciding
         self._offset_poller = OffsetPoller(bus, assignment.campaign, assignment.shards, assignment.clock)
+        self._learners = learners
         self._tasks: dict[int, asyncio.Task[None]] = {}
         self._held: frozenset[int] = frozenset()
         self._stopping = False
@@ -45,7 +52,7 @@ class RunnerPool:
             self._stopping = True
             await asyncio.gather(*(task for shard, task in self._tasks.items() if shard in metrics.shards))
         finally:
-            metrics.assigned = None
+            metrics.assigned, metrics.is_standing_by = None, False
             for task in (checking, *self._tasks.values()):
                 task.cancel()
             await asyncio.gather(checking, *self._tasks.values(), return_exceptions=True)
@@ -66,6 +73,9 @@ class RunnerPool:
         metrics, shards = self._assignment.metrics, self._assignment.shards
         assigned = await self._membership.assigned()
         if assigned is not None:
+            if self._membership.is_standing_by and not metrics.is_standing_by:
+                log.warning("standing by until the workers of an older release, which cannot read its format, stop")
+            metrics.is_standing_by = self._membership.is_standing_by
             if assigned != metrics.assigned:
                 log.info("holding shards", extra={"shards": sorted(assigned), "of": self._assignment.shards})
             self._held = metrics.assigned = assigned
@@ -98,16 +108,17 @@ class RunnerPool:
                 details = {"campaign": assignment.campaign.name, "shard": assignment.shard}
                 log.info("deciding", extra=details | {"rounds": runner.shard.rounds})
                 learner = WorkerTraining(assignment.settings, assignment.metrics, runner.shard, runner.warm_start)
-                learning = asyncio.create_task(learner.run()) if assignment.shard == 0 else None
+                if assignment.shard == 0:
+                    self._learners.host(learner)
                 try:
                     while assignment.shard in self._held and not self._stopping:
                         await runner.step(learner.latest)
-                        if learning is not None and learning.done():
-                            learning.result()
+                        learner.follow_amounts()
+                        await self._learners.isolate_if_suspect(learner)
                 finally:
-                    if learning is not None:
-                        learning.cancel()
-                        await asyncio.gather(learning, return_exceptions=True)
+                    if assignment.shard == 0:
+                        await self._learners.release(assignment.campaign.name)
+                        assignment.metrics.learner_up, assignment.metrics.solving_since = False, None
                 if assignment.shard in self._held:
                     await runner.checkpoint()
                 log.info("stopped", extra=details | {"rounds": runner.shard.rounds})

@@ -9,7 +9,7 @@ from satchel.core.events.parsed import ParsedContext
 from satchel.core.events.parser import EventParser
 from satchel.core.joining.repeats import earlier_decision
 from satchel.core.shard import Shard
-from satchel.core.sharding.messages import STATUS, DecideRequest, DecideResponse, ShardMessage, is_round
+from satchel.core.sharding.messages import EXPLAIN_MARK, STATUS, DecideRequest, DecideResponse, ShardMessage, is_round
 from satchel.core.status import Status
 from satchel.service.inputs.pending import as_repeat
 from satchel.service.peers.encoding import bundles, encoded
@@ -48,7 +48,7 @@ class BatchRequests:
                 self._known[round_id] = DecideResponse(round_id, orjson.dumps(decision.to_dict()))
 
     def _context(self, request: DecideRequest) -> ParsedContext:
-        context = self._parser.context(request.value)
+        context = self._parser.context(request.value.removeprefix(EXPLAIN_MARK))
         if context.id != request.id and is_round(request.id):
             raise ValueError("id: differs from the one that it was relayed under")
         context.time = request.time

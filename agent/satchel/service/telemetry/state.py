@@ -54,6 +54,7 @@ class MetricsState:
         self._inputs = campaign.topic("contexts"), campaign.topic("outcomes"), *campaign.source_topics()
         self.shards: dict[int, ShardMetrics] = {}  # replaced whole, because another thread reads it
         self.assigned: frozenset[int] | None = None  # the shards that the group gave this process; None outside it
+        self.is_standing_by = False  # for the workers of an older release to stop
         self.learner_up = False
         self.solving_since: int | None = None  # shard 0's round when the solve that is running began
         self.clock_jumped_at = 0.0
