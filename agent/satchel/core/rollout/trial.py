@@ -68,6 +68,8 @@ class Trial:
     def cohort_for(self, share: float, now: float) -> int:
         """The number of the cohort that a new round joins. It changes nothing."""
         latest = self.state.cohorts.get(number := self.state.next_cohort - 1)
+        if latest and latest.open and now > latest.since and len(self.state.cohorts) == 1:
+            return number + 1  # nothing else holds the count back, and steady traffic would keep this one open
         return number if latest and latest.share == share and 0 <= now - latest.since < self._span else number + 1
 
     def open(self, placed: Placement, rounds: int, now: float) -> None:
