@@ -104,13 +104,19 @@ def test_help_loads_nothing_heavy():
 def test_the_demo_comes_near_the_optimum_within_its_budgets(tmp_path):
     process = satchel("demo", cwd=tmp_path)
     assert (process.returncode, process.stderr, "\x1b" in process.stdout) == (0, "", False)
-    [row] = re.findall(r"Satchel +([\d,]+) +[\d.]+% +([\d.,]+) +([\d.,]+) +([\d,]+)", process.stdout)
-    reward, *spent, unserved = (float(cell.replace(",", "")) for cell in row)
-    scenario = Routing(15_000, seed=1)
-    assert reward >= 0.9 * scenario.optimum()[0]
-    assert (spent <= scenario.budgets).all()
+    rows = {
+        name: [float(cell.strip("%").replace(",", "")) for cell in cells.split()]
+        for name, cells in re.findall(r"(Satchel|optimum|best blind mix) +([\d,]+ +[\d.]+%.*)", process.stdout)
+    }
+    reward, _, *spent, unserved = rows["Satchel"]
+    parts = [float(cell.replace(",", "")) for cell in re.findall(r"of ([\d.,]+)", process.stdout)]
+    assert reward >= 0.9 * rows["optimum"][0]
+    assert all(amount <= part + 0.01 for amount, part in zip(spent, parts, strict=True))  # as printed
     assert unserved == 0
-    assert scenario.best_blind_policy()[0] < 0.8 * scenario.optimum()[0]
+    assert rows["best blind mix"][0] < 0.8 * rows["optimum"][0]
+    assert re.search(r"share 10%.*share 90%", process.stdout, re.S)
+    [sentence] = re.findall(r"Satchel earns \d+% more a round .* less usd.*", process.stdout)
+    assert sentence in (tmp_path / "satchel-demo.html").read_text()
     assert [path.name for path in tmp_path.iterdir()] == ["satchel-demo.html"]
 
 

@@ -1,6 +1,6 @@
 """The demo's progress and its closing table."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from rich import box
@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Column, Table
 
+from satchel.core.rollout.tally import REWARD
 from satchel.core.status import Status
 from satchel.demo.scenario import Scenario
 
@@ -32,6 +33,8 @@ def progress(console: Console, rounds: int) -> Iterator[Callable[[Status], None]
             }
             for name, budget in status.budgets.items():
                 rows[name] = (status.spent[name] / budget, f"{status.spent[name]:,.2f} of {budget:,g}")
+            if status.rollout:
+                rows["share"] = (status.share, _share_and_lift(status))
             for name, (share, note) in rows.items():
                 if name not in tasks:
                     tasks[name] = bars.add_task(name, total=1, note=note)
@@ -48,17 +51,23 @@ def _plain_lines(console: Console, rounds: int) -> Callable[[Status], None]:
         if (tenths := 10 * status.rounds // rounds) > shown:
             shown = tenths
             spend = ", ".join(f"{name} {status.spent[name] / budget:.0%}" for name, budget in status.budgets.items())
-            console.out(
-                f"round {status.rounds:>6,}: reward {status.reward:,.0f}, policy {status.policy}, spent {spend}"
-            )
+            rollout = f", share {_share_and_lift(status)}" if status.rollout else ""
+            console.out(f"round {status.rounds:>6,}: reward {status.reward:,.0f}, spent {spend}{rollout}")
 
     return show
 
 
-def comparison(scenario: Scenario, status: Status) -> Table:
-    results = scenario.comparison(status)
+def _share_and_lift(status: Status) -> str:
+    lift = status.lift[REWARD]
+    if lift.low is None or lift.high is None or not lift.baseline:
+        return f"{status.share:.0%}, " + ("too early to tell" if status.share else "shadow mode")
+    return f"{status.share:.0%}, lift {lift.low / lift.baseline:+.0%} to {lift.high / lift.baseline:+.0%}"
+
+
+def comparison(scenario: Scenario, status: Status, baseline_rounds: Sequence[int]) -> Table:
+    results = scenario.comparison(status, baseline_rounds)
     table = Table(Column("policy", no_wrap=True), box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False)
-    for title in ("reward", "of optimum", *scenario.columns()):
+    for title in ("reward", "of optimum", *scenario.columns(status)):
         table.add_column(title, justify="right")
     for name, (reward, *amounts) in results.items():
         cells = [

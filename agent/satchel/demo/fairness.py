@@ -4,6 +4,7 @@ A reward of 1 is an appearance. Vouchers and rides help the first group twice as
 budgets alone would send nearly all of them there. A constraint on each keeps the groups' amounts close.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ class Fairness:
     def __init__(self, rounds: int, seed: int) -> None:
         random = self._random = np.random.default_rng(seed)
         self.rounds = rounds
+        self.shares: Mapping[int, float] = {}
         self._traits = random.random((rounds, 3)).round(4)  # (rounds, traits)
         self._group_sign = random.choice([1, -1], rounds)  # (rounds,): 1 for group a, -1 for group b
         age, proximity, poverty = self._traits.T
@@ -71,10 +73,10 @@ class Fairness:
         delay = int(self._random.integers(20, 150))
         return [(delay, {"id": str(number), "reward": appeared, "values": values, "final": True})]
 
-    def columns(self) -> list[str]:
+    def columns(self, status: Status) -> list[str]:
         return [*HELP, *(f"{kind} gap\n(max {GAP_LIMIT * self.rounds:,g})" for kind in ("voucher", "ride"))]
 
-    def comparison(self, status: Status) -> dict[str, ComparisonRow]:
+    def comparison(self, status: Status, baseline_rounds: Sequence[int]) -> dict[str, ComparisonRow]:
         gaps = [status.values[f"{kind}_a"] - status.values[f"{kind}_b"] for kind in HELP]
         return {
             "no help": self._expected_row(np.tile([1.0, 0, 0], (self.rounds, 1))),

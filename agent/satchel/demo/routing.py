@@ -2,18 +2,22 @@
 
 A reward of 1 is an accepted answer. The local model uses GPU time, and the hosted ones cost dollars, both in proportion
 to the prompt's length. Each model is good at some tasks only. Satchel is not told the task: it gets the prompt's text.
+
+Today the gateway sends everything to the medium model, and Satchel takes over in steps.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from satchel.contract.campaign.definition import NO_ACTION, Campaign
+from satchel.contract.campaign.rollout import SATCHEL
 from satchel.core.status import Status
 from satchel.demo.baselines import Result, best_mix, unpaced
 from satchel.demo.prompts import TASKS, Prompts
 from satchel.demo.scenario import ComparisonRow
-from satchel.learning.arrays import Floats, Ints
+from satchel.learning.arrays import Floats
 
 MODELS = ("local", "coder", "medium", "large")
 RESOURCES = ("usd", "gpu_seconds")
@@ -30,17 +34,23 @@ _LENGTHS = np.geomspace(100, 600, 24).round()  # in characters
 _LOSS_BY_LENGTH = np.array([0.12, 0.04, 0.04, 0.0])  # (models,): acceptance lost from medium to longest
 _MAX_COST_PER_CHARACTER = np.array([[0, 7e-4], [6e-6, 0], [10e-6, 0], [50e-6, 0]])  # (models, resources)
 _LEAST_BILL = 0.5  # as a share of max_cost. The bill depends on the answer's length, and GPU time does not
-_BUDGET_PER_ROUND = np.array([0.0025, 0.08])
+_BUDGET_PER_ROUND = np.array([0.0018, 0.08])
+_BASELINE_MODEL = "medium"
+_STEPS = {0.0: 0.0, 0.05: 0.1, 0.2: 0.9}  # the share, by how much of the run has passed
 
 
 class Routing:
     """Rewards have the shape (rounds, models), and costs (rounds, models, resources)."""
 
-    introduction = "Satchel sees only each prompt's text and its highest prices, and must serve them all."
+    introduction = (
+        f"Today every prompt goes to {_BASELINE_MODEL}. Satchel first only watches, then takes a tenth, then most.\n"
+        "It sees only each prompt's text and its highest prices, and must serve them all."
+    )
 
     def __init__(self, rounds: int, seed: int) -> None:
         random = self._random = np.random.default_rng(seed)
         self.rounds, self._prompts = rounds, Prompts(seed)
+        self.shares: Mapping[int, float] = {round(passed * rounds): share for passed, share in _STEPS.items()}
         self._task = random.choice(len(TASKS), rounds, p=[_TASK_SHARES[task] for task in TASKS])
         self._length = random.integers(len(_LENGTHS), size=rounds)
         rates = np.array([_ACCEPTANCE_RATES[task] for task in TASKS])[self._task]
@@ -60,6 +70,7 @@ class Routing:
                 "must_act": True,
                 "budgets": dict(zip(RESOURCES, self.budgets.tolist(), strict=True)),
                 "actions": _prices(self._max_cost.max(axis=0)),
+                "rollout": {"baseline": _BASELINE_MODEL, "share": 0, "baseline_spending": "uncapped"},
             }
         )
 
@@ -76,32 +87,29 @@ class Routing:
         verdict = {"id": str(number), "reward": int(self._reward[number, model]), "final": "reward"}
         return [(int(self._random.integers(10, 60)), bill), (int(self._random.integers(20, 150)), verdict)]
 
-    def columns(self) -> list[str]:
-        return [*(f"{name}\nof {budget:,g}" for name, budget in zip(RESOURCES, self.budgets, strict=True)), "unserved"]
+    def columns(self, status: Status) -> list[str]:
+        return [*(f"{name}\nof {part:,.5g}" for name, part in _parts(status).items()), "unserved"]
 
-    def comparison(self, status: Status) -> dict[str, ComparisonRow]:
+    def comparison(self, status: Status, baseline_rounds: Sequence[int]) -> dict[str, ComparisonRow]:
+        own, budgets = np.delete(np.arange(self.rounds), baseline_rounds), np.array(list(_parts(status).values()))
+        means, tables = self._mean_reward[own], (self._reward[own], self._cost[own], self._max_cost[own], budgets)
+        earned = status.reward - self._reward[list(baseline_rounds), MODELS.index(_BASELINE_MODEL)].sum()
+        # The best policy knows each prompt's task and length, which are all that its results depend on.
+        kinds = (self._task * len(_LENGTHS) + self._length)[own]
         results = {
-            "random": self._unpaced(np.random.default_rng(0).random(self._mean_reward.shape)),
-            "greedy, unpaced": self._unpaced(self._mean_reward),
-            "best blind mix": self.best_blind_policy(),
-            "Satchel": Result(status.reward, np.array(list(status.spent.values())), status.decisions[NO_ACTION]),
-            "optimum": self.optimum(),
+            "random": unpaced(np.random.default_rng(0).random(means.shape), *tables),
+            "greedy, unpaced": unpaced(means, *tables),
+            "best blind mix": best_mix(0 * kinds, means, self._mean_cost[own], budgets, must_act=True),
+            "Satchel": Result(earned, np.array(list(status.spent.values())), status.decisions[NO_ACTION]),
+            "optimum": best_mix(kinds, means, self._mean_cost[own], budgets, must_act=True),
         }
         return {name: [reward, *spent.tolist(), unserved] for name, (reward, spent, unserved) in results.items()}
 
-    def optimum(self) -> Result:
-        """The best policy that knows each prompt's task and length, which are all that its results depend on."""
-        return self._best_by(self._task * len(_LENGTHS) + self._length)
 
-    def best_blind_policy(self) -> Result:
-        """The best policy that ignores the prompt."""
-        return self._best_by(np.zeros(self.rounds, int))
-
-    def _best_by(self, group: Ints) -> Result:
-        return best_mix(group, self._mean_reward, self._mean_cost, self.budgets, must_act=True)
-
-    def _unpaced(self, preferences: Floats) -> Result:
-        return unpaced(preferences, self._reward, self._cost, self._max_cost, self.budgets)
+def _parts(status: Status) -> dict[str, float]:
+    """Satchel's parts of the budgets."""
+    assert status.rollout
+    return status.rollout.groups[SATCHEL].budgets
 
 
 def _prices(max_costs: Floats) -> dict[str, dict[str, dict[str, float]]]:

@@ -47,6 +47,7 @@ class _ExampleBuilder:
         self._billed: set[str] = set()
         self.overruns = OverrunWarnings()
         self.unrated = 0
+        self.read = self.without_propensity = self.certain = 0
 
     def check(self, logged: LoggedRound) -> None:
         """Leave the round's example in `latest`, or raise ValueError."""
@@ -97,9 +98,13 @@ class _ExampleBuilder:
             cost = terms.cost | guesses | cost
         index, choice = self._actions.index_and_choice(action)
         context = bytes(memoryview(context))  # a copy frees orjson's spare buffer
-        facts = logged.propensity, context, self._reward(logged), cost, values
+        is_known = not math.isnan(logged.propensity)
+        facts = logged.propensity if is_known else 1.0, context, self._reward(logged), cost, values
         self.latest = Example(IMPORTED, index, logged.line, 0, *facts, declared=declared, choice=choice)
         self.unrated += logged.reward is None
+        self.read += 1
+        self.without_propensity += not is_known
+        self.certain += logged.propensity == 1 and action != NO_ACTION
 
     def _reward(self, logged: LoggedRound) -> float:
         """An unrated round counts as one that closed without a reward would in this campaign."""
@@ -133,6 +138,29 @@ def _learn(campaign: Campaign, log: Log) -> tuple[_ExampleBuilder, Learner]:
     return builder, learner
 
 
+def _note_undrawn(campaign: Campaign, log: Log, builder: _ExampleBuilder) -> None:
+    """The models need no propensities, but rounds whose action was not drawn at random can mislead them."""
+    missing, read = builder.without_propensity, builder.read
+    if missing and campaign.learner.solver != "barrier":
+        raise FileError(
+            f"{log.source}: {missing:,} of {read:,} rounds have no propensity, and the solver "
+            f"{campaign.learner.solver} weighs each round by it; name it with --propensity, or use the default solver"
+        )
+    if missing:
+        some = f"{missing:,} of {read:,} rounds have no propensity"
+        rounds = "The log has no propensities" if missing == read else some
+        opening = f"{rounds} (--propensity names their column, if there is one)."
+    elif 2 * builder.certain > read:
+        opening = f"{builder.certain:,} of {read:,} rounds have the propensity 1, as a rollout's baseline gives."
+    else:
+        return
+    log.faults.warn(
+        f"Note: {opening} Such rounds teach only what your rule tried. They cannot show what another action would "
+        "have earned there, and they mislead if the rule used facts that are not among the features. So this is a "
+        "starting point, and no proof of a gain: a [rollout] with a share above 0 measures that."
+    )
+
+
 def warm_start(campaign: Campaign, log: Log, seed: int) -> tuple[Agent, int]:
     """Returns the agent and the number of rounds that were read."""
     if campaign.learner.solver == "paper":
@@ -145,6 +173,7 @@ def warm_start(campaign: Campaign, log: Log, seed: int) -> tuple[Agent, int]:
         log.faults.warn(f"Warning: left out {count:,} of the rounds, as {cause}.")
     if not training.acted:
         raise FileError(f"{log.source}: has no round that took one of the campaign's actions")
+    _note_undrawn(campaign, log, builder)
     if builder.unmatched:
         log.faults.warn(
             f"Warning: left out the costs in {listed(builder.unmatched)}, as the campaign has no such resource "

@@ -72,6 +72,8 @@ def evaluate(
 def _show(result: dict[str, Any]) -> None:
     rounds, actions = result["rounds"], "changing" if result["open_actions"] else f"{len(result['actions']):,}"
     print(f"The policy {printable(result['policy'])}, on {rounds:,} rounds of {actions} actions.")
+    if left_out := result["baseline_rounds"]:
+        print(f"Left out {left_out:,} rounds of the baseline group, in which no other action had a chance.")
     if unrated := result["unrated"]:
         print(f"{unrated:,} are unrated. The reward rests on the other {rounds - unrated:,}, and the costs on all.")
     print(f"The effective sample size is {result['effective_sample_size']:,.0f}. Figures are means for one round.")
@@ -115,9 +117,8 @@ def import_log(
         raise UsageError(f"{out} exists already; name another file with --out")
     loaded = load_campaign(campaign)
     unrated = unrated or loaded.assumed_reward is None
-    columns = ColumnNames(
-        action, reward, propensity, cost or (), ignore or (), list(loaded.resources), unrated, needs_time=False
-    )
+    names = action, reward, propensity, cost or (), ignore or (), list(loaded.resources)
+    columns = ColumnNames(*names, unrated, needs_time=False, needs_propensity=False)
     with input_files.open_log(
         log, columns, kafka=kafka, bus=bus, encoding=encoding, decimal=decimal, sheet=sheet, skip_bad=skip_bad
     ) as opened:

@@ -116,13 +116,16 @@ def _summarise(result: "Replay") -> None:
         )
     elif first is None:
         print("None differs from the recording.")
+        if status.rollout:
+            print(printable(status.rollout.summary))
     else:
         if result.by_another_build:
             print("Another build of Satchel recorded these decisions, so they may differ for that reason alone.")
         print(f"The first that differs is round {first.round:,}, id {first.recorded.id!r}:")
         for name, decision in (("recorded", first.recorded), ("replayed", first.replayed)):
             action = printable(decision.action)  # an open id comes from a context
-            print(f"  {name}: {action}, propensity {decision.propensity!r}, reason {decision.reason}")
+            suggested = f", suggested {printable(decision.suggested)}" if decision.suggested else ""
+            print(f"  {name}: {action}, propensity {decision.propensity!r}, reason {decision.reason}{suggested}")
         print(f"{sum(result.changes.values()):,} took another action:")
         for (before, after), count in sorted(result.changes.items(), key=lambda change: -change[1])[:MAX_SHOWN]:
             print(f"  {before} -> {after}: {count:,}")

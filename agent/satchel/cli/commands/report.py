@@ -19,7 +19,7 @@ def report(
     bus: BusFile = None,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = Path("report.html"),
 ) -> None:
-    """Plot a run's spend, reward, regret, prices and actions on one self-contained HTML page."""
+    """Plot a run's lift, spend, reward, regret, prices and actions on one self-contained HTML page."""
     import asyncio
 
     from satchel.cli.common.connection import connect
@@ -62,6 +62,7 @@ def write_report(timeline: "Timeline", out: Path) -> None:
         raise UsageError("no round has closed yet, so there is nothing to report")
     plots = RunPlots(timeline)
     page = plots.page()
+    plots.draw_lift(page)
     plots.draw(page)
     out.write_text(page.html(), encoding="utf-8")
     print(f"Wrote the report {out}.")

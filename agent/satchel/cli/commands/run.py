@@ -143,9 +143,10 @@ def demo(
     seed: int = 1,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The report to write.")] = Path("satchel-demo.html"),
 ) -> None:
-    """Watch the real service learn on simulated traffic with late outcomes."""
+    """Watch the real service take over in steps, on simulated traffic with late outcomes."""
     import asyncio
     import tempfile
+    import time
     import uuid
 
     from rich.console import Console
@@ -153,6 +154,7 @@ def demo(
     from satchel.cli.commands.report import check_writable, write_report
     from satchel.cli.common.history import read_timeline
     from satchel.cli.common.set_aside import SetAside
+    from satchel.core.status import standing_of
     from satchel.demo import display, runner
     from satchel.demo.fairness import Fairness
     from satchel.demo.routing import Routing
@@ -179,8 +181,15 @@ def demo(
         console.out(f"{campaign.name}: {rounds:,} rounds of {', '.join(campaign.actions)}.")
         console.out(f"{world.introduction}\n")
         with display.progress(console, rounds) as show:
-            status = asyncio.run(runner.play(world, campaign, settings, show))
+            status, baseline_rounds = asyncio.run(runner.play(world, campaign, settings, show))
         timeline = asyncio.run(history())
-    console.print(display.comparison(world, status))
+    if status.rollout:
+        console.out(
+            f"\nOn the {rounds - len(baseline_rounds):,} rounds that Satchel decided, with its part of the budgets:"
+        )
+    console.print(display.comparison(world, status, baseline_rounds))
+    if status.rollout:
+        console.out(f"Beside the baseline: {status.rollout.summary}")
+    timeline.add_standing(standing_of(status, time.time()))
     write_report(timeline, out)
     console.out("Next: `satchel init` writes a campaign of your own.")

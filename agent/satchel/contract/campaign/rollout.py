@@ -13,7 +13,7 @@ SATCHEL, BASELINE = "satchel", "baseline"  # the two groups
 MAX_COMPARED = 100  # resources and values: each has its sums in every report between shards
 
 
-def _share(value: object) -> object:
+def as_share(value: object) -> float:
     number = value
     if isinstance(value, str):
         with suppress(ValueError):
@@ -24,7 +24,7 @@ def _share(value: object) -> object:
     return float(number)
 
 
-Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_share, json_schema_input_type=float | str)]
+Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(as_share, json_schema_input_type=float | str)]
 
 
 class Rollout(TomlTable):

@@ -15,6 +15,7 @@ from satchel.learning.policies.paper.mixture import Mixture
 from satchel.learning.problem.context import parse_contexts
 from satchel.offline.evaluation.cross_fit import CrossFittedModels
 from satchel.offline.evaluation.estimators import Chunk, EstimatorSums
+from satchel.offline.evaluation.evidence import Evidence
 from satchel.offline.evaluation.overview import LogOverview, spread
 from satchel.offline.evaluation.policies import agent_policy, check_actions, saved_agent, simple_policy
 from satchel.offline.evaluation.rows import FixedRows, OpenRows, Rows
@@ -35,14 +36,15 @@ WEIGHT_TOLERANCE = 0.1
 
 def evaluate(log: Log, policy: str, trusted: Campaign | None = None) -> dict[str, Any]:
     """Returns what `satchel evaluate --json` prints. Rewards and costs are means per round."""
-    overview = LogOverview(log.rounds(), log.source, watched=policy)
+    evidence = Evidence(log, policy)
+    overview = evidence.overview()
     if overview.unrated and not overview.rated_share(None):
         raise FileError(f"{log.source}: no round that took an action is rated, so no reward can be estimated")
     agent = saved_agent(policy, overview, trusted)
     has_open_agent = bool(agent and agent.campaign.open_actions)
     known = list(agent.campaign.indexed_actions) if agent else [] if policy.lower() == "uniform" else [policy]
     if log.unite_spellings(known, are_ids=has_open_agent):
-        overview = LogOverview(log.rounds(), log.source, watched=policy)
+        overview = evidence.overview()
     if agent:
         check_actions(agent, overview)
     share_a_model = overview.has_changing_actions or has_open_agent
@@ -52,7 +54,7 @@ def evaluate(log: Log, policy: str, trusted: Campaign | None = None) -> dict[str
     rewards, costs = EstimatorSums(1), EstimatorSums(1 + len(overview.resources))
     is_wanted = np.zeros(len(overview.actions), bool)
     position = 0
-    unread = log.rounds()
+    unread = evidence.rounds()
     while rounds := list(islice(unread, _chunk_size(overview, rows))):
         rows.prepare(rounds)
         probabilities = probabilities_of(rounds)
@@ -80,6 +82,7 @@ def evaluate(log: Log, policy: str, trusted: Campaign | None = None) -> dict[str
         "resources": {name: figures(costs, 1 + index) for index, name in enumerate(overview.resources)},
         "effective_sample_size": rewards.effective_rounds if rewards.has_acted else float(position),
         "skipped": log.faults.left_out,
+        "baseline_rounds": evidence.baseline_rounds,
         "cancelled": log.faults.cancelled,
         "dropped_contexts": log.faults.dropped,
         "warnings": _warnings(rewards, overview, wanted) + (_feature_warnings(agent, overview) if agent else []),
@@ -162,7 +165,9 @@ def _warnings(sums: EstimatorSums, overview: LogOverview, wanted: list[str]) -> 
     weight = sums.mean_weight()
     if abs(weight.value - 1) > WEIGHT_TOLERANCE and not weight.low <= 1 <= weight.high:
         cause = "the log seldom or never does much of what this policy does, or " if weight.value < 1 else ""
+        certain = f"; {overview.certain:,} rounds have the propensity 1, and say nothing of any other action"
         warnings.append(
             f"the weights average {weight.value:.3g}, and should average 1: {cause}the propensities are wrong"
+            + certain * bool(cause and overview.certain > WEIGHT_TOLERANCE * sums.rounds)
         )
     return warnings

@@ -39,6 +39,7 @@ class LogOverview:
         self.most_candidates = 0
         self.has_watched = False
         self.unrated = 0
+        self.certain = 0  # the rounds of propensity 1
         self.max_costs: dict[str, float] = {}  # by resource
         self.min_reward = self.max_reward = 0.0
         self.none_is_no_op = True  # false if the log has an action named none that earns or costs something
@@ -69,6 +70,7 @@ class LogOverview:
 
     def _count(self, logged: LoggedRound) -> None:
         self._count_actions(logged)
+        self.certain += logged.propensity == 1
         if logged.reward is None:
             self.unrated += 1
         else:

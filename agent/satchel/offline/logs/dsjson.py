@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from satchel.learning.problem.context import ActionCosts, ActionObject
-from satchel.offline.logs.logged_round import LoggedRound, UnusableRow, checked_round
+from satchel.offline.logs.logged_round import DETAILS, LoggedRound, UnusableRow, checked_round
 from satchel.offline.logs.named_fields import TAGS, ColumnNames
 from satchel.offline.logs.vw_forms import check_distinct
 from satchel.offline.tables.dates import TimeColumn
@@ -23,6 +23,7 @@ class _SatchelFields(msgspec.Struct):
     knows_probabilities: bool = True
     action_terms: ActionCosts | None = None
     priced: list[ActionObject] = []  # the actions that had costs of their own in this round
+    details: dict[str, str | int] = {}
 
 
 class _DsjsonEvent(msgspec.Struct):
@@ -89,6 +90,7 @@ def read(
         values=event.extra.values,
         id=event.id,
         time=times.seconds(line, event.time) if columns.needs_time else None,
+        details={name: value for name, value in event.extra.details.items() if name in DETAILS} or None,
         weight=1 / (1 - event.pdrop),
     )
 
@@ -134,6 +136,8 @@ def to_event(logged: LoggedRound, every_action: Sequence[str]) -> dict[str, Any]
     own: dict[str, Any] = {"cost": logged.cost, "values": logged.values, "knows_probabilities": bool(probabilities)}
     if logged.action_terms is not None:
         own["action_terms"] = msgspec.to_builtins(logged.action_terms)
+    if logged.details:
+        own["details"] = logged.details
     if logged.costs:
         own["priced"] = [{"id": name, **msgspec.to_builtins(costs)} for name, costs in logged.costs.items()]
     return {

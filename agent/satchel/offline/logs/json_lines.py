@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from satchel.contract.errors import unknown
-from satchel.offline.logs.logged_round import CANCELLED, DROPPED, LoggedRound, UnusableRow
+from satchel.offline.logs.logged_round import CANCELLED, DETAILS, DROPPED, LoggedRound, UnusableRow
 from satchel.offline.logs.named_fields import DEFAULT_NAMES, ColumnNames, NamedFields
 from satchel.offline.logs.tabular import OWN_FIELDS, VALUE_COLUMN, RoundColumns
 from satchel.offline.tables.cells import CellParser
@@ -101,8 +101,8 @@ class JsonRounds:
         return plan.read(line, event, features, is_unrated=plan.has_reward())
 
     def _flattened(self, event: dict[str, Any]) -> dict[str, Any]:
-        """A context's own cost is ignored, as the service ignores it."""
-        context = {name: value for name, value in event["context"].items() if name != "cost"}
+        """A context's own cost or group is ignored, as the service ignores it."""
+        context = {name: value for name, value in event["context"].items() if name != "cost" and name not in DETAILS}
         fields = {"features": None} | context | event["decision"] | event["outcome"]
         kept = {name: value for name, value in fields.items() if column_key(name) in self._history_keys}
         return kept | {"action_terms": event.get("terms")}
@@ -121,4 +121,4 @@ def to_event(logged: LoggedRound) -> dict[str, Any]:
     outcome = {"reward": logged.reward, "cost": logged.cost, "values": logged.values, "time": logged.time}
     known = {name: value for name, value in (decision | outcome).items() if name == "reward" or value not in (None, {})}
     terms = {} if logged.action_terms is None else {"action_terms": msgspec.to_builtins(logged.action_terms)}
-    return logged.context() | known | terms
+    return logged.context() | known | (logged.details or {}) | terms

@@ -6,6 +6,7 @@ from typing import Any
 import msgspec
 
 from satchel.contract.campaign.definition import NO_ACTION
+from satchel.contract.campaign.rollout import BASELINE
 from satchel.learning.problem.context import NO_COSTS, ActionCosts, ActionObject, Candidate, ContextView
 
 MAX_AMOUNT = 1e24
@@ -13,6 +14,7 @@ MIN_PROPENSITY = 1e-100
 CANCELLED = "the round was cancelled"
 DROPPED = "the round's context was dropped"
 NO_EVENT = "the line holds no event"
+DETAILS = {"reason": str, "policy": int, "group": str, "suggested": str, "closed_by": str}  # and their types
 
 
 class LoggedRound(msgspec.Struct, kw_only=True, gc=False):
@@ -22,7 +24,7 @@ class LoggedRound(msgspec.Struct, kw_only=True, gc=False):
     costs: dict[str, ActionCosts] | None = None  # by action
     line: int
     action: str
-    propensity: float
+    propensity: float  # NaN where the log has none, which only `import` accepts
     reward: float | None  # None for a round that was not rated
     cost: dict[str, float] = {}
     values: dict[str, float] = {}
@@ -31,6 +33,11 @@ class LoggedRound(msgspec.Struct, kw_only=True, gc=False):
     time: float | None = None
     weight: float = 1.0  # how many rounds it stands for, if the log was subsampled
     action_terms: ActionCosts | None = None  # the costs that the action was taken on, if the log has them
+    details: dict[str, Any] | None = None  # those of DETAILS that a round of Satchel's own has
+
+    @property
+    def is_baseline(self) -> bool:
+        return self.details is not None and self.details.get("group") == BASELINE
 
     def view(self) -> ContextView:
         costs = self.costs or {}
@@ -70,8 +77,8 @@ def checked_round(
     """Build a round, or raise ValueError with the field and the cause."""
     if action is None or action == "":
         raise ValueError("the action is missing")
-    probability = _number("the propensity", propensity)
-    if not 0 < probability <= 1:
+    probability = math.nan if propensity is None or propensity != propensity else _number("the propensity", propensity)
+    if probability <= 0 or probability > 1:
         raise ValueError(f"the propensity is {probability:g}, and must be above 0 and at most 1")
     if probability < MIN_PROPENSITY:
         raise ValueError(f"the propensity is {probability:g}, which is too small to divide by")

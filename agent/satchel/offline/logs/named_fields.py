@@ -33,6 +33,7 @@ class ColumnNames:
     resources: Sequence[str] = ()  # the campaign's resources: a column with such a name is a cost
     unrated: bool = False  # whether a missing reward means that the round was not rated
     needs_time: bool = True  # no estimate uses it
+    needs_propensity: bool = True  # a warm start can do without
 
     def constant_propensity(self) -> float | None:
         """The number that stands in place of a column's name, as 0.5, 50% or 1/3. A column of that name comes first."""

@@ -1,5 +1,6 @@
 """Reads a log in any format, which it detects from the content."""
 
+import math
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 
@@ -89,6 +90,8 @@ class Log:
         for row in self._read():
             try:
                 if type(row) is LoggedRound:
+                    if math.isnan(row.propensity) and self._columns.needs_propensity:
+                        raise ValueError("the propensity is missing")
                     if self._named.is_needed:
                         self._named.apply(row)
                     if row.actions or row.probabilities:

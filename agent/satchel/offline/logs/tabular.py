@@ -10,6 +10,7 @@ import msgspec
 from satchel.learning.problem.context import ActionCosts, ActionObject
 from satchel.offline.logs.logged_round import (
     CANCELLED,
+    DETAILS,
     MAX_AMOUNT,
     MIN_PROPENSITY,
     LoggedRound,
@@ -32,7 +33,7 @@ NESTED_FIELDS = {
     "action_features": dict[str, dict[str, Any] | None] | None,
     "probabilities": dict[str, float] | None,
 }
-OWN_FIELDS = {"id", "time", "timestamp", "features", "values", "closed_by", UNRATED_COLUMN, *NESTED_FIELDS}
+OWN_FIELDS = {"id", "time", "timestamp", "features", "values", UNRATED_COLUMN, *NESTED_FIELDS, *DETAILS}
 VALUE_COLUMN = re.compile(r"values(?:\.|[_ :-]+)(.+)", re.I | re.S)
 _COST_FIX = "name a cost with --cost RESOURCE=COLUMN, and leave a column out with --ignore"
 
@@ -60,6 +61,9 @@ class RoundColumns:
         self._times = times(self._time) if self._time is not None and columns.needs_time else None
         self._may_be_unrated, self._unrated = columns.unrated, header.names.get(UNRATED_COLUMN)
         self._closed_by = header.names.get("closed_by")
+        # In any other log, a column such as group is a feature.
+        is_own = {"reason", "policy"} <= header.names.keys() and header.names.keys() & {"closed_by", "probabilities"}
+        self._details = {name: header.names[name] for name in DETAILS if is_own and name in header.names}
         self._nested = {field: place for field in NESTED_FIELDS if (place := header.find(field)) is not None}
         self.feature_object, self._value_object = self._object_column("features"), self._object_column("values")
         self._values = {found[1]: at for name, at in header.names.items() if (found := VALUE_COLUMN.fullmatch(name))}
@@ -71,7 +75,11 @@ class RoundColumns:
             "the id": [self.id],
             "the time": [self._time],
             "values": [*self._values.values(), self._value_object],
-            "details of the decision": [*self._nested.values(), self._unrated, self._closed_by],
+            "details of the decision": [
+                *self._nested.values(),
+                self._unrated,
+                *(self._details.values() or [self._closed_by]),
+            ],
         }
         self.taken = {self.feature_object, *(place for places in self._roles.values() for place in places)}
         self._find_costs(columns)
@@ -157,13 +165,16 @@ class RoundColumns:
                 fields[field] = msgspec.convert(value(row[place]), NESTED_FIELDS[field], strict=False)
             if fields.get("actions"):
                 fields["actions"] = [str(entry) if type(entry) is int else entry for entry in fields["actions"]]
+            for field, place in self._details.items():
+                if (detail := number(row[place]) if DETAILS[field] is int else cells.name(row[place])) is not None:
+                    fields.setdefault("details", {})[field] = DETAILS[field](detail)
             if (place := self.id) is not None:
                 fields["id"] = cells.name(row[place])
             if self._times is not None:
                 fields["time"] = self._times.seconds(line, row[self._time])
             if (place := self._unrated) is not None and value(row[place]):
                 is_unrated = True
-        except (ValueError, msgspec.ValidationError) as error:
+        except (ValueError, OverflowError, msgspec.ValidationError) as error:
             hint = " (or leave the column out with --ignore)" * (place in self._nested.values())
             raise ValueError(f"{self._header.name_of[place]}: {error}{hint}") from None
         # The usual round needs few of the checks, which are slow beside the rest.
@@ -197,8 +208,12 @@ class TabularLog:
         known = columns.keys()
         names = {"id", *columns.keys("action")}
         self._table = table = DataTable(source, lambda cell: column_key(cell) in known, names, columns.ignored)
-        roles = [role for role in DEFAULT_NAMES if role != "propensity" or columns.constant_propensity() is None]
-        flags = {role: f"--{role}" for role in roles} | {"propensity": "--propensity, which also takes a number"}
+        is_needed = columns.constant_propensity() is None and (columns.needs_propensity or columns.propensity)
+        roles = [role for role in DEFAULT_NAMES if role != "propensity" or is_needed]
+        hint = (
+            "--propensity, which also takes a number" + "; only `satchel import` needs none" * columns.needs_propensity
+        )
+        flags = {role: f"--{role}" for role in roles} | {"propensity": hint}
         if len({table.require(flags[role], *columns.candidates(role)) for role in roles}) < len(roles):
             raise FileError(f"{source}: the action, the reward and the propensity need a column each")
 

@@ -5,6 +5,7 @@ Each shard is run twice, side by side. One copy books the recorded decisions, an
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from operator import attrgetter
 
 import msgspec
 import orjson
@@ -29,6 +30,7 @@ from satchel.storage.items import Checkpoint
 from satchel.storage.packing import pack, unpack
 
 ROUNDING = 1e-6  # probabilities this close are equal: builds and processors add up in different orders
+_exact_fields = attrgetter("action", "policy", "reason", "time", "group", "suggested")
 
 
 def replay_recording(campaign: Campaign, items: Callable[[], Iterable[bytes]], source: object) -> Replay:
@@ -99,7 +101,7 @@ def _label(campaign: Campaign, action: str) -> str:
 
 
 def _is_alike(one: Decision, other: Decision) -> bool:
-    if (one.action, one.policy, one.reason, one.time) != (other.action, other.policy, other.reason, other.time):
+    if _exact_fields(one) != _exact_fields(other):
         return False
     ones, others = one.probabilities, other.probabilities
     return all(abs(ones.get(name, 0) - others.get(name, 0)) <= ROUNDING for name in ones | others)

@@ -7,7 +7,7 @@ from satchel.contract.campaign.edits import with_retired
 from satchel.offline.recording import Item, RecordingError
 from satchel.storage.items import Checkpoint
 
-_GRANTED_KEYS = ("budgets", "limits", "horizon")
+_GRANTED_KEYS = ("budgets", "limits", "horizon", "rollout")
 _PLAIN_INSTEAD = "replay the plain contexts and outcomes instead"
 
 
@@ -44,8 +44,8 @@ class WhatIf:
             )
         if shards > 1 and any(getattr(campaign, key) != getattr(recorded, key) for key in _GRANTED_KEYS):
             raise RecordingError(
-                "a run on several partitions replays with its recorded grants, so its budgets, limits and horizon "
-                f"cannot change; {_PLAIN_INSTEAD}"
+                "a run on several partitions replays with its recorded grants, so its budgets, limits, horizon "
+                f"and rollout cannot change; {_PLAIN_INSTEAD}"
             )
         return campaign
 

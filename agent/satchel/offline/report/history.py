@@ -19,6 +19,7 @@ _Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 class _DecisionFields(msgspec.Struct):
     action: str
     time: _Time
+    group: str | None = None
 
 
 class _OutcomeFields(msgspec.Struct):
@@ -45,8 +46,9 @@ class ReportedRound(NamedTuple):
 
     def add_to(self, timeline: "Timeline") -> None:
         closed, decision, outcome = self.fields, self.fields.decision, self.fields.outcome
-        timeline.add(closed.round, decision.time, decision.action, outcome.reward, outcome.cost)
-        timeline.accounts.add(decision.time, closed.accounts, outcome.cost)
+        cost = timeline.charged(decision.group, outcome.cost)
+        timeline.add(closed.round, decision.time, decision.action, outcome.reward, cost, decision.group)
+        timeline.accounts.add(decision.time, closed.accounts, cost)
         if self.standing:
             timeline.add_standing(self.standing)
 
@@ -57,6 +59,9 @@ def parse_round(event: bytes) -> ReportedRound:
         standing = Standing.model_validate(fields.standing) if fields.standing else None
         if standing:
             msgspec.convert((standing.rounds, standing.time), tuple[_Count, _Time])
+            for lift in standing.lift.values():
+                figures = [standing.share, *lift.model_dump().values()]
+                msgspec.convert(figures, list[_Number | None] if lift.low is None else list[_Number])
     except (ValueError, msgspec.DecodeError) as error:
         raise ValueError(f"is not a history event as `satchel tail CAMPAIGN history` prints them ({error})") from None
     return ReportedRound(fields, standing)

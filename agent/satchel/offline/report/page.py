@@ -15,6 +15,7 @@ GREY = "#94a3b8"
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #0f172a; max-width: 1080px; margin: 2em auto; padding: 0 1em }
 h1 { margin: 0; overflow-wrap: anywhere } h2 { font-size: 1em; margin: 0 } p { color: #475569; margin: .2em 0 }
+.headline { font-size: 1.4em; color: inherit; overflow-wrap: anywhere }
 main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(420px, 100%), 1fr));
   gap: 1.4em 2em; margin-top: 1.4em }
 svg { width: 100%; height: auto; overflow: visible } section.wide { grid-column: 1 / -1; overflow-x: auto }
@@ -44,9 +45,10 @@ def format_number(amount: float, digits: int = 5) -> str:
 
 
 class HtmlPage:
-    def __init__(self, title: str, summary: str) -> None:
+    def __init__(self, title: str, summary: str, headline: str = "") -> None:
         self._title = escape(title)
         self._summary = escape(summary)
+        self._headline = f'<p class="headline">{escape(headline)}</p>' if headline else ""
         self._sections: list[str] = []
 
     def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[str]], note: str = "") -> None:
@@ -80,7 +82,8 @@ class HtmlPage:
             '<meta name="viewport" content="width=device-width">'
             """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
             f"<title>{self._title}</title><style>{_STYLE}</style>"
-            f"<h1>{self._title}</h1><p>{self._summary}</p><main>{''.join(self._sections)}</main></html>\n"
+            f"<h1>{self._title}</h1>{self._headline}<p>{self._summary}</p>"
+            f"<main>{''.join(self._sections)}</main></html>\n"
         )
 
 

@@ -1,4 +1,4 @@
-"""A timeline's plots: spend, reward, regret, prices and actions."""
+"""A timeline's plots: the lift, spend, reward, regret, prices and actions."""
 
 from collections import Counter
 from datetime import datetime
@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from satchel.contract.campaign.definition import NO_ACTION
+from satchel.offline.report.lift import LiftPlots
 from satchel.offline.report.page import COLOURS, GREY, HtmlPage, format_number
 from satchel.offline.report.timeline import Timeline
 
@@ -39,6 +40,9 @@ class RunPlots:
         # Where there are more resources than colours, those most used are drawn.
         by_use = sorted(self._budgets, key=lambda name: -self._spent[name].sum() / (self._budgets[name] or 1))
         self._resources = list(zip(by_use, COLOURS, strict=False))
+        self._spares_baseline, rollout = timeline.spares_baseline, self._campaign.rollout
+        resources = list(dict.fromkeys([*by_use, *self._campaign.resources]))
+        self._lift = rollout and LiftPlots(self._standings, resources, rollout.share)
 
     def page(self) -> HtmlPage:
         rounds = int(self._rounds.sum())
@@ -53,7 +57,11 @@ class RunPlots:
         if self._standings and (last := self._standings[-1][1]).regret_low is not None:
             bounds = f"{format_number(last.regret_low, 2)} and {format_number(last.regret_high or 0, 2)}"
             summary += f" The regret lies between {bounds}."
-        return HtmlPage(self._campaign.name, summary)
+        return HtmlPage(self._campaign.name, summary, self._lift.sentence() if self._lift else "")
+
+    def draw_lift(self, page: HtmlPage) -> None:
+        if self._lift:
+            self._lift.draw(page, self._label_axes)
 
     def draw(self, page: HtmlPage) -> None:
         if self._budgets:
@@ -82,13 +90,15 @@ class RunPlots:
     def _spend(self, page: HtmlPage) -> None:
         horizon = self._campaign.horizon
         note = "As a share of each budget" + (", which renews." if self._campaign.period else ".")
+        note += " The baseline is uncapped, and left out." * self._spares_baseline
+        paced = self._rounds - [step.baseline * self._spares_baseline for step in self._steps]
         legend = [*self._resources, ("even pace", GREY)] if horizon else self._resources
         with page.plot("Spend", note, legend) as axes:
             for name, colour in self._resources:
                 shares = np.concatenate([self._spent[name][indices].cumsum() for indices in self._indices_by_period()])
                 axes.plot(self._x, shares / (self._budgets[name] or 1), color=colour)
             if horizon:
-                axes.plot(self._x, np.minimum(self._rounds.cumsum() / horizon, 1), "--", color=GREY)
+                axes.plot(self._x, np.minimum(paced.cumsum() / horizon, 1), "--", color=GREY)
             axes.set_ylim(0, max(axes.get_ylim()[1], 1.03))
             self._label_axes(axes, percent=True)
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from satchel.contract.campaign.definition import NO_ACTION, OPEN_ACTION, Campaign
+from satchel.contract.campaign.rollout import BASELINE
 from satchel.contract.events import Standing
 from satchel.contract.periods import Calendar
 from satchel.offline.report.accounts import AccountSums
@@ -17,6 +18,7 @@ class Step:
     end: float = -float("inf")  # the latest position of any of its rounds
     reward: float = 0.0
     unrated: int = 0
+    baseline: int = 0  # the rounds of that group
     decisions: Counter[str] = field(default_factory=Counter)
     spent: dict[str, float] = field(default_factory=dict)
     standing: Standing | None = None
@@ -25,10 +27,11 @@ class Step:
         self.end = max(self.end, other.end)
         self.reward += other.reward
         self.unrated += other.unrated
+        self.baseline += other.baseline
         self.decisions.update(other.decisions)
         self.spend(other.spent)
         self.standing = max(
-            filter(None, (self.standing, other.standing)), key=lambda standing: standing.rounds, default=None
+            filter(None, (other.standing, self.standing)), key=lambda standing: standing.rounds, default=None
         )
 
     def spend(self, cost: Mapping[str, float]) -> None:
@@ -43,6 +46,7 @@ class Timeline:
         self.campaign = campaign
         self.by_time = by_time or campaign.period is not None
         self._calendar = Calendar(campaign.period, campaign.time_zone) if campaign.period else None
+        self.spares_baseline = campaign.rollout is not None and not campaign.rollout.is_capped
         self.accounts = AccountSums(campaign)
         self._period = (0.0, 0.0)
         self._width = 0.01 if self.by_time else 1.0
@@ -50,10 +54,23 @@ class Timeline:
         self._steps: dict[tuple[float, float], Step] = {}
         self._max_steps = MAX_STEPS
 
-    def add(self, number: int, time: float, action: str, reward: float | None, cost: Mapping[str, float]) -> None:
+    def charged(self, group: str | None, cost: Mapping[str, float]) -> Mapping[str, float]:
+        """What a round's cost takes from the budgets and limits."""
+        return {} if group == BASELINE and self.spares_baseline else cost
+
+    def add(
+        self,
+        number: int,
+        time: float,
+        action: str,
+        reward: float | None,
+        cost: Mapping[str, float],
+        group: str | None = None,
+    ) -> None:
         step = self._step(number, time)
         step.reward += reward or 0
         step.unrated += reward is None
+        step.baseline += group == BASELINE
         is_undeclared = self.campaign.open_actions and action != NO_ACTION and action not in self.campaign.actions
         step.decisions[OPEN_ACTION if is_undeclared else action] += 1
         step.spend(cost)

@@ -14,6 +14,7 @@ from satchel.offline.logs.logged_round import UnusableRow
 from satchel.offline.logs.spellings import Spellings
 from satchel.offline.overrun_warnings import OverrunWarnings
 from satchel.offline.simulation.outcomes import AmountReader, OutcomeRow, report_columns
+from satchel.offline.simulation.rollout import BaselineColumn
 from satchel.offline.simulation.wide_columns import is_outcome, reward_columns
 from satchel.offline.tables.columns import NameMatcher, column_key, trimmed
 from satchel.offline.tables.cost_names import around, logged_resource, resource_name
@@ -123,7 +124,10 @@ class CandidateTable:
         used = {survey.reward, *self._values, *(index for pair in self._costs.values() for index in pair)}
         outcomes = {index for name, index in table.names.items() if is_outcome(name)}
         outcomes |= {*survey.costs.values(), *survey.bounds.values()}
-        places = table.features({*outcomes, *used, survey.request, survey.action, table.find("id")})
+        self._baseline = BaselineColumn(table, campaign)
+        places = table.features(
+            {*outcomes, *used, self._baseline.index, survey.request, survey.action, table.find("id")}
+        )
         shared = {name: index for name, index in places.items() if index not in survey.varying}
         own = {name: index for name, index in places.items() if index in survey.varying}
         self.features, self.action_features = FeatureColumns(shared, table), FeatureColumns(own, table)
@@ -135,6 +139,7 @@ class CandidateTable:
         }
         for name, (cost, bound) in self._costs.items():
             roles |= {f"the cost in {name}": [cost], f"the bound in {name}": [bound]}
+        roles["the baseline"] = [self._baseline.index]
         roles |= {"values": self._values, "features": shared.values(), "the candidates' features": own.values()}
         report_columns(table, roles, outcomes - used, "cost_RESOURCE or max_cost_RESOURCE")
 
@@ -165,7 +170,7 @@ class CandidateTable:
                     spellings.add_candidates([candidate["id"] for candidate in candidates])
                 try:
                     self._table.check_width(rows[0][1])
-                    row = OutcomeRow(self.features.of(rows[0][1]), amounts, candidates)
+                    row = OutcomeRow(self.features.of(rows[0][1]), amounts, candidates, self._baseline.of(rows[0][1]))
                     self._parser.context(row.context(0))
                 except ValueError as error:
                     bad.append(UnusableRow(rows[0][0], f"the request {shown(request)}: {error}"))

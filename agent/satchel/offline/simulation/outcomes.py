@@ -10,6 +10,7 @@ from satchel.core.events.parser import EventParser
 from satchel.offline.logs.faults import RowFaults
 from satchel.offline.logs.logged_round import UnusableRow
 from satchel.offline.overrun_warnings import OverrunWarnings
+from satchel.offline.simulation.rollout import BaselineColumn
 from satchel.offline.simulation.wide_columns import cost_columns, is_outcome, named_after, reward_columns
 from satchel.offline.tables.columns import NameMatcher, column_key, listed
 from satchel.offline.tables.cost_names import unmatched_costs
@@ -24,10 +25,12 @@ class OutcomeRow(NamedTuple):
     features: dict[str, Any]
     amounts: list[list[float]]  # (actions, quantities). An unrated action's reward is NaN
     candidates: list[dict[str, Any]] | None = None  # the context's actions, unless they are all the campaign's
+    baseline: str | None = None
 
     def context(self, number: int) -> dict[str, Any]:
         listed = {} if self.candidates is None else {"actions": self.candidates}
-        return {"id": str(number), "features": self.features, **listed}
+        own = {} if self.baseline is None else {"baseline": self.baseline}
+        return {"id": str(number), "features": self.features, **listed, **own}
 
 
 def open_outcome_table(
@@ -131,12 +134,14 @@ class OutcomeTable:
             [origin for origin in origins if type(origin) is int] for origins in zip(*self._origins, strict=True)
         ]
         used = {self._label, *(index for indices in columns for index in indices)}
-        places = table.features({*outcomes, *used, table.find("id")})
+        self._baseline = BaselineColumn(table, campaign)
+        places = table.features({*outcomes, *used, self._baseline.index, table.find("id")})
         self.features = FeatureColumns(places, table)
         titles = ["rewards", *(f"costs in {name}" for name in campaign.resources), *campaign.values]
         roles: dict[str, Any] = {
             "the label": [self._label],
             **dict(zip(titles, columns, strict=True)),
+            "the baseline": [self._baseline.index],
             "features": places.values(),
         }
         report_columns(table, roles, outcomes - used, "reward_ACTION or cost_ACTION_RESOURCE")
@@ -203,7 +208,7 @@ class OutcomeTable:
                     for origins in self._origins
                 ]
                 is_matched = self._label is None or self._reward_the_label(cells[self._label], amounts)
-                row = OutcomeRow(self.features.of(cells), amounts)
+                row = OutcomeRow(self.features.of(cells), amounts, None, self._baseline.of(cells))
                 self._parser.context(row.context(0))
             except ValueError as error:
                 if is_first:

@@ -1,8 +1,9 @@
 """Plays the table's rows in order. Satchel sees only the outcome of the action that it took, and after a delay."""
 
 import math
+import warnings
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -11,7 +12,8 @@ import numpy as np
 
 from satchel.agent import Agent
 from satchel.contract.campaign.definition import NO_ACTION, Campaign
-from satchel.core.status import standing_of
+from satchel.contract.campaign.rollout import BASELINE
+from satchel.core.status import Status, standing_of
 from satchel.learning.arrays import Floats
 from satchel.offline.report.timeline import Timeline
 from satchel.offline.simulation.baselines import Offer, UnpacedBaseline, best_blind_mix
@@ -19,10 +21,12 @@ from satchel.offline.simulation.candidates import CandidateTable
 from satchel.offline.simulation.caps import Caps, Keys, fitted_to
 from satchel.offline.simulation.forms import SimulatedTable
 from satchel.offline.simulation.outcomes import OutcomeRow
+from satchel.offline.simulation.rollout import Steps
 
 BATCH_ROUNDS = 20
 STANDINGS = 200  # how many times a run's prices and regret are recorded for the report
 SHOWN_ACTIONS = 4
+ROUND_SECONDS = 1e-9  # a table has no clock, but the lift takes rounds of the same instant together
 
 
 def _scored(amounts: list[float]) -> list[float]:
@@ -38,11 +42,14 @@ def _always(action: str) -> Callable[[Offer], int | None]:
 class Simulation:
     """Satchel and the baselines, under one set of budgets and limits."""
 
-    def __init__(self, campaign: Campaign, delay: int, seed: int, has_candidates: bool) -> None:
+    def __init__(
+        self, campaign: Campaign, delay: int, seed: int, has_candidates: bool, shares: Sequence[float]
+    ) -> None:
         self.campaign = campaign
         self.timeline = Timeline(campaign, by_time=False)
         self._delay = delay
         self._agent = Agent(campaign, seed)
+        self.steps = Steps(self._agent, shares)
         self.caps = Caps(campaign)
         self._totals: dict[Keys, Floats] = {}  # of the rows with these keys, in the shape (actions, quantities)
         random = np.random.default_rng(seed)
@@ -71,9 +78,12 @@ class Simulation:
         horizon = campaign.horizon or 0
         first = self._rounds
         contexts = [row.context(number) for number, row in enumerate(rows, first)]
-        for row, offer, decision in zip(rows, offers, self._agent.decide(contexts, now=0), strict=True):
+        now = first * ROUND_SECONDS if campaign.rollout else 0
+        if campaign.rollout:
+            self.steps.take(first)
+        for row, offer, decision in zip(rows, offers, self._agent.decide(contexts, now), strict=True):
             reward: float | None = 0.0
-            cost = {}
+            charged: Mapping[str, float] = {}
             if decision.action != NO_ACTION:
                 earned, *amounts = row.amounts[place := offer.places[decision.action]]
                 reward = None if math.isnan(earned) else earned
@@ -83,26 +93,33 @@ class Simulation:
                     {"id": decision.id, "reward": reward, "cost": cost, "values": values, "final": True}
                 )
                 keys = zip(self.caps.keyed, offer.keys[place], strict=True)
-                self.timeline.accounts.add(0, {cap.name: key for cap, key in keys}, cost)
-            self.timeline.add(int(decision.id), 0, decision.action, reward, cost)
+                charged = self.timeline.charged(decision.group, cost)
+                self.timeline.accounts.add(0, {cap.name: key for cap, key in keys}, charged)
+            self.timeline.add(int(decision.id), 0, decision.action, reward, charged, decision.group)
         self._rounds += len(rows)
         # After the last row, every outcome is delivered.
         due_before = self._rounds - self._delay if self._rounds < horizon else self._rounds
         due = []
         while self._pending and int(self._pending[0]["id"]) < due_before:
             due.append(self._pending.popleft())
-        self._agent.observe(due, now=0)
+        self._agent.observe(due, now)
         if STANDINGS * self._rounds // horizon > STANDINGS * first // horizon:
             self.timeline.add_standing(standing_of(self._agent.status(), 0))
+
+    @cached_property
+    def status(self) -> Status:
+        """After the last row."""
+        return self._agent.status()
 
     @cached_property
     def results(self) -> dict[str, dict[str, Any]]:
         """After the last row: each policy's reward, its rounds, and its spend of each resource that has a cap."""
         campaign = self.campaign
         capped = campaign.budgets.keys() | {limit.resource for limit in campaign.limits.values()}
-        status = self._agent.status()
+        status = self.status
         served = status.rounds - status.decisions[NO_ACTION]
-        spent = map(status.spent.__getitem__, campaign.resources)
+        apart = status.rollout.groups[BASELINE].spent if status.rollout and self.timeline.spares_baseline else {}
+        spent = (status.spent[name] + apart.get(name, 0) for name in campaign.resources)
         totals = {"Satchel": [status.reward, *spent, served - status.unrated, served]}
         if self._totals:
             totals["best blind mix"] = best_blind_mix(self._totals, self.caps, campaign.must_act).tolist()
@@ -151,14 +168,18 @@ class _OfferMaker:
         return offer._replace(fallbacks=fallbacks, needed_later=self._needed.clip(0).tolist())
 
 
-def simulate(table: SimulatedTable, multiples: Sequence[float], delay: int, seed: int) -> list[Simulation]:
-    """Run one simulation for each multiple of the budgets."""
+def simulate(
+    table: SimulatedTable, multiples: Sequence[float], delay: int, seed: int, shares: Sequence[float] = ()
+) -> list[Simulation]:
+    """Run one simulation for each multiple of the budgets. `shares` are a rollout's steps."""
     maker, has_candidates = _OfferMaker(table), isinstance(table, CandidateTable)
     campaigns = (fitted_to(table.campaign, maker.count, multiple) for multiple in multiples)
-    simulations = [Simulation(campaign, delay, seed, has_candidates) for campaign in campaigns]
+    simulations = [Simulation(campaign, delay, seed, has_candidates, shares) for campaign in campaigns]
     rows = table.rows()
-    while chunk := list(islice(rows, 10 * BATCH_ROUNDS)):
-        offers = list(map(maker.offer, chunk))
-        for simulation in simulations:
-            simulation.play(chunk, offers)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"learning is stuck \(went_back\)")  # the result says so
+        while chunk := list(islice(rows, 10 * BATCH_ROUNDS)):
+            offers = list(map(maker.offer, chunk))
+            for simulation in simulations:
+                simulation.play(chunk, offers)
     return simulations

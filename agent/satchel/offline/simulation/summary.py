@@ -1,6 +1,7 @@
 """A simulation's results, as a table and as a report."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from satchel.contract.amounts import MAX_AMOUNT
 from satchel.offline.report.page import COLOURS, GREY, HtmlPage, format_number
@@ -8,6 +9,7 @@ from satchel.offline.report.plots import RunPlots
 from satchel.offline.simulation.simulator import Simulation
 
 UNRATED_NOTE = "The reward counts only the rated rounds, so compare the mean of a rated round too."
+ROLLOUT_NOTE = "The row Satchel is the whole rollout, with both groups."
 
 
 def _note(simulation: Simulation) -> str:
@@ -22,7 +24,20 @@ def _note(simulation: Simulation) -> str:
         sentences.append("The simple policies skip the rounds of a full account, and stop when a budget runs out.")
     if simulation.campaign.assumed_reward is None:
         sentences.append(UNRATED_NOTE)
+    if simulation.campaign.rollout:
+        sentences.append(ROLLOUT_NOTE)
     return " ".join(sentences)
+
+
+def rollout_lines(simulation: Simulation) -> list[str]:
+    """The steps that were taken, and what came of them."""
+    status, taken = simulation.status, simulation.steps.taken
+    assert status.rollout
+    steps = ", ".join(f"{100 * share:.3g}% from round {first + 1:,}" for first, share in taken)
+    lines = [f"Satchel's share was {steps}.", status.rollout.went_back or status.rollout.summary]
+    if not any(0 < share < 1 for _, share in taken):
+        lines.append("Only a share between 0 and 1 compares the groups; try --shares 0,0.1,0.9.")
+    return lines
 
 
 def comparison(simulation: Simulation) -> tuple[list[str], list[list[str]]]:
@@ -46,10 +61,19 @@ def comparison(simulation: Simulation) -> tuple[list[str], list[list[str]]]:
     return header, rows
 
 
+def as_json(simulation: Simulation) -> dict[str, Any]:
+    figures: dict[str, Any] = {"budgets": simulation.campaign.budgets, "policies": simulation.results}
+    if simulation.campaign.rollout:
+        figures |= simulation.status.model_dump(include={"share", "lift", "rollout"})
+        figures["steps"] = [{"round": first, "share": share} for first, share in simulation.steps.taken]
+    return figures
+
+
 def page_of(simulations: Sequence[Simulation]) -> HtmlPage:
     """The first simulation must be the one with the unscaled budgets."""
     plots = RunPlots(simulations[0].timeline)
     page = plots.page()
+    plots.draw_lift(page)
     page.table("Beside simple policies", *comparison(simulations[0]), _note(simulations[0]))
     if len(simulations) > 1:
         _sweep(page, simulations)
