@@ -3,7 +3,7 @@
 import pytest
 
 from satchel import Agent
-from satchel.core.events import early_outcomes
+from satchel.core.joining import early_outcomes
 from support.campaigns import acted, books, campaign, contexts
 
 
