@@ -77,6 +77,16 @@ def test_a_new_share_divides_only_the_rest_of_the_day():
     assert parts() == [500, 500]
 
 
+@pytest.mark.filterwarnings("ignore:no action uses")
+def test_a_group_gives_up_only_what_it_has_not_used():
+    agent = agent_of(0, "capped", horizon=None, period="1d", budgets={"usd": 300, "seats": 10})
+    play(agent, visits(0, 200), now=DAY)
+    agent.control({"share": 1}, 1.25 * DAY)
+    ours, theirs = (group.budgets for group in agent.status().rollout.groups.values())
+    assert (ours, theirs) == (pytest.approx({"usd": 100, "seats": 7.5}), pytest.approx({"usd": 200, "seats": 2.5}))
+    assert theirs["usd"] >= 200
+
+
 def test_a_share_of_0_binds_from_the_next_round():
     agent = agent_of(1)
     play(agent, visits(0, 50))

@@ -196,7 +196,7 @@ class Shard:
 
     def _control(self, control: ParsedControl) -> None:
         self.budget.change(control)
-        self.budget.split.change(control, self.now, self.rounds)
+        self.budget.split.change(control, self.now, self.rounds, self.budget.state.pace)
         self.join.trial.change(control)
         self._reprice()
 

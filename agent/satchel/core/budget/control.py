@@ -30,7 +30,7 @@ class LimitChange(msgspec.Struct, frozen=True):
 
 
 class Parts(msgspec.Struct, frozen=True, array_like=True):
-    """The groups' parts of the amounts, in a period in which the share has changed."""
+    """The groups' parts of an amount, in a period in which the share has changed."""
 
     start: float
     satchel: float

@@ -20,6 +20,7 @@ class Pace(msgspec.Struct, frozen=True):
     last_rounds: dict[str, float]  # by period, in the shard's own rounds
     amounts: list[tuple[Cap, float]]  # of the campaign-wide accounts
     final_round: int | None  # by this round of the shard's own, the campaign has surely reached its horizon
+    used_elsewhere: list[tuple[Cap, float]] = []  # for shard 0: of the groups' parts, by the other shards
 
 
 class Grant(msgspec.Struct, frozen=True):

@@ -1,21 +1,27 @@
 """Splits the campaign-wide amounts between a rollout's groups.
 
 A change of the share divides only the rest of each period anew. Otherwise a higher share would find the baseline
-already past its new part, and refuse it until the period ends.
+already past its new part, and refuse it until the period ends. A group can give up only what it has not used.
 """
+
+import math
 
 import msgspec
 
+from satchel.contract.amounts import from_units
 from satchel.contract.campaign.definition import Campaign
-from satchel.contract.campaign.rollout import SATCHEL
+from satchel.contract.campaign.rollout import BASELINE, SATCHEL
 from satchel.core.budget.accounts import Book
 from satchel.core.budget.control import ParsedControl, Parts
+from satchel.core.budget.grant import Pace
 from satchel.core.budget.ledger import Ledger
+
+DIGITS = 12  # of a part
 
 
 class SplitState(msgspec.Struct):
     share: float | None = None  # None without a rollout
-    parts: dict[str, Parts] = {}  # by period, with "" for the horizon
+    parts: dict[str, Parts] = {}  # by `_name`
 
 
 class Split:
@@ -30,20 +36,38 @@ class Split:
             return 1.0
         return self._rollout.share if self._state.share is None else self._state.share
 
-    def change(self, control: ParsedControl, now: float, rounds: int) -> None:
+    def change(self, control: ParsedControl, now: float, rounds: int, pace: Pace | None) -> None:
         state, share = self._state, control.share if self._rollout or control.parts is not None else None
         if control.parts is not None:
             state.parts = dict(control.parts)
         elif share != state.share and (share is not None or self._rollout is None):
-            (ours, theirs), (our_last, their_last) = _rates(share), _rates(state.share)
-            for period, book in {book.cap.period or "": book for book in self._ledger.whole}.items():
-                rest, last = self.rest(book, now, rounds), self._parts(book, _rates(state.share))
-                parts = last.satchel + (ours - our_last) * rest, last.baseline + (theirs - their_last) * rest
-                state.parts[period] = Parts(book.page.start, *(round(max(part, 0), 12) for part in parts))
+            for book in self._ledger.whole:
+                state.parts[_name(book)] = self._divided(book, share, self.rest(book, now, rounds), pace)
         else:
             return
         state.share = share
         self.apply()
+
+    def _divided(self, book: Book, share: float | None, rest: float, pace: Pace | None) -> Parts:
+        before, after = _rates(self._state.share), _rates(share)
+        last = self._parts(book, before)
+        moved, kept = [], []  # by group: its part by the rates alone, and what it cannot give up
+        for place, (group, part) in enumerate(((SATCHEL, last.satchel), (BASELINE, last.baseline))):
+            moved.append(part + (after[place] - before[place]) * rest)
+            kept.append(max(min(self._used(book, group, pace), part) - moved[-1], 0))
+        withheld = kept[::-1] if self._ledger.caps_baseline else [0, 0]
+        parts = (max(own + more - less, 0) for own, more, less in zip(moved, kept, withheld, strict=True))
+        return Parts(book.page.start, *(round(part, DIGITS) for part in parts))
+
+    def _used(self, whole: Book, group: str, pace: Pace | None) -> float:
+        """The share of the amount that the group has spent or holds on all shards, rounded up."""
+        cap = msgspec.structs.replace(whole.cap, group=group)
+        if (book := self._ledger.books.get(cap)) is None or not whole.amounts.default:
+            return 0.0
+        used = from_units(book.account().spent + book.account().hold)
+        if pace and pace.starts.get(cap.period or "", book.page.start) == book.page.start:
+            used += dict(pace.used_elsewhere).get(cap, 0)
+        return float(math.ceil(min(used / whole.amounts.default, 1) * 10**DIGITS) / 10**DIGITS)
 
     def in_force(self) -> dict[str, Parts]:
         return dict(self._state.parts)
@@ -59,7 +83,7 @@ class Split:
                 book.refresh()
 
     def _parts(self, book: Book, usual: tuple[float, float]) -> Parts:
-        parts = self._state.parts.get(book.cap.period or "")
+        parts = self._state.parts.get(_name(book))
         return parts if parts and parts.start == book.page.start else Parts(book.page.start, *usual)
 
     def rest(self, book: Book, now: float, rounds: int) -> float:
@@ -70,5 +94,9 @@ class Split:
         return min(max((page.end - now) / (page.end - page.start), 0), 1) if page.start < page.end else 1.0
 
 
+def _name(book: Book) -> str:
+    return f"limits.{book.cap.limit}" if book.cap.limit else f"budgets.{book.cap.resource}"
+
+
 def _rates(share: float | None) -> tuple[float, float]:
-    return (0.0, 0.0) if share is None else (share, round(1 - share, 12))
+    return (0.0, 0.0) if share is None else (share, round(1 - share, DIGITS))

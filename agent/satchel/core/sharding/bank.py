@@ -189,18 +189,22 @@ class Bank(msgspec.Struct):
 
     def _pace(self, home: Shard, report: ShardReport, share: float, rounds_left: dict[str, float]) -> Pace:
         shares = {period: min(max(share, MIN_PACED_ROUNDS / (left or 1)), 1) for period, left in rounds_left.items()}
-        amounts = []
+        amounts, used_elsewhere = [], []
         for book in home.ledger.shared:
             page = self.pages.get((book.cap, book.page.start))
             lines = {shard: holding.line for shard, holding in (page.accounts[NO_KEY] if page else {}).items()}
             used = {n: from_units(line.spent) + line.billed_share * from_units(line.hold) for n, line in lines.items()}
             available = max(book.amount() - math.fsum(used.values()), 0)
             amounts.append((book.cap, used.get(report.shard, 0) + shares.get(book.cap.period or "", share) * available))
+            if book.cap.group and report.shard == 0:
+                units = sum(line.spent + line.hold for shard, line in lines.items() if shard)
+                used_elsewhere.append((book.cap, from_units(units)))
         return Pace(
             starts={period: book.page.start for period, book in home.budget.renewing.items()},
             last_rounds={period: report.rounds + shares[period] * left for period, left in rounds_left.items()},
             amounts=amounts,
             final_round=report.rounds + int(rounds_left[""]) if "" in rounds_left else None,
+            used_elsewhere=used_elsewhere,
         )
 
     def _note_traffic(self, home: Shard, new_rounds: list[int]) -> None:

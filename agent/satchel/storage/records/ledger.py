@@ -113,6 +113,7 @@ class StoredPace(Struct):
     last_rounds: dict[str, float]
     amounts: list[tuple[StoredCap, float]]
     final_round: int | None
+    used_elsewhere: list[tuple[StoredCap, float]] = []
 
 
 class StoredGrant(Struct):
