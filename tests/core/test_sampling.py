@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from satchel.core.deciding.sampling import draw
+from satchel.core.deciding.sampling import Drawn, draw, draw_one
 
 
 def test_a_round_draws_the_same_alone_as_in_a_batch_and_never_a_masked_action() -> None:
@@ -13,7 +13,9 @@ def test_a_round_draws_the_same_alone_as_in_a_batch_and_never_a_masked_action() 
     # Round numbers land exactly on the edge between two actions.
     uniforms = np.r_[random.choice([0, 0.25, 0.5, 1 - 2.0**-53], 200), random.random(200)]
 
-    together = draw(probabilities, uniforms)
+    together, alone = draw(probabilities, uniforms.tolist()), Drawn([], [], [], [])
+    for own, uniform in zip(probabilities.T.tolist(), uniforms.tolist(), strict=True):
+        draw_one(own, uniform, alone)
 
-    assert [draw(probabilities[:, [n]], uniforms[[n]]).item() for n in range(400)] == together.tolist()
-    assert probabilities[together, np.arange(400)].all()
+    assert alone == together
+    assert probabilities[together.rows, np.arange(400)].all()

@@ -169,7 +169,7 @@ class Shard:
         """Shape (rows + 1, rounds), as in `Offers`: the policy's, at the campaign-wide prices. Nothing is booked."""
         self.pacer = self._pacer_for(1, 0)
         offers = self.problem.actions.offers(contexts)
-        appraisal = ServedAppraisal(self._served, offers, offers.allowed, self.pacer.duals)
+        appraisal = ServedAppraisal(self._served, offers, offers.masks, self.pacer.duals)
         return appraisal.probabilities(slice(0, len(contexts)), offers.allowed)
 
     def _advance(self, now: float) -> None:

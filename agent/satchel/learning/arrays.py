@@ -7,8 +7,6 @@ import numpy as np
 Floats: TypeAlias = np.ndarray[Any, np.dtype[np.floating[Any]]]
 Ints: TypeAlias = np.ndarray[Any, np.dtype[np.integer[Any]]]
 Bools: TypeAlias = np.ndarray[Any, np.dtype[np.bool_]]
-Units: TypeAlias = np.ndarray[Any, np.dtype[np.object_]]  # the ledger's Python integers, which 64 bits may not hold
-Texts: TypeAlias = np.ndarray[Any, np.dtype[np.object_]]
 
 
 def is_among(indices: Ints, chosen: Ints) -> Bools:

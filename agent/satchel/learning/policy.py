@@ -5,6 +5,7 @@ policy for the dual prices that meet those targets. Decisions are then drawn fro
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import msgspec
@@ -13,7 +14,7 @@ import numpy as np
 from satchel.learning.arrays import Bools, Floats
 from satchel.learning.problem.definition import Problem
 from satchel.learning.problem.goal import FROM_SCRATCH, RunProgress
-from satchel.learning.problem.offers import Offers
+from satchel.learning.problem.offers import Mask, Offers
 
 
 class PacingTargets(NamedTuple):
@@ -97,6 +98,9 @@ class Appraisal(Protocol):
 
     def probabilities(self, rounds: slice, allowed: Bools, charges: Floats | None) -> Floats:
         """Shape (actions + 1, those rounds), with none last. `charges` are taken off the scores first."""
+
+    def probabilities_in(self, column: int, allowed: Mask, charges: Sequence[float] | None) -> list[float] | None:
+        """The same for one round that allows some action. None if the policy has no quicker way to that."""
 
 
 class Policy(Protocol):

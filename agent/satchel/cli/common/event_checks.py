@@ -66,7 +66,7 @@ class EventChecker:
         if not (keyed or campaign.open_actions):
             return
         offers = self._actions.offers([context])
-        offered = [offers.candidates[place] for place in offers.places(offers.allowed).tolist()]
+        offered = [offers.candidates[place] for place in offers.places[offers.allowed.T[offers.listed.T]].tolist()]
         if campaign.open_actions:
             self.actionless += not offered
             is_unpriced = any(each.costs is NO_COSTS and each.id not in campaign.actions for each in offered)

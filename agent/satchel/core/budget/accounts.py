@@ -156,6 +156,11 @@ class Book:
         if self._shards > 1 and self.cap.per:
             page.changed.add(key)
 
+    def note_changes(self, accounts: Iterable[Account]) -> None:
+        """Of the current page."""
+        if self._shards > 1 and self.cap.per:
+            self.page.changed.update(account.key for account in accounts)
+
     def set_transfer(self, page: Page, key: str, transfer: int) -> None:
         """The bank can take back only what is neither spent nor held."""
         account = self.account(key, page)

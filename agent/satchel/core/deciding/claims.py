@@ -1,126 +1,133 @@
-"""Finds the accounts that a stretch of offers draws on, and what it asks of each."""
+"""Finds the accounts that a round's offers draw on, and what they ask of each."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
-import numpy as np
-
+from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.limits import account_key, feature_value
 from satchel.contract.campaign.rollout import BASELINE
-from satchel.core.budget.accounts import Book
+from satchel.core.budget.accounts import Account, Book
 from satchel.core.budget.ledger import Keys, Ledger
-from satchel.core.deciding.admission import Claim
-from satchel.core.deciding.price_list import Quotes
+from satchel.core.deciding.admission import Admission, Ask, Claim, admit
+from satchel.core.deciding.price_list import Quote
+from satchel.core.deciding.table import Table
 from satchel.core.pacing.headroom import Headroom
-from satchel.learning.arrays import Bools, Ints, Texts
+from satchel.learning.problem.cache import Cache
+from satchel.learning.problem.context import Candidate
 from satchel.learning.problem.offers import Offers
 
-_ONE_ACCOUNT = np.zeros((1, 1), int)
-
-
-class Stretch(NamedTuple):
-    """Some rounds of a table. The arrays have the shape (rows, those rounds)."""
-
-    offered: Bools  # without the crowded cells
-    crowded: Bools | None  # the cells that need an account which max_accounts leaves no room for
-    shared: list[Claim]  # on the campaign-wide accounts, but only those that the stretch could exhaust
-    keyed: list[Claim]
+_OwnKeys = tuple[str | None, ...]  # a candidate's, by limit. None leaves the key to the context
 
 
 class Claims:
-    def __init__(
-        self, ledger: Ledger, offers: Offers, quotes: Quotes, headroom: Headroom, is_baseline: Bools | None
-    ) -> None:
-        """`is_baseline` is by round, in a rollout."""
-        self._ledger, self._offers, self._quotes, self._headroom = ledger, offers, quotes, headroom
-        self._is_baseline = is_baseline
-        self._keys = [_keys(offers, book.cap.per or "") for book in ledger.keyed]
+    def __init__(self, campaign: Campaign, ledger: Ledger) -> None:
+        self._ledger, self._must_act, self._max_accounts = ledger, campaign.must_act, campaign.max_accounts
+        self._pers = [book.cap.per or "" for book in ledger.keyed]
+        self._own_keys: Cache[Candidate, _OwnKeys] = Cache(Candidate.cached_size)
+        # The rest is kept from table to table, for as long as these stay the same.
+        self._kept_for: tuple[object, ...] = ()
+        self._watched: list[tuple[Book, Account, int, int]] = []  # with the most that a round needs, and leaves
+        self._asks: dict[tuple[Book, bool], list[Ask]] = {}  # of the campaign's own actions, by `is_baseline`
 
-    def keys(self, start: int, rows: list[int]) -> list[Keys]:
-        """Those of the draws that begin at this round. One that got none has its context's, as it may be billed."""
-        if not self._keys:
-            return [()] * len(rows)
-        rounds = slice(start, start + len(rows))
-        by_round = zip(*(keys[rows, np.arange(start, rounds.stop)].tolist() for keys in self._keys), strict=True)
-        has_keys = np.broadcast_to(self._drawing("", rounds), len(rows))
-        return [keys if has else () for has, keys in zip(has_keys.tolist(), by_round, strict=True)]
+    def keys(self, offers: Offers) -> list[list[list[str]]]:
+        """By limit with a `per`, round and row: the feature's value, from the candidate or else from the context.
 
-    def _drawing(self, group: str, rounds: slice) -> Bools | bool:
-        """By round: whether it draws on the caps of this group, or with no group on the whole caps."""
-        if self._is_baseline is None or (self._ledger.caps_baseline and not group):
-            return True
-        return self._is_baseline[rounds] if group == BASELINE else ~self._is_baseline[rounds]
+        None has its context's too, as it may be billed.
+        """
+        own = self._own_keys.values(offers.candidates, lambda new: map(self._keys_of, new))
+        keys = []
+        for per, column in zip(self._pers, zip(*own, strict=True), strict=True):
+            usual = [account_key(feature_value(each.features or {}, per)) for each in offers.contexts]
+            if column.count(None) == len(column):
+                keys.append([[key] * (len(mask) + 1) for key, mask in zip(usual, offers.masks, strict=True)])
+            else:
+                rounds = zip(usual, offers.by_round or (), strict=True)
+                keys.append([[*[key if column[n] is None else column[n] for n in row], key] for key, row in rounds])
+        return keys
 
-    def stretch(self, rounds: slice, offered: Bools, max_accounts: int, is_real: bool = True) -> Stretch:
-        """It opens the accounts by key that are new. Unless it `is_real`, it changes nothing, and has only copies."""
-        cells, most, count = self._offers.cells_of(rounds), self._quotes.most, offered.shape[1]
-        shared = [
-            self._shared(book, cells, rounds)
-            for book in self._ledger.shared
-            if book.part is not None
-            and (units := most.get(resource := book.cap.resource))
-            and book.account().left < count * units + self._headroom.at_most(units, resource)
+    def _keys_of(self, candidate: Candidate) -> _OwnKeys:
+        values = [feature_value(candidate.features or {}, per) for per in self._pers]
+        return tuple([None if value is None else account_key(value) for value in values])
+
+    def keys_taken(self, table: Table, column: int, row: int) -> Keys:
+        if table.is_baseline(column) and not self._ledger.caps_baseline:
+            return ()
+        return tuple([by_round[column][row] for by_round in table.keys])
+
+    def tight(self, table: Table, rounds: int, headroom: Headroom) -> list[Book]:
+        """The campaign-wide accounts that so many rounds could exhaust. The others need no check."""
+        ledger = self._ledger
+        if (now := (table.quotes, headroom, ledger.scope, ledger.baseline_scope)) != self._kept_for:
+            self._kept_for, self._asks = now, {}
+            self._watched = [
+                (book, book.account(), units, headroom.at_most(units, book.cap.resource))
+                for book in ledger.shared
+                if (units := table.quotes.most.get(book.cap.resource))
+            ]
+        return [
+            book
+            for book, account, units, spare in self._watched
+            if account.left < rounds * units + spare and book.part is not None
         ]
-        if not self._keys:
-            return Stretch(offered, None, shared, [])
-        keyed, crowded = self._keyed(rounds, cells, offered & self._drawing("", rounds), max_accounts, is_real)
-        return Stretch(offered if crowded is None else offered & ~crowded, crowded, shared, keyed)
 
-    def _shared(self, book: Book, cells: Ints, rounds: slice) -> Claim:
-        """The headroom is for later rounds, so it counts the declared actions that a round does not offer too."""
-        needs, takes, holds = self._quotes.units(book.cap.resource)[:, cells]
-        draws = needs > 0
-        wants = needs + self._headroom.to_leave(draws, takes, holds, book.cap.resource)
-        if self._is_baseline is not None:  # the baseline is not paced
-            draws, wants = (
-                draws & self._drawing(book.cap.group, rounds),
-                np.where(self._is_baseline[rounds], needs, wants),
-            )
-        return Claim(book, [book.account()], draws, _ONE_ACCOUNT, needs, wants, takes, holds)
+    def admissions(
+        self, table: Table, rounds: range, tight: list[Book], headroom: Headroom, is_real: bool
+    ) -> list[Admission]:
+        """On the present balances. It opens the accounts by key that are new, but only if it `is_real`."""
+        if len(rounds) == 1 or table.offers.by_round:
+            return [self._admit(table, column, tight, headroom, is_real) for column in rounds]
+        some = slice(rounds.start, rounds.stop)
+        kinds: Sequence[object] = table.offered[some]
+        if table.grouping:
+            kinds = list(zip(kinds, table.grouping.is_baseline[some], strict=True))
+        columns = dict(zip(kinds, rounds, strict=True))
+        by_kind = {kind: self._admit(table, column, tight, headroom, is_real) for kind, column in columns.items()}
+        return list(map(by_kind.__getitem__, kinds))
+
+    def _admit(self, table: Table, column: int, tight: list[Book], headroom: Headroom, is_real: bool) -> Admission:
+        is_baseline, quotes = table.is_baseline(column), table.by_round[column]
+        is_capped = not is_baseline or self._ledger.caps_baseline
+        claims: list[Claim] = []
+        crowded: list[int] = []
+        if is_capped:
+            for book, keys in zip(self._ledger.keyed, table.keys, strict=True):
+                if asks := self._keyed(book, quotes, keys[column], table.offered[column], crowded, is_real):
+                    claims.append((book, asks))
+        for book in tight:
+            if (book.cap.group == BASELINE) == is_baseline if book.cap.group else is_capped:
+                if table.offers.by_round or (book, is_baseline) not in self._asks:
+                    self._asks[book, is_baseline] = _shared(book, quotes, None if is_baseline else headroom)
+                if asks := self._asks[book, is_baseline]:
+                    claims.append((book, asks))
+        return admit(table.offered[column], claims, crowded, self._must_act)
 
     def _keyed(
-        self, rounds: slice, cells: Ints, offered: Bools, max_accounts: int, is_real: bool
-    ) -> tuple[list[Claim], Bools | None]:
-        books, claims, crowded = self._ledger.keyed, [], None
-        units = [self._quotes.units(book.cap.resource) for book in books]
-        drawing = [offered & (needs > 0)[cells] for needs, _, _ in units]
-        asked = [keys[:-1, rounds].T[draws.T].tolist() for keys, draws in zip(self._keys, drawing, strict=True)]
-        room = max_accounts - self._ledger.keyed_accounts
-        if is_real:
-            self._open_accounts(asked, drawing, room)
-        for book, own, draws, keys in zip(books, units, drawing, asked, strict=True):
-            accounts = list(filter(None, map(book.page.accounts.get, distinct := dict.fromkeys(keys))))
-            if not is_real:
-                accounts = [book.peek(key) for key in distinct if room > 0 or key in book.page.accounts]
-            index = dict.fromkeys(distinct, -1) | {account.key: place for place, account in enumerate(accounts)}
-            places = np.zeros(draws.shape, int)
-            places.T[draws.T] = list(map(index.__getitem__, keys))
-            if len(accounts) < len(distinct):
-                crowded = places < 0 if crowded is None else crowded | (places < 0)
-                draws = draws & (places >= 0)
-            if accounts:
-                needs, takes, holds = own[:, cells]
-                claims.append(Claim(book, accounts, draws, places, needs, needs, takes, holds))
-        return claims, crowded
-
-    def _open_accounts(self, asked: list[list[str]], drawing: list[Bools], room: int) -> None:
-        """Where there is no room for all, the earlier rounds get theirs."""
-        books, new = self._ledger.keyed, []
-        for number, (book, keys, draws) in enumerate(zip(books, asked, drawing, strict=True)):
-            if missing := set(keys).difference(book.page.accounts):
-                cells = zip(draws.T.nonzero()[0].tolist(), keys, strict=True)
-                new += [(column, number, key) for column, key in cells if key in missing]
-        for _, number, key in sorted(new, key=lambda cell: cell[:2]):
-            if room > 0 and key not in books[number].page.accounts:
-                books[number].account(key)
-                room -= 1
+        self, book: Book, quotes: Sequence[Quote], keys: list[str], offered: bytes, crowded: list[int], is_real: bool
+    ) -> list[Ask]:
+        """Unless it `is_real`, the accounts are copies."""
+        resource, asks = book.cap.resource, []
+        accounts = book.page.accounts if is_real else {}
+        for row, is_offered in enumerate(offered):
+            if is_offered and (needs := quotes[row].needs.get(resource)):
+                if (account := accounts.get(key := keys[row])) is None:
+                    if key not in book.page.accounts and self._ledger.keyed_accounts >= self._max_accounts:
+                        crowded.append(row)
+                        continue
+                    account = accounts[key] = book.account(key) if is_real else book.peek(key)
+                asks.append((row, account, needs, needs))
+        return asks
 
 
-def _keys(offers: Offers, per: str) -> Texts:
-    """Shape (rows and none, rounds): the value of the feature, from the candidate or else from the context."""
-    keys = np.array([account_key(feature_value(each.features or {}, per)) for each in offers.contexts], object)
-    values = [feature_value(each.features, per) if each.features else None for each in offers.candidates]
-    has_own = np.array([value is not None for value in values])
-    if not has_own.any():
-        return np.broadcast_to(keys, (len(offers.allowed) + 1, len(keys)))
-    own = np.array(list(map(account_key, values)), object)
-    return np.vstack([np.where(has_own[offers.cells], own[offers.cells], keys), keys])
+def _shared(book: Book, quotes: Sequence[Quote], headroom: Headroom | None) -> list[Ask]:
+    """The headroom is for later rounds, so it counts the declared actions that a round does not offer too.
+
+    The baseline is not paced, and leaves none.
+    """
+    resource, account = book.cap.resource, book.account()
+    rows = [row for row, quote in enumerate(quotes) if quote.needs.get(resource)]
+    terms = [quotes[row].terms for row in rows]
+    takes, holds = [each.claimed.get(resource, 0) for each in terms], [each.held.get(resource, 0) for each in terms]
+    spare = headroom.to_leave(takes, holds, resource) if headroom else [0] * len(rows)
+    return [
+        (row, account, needs := quotes[row].needs[resource], needs + units)
+        for row, units in zip(rows, spare, strict=True)
+    ]

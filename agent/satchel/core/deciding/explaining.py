@@ -5,6 +5,7 @@ from itertools import islice
 from typing import Any
 
 from satchel.contract.campaign.definition import NO_ACTION, Campaign
+from satchel.core.deciding.sampling import unpacked
 from satchel.core.deciding.table import Draws, Table
 from satchel.core.events.parsed import ParsedContext
 from satchel.learning.arrays import Floats
@@ -21,12 +22,12 @@ _Variant = tuple[str, str | None, Fields]  # a feature, one of its words, and th
 
 def explanation(campaign: Campaign, table: Table, draws: Draws, column: int) -> dict[str, Fields]:
     """By action: the fields of `ActionExplanation`, for one of the stretch's rounds."""
-    appraisal, place = table.appraisal, draws.rounds.start + column
+    appraisal, place = table.appraisal, draws.start + column
     names = table.offers.names[place][:-1] if table.offers.names else list(campaign.actions)
     rewards = None if appraisal.rewards is None else appraisal.rewards[:, place].tolist()
     costs = {resource: appraisal.costs(resource)[:, place].tolist() for resource in appraisal.resources}
-    charges = (appraisal.charges[:, place] + (0 if draws.charges is None else draws.charges[:, column])).tolist()
-    *chances, of_none = draws.chances[:, column].tolist()
+    charges = (appraisal.charges[:, place] + (draws.charges or 0)).tolist()
+    *chances, of_none = unpacked(draws.policy.probabilities[column])
     explained = {
         name: {
             "reward": rewards and _rounded(rewards[row]),
@@ -48,21 +49,22 @@ def _rounded(forecast: float) -> float:
 
 
 def _masked_by(campaign: Campaign, table: Table, draws: Draws, row: int, column: int) -> str | None:
-    place: int = draws.rounds.start + column
-    if draws.admission.allowed[row, column]:
+    place = draws.start + column
+    if draws.allowed[column][row]:
         return None
-    if not table.offers.allowed[row, place]:
+    if not table.offers.masks[place][row]:
         return "retired" if list(campaign.actions.values())[row].retired else "actions"
-    if not table.choices[row, place]:
+    if not table.choices[place][row]:
         return table.reasons[place]
-    if draws.stretch.crowded is not None and draws.stretch.crowded[row, column]:
+    admission = draws.admissions[column] if draws.admissions else None
+    if admission and row in admission.crowded:
         return "max_accounts"
-    if (claim := draws.admission.refused_by(row, column)) is None:
+    if not (admission and (refusals := [each for each in admission.refusals if each[0] == row])):
         return None  # in the baseline group, where the policy's choice is only a suggestion
-    cap = claim.book.cap
+    cap, account = refusals[0][1].cap, refusals[0][2]
     name = f"limits.{cap.limit}" if cap.limit else f"budgets.{cap.resource}"
     if cap.per:
-        return f"{name}[{claim.accounts[claim.places[row, column]].key}]"
+        return f"{name}[{account.key}]"
     return f"{name} (the part of the group {cap.group})" if cap.group else name
 
 

@@ -1,16 +1,18 @@
 """A rollout's part in deciding: each round's group and baseline, and what Satchel would have chosen in its place."""
 
 from collections.abc import Sequence
-
-import numpy as np
+from itertools import compress
 
 from satchel.contract.campaign.definition import NO_ACTION, OPEN_ACTION, Campaign
 from satchel.contract.campaign.rollout import BASELINE, SATCHEL
-from satchel.core.deciding.table import Draws, Grouping, Table
+from satchel.contract.events import Reason
+from satchel.core.deciding.table import Draws, Grouping, Table, only
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.rollout.groups import GroupCounts, placements, recent_mean, subjects_of
 from satchel.learning.problem.actions import ActionSet
-from satchel.learning.problem.offers import Offers
+from satchel.learning.problem.offers import Mask, Offers
+
+_POLICY, _BASELINE = Reason.POLICY.value, Reason.BASELINE.value
 
 
 def grouping_of(
@@ -18,45 +20,54 @@ def grouping_of(
     actions: ActionSet,
     contexts: Sequence[ParsedContext],
     offers: Offers,
+    offered: list[Mask],
+    reasons: list[str],
     place: tuple[float, int, int],
 ) -> Grouping:
-    """`place` has the share, the trial and the cohort."""
+    """It leaves each baseline round only its baseline in `offered`, and changes its reason.
+
+    `place` has the share, the trial and the cohort.
+    """
     assert campaign.rollout
-    subjects, usual, none = subjects_of(campaign, contexts), campaign.rollout.baseline, len(offers.allowed)
-    placed = placements(campaign, [key or each.id for key, each in zip(subjects, contexts, strict=True)], *place)
-    is_baseline = np.array([each.group is BASELINE for each in placed])
-    names = [each.baseline or usual for each in contexts]
-    rows = np.array(actions.rows_of(offers, names))
-    is_offered = offers.allowed[np.minimum(rows, none - 1), np.arange(len(rows))] & (rows < none)
-    is_missing = is_baseline & ~is_offered
-    if is_missing.any():
-        is_missing &= np.array([name != NO_ACTION for name in names])
-    return Grouping(placed, subjects, is_baseline, np.where(is_offered, rows, none), is_missing)
+    subjects, usual, missing = subjects_of(campaign, contexts), campaign.rollout.baseline, []
+    keys = [each.id for each in contexts]
+    placed = placements(campaign, list(map(_either, subjects, keys)) if subjects else keys, *place)
+    is_baseline = [each.group is BASELINE for each in placed]
+    for column in compress(range(len(placed)), is_baseline):
+        name, mask = contexts[column].baseline or usual, offered[column]
+        row, none = actions.row_of(offers, column, name), len(mask)
+        if name != NO_ACTION and not (row < none and offers.masks[column][row]):
+            missing.append(column)
+        offered[column] = only(row if row < none and mask[row] else none, none)[0]
+        if reasons[column] is _POLICY:
+            reasons[column] = _BASELINE
+    return Grouping(placed, subjects, is_baseline, frozenset(missing))
+
+
+def _either(subject: str, round_id: str) -> str:
+    return subject or round_id
 
 
 def note_suggestions(campaign: Campaign, table: Table, draws: Draws, kept: int, counts: GroupCounts) -> None:
     """Name the policy's draws in the baseline group, and count the stretch's rounds."""
     assert table.grouping
-    grouping, start, rounds = table.grouping, draws.rounds.start, slice(draws.rounds.start, draws.rounds.start + kept)
-    columns, earlier = np.flatnonzero(grouping.is_baseline[rounds]), counts.rounds.get(BASELINE, 0)
-    if campaign.subject:
-        missing, before = grouping.subjects[rounds].count(""), sum(counts.rounds.values())
+    grouping, start, end = table.grouping, draws.start, draws.start + kept
+    columns = list(compress(range(start, end), is_baseline := grouping.is_baseline[start:end]))
+    earlier = counts.rounds.get(BASELINE, 0)
+    if grouping.subjects:
+        missing, before = grouping.subjects[start:end].count(""), sum(counts.rounds.values())
         counts.without_subject = recent_mean(counts.without_subject, missing, kept, before)
     counts.rounds[SATCHEL] = counts.rounds.get(SATCHEL, 0) + kept - len(columns)
     counts.rounds[BASELINE] = earlier + len(columns)
-    if not len(columns):
+    if not columns:
         return
-    declared = (*campaign.actions, NO_ACTION)
-    for column, row in zip((columns + start).tolist(), draws.drawn[columns].tolist(), strict=True):
-        names = table.offers.names[column] if table.offers.names else declared
-        grouping.placements[column].suggested = name = names[row] if row < len(names) else NO_ACTION
-        label = name if names is declared or name in declared else OPEN_ACTION
-        counts.suggested[label] = counts.suggested.get(label, 0) + 1
-    missing = int(np.count_nonzero(grouping.is_missing[rounds]))
+    declared, own, suggested = (*campaign.actions, NO_ACTION), table.offers.names, counts.suggested
+    for column, row in zip(columns, compress(draws.policy.rows, is_baseline), strict=True):
+        grouping.placements[column].suggested = name = (own[column] if own else declared)[row]
+        label = OPEN_ACTION if own and name not in declared else name
+        suggested[label] = suggested.get(label, 0) + 1
+    missing = len(grouping.missing.intersection(columns)) if grouping.missing else 0
     counts.without_baseline = recent_mean(counts.without_baseline, missing, len(columns), earlier)
-    chances = draws.chances[:-1, :kept] * grouping.is_baseline[rounds]
-    for resource in table.appraisal.resources:
-        total = float(np.vdot(chances, table.appraisal.costs(resource)[:, rounds]))
-        counts.suggested_cost[resource] = recent_mean(
-            counts.suggested_cost.get(resource, 0), total, len(columns), earlier
-        )
+    chances, means = list(compress(draws.policy.probabilities, is_baseline)), counts.suggested_cost
+    for resource, total in table.appraisal.expected_costs(columns, chances).items():
+        means[resource] = recent_mean(means.get(resource, 0), total, len(columns), earlier)

@@ -1,45 +1,47 @@
 """The terms that each candidate would be decided on: its own costs, and room for its action's past overruns."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
-import numpy as np
+import msgspec
 
 from satchel.core.budget.overruns import Overruns
 from satchel.core.budget.terms import FREE, Terms
-from satchel.learning.arrays import Units
 from satchel.learning.problem.actions import ActionSet
-from satchel.learning.problem.context import ActionCosts
+from satchel.learning.problem.cache import Cache
+from satchel.learning.problem.context import ActionCosts, Candidate
 from satchel.learning.problem.offers import Offers
 
 MAX_RECENT_QUOTES = 10_000
 
 
-class Quote(NamedTuple):
+class Quote(msgspec.Struct, gc=False):
     terms: Terms
     needs: dict[str, int]  # by resource: the units that must be left, which are at least those claimed
+
+
+_NONE = Quote(FREE, {})
 
 
 class Quotes:
     """Those of a table's candidates, in their order."""
 
     def __init__(self, quotes: Sequence[Quote]) -> None:
-        self.terms = [*(quote.terms for quote in quotes), FREE]  # the last is none's
-        self.needs = [quote.needs for quote in quotes]
+        self.rows = [*quotes, _NONE]
         self.most: dict[str, int] = {}  # by resource: the largest need
-        for needs in self.needs:
-            for resource, units in needs.items():
-                if units > self.most.get(resource, 0):
-                    self.most[resource] = units
-        self._units: dict[str, Units] = {}
+        most = self.most
+        for quote in quotes:
+            for resource, units in quote.needs.items():
+                if units > most.get(resource, 0):
+                    most[resource] = units
 
-    def units(self, resource: str) -> Units:
-        """Shape (3, candidates): what each needs, what it claims, and the part of that which it holds."""
-        if resource not in self._units:
-            terms = self.terms[:-1]
-            kinds = self.needs, [each.claimed for each in terms], [each.held for each in terms]
-            self._units[resource] = np.array([[each.get(resource, 0) for each in kind] for kind in kinds], object)
-        return self._units[resource]
+    @property
+    def needs(self) -> list[dict[str, int]]:
+        return [quote.needs for quote in self.rows[:-1]]
+
+    def by_round(self, offers: Offers) -> list[list[Quote]]:
+        if offers.by_round is None:
+            return [self.rows] * len(offers.masks)
+        return [[*map(self.rows.__getitem__, places), _NONE] for places in offers.by_round]
 
 
 class PriceList:
@@ -47,8 +49,8 @@ class PriceList:
         """`turns` is each action's running count of decisions."""
         self._actions, self._overruns, self._turns = actions, overruns, turns
         self._recent: dict[object, Quote] = {}
-        self._plain = [self._quote_with(None, each.costs) for each in actions.declared]
-        self._plain_quotes = Quotes(self._plain)
+        self._known: Cache[Candidate, Quote] = Cache(Candidate.cached_size)
+        self._plain_quotes = Quotes(self._plain(actions.declared))
 
     def declared(self) -> Quotes:
         """Of the campaign's own actions, where a context gives them no costs."""
@@ -61,7 +63,10 @@ class PriceList:
             return self.declared()
         if self._overruns.by_action:
             return Quotes([self._quote(each.id, each.costs) for each in offers.candidates])
-        return Quotes([self._quote_with(None, each.costs) for each in offers.candidates])
+        return Quotes(self._known.values(offers.candidates, self._plain))
+
+    def _plain(self, candidates: list[Candidate]) -> list[Quote]:
+        return [self._quote_with(None, each.costs) for each in candidates]
 
     def _quote(self, name: str, costs: ActionCosts) -> Quote:
         action = self._actions.live_index(name)

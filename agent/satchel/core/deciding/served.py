@@ -1,16 +1,19 @@
 """A policy as a shard serves it. After an edit, the campaign may have actions or resources that are new to it."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
+from operator import mul
 
 import numpy as np
 
 from satchel.contract.amounts import MAX_AMOUNT
 from satchel.contract.campaign.definition import Campaign
+from satchel.core.deciding.sampling import unpacked
 from satchel.learning.arrays import Bools, Floats
 from satchel.learning.policy import Duals, Policy
 from satchel.learning.problem.definition import Problem
-from satchel.learning.problem.offers import Offers
+from satchel.learning.problem.offers import Mask, Offers, mask_table
 
 
 class ServedPolicy:
@@ -33,16 +36,21 @@ class ServedPolicy:
 
 
 class ServedAppraisal:
-    """The policy's view of a table of offers, of which only those in `offered` can be taken."""
+    """The policy's view of a table of offers, of which only those in `choices` can be taken.
 
-    def __init__(self, served: ServedPolicy, offers: Offers, offered: Bools, duals: Duals) -> None:
-        self._served, self._shape, self._own = served, offered.shape, None
+    A method that ends in `_in` is about one round, and has a list by row where the others have an array.
+    """
+
+    def __init__(self, served: ServedPolicy, offers: Offers, choices: list[Mask], duals: Duals) -> None:
+        self._served, self._shape, self._own, self._duals = served, (offers.rows, len(choices)), None, duals
         self._costs: dict[str, Floats] = {}
-        self.must_act, self.resources, self._duals = served.problem.must_act, served.problem.resources, duals
-        if duals.is_solved and np.count_nonzero(offered[served.indices]):
-            own = offers if served.problem is served.whole else served.problem.actions.offers(offers.contexts)
+        self._lists: dict[str, list[list[float]]] = {}  # by resource, with the gains under ""
+        problem = served.problem
+        self.must_act, self.resources = problem.must_act, problem.resources
+        if duals.is_solved and 1 in b"".join(choices):
+            own = offers if problem is served.whole else problem.actions.offers(offers.contexts)
             with np.errstate(invalid="ignore"):  # some BLAS kernels raise it for no reason
-                self._own = served.policy.appraise(served.problem, own, duals)
+                self._own = served.policy.appraise(problem, own, duals)
 
     def _widened(self, own: Floats | None) -> Floats:
         table = np.zeros(self._shape)
@@ -77,6 +85,38 @@ class ServedAppraisal:
             own = self._own.costs(resources.index(resource)) if self._own and resource in resources else None
             self._costs[resource] = self._widened(own)
         return self._costs[resource]
+
+    def gains_in(self, column: int) -> list[float] | None:
+        if "" not in self._lists:
+            self._lists[""] = [] if self.gains is None else self.gains.T.tolist()
+        return by_round[column] if (by_round := self._lists[""]) else None
+
+    def costs_in(self, resource: str, column: int) -> list[float]:
+        if resource not in self._lists:
+            self._lists[resource] = self.costs(resource).T.tolist()
+        return self._lists[resource][column]
+
+    def expected_costs(self, columns: list[int], probabilities: list[bytes]) -> dict[str, float]:
+        """By resource: the sum over these rounds, given their packed probabilities."""
+        if len(columns) == 1:
+            own = unpacked(probabilities[0])[:-1]
+            return {name: sum(map(mul, own, self.costs_in(name, columns[0]))) for name in self.resources}
+        width = 8 * self._shape[0]
+        flat = b"".join([each[:-8].ljust(width, b"\0") for each in probabilities])
+        table = np.zeros(self._shape)
+        table[:, columns] = np.frombuffer(flat, "<f8").reshape(len(columns), -1).T
+        return {name: float(np.vdot(table, self.costs(name))) for name in self.resources}
+
+    def probabilities_in(self, column: int, allowed: Mask, charges: Sequence[float] | None) -> list[float]:
+        if 1 not in allowed:
+            return [0.0] * len(allowed) + [1.0]
+        if self._own is not None and isinstance(self._served.indices, slice):
+            own = self._own.probabilities_in(column, allowed, charges)
+            if own is not None and math.isfinite(sum(own)):
+                return own
+        table, priced = mask_table([allowed], self._shape[0]), None if charges is None else np.array(charges)[:, None]
+        padded = self.probabilities(slice(column, column + 1), table, priced)[:, 0].tolist()
+        return [*padded[: len(allowed)], padded[-1]]
 
     def probabilities(self, rounds: slice, allowed: Bools, charges: Floats | None = None) -> Floats:
         """Shape (actions + 1, the given rounds), with none last."""

@@ -1,22 +1,21 @@
 """A batch of contexts with all that is worked out for it once, and one stretch of it as drawn."""
 
+import struct
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import lru_cache
 
 import msgspec
-import numpy as np
 
 from satchel.contract.events import Reason
 from satchel.core.deciding.admission import Admission
-from satchel.core.deciding.claims import Claims, Stretch
-from satchel.core.deciding.price_list import Quotes
+from satchel.core.deciding.price_list import Quote, Quotes
+from satchel.core.deciding.sampling import Drawn
 from satchel.core.deciding.served import ServedAppraisal, ServedPolicy
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.pacing.pacer import PacerState
 from satchel.core.rollout.groups import GroupCounts
 from satchel.core.rounds import Placement
-from satchel.learning.arrays import Bools, Floats, Ints
-from satchel.learning.problem.offers import Offers
+from satchel.learning.problem.offers import Mask, Offers
 
 
 class DecisionCounts(msgspec.Struct):
@@ -28,7 +27,7 @@ class DecisionCounts(msgspec.Struct):
     groups: GroupCounts | None = None
 
 
-class Serving(NamedTuple):
+class Serving(msgspec.Struct, gc=False):
     """What the shard serves a table with."""
 
     now: float
@@ -38,42 +37,57 @@ class Serving(NamedTuple):
     halted_by: Reason | None  # if set, every context gets none for this reason
 
 
-class Grouping(NamedTuple):
+class Grouping(msgspec.Struct, gc=False):
     """A table's rounds in a rollout."""
 
     placements: list[Placement]
-    subjects: list[str]
-    is_baseline: Bools  # (rounds,)
-    rows: Ints  # (rounds,): the baseline's. It is none's where the round does not offer it
-    is_missing: Bools  # (rounds,): where that is so in the baseline group
-
-    def pinned(self, rounds: slice, allowed: Bools, drawn: Ints, chances: Floats) -> tuple[Ints, Floats]:
-        """The rows and their probabilities, once each baseline round has its baseline, or none if that does not fit."""
-        is_baseline, none = self.is_baseline[rounds], len(allowed)
-        rows = np.where(is_baseline, np.where(allowed.any(axis=0), self.rows[rounds], none), drawn)
-        return rows, np.where(is_baseline, np.arange(none + 1)[:, None] == rows, chances)
+    subjects: list[str]  # empty if the campaign has no subject
+    is_baseline: list[bool]
+    missing: frozenset[int]  # the baseline group's rounds that do not offer their baseline
 
 
-class Table(NamedTuple):
+class Table(msgspec.Struct, gc=False):
+    """The lists are by round."""
+
     contexts: Sequence[ParsedContext]
     offers: Offers
-    choices: Bools  # (rows, rounds): what the policy may choose if it fits
-    offered: Bools  # the same, but a baseline round has only its baseline
-    reasons: list[str]  # by round, unless nothing fits
+    choices: list[Mask]  # what the policy may choose if it fits
+    offered: list[Mask]  # the same, but a pinned round has only the action that it is pinned to
+    reasons: list[str]  # unless nothing fits
     quotes: Quotes
-    claims: Claims
+    by_round: list[list[Quote]]  # by row, with none last
+    keys: list[list[list[str]]]  # see `Claims.keys`
     appraisal: ServedAppraisal
     grouping: Grouping | None
 
+    def is_baseline(self, column: int) -> bool:
+        return self.grouping is not None and self.grouping.is_baseline[column]
 
-class Draws(NamedTuple):
-    """The arrays cover all the stretch's rounds, whether or not their draws stand."""
 
-    rounds: slice
-    stretch: Stretch
-    admission: Admission
-    charges: Floats | None  # by the accounts by key
-    chances: Floats  # (rows + 1, rounds): the policy's
-    drawn: Ints  # the policy's rows
-    probabilities: Floats  # these two are what the rounds get
-    rows: Ints
+class Draws(msgspec.Struct, gc=False):
+    """A stretch of a table's rounds, whether or not their draws stand."""
+
+    start: int
+    allowed: list[Mask]
+    admissions: list[Admission]  # empty if no account needed a check
+    charges: list[float] | None  # by row, from the accounts by key. With those, a stretch is one round
+    policy: Drawn
+    given: Drawn  # the same, but with the pinned rounds' own actions
+
+
+@lru_cache(256)
+def only(row: int, none: int) -> tuple[Mask, bytes]:
+    """The mask with just this row, and the packed probabilities of a round that is sure to take it."""
+    is_taken = [each == row for each in range(none + 1)]
+    return bytes(is_taken[:-1]), struct.pack(f"<{none + 1}d", *is_taken)
+
+
+def pinned(drawn: Drawn, is_pinned: Sequence[bool], allowed: list[Mask]) -> Drawn:
+    """A pinned round gets the one action that it offers, or none if that does not fit."""
+    given = Drawn(drawn.rows.copy(), drawn.propensities.copy(), drawn.probabilities.copy(), drawn.explores.copy())
+    for column, mask in enumerate(allowed):
+        if is_pinned[column]:
+            given.rows[column] = row = mask.find(1) % (len(mask) + 1)
+            given.propensities[column], given.explores[column] = 1.0, False
+            given.probabilities[column] = only(row, len(mask))[1]
+    return given

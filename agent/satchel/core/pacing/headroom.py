@@ -6,10 +6,8 @@ rounds still to come need enough for their cheapest action.
 """
 
 import msgspec
-import numpy as np
 
 from satchel.contract.amounts import to_units
-from satchel.learning.arrays import Bools, Units
 
 
 class Headroom(msgspec.Struct, frozen=True):
@@ -25,15 +23,14 @@ class Headroom(msgspec.Struct, frozen=True):
             units += to_units(amounts[resource]) if resource in amounts else 0
         return units
 
-    def to_leave(self, uses: Bools, takes: Units, holds: Units, resource: str) -> Units:
-        """The units for each candidate. All have the shape (rows, rounds), and `uses` marks those of the resource."""
-        units = np.zeros(holds.shape, object)
-        if self.rounds or resource in self.amounts:
-            smallest = np.where(holds > 0, holds, np.array(holds.max(), object)).min(axis=0)
-            spare = [int(self.rounds * hold) + to_units(self.amounts.get(resource, 0)) for hold in smallest.tolist()]
-            units = np.where(holds > 2 * smallest, np.array(spare, object), units)
-        if resource in self.kept_back:
-            kept = np.array(to_units(self.kept_back[resource]), object)
-            least = np.where(uses, takes, np.array(takes.max(), object)).min(axis=0)
-            units = np.where(takes > least, np.maximum(units, kept), units)
+    def to_leave(self, takes: list[int], holds: list[int], resource: str) -> list[int]:
+        """The units for each of a round's candidates that use the resource."""
+        units = [0] * len(takes)
+        if (self.rounds or resource in self.amounts) and any(holds):
+            smallest = min(filter(None, holds))
+            spare = int(self.rounds * smallest) + to_units(self.amounts.get(resource, 0))
+            units = [spare if hold > 2 * smallest else 0 for hold in holds]
+        if takes and resource in self.kept_back:
+            kept, least = to_units(self.kept_back[resource]), min(takes)
+            units = [max(own, kept) if take > least else own for own, take in zip(units, takes, strict=True)]
         return units

@@ -37,9 +37,9 @@ def recent_mean(mean: float, total: float, count: int, earlier: int) -> float:
 
 
 def subjects_of(campaign: Campaign, contexts: Sequence[ContextView]) -> list[str]:
-    """A subject is empty where its context names none."""
+    """A subject is empty where its context names none, and so is the list if the campaign has none."""
     if (name := campaign.subject) is None:
-        return [""] * len(contexts)
+        return []
     return [account_key(feature_value(each.features, name)) if each.features else "" for each in contexts]
 
 

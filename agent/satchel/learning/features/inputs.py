@@ -74,7 +74,7 @@ class Inputs(msgspec.Struct):
         if self.is_same_for_all_actions:
             return self.context.encode(_context_rows(contexts))[None]
         is_candidate = offers.listed
-        listed = list(map(offers.candidates.__getitem__, offers.places(is_candidate).tolist()))
+        listed = list(map(offers.candidates.__getitem__, offers.places.tolist()))
         context, action, candidates = self._encode(contexts, listed, is_candidate.T.nonzero()[0])
         offered = np.zeros((len(is_candidate), len(context) + len(action) + self.scored, len(contexts)), np.float32)
         offered[:, : len(context)] = context

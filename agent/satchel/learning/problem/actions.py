@@ -1,11 +1,9 @@
 """A campaign's actions, and the table of offers that they make of a batch of contexts."""
 
-from collections.abc import Sequence
-from itertools import chain
+from collections.abc import Iterable, Sequence
+from itertools import chain, count
 from operator import attrgetter
 from typing import TypeVar
-
-import numpy as np
 
 from satchel.contract.campaign.definition import NO_ACTION, Campaign
 from satchel.learning.problem.context import NO_COSTS, ActionCosts, Candidate, ContextView
@@ -39,8 +37,7 @@ class ActionSet:
         self._costs = {name: ActionCosts(action.cost, action.max_cost) for name, action in campaign.actions.items()}
         self._never = {NO_ACTION, *(name for name, action in campaign.actions.items() if action.retired)}
         self._rows = {name: index for name, index in self.index.items() if name not in self._never}
-        self._live = np.isin(range(self.count), self.retired, invert=True)[:, None]  # (actions, 1)
-        self._usual = np.arange(self.count)[:, None]
+        self._live = bytes([index not in self.retired for index in range(self.count)])
 
     @staticmethod
     def of(campaign: Campaign) -> "ActionSet":
@@ -57,9 +54,9 @@ class ActionSet:
         """The index of an action that was taken, and its id if the index does not tell that. Raises KeyError."""
         return self.count if name == NO_ACTION else self.index[name], None
 
-    def rows_of(self, offers: Offers, names: Sequence[str]) -> list[int]:
-        """By round, the row of the action with that round's name. It is none's where there is no such row."""
-        return [self.index.get(name, self.count) for name in names]
+    def row_of(self, offers: Offers, column: int, name: str) -> int:
+        """None's, where the round has no such row."""
+        return self.index.get(name, self.count)
 
     def live_index(self, name: str) -> int | None:
         return self._rows.get(name)
@@ -72,31 +69,30 @@ class ActionSet:
         return contexts
 
     def offers(self, contexts: Sequence[ContextView]) -> Offers:
-        allowed, cells, rows = self._live.repeat(len(contexts), axis=1), self._usual, self._rows
+        masks, rows = [self._live] * len(contexts), self._rows
         own: list[tuple[int, int, Candidate]] = []  # each with its row and column
         for column, context in enumerate(contexts):
             if context.candidates is None and not context.action_features:
                 continue
             given = {each.id: each for each in context.candidates or () if each.id in rows}
             if context.candidates is not None:
-                allowed[:, column], allowed[[rows[name] for name in given], column] = False, True
+                masks[column] = bytes(map(given.__contains__, self.names))
             for name in context.action_features or ():
                 if name in self.index:
                     given[name] = context.described(given.get(name) or Candidate(name))
             own += [(self.index[n], column, c) for n, c in given.items() if c.features or c.costs is not NO_COSTS]
         if not own:
-            return Offers(contexts, self.declared, cells, allowed)
-        own_rows, columns, candidates = zip(*own, strict=True)
-        distinct, places = self._distinct(candidates)
-        cells = cells.repeat(len(contexts), axis=1)
-        cells[own_rows, columns] = np.add(places, self.count)
-        return Offers(contexts, self.declared + distinct, cells, allowed)
+            return Offers(contexts, self.declared, self.count, masks)
+        candidates, places = self._distinct([each[2] for each in own], self.count)
+        by_round = [list(range(self.count)) for _ in contexts]
+        for row, column, candidate in own:
+            by_round[column][row] = places[candidate]
+        return Offers(contexts, self.declared + candidates, self.count, masks, by_round)
 
-    def _distinct(self, candidates: Sequence[Candidate]) -> tuple[list[Candidate], list[int]]:
-        """Each once, with the campaign's costs where it names none, and the place of each among those."""
-        places = {candidate: place for place, candidate in enumerate(dict.fromkeys(candidates))}
-        distinct = list(map(self._with_costs, places)) if self._costs else list(places)
-        return distinct, list(map(places.__getitem__, candidates))
+    def _distinct(self, candidates: Iterable[Candidate], first: int) -> tuple[list[Candidate], dict[Candidate, int]]:
+        """Each once, with the campaign's costs where it names none, and the place of each, counting from `first`."""
+        places = dict(zip(dict.fromkeys(candidates), count(first)))
+        return list(map(self._with_costs, places)) if self._costs else list(places), places
 
     def _with_costs(self, candidate: Candidate) -> Candidate:
         declared = self._costs.get(candidate.id)
@@ -122,26 +118,24 @@ class OpenActions(ActionSet):
     def index_and_choice(self, name: str) -> tuple[int, str | None]:
         return (self.count, None) if name == NO_ACTION else (0, name)
 
-    def rows_of(self, offers: Offers, names: Sequence[str]) -> list[int]:
-        pairs = zip(offers.names or (), names, strict=True)
-        return [own.index(name) if name in own[:-1] else len(offers.allowed) for own, name in pairs]
+    def row_of(self, offers: Offers, column: int, name: str) -> int:
+        names = offers.names[column] if offers.names else (name,)
+        return names.index(name) if name in names else len(names) - 1
 
     def live_index(self, name: str) -> int | None:
         return 0 if name and name not in self._never else None
 
     def first_that_fit(self, contexts: Sequence[_Context]) -> Sequence[_Context]:
         rows = 0
-        for count, context in enumerate(contexts):
+        for taken, context in enumerate(contexts):
             rows = max(rows, len(context.candidates or self.declared))
-            if count and rows * count >= MAX_CELLS_AT_ONCE:
-                return contexts[:count]
+            if taken and rows * taken >= MAX_CELLS_AT_ONCE:
+                return contexts[:taken]
         return contexts
 
     def offers(self, contexts: Sequence[ContextView]) -> Offers:
-        by_round = list(map(self._offered, contexts))
-        counts = np.array(list(map(len, by_round)), int)
-        allowed = np.arange(counts.max(initial=1))[:, None] < counts
-        distinct, places = self._distinct([_NOTHING, *chain.from_iterable(by_round)])
-        cells = np.zeros(allowed.shape, int)
-        cells.T[allowed.T] = places[1:]
-        return Offers(contexts, distinct, cells, allowed, [(*map(_id, own), NO_ACTION) for own in by_round])
+        offered = list(map(self._offered, contexts))
+        candidates, places = self._distinct(chain((_NOTHING,), *offered), 0)
+        by_round, masks = [list(map(places.__getitem__, own)) for own in offered], [b"\1" * len(own) for own in offered]
+        names = [(*map(_id, own), NO_ACTION) for own in offered]
+        return Offers(contexts, candidates, max(map(len, masks), default=0) or 1, masks, by_round, names)

@@ -56,12 +56,11 @@ class CostTable:
         """
         if self._share_a_model:
             return self._candidates_bounds(offers, billed)
-        rows, columns = np.nonzero(offers.cells >= len(offers.cells))
         own = [
             (row, self._resources[resource], column, amount * (1 - is_held), amount * is_held)
-            for row, column, place in zip(
-                rows.tolist(), columns.tolist(), offers.cells[rows, columns].tolist(), strict=True
-            )
+            for column, places in enumerate(offers.by_round or ())
+            for row, place in enumerate(places)
+            if place != row
             for costs in (offers.candidates[place].costs,)
             for is_held, amounts in enumerate((costs.cost, costs.max_cost))
             for resource, amount in amounts.items()
@@ -81,7 +80,7 @@ class CostTable:
         return Bounds(action, resource, fixed, held)
 
     def _candidates_bounds(self, offers: Offers, billed: Bools | bool) -> Bounds:
-        costs, places = [each.costs for each in offers.candidates], offers.places(offers.allowed)
+        costs, places = [each.costs for each in offers.candidates], offers.places
         shape = len(self._resources), len(costs)
         fixed, held = (  # most candidates have a cost, and then this is quicker than `by_name`
             np.array([[amounts.get(name, 0.0) for amounts in kind] for name in self._resources]).reshape(shape)

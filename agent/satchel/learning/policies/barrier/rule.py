@@ -6,6 +6,7 @@ all be met are missed by the least sum of squares. The second keeps the sum of t
 makes their weighted sum a supergradient of the objective.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -19,7 +20,7 @@ from satchel.learning.problem.costs import FIRST_COST_SHARE, by_action
 from satchel.learning.problem.definition import Problem
 from satchel.learning.problem.goal import RunProgress
 from satchel.learning.problem.objectives import Tangents, stacked
-from satchel.learning.problem.offers import Offers
+from satchel.learning.problem.offers import Mask, Offers
 
 UNIT_SHARE = 0.1  # the solver's tolerance is measured in this share of a limited quantity's usual size
 CONSTRAINT_SOFTNESS = 0.05  # small enough that a feasible constraint is missed by less than its noise
@@ -193,6 +194,11 @@ class BarrierAppraisal(NamedTuple):
         return (solver.acting_distribution if self.must_act else solver.distribution)(
             scores, allowed, self.rule.sharpness
         )
+
+    def probabilities_in(self, column: int, allowed: Mask, charges: Sequence[float] | None) -> list[float] | None:
+        if len(allowed) > solver.FEW_ACTIONS:
+            return None
+        return solver.one_round(self.scores[:, column].tolist(), allowed, charges, self.rule.sharpness, self.must_act)
 
 
 def _typical_sizes(rows: Floats, outcomes: Floats) -> Floats:

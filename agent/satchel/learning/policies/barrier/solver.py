@@ -9,7 +9,9 @@ so what is really played, exploration included, spends at the rates ρ. docs/exp
 solves (OP). Names: `sharpness` is γ, `prices` λ, `rates` ρ and `weights` w.
 """
 
-from operator import mul, sub, truediv
+from collections.abc import Sequence
+from itertools import compress
+from operator import sub
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +26,7 @@ POLISH_CELLS = 20_000  # a tighter tolerance applies while steps × actions × r
 SUM_TOLERANCE = 1e-7  # how far above 1 the shares may sum before they are scaled to it
 MAX_NEWTON_STEPS = 300  # a guard against a loop; a few steps are usual
 MAX_LINE_STEPS = 40  # each at least halves the bracket, so more would be below rounding
-FEW_ACTIONS = 40  # for one round with no more than these, NumPy's calls cost more than the arithmetic
+FEW_ACTIONS = 100  # for one round with no more than these, NumPy's calls cost more than the arithmetic
 _MIN_RATE_SHARE = 1e-7  # the lowest rate, as a share of the largest cost. A rate of 0 would need an infinite price
 
 
@@ -36,23 +38,37 @@ def _weights(allowed: Bools) -> Floats:
 
 def distribution(scores: Floats, allowed: Bools, sharpness: float) -> Floats:
     """Q, of shape (actions + 1, rounds), with none last. Masked actions get exactly 0."""
-    if scores.shape[1] == 1 and len(scores) <= FEW_ACTIONS:
-        return np.array(_one_round(scores[:, 0].tolist(), allowed[:, 0].tolist(), sharpness))[:, None]
     return _distribution(scores, allowed, _weights(allowed), sharpness, SUM_TOLERANCE)
 
 
-def _one_round(scores: list[float], allowed: list[bool], sharpness: float) -> list[float]:
-    """The steps of `_distribution` and `_shares`, in plain floats."""
-    weights, scores = [*allowed, NONE_WEIGHT], [*map(mul, scores, allowed), 0.0]
-    best = max(scores)
-    gaps = [sharpness * (best - score) for score in scores]
-    level = max(map(sub, weights, gaps))
+def one_round(
+    scores: list[float], allowed: bytes, charges: Sequence[float] | None, sharpness: float, must_act: bool
+) -> list[float]:
+    """`distribution` or `acting_distribution` in plain floats, for a round that allows some action."""
+    if charges is not None:
+        scores = list(map(sub, scores, charges))
+    own = list(compress(scores, allowed))
+    top = max(own)
+    best, none_weight = (top, 0.0) if must_act else (max(top, 0.0), NONE_WEIGHT)
+    none_gap = 0.0 if must_act else sharpness * best
+    gaps = [sharpness * (best - score) for score in own]
+    level = max(1 - sharpness * (best - top), none_weight - none_gap)
     while True:
-        distances = [level + gap for gap in gaps]
-        shares = list(map(truediv, weights, distances))
-        if not (total := sum(shares)) > 1 + SUM_TOLERANCE:
-            return [share / total for share in shares]
-        level += total * (total - 1) / sum(map(truediv, shares, distances))
+        total = of_none = none_weight / (level + none_gap)
+        slope = of_none / (level + none_gap)
+        for gap in gaps:
+            share = 1 / (level + gap)
+            total += share
+            slope += share * share
+        if not total > 1 + SUM_TOLERANCE:
+            break
+        level += total * (total - 1) / slope
+    shares = [1 / (level + gap) / total for gap in gaps]
+    if len(shares) < len(allowed):
+        take = iter(shares).__next__
+        shares = [take() if is_allowed else 0.0 for is_allowed in allowed]
+    shares.append(of_none / total)
+    return shares
 
 
 def acting_distribution(scores: Floats, allowed: Bools, sharpness: float) -> Floats:

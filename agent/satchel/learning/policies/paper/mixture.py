@@ -132,6 +132,9 @@ class MixtureAppraisal(NamedTuple):
         )
         return np.broadcast_to(costs, (actions, len(self.offers.contexts)))
 
+    def probabilities_in(self, column: int, allowed: bytes, charges: object) -> None:
+        return None
+
     def probabilities(self, rounds: slice, allowed: Bools, charges: Floats | None) -> Floats:
         """A masked action's share goes to none."""
         mixture, problem, contexts = self.mixture, self.problem, self.offers.contexts[rounds]
