@@ -53,3 +53,32 @@ async def test_a_waiting_reader_asks_the_thread_only_when_its_partitions_have_gr
     assert len(fetches) <= 3
     for bus in (ours, theirs):
         await bus.close()
+
+
+async def test_a_bus_file_is_closed_to_other_users_unless_they_were_let_write(tmp_path):
+    async def modes():
+        bus = await SqliteBus.connect(tmp_path / "bus.db")
+        await bus.create_topic("t", 1, {})
+        found = {path.stat().st_mode & 0o777 for path in tmp_path.iterdir()}
+        await bus.close()
+        return found
+
+    assert await modes() == {0o600}
+    for given, kept in ((0o644, 0o640), (0o660, 0o660), (0o666, 0o666)):
+        (tmp_path / "bus.db").chmod(given)
+        assert await modes() == {kept}
+
+
+async def test_what_is_trimmed_or_rewritten_leaves_no_trace_on_the_disk(tmp_path):
+    bus, (one, two) = await SqliteBus.connect(tmp_path / "bus.db"), (Partition("t", 0), Partition("t", 1))
+    await bus.create_topic("t", 2, {})
+    for number in range(60):
+        await bus.send(one, [(None, b"secret" * (1 + number * size % 900)) for size in range(10)])
+        await bus.send(two, [(b"secret", b"x" * 30 * size) for size in range(10)])
+    await bus.trim(one, await bus.offset_since(one, 4e9, 600))
+    await bus.rewrite(two, dict.fromkeys(range(600), (None, b"y" * 300)))
+    await bus.wipe(thoroughly=True)
+    assert not any(b"secret" in path.read_bytes() for path in tmp_path.iterdir())
+    assert [record.value for record in await read_all(bus, two)] == [b"y" * 300] * 600
+    assert await bus.offset_since(two, 1e9, 600) == 0
+    await bus.close()

@@ -1,7 +1,7 @@
 """What the service needs of a log of records. tests/bus/test_contract.py holds both buses to it."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 # Brokers refuse a batch above about 1 MiB by default; this leaves space for the framing.
 MAX_MESSAGE_BYTES = 950_000
@@ -155,6 +155,19 @@ class Bus(Protocol):
         """
 
     async def close(self) -> None: ...
+
+
+@runtime_checkable
+class Erasable(Protocol):
+    """A bus that has no retention of its own, and can change a record. Kafka is none."""
+
+    async def offset_since(self, partition: Partition, time: float, end: int) -> int:
+        """That of the first record that was written at `time` or later, but at most `end`."""
+
+    async def rewrite(self, partition: Partition, by_offset: Mapping[int, Message]) -> None: ...
+
+    async def wipe(self, thoroughly: bool) -> None:
+        """Leave no trace on the disk of what has been trimmed or rewritten."""
 
 
 def check_sizes(partition: Partition, messages: Sequence[Message]) -> None:

@@ -10,7 +10,7 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from satchel.bus import leases
+from satchel.bus import erasing, leases
 from satchel.bus.appends import AppendWatch
 from satchel.bus.base import (
     MAX_POLL_BYTES,
@@ -99,11 +99,14 @@ class SqliteBus:
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             self._db = db = sqlite3.connect(self._path, timeout=LOCK_WAIT_SECONDS, isolation_level=None)
+            is_new = not self._file.stat().st_size
             with db:
                 db.execute("BEGIN IMMEDIATE")
                 self._check_format(db)
+                erasing.keep_private(self._file, is_new)
             db.execute("PRAGMA journal_mode = WAL")
             db.execute("PRAGMA synchronous = FULL")
+            db.execute("PRAGMA secure_delete = ON")
             db.execute("PRAGMA wal_autocheckpoint = 0")  # see _checkpoint
             db.execute(f"PRAGMA journal_size_limit = {MAX_WAL_BYTES}")
             watcher = sqlite3.connect(self._path, timeout=0, isolation_level=None, check_same_thread=False)
@@ -125,14 +128,20 @@ class SqliteBus:
             raise BusRefusalError(f"{self._path} was written by a newer Satchel; upgrade this one")
 
     async def transact(self, work: Callable[[sqlite3.Connection], T], *, writes: bool = True) -> T:
+        def in_a_transaction(db: sqlite3.Connection) -> T:
+            if writes and self._wal.exists() and self._wal.stat().st_size > MAX_WAL_BYTES:
+                self._checkpoint(db)
+            with db:
+                db.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
+                return work(db)
+
+        return await self._run(in_a_transaction)
+
+    async def _run(self, work: Callable[[sqlite3.Connection], T]) -> T:
         def run() -> T:
             assert self._db is not None
             try:
-                if writes and self._wal.exists() and self._wal.stat().st_size > MAX_WAL_BYTES:
-                    self._checkpoint(self._db)
-                with self._db:
-                    self._db.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
-                    return work(self._db)
+                return work(self._db)
             except (sqlite3.Error, OSError) as error:
                 raise BusError(f"the bus file {self._path} failed: {error}") from error
 
@@ -188,6 +197,18 @@ class SqliteBus:
             db.execute("UPDATE partitions SET first_offset = max(first_offset, ?) WHERE id = ?", parameters)
 
         await self.transact(delete)
+
+    async def offset_since(self, partition: Partition, time: float, end: int) -> int:
+        return await self.transact(
+            lambda db: erasing.first_offset_since(db, _locate(db, partition)[0], time, end), writes=False
+        )
+
+    async def rewrite(self, partition: Partition, by_offset: Mapping[int, Message]) -> None:
+        await self.transact(lambda db: erasing.replace_records(db, _locate(db, partition)[0], by_offset))
+
+    async def wipe(self, thoroughly: bool) -> None:
+        if not await self._run(lambda db: erasing.wipe(db, self._file, thoroughly)):
+            raise BusError(f"another program keeps a transaction open on the bus file {self._path}")
 
     async def send(self, partition: Partition, messages: Sequence[Message]) -> None:
         await self.transact(lambda db: _append(db, partition, messages))

@@ -1,7 +1,13 @@
-"""Writes a file so that a crash cannot damage it."""
+"""Writes a file so that a crash cannot damage it, and so that only its owner can read it."""
 
 import os
 from pathlib import Path
+from typing import BinaryIO
+
+
+def create_private(path: Path) -> BinaryIO:
+    """For a new file that holds contexts."""
+    return open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600))
 
 
 def write_atomically(path: Path, data: bytes) -> None:
@@ -9,7 +15,8 @@ def write_atomically(path: Path, data: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
     try:
-        with partial.open("wb") as file:
+        partial.unlink(missing_ok=True)  # a process with this id may have crashed before
+        with create_private(partial) as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())

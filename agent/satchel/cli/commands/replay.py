@@ -27,13 +27,14 @@ def record(
 
     from satchel.cli.common.connection import connect
     from satchel.offline import recording
+    from satchel.storage.files import create_private
 
     async def save() -> None:
         async with connect(campaign, kafka, bus, create=follow) as connection:
             if any([(await connection.bus.extent(partition)).first for partition in connection.partitions("journal")]):
                 typer.echo("The journal has been trimmed, so the recording lacks the run's earlier rounds.", err=True)
             items = recording.journal_items(connection.bus, connection.partitions("journal"), follow)
-            with file.open("xb") as output:
+            with create_private(file) as output:
                 async with aclosing(items):
                     async for packed in items:
                         recording.append(output, packed)

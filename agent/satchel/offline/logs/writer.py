@@ -16,6 +16,7 @@ from satchel.offline.logs.tabular import NESTED_FIELDS, UNRATED_COLUMN
 from satchel.offline.tables.cells import escape_formula
 from satchel.offline.tables.files import MAX_COLUMNS, FileError
 from satchel.offline.tables.formats.parquet import pyarrow
+from satchel.storage.files import create_private
 
 FormatName = Literal["jsonl", "csv", "parquet", "dsjson"]
 ROW_GROUP_CELLS = 2_000_000
@@ -67,7 +68,8 @@ def export(log: Log, out: Path, file_format: FormatName) -> int:
     partial = out.with_name(f"{out.name}.partial")
     is_gzipped = out.suffix == ".gz" and file_format != "parquet"
     try:
-        with gzip.open(partial, "wb", 3) if is_gzipped else partial.open("wb") as file:
+        partial.unlink(missing_ok=True)
+        with create_private(partial) as raw, gzip.GzipFile("", "wb", 3, raw) if is_gzipped else raw as file:
             if file_format == "csv":
                 _write_csv(log.rounds(), list(column_types), file)
             elif file_format == "parquet":
