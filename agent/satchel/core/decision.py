@@ -1,9 +1,15 @@
 """A decision, as `Agent.decide` returns it."""
 
 import struct
+from functools import lru_cache
 from typing import Any
 
 import msgspec
+
+
+@lru_cache(1)  # as in max(decision.probabilities, key=decision.probabilities.get)
+def _by_name(names: tuple[str, ...], packed: bytes) -> dict[str, float]:
+    return dict(zip(names, struct.unpack(f"<{len(names)}d", packed), strict=True))
 
 
 class Decision(msgspec.Struct, frozen=True, gc=False):
@@ -29,7 +35,7 @@ class Decision(msgspec.Struct, frozen=True, gc=False):
 
     @property
     def probabilities(self) -> dict[str, float]:
-        return dict(zip(self._names, struct.unpack(f"<{len(self._names)}d", self._packed), strict=True))
+        return _by_name(self._names, self._packed).copy()
 
     def to_dict(self) -> dict[str, Any]:
         """The event as the service writes it."""

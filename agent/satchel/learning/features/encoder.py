@@ -17,6 +17,7 @@ from satchel.learning.features.fields import (
     RawColumns,
     Row,
 )
+from satchel.learning.features.one_row import RowEncoder
 from satchel.learning.features.projection import spans_the_same
 from satchel.learning.features.tokens import Tokens, category_tokens, has_words, hashed, word_tokens
 from satchel.learning.features.vocabulary import SAMPLE_ROWS, Reading, build_vocabulary
@@ -54,8 +55,15 @@ class Encoder(msgspec.Struct, dict=True):
         return None if any(True for _ in self._reader.projections()) else Cache(Candidate.cached_size)
 
     @cached_property
-    def _column_hashes(self) -> Ints:
-        return hashed(self.names, "column")
+    def one_row(self) -> RowEncoder:
+        return RowEncoder(self)
+
+    @cached_property
+    def _as_tokens(self) -> tuple[Ints, Floats, Ints]:
+        """By column: its hash, its weight and its group."""
+        is_number = np.arange(len(self.names)) < len(self.gain)
+        weights = np.where(is_number, np.float32((self.weight @ self.weight or 1) ** -0.5), 1)
+        return hashed(self.names, "column"), weights, np.where(is_number, _NUMBERS, _FLAGS)
 
     @property
     def groups(self) -> int:
@@ -99,25 +107,24 @@ class Encoder(msgspec.Struct, dict=True):
 
     def encode(self, rows: Sequence[Row]) -> Floats:
         """Shape (columns, rows)."""
+        if len(rows) == 1 and (plain := self.one_row.encode(rows[0])) is not None:
+            return np.array(plain, np.float32)[:, None]
         return self._scaled(self._read(rows))
 
     def encode_with_tokens(self, rows: Sequence[Row], with_columns: bool) -> tuple[Floats, list[Tokens]]:
         """The tokens begin with a constant for each row, and end with the words."""
-        columns, every = self._scaled(raw := self._read(rows)), np.arange(len(rows))
+        raw = self._read(rows) if self.hashed else None
+        columns, every = self._scaled(raw) if raw else self.encode(rows), np.arange(len(rows))
         tokens, words = [Tokens.of(every, np.ones(len(rows), np.uint32), 1.0, _CONSTANT)], []
-        for field, holders, texts in raw.strings:
+        for field, holders, texts in raw.strings if raw else ():
             group = _FIRST_HASHED + (field.group or 0)
             if field.length is None:
                 tokens.append(category_tokens(holders, texts, field.key, group))
             else:
                 words.append(word_tokens(holders, texts, field.key, group))
         if with_columns:
-            owners, places = np.nonzero(columns.T)
-            is_number = places < len(self.gain)
-            values = columns[places, owners] * np.where(
-                is_number, np.float32((self.weight @ self.weight or 1) ** -0.5), 1
-            )
-            tokens.append(Tokens(owners, self._column_hashes[places], values, np.where(is_number, _NUMBERS, _FLAGS)))
+            (owners, places), (hashes, weights, groups) = columns.T.nonzero(), self._as_tokens
+            tokens.append(Tokens(owners, hashes[places], columns[places, owners] * weights[places], groups[places]))
         return columns, tokens + words
 
     def _read(self, rows: Sequence[Row]) -> RawColumns:
@@ -138,14 +145,14 @@ class Encoder(msgspec.Struct, dict=True):
         return row
 
     @cached_property
-    def _scaling(self) -> tuple[Floats, Floats, Floats, Floats]:
+    def scaling(self) -> tuple[Floats, Floats, Floats, Floats]:
         """The lowest and highest numbers that count, the centre and the factor, each of shape (numbers, 1)."""
         reach = np.divide(CLIP, self.gain, out=np.zeros_like(self.gain), where=self.gain > 0)
         lowest, highest, factor = self.centre - reach, self.centre + reach, self.gain * self.weight
         return lowest[:, None], highest[:, None], self.centre[:, None], factor[:, None]
 
     def _scaled(self, raw: RawColumns) -> Floats:
-        numbers, is_finite, (lowest, highest, centre, factor) = raw.numbers, np.isfinite(raw.numbers), self._scaling
+        numbers, is_finite, (lowest, highest, centre, factor) = raw.numbers, np.isfinite(raw.numbers), self.scaling
         if len(self.logged):
             with np.errstate(over="ignore"):
                 numbers[self.logged] = np.arcsinh(numbers[self.logged] / self.log_unit[:, None])
@@ -155,7 +162,11 @@ class Encoder(msgspec.Struct, dict=True):
         numbers *= is_finite
         if len(numbers) == len(self.names):
             return numbers.astype(np.float32)
-        return np.concatenate([numbers, ~is_finite[self.flagged], raw.categories], dtype=np.float32)
+        columns, first = np.empty((len(self.names), numbers.shape[1]), np.float32), len(numbers) + len(self.flagged)
+        columns[: len(numbers)], columns[first:] = numbers, raw.categories
+        if first > len(numbers):
+            columns[len(numbers) : first] = ~is_finite[self.flagged]
+        return columns
 
 
 def fit_encoder(rows: Sequence[Row], reading: Reading = Reading.COLUMNS) -> Encoder:

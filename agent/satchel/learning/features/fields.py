@@ -183,8 +183,10 @@ def _write_strings(field: FeatureField, rows: list[int], texts: list[str], into:
     if field.length is not None:
         words = list(map(words_of, texts))
         rows, texts = [row for row, own in zip(rows, words, strict=True) for _ in own], list(chain.from_iterable(words))
-    columns = np.array([field.categories.get(text[:MAX_CATEGORY_LENGTH], -1) for text in texts], int)
-    into.categories[columns[columns >= 0], np.array(rows, int)[columns >= 0]] = 1
+    known, width = field.categories, into.categories.shape[1]
+    columns = [known.get(text[:MAX_CATEGORY_LENGTH]) for text in texts]
+    cells = [column * width + row for column, row in zip(columns, rows, strict=True) if column is not None]
+    into.categories.put(cells, 1)
 
 
 def _write_whole_vectors(field: FeatureField, values: list[Any], into: RawColumns) -> bool:

@@ -73,14 +73,14 @@ class Inputs(msgspec.Struct):
         contexts = offers.contexts
         if self.is_same_for_all_actions:
             return self.context.encode(_context_rows(contexts))[None]
-        is_candidate = offers.listed
+        is_candidate = offers.listed.T
         listed = list(map(offers.candidates.__getitem__, offers.places.tolist()))
-        context, action, candidates = self._encode(contexts, listed, is_candidate.T.nonzero()[0])
-        offered = np.zeros((len(is_candidate), len(context) + len(action) + self.scored, len(contexts)), np.float32)
+        context, action, candidates = self._encode(contexts, listed, is_candidate.nonzero()[0])
+        offered = np.zeros((offers.rows, len(context) + len(action) + self.scored, len(contexts)), np.float32)
         offered[:, : len(context)] = context
-        if is_candidate.any():
-            own = np.vstack([action, self.scorer.scores(candidates)]) if self.scorer and candidates else action
-            offered[:, len(context) :].transpose(2, 0, 1)[is_candidate.T] = own.T
+        if listed:
+            own = np.concatenate([action, self.scorer.scores(candidates)]) if self.scorer and candidates else action
+            offered[:, len(context) :].transpose(2, 0, 1)[is_candidate] = own.T
         return offered
 
     def _encode(

@@ -12,7 +12,9 @@ from satchel.learning.arrays import Bools, Floats, Ints
 
 MAX_READ_CHARACTERS = 4000  # of a longer text, half of this from each end, which is where a prompt says what it wants
 PAIR_WEIGHT = 0.4  # beside a single word: most pairs of words say nothing that their two words do not
-_MIXER = np.uint32(2654435761)  # Knuth's multiplier
+_WEIGHTS = np.array([PAIR_WEIGHT, 1])
+_MIXER = np.array(2654435761, np.uint32)  # Knuth's multiplier. NumPy would make an array of a scalar in every call
+_SHIFT = np.array(15, np.uint32)
 # Scripts that put no spaces between words: Thai to Myanmar, Khmer, and Chinese and Japanese. Korean glues on endings.
 _UNSPACED = "\u0e00-\u109f\u1780-\u17ff\u3000-\u9fff\uac00-\ud7af\uf900-\ufaff\uff00-\uffef\U00020000-\U0003ffff"
 _UNSPACED += "\u2600-\u27bf\U0001f000-\U0001faff"  # emoji
@@ -31,16 +33,25 @@ class Tokens(NamedTuple):
 
     @classmethod
     def of(cls, owners: Ints, hashes: Ints, values: Floats | float, group: int) -> "Tokens":
-        return cls(owners, hashes, np.broadcast_to(np.float32(values), len(owners)), np.full(len(owners), group))
+        own, groups = np.empty(len(owners), np.float32), np.empty(len(owners), int)
+        own[:], groups[:] = values, group
+        return cls(owners, hashes, own, groups)
 
     @classmethod
     def joined(cls, parts: Sequence["Tokens"]) -> "Tokens":
-        """By owner, and for one owner in the order of the parts."""
-        whole = cls._make(map(np.concatenate, zip(*parts, strict=True)))
-        return whole.select(np.argsort(whole.owners, kind="stable"))
+        """By owner, and for one owner in the order of the parts. The first part has a token for each owner."""
+        whole = cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return whole if len(parts[0].owners) == 1 else whole.select(whole.owners.argsort(kind="stable"))
 
     def select(self, places: Ints | Bools | slice) -> "Tokens":
-        return Tokens._make(array[places] for array in self)
+        return Tokens(self.owners[places], self.hashes[places], self.values[places], self.groups[places])
+
+
+def starts_of(ordered: Ints) -> Ints:
+    """Where each run of equal numbers begins."""
+    is_new = np.empty(len(ordered), bool)
+    is_new[:1], is_new[1:] = True, ordered[1:] != ordered[:-1]
+    return is_new.nonzero()[0]
 
 
 def has_words(text: str) -> bool:
@@ -62,8 +73,9 @@ def hashed(texts: Iterable[str], salt: str) -> Ints:
 def mixed(first: Ints, second: Ints | np.uint32) -> Ints:
     """The hash of an ordered pair."""
     hashes = (first * _MIXER) ^ second
-    hashes ^= hashes >> 15
-    return np.asarray(hashes * _MIXER)
+    hashes ^= hashes >> _SHIFT
+    hashes *= _MIXER
+    return hashes
 
 
 def category_tokens(owners: Sequence[int], texts: Iterable[str], key: str, group: int) -> Tokens:
@@ -73,15 +85,12 @@ def category_tokens(owners: Sequence[int], texts: Iterable[str], key: str, group
 def word_tokens(owners: Sequence[int], texts: Iterable[str], key: str, group: int) -> Tokens:
     """The distinct words and pairs of neighbours. They have a length of 1 together, so a long text is no louder."""
     words = list(map(words_of, texts))
-    rows, singles = np.repeat(np.array(owners, int), list(map(len, words))), hashed(chain.from_iterable(words), key)
-    is_pair = rows[1:] == rows[:-1]
+    rows, singles = np.array(owners, int).repeat(list(map(len, words))), hashed(chain.from_iterable(words), key)
+    is_pair, rows = rows[1:] == rows[:-1], rows << 32
     # The last bit tells a word from a pair.
-    rows, hashes = (
-        np.r_[rows, rows[1:][is_pair]],
-        np.r_[singles | 1, mixed(singles[:-1], singles[1:])[is_pair] >> 1 << 1],
-    )
-    distinct = np.sort(rows << 32 | hashes)
-    distinct = distinct[np.diff(distinct, prepend=-1) > 0]
-    rows = distinct >> 32
-    values = np.where(distinct & 1, 1, PAIR_WEIGHT)
-    return Tokens.of(rows, distinct.astype(np.uint32), values * np.bincount(rows, values**2)[rows] ** -0.5, group)
+    pairs = rows[1:] | mixed(singles[:-1], singles[1:]) & ~np.uint32(1)
+    distinct = np.concatenate([rows | singles | 1, pairs[is_pair]])
+    distinct.sort()
+    distinct = distinct[starts_of(distinct)]
+    rows, values = distinct >> 32, _WEIGHTS[distinct & 1]
+    return Tokens.of(rows, distinct.astype(np.uint32), values * np.bincount(rows, values * values)[rows] ** -0.5, group)

@@ -13,6 +13,7 @@ from satchel.learning.models.trees import Trees
 # Where rounds separate success from failure perfectly, Laplace's approximation gives huge errors in both directions,
 # and optimism would turn a certain failure into a likely success.
 MAX_ERROR = 5.0
+MAX_EXPANDED = 500  # rounds × actions
 
 
 def _root_mean_square(draws: Floats) -> Floats:
@@ -39,14 +40,25 @@ class Head(msgspec.Struct):
             actions, draws, functions = weights.shape
             sums = (weights.reshape(-1, functions) @ self.basis.expand(offered[0])).reshape(actions, draws, -1)
         else:
-            sums = np.array([own @ self.basis.expand(offered[a]) for a, own in zip(self.actions, weights, strict=True)])
-        logits = softmax_logits(sums[:, 0]) if self.is_softmax else sums[:, 0]
-        if self.trees:
-            by_action = enumerate(zip(self.actions, logits, strict=True))
-            logits = np.array(
-                [self.trees.corrected(place, offered[a % len(offered)], own) for place, (a, own) in by_action]
-            )
-        return logits, _root_mean_square(sums[:, 1:])
+            # One expansion serves several actions, as long as it stays within the processor's cache.
+            step, parts = max(MAX_EXPANDED // max(offered.shape[2], 1), 1), []
+            for first in range(0, len(weights), step):
+                some = offered[self.actions[first : first + step]].transpose(1, 0, 2)
+                functions = self.basis.expand(some.reshape(len(some), some.shape[1] * some.shape[2]))
+                by_action = functions.reshape(len(functions), *some.shape[1:]).transpose(1, 0, 2)
+                parts.append(weights[first : first + step] @ by_action)
+            sums = np.concatenate(parts)
+        return self.finished(sums[:, 0], offered), _root_mean_square(sums[:, 1:])
+
+    def finished(self, sums: Floats, offered: Floats) -> Floats:
+        """The logits, from the basis functions' weighted sums."""
+        logits = softmax_logits(sums) if self.is_softmax else sums
+        if not self.trees:
+            return logits
+        own = offered[:, self.trees.columns][self.actions % len(offered)]
+        columns = own.transpose(1, 0, 2).reshape(own.shape[1], logits.size)
+        places = np.arange(len(logits)).repeat(logits.shape[1])
+        return self.trees.corrected(places, columns, logits.ravel()).reshape(logits.shape)
 
     def logits_of_taken(self, columns: Floats, rows: Sequence[slice]) -> tuple[Floats, Floats]:
         """The same, each of shape (rounds,), for rounds that are grouped by the action that they took."""
@@ -57,7 +69,9 @@ class Head(msgspec.Struct):
             if part.stop > part.start:
                 sums = self.weights[place] @ functions[:, part]
                 own = sums[0] if every is None else every[place, part]
-                logits[part] = self.trees.corrected(place, columns[:, part], own) if self.trees else own
+                if self.trees:
+                    own = self.trees.corrected(np.full(len(own), place), columns[self.trees.columns, part], own)
+                logits[part] = own
                 errors[part] = _root_mean_square(sums[None, 1:])[0]
         return logits, errors
 

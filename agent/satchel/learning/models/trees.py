@@ -86,11 +86,11 @@ class Trees(msgspec.Struct):
     kept: float  # the share of the smooth model's logit that they build on
     offset: float
 
-    def corrected(self, action: int, columns: Floats, logits: Floats) -> Floats:
-        """Shape (rounds,): one action's logits with the trees' correction."""
+    def corrected(self, action: Ints, columns: Floats, logits: Floats) -> Floats:
+        """Shape (rounds,): the logits with the trees' correction. `columns` has only those that they use."""
         if not available():
             return logits
-        added = predict(self.text, table(np.full(len(logits), action), columns[self.columns]))
+        added = predict(self.text, table(action, columns))
         return np.asarray(self.kept * logits + self.offset + added, np.float32)
 
 

@@ -1,6 +1,8 @@
 """Remembers what was worked out for a candidate, since most are offered in round after round."""
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import compress
+from operator import not_
 from typing import Generic, TypeVar, cast
 
 MAX_BYTES = 4 << 20  # of the candidates' JSON
@@ -23,12 +25,12 @@ class Cache(Generic[Key, Value]):
         found = list(map(self._values.get, keys))
         if all(found):
             return cast("list[Value]", found)
-        missing = list({key: None for key, value in zip(keys, found, strict=True) if not value})
+        missing = list(dict.fromkeys(compress(keys, map(not_, found))))
         made = dict(zip(missing, make(missing), strict=True))
         sizes = list(map(self._size, missing))
         self._room -= (size := sum(sizes) + ENTRY_BYTES * len(sizes))
         if self._room < 0:
             self._values, self._room = {}, MAX_BYTES - min(size, MAX_BYTES)
         if size <= MAX_BYTES:
-            self._values.update(made if all(sizes) else {k: made[k] for k, s in zip(made, sizes, strict=True) if s})
-        return [value or made[key] for key, value in zip(keys, found, strict=True)]
+            self._values.update(made if all(sizes) else compress(made.items(), sizes))
+        return cast("list[Value]", list(map(made.get, keys, found)))

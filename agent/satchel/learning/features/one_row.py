@@ -1,0 +1,68 @@
+"""`Encoder.encode` for one row, in plain floats, since NumPy's calls would cost more than the arithmetic."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from satchel.learning.features.fields import FLAGS, MAX_CATEGORY_LENGTH, FeatureField, Row
+
+if TYPE_CHECKING:
+    from satchel.learning.features.encoder import Encoder
+
+MAX_COLUMNS = 150  # with more, the arrays are quicker
+
+
+class RowEncoder:
+    """It knows the plain values: a number, a category, a short vector and an object."""
+
+    def __init__(self, encoder: "Encoder") -> None:
+        self._categories, self._is_narrow = encoder.categories, len(encoder.names) <= MAX_COLUMNS
+        keys = {field.number: field.key for field in encoder.fields if field.only_number}
+        self._keys: list[Any] = [keys.get(column) for column in range(len(encoder.centre))]
+        self._others = [field for field in encoder.fields if not field.only_number]
+        self._scaling = list(zip(*(part.ravel().tolist() for part in encoder.scaling), strict=True))
+        self._logged = list(zip(encoder.logged.tolist(), encoder.log_unit.tolist(), strict=True))
+        self._flagged = encoder.flagged.tolist()
+
+    def encode(self, row: Row) -> list[float] | None:
+        """None if the row has any other value, or is too wide."""
+        try:
+            return self._encode(row) if self._is_narrow else None
+        except (TypeError, OverflowError):
+            return None
+
+    def _encode(self, row: Row) -> list[float]:
+        numbers, categories = list(map(row.get, self._keys)), [0.0] * self._categories
+        if self._others:
+            _read(self._others, row, numbers, categories)
+        for column, unit in self._logged:
+            if (number := numbers[column]) is not None:
+                numbers[column] = math.asinh(number / unit)
+        # Only what is not finite differs from itself.
+        columns = [
+            0.0 if n is None or n - n else ((highest if n > highest else n if n > lowest else lowest) - centre) * factor
+            for n, (lowest, highest, centre, factor) in zip(numbers, self._scaling)  # noqa: B905
+        ]
+        for column in self._flagged:
+            columns.append(1.0 if (number := numbers[column]) is None or number - number else 0.0)
+        return columns + categories
+
+
+def _read(fields: Sequence[FeatureField], row: Row, numbers: list[Any], categories: list[float]) -> None:
+    """Raises TypeError for what is not plain."""
+    for field in fields:
+        kind = type(value := row.get(field.key))
+        if field.key == FLAGS or field.length is not None:
+            raise TypeError
+        if kind is str and field.number is None:
+            if (column := field.categories.get(value[:MAX_CATEGORY_LENGTH])) is not None:  # type: ignore[index]
+                categories[column] = 1.0
+        elif kind is dict:
+            _read(field.children, value, numbers, categories)  # type: ignore[arg-type]
+        elif kind is float or kind is int or kind is bool:
+            if field.number is not None:
+                numbers[field.number] = value
+        elif isinstance(value, list) and field.vector and field.projection is None and len(value) == field.vector[1]:
+            numbers[field.vector[0] : sum(field.vector)] = value
+        elif value is not None:
+            raise TypeError
