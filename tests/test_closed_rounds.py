@@ -14,7 +14,7 @@ OPEN = {"open_actions": True, "actions": {}}
 @pytest.mark.parametrize("fields", [{}, OPEN], ids=["declared", "open"])
 def test_an_example_is_the_same_straight_from_the_core_and_through_the_history(fields, monkeypatch):
     closed = []
-    monkeypatch.setattr(agent, "examples", lambda rounds, _: closed.extend(rounds) or [])
+    monkeypatch.setattr(agent, "examples", lambda rounds, *_: closed.extend(rounds) or [])
     player = Agent(campaign(**fields, window=10, default_reward="unknown", values={"seconds": [0, 5]}), seed=1)
     offered = [{"id": "a", "max_cost": {"usd": 2}}]
     decided = player.decide(contexts(20, features={"x": 1}, actions=offered), now=0)

@@ -18,11 +18,11 @@ from satchel.contract.events import Context, Outcome, Reason
 from satchel.contract.misspellings import INSPECTED_EVENTS, likely_mistake
 from satchel.contract.periods import DAY
 from satchel.contract.times import JUMP_SECONDS, MAX_EPOCH_SECONDS
+from satchel.core.deciding.repeats import earlier_decision
 from satchel.core.decision import Decision
 from satchel.core.events.parsed import BadEventError
 from satchel.core.events.parser import EventParser, parsed_in_order
 from satchel.core.joining.open_contexts import dropped_notice
-from satchel.core.joining.repeats import earlier_decision
 from satchel.core.rollout_status import evidence_level, going_back
 from satchel.core.rounds import decisions_of
 from satchel.core.shard import Shard
@@ -272,8 +272,8 @@ class Agent:
         if is_due and (control := going_back(shard, [report_of(shard)])):
             shard.apply(Step(controls=[control]))
             self._check_at = 0  # so that the next decision warns of it
-        if effects.closed:
-            (self._background or self._learner).absorb(examples(effects.closed, self._shard.number))
+        if effects.closed or effects.amendments:
+            (self._background or self._learner).absorb(examples(effects.closed, shard.number, effects.amendments))
         return effects
 
     def _learn(self) -> None:

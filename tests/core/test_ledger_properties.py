@@ -329,9 +329,9 @@ def refunds_reports_too(billing, current, now, cancel=Billing.cancel):
     cancel(billing, current, now)
 
 
-def takes_a_late_bill_for_the_first(billing, receipt, cost, now, charge=Billing.charge_closed_round):
+def takes_a_late_bill_for_the_first(billing, receipt, outcome, now, charge=Billing.charge_closed_round):
     receipt.reported = ()
-    charge(billing, receipt, cost, now)
+    return charge(billing, receipt, outcome, now)
 
 
 def forgets_overruns_on_loading(state, trusted=None, restore=Shard.restore):
@@ -383,7 +383,7 @@ def test_one_final_outcome_books_the_same_as_a_report_and_then_a_close(missing_c
         shard.join.observe([ParsedOutcome(str(n), final=True) for n in range(6) if not final], 0)
         shard.join.observe([ParsedOutcome(str(n), cost={"usd": 0.25, "seats": 2}) for n in range(6)], 0)
         totals = msgspec.structs.replace(shard.join.totals, outcomes=0)
-        closed = [msgspec.structs.astuple(each)[1:-1] for each in shard.join.drain()[0]]
+        closed = [msgspec.structs.astuple(each)[1:-2] for each in shard.join.drain()[0]]
         overruns = shard.ledger.overruns, shard.budget.state.overruns
         results.append((stored_accounts(shard), shard.ledger.total_spent, overruns, totals, closed))
     assert results[0] == results[1]

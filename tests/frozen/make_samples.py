@@ -14,7 +14,7 @@ from satchel import Agent, Campaign
 from satchel.bus.base import Partition
 from satchel.bus.partitioning import partitions_of
 from satchel.bus.sqlite import SqliteBus
-from satchel.core.joining.repeats import earlier_decision
+from satchel.core.deciding.repeats import earlier_decision
 from satchel.core.sharding.messages import DecideRequest, ShardMessage
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ShardPartitions, ensure_topics

@@ -266,7 +266,12 @@ async def test_an_edited_campaign_keeps_its_ledger_and_open_rounds_and_replays(r
         assert (rig.metrics.status.spent, rig.metrics.status.reserved) == ({"usd": 0.5}, {"usd": held - 1})
     decisions = await rig.read("decisions")
     assert "a" not in {decision["action"] for decision in decisions[6:]}
-    assert (await rig.read("history"))[-1]["decision"]["probabilities"] == decisions[0]["probabilities"] | {"b": 0}
+    *_, closed, amended = await rig.read("history")
+    assert closed["decision"]["probabilities"] == decisions[0]["probabilities"] | {"b": 0}
+    assert (amended["id"], amended["outcome"]) == (
+        "idle",
+        {"reward": 0, "cost": {"usd": 0.25}, "closed_by": "amendment"},
+    )
     assert await rig.replayed(campaign(**edit)) == decisions
     with pytest.raises(ValueError, match="needs its last form"):
         await rig.replayed(campaign())

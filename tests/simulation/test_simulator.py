@@ -116,8 +116,8 @@ def _whole_limit(book, page, key):
 def a_part_of_a_cost_frees_the_rest(monkeypatch):
     position = Terms.position
 
-    def freeing(terms, resource, reported, is_closed, charges_missing):
-        return position(terms, resource, reported, is_closed or reported is not None, charges_missing)
+    def freeing(terms, resource, reported, is_closed, *more):
+        return position(terms, resource, reported, is_closed or reported is not None, *more)
 
     monkeypatch.setattr(Terms, "position", freeing)
 

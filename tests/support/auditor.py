@@ -61,6 +61,10 @@ def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
     rollout = campaign if isinstance(campaign, Rollout) else Rollout(campaign)
     events = {name: {place: _parsed(value) for place, value in topics[name].items()} for name in TOPICS}
     places = {decision["id"]: place for place, decision in events["decisions"].items()}
+    amendments = defaultdict(list)
+    for place in [place for place, event in events["history"].items() if "amendment" in event]:
+        event = events["history"].pop(place)
+        amendments[event["id"]].append(event["outcome"])
     history = list(events["history"].values())
     contexts = _check_rounds(events, history, rollout, places)
     for place, decision in events["decisions"].items():
@@ -80,6 +84,8 @@ def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
         bills = _bills(campaign, closed, outcomes, on_time)
         for resource, bill in bills.items():
             by_resource[resource].append(bill)
+            shown = sum(each["cost"].get(resource, 0) for each in (closed["outcome"], *amendments[closed["id"]]))
+            require(shown == bill.charged, f"the history's {resource} for {closed['id']} is not the ledger's")
         for account in accounts_of(campaign, closed["context"], closed["decision"]):
             if account.resource in bills:
                 by_account[account].append(bills[account.resource])

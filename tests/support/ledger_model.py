@@ -245,9 +245,7 @@ class LedgerModel:
             for account in own.accounts:
                 if account.cap.resource == resource:
                     self.overrun_amounts[account] += total - covered
-        # A closed round's sum is not kept, so a bill for one is held against the bound by itself.
-        judged = total if own.is_open else amount
-        if amount and judged > bound and own.action != "none":
+        if amount and total > bound and own.action != "none":
             worst = self.excesses.get((own.action, resource), Excess(0, 1, 0))
-            ratio = max(judged / bound, worst.ratio) if bound and worst.ratio is not None else None
-            self.excesses[own.action, resource] = Excess(max(judged - bound, worst.amount), ratio, self.now)
+            ratio = max(total / bound, worst.ratio) if bound and worst.ratio is not None else None
+            self.excesses[own.action, resource] = Excess(max(total - bound, worst.amount), ratio, self.now)

@@ -96,6 +96,7 @@ async def play(rounds, shards, hot_share, seed, gpu_seconds=None):
                 number = numbers[decision["id"]]
                 for delay, event in scenario.outcomes(number, decision["action"]):
                     heapq.heappush(pending, (sent + delay, next(tie_breaker), number, event))
-            learner.absorb([parse_history(value).example(problem.actions) for value in await read_new("history")])
+            examples = (parse_history(value).example(problem.actions) for value in await read_new("history"))
+            learner.absorb(list(filter(None, examples)))
             policy = learner.solve() if learner.due() else policy
     return metrics.status

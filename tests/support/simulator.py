@@ -320,7 +320,7 @@ class World:
         problem = Problem(home.campaign)
         known = [past for past in self.history if problem.actions.share_a_model or past.decision.action in home.names]
         learner = Learner(problem)
-        learner.absorb([past.example(problem.actions) for past in known])
+        learner.absorb([example for past in known if (example := past.example(problem.actions))])
         if learner.due() and self.rng.random() < 0.8:
             self.solved = learner.solve()
 

@@ -50,6 +50,7 @@ class Reason(StrEnum):
     TOO_MANY_ACCOUNTS = "too_many_accounts"
     REPEATED = "repeated"
     BASELINE = "baseline"
+    EPISODE = "episode"
 
 
 class _EventModel(BaseModel):
@@ -102,7 +103,7 @@ class Context(_EventModel):
 class Outcome(_EventModel):
     """What came of a decision. A round's outcomes add up until it closes."""
 
-    id: Id
+    id: Id | None = Field(None, description="The decision's. It may be left out for a subject or an episode.")
     reward: Annotated[float | None, BeforeValidator(as_written)] = None
     cost: dict[str, Spent | None] | None = Field(None, description="By resource.")
     values: dict[str, Annotated[float | None, BeforeValidator(as_written)]] | None = Field(
@@ -112,8 +113,20 @@ class Outcome(_EventModel):
     final: Final = Field(False, description="true closes the round; reward or cost closes that side.")
     cancelled: bool | None = Field(False, description="The action was never carried out. This closes the round.")
     partial: bool | None = Field(False, description="More of this bill is to come, or else missing_cost applies.")
+    replaces: bool | None = Field(False, description="Its reward, values and costs replace the round's.")
+    # Any value is accepted in these three, as an outcome with an id ignores them.
+    subject: Any = Field(None, description="Without an id: it goes to this subject's latest round.")
+    episode: Any = Field(None, description="Without an id: it is for this whole episode.")
+    time: Any = Field(None, description="Without an id: only the rounds that were decided by this time can take it.")
 
-    @field_validator("cancelled", "partial", mode="before")
+    @model_validator(mode="before")
+    @classmethod
+    def _names_its_round(cls, event: object) -> object:
+        if isinstance(event, Mapping) and all(event.get(name) is None for name in ("id", "subject", "episode")):
+            raise ValueError("id: is missing")
+        return event
+
+    @field_validator("cancelled", "partial", "replaces", mode="before")
     @classmethod
     def _ignore_other_values(cls, value: object) -> bool:
         """Producers older than these fields may have one of their own by the name, such as a date or a reason."""
@@ -188,7 +201,34 @@ class SummedOutcome(_EventModel):
     reward: float | None = Field(description='null where none came, under default_reward = "unknown".')
     cost: dict[str, float] = Field(description="What the ledger had charged when the round closed.")
     values: dict[str, float] = Field({}, description="Left out where none was reported.")
-    closed_by: Literal["final", "window", "decision", "cancelled"]
+    closed_by: Literal["final", "window", "decision", "cancelled", "amendment"] = Field(
+        description="In an amendment, the amounts are changes to those of the round's earlier events."
+    )
+
+
+class EpisodeOutcome(_EventModel):
+    """The outcomes of all an episode's rounds, added up."""
+
+    rounds: int
+    reward: float | None = Field(description="null where neither the episode nor any of its rounds was rated.")
+    cost: dict[str, float]
+    values: dict[str, float]
+
+
+class RoundEpisode(_EventModel):
+    """The episode that a round belongs to."""
+
+    key: str
+    first: str = Field(description="The id of its first round, which is the only fresh draw.")
+    whole: EpisodeOutcome | None = Field(None, description="On the first round, which closes last.")
+
+
+class RoundAmendment(_EventModel):
+    """A late cost or a revision."""
+
+    time: float = Field(description="When it was booked, in epoch seconds.")
+    rates: bool = Field(description="Whether it has a reward, so that a round without one is now rated.")
+    choice_round: int | None = Field(description="The round whose choice it is learned with, if any.")
 
 
 class RoundTerms(_EventModel):
@@ -231,13 +271,13 @@ class Standing(_EventModel):
 
 
 class HistoryEvent(_EventModel):
-    """One closed round."""
+    """One closed round, or an amendment to one."""
 
     version: Literal[1] = 1
     id: str
     shard: int
     round: int = Field(description="Counts the shard's decisions, from 0.")
-    turn: int = Field(description="Counts the shard's decisions for this action, from 0.")
+    turn: int = Field(description="Counts the shard's decisions for this action, less episodes' later turns.")
     context: Context
     decision: DecisionEvent
     outcome: SummedOutcome
@@ -245,6 +285,9 @@ class HistoryEvent(_EventModel):
     accounts: dict[str, str] = Field({}, description="By each limit that has keys: the key that the round drew on.")
     context_dropped: bool = Field(False, description="max_open_bytes left room for only the context's id.")
     rollout: RoundPlacement | None = Field(None, description="Left out where the lift does not count the round.")
+    subject: str | None = Field(None, description="Left out where the round has none.")
+    episode: RoundEpisode | None = Field(None, description="Left out where the round has none.")
+    amendment: RoundAmendment | None = Field(None, description="Left out of the event that closes the round.")
     standing: Standing | None = Field(None, description="On one event now and then, for reports.")
 
 

@@ -17,7 +17,8 @@ def likely_mistake(kind: str, event: object, resources: Container[str]) -> str |
         return None
     known = _FIELDS[kind]
     ignored = [str(key)[:60] for key in event if key not in known][:50]
-    absent = [field for field in known if field not in event]
+    unread = ("subject", "episode", "time") if kind == "outcome" else ()  # beside an id, so no slip can hide one
+    absent = [field for field in known if field not in event and not (field in unread and "id" in event)]
     for key in ignored:
         if closest := get_close_matches(key.lower(), absent, n=1, cutoff=0.8):
             return f"the field {key!r} is ignored; did you mean {closest[0]!r}?"
@@ -27,6 +28,8 @@ def likely_mistake(kind: str, event: object, resources: Container[str]) -> str |
         return f"cancelled: {shown(event['cancelled'])} is ignored; only true cancels a round"
     if kind == "outcome" and as_flag(event.get("partial")) is None:
         return f"partial: {shown(event['partial'])} is ignored; only true says that more of the bill is to come"
+    if kind == "outcome" and as_flag(event.get("replaces")) is None:
+        return f"replaces: {shown(event['replaces'])} is ignored; only true replaces the round's reward or cost"
     described = event.get("action_features") if kind == "context" else None
     places = [event, *described.values()] if isinstance(described, Mapping) else [event]
     if kind == "context" and any(isinstance(place, Mapping) and "max_cost" in place for place in places):

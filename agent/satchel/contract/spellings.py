@@ -86,4 +86,5 @@ OUTCOME_SPELLINGS: Spellings = {
     "final": as_final,
     "cancelled": lambda value: bool(as_flag(value)),
     "partial": lambda value: bool(as_flag(value)),
+    "replaces": lambda value: bool(as_flag(value)),
 }

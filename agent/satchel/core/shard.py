@@ -17,12 +17,12 @@ from satchel.core.budget.grant import Grant
 from satchel.core.budget.ledger import LedgerState
 from satchel.core.budget.shard_budget import BudgetState, ShardBudget, changes_by_edit
 from satchel.core.deciding.decider import Decider
+from satchel.core.deciding.repeats import without_repeats
 from satchel.core.deciding.sampling import RandomStream, stream_seed
 from satchel.core.deciding.served import ServedAppraisal, ServedPolicy
 from satchel.core.deciding.table import DecisionCounts, Serving
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.joining.join import Join, JoinState
-from satchel.core.joining.repeats import without_repeats
 from satchel.core.pacing.keyed_price import KeyedPrice
 from satchel.core.pacing.pacer import PacerState, RoundTotals, renew
 from satchel.core.rounds import DecisionRecord
@@ -140,11 +140,11 @@ class Shard:
             decisions = self._decide(step.contexts, step.known)
         if step.contexts_watermark is not None:
             join.orphan_outcomes(step.contexts_watermark)
-        closed, orphans = join.drain()
+        closed, orphans, amendments = join.drain()
         if self.campaign.rollout:
             self._mark_cohort(ends_cohort=False)
             join.trial.count()
-        return Effects(decisions, closed, orphans)
+        return Effects(decisions, closed, orphans, amendments)
 
     def explain(self, context: ParsedContext) -> dict[str, Any]:
         """What would weigh in this context's decision now. It changes nothing."""
@@ -258,7 +258,7 @@ class Shard:
         horizon = self.budget.pacing_horizon(self.rounds - booked, batch_size, self.now)
         totals, problem = self.join.totals, self._served.problem
         closed_outcomes = self.join.closed_outcomes(problem.goal.names)
-        closed = self.join.closed_rounds, self.join.closed_rounds - self.join.trial.state.baseline.closed
+        closed = self.join.closed_rounds, self.join.closed_choices
         run = RoundTotals(self.rounds, *closed, closed_outcomes, totals.released_holds, totals.held_rounds)
         return renew(self.pacer, problem, self.policy, horizon, run)
 
@@ -266,7 +266,7 @@ class Shard:
         """The rounds until the prices are due, the horizon comes, or the open windows could reach their cap."""
         to_renewal = self.pacer.due_at - self.rounds
         to_horizon = (self.budget.final_round or 0) - self.rounds
-        to_cap = self.campaign.max_open - len(self.join.open)
+        to_cap = self.campaign.max_open - self.join.open_count
         return min(rounds for rounds in (MAX_ROUNDS_AT_ONCE, to_renewal, to_horizon, to_cap) if rounds > 0)
 
     def _halted_by(self) -> Reason | None:
@@ -274,9 +274,9 @@ class Shard:
             return Reason.HORIZON_REACHED
         if self.budget.state.paused:
             return Reason.PAUSED
-        return Reason.TOO_MANY_OPEN if len(self.join.open) >= self.campaign.max_open else None
+        return Reason.TOO_MANY_OPEN if self.join.open_count >= self.campaign.max_open else None
 
     def _finish_batch(self, decisions: Sequence[DecisionRecord]) -> None:
         self.budget.note_traffic(self.now, len(decisions))
-        self.join.totals.streaks.note_decisions(decisions, len(self.names) - 1, self.now)
+        self.join.totals.streaks.note_decisions(decisions, len(self.names) - 1, self.now, bool(self.campaign.episode))
         self.join.apply_early_outcomes(decisions)

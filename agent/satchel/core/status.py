@@ -73,6 +73,9 @@ class Status(BaseModel):
     limit_totals: dict[str, LimitTotals]
     stuck: dict[str, str]
     rated: int = 0
+    unattributed_outcomes: int = 0
+    revised_rewards: int = 0
+    corrected_overruns: dict[str, int] = {}
     share: float = 1.0
     lift: dict[str, Lift] = {}
     rollout: RolloutStatus | None = None
@@ -122,6 +125,7 @@ def status_of(
         total_spent=summed_amounts(report.total_spent for report in reports),
         **spending_of(shard, reports)._asdict(),
         overruns=summed(report.overruns for report in reports),
+        corrected_overruns=summed(report.corrected for report in reports),
         decisions=summed(report.decisions for report in reports),
         **summed(report.counts for report in reports),
         values={name: sums[goal.names.index(name)] for name in campaign.values},

@@ -13,7 +13,7 @@ from satchel.core.deciding.table import DecisionCounts
 from satchel.core.events.parsed import ParsedContext, ParsedOutcome
 from satchel.core.pacing.keyed_price import KeyedPrice
 from satchel.core.pacing.pacer import PacerState
-from satchel.core.rounds import ClosedRound, DecisionRecord
+from satchel.core.rounds import Amendment, ClosedRound, DecisionRecord
 from satchel.learning.policy import Policy
 
 KeyedPrices = list[tuple[Cap, dict[str, KeyedPrice]]]  # on each cap's current page, by key
@@ -48,3 +48,4 @@ class Effects(NamedTuple):
     decisions: Sequence[DecisionRecord]
     closed: list[ClosedRound]
     orphans: list[ParsedOutcome]  # outcomes whose context never came
+    amendments: Sequence[Amendment] = ()  # to rounds that closed in this step or before

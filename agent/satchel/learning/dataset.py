@@ -16,7 +16,7 @@ from satchel.learning.features.vocabulary import SAMPLE_ROWS
 from satchel.learning.outsized import RecentSizes
 from satchel.learning.problem.context import ContextView, parse_contexts
 from satchel.learning.problem.definition import Problem
-from satchel.learning.training.examples import Example, Sampled, Scores, Table
+from satchel.learning.training.examples import Example, Sampled, Scores, Table, outcome_matrix
 from satchel.learning.training.training_set import MAX_CONTEXT_BYTES, TrainingSet, latest_that_fit
 
 SAMPLE_ROUNDS = 1000  # prices are set on this many contexts, whose mean cost is then known to about 3%
@@ -154,6 +154,14 @@ class Dataset:
         """Drop the rounds from before a change, and those that there is no room for."""
         if not (keep := self._training.to_keep(first_positions)).all():
             self._training.kept, self.table = list(compress(self._training.kept, keep)), self.table.select(keep)
+
+    def revise(self, places: list[int]) -> tuple[Floats, Floats]:
+        """Read these kept rounds' outcomes again. Returns the changes, and the quantities' sums of sizes since."""
+        outcomes, revised = self.table.outcomes.copy(), [self._training.kept[place] for place in places]
+        outcomes[:, places] = outcome_matrix(self._problem, revised)
+        changes = np.nan_to_num(outcomes[:, places]) - np.nan_to_num(self.table.outcomes[:, places])
+        self.table = self.table._replace(outcomes=outcomes)
+        return changes, np.nansum(np.abs(outcomes), axis=1)
 
     def relearn(self) -> None:
         """Start the scorer again, from the kept rounds."""

@@ -56,6 +56,7 @@ class LearnedPolicy(msgspec.Struct):
     optimum: Optimum = msgspec.field(default_factory=Optimum)
     regret: Regret = Regret()
     changes: Changes = Changes()
+    turns: float = 1.0
 
     @property
     def actions(self) -> list[str]:
@@ -70,13 +71,14 @@ class LearnedPolicy(msgspec.Struct):
             oracle_of(problem)  # an oracle that cannot be loaded should fail at startup, before the first solve
 
     def solve_duals(self, problem: Problem, targets: PacingTargets, last: Duals) -> Duals:
-        return self.rule.solve_duals(problem, targets, last)
+        return self.rule.solve_duals(problem, targets if self.turns == 1 else targets.by_choice(self.turns), last)
 
     def appraise(self, problem: Problem, offers: Offers, duals: Duals) -> Appraisal:
         return self.rule.appraise(problem, offers, duals, self.billed_shares)
 
     def cheapest(self, problem: Problem) -> list[Cheapest]:
-        return self.rule.cheapest(problem) if isinstance(self.rule, BarrierRule) else []
+        cheapest = self.rule.cheapest(problem) if isinstance(self.rule, BarrierRule) else []
+        return cheapest if self.turns == 1 else [each.by_round(self.turns) for each in cheapest]
 
     def assess(self, rounds: int) -> Assessment:
         best = self.optimum.value

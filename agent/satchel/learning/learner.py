@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import compress
 
+import numpy as np
+
 from satchel.learning.dataset import Dataset, inputs_for
 from satchel.learning.fitting import fit_policy
 from satchel.learning.intake import Intake, as_booked
@@ -15,11 +17,14 @@ from satchel.learning.problem.definition import Problem
 from satchel.learning.schedule import MIN_EPOCH_ROUNDS, epoch_length
 from satchel.learning.state import LearnerState
 from satchel.learning.training.examples import Example, rewards_of
+from satchel.learning.training.revisions import apply_revisions
 from satchel.learning.training.training_set import TrainingSet
 from satchel.learning.volume import record_arrivals, with_expected_volume
 
 MAX_IN_ORDER = 300_000  # the most rounds that the descent and paper solvers estimate from
 MAX_ARRIVALS = 500  # admitting has a fixed cost, so a few arrivals wait for more
+MAX_REVISIONS = 20_000  # applying them reads all the examples, so they wait for a solve unless there are so many
+STALE_SHARE = 0.1  # revisions that move a quantity by this share of its sum count as much as doubling the rounds
 
 
 class Learner:
@@ -62,15 +67,17 @@ class Learner:
             self._admit()
             # A restarted learner may find fewer rounds than its policy was learned from.
             state.solved_at = min(state.solved_at, training.rounds)
-        if training.acted <= state.acted_at_solve:  # rounds that took none teach nothing
+        if training.acted <= state.acted_at_solve and not training.revisions:  # rounds that took none teach nothing
             return False
         length = epoch_length(self._problem, max(state.solved_at - state.changes.position, 0))
         is_early = has_news and (state.screen.is_alarmed or training.is_filling_up)
-        return is_early or training.rounds >= state.solved_at + length
+        return is_early or training.rounds + len(training.revisions) >= state.solved_at + length
 
     def solve(self) -> LearnedPolicy:
         state, training = self.state, self.state.training
-        problem = with_expected_volume(self._problem, state.volume_samples, training.rounds)
+        problem = with_expected_volume(
+            self._problem.in_choices_of(training.turns), state.volume_samples, training.rounds
+        )
         last = state.last_policy
         if last and not last.solved_for.has_the_axes_of(problem):
             state.fit = self._dataset = None
@@ -93,12 +100,26 @@ class Learner:
             if self._dataset is None or not training.kept:  # an encoding that was found on no rounds has no columns
                 inputs = state.fit.inputs if state.fit else inputs_for(problem, training.kept + training.fresh)
                 self._dataset = Dataset(self._problem, training, inputs, state.scores if state.fit else None)
+            turns, late_reward = training.turns, self._revise(self._dataset)
             state.last_policy = fit_policy(problem, state, self._dataset, since)
+            state.last_policy.regret = state.last_policy.regret.with_late_reward(late_reward)
+            state.last_policy.turns = turns if state.fit else 1.0
         except Exception:
             state.fit = self._dataset = None
             raise
         state.scores = self._dataset.scores
         return state.last_policy
+
+    def _revise(self, dataset: Dataset) -> float:
+        """Returns the reward that this adds to rounds which earlier solves have seen."""
+        if not (self.state.training.revisions and (places := apply_revisions(self.state.training))):
+            return 0.0
+        changes, sizes = dataset.revise(places)
+        if fit := self.state.fit:  # it can take new rounds, but must be fitted afresh to follow old ones
+            moved = np.abs(changes).sum(axis=1)
+            share = float((moved / np.maximum(sizes, moved + 1e-300)).max())
+            fit.added += math.ceil(fit.rounds * share / STALE_SHARE)
+        return float(changes[0].sum())
 
     def resume_from(self, policy: LearnedPolicy) -> None:
         """Continue the epochs from a policy that is being served."""
@@ -112,6 +133,9 @@ class Learner:
 
     def _admit(self) -> None:
         state, training = self.state, self.state.training
+        if revisions := [each for each in training.arrivals if not each.rounds]:
+            training.arrivals = [each for each in training.arrivals if each.rounds]
+            training.revisions += revisions
         record_arrivals(state.volume_samples, self._problem, training)
         training.arrivals = self._intake.without_outsized(as_booked(training.arrivals))
         admitted = training.admit(self._problem.window)
@@ -119,6 +143,9 @@ class Learner:
         if in_order and self._problem.learner.solver != "paper":
             state.screen.note([example.action for example in in_order], rewards_of(self._problem, in_order).tolist())
         self._keep_overflow()
+        if len(training.revisions) > MAX_REVISIONS and apply_revisions(training):
+            self._dataset = None
+            self.refit_next()
 
     def _keep_overflow(self) -> None:
         """When catching up on a long history, the older rounds are kept unread, and the next solve fits afresh."""

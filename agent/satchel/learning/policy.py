@@ -25,6 +25,13 @@ class PacingTargets(NamedTuple):
     progress: RunProgress = FROM_SCRATCH
     tolerance: float = 0.0  # the share by which a rate may be missed, since later renewals make up for it
 
+    def by_choice(self, turns: float) -> "PacingTargets":
+        """Where one choice is for this many rounds. What a round holds is still one round's."""
+        done, to_come = self.progress
+        choices = 1 - to_come + to_come / turns
+        progress = RunProgress(done / choices, to_come / turns / choices)
+        return self._replace(spending=self.spending * turns, progress=progress)
+
 
 class Duals(msgspec.Struct, frozen=True):
     """The dual variables that make a policy meet its targets. Each kind of policy fills the fields that it uses."""
@@ -58,6 +65,9 @@ class Cheapest(NamedTuple):
         """The arrays have the shape (rows, a sample of rounds)."""
         cost, hold = (np.where(allowed, each, each.max()).min(axis=0) * allowed.any(axis=0) for each in (costs, holds))
         return cls(float(cost.mean()), float(cost.std()), float(hold.mean()), float(max(cost.max(), hold.max())))
+
+    def by_round(self, turns: float) -> "Cheapest":
+        return self._replace(mean=self.mean / turns, deviation=self.deviation / math.sqrt(turns))
 
     def to_serve(self, rounds: float, hold_rounds: float) -> float:
         """What so many rounds need at three standard deviations, with room for the holds of the last of them."""
@@ -125,6 +135,10 @@ class Policy(Protocol):
     @property
     def billed_shares(self) -> list[float]:
         """By resource: the share of what rounds hold that they have lately been billed."""
+
+    @property
+    def turns(self) -> float:
+        """The mean rounds of one choice, which is 1 without episodes. Its forecasts are for all of them."""
 
     def prepare(self, problem: Problem) -> None:
         """Load what serving needs, or raise CampaignError."""

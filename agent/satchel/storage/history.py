@@ -12,16 +12,19 @@ from functools import lru_cache
 from typing import Any, cast
 
 import msgspec
+from msgspec.structs import replace
 
 from satchel.bus.base import MAX_MESSAGE_BYTES, Message
 from satchel.contract.events import MAX_ID_LENGTH, Standing
+from satchel.core.budget.ledger import Scope
 from satchel.core.rollout.tally import BUCKETS
-from satchel.core.rounds import ClosedRound, DecisionRecord
+from satchel.core.rounds import Amendment, ClosedRound, DecisionRecord, EpisodeSums, Receipt
 from satchel.learning.problem.actions import ActionSet
 from satchel.learning.problem.context import ActionCosts
 from satchel.learning.training.examples import Example
 
 HISTORY_VERSION = 1
+AMENDMENT = "amendment"  # in place of what closed the round
 MAX_HISTORY_BYTES = MAX_MESSAGE_BYTES - 4 * MAX_ID_LENGTH  # leaves space for the key
 _ABSENT = msgspec.Raw()
 
@@ -52,6 +55,18 @@ class _OutcomeSum(msgspec.Struct, omit_defaults=True, gc=False):
     values: dict[str, float] | None = None
 
 
+class _Episode(msgspec.Struct, omit_defaults=True, gc=False):
+    key: str
+    first: str
+    whole: EpisodeSums | None = None
+
+
+class _Amendment(msgspec.Struct, gc=False):
+    time: float
+    rates: bool
+    choice_round: int | None
+
+
 class HistoryRecord(msgspec.Struct, omit_defaults=True, gc=False):
     version: int
     id: str
@@ -66,32 +81,60 @@ class HistoryRecord(msgspec.Struct, omit_defaults=True, gc=False):
     context_dropped: bool = False
     rollout: _Placement | None = None
 
-    def example(self, actions: ActionSet) -> Example:
-        """Raises KeyError for an action that the campaign does not have."""
+    subject: str | None = None
+    episode: _Episode | None = None
+    amendment: _Amendment | None = None
+
+    def example(self, actions: ActionSet) -> Example | None:
+        """None where it teaches nothing by itself. Raises KeyError for an action that the campaign does not have."""
         index, choice = actions.index_and_choice(self.decision.action)
-        return Example(
+        outcome, whole = self.outcome, self.episode and self.episode.whole
+        if amendment := self.amendment:
+            if amendment.choice_round is None:
+                return None
+            reward = outcome.reward if amendment.rates else None
+            return _revision(self.shard, amendment.choice_round, reward, outcome.cost, outcome.values)
+        if self.episode and not whole:
+            return None
+        example = Example(
             self.shard,
             index,
             self.round,
             self.turn,
             self.decision.propensity,
             bytes(self.context),
-            math.nan if self.outcome.reward is None else self.outcome.reward,
-            self.outcome.cost,
-            self.outcome.values,
+            math.nan if outcome.reward is None else outcome.reward,
+            outcome.cost,
+            outcome.values,
             self.decision.time,
             self.terms,
-            self.outcome.closed_by == "cancelled" or self.context_dropped,
+            outcome.closed_by == "cancelled" or self.context_dropped,
             choice,
         )
+        return _of_episode(example, whole) if whole else example
+
+
+def _of_episode(first: Example, whole: EpisodeSums) -> Example:
+    first.reward = math.nan if whole.reward is None else whole.reward
+    first.cost, first.values, first.rounds = whole.cost, whole.values or None, whole.rounds
+    return first
+
+
+def _revision(
+    shard: int, number: int, reward: float | None, cost: dict[str, float], values: dict[str, float] | None
+) -> Example:
+    return Example(
+        shard, 0, number, 0, 1.0, b"", math.nan if reward is None else reward, cost, values or None, rounds=0
+    )
 
 
 parse_history = msgspec.json.Decoder(HistoryRecord).decode
 _encode = msgspec.json.Encoder().encode
 
 
-def examples(closed: Iterable[ClosedRound], shard: int) -> list[Example]:
-    return [
+def examples(closed: Sequence[ClosedRound], shard: int, amendments: Iterable[Amendment] = ()) -> list[Example]:
+    """An episode makes one example, which comes with its first round."""
+    made = [
         Example(
             shard,
             d.action,
@@ -109,7 +152,15 @@ def examples(closed: Iterable[ClosedRound], shard: int) -> list[Example]:
         )
         for c in closed
         for d in (c.decision,)
+        if d.episode is None
     ]
+    if len(made) < len(closed):
+        firsts = [(replace(c, decision=replace(c.decision, episode=None)), c.whole) for c in closed if c.whole]
+        made += [_of_episode(examples([first], shard)[0], whole) for first, whole in firsts]
+    for each in amendments:
+        if each.choice_round is not None:
+            made.append(_revision(shard, each.choice_round, each.reward, each.cost, each.values))
+    return made
 
 
 def _decision_events(decided: Iterable[DecisionRecord], names: tuple[str, ...]) -> list[_DecisionEvent]:
@@ -161,15 +212,41 @@ def histories(closed_rounds: Sequence[ClosedRound], shard: int, names: tuple[str
         if closed.closed_by != "decision":
             event.terms = decision.terms.declared
         event.context_dropped = decision.is_trimmed
-        if (placed := decision.placement) and placed.cohort >= 0:
-            event.rollout = _Placement(placed.share, placed.cell % BUCKETS, placed.trial)
-        if decision.keys and closed.closed_by != "decision":
-            event.accounts = {cap.limit: key for (cap, _), key in zip(closed.scope.keyed, decision.keys, strict=True)}
+        if decision.placement or decision.keys or decision.subject or decision.episode:
+            _place(event, decision, closed.scope if closed.closed_by != "decision" else None, closed.whole)
         if len(value := _encode(event)) > MAX_HISTORY_BYTES:  # a context of long ids, each of which is here twice
             decision_event.probabilities = msgspec.Raw(_encode({decision_event.action: decision.propensity}))
             decision_event.explanation = _ABSENT
             value = _encode(event)
         messages.append((decision.id.encode(), value))
+    return messages
+
+
+def _place(event: HistoryRecord, own: DecisionRecord | Receipt, scope: Scope | None, whole: EpisodeSums | None) -> None:
+    """Say whom the round is about, and with a `scope`, which accounts it drew on."""
+    if (placed := own.placement) and placed.cohort >= 0:
+        event.rollout = _Placement(placed.share, placed.cell % BUCKETS, placed.trial)
+    if own.keys and scope:
+        event.accounts = {cap.limit: key for (cap, _), key in zip(scope.keyed, own.keys, strict=True)}
+    event.subject = own.subject or None
+    event.episode = _Episode(own.episode.key, own.episode.first, whole) if own.episode else None
+
+
+def amendment_events(amendments: Iterable[Amendment], shard: int, names: tuple[str, ...]) -> list[Message]:
+    """Each has the shape of a round whose context was dropped, so that any reader which adds events up stays right."""
+    messages: list[Message] = []
+    for each in amendments:
+        own, action = each.receipt, each.receipt.choice or names[each.receipt.action]
+        chances = msgspec.Raw(_encode({action: own.propensity}))
+        decision = _DecisionEvent(each.id, action, own.propensity, chances, own.policy, own.reason, own.time)
+        if own.placement:
+            decision.group, decision.suggested = own.placement.group, own.placement.suggested
+        outcome = _OutcomeSum(each.reward or 0.0, each.cost, AMENDMENT, each.values or None)
+        context = msgspec.Raw(_encode({"id": each.id}))
+        event = HistoryRecord(HISTORY_VERSION, each.id, shard, own.number, 0, context, decision, outcome)
+        event.context_dropped, event.amendment = True, _Amendment(each.time, each.reward is not None, each.choice_round)
+        _place(event, own, own.scope, None)
+        messages.append((each.id.encode(), _encode(event)))
     return messages
 
 

@@ -118,6 +118,11 @@ class Campaign(TomlTable):
     )
     max_accounts: Count = Field(1_000_000, description="The most accounts that limits by key may have at once.")
     subject: Name | None = Field(None, description="The feature that says who a round is about.")
+    episode: Name | None = Field(None, description="The feature whose rounds keep their first action.")
+    episode_gap: Seconds = Field(1800.0, description="An episode ends once it has had no round for this long.")
+    revise_within: Seconds | None = Field(
+        None, description="For this long after its decision, a closed round's reward can still be added to or replaced."
+    )
     explain: bool = Field(False, description="Each decision carries its actions' forecasts, charges and masks.")
     rollout: Rollout | None = None
     budgets: dict[Name, Amount] = Field({}, max_length=MAX_RESOURCES, description="By resource.")
@@ -244,6 +249,7 @@ class Campaign(TomlTable):
         for key, is_set, reason in (
             ("open_actions", self.open_actions, "its policies choose among fixed actions"),
             ("rollout", self.rollout is not None, "its estimates need every action to have a chance in every round"),
+            ("episode", self.episode is not None, "its estimates need every round to be a draw of its own"),
             ("must_act", self.must_act, "its mixture meets a budget by taking none"),
             ("default_reward", self.assumed_reward is None, "its estimates need every round's reward"),
         ):
@@ -275,6 +281,10 @@ class Campaign(TomlTable):
     @property
     def accepted_rewards(self) -> tuple[float, float]:
         return (-MAX_AMOUNT, MAX_AMOUNT) if self.clip_reward else (self.min_reward, self.max_reward)
+
+    @property
+    def has_goals(self) -> bool:
+        return bool(self.values or self.objective or self.constraints)
 
     @property
     def assumed_reward(self) -> float | None:
@@ -332,10 +342,11 @@ class Campaign(TomlTable):
             cautions += self._limit_cautions(
                 name, limit, [amounts.get(limit.resource, 0) for amounts in costs.values()]
             )
-        if self.subject and self.subject.startswith("features."):
-            cautions.append(
-                f'subject: is looked up inside the features; did you mean "{self.subject.partition(".")[2]}"?'
-            )
+        for key, feature in (("subject", self.subject), ("episode", self.episode)):
+            if feature and feature.startswith("features."):
+                cautions.append(f'{key}: is looked up inside the features; did you mean "{feature.partition(".")[2]}"?')
+        if self.episode is None and self.episode_gap != Campaign.model_fields["episode_gap"].default:
+            cautions.append('episode_gap: does nothing without a feature, as in episode = "conversation"')
         return [*cautions, *source_cautions(self.sources)]
 
     def _limit_cautions(self, name: str, limit: Limit, costs: list[float]) -> Iterator[str]:

@@ -26,6 +26,9 @@ _CAMPAIGN_KEYS = (
     "max_age",
     "max_accounts",
     "subject",
+    "episode",
+    "episode_gap",
+    "revise_within",
     "explain",
 )
 

@@ -35,6 +35,11 @@ class Overruns(msgspec.Struct):
             excess, ratio = max(excess, last.excess), max(ratio, last.ratio)
         known[resource] = Overrun(excess, ratio, turn, now)
 
+    def forget_round(self, action: int, resource: str, round_id: str) -> None:
+        """Its bill has been corrected."""
+        self.by_action.get(action, {}).pop(resource, None)
+        self.forget_before(-math.inf)
+
     def forget_before(self, time: float) -> None:
         recent = {
             action: {resource: overrun for resource, overrun in known.items() if overrun.time >= time}

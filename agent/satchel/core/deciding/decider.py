@@ -10,7 +10,7 @@ Accounts by key change their balances and prices from round to round, so with th
 
 A round's random number depends only on the seed, the shard and the round's number, so a round that is drawn again gets
 what it would have got alone. A round of the baseline group goes the same way with its baseline as its only offer, and
-the policy's draw becomes its suggestion.
+the policy's draw becomes its suggestion. An episode's later turn has its draw replaced by the episode's action.
 """
 
 from collections import Counter
@@ -21,7 +21,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from satchel.contract.campaign.definition import Campaign
+from satchel.contract.campaign.definition import NO_ACTION, Campaign
 from satchel.contract.campaign.rollout import BASELINE
 from satchel.contract.events import Reason
 from satchel.core.budget.accounts import Account, Book
@@ -35,10 +35,11 @@ from satchel.core.deciding.price_list import PriceList
 from satchel.core.deciding.sampling import Drawn, RandomStream, draw, draw_one, unpacked
 from satchel.core.deciding.served import ServedAppraisal
 from satchel.core.deciding.table import DecisionCounts, Draws, Serving, Table, pinned
+from satchel.core.deciding.turns import keep_actions, mark_turns
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.joining.join import Join
 from satchel.core.pacing.pacer import PacerState
-from satchel.core.rollout.groups import GroupCounts
+from satchel.core.rollout.groups import GroupCounts, keys_of
 from satchel.core.rounds import DecisionRecord
 from satchel.learning.arrays import Floats
 from satchel.learning.problem.actions import ActionSet
@@ -56,7 +57,7 @@ class Decider:
     ) -> None:
         self._campaign, self._actions, self._random = campaign, actions, random
         self._ledger, self._split, self._join = budget.ledger, budget.split, join
-        self._claims = Claims(campaign, budget.ledger)
+        self._claims, self._declared = Claims(campaign, budget.ledger), (*campaign.actions, NO_ACTION)
         self.price_list = PriceList(actions, budget.state.overruns, join.totals.decisions)
         self.priced: dict[Account, Book] = {}  # the keyed accounts whose price may have changed; the shard clears it
 
@@ -113,11 +114,11 @@ class Decider:
             for column, context in enumerate(contexts):
                 if context.time is not None and serving.now - context.time > max_age:
                     choices[column], reasons[column] = bytes(len(choices[column])), Reason.EXPIRED.value
-        offered = choices
+        offered, about = choices, (keys_of(campaign.subject, contexts), keys_of(campaign.episode, contexts))
         if campaign.rollout:
             trial, share, offered = self._join.trial, self._split.share, choices.copy()
             place = share, trial.state.number, -1 if halted_by else trial.cohort_for(share, serving.now)
-            grouping = grouping_of(campaign, self._actions, contexts, offers, offered, reasons, place)
+            grouping = grouping_of(campaign, self._actions, contexts, about, offers, offered, reasons, place)
         if halted_by:
             choices, offered = [bytes(len(mask)) for mask in choices], offered.copy()
             # For an uncapped baseline, the horizon is only the budgets' end.
@@ -130,7 +131,7 @@ class Decider:
             quotes.by_round(offers),
             ServedAppraisal(serving.policy, offers, choices, serving.pacer.duals),
         )
-        return Table(contexts, offers, choices, offered, reasons, quotes, by_round, keys, appraisal, grouping)
+        return Table(contexts, offers, choices, offered, reasons, quotes, by_round, keys, appraisal, grouping, *about)
 
     def _draw(self, table: Table, rounds: range, serving: Serving, is_real: bool = True) -> Draws:
         number, headroom, start, end = self._join.totals.rounds, serving.pacer.headroom, rounds.start, rounds.stop
@@ -151,9 +152,11 @@ class Decider:
             drawn = Drawn([], [], [], [])
             for place, mask in enumerate(choices):
                 draw_one(appraisal.probabilities_in(start + place, mask, priced), uniforms[place], drawn)
-        return Draws(
-            start, allowed, admissions, priced, drawn, pinned(drawn, is_pinned, allowed) if has_pinned else drawn
-        )
+        given = pinned(drawn, is_pinned, allowed) if has_pinned else drawn
+        draws = Draws(start, allowed, admissions, priced, drawn, given)
+        if table.episodes:
+            keep_actions(self._join.episodes, table, draws, self._declared, number, serving.now)
+        return draws
 
     def _standing(self, table: Table, draws: Draws, serving: Serving) -> list[DecisionRecord]:
         """The decisions of as many of the rounds as stand."""
@@ -211,10 +214,15 @@ class Decider:
         if table.grouping:
             for each, placed in zip(decisions, table.grouping.placements[start : start + len(decisions)], strict=True):
                 each.placement = placed
+        if table.subjects:
+            for each, subject in zip(decisions, table.subjects[start : start + len(decisions)], strict=True):
+                each.subject = subject
+        if table.episodes:
+            mark_turns(decisions, draws)
         if self._campaign.reserve == "expected":
-            costs = table.appraisal.costs_in
+            costs, turns = table.appraisal.costs_in, table.appraisal.turns
             for column, each in enumerate(decisions, start):
-                each.forecast = {name: costs(name, column)[each.action] for name in each.terms.held} or None
+                each.forecast = {name: costs(name, column)[each.action] / turns for name in each.terms.held} or None
         if by_round := table.offers.names:
             for column, each in enumerate(decisions, start):
                 each.names = names = by_round[column]

@@ -27,7 +27,8 @@ def explanation(campaign: Campaign, table: Table, draws: Draws, column: int) -> 
     rewards = None if appraisal.rewards is None else appraisal.rewards[:, place].tolist()
     costs = {resource: appraisal.costs(resource)[:, place].tolist() for resource in appraisal.resources}
     charges = (appraisal.charges[:, place] + (draws.charges or 0)).tolist()
-    *chances, of_none = unpacked(draws.policy.probabilities[column])
+    drawn = draws.given if draws.is_kept and draws.is_kept[column] else draws.policy
+    *chances, of_none = unpacked(drawn.probabilities[column])
     explained = {
         name: {
             "reward": rewards and _rounded(rewards[row]),
@@ -51,7 +52,7 @@ def _rounded(forecast: float) -> float:
 def _masked_by(campaign: Campaign, table: Table, draws: Draws, row: int, column: int) -> str | None:
     place = draws.start + column
     if draws.allowed[column][row]:
-        return None
+        return "episode" if draws.is_kept and draws.is_kept[column] and draws.given.rows[column] != row else None
     if not table.offers.masks[place][row]:
         return "retired" if list(campaign.actions.values())[row].retired else "actions"
     if not table.choices[place][row]:

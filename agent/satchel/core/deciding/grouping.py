@@ -8,7 +8,7 @@ from satchel.contract.campaign.rollout import BASELINE, SATCHEL
 from satchel.contract.events import Reason
 from satchel.core.deciding.table import Draws, Grouping, Table, only
 from satchel.core.events.parsed import ParsedContext
-from satchel.core.rollout.groups import GroupCounts, placements, recent_mean, subjects_of
+from satchel.core.rollout.groups import GroupCounts, placements, recent_mean
 from satchel.learning.problem.actions import ActionSet
 from satchel.learning.problem.offers import Mask, Offers
 
@@ -19,6 +19,7 @@ def grouping_of(
     campaign: Campaign,
     actions: ActionSet,
     contexts: Sequence[ParsedContext],
+    about: tuple[list[str], list[str]],
     offers: Offers,
     offered: list[Mask],
     reasons: list[str],
@@ -26,12 +27,13 @@ def grouping_of(
 ) -> Grouping:
     """It leaves each baseline round only its baseline in `offered`, and changes its reason.
 
-    `place` has the share, the trial and the cohort.
+    `about` has the subjects and the episodes. `place` has the share, the trial and the cohort.
     """
     assert campaign.rollout
-    subjects, usual, missing = subjects_of(campaign, contexts), campaign.rollout.baseline, []
-    keys = [each.id for each in contexts]
-    placed = placements(campaign, list(map(_either, subjects, keys)) if subjects else keys, *place)
+    usual, missing, keys = campaign.rollout.baseline, [], [each.id for each in contexts]
+    for own in filter(None, reversed(about)):
+        keys = list(map(_either, own, keys))
+    placed = placements(campaign, keys, *place)
     is_baseline = [each.group is BASELINE for each in placed]
     for column in compress(range(len(placed)), is_baseline):
         name, mask = contexts[column].baseline or usual, offered[column]
@@ -41,11 +43,11 @@ def grouping_of(
         offered[column] = only(row if row < none and mask[row] else none, none)[0]
         if reasons[column] is _POLICY:
             reasons[column] = _BASELINE
-    return Grouping(placed, subjects, is_baseline, frozenset(missing))
+    return Grouping(placed, is_baseline, frozenset(missing))
 
 
-def _either(subject: str, round_id: str) -> str:
-    return subject or round_id
+def _either(key: str, fallback: str) -> str:
+    return key or fallback
 
 
 def note_suggestions(campaign: Campaign, table: Table, draws: Draws, kept: int, counts: GroupCounts) -> None:
@@ -54,8 +56,8 @@ def note_suggestions(campaign: Campaign, table: Table, draws: Draws, kept: int, 
     grouping, start, end = table.grouping, draws.start, draws.start + kept
     columns = list(compress(range(start, end), is_baseline := grouping.is_baseline[start:end]))
     earlier = counts.rounds.get(BASELINE, 0)
-    if grouping.subjects:
-        missing, before = grouping.subjects[start:end].count(""), sum(counts.rounds.values())
+    if table.subjects:
+        missing, before = table.subjects[start:end].count(""), sum(counts.rounds.values())
         counts.without_subject = recent_mean(counts.without_subject, missing, kept, before)
     counts.rounds[SATCHEL] = counts.rounds.get(SATCHEL, 0) + kept - len(columns)
     counts.rounds[BASELINE] = earlier + len(columns)
@@ -70,4 +72,4 @@ def note_suggestions(campaign: Campaign, table: Table, draws: Draws, kept: int, 
     counts.without_baseline = recent_mean(counts.without_baseline, missing, len(columns), earlier)
     chances, means = list(compress(draws.policy.probabilities, is_baseline)), counts.suggested_cost
     for resource, total in table.appraisal.expected_costs(columns, chances).items():
-        means[resource] = recent_mean(means.get(resource, 0), total, len(columns), earlier)
+        means[resource] = recent_mean(means.get(resource, 0), total / table.appraisal.turns, len(columns), earlier)

@@ -35,6 +35,8 @@ def note_offers(
     book, asks = claim
     scores, costs = appraisal.gains_in(column), appraisal.costs_in(book.cap.resource, column)
     gains = scores or [0.0] * len(costs)
+    if (turns := appraisal.turns) != 1:  # each turn of an episode is an offer
+        gains, costs = [gain / turns for gain in gains], [cost / turns for cost in costs]
     # By account: the least and the most that an offer needs, the best offer's row, and the expected cost.
     asked: dict[Account, tuple[int, int, int, float]] = {}
     for row, account, needs, _ in asks:

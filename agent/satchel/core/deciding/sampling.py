@@ -45,6 +45,9 @@ class Drawn(msgspec.Struct, gc=False):
     probabilities: list[bytes]  # packed as in `DecisionRecord`
     explores: list[bool]  # whether another row was more probable
 
+    def copy(self) -> "Drawn":
+        return Drawn(self.rows.copy(), self.propensities.copy(), self.probabilities.copy(), self.explores.copy())
+
 
 def draw(probabilities: Floats, uniforms: list[float], counts: Sequence[int] = ()) -> Drawn:
     """One row for each column of (rows and none, rounds). Scaling by its true sum keeps rounding off masked rows.

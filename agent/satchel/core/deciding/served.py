@@ -52,6 +52,11 @@ class ServedAppraisal:
             with np.errstate(invalid="ignore"):  # some BLAS kernels raise it for no reason
                 self._own = served.policy.appraise(problem, own, duals)
 
+    @property
+    def turns(self) -> float:
+        """The forecasts are for this many rounds, on average."""
+        return self._served.policy.turns
+
     def _widened(self, own: Floats | None) -> Floats:
         table = np.zeros(self._shape)
         if own is not None:

@@ -14,7 +14,7 @@ from satchel.core.deciding.served import ServedAppraisal, ServedPolicy
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.pacing.pacer import PacerState
 from satchel.core.rollout.groups import GroupCounts
-from satchel.core.rounds import Placement
+from satchel.core.rounds import EpisodeRef, Placement
 from satchel.learning.problem.offers import Mask, Offers
 
 
@@ -41,7 +41,6 @@ class Grouping(msgspec.Struct, gc=False):
     """A table's rounds in a rollout."""
 
     placements: list[Placement]
-    subjects: list[str]  # empty if the campaign has no subject
     is_baseline: list[bool]
     missing: frozenset[int]  # the baseline group's rounds that do not offer their baseline
 
@@ -59,6 +58,8 @@ class Table(msgspec.Struct, gc=False):
     keys: list[list[list[str]]]  # see `Claims.keys`
     appraisal: ServedAppraisal
     grouping: Grouping | None
+    subjects: list[str]  # each of these two is empty if the campaign has no such feature
+    episodes: list[str]
 
     def is_baseline(self, column: int) -> bool:
         return self.grouping is not None and self.grouping.is_baseline[column]
@@ -73,6 +74,9 @@ class Draws(msgspec.Struct, gc=False):
     charges: list[float] | None  # by row, from the accounts by key. With those, a stretch is one round
     policy: Drawn
     given: Drawn  # the same, but with the pinned rounds' own actions
+    # By round, where the campaign has episodes:
+    episodes: Sequence[EpisodeRef | None] = ()
+    is_kept: Sequence[bool] = ()  # whether it keeps its episode's action
 
 
 @lru_cache(256)
@@ -84,7 +88,7 @@ def only(row: int, none: int) -> tuple[Mask, bytes]:
 
 def pinned(drawn: Drawn, is_pinned: Sequence[bool], allowed: list[Mask]) -> Drawn:
     """A pinned round gets the one action that it offers, or none if that does not fit."""
-    given = Drawn(drawn.rows.copy(), drawn.propensities.copy(), drawn.probabilities.copy(), drawn.explores.copy())
+    given = drawn.copy()
     for column, mask in enumerate(allowed):
         if is_pinned[column]:
             given.rows[column] = row = mask.find(1) % (len(mask) + 1)

@@ -60,7 +60,7 @@ def lenient_context(event: object) -> ParsedContext:
     if "actions" in fields:
         fields["actions"] = [entry if isinstance(entry, str) else _as_object(entry) for entry in fields["actions"]]
     try:
-        body = bytes(memoryview(orjson.dumps(_as_json_value(fields, "", 1))))
+        body = bytes(memoryview(orjson.dumps(as_json_value(fields, "", 1))))
     except orjson.JSONEncodeError as error:
         raise BadEventError(f"features: {error}") from None
     context = msgspec.convert(orjson.loads(body), ParsedContext)
@@ -79,7 +79,7 @@ def lenient_outcome(event: object) -> ParsedOutcome:
     cost = {name: amount for name, amount in (outcome.cost or {}).items() if amount is not None}
     values = {name: number for name, number in (outcome.values or {}).items() if number is not None}
     return ParsedOutcome(
-        outcome.id,
+        outcome.id or "",
         outcome.reward,
         cost,
         outcome.outcome_id,
@@ -88,10 +88,14 @@ def lenient_outcome(event: object) -> ParsedOutcome:
         None,
         bool(outcome.cancelled),
         bool(outcome.partial),
+        bool(outcome.replaces),
+        outcome.subject,
+        outcome.episode,
+        outcome.time,
     )
 
 
-def _as_json_value(value: Any, place: str, depth: int) -> object:
+def as_json_value(value: Any, place: str, depth: int) -> object:
     """A Python value as JSON can carry it. NaN and infinity become null later, and so mean absent."""
     if type(value) is float:  # first, as an embedding has hundreds
         return value
@@ -102,10 +106,10 @@ def _as_json_value(value: Any, place: str, depth: int) -> object:
     if isinstance(value, Mapping | list | tuple | set | frozenset) and depth > MAX_DEPTH:
         raise BadEventError(f"{place[1:60]}: is nested more than {MAX_DEPTH} levels deep")
     if isinstance(value, Mapping):
-        return {str(key): _as_json_value(item, f"{place}.{key}", depth + 1) for key, item in value.items()}
+        return {str(key): as_json_value(item, f"{place}.{key}", depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple | set | frozenset):
         items = value if isinstance(value, list | tuple) else sorted(value, key=str)
-        return [_as_json_value(item, place, depth + 1) for item in items]
+        return [as_json_value(item, place, depth + 1) for item in items]
     if isinstance(value, Decimal | float) or (isinstance(value, int) and not -(2**63) <= value < 2**64):
         return float(Decimal(value))
     if hasattr(value, "isoformat"):

@@ -58,7 +58,7 @@ class RecordSource(msgspec.Struct, array_like=True, gc=False):
 
 
 class ParsedOutcome(msgspec.Struct, gc=False):
-    id: _Id
+    id: _Id = ""  # empty where it goes by its subject or its episode
     reward: float | None = None
     cost: dict[str, Annotated[float, msgspec.Meta(ge=0, le=MAX_AMOUNT)]] | None = None
     outcome_id: _Id | None = None
@@ -67,3 +67,8 @@ class ParsedOutcome(msgspec.Struct, gc=False):
     source: RecordSource | None = msgspec.field(default=None, name="satchel:source")
     cancelled: bool = False
     partial: bool = False
+    replaces: bool = False
+    # As given. The parser makes them keys and epoch seconds, or None where the outcome has an id.
+    subject: Any = None
+    episode: Any = None
+    time: Any = None

@@ -14,6 +14,7 @@ from satchel.contract.errors import shown, unknown
 from satchel.contract.events import MAX_ACTION_LENGTH, MAX_CANDIDATES, Control, Outcome
 from satchel.contract.spellings import as_text
 from satchel.core.budget.control import ParsedControl
+from satchel.core.events.addresses import check_address
 from satchel.core.events.lenient import lenient_context, lenient_outcome, validated
 from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome, refusing
 from satchel.core.events.plain import plain_contexts, plain_outcomes
@@ -62,7 +63,7 @@ class EventParser:
         self._checked: Cache[Candidate, str] = Cache(Candidate.cached_size)  # their ids
         self._resources = dict.fromkeys([*campaign.resources, *resources]).keys()
         self._values, self._budgets, self._limits = campaign.values, campaign.budgets, campaign.limits
-        self._has_rollout = campaign.rollout is not None
+        self._has_rollout, self._campaign = campaign.rollout is not None, campaign
         self._retired = {name for name, action in campaign.actions.items() if action.retired}
         self._reward_range, self._clips = campaign.accepted_rewards, campaign.clip_reward
 
@@ -160,8 +161,12 @@ class EventParser:
         (lowest, highest), resources = self._reward_range, self._resources
         for outcome in outcomes:
             outcome.source = None  # only Satchel sets it; in an event, it is one more unknown field
+            if outcome.id:
+                outcome.subject = outcome.episode = outcome.time = None
+            else:
+                check_address(outcome, self._campaign)
             if outcome.reward and not lowest <= outcome.reward <= highest:
-                validated({"id": outcome.id, "reward": outcome.reward}, Outcome)  # has a better message for NaN
+                validated({"id": "any", "reward": outcome.reward}, Outcome)  # has a better message for NaN
                 if self._clips:
                     raise BadEventError(f"reward: {outcome.reward!r} is beyond any reward, {lowest:g} to {highest:g}")
                 raise BadEventError(
@@ -169,7 +174,8 @@ class EventParser:
                     f"{lowest:g} to {highest:g}; set clip_reward = true to accept such an outcome, with its cost"
                 )
             if not outcome.id.isascii() or (outcome.outcome_id and not outcome.outcome_id.isascii()):
-                validated({"id": outcome.id, "outcome_id": outcome.outcome_id}, Outcome)  # refuses a lone surrogate
+                texts = {"id": outcome.id or "any", "outcome_id": outcome.outcome_id}
+                validated(texts, Outcome)  # refuses a lone surrogate
             for resource in outcome.cost or ():
                 if resource not in resources:
                     raise BadEventError(f"cost: {unknown('resource', resource, resources)}")

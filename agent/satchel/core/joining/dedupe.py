@@ -16,10 +16,11 @@ _encode_sorted = msgspec.msgpack.Encoder(order="deterministic").encode
 def dedupe_key(outcome: ParsedOutcome) -> DedupeKey | None:
     """Its outcome_id, or else the content of an outcome that closes something.
 
-    Other outcomes have no key, since two equal ones may well be two clicks.
+    Other outcomes have no key, since two equal ones may well be two clicks. Nor has a replacement, as a rating may go
+    back to an earlier value, and applying one twice does no harm.
     """
     closes = "cancelled" if outcome.cancelled else outcome.final
-    if outcome.outcome_id is not None or not closes:
+    if outcome.outcome_id is not None or not closes or outcome.replaces:
         return outcome.outcome_id
     content: tuple[object, ...] = outcome.reward, outcome.cost or None, closes, outcome.values or None
     if outcome.partial:  # the last part of a bill may well equal the one before

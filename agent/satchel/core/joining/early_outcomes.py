@@ -4,6 +4,7 @@ from itertools import takewhile
 
 import msgspec
 
+from satchel.core.events.addresses import address_of
 from satchel.core.events.parsed import ParsedOutcome
 
 MAX_WAITING_OUTCOMES = 100_000
@@ -21,7 +22,7 @@ def _size(outcome: ParsedOutcome) -> int:
 
 class EarlyOutcomes:
     def __init__(self, by_id: dict[str, Waiting]) -> None:
-        self.by_id = by_id  # oldest first
+        self.by_id = by_id  # oldest first. See `address_of`
         sizes = [_size(outcome) for waiting in by_id.values() for outcome in waiting.outcomes]
         self.count, self._bytes = len(sizes), sum(sizes)
 
@@ -29,7 +30,7 @@ class EarlyOutcomes:
         """False where there is no room for it."""
         if self.count >= MAX_WAITING_OUTCOMES or self._bytes >= MAX_WAITING_BYTES:
             return False
-        self.by_id.setdefault(outcome.id, Waiting(now, [])).outcomes.append(outcome)
+        self.by_id.setdefault(address_of(outcome), Waiting(now, [])).outcomes.append(outcome)
         self.count += 1
         self._bytes += _size(outcome)
         return True

@@ -39,7 +39,9 @@ class Streaks(msgspec.Struct, gc=False):
     longest_gap: float = 0.0  # in seconds, faded by its age
     late_by_action: dict[int, tuple[int, float]] = {}  # the rewards that came too late, and when the latest came
 
-    def note_decisions(self, decisions: Sequence[DecisionRecord], none: int, now: float) -> None:
+    def note_decisions(
+        self, decisions: Sequence[DecisionRecord], none: int, now: float, has_episodes: bool = False
+    ) -> None:
         if not decisions:
             return
         if self.first_at is None:
@@ -48,6 +50,8 @@ class Streaks(msgspec.Struct, gc=False):
             self.last_at, self.longest_gap = now, max(gap, self.longest_gap * 0.5 ** (gap / GAP_HALF_LIFE))
         if decisions[0].placement:
             decisions = [each for each in decisions if each.placement and each.placement.group == SATCHEL]
+        if has_episodes:  # a later turn that keeps its action is no choice
+            decisions = [each for each in decisions if each.reason != Reason.EPISODE]
         reasons = [decision.reason for decision in decisions if decision.action == none]
         declined, masked = (reasons.count(Reason.POLICY), sum(map(reasons.count, _MASKED))) if reasons else (0, 0)
         if offered := len(decisions) - len(reasons) + declined + masked:

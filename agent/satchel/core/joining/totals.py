@@ -24,3 +24,6 @@ class JoinTotals(msgspec.Struct, gc=False):
     unrated: int = 0  # rounds that closed with an unknown reward
     dropped_contexts: int = 0  # see `OpenContexts`
     declared: dict[str, int] = {}  # with open actions: the decisions for each one that the campaign declares
+    unattributed: int = 0  # outcomes for a subject or an episode, of which some part found no round
+    revised: int = 0  # rewards that counted although their rounds had closed
+    corrected: dict[str, int] = {}  # by resource: overruns that a replacement has taken back

@@ -36,11 +36,11 @@ def recent_mean(mean: float, total: float, count: int, earlier: int) -> float:
     return mean + weight * (total / count - mean)
 
 
-def subjects_of(campaign: Campaign, contexts: Sequence[ContextView]) -> list[str]:
-    """A subject is empty where its context names none, and so is the list if the campaign has none."""
-    if (name := campaign.subject) is None:
+def keys_of(feature: str | None, contexts: Sequence[ContextView]) -> list[str]:
+    """The subjects or the episodes. One is empty where its context lacks the feature, and so is the list with none."""
+    if feature is None:
         return []
-    return [account_key(feature_value(each.features, name)) if each.features else "" for each in contexts]
+    return [account_key(feature_value(each.features, feature)) if each.features else "" for each in contexts]
 
 
 def placements(campaign: Campaign, keys: Sequence[str], share: float, trial: int, cohort: int) -> list[Placement]:

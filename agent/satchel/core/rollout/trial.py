@@ -12,7 +12,7 @@ import msgspec
 from satchel.contract.campaign.definition import Campaign
 from satchel.core.budget.control import ParsedControl
 from satchel.core.rollout.tally import BUCKETS, IDLE, REWARD, ROUNDS, UNRATED, Sums, Tally, add_to, column
-from satchel.core.rounds import ClosedRound, Placement
+from satchel.core.rounds import Amendment, ClosedRound, Placement, add_amounts
 
 COHORTS_A_WINDOW = 8  # so a round is counted at most an eighth of a window late
 
@@ -106,9 +106,16 @@ class Trial:
                     cells = cohort.sums.get(name) or cohort.sums.setdefault(name, {})
                     cells[cell] = cells.get(cell, 0.0) + amount
 
-    def amend(self, placed: Placement, changes: Mapping[str, float]) -> None:
-        """Add to the columns of a round that has closed."""
-        state, more = self.state, {name: {placed.cell: amount} for name, amount in changes.items() if amount}
+    def amend(self, amendment: Amendment, was_unrated: bool) -> None:
+        placed, amounts, state = amendment.receipt.placement, amendment.cost | amendment.values, self.state
+        assert placed
+        if placed.cell >= BUCKETS and not amendment.receipt.is_cancelled:
+            state.baseline.unrated -= was_unrated
+            state.baseline.reward += amendment.reward or 0
+            add_amounts(state.baseline.sums, amounts)
+        changes = {column(name): amount for name, amount in amounts.items()}
+        changes |= {REWARD: amendment.reward or 0, UNRATED: -was_unrated}
+        more = {name: {placed.cell: amount} for name, amount in changes.items() if amount}
         if cohort := state.cohorts.get(placed.cohort):
             add_to(cohort.sums, more)
         elif placed.cohort >= state.first_cohort:
@@ -141,5 +148,4 @@ def _note_baseline(totals: BaselineTotals, closed: ClosedRound, amounts: Mapping
     totals.acted += closed.closed_by != "decision"
     totals.unrated += closed.reward is None
     totals.reward += closed.reward or 0
-    for name, amount in amounts.items():
-        totals.sums[name] = totals.sums.get(name, 0.0) + amount
+    add_amounts(totals.sums, amounts)

@@ -54,7 +54,7 @@ class ShardReport(msgspec.Struct, frozen=True):
     burn: dict[str, float]
     progress: float
     rounds: int
-    scored_rounds: int  # the closed rounds, less those that were cancelled, paused, past the horizon or a baseline's
+    scored_rounds: int  # the closed rounds, less the cancelled, the idle, a baseline's and episodes' later turns
     closed_sums: dict[str, float]  # by quantity
     reward: float
     overruns: dict[str, int]
@@ -64,6 +64,7 @@ class ShardReport(msgspec.Struct, frozen=True):
     streaks: Streaks
     changed: list[PageReport] = []  # only on the way to the bank: the keyed accounts that have changed
     rollout: RolloutReport | None = None
+    corrected: dict[str, int] = {}  # by resource: the overruns that a corrected bill has taken back
 
 
 class Spending(NamedTuple):
@@ -115,7 +116,7 @@ def take_changes(shard: Shard, most: int) -> list[PageReport]:
 def report_of(shard: Shard) -> ShardReport:
     join, ledger, totals, pacer = shard.join, shard.ledger, shard.join.totals, shard.pacer
     counts = {
-        "open_windows": len(join.open),
+        "open_windows": join.open_count,
         "expired_windows": totals.expired_windows,
         "outcomes": totals.outcomes,
         "waiting_outcomes": join.early.count,
@@ -126,7 +127,9 @@ def report_of(shard: Shard) -> ShardReport:
         "late_costs": totals.late_costs,
         "orphan_outcomes": totals.orphans,
         "cancelled": totals.cancelled,
-        "unrated": totals.unrated,
+        "unrated": max(totals.unrated - join.episodes.left_out.unrated, 0),
+        "unattributed_outcomes": totals.unattributed,
+        "revised_rewards": totals.revised,
         "dropped_contexts": totals.dropped_contexts,
         "too_many_accounts": shard.counts.crowded,
     }
@@ -154,7 +157,8 @@ def report_of(shard: Shard) -> ShardReport:
         scored_rounds=shard.rounds
         - shard.counts.idle
         - totals.cancelled
-        - len(join.open)
+        - join.open_count
+        - join.episodes.left_out.rounds
         - others.closed
         + others.cancelled,
         closed_sums=dict(zip(quantities, join.closed_outcomes(quantities).tolist(), strict=True)),
@@ -163,6 +167,7 @@ def report_of(shard: Shard) -> ShardReport:
         decisions=_decisions_by_name(shard),
         masked={name: shard.counts.masked.get(name, 0) for name in ledger.limits},
         counts=counts,
+        corrected=dict(totals.corrected),
         streaks=msgspec.structs.replace(totals.streaks),
         rollout=RolloutReport(trial.number, trial.counted.copy(), groups.copy()) if shard.campaign.rollout else None,
     )

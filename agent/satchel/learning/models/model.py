@@ -63,6 +63,7 @@ class _CostTerms(NamedTuple):
     per_reward: Floats  # shaped like the bounds' amounts, as are the next two
     constant: Floats
     unheld: Floats  # the cost in the rounds that have no max_cost, and 0 in the others
+    base: Floats  # what a head's forecast is a share of
 
 
 class Model(msgspec.Struct, dict=True):
@@ -91,17 +92,18 @@ class Model(msgspec.Struct, dict=True):
         is_usual = offers.candidates is problem.actions.declared
         if is_usual and (kept := self.__dict__.get("usual")) and kept[0] is problem.costs:
             return cast(_CostTerms, kept[1])
-        action, resource, fixed, held = bounds = problem.costs.bounds(offers, self.excess != 0)
+        action, resource, _, _ = bounds = problem.costs.bounds(offers, self.excess != 0)
+        fixed, held = problem.costs.as_learned(bounds.fixed, bounds.held)
         ratios = self.cost_per_reward[action, resource][:, None]
         unheld = np.where(held > 0, 0, np.maximum(fixed + self.excess[action, resource][:, None], 0))
-        terms = _CostTerms(bounds, ratios * (held > 0), unheld + FIRST_COST_SHARE * held * (ratios <= 0), unheld)
+        terms = _CostTerms(bounds, ratios * (held > 0), unheld + FIRST_COST_SHARE * held * (ratios <= 0), unheld, held)
         if is_usual:
             self.__dict__["usual"] = problem.costs, terms
         return terms
 
     def _forecast(self, problem: Problem, offers: Offers, offered: Floats) -> Forecast:
         rewards, bonus = self._means_and_bonus(REWARD, offered)
-        (action, resource, _, held), per_reward, constant, unheld = self._cost_terms(problem, offers)
+        (action, resource, _, holds), per_reward, constant, unheld, held = self._cost_terms(problem, offers)
         if self.reward_per is not None:
             bounds = held[resource == self.reward_per].sum(axis=0)
             # A max_cost that no reward could match is no bid, and a few such rounds would outweigh all the others.
@@ -119,7 +121,7 @@ class Model(msgspec.Struct, dict=True):
                 pairs = (resource == quantity - 1) & is_among(action, head.actions)
                 shares = head.amounts(head.logits(offered, with_errors=False)[0])
                 costs[pairs] = held[pairs] * shares[head.actions.searchsorted(action[pairs])] + unheld[pairs]
-        forecast = Forecast(rewards, bonus, values, action, resource, costs, held)
+        forecast = Forecast(rewards, bonus, values, action, resource, costs, holds)
         if np.count_nonzero(self.cost_bonus):
             forecast.bonus += self.bonus_on_costs(forecast)
         return forecast

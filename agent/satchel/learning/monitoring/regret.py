@@ -97,6 +97,14 @@ class Regret(msgspec.Struct, frozen=True):
         """A fallback for while `optimum` is unknown. `best` is the latest model's optimum for one round."""
         return self.total.value + self.total.gap + (rounds - self.total.rounds) * best
 
+    def with_late_reward(self, reward: float) -> "Regret":
+        """The held-out rounds were judged before this came. The best policy is taken to have got as much."""
+        if not (reward and self.total.rounds):
+            return self
+        total = self.total.plus(HoldoutSums(value=reward))
+        recent = self.recent.plus(HoldoutSums(value=reward * self.recent.rounds / (MEMORY_SHARE * total.rounds)))
+        return msgspec.structs.replace(self, total=total, recent=recent)
+
     def under_new_budgets(self) -> "Regret":
         return msgspec.structs.replace(self, recent=HoldoutSums())
 

@@ -1,6 +1,8 @@
 """A campaign as the arrays that the learner computes on."""
 
 import copy
+import math
+from dataclasses import replace
 
 from satchel.contract.campaign.definition import Campaign
 from satchel.learning.problem.actions import ActionSet
@@ -32,6 +34,14 @@ class Problem:
         self.window = campaign.window
         self.learner = campaign.learner
         self.paper = campaign.paper_constants()
+
+    def in_choices_of(self, turns: float) -> "Problem":
+        """The learner counts an episode as one round, so the horizon has fewer."""
+        if turns == 1 or not self.budgets.horizon:
+            return self
+        changed = copy.copy(self)
+        changed.budgets = replace(self.budgets, horizon=math.ceil(self.budgets.horizon / turns))
+        return changed
 
     def expecting(self, volume: float) -> "Problem":
         """The same problem, where a period is expected to bring this many rounds."""

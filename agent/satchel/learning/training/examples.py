@@ -34,6 +34,8 @@ class Example(msgspec.Struct, array_like=True, gc=False):
     # The training set fills these in.
     position: int = 0  # among all the rounds that it has admitted
     is_straggler: bool = False  # admitted after later rounds of its action
+    # The rounds whose outcomes it adds up: those of an episode, or 0 for a revision of the example with its number.
+    rounds: int = 1
 
     def without_other_candidates(self) -> "Example":
         """Once a round has had its chance to be sampled, only the open action that it took matters."""
@@ -43,7 +45,10 @@ class Example(msgspec.Struct, array_like=True, gc=False):
 def rewards_of(problem: Problem, examples: Sequence[Example]) -> Floats:
     rewards = np.array([example.reward for example in examples], float)
     if problem.clips_reward:  # 0 is a reward in any range
-        return np.where(rewards == 0, 0.0, rewards.clip(problem.min_reward, problem.max_reward))
+        rounds = np.array([example.rounds for example in examples])
+        lowest = np.minimum(problem.min_reward, rounds * problem.min_reward)
+        highest = np.maximum(problem.max_reward, rounds * problem.max_reward)
+        return np.where(rewards == 0, 0.0, rewards.clip(lowest, highest))
     return rewards
 
 
@@ -71,13 +76,14 @@ class Table(NamedTuple):
         declared = [example.declared or problem.costs.declared[example.action] for example in examples]
         _, firsts, kinds = np.unique(np.array(list(map(id, declared)), int), return_index=True, return_inverse=True)
         distinct = [declared[first] for first in firsts.tolist()]
+        fixed = by_name([costs.cost for costs in distinct], problem.resources)[:, kinds]
+        held = by_name([costs.max_cost for costs in distinct], problem.resources)[:, kinds]
         return cls(
             np.array([example.action for example in examples], int),
             np.array([example.position for example in examples], int),
             np.array([example.is_straggler for example in examples], bool),
             outcome_matrix(problem, examples),
-            by_name([costs.cost for costs in distinct], problem.resources)[:, kinds],
-            by_name([costs.max_cost for costs in distinct], problem.resources)[:, kinds],
+            *problem.costs.as_learned(fixed, held),
             columns,
         )
 

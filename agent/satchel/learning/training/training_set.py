@@ -46,6 +46,7 @@ class TrainingSet(msgspec.Struct):
     rounds: int = 0  # all rounds ever admitted, including none's
     acted: int = 0  # those of them whose action was not none
     imported: int = 0  # those of them that came from a log, before the campaign began
+    revisions: list[Example] = []  # which the next solve applies
 
     def widen(self, actions: int) -> None:
         """An edit adds actions at the end, so none's index moves up."""
@@ -118,6 +119,12 @@ class TrainingSet(msgspec.Struct):
         if self.max_in_order:
             self.in_order = latest_that_fit(self.in_order + examples, self.max_in_order, 2 * MAX_CONTEXT_BYTES)
         return examples
+
+    @property
+    def turns(self) -> float:
+        """The mean rounds of the latest examples."""
+        latest = [*self.recent, *self.fresh]
+        return sum(map(attrgetter("rounds"), latest)) / len(latest) if latest else 1.0
 
     @property
     def is_filling_up(self) -> bool:

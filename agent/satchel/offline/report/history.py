@@ -30,11 +30,12 @@ class _OutcomeFields(msgspec.Struct):
 class _HistoryFields(msgspec.Struct):
     """The fields of a history event that a report needs. Decoding only these is faster."""
 
-    round: _Count
+    round: Annotated[int, msgspec.Meta(ge=-1, le=2**62)]  # -1 where an amendment does not know it
     decision: _DecisionFields
     outcome: _OutcomeFields
     accounts: dict[str, str] = {}
     standing: dict[str, object] | None = None
+    amendment: dict[str, object] | None = None
 
 
 _parse = msgspec.json.Decoder(_HistoryFields).decode
@@ -47,7 +48,10 @@ class ReportedRound(NamedTuple):
     def add_to(self, timeline: "Timeline") -> None:
         closed, decision, outcome = self.fields, self.fields.decision, self.fields.outcome
         cost = timeline.charged(decision.group, outcome.cost)
-        timeline.add(closed.round, decision.time, decision.action, outcome.reward, cost, decision.group)
+        if closed.amendment is None:
+            timeline.add(closed.round, decision.time, decision.action, outcome.reward, cost, decision.group)
+        else:
+            timeline.amend(closed.round, decision.time, outcome.reward or 0, cost)
         timeline.accounts.add(decision.time, closed.accounts, cost)
         if self.standing:
             timeline.add_standing(self.standing)

@@ -75,6 +75,11 @@ class Timeline:
         step.decisions[OPEN_ACTION if is_undeclared else action] += 1
         step.spend(cost)
 
+    def amend(self, number: int, time: float, reward: float, cost: Mapping[str, float]) -> None:
+        step = self._step(number, time)
+        step.reward += reward
+        step.spend(cost)
+
     def add_standing(self, standing: Standing) -> None:
         self._step(standing.rounds - 1, standing.time).add(Step(standing=standing))
 

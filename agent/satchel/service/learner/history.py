@@ -160,11 +160,12 @@ class HistoryLearner(HostedLearner):
         for record in records:
             try:
                 past = parse_history(record.value or b"")
-                examples.append(past.example(self._actions))
+                if example := past.example(self._actions):
+                    examples.append(example)
             except Exception as error:  # whatever one record holds, it would stop every later start too
                 self.report(Trouble("record", f"offset {record.offset}: {error}"))
                 continue
-            if partition in self._unread:
+            if partition in self._unread and not past.amendment:
                 self._unread.remove(partition)
                 if (
                     record.offset if after is None else after

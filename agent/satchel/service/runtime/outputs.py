@@ -11,7 +11,7 @@ from satchel.core.step import Effects
 from satchel.service.config.topics import ShardPartitions
 from satchel.service.inputs.router import InputRouter
 from satchel.service.peers.sync import BudgetSync
-from satchel.storage.history import decisions, histories, with_standing
+from satchel.storage.history import amendment_events, decisions, histories, with_standing
 
 # The gap between two history events that carry a standing is this share of the closed rounds, within these bounds.
 STANDING_GAP_SHARE = 0.005
@@ -39,6 +39,7 @@ class OutputBuilder:
         history = histories(effects.closed, shard.number, shard.names)
         if history and shard.number == 0 and shard.join.closed_rounds >= self._standing_due_at:
             history[-1] = self._with_standing(history[-1], [report, *peer_reports])
+        history += amendment_events(effects.amendments, shard.number, shard.names)
 
         outputs = {
             partitions.decisions: decisions(batch.decisions, shard.names),

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 import orjson
 
 from satchel.bus.base import Message, Record
+from satchel.core.deciding.repeats import earlier_decision
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.events.parser import EventParser
-from satchel.core.joining.repeats import earlier_decision
 from satchel.core.shard import Shard
 from satchel.core.sharding.messages import EXPLAIN_MARK, STATUS, DecideRequest, DecideResponse, ShardMessage, is_round
 from satchel.core.status import Status

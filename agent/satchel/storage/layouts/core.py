@@ -11,7 +11,9 @@ from satchel.core.deciding.table import DecisionCounts
 from satchel.core.events.parsed import ParsedOutcome, RecordSource
 from satchel.core.holds.bill_delays import BillDelays, Generation
 from satchel.core.holds.review import ReviewState
+from satchel.core.joining.attribution import SeenOutcomes
 from satchel.core.joining.early_outcomes import Waiting
+from satchel.core.joining.episodes import Episode, EpisodesState, LeftOut
 from satchel.core.joining.streaks import Streaks
 from satchel.core.joining.totals import JoinTotals
 from satchel.core.pacing.headroom import Headroom
@@ -21,6 +23,7 @@ from satchel.core.pacing.traffic import TrafficForecast
 from satchel.core.rollout.groups import GroupCounts
 from satchel.core.rollout.tally import Tally
 from satchel.core.rollout.trial import BaselineTotals, Cohort, TrialState
+from satchel.core.rounds import EpisodeSums
 from satchel.core.shard import ShardState
 from satchel.core.sharding.bank import Bank, Member, SharedPage
 from satchel.core.sharding.messages import (
@@ -37,7 +40,7 @@ from satchel.learning.policy import Duals
 from satchel.storage.conversion import Layouts
 from satchel.storage.items import Checkpoint, SavedAgent
 from satchel.storage.layouts import references
-from satchel.storage.records import items, ledger, rollout, rounds, shard
+from satchel.storage.records import items, ledger, rollout, rounds, shard, subjects
 from satchel.storage.v1.items import StoredForwarded, StoredPolicyPart
 from satchel.storage.v1.shard import StoredDuals
 
@@ -75,6 +78,11 @@ def declare_shards(layouts: Layouts) -> None:
     layouts.pair(Waiting, rounds.StoredWaiting)
     layouts.pair(Streaks, rounds.StoredStreaks)
     layouts.pair(JoinTotals, rounds.StoredJoinTotals)
+    layouts.pair(EpisodeSums, subjects.StoredEpisodeSums)
+    layouts.pair(Episode, subjects.StoredEpisode)
+    layouts.pair(LeftOut, subjects.StoredLeftOut)
+    layouts.pair(EpisodesState, subjects.StoredEpisodes)
+    layouts.pair(SeenOutcomes, subjects.StoredSeenOutcomes)
     layouts.pair(Generation, rounds.StoredGeneration)
     layouts.pair(BillDelays, rounds.StoredBillDelays)
     layouts.pair(ReviewState, rounds.StoredReview)

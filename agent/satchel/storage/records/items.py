@@ -55,6 +55,7 @@ class StoredShardReport(Struct):
     changed: list[StoredPageReport]
     streaks: StoredStreaks = field(default_factory=StoredStreaks)
     rollout: StoredRolloutReport | None = None
+    corrected: dict[str, int] = {}
 
 
 class StoredHolding(Struct, array_like=True, gc=False):

@@ -24,6 +24,7 @@ class StoredExample(Struct, array_like=True, gc=False):
     choice: str | None
     position: int
     is_straggler: bool
+    rounds: int = 1
 
 
 class StoredQueue(Struct):
@@ -47,6 +48,7 @@ class StoredTrainingSet(Struct):
     rounds: int
     acted: int
     imported: int
+    revisions: list[StoredExample] = []
 
 
 class StoredScale(Struct):

@@ -122,3 +122,4 @@ class StoredPolicy(Struct):
     optimum: StoredOptimum
     regret: StoredRegret
     changes: StoredChanges
+    turns: float = 1.0

@@ -6,6 +6,7 @@ from msgspec import Struct, field
 
 from satchel.storage.records.ledger import Units
 from satchel.storage.records.rollout import StoredPlacement, StoredTrial
+from satchel.storage.records.subjects import StoredEpisodeRef, StoredEpisodes, StoredSeenOutcomes
 
 
 class StoredCosts(Struct, omit_defaults=True, gc=False):
@@ -37,6 +38,8 @@ class StoredDecision(Struct, array_like=True, gc=False):
     is_trimmed: bool = False
     placement: StoredPlacement | None = None
     explanation: bytes | None = None
+    subject: str = ""
+    episode: StoredEpisodeRef | None = None
 
 
 class StoredRecordSource(Struct, array_like=True, omit_defaults=True, gc=False):
@@ -58,6 +61,10 @@ class StoredOutcome(Struct, omit_defaults=True, gc=False):
     source: StoredRecordSource | None = None
     cancelled: bool = False
     partial: bool = False
+    replaces: bool = False
+    subject: str | None = None
+    episode: str | None = None
+    time: float | None = None
 
 
 class StoredOpenRound(Struct, array_like=True, gc=False):
@@ -73,9 +80,10 @@ class StoredOpenRound(Struct, array_like=True, gc=False):
     has_outcomes: bool
     values: dict[str, float] | None
     unfinished: tuple[str, ...] = ()
+    episode_reward: float = 0.0
 
 
-class StoredReceipt(Struct, array_like=True, gc=False):
+class StoredReceipt(Struct, array_like=True, omit_defaults=True, gc=False):
     action: int
     propensity: float
     policy: int
@@ -87,7 +95,18 @@ class StoredReceipt(Struct, array_like=True, gc=False):
     keys: tuple[str, ...]
     choice: str | None = None
     placement: StoredPlacement | None = None
-    unfinished: dict[str, Units] | None = None
+    unfinished: tuple[str, ...] | None = None
+    billed: tuple[int | str, ...] = ()  # the units of each of `reported`, as text where 64 bits are too few
+    number: int = -1
+    reason: str = "policy"
+    subject: str = ""
+    episode: StoredEpisodeRef | None = None
+    is_cancelled: bool = False
+    revisable_until: float = 0.0
+    is_rated: bool = False
+    reward: float | None = None
+    values: dict[str, float] | None = None
+    episode_reward: float = 0.0
 
 
 class StoredWaiting(Struct, array_like=True, gc=False):
@@ -131,6 +150,9 @@ class StoredJoinTotals(Struct):
     unrated: int = 0
     dropped_contexts: int = 0
     declared: dict[str, int] = {}
+    unattributed: int = 0
+    revised: int = 0
+    corrected: dict[str, int] = {}
 
 
 class StoredGeneration(Struct):
@@ -165,3 +187,8 @@ class StoredJoin(Struct):
     waiting: dict[str, StoredWaiting]
     review: StoredReview | None
     trial: StoredTrial | None = None
+    parked: list[StoredOpenRound] = []
+    episodes: StoredEpisodes | None = None
+    seen: StoredSeenOutcomes | None = None
+    watermark: float = 0.0
+    older_revisable_until: float = 0.0

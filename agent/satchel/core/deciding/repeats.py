@@ -27,7 +27,7 @@ def without_repeats(join: Join, contexts: Sequence[ParsedContext], known: Set[st
 def earlier_decision(join: Join, names: tuple[str, ...], round_id: str) -> Decision | None:
     """The decision that an id already has. Of a closed round, only the chosen action's probability is kept."""
     reason = Reason.REPEATED.value
-    if (current := join.open.get(round_id)) is not None:
+    if (current := join.open.get(round_id) or join.parked.get(round_id)) is not None:
         return msgspec.structs.replace(current.decision.decision(names), reason=reason)
     if (receipt := join.receipts.get(round_id)) is None:
         return None
