@@ -15,8 +15,8 @@ import yaml
 
 from satchel import Campaign
 from satchel.cli.main import app
+from satchel.service.campaign_service import STOP_SECONDS
 from satchel.service.config.settings import Settings
-from satchel.service.serving import STOP_SECONDS
 from satchel.service.telemetry.metrics import CATALOGUE
 
 DEPLOY = Path(__file__).parents[2] / "deploy"

@@ -20,7 +20,7 @@ from satchel.service.config.security import REVEALED, Security, SecurityArgument
 from satchel.service.config.settings import Settings, SettingsError
 from satchel.service.config.topics import ensure_topics, open_bus
 from satchel.service.telemetry import http
-from satchel.service.telemetry.state import MetricsState
+from satchel.service.telemetry.state import ProcessState
 from support.acls import grant
 from support.broker import PASSWORD, USER, write_certificates
 from support.processes import eventually, satchel
@@ -172,9 +172,9 @@ async def test_serve_takes_every_setting_and_names_a_mistyped_one(campaign):
 
 
 @pytest.mark.parametrize("address", [None, "0", ":0"])
-def test_metrics_listen_on_loopback_unless_a_host_is_named(campaign, caplog, monkeypatch, address):
+def test_metrics_listen_on_loopback_unless_a_host_is_named(caplog, monkeypatch, address):
     monkeypatch.setattr(http, "DEFAULT_METRICS", http.DEFAULT_METRICS.replace("9464", "0"))
-    with caplog.at_level(logging.INFO), http.metrics_server(address, MetricsState(library.Campaign.load(campaign))):
+    with caplog.at_level(logging.INFO), http.metrics_server(address, ProcessState()):
         assert caplog.records[-1].host == "127.0.0.1"
 
 
@@ -263,7 +263,7 @@ async def test_a_service_that_kafka_once_admitted_waits_for_a_rotated_password(
 
     admissions = []
     (secret := tmp_path / "password").write_text(PASSWORD)
-    monkeypatch.setattr("satchel.service.serving.ensure_topics", lose_the_connection)
+    monkeypatch.setattr("satchel.service.campaign_service.ensure_topics", lose_the_connection)
     login = TLS | {"sasl_username": USER, "sasl_password_file": secret}
     serving = asyncio.create_task(library.serve(campaign, kafka=kafka["SASL_SSL"], metrics="off", **login))
     try:

@@ -1,6 +1,7 @@
 """`satchel` as a real process."""
 
 import json
+import os
 import re
 import signal
 import subprocess
@@ -38,11 +39,12 @@ def eventually(condition, seconds=60):
 class Running:
     """One `satchel run`, with its log and its metrics."""
 
-    def __init__(self, log_file, *arguments):
+    def __init__(self, log_file, *arguments, program=SATCHEL):
         self.log_file = log_file
-        command = [*SATCHEL, "run", *USUAL_FLAGS, *map(str, arguments)]
+        command = [*program, "run", *USUAL_FLAGS, *map(str, arguments)]
+        environment = {"SATCHEL_DRAIN": "0"} | dict(os.environ)
         with log_file.open("w") as log:
-            self.process = subprocess.Popen(command, stderr=log)
+            self.process = subprocess.Popen(command, stderr=log, env=environment)
 
     def logs(self, containing=""):
         """Every line must be JSON, so a stray traceback fails the test that reads it."""

@@ -20,6 +20,7 @@ import orjson
 
 from satchel.bus.sqlite import SqliteBus
 from satchel.core.events.parsed import BadEventError
+from satchel.service.config.access import Access
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import ensure_topics
 from satchel.service.http.relay import Relay
@@ -115,7 +116,8 @@ async def _http_port(folder):
     await ensure_topics(bus, served, 1)
     pending, metrics = PendingRequests(served), MetricsState(served)
     relay = Relay(served, pending)
-    server = Server(Routes(served, pending, relay), None, metrics)
+    server = Server(Access(None), keep_alive=75)
+    server.serve({served.name: Routes(pending, relay, metrics)}, is_alone=True)
     assignment = Assignment(served, Settings.model_construct(), metrics, pending=pending)
 
     async def keep_stepping(worker):

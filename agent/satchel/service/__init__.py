@@ -1,6 +1,7 @@
 """The asyncio service around the core.
 
-    serving.py   Connects to the bus, retries after its failures, and stops in good order.
+    serving.py   Runs the process: its ports, its campaigns as their files change, and its stop.
+    campaign_service.py   Connects one campaign to the bus, and retries after its failures.
     runtime/     Runs a worker on each shard. Start with `runtime/shard_runner.py`.
     http/        Takes contexts and outcomes over HTTP, and answers once they are committed.
     inputs/      Reads and parses the input topics, and keeps their watermarks.

@@ -1,39 +1,33 @@
-"""Runs the whole service: it serves the metrics, connects to the bus, and reconnects with backoff until it stops."""
+"""Runs the process: the two ports, a service for each campaign, the edits of their files, and the stop."""
 
 import asyncio
 import logging
 import os
 import time
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, nullcontext, suppress
-from dataclasses import replace
-from typing import Unpack
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Unpack
 
-from satchel.bus.base import Bus, BusError, OffsetLostError, Partition
-from satchel.bus.reading import open_reader
-from satchel.contract.campaign.definition import Campaign
+from satchel.bus.base import BusError, BusRefusalError
+from satchel.contract.campaign.definition import Campaign, CampaignError
 from satchel.learning.models import trees
+from satchel.service.campaign_service import CampaignService, Shared
+from satchel.service.config.access import Access
+from satchel.service.config.campaign_files import CampaignFiles, Found, to_serve
 from satchel.service.config.security import SecurityArguments
-from satchel.service.config.settings import Settings
-from satchel.service.config.topics import ShardPartitions, ensure_topics, open_bus
-from satchel.service.http.relay import Relay
-from satchel.service.inputs.pending import PendingRequests
+from satchel.service.config.settings import Settings, SettingsError
+from satchel.service.config.topics import Connections
 from satchel.service.learner.pool import LearnerPool
-from satchel.service.runtime.assignment import Assignment
-from satchel.service.runtime.pool import RunnerPool
-from satchel.service.sources.registry import SchemaRegistry
-from satchel.service.sources.topics import check_sources
 from satchel.service.telemetry.http import metrics_server
-from satchel.service.telemetry.state import MetricsState
-from satchel.storage import envelope
+from satchel.service.telemetry.state import MetricsState, ProcessState
+
+if TYPE_CHECKING:
+    from satchel.service.http.server import Server
 
 log = logging.getLogger("satchel")
 
-FIRST_RETRY_SECONDS = 0.25
-MAX_RETRY_SECONDS = 5.0
-REPEAT_LOG_SECONDS = 60.0
-STOP_SECONDS = 10.0
-PROBE_SECONDS = 5.0
+WATCH_SECONDS = 0.25  # a change is taken once two looks agree, so that a file is not read half written
 
 
 async def serve(
@@ -52,9 +46,12 @@ async def serve(
     warm_start: str | os.PathLike[str] | None = None,
     skip_lost: bool | None = None,
     schema_registry: str | None = None,
+    watch: bool | None = None,
+    learners: int | None = None,
+    keep_alive: float | str | None = None,
     **security: Unpack[SecurityArguments],
 ) -> None:
-    """Run the service until it is cancelled. The settings, and their variables, are those of `satchel run`."""
+    """Serve a campaign, or a folder of them, until cancelled. The settings are those of `satchel run`."""
     if unknown := security.keys() - SecurityArguments.__annotations__.keys():
         raise TypeError(f"serve() got an unexpected keyword argument {min(unknown)!r}")
     settings = Settings.resolve(
@@ -71,107 +68,153 @@ async def serve(
         warm_start=warm_start,
         skip_lost=skip_lost,
         schema_registry=schema_registry,
+        watch=watch,
+        learners=learners,
+        keep_alive=keep_alive,
         **security,
     )
-    await Service(campaign if isinstance(campaign, Campaign) else Campaign.load(campaign), settings).run()
-
-
-async def _check_readable(bus: Bus, partition: Partition) -> None:
-    """Raise BusRefusalError without Read access. It reads past the partition's end, where a broker answers at once."""
-    with suppress(OffsetLostError):
-        async with open_reader(bus, {partition: 2**62}) as reader:
-            await reader.poll(PROBE_SECONDS, 1)
+    await Service(campaign if isinstance(campaign, Campaign) else CampaignFiles([Path(campaign)]), settings).run()
 
 
 class Service:
-    def __init__(self, campaign: Campaign, settings: Settings) -> None:
-        self.metrics = MetricsState(campaign)
-        self._assignment = Assignment(campaign, settings, self.metrics, registry=SchemaRegistry.of(settings))
-        self._relay: Relay | None = None
-        self._stop = asyncio.Event()
-        self._admitted = False
-        self._retry_seconds = FIRST_RETRY_SECONDS
-        self._last_error = ("", 0.0)  # (message, when it was logged)
+    def __init__(self, campaigns: Campaign | CampaignFiles, settings: Settings) -> None:
+        """Raises ValueError if there is nothing to serve."""
+        self._settings, self._state = settings, ProcessState()
+        self._files = files = campaigns if isinstance(campaigns, CampaignFiles) else None
+        has_one_file = files is None or files.is_one_file
+        if settings.warm_start and not has_one_file:
+            raise SettingsError("warm_start: is for one campaign; run that one alone for its first start")
+        self._shared = Shared(settings, Connections(settings), LearnerPool(settings), has_one_file)
+        self._access = Access(settings.http_api[1], settings.http_tokens_file) if settings.http_api else None
+        self._server: Server | None = None
+        self._reload_asked = asyncio.Event()
+        self._is_alone = False  # whether the routes that name no campaign are served
+        tokens = settings.http_tokens_file
+        self._signature = files.signature(tokens) if files else None
+        found: Found = {Path(): campaigns} if isinstance(campaigns, Campaign) else campaigns.read(tokens)
+        chosen, self._refused = to_serve(found, {})
+        if not chosen and (self._refused or not settings.watch):
+            raise CampaignError("\n".join(self._refused.values()) or "the folder has no .toml file to serve")
+        self._services = {path: CampaignService(campaign, self._shared) for path, campaign in chosen.items()}
+
+    @property
+    def metrics(self) -> MetricsState:
+        """Of the first campaign."""
+        return next(iter(self._services.values())).metrics
+
+    def reload(self) -> None:
+        """Read the files again, soon."""
+        self._reload_asked.set()
+
+    async def drain(self) -> None:
+        """Fail /readyz, and go on answering until a load balancer can have noticed. Cancel `run` afterwards."""
+        was_ready, self._state.is_draining = self._state.is_ready(time.time()), True
+        if self._server:
+            self._server.is_draining = True
+            if self._settings.drain and (was_ready or self._server.connections):
+                log.info("draining", extra={"seconds": self._settings.drain})
+                await asyncio.sleep(self._settings.drain)
 
     async def run(self) -> None:
-        """Run until cancelled. The workers then finish their current batches and write checkpoints."""
-        for caution in self._assignment.campaign.cautions():
-            log.warning("%s", caution)
+        """Run until cancelled. The shards then finish their current batches and write checkpoints."""
         trees.available()  # loads LightGBM, which would otherwise delay the first batch whose policy has trees
-        with metrics_server(self._assignment.settings.metrics, self.metrics):
+        self._report_refusals()
+        with metrics_server(self._settings.metrics, self._published()):
             async with self._serving_http() as stop_listening:
-                working = asyncio.create_task(self._keep_working())
+                for service in self._services.values():
+                    service.start()
+                following = asyncio.create_task(self._follow_the_files())
                 try:
-                    await asyncio.shield(working)
+                    lone = [each.working for each in self._services.values() if self._shared.has_one_file]
+                    [ended, *_], _ = await asyncio.wait([following, *lone], return_when=asyncio.FIRST_COMPLETED)
+                    ended.result()
                 finally:
                     stop_listening()
-                    await self._wind_down(working)
+                    following.cancel()
+                    stops = [service.stop() for service in self._services.values()]
+                    await asyncio.gather(following, *stops, return_exceptions=True)
 
     @asynccontextmanager
     async def _serving_http(self) -> AsyncIterator[Callable[[], None]]:
-        campaign, http_api = self._assignment.campaign, self._assignment.settings.http_api
-        if http_api is None:
+        if self._access is None:
             yield lambda: None
             return
-        from satchel.service.http.routes import Routes
         from satchel.service.http.server import Server, listening  # aiohttp takes a while to load
 
-        (address, token), pending = http_api, PendingRequests(campaign)
-        self._assignment.pending, self._relay = pending, Relay(campaign, pending)
-        server = Server(Routes(campaign, pending, self._relay), token, self.metrics)
-        async with listening(address, server, pending) as stop:
+        self._server = Server(self._access, self._settings.keep_alive)
+        self._published()
+        async with listening(self._settings.http or "", self._server) as stop:
             yield stop
 
-    async def _wind_down(self, working: asyncio.Task[None]) -> None:
-        self._stop.set()
+    def _published(self) -> ProcessState:
+        """Show the present campaigns on both ports."""
+        state, services = self._state, {each.campaign.name: each for each in self._services.values()}
+        state.removed = (state.removed | state.campaigns.keys()).difference(services)
+        state.campaigns = {name: service.metrics for name, service in services.items()}
+        names = {path: service.campaign.name for path, service in self._services.items()}
+        state.refused = frozenset(names.get(path, path.stem) for path in self._refused)
+        if self._server:
+            routes = {name: service.routes for name, service in services.items() if service.routes}
+            # If a second file has been bad from the start, a request without a name may be meant for that one.
+            self._is_alone = len(routes) == 1 and (self._is_alone or self._refused.keys() <= self._services.keys())
+            self._server.serve(routes, is_alone=self._is_alone)
+        return state
+
+    async def _follow_the_files(self) -> None:
+        seen, tokens = self._signature, self._settings.http_tokens_file
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(WATCH_SECONDS if self._settings.watch else None):
+                    await self._reload_asked.wait()
+            before, seen = seen, await asyncio.to_thread(self._files.signature, tokens) if self._files else None
+            if self._reload_asked.is_set() or before == seen != self._signature:
+                self._reload_asked.clear()
+                self._signature = seen
+                try:
+                    await self._reload()
+                except OSError as error:
+                    log.error("cannot list the campaigns, so all serve on as they were", extra={"cause": error})
+
+    async def _reload(self) -> None:
         try:
-            await asyncio.wait([working], timeout=0 if self.metrics.assigned is None else STOP_SECONDS)
-        finally:
-            if self.metrics.shards:
-                log.warning("stopped without a checkpoint; the journal has every committed batch")
-            working.cancel()
-            await asyncio.gather(working, return_exceptions=True)
+            if self._access:
+                self._access.reload()
+        except SettingsError as error:
+            log.error("refused the file of tokens; the old ones stay", extra={"cause": error})
+        if self._files is None:
+            return
+        found = await asyncio.to_thread(self._files.read, self._settings.http_tokens_file)
+        if not self._files.is_one_file:  # a file that was named and is gone counts as removed, as in a folder
+            found = {path: each for path, each in found.items() if path.exists() or path.is_symlink()}
+        chosen, self._refused = to_serve(found, {path: each.campaign for path, each in self._services.items()})
+        by_name = {service.campaign.name: service for service in self._services.values()}  # a file may be renamed
+        kept = {path: by_name.pop(campaign.name) for path, campaign in chosen.items() if campaign.name in by_name}
+        self._services = {path: kept.get(path) or self._added(campaign) for path, campaign in chosen.items()}
+        self._published()
+        edits = (self._edit(path, service, chosen[path]) for path, service in kept.items())
+        await asyncio.gather(*edits, *map(self._remove, by_name.values()))
+        self._published()
+        self._report_refusals()
+        log.info("read the campaign files", extra={"served": len(self._services), "refused": len(self._refused)})
 
-    async def _keep_working(self) -> None:
-        while not self._stop.is_set():
-            try:
-                await self._work()
-            except BusError as error:
-                self.metrics.bus_errors += 1
-                self._log_outage(error)
-                if not self._stop.is_set():
-                    await asyncio.sleep(self._retry_seconds)
-                self._retry_seconds = min(2 * self._retry_seconds, MAX_RETRY_SECONDS)
+    def _added(self, campaign: Campaign) -> CampaignService:
+        log.info("adding a campaign", extra={"campaign": campaign.name})
+        (service := CampaignService(campaign, self._shared)).start()
+        return service
 
-    async def _work(self) -> None:
-        campaign, settings = self._assignment.campaign, self._assignment.settings
-        async with open_bus(settings, admitted_before=self._admitted) as bus:
-            self._admitted = True
-            await check_sources(bus, campaign)
-            shards = await ensure_topics(bus, campaign, settings.partitions, settings.replication_factor)
-            assignment = replace(self._assignment, shards=shards)
-            first_shard = ShardPartitions(campaign, 0)
-            if settings.kafka and settings.protocol != "PLAINTEXT":
-                # Only the learner reads the history, and it retries in silence.
-                await _check_readable(bus, first_shard.history)
-            membership = await bus.join(
-                first_shard.group, first_shard.contexts.topic, settings.session_timeout, envelope.FORMAT_VERSION
-            )
-            try:
-                async with self._relay.connected(bus, assignment.shards) if self._relay else nullcontext():
-                    await RunnerPool(bus, membership, assignment, LearnerPool(settings), self._reset_backoff).run(
-                        self._stop
-                    )
-            finally:
-                await membership.close()
+    async def _edit(self, path: Path, service: CampaignService, campaign: Campaign) -> None:
+        try:
+            await service.edit(campaign)
+        except (ValueError, BusError, BusRefusalError) as error:
+            self._refused[path] = f"{path}: {error}"
+            if isinstance(error, BusError):
+                self._signature = None  # so that a watch tries again
 
-    def _reset_backoff(self) -> None:
-        self._retry_seconds = FIRST_RETRY_SECONDS
-        self._last_error = ("", 0.0)
+    async def _remove(self, service: CampaignService) -> None:
+        await service.stop()
+        log.info("removed a campaign, whose topics stay", extra={"campaign": service.campaign.name})
 
-    def _log_outage(self, error: BusError) -> None:
-        """Log an error only if it is new or was last logged long ago, so that retries do not flood the log."""
-        message, logged_at = self._last_error
-        if str(error) != message or time.monotonic() - logged_at > REPEAT_LOG_SECONDS:
-            self._last_error = (str(error), time.monotonic())
-            log.warning("%s; trying again", error)
+    def _report_refusals(self) -> None:
+        for path, cause in self._refused.items():
+            outcome = "the campaign serves on as it was" if path in self._services else "it is not served"
+            log.error(f"refused a campaign's file; {outcome}", extra={"file": str(path), "cause": cause})

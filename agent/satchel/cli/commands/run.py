@@ -8,7 +8,9 @@ from typing import Annotated
 import typer
 
 from satchel.cli.common import options
-from satchel.cli.common.options import BusFile, CampaignFile, Kafka, Metrics, load_campaign
+from satchel.cli.common.options import BusFile, Kafka, Metrics, load_campaign
+
+MAX_OPEN_FILES = 65_536
 
 
 class LogLevel(StrEnum):
@@ -30,7 +32,9 @@ class ScenarioName(StrEnum):
 
 
 def run(
-    campaign: CampaignFile,
+    campaigns: Annotated[
+        list[Path], typer.Argument(metavar="CAMPAIGN...", help="The campaigns' TOML files, or folders of them.")
+    ],
     kafka: Kafka = None,
     bus: BusFile = None,
     state_dir: Annotated[
@@ -39,6 +43,18 @@ def run(
     metrics: Metrics = None,
     http: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Also take contexts and outcomes over HTTP, here.")
+    ] = None,
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Take edited, new and removed files as they change, as on SIGHUP.")
+    ] = False,
+    drain: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="How long to answer HTTP after SIGTERM; 5s by default.")
+    ] = None,
+    keep_alive: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="How long an idle connection stays open; 75s by default.")
+    ] = None,
+    learners: Annotated[
+        int | None, typer.Option(help="Processes that the campaigns' learners share; 2 by default.")
     ] = None,
     partitions: Annotated[
         int | None, typer.Option(help="Partitions of each new topic, which is the most workers that can share it.")
@@ -77,56 +93,81 @@ def run(
     sasl_extensions: options.SaslExtensions = None,
     sasl_aws_region: options.SaslAwsRegion = None,
 ) -> None:
-    """Serve a campaign until SIGTERM or Ctrl-C. Missing topics are created."""
+    """Serve campaigns until SIGTERM or Ctrl-C. Missing topics are created."""
     import asyncio
     import gc
+    import resource
     import signal
     from contextlib import suppress
 
     # Until the event loop handles signals there is no state to save, so exit at once.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # the files are still to be read
 
-    from satchel.service.serving import serve
+    from satchel.service.config.campaign_files import CampaignFiles
+    from satchel.service.config.settings import Settings
+    from satchel.service.serving import Service
     from satchel.service.telemetry.logs import configure_logs
 
     async def serve_until_signalled() -> None:
-        serving = asyncio.ensure_future(
-            serve(
-                load_campaign(campaign),
-                kafka=kafka,
-                bus=bus,
-                state_dir=state_dir,
-                metrics=metrics,
-                http=http,
-                partitions=partitions,
-                replication_factor=replication_factor,
-                seed=seed,
-                solve_timeout=solve_timeout,
-                session_timeout=session_timeout,
-                warm_start=warm_start,
-                skip_lost=skip_lost or None,
-                schema_registry=schema_registry,
-                security_protocol=security_protocol,
-                tls_ca=tls_ca,
-                tls_cert=tls_cert,
-                tls_key=tls_key,
-                tls_key_password_file=tls_key_password_file,
-                sasl_mechanism=sasl_mechanism,
-                sasl_username=sasl_username,
-                sasl_password_file=sasl_password_file,
-                sasl_token_url=sasl_token_url,
-                sasl_scope=sasl_scope,
-                sasl_extensions=sasl_extensions,
-                sasl_aws_region=sasl_aws_region,
-            )
-        )
-        # A second Ctrl-C skips the checkpoint. A second SIGTERM must not, as some supervisors send it twice.
+        service: Service
         loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGHUP, lambda: service.reload())
+        files = CampaignFiles(campaigns, load_campaign)
+        if files.is_one_file:
+            load_campaign(campaigns[0])  # its faults come before those of the settings
+        settings = Settings.resolve(
+            kafka=kafka,
+            bus=bus,
+            state_dir=state_dir,
+            metrics=metrics,
+            http=http,
+            drain=drain,
+            keep_alive=keep_alive,
+            learners=learners,
+            partitions=partitions,
+            replication_factor=replication_factor,
+            seed=seed,
+            solve_timeout=solve_timeout,
+            session_timeout=session_timeout,
+            warm_start=warm_start,
+            schema_registry=schema_registry,
+            security_protocol=security_protocol,
+            tls_ca=tls_ca,
+            tls_cert=tls_cert,
+            tls_key=tls_key,
+            tls_key_password_file=tls_key_password_file,
+            sasl_mechanism=sasl_mechanism,
+            sasl_username=sasl_username,
+            sasl_password_file=sasl_password_file,
+            sasl_token_url=sasl_token_url,
+            sasl_scope=sasl_scope,
+            sasl_extensions=sasl_extensions,
+            sasl_aws_region=sasl_aws_region,
+            watch=watch or None,
+            skip_lost=skip_lost or None,
+        )
+        service = Service(files, settings)
+        serving, terminated = asyncio.create_task(service.run()), asyncio.Event()
+
+        async def drain_and_stop() -> None:
+            await terminated.wait()
+            await service.drain()
+            if not serving.cancelling():
+                serving.cancel()
+
+        # A second Ctrl-C skips the checkpoint. A second SIGTERM must not, as some supervisors send it twice.
+        stopping = asyncio.create_task(drain_and_stop())
         loop.add_signal_handler(signal.SIGINT, serving.cancel)
-        loop.add_signal_handler(signal.SIGTERM, lambda: serving.cancelling() or serving.cancel())
+        loop.add_signal_handler(signal.SIGTERM, terminated.set)
         with suppress(asyncio.CancelledError):
             await serving
+        stopping.cancel()
 
+    # Each campaign has several connections to Kafka, and callers of its own.
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, MAX_OPEN_FILES)), hard))
     configure_logs(log_level, log_format)
     gc.freeze()  # or the collector would pause serving to walk every library's objects
     asyncio.run(serve_until_signalled())

@@ -1,11 +1,12 @@
 """Shows a campaign's figures."""
 
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from satchel.cli.common.options import BusFile, CampaignFile, Kafka, UsageError
+from satchel.cli.common.options import BusFile, Kafka, UsageError
 from satchel.cli.common.terminal import print_table, printable
 
 if TYPE_CHECKING:
@@ -14,7 +15,12 @@ if TYPE_CHECKING:
 
 
 def status(
-    campaign: CampaignFile,
+    campaign: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[CAMPAIGN]", help="The campaign's TOML file. With a folder or none, it lists them all."
+        ),
+    ] = None,
     kafka: Kafka = None,
     bus: BusFile = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print every figure as JSON.")] = False,
@@ -30,6 +36,10 @@ def status(
     from satchel.cli.common.connection import connect
     from satchel.contract.campaign.edits import with_retired
     from satchel.service.journal.recovery import stored_status
+
+    if campaign is None or campaign.is_dir():
+        _list_all(campaign, kafka, bus, as_json)
+        return
 
     async def read() -> "Status":
         async with connect(campaign, kafka, bus, create=False) as connection:
@@ -57,6 +67,24 @@ def status(
         _show_rollout(figures, figures.rollout)
     if figures.limit_totals:
         _show_limits(figures, accounts)
+
+
+def _list_all(folder: Path | None, kafka: str | None, bus: Path | None, as_json: bool) -> None:
+    import asyncio
+    import json
+
+    from satchel.cli.common.overview import read_statuses, show_statuses
+    from satchel.service.config.settings import Settings
+
+    statuses = asyncio.run(read_statuses(folder, Settings.resolve(kafka=kafka, bus=bus)))
+    if not as_json:
+        show_statuses(statuses)
+        return
+    plain = {
+        name: {"error": each} if isinstance(each, str) else json.loads(each.model_dump_json())
+        for name, each in statuses.items()
+    }
+    print(json.dumps(plain, indent=2))
 
 
 def _amounts(*amounts: float) -> list[str]:

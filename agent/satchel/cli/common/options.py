@@ -63,6 +63,6 @@ def load_campaign(path: Path) -> "Campaign":
     if path.suffix.lower() in (".csv", ".tsv", ".jsonl", ".parquet", ".gz"):
         raise UsageError(f"{path}: is named like a table or a log; the campaign's TOML file comes first")
     campaign = Campaign.load(path)
-    if campaign.code:
-        sys.path.append(str(path.resolve().parent))
+    if campaign.code and (folder := str(path.resolve().parent)) not in sys.path:
+        sys.path.append(folder)
     return campaign

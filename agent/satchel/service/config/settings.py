@@ -4,13 +4,14 @@ import ipaddress
 import logging
 import re
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, SecretStr, ValidationError, field_validator, model_validator
+from pydantic import BeforeValidator, Field, SecretStr, ValidationError, field_validator, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from satchel.contract.campaign.fields import Seconds
 from satchel.contract.errors import explain, shown
+from satchel.contract.times import parse_duration
 from satchel.service.config.registry import RegistrySettings
 from satchel.service.config.security import PASSWORDS, Security
 
@@ -50,6 +51,10 @@ class Settings(BaseSettings, RegistrySettings):
     metrics: str | None = None  # None is the default address or else any free port; "off" is no port
     http: str | None = None
     http_token: SecretStr | None = None
+    http_tokens_file: Path | None = None
+    keep_alive: Seconds = 75  # longer than most load balancers keep a connection, so that they close it first
+    drain: Annotated[float, Field(ge=0, le=3600), BeforeValidator(parse_duration)] = 5
+    watch: bool = False
     partitions: int | None = Field(None, ge=1, le=MAX_PARTITIONS)
     replication_factor: int | None = Field(None, ge=1, le=MAX_COPIES)
     seed: int = 0
@@ -80,7 +85,7 @@ class Settings(BaseSettings, RegistrySettings):
         if self.http is None or self.http == "off":
             return None
         token = self.http_token.get_secret_value().strip() if self.http_token else None
-        if not (token or _is_loopback(host_and_port(self.http)[0])):
+        if not (token or self.http_tokens_file or _is_loopback(host_and_port(self.http)[0])):
             raise SettingsError(
                 f"http: whoever can reach {self.http} could spend the budgets; "
                 "set SATCHEL_HTTP_TOKEN, or listen on 127.0.0.1"

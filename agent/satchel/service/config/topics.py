@@ -1,7 +1,8 @@
 """Opens the bus, and names, checks and creates a campaign's topics."""
 
+import asyncio
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 
 from satchel.bus.base import Bus, BusError, BusRefusalError, Partition
 from satchel.contract.campaign.definition import Campaign, Topics
@@ -74,6 +75,36 @@ async def open_bus(settings: Settings, *, admitted_before: bool = False) -> Asyn
         yield bus
     finally:
         await bus.close()
+
+
+class Connections:
+    """Opens the bus for a process's campaigns. On Kafka each has its own clients, which its failures replace.
+
+    They share the embedded bus. Separate connections would sleep on the file's one lock, and not queue for it.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._admitted = settings, False
+        self._shared: Bus | None = None
+        self._users, self._closer, self._opening = 0, AsyncExitStack(), asyncio.Lock()
+
+    @asynccontextmanager
+    async def open(self) -> AsyncIterator[Bus]:
+        if self._settings.kafka:
+            async with open_bus(self._settings, admitted_before=self._admitted) as bus:
+                self._admitted = True
+                yield bus
+            return
+        async with self._opening:
+            self._shared = self._shared or await self._closer.enter_async_context(open_bus(self._settings))
+            self._users += 1
+        try:
+            yield self._shared
+        finally:
+            self._users -= 1
+            if not self._users:
+                self._shared = None
+                await self._closer.pop_all().aclose()
 
 
 def repartitioned(campaign: Campaign, before: int, now: int) -> BusRefusalError:

@@ -14,7 +14,8 @@ from satchel.core.status import Status
 _REFERENCE = "#/components/schemas/{model}"
 _ERRORS = {
     "401": "The token is missing or wrong.",
-    "403": "A web page called a service that has no token.",
+    "403": "The token is for other campaigns, or a web page called a service that has no token.",
+    "404": "The campaign is not served here, or the route names none and there are several.",
     "503": "No answer came in time, or there are too many connections. Send the same request again.",
 }
 _BODY_ERRORS = {
@@ -59,19 +60,37 @@ def openapi() -> dict[str, Any]:
     del schemas["Context"]["required"]  # the HTTP API makes an id where there is none
     contexts, outcomes = _one_or_many("Context"), _one_or_many("Outcome")
     decided = "The decisions, once committed. A repeated id gets its first action."
+
+    def paths(prefix: str, suffix: str, **shared: object) -> dict[str, Any]:
+        operations = {
+            "decide": _operation("decide" + suffix, contexts, "200", decided, _one_or_many("DecisionEvent")),
+            "outcomes": _operation(
+                "observe" + suffix, outcomes, "202", "They are durable.", _record("accepted", "integer")
+            ),
+            "explain": _operation(
+                "explain" + suffix, _named("Context"), "200", "Nothing is booked.", _named("Explanation")
+            ),
+            "status": _operation("status" + suffix, None, "200", "The campaign's figures.", _named("Status")),
+        }
+        return {
+            f"{prefix}/{name}": {"post" if "requestBody" in operation else "get": operation, **shared}
+            for name, operation in operations.items()
+        }
+
+    campaign = {"name": "campaign", "in": "path", "required": True, "schema": {"type": "string"}}
+    listing = _operation("campaigns", None, "200", "Those that the token may use.", _record("campaigns", "array"))
     return {
         "openapi": "3.1.0",
-        "info": {"title": "Satchel", "version": "1", "description": "The HTTP API of one campaign."},
+        "info": {
+            "title": "Satchel",
+            "version": "1",
+            "description": "A route that names no campaign is for a server of one.",
+        },
         "security": [{"token": []}, {}],
         "paths": {
-            "/v1/decide": {"post": _operation("decide", contexts, "200", decided, _one_or_many("DecisionEvent"))},
-            "/v1/outcomes": {
-                "post": _operation("observe", outcomes, "202", "They are durable.", _record("accepted", "integer"))
-            },
-            "/v1/explain": {
-                "post": _operation("explain", _named("Context"), "200", "Nothing is booked.", _named("Explanation"))
-            },
-            "/v1/status": {"get": _operation("status", None, "200", "The campaign's figures.", _named("Status"))},
+            **paths("/v1", ""),
+            "/v1/campaigns": {"get": listing},
+            **paths("/v1/campaigns/{campaign}", "InCampaign", parameters=[campaign]),
         },
         "components": {"schemas": schemas, "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
     }

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import time
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -12,7 +13,6 @@ import msgspec
 import orjson
 
 from satchel.bus.base import BusError
-from satchel.contract.campaign.definition import Campaign
 from satchel.contract.http import MAX_LIST_LENGTH
 from satchel.contract.misspellings import INSPECTED_EVENTS, likely_mistake
 from satchel.core.events.lenient import parse_leniently
@@ -22,11 +22,14 @@ from satchel.core.sharding.messages import EXPLAIN, EXPLAIN_MARK, STATUS, Decide
 from satchel.service.http.relay import Relay
 from satchel.service.inputs.pending import ANSWER_SECONDS, PendingRequests
 from satchel.service.set_aside import cause_of, read_each
+from satchel.service.telemetry.state import Histogram, MetricsState
 
 log = logging.getLogger("satchel")
 
 MAX_WAITING_EVENTS = 10_000
 MAX_WAITING_EXPLANATIONS = 16  # each takes as long as some hundred decisions, and holds its shard's batch back
+LATENCY_BOUNDS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0]
+CODES = ("200", "202", "400", "401", "403", "404", "405", "408", "413", "415", "422", "429", "500", "503")
 
 T = TypeVar("T")
 _Request = tuple[list[ParsedContext], list[str], bool]  # the contexts, the ids made for them, and whether it is a list
@@ -81,11 +84,29 @@ def _value(answer: DecideResponse | None) -> bytes:
 
 
 class Routes:
-    def __init__(self, campaign: Campaign, pending: PendingRequests, relay: Relay) -> None:
-        self._pending, self._relay, self._budgets = pending, relay, campaign.budgets
-        self.is_standing_by = False
+    """One campaign's."""
+
+    def __init__(self, pending: PendingRequests, relay: Relay, metrics: MetricsState) -> None:
+        self._pending, self._relay, self.metrics = pending, relay, metrics
+        self.responses = metrics.http_responses = dict.fromkeys(CODES, 0)
+        self._latency = metrics.http_latency = Histogram(LATENCY_BOUNDS)
+        self.latencies: list[float] = []  # since the last tick
+        self.requests = self.held_bytes = 0  # that the server is reading or answering
         self._waiting = self._explaining = self._inspected = 0
         self._cancellations: set[asyncio.Task[None]] = set()
+
+    def tick(self) -> None:
+        self._latency.observe(self.latencies)
+        self.latencies = []
+        self._pending.give_up()
+        self._pending.ask_again()
+
+    async def finish(self, seconds: float) -> None:
+        """Wait up to this long for the requests in hand, and then tell their callers to try again."""
+        deadline = time.monotonic() + seconds
+        while self.requests and time.monotonic() < deadline:
+            await asyncio.sleep(0.01)
+        self._pending.give_up(after=0)
 
     async def decide(self, body: bytes, has_caller: Callable[[], bool]) -> bytes:
         contexts, unnamed, is_list = self._plain_request(body) or self._any_request(body)
@@ -119,7 +140,7 @@ class Routes:
         return b'{"accepted":%d}' % len(events)
 
     async def explain(self, body: bytes, _: Callable[[], bool]) -> bytes:
-        if self.is_standing_by:
+        if self.metrics.is_standing_by:
             raise HttpError(503, "workers of an older release hold the campaign; ask again after the upgrade")
         if self._explaining >= MAX_WAITING_EXPLANATIONS:
             raise HttpError(429, f"the limit of {MAX_WAITING_EXPLANATIONS} explanations are waiting")
@@ -172,8 +193,8 @@ class Routes:
         task.add_done_callback(self._cancellations.discard)
 
     def _warn_of_misspelling(self, events: list[Any]) -> None:
-        self._inspected += len(events)
-        inspected = read_each(events[:INSPECTED_EVENTS], lambda event: likely_mistake("context", event, self._budgets))
+        self._inspected, budgets = self._inspected + len(events), self._pending.campaign.budgets
+        inspected = read_each(events[:INSPECTED_EVENTS], lambda event: likely_mistake("context", event, budgets))
         for _, misspelling in inspected:
             if misspelling:
                 log.warning("an event may be misspelt", extra={"kind": "context", "cause": misspelling})

@@ -1,12 +1,11 @@
 """Listens, checks the token, and holds every request to the HTTP API's limits."""
 
 import asyncio
-import hashlib
-import hmac
 import json
 import logging
+import resource
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager
 from typing import Any, NamedTuple
 
@@ -15,22 +14,20 @@ from aiohttp.http import HttpProcessingError
 from aiohttp.http_exceptions import LineTooLong
 
 from satchel.contract.http import MAX_BODY_BYTES
+from satchel.service.config.access import Access, Scope
 from satchel.service.config.settings import SettingsError, host_and_port
 from satchel.service.http.openapi import openapi
 from satchel.service.http.routes import HttpError, Routes
-from satchel.service.inputs.pending import PendingRequests
-from satchel.service.telemetry.state import Histogram, MetricsState
 
 log = logging.getLogger("satchel")
 
+# Both limits are one campaign's. With several, the server's are higher, so that no campaign can use them up.
 MAX_CONNECTIONS = 512  # half of the usual limit on a process's open files
 MAX_HELD_BYTES = 64 << 20  # of all the bodies that are being read or answered
 MAX_LINE_BYTES = 8190  # of the request line, and of each header
 READ_SECONDS = 10.0  # for a new connection's first request, and for each body
-IDLE_SECONDS = 75.0  # longer than load balancers keep a connection, so that they close it first
 TICK_SECONDS = 0.25
-LATENCY_BOUNDS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0]
-CODES = ("200", "202", "400", "401", "403", "404", "405", "408", "413", "415", "422", "429", "500", "503")
+CAMPAIGNS = "/v1/campaigns"
 
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}, 503: {"Retry-After": "1"}}
 _TOO_MANY = b'{"error":"the server has too many connections"}'
@@ -46,6 +43,8 @@ class _Route(NamedTuple):
     method: str
     status: int
     run: Callable[[bytes, Callable[[], bool]], Awaitable[bytes]]
+    campaign: Routes | None = None
+    is_timed: bool = False
 
 
 class _TurnedAway(asyncio.Protocol):
@@ -65,7 +64,9 @@ class _Connection(web.RequestHandler):
         limits: dict[str, Any] = {"max_line_size": MAX_LINE_BYTES, "max_field_size": MAX_LINE_BYTES}
         quiet: dict[str, Any] = {"access_log": None, "logger": _SILENT}
         loop = asyncio.get_running_loop()
-        super().__init__(server, loop=loop, keepalive_timeout=IDLE_SECONDS, auto_decompress=False, **limits, **quiet)
+        super().__init__(
+            server, loop=loop, keepalive_timeout=server.keep_alive, auto_decompress=False, **limits, **quiet
+        )
         self._refusal = server.refusal
 
     def handle_error(
@@ -89,117 +90,173 @@ def _failure(error: BaseException | None) -> HttpError:
     return HttpError(500, "the request failed; the worker's log has the cause")
 
 
-def _digest(token: str) -> bytes:
-    """Digests have one length, so comparing them does not reveal the token's."""
-    return hashlib.sha256(token.encode(errors="replace")).digest()
+def _routes_of(campaign: Routes, prefix: str) -> dict[str, _Route]:
+    return {
+        f"{prefix}/decide": _Route("POST", 200, campaign.decide, campaign, is_timed=True),
+        f"{prefix}/outcomes": _Route("POST", 202, campaign.outcomes, campaign),
+        f"{prefix}/explain": _Route("POST", 200, campaign.explain, campaign),
+        f"{prefix}/status": _Route("GET", 200, campaign.status, campaign),
+    }
 
 
 class Server(web.Server):
-    def __init__(self, routes: Routes, token: str | None, metrics: MetricsState) -> None:
+    def __init__(self, access: Access, keep_alive: float) -> None:
         super().__init__(self._respond)
-        self._token = _digest(token) if token else None
+        self._access, self.keep_alive = access, keep_alive
+        self.is_draining = False
         self._held: dict[object, int] = {}  # by connection: the bytes that its request counts for
         self._held_bytes = 0
         self._unused: dict[object, float] = {}  # connections with no request yet, and when they were made
-        self._responses = metrics.http_responses = dict.fromkeys(CODES, 0)
-        self._latency = metrics.http_latency = Histogram(LATENCY_BOUNDS)
-        self._latencies: list[float] = []
-        document = json.dumps(openapi()).encode()
+        self._document = json.dumps(openapi()).encode()
+        self.serve({}, is_alone=False)
+
+    def serve(self, campaigns: Mapping[str, Routes], *, is_alone: bool) -> None:
+        """With `is_alone`, the one campaign also has the routes that do not name it."""
 
         async def describe(*_: object) -> bytes:
-            return document
+            return self._document
 
-        self._routes = {
-            "/v1/decide": _Route("POST", 200, routes.decide),
-            "/v1/outcomes": _Route("POST", 202, routes.outcomes),
-            "/v1/explain": _Route("POST", 200, routes.explain),
-            "/v1/status": _Route("GET", 200, routes.status),
-            "/openapi.json": _Route("GET", 200, describe),
-        }
+        self.campaigns, self._routes = campaigns, {"/openapi.json": _Route("GET", 200, describe)}
+        for name, campaign in campaigns.items():
+            self._routes |= _routes_of(campaign, f"{CAMPAIGNS}/{name}")
+            self._routes |= _routes_of(campaign, "/v1") if is_alone else {}
+        open_files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        self._max_connections = max(MAX_CONNECTIONS, min(MAX_CONNECTIONS * len(campaigns), open_files // 2))
+        is_shared = len(campaigns) > 1
+        self._max_requests = min(MAX_CONNECTIONS, self._max_connections // 2) if is_shared else MAX_CONNECTIONS
+        self._max_held_bytes = 2 * MAX_HELD_BYTES if is_shared else MAX_HELD_BYTES
 
     def new_connection(self) -> asyncio.Protocol:
-        if len(self.connections) >= MAX_CONNECTIONS:
-            self._responses["503"] += 1
+        if len(self.connections) >= self._max_connections:
+            self._count(503, None)
             return _TurnedAway()
         self._unused[connection := _Connection(self)] = time.monotonic()
         return connection
 
     def tick(self) -> None:
-        self._latency.observe(self._latencies)
-        self._latencies, now = [], time.monotonic()
+        for campaign in self.campaigns.values():
+            campaign.tick()
+        now = time.monotonic()
         for connection in [each for each, since in self._unused.items() if now - since > READ_SECONDS]:
             del self._unused[connection]
             assert isinstance(connection, web.RequestHandler)
             connection.force_close()
 
-    def refusal(self, error: HttpError) -> web.Response:
-        return self._response(error.status, json.dumps({"error": str(error)}).encode())
+    def refusal(self, error: HttpError, campaign: Routes | None = None) -> web.Response:
+        return self._response(error.status, json.dumps({"error": str(error)}).encode(), campaign)
 
-    def _response(self, status: int, body: bytes) -> web.Response:
-        self._responses[str(status)] += 1
+    def _count(self, status: int, campaign: Routes | None) -> None:
+        """A refusal that came before the campaign was known may have been meant for any."""
+        for each in [campaign] if campaign else self.campaigns.values():
+            each.responses[str(status)] += 1
+
+    def _response(self, status: int, body: bytes, campaign: Routes | None) -> web.Response:
+        self._count(status, campaign)
         return web.Response(body=body, status=status, headers=_HEADERS.get(status), content_type="application/json")
 
     async def _respond(self, request: web.BaseRequest) -> web.Response:
-        began, path, connection = time.monotonic(), request.path, request.protocol
+        began, connection = time.monotonic(), request.protocol
         self._unused.pop(connection, None)
+        route = self._routes.get(request.path) or self._other_route(request)
+        if campaign := route.campaign:
+            campaign.requests += 1
         try:
-            route = self._route(request)
-            content = await self._read(request) if request.body_exists else b""
-            response = self._response(route.status, await route.run(content, lambda: request.transport is not None))
+            self._admit(request, route)
+            content = await self._read(request, campaign) if campaign and request.body_exists else b""
+            body = await route.run(content, lambda: request.transport is not None)
+            response = self._response(route.status, body, campaign)
         except HttpError as error:
-            response = self.refusal(error)
+            response = self.refusal(error, campaign)
             if error.status == 405:
-                response.headers["Allow"] = self._routes[path].method
+                response.headers["Allow"] = route.method
         except Exception as error:
-            response = self.refusal(_failure(error))
+            response = self.refusal(_failure(error), campaign)
         finally:
-            self._held_bytes -= self._held.pop(connection, 0)
-        if path == "/v1/decide" and response.status in (200, 503):
-            self._latencies.append(time.monotonic() - began)
+            self._held_bytes -= (held := self._held.pop(connection, 0))
+            if campaign:
+                campaign.requests, campaign.held_bytes = campaign.requests - 1, campaign.held_bytes - held
+        if campaign and route.is_timed and response.status in (200, 503):
+            campaign.latencies.append(time.monotonic() - began)
+        if self.is_draining or (campaign and campaign.requests >= self._max_requests):
+            response.force_close()  # the caller connects again, and its balancer picks another worker
         return response
 
-    def _route(self, request: web.BaseRequest) -> _Route:
-        if (route := self._routes.get(request.path)) is None:
-            raise HttpError(404, f"there is no such route; use one of {', '.join(self._routes)}")
+    def _other_route(self, request: web.BaseRequest) -> _Route:
+        """The list of campaigns, or else a route that says what is wrong. Only a token's holder learns their names."""
+
+        async def list_campaigns(*_: object) -> bytes:
+            scope = self._scope(request)
+            return json.dumps(
+                {"campaigns": sorted(each for each in self.campaigns if scope is None or each in scope)}
+            ).encode()
+
+        async def refuse(*_: object) -> bytes:
+            name = request.path.removeprefix(f"{CAMPAIGNS}/").partition("/")[0]
+            if name:
+                self._scope(request, name)
+                if name not in self.campaigns:
+                    raise HttpError(404, f"there is no such campaign here; GET {CAMPAIGNS} lists them")
+            prefix = "/v1" if "/v1/decide" in self._routes and not name else f"{CAMPAIGNS}/NAME"
+            routes = [f"{prefix}/{each}" for each in ("decide", "outcomes", "explain", "status")]
+            raise HttpError(404, f"there is no such route; use one of {', '.join(routes)}, /openapi.json")
+
+        return _Route("GET", 200, list_campaigns) if request.path == CAMPAIGNS else _Route(request.method, 404, refuse)
+
+    def _admit(self, request: web.BaseRequest, route: _Route) -> None:
         if request.method != route.method:
             raise HttpError(405, f"this route takes {route.method}")
-        if request.path == "/openapi.json":
-            return route
-        if self._token:
-            scheme, _, token = request.headers.get("Authorization", "").partition(" ")
-            if not (hmac.compare_digest(_digest(token.strip()), self._token) and scheme.lower() == "bearer"):
-                raise HttpError(401, "send the service's SATCHEL_HTTP_TOKEN as Authorization: Bearer TOKEN")
-        elif "Origin" in request.headers:  # any web page could otherwise spend the budget, through a visitor's browser
-            raise HttpError(403, "calls from a web page need a token; set SATCHEL_HTTP_TOKEN")
-        return route
+        if campaign := route.campaign:
+            self._scope(request, campaign.metrics.campaign)
+            if campaign.metrics.has_failed:
+                raise HttpError(503, "this worker cannot serve the campaign; its log has the cause")
+            if campaign.requests > self._max_requests:
+                raise HttpError(429, f"the campaign has reached the limit of {self._max_requests} requests at once")
 
-    def _hold(self, request: web.BaseRequest, size: int) -> None:
+    def _scope(self, request: web.BaseRequest, campaign: str | None = None) -> Scope:
+        """The campaigns that the caller may use. It raises unless this one is among them."""
+        if not self._access.needs_token:
+            if (
+                "Origin" in request.headers
+            ):  # any web page could otherwise spend the budget, through a visitor's browser
+                raise HttpError(403, "calls from a web page need a token; set SATCHEL_HTTP_TOKEN")
+            return None
+        scheme, _, token = request.headers.get("Authorization", "").partition(" ")
+        try:
+            scope = self._access.scope(token if scheme.lower() == "bearer" else "")
+        except KeyError:
+            raise HttpError(401, "send the service's SATCHEL_HTTP_TOKEN as Authorization: Bearer TOKEN") from None
+        if campaign is not None and scope is not None and campaign not in scope:
+            raise HttpError(403, "this token is for other campaigns")
+        return scope
+
+    def _hold(self, request: web.BaseRequest, campaign: Routes, size: int) -> None:
         """Count the body as having at least this size, until the request is answered."""
         if size > MAX_BODY_BYTES:
             raise HttpError(413, f"the body has more than the limit of {MAX_BODY_BYTES:,} bytes")
         if (more := size - self._held.get(request.protocol, 0)) <= 0:
             return
-        if self._held_bytes + more > MAX_HELD_BYTES:
+        if campaign.held_bytes + more > MAX_HELD_BYTES or self._held_bytes + more > self._max_held_bytes:
             raise HttpError(429, f"the requests that are waiting have reached the limit of {MAX_HELD_BYTES:,} bytes")
         self._held_bytes += more
+        campaign.held_bytes += more
         self._held[request.protocol] = size
 
-    async def _read(self, request: web.BaseRequest) -> bytes:
+    async def _read(self, request: web.BaseRequest, campaign: Routes) -> bytes:
         """A body counts by the length that it announces, and a chunked one by the bytes that have arrived."""
         if request.headers.get("Content-Encoding", "identity").lower() != "identity":
             raise HttpError(415, "send the body uncompressed")
-        self._hold(request, request.content_length or 0)
+        self._hold(request, campaign, request.content_length or 0)
         content, body = request.content, bytearray()
         try:
             if content.is_eof():  # usually it came with the headers
                 body += content.read_nowait()
-                self._hold(request, len(body))
+                self._hold(request, campaign, len(body))
             else:
                 if request.headers.get("Expect", "").lower() == "100-continue":
                     await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
                 async with asyncio.timeout(READ_SECONDS):
                     while chunk := await content.readany():
-                        self._hold(request, len(body) + len(chunk))
+                        self._hold(request, campaign, len(body) + len(chunk))
                         body += chunk
         except TimeoutError:
             raise HttpError(408, f"the body did not arrive in {READ_SECONDS:g} s") from None
@@ -209,15 +266,13 @@ class Server(web.Server):
 
 
 @asynccontextmanager
-async def listening(address: str, server: Server, pending: PendingRequests) -> AsyncIterator[Callable[[], None]]:
+async def listening(address: str, server: Server) -> AsyncIterator[Callable[[], None]]:
     """Yields a function that stops taking new connections."""
 
     async def keep_ticking() -> None:
         while True:
             await asyncio.sleep(TICK_SECONDS)
             server.tick()
-            pending.give_up()
-            pending.ask_again()
 
     try:
         loop = asyncio.get_running_loop()
@@ -232,6 +287,7 @@ async def listening(address: str, server: Server, pending: PendingRequests) -> A
     finally:
         listener.close()
         ticking.cancel()
-        pending.give_up(after=0)
+        for campaign in server.campaigns.values():
+            await campaign.finish(0)
         server.pre_shutdown()
         await server.shutdown(TICK_SECONDS)

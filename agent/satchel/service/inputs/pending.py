@@ -61,10 +61,10 @@ class ShardQueue:
         if not self.filled.done():
             self.filled.set_result(None)
 
-    async def gather(self) -> None:
+    async def gather(self, even_if_empty: bool = False) -> None:
         """Wait for the requests that have reached the process, as a batch's fixed cost is that of many calls."""
         deadline, quiet_turns = time.monotonic() + GATHER_SECONDS, 0
-        while self.contexts and quiet_turns < REQUEST_TURNS and time.monotonic() < deadline:
+        while (self.contexts or even_if_empty) and quiet_turns < REQUEST_TURNS and time.monotonic() < deadline:
             before = len(self.contexts)
             await asyncio.sleep(0)
             quiet_turns = quiet_turns + 1 if len(self.contexts) == before else 0
@@ -84,12 +84,13 @@ class ShardQueue:
 
 class PendingRequests:
     def __init__(self, campaign: Campaign) -> None:
-        self.parser, self.shards = EventParser(campaign), 1
+        self.campaign, self.parser, self.shards = campaign, EventParser(campaign), 1
         self.name = uuid.uuid4().hex.encode()  # tells its requests from those of other processes
         self.relay: Callable[[int, ParsedContext], None] | None = None  # None while there is no connection
         self._queues: dict[int, ShardQueue] = {}
         self._waiting: dict[str, _Waiting] = {}
         self._unsorted: list[ParsedContext] = []
+        self._outdated: set[str] = set()  # parsed before an edit. They go by the inbox, where the shard parses them
 
     def ask(self, context: ParsedContext) -> asyncio.Future[DecideResponse | None]:
         """The result is None if no answer came in time. The round may have been decided all the same."""
@@ -112,15 +113,30 @@ class PendingRequests:
     @contextmanager
     def queue(self, shard: int, parser: EventParser) -> Iterator[ShardQueue]:
         """The shard's `parser` also knows the actions and resources that an edit has removed."""
-        self._queues[shard], self.parser = ShardQueue(), parser
+        self._queues[shard] = queue = ShardQueue()
+        self.parser = parser
         self.ask_again(0)
         try:
-            yield self._queues[shard]
+            yield queue
         finally:
-            del self._queues[shard]
+            if self._queues.get(shard) is queue:
+                del self._queues[shard]
+
+    def edit(self, campaign: Campaign, parser: EventParser) -> None:
+        """From now on requests may use the edit, so they wait in queues that no runner from before it reads."""
+        self.campaign, self.parser, self._outdated = campaign, parser, set(self._waiting)
+        for queue in self._queues.values():
+            if not queue.filled.done():
+                queue.filled.set_result(None)  # wakes its runner
+        self._queues = {shard: ShardQueue() for shard in self._queues}
+
+    def leave(self, shard: int) -> None:
+        """This process has given the shard up, perhaps in the middle of an edit."""
+        self._queues.pop(shard, None)
 
     def ask_again(self, after: float = ASK_AGAIN_SECONDS) -> None:
         now = time.monotonic()
+        self._outdated.intersection_update(self._waiting)
         for waiting in self._waiting.values():
             if now - waiting.asked_at >= after:
                 waiting.asked_at = now
@@ -138,7 +154,8 @@ class PendingRequests:
         contexts, self._unsorted = self._unsorted, []
         shards = partitions_of([context.id.encode() for context in contexts], self.shards)
         for context, hashed in zip(contexts, shards, strict=True):
-            if queue := self._queues.get(shard := 0 if context.id == STATUS else hashed):
+            queue = self._queues.get(shard := 0 if context.id == STATUS else hashed)
+            if queue and context.id not in self._outdated:
                 queue.put(context)
             elif self.relay:
                 self.relay(shard, context)

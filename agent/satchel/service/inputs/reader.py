@@ -67,6 +67,7 @@ class InputReader:
             InputWatermark(partitions.feeding(role), [campaign.topic(role), *campaign.source_topics(role)], inbox)
             for role in ("contexts", "outcomes")
         )
+        self.most_records = MAX_BATCH_RECORDS  # lower while other campaigns wait for this one's batches
         self._end_offsets: EndOffsets | None = None
         self._reading: asyncio.Task[PolledRecords] | None = None
         self._latest: PolledRecords | None = None
@@ -126,6 +127,7 @@ class InputReader:
 
     def batch_limit(self) -> int:
         """Among several shards, one batch must not outrun the grants."""
+        most = min(self._max_records, self.most_records)
         if self._shards == 1 or self._horizon is None:
-            return self._max_records
-        return min(max(self._horizon // (BATCHES_PER_HORIZON * self._shards), MIN_BATCH_LIMIT), self._max_records)
+            return most
+        return min(max(self._horizon // (BATCHES_PER_HORIZON * self._shards), MIN_BATCH_LIMIT), most)

@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from satchel.contract.campaign.definition import Campaign
 from satchel.service.config.settings import Settings
 from satchel.service.inputs.pending import PendingRequests
+from satchel.service.runtime.fair_share import FairShare
 from satchel.service.sources.registry import SchemaRegistry
 from satchel.service.telemetry.state import MetricsState
 
@@ -21,3 +22,4 @@ class Assignment:
     clock: Callable[[], float] = time.time
     pending: PendingRequests | None = None  # where the process has an HTTP API
     registry: SchemaRegistry | None = None
+    fair_share: FairShare = field(default_factory=lambda: FairShare(set()))

@@ -6,16 +6,17 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from satchel.bus.base import HEARTBEAT_SECONDS, Bus, BusError, FencedError, Membership
+from satchel.contract.campaign.definition import Campaign
 from satchel.service.config.topics import check_partitions
 from satchel.service.inputs.offsets import OffsetPoller
 from satchel.service.learner.pool import LearnerPool
 from satchel.service.learner.training import WorkerTraining
 from satchel.service.runtime.assignment import Assignment
-from satchel.service.runtime.startup import start_runner
+from satchel.service.runtime.startup import HeldShard, start_runner, take_over
 
 log = logging.getLogger("satchel")
 
-GROUP_POLL_SECONDS = 0.05
+GROUP_POLL_SECONDS = 0.1
 CHECK_PARTITIONS_SECONDS = 30.0
 # A fenced runner has most likely lost its shard. Starting again before it hears so would fence its successor.
 FENCED_SECONDS = 4 * HEARTBEAT_SECONDS
@@ -38,6 +39,11 @@ class RunnerPool:
         self._tasks: dict[int, asyncio.Task[None]] = {}
         self._held: frozenset[int] = frozenset()
         self._stopping = False
+
+    def edit(self, campaign: Campaign) -> None:
+        """Each runner finishes its batch, and hands its shard to a new one with no recovery."""
+        self._assignment = assignment = replace(self._assignment, campaign=campaign)
+        self._offset_poller = OffsetPoller(self._bus, campaign, assignment.shards, assignment.clock)
 
     async def run(self, stop: asyncio.Event) -> None:
         """Run until `stop` is set or the bus fails. On `stop`, each shard finishes its batch and checkpoints."""
@@ -79,6 +85,8 @@ class RunnerPool:
             if assigned != metrics.assigned:
                 log.info("holding shards", extra={"shards": sorted(assigned), "of": self._assignment.shards})
             self._held = metrics.assigned = assigned
+            if metrics.is_ready:
+                metrics.has_settled, metrics.has_failed = True, False
             metrics.stalled = {partition for partition in metrics.stalled if partition.number % shards in assigned}
         for shard, task in list(self._tasks.items()):
             if task.done():
@@ -93,7 +101,7 @@ class RunnerPool:
     async def _serve(self, shard: int) -> None:
         """Run one runner to its end. The next poll of the group starts another, if this process keeps the shard."""
         try:
-            await self._run_shard(replace(self._assignment, shard=shard))
+            await self._hold(shard)
         except FencedError:
             log.info("another writer took a shard over", extra={"shard": shard})
             await asyncio.sleep(0 if self._stopping else FENCED_SECONDS)
@@ -101,26 +109,37 @@ class RunnerPool:
             if shard in self._held:
                 raise
 
-    async def _run_shard(self, assignment: Assignment) -> None:
+    async def _hold(self, shard: int) -> None:
+        metrics, pending = self._assignment.metrics, self._assignment.pending
         try:
-            async with start_runner(self._bus, assignment, self._offset_poller) as runner:
-                self._on_deciding()
-                details = {"campaign": assignment.campaign.name, "shard": assignment.shard}
-                log.info("deciding", extra=details | {"rounds": runner.shard.rounds})
-                learner = WorkerTraining(assignment.settings, assignment.metrics, runner.shard, runner.warm_start)
-                if assignment.shard == 0:
-                    self._learners.host(learner)
-                try:
-                    while assignment.shard in self._held and not self._stopping:
-                        await runner.step(learner.latest)
-                        learner.follow_amounts()
-                        await self._learners.isolate_if_suspect(learner)
-                finally:
-                    if assignment.shard == 0:
-                        await self._learners.release(assignment.campaign.name)
-                        assignment.metrics.learner_up, assignment.metrics.solving_since = False, None
-                if assignment.shard in self._held:
-                    await runner.checkpoint()
-                log.info("stopped", extra=details | {"rounds": runner.shard.rounds})
+            async with take_over(self._bus, replace(self._assignment, shard=shard)) as held:
+                while await self._run_until_edited(replace(self._assignment, shard=shard), held):
+                    pass
         finally:
-            assignment.metrics.withdraw(assignment.shard)
+            metrics.withdraw(shard)
+            if pending:
+                pending.leave(shard)
+            if shard == 0:
+                await self._learners.release(metrics.campaign)
+                metrics.learner_up, metrics.solving_since = False, None
+
+    async def _run_until_edited(self, assignment: Assignment, held: HeldShard) -> bool:
+        """Returns False if it stopped for another reason."""
+        shard = assignment.shard
+        async with start_runner(self._bus, assignment, self._offset_poller, held) as runner:
+            self._on_deciding()
+            details = {"campaign": assignment.campaign.name, "shard": shard}
+            log.info("deciding", extra=details | {"rounds": runner.shard.rounds})
+            learner = WorkerTraining(assignment.settings, assignment.metrics, runner.shard, runner.warm_start)
+            if shard == 0:
+                self._learners.host(learner)
+            while shard in self._held and not self._stopping:
+                if self._assignment.campaign is not assignment.campaign:
+                    return True
+                await runner.step(learner.latest)
+                learner.follow_amounts()
+                await self._learners.isolate_if_suspect(learner)
+            if shard in self._held:
+                await runner.checkpoint()
+            log.info("stopped", extra=details | {"rounds": runner.shard.rounds})
+        return False

@@ -6,6 +6,7 @@ new one recovers from the journal. So a crash at any step leaves either all of a
 """
 
 import logging
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
@@ -47,14 +48,14 @@ class ShardRunner:
         self._clock_watch = ClockWatch(assignment.metrics, self.shard.now)
         self._outputs = OutputBuilder(self.shard, self._partitions, self._router, self._sync)
         self._publisher = MetricsPublisher(assignment.metrics, self.shard, assignment.clock)
-        self._pending = assignment.pending
+        self._pending, self._given, self._fair_share = assignment.pending, assignment.campaign, assignment.fair_share
         self._queue: ShardQueue | None = None
         self._evidence_level = 0
 
     @contextmanager
     def answering(self) -> Iterator[None]:
         """Take the requests of this process's HTTP API, if it has one."""
-        pending = self._pending
+        pending = self._pending if self._pending and self._pending.campaign is self._given else None  # else edited
         with pending.queue(self.shard.number, self._router.parser) if pending else nullcontext() as self._queue:
             yield
 
@@ -69,9 +70,12 @@ class ShardRunner:
         The shard adopts `offered` if that is newer than its own policy. `edit` is journalled with the batch.
         """
         join, queue, bank = self.shard.join, self._queue, self._progress.bank
+        await self._fair_share.rest()
+        self._reader.most_records = self._fair_share.most_events
         inputs = await self._reader.read(
             wait, join.open_bytes // max(len(join.open), 1), queue.filled if queue else None
         )
+        began = time.monotonic()
         if queue:
             await queue.gather()
         local = queue.take(self._reader.batch_limit()) if queue else []
@@ -82,6 +86,7 @@ class ShardRunner:
         if requests.has_new_rounds:
             await self._journal.expect_decisions()
 
+        cpu_before = time.thread_time()
         batch, effects = self._apply(inputs, [message for _, message in inbox], requests.contexts, offered, edit)
         report, peer_reports = report_of(self.shard), self._progress.peer_reports
         outputs = self._outputs.build(batch, effects, report, peer_reports)
@@ -89,6 +94,7 @@ class ShardRunner:
         answers = requests.answers(decisions, lambda: whole_status(self.shard, [report, *peer_reports], bank))
         if relayed := requests.messages(answers):
             outputs.setdefault(self._partitions.inbox, []).extend(relayed)
+        cpu_seconds = time.thread_time() - cpu_before
 
         if inputs.records or outputs or self._journal.needs_entry(batch):
             await self._journal.commit(batch, outputs, inputs.positions)
@@ -102,6 +108,11 @@ class ShardRunner:
         self._publisher.publish(report, bank, inputs.lag, self._router.context_timestamps_ms, refused_topics)
         self._publisher.note_sources(inputs.skipped, len(inputs.paused))
         self._router.clear()
+        refused = len(refused_topics) + sum(inputs.skipped.values())
+        if events := max(len(requests.contexts), len(batch.decisions), len(batch.outcomes), refused):
+            if queue and self._fair_share.gives_way:  # writing the answers and reading the next requests count too
+                await queue.gather(even_if_empty=True)
+            self._fair_share.note(events, cpu_seconds, began)
 
         await self._reader.check_for_stall(inputs)
         if self._journal.is_checkpoint_due:

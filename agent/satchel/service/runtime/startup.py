@@ -2,9 +2,10 @@
 
 import logging
 from collections.abc import AsyncIterator, Collection, Iterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
+from dataclasses import dataclass
 
-from satchel.bus.base import Bus, BusRefusalError, OffsetLostError, Partition
+from satchel.bus.base import Bus, BusRefusalError, OffsetLostError, Partition, Writer
 from satchel.bus.reading import open_reader
 from satchel.contract.campaign.definition import Campaign, CampaignError
 from satchel.contract.campaign.edits import edited
@@ -30,14 +31,19 @@ from satchel.service.sources.translator import Translator
 log = logging.getLogger("satchel")
 
 
+@dataclass
+class HeldShard:
+    """It outlives a runner that stops for an edit. If another worker takes over meanwhile, the next commit fails."""
+
+    writer: Writer
+    cache: CheckpointCache
+    progress: ShardProgress
+    is_new: bool  # the journal has no checkpoint yet
+
+
 @asynccontextmanager
-async def start_runner(
-    bus: Bus, assignment: Assignment, offset_poller: OffsetPoller | None = None
-) -> AsyncIterator[ShardRunner]:
-    """Yield a runner that has served its first batch. The shards of one process share `offset_poller`."""
-    offset_poller = offset_poller or OffsetPoller(bus, assignment.campaign, assignment.shards, assignment.clock)
-    source_counts = await offset_poller.source_counts()
-    partitions = ShardPartitions(assignment.campaign, assignment.shard, assignment.shards, source_counts)
+async def take_over(bus: Bus, assignment: Assignment) -> AsyncIterator[HeldShard]:
+    partitions = ShardPartitions(assignment.campaign, assignment.shard, assignment.shards)
     writer = await bus.writer(partitions.writer, partitions.group, partitions.outputs, partitions.inboxes)
     try:
         cache = CheckpointCache(assignment.settings.state_dir, partitions.journal)
@@ -46,11 +52,26 @@ async def start_runner(
         if assignment.settings.warm_start and assignment.shard == 0:
             message = "ignoring the warm start, as the campaign has run before" if recovered else "using the warm start"
             log.info(message, extra={"file": str(assignment.settings.warm_start)})
+        yield HeldShard(writer, cache, progress, is_new=recovered is None)
+    finally:
+        await writer.close()
+
+
+@asynccontextmanager
+async def start_runner(
+    bus: Bus, assignment: Assignment, offset_poller: OffsetPoller | None = None, held: HeldShard | None = None
+) -> AsyncIterator[ShardRunner]:
+    """Yield a runner that has served its first batch. The shards of one process share `offset_poller`."""
+    offset_poller = offset_poller or OffsetPoller(bus, assignment.campaign, assignment.shards, assignment.clock)
+    source_counts = await offset_poller.source_counts()
+    partitions = ShardPartitions(assignment.campaign, assignment.shard, assignment.shards, source_counts)
+    async with nullcontext(held) if held else take_over(bus, assignment) as held:
+        progress = held.progress
         if progress.shard.shards != assignment.shards:
             raise repartitioned(assignment.campaign, progress.shard.shards, assignment.shards)
         edit = _pending_edit(progress.shard.campaign, assignment.campaign, assignment.shard)
         begun = await first_offsets(
-            bus, partitions, progress.positions, recovered.shard.campaign if recovered else None
+            bus, partitions, progress.positions, None if held.is_new else progress.shard.campaign
         )
         progress.positions |= {source_key(partition): offset for partition, offset in begun.items()}
         if edit:
@@ -62,9 +83,10 @@ async def start_runner(
             watchdog = StallWatchdog(bus, partitions.inputs, assignment.metrics)
             translator = Translator(assignment.campaign, assignment.registry)
             inputs = InputReader(reader, partitions, offset_poller, watchdog, translator)
-            runner = ShardRunner(inputs, JournalWriter(bus, writer, partitions, progress, cache), assignment)
-            if recovered is None:
+            runner = ShardRunner(inputs, JournalWriter(bus, held.writer, partitions, progress, held.cache), assignment)
+            if held.is_new:
                 await runner.checkpoint()
+                held.is_new = False
             if not runner.shard.rounds:
                 await wait_for_other_shards(bus, partitions)
             await runner.step(wait=False, edit=edit)
@@ -73,8 +95,6 @@ async def start_runner(
                     yield runner
             finally:
                 await inputs.stop()
-    finally:
-        await writer.close()
 
 
 async def _first_progress(bus: Bus, assignment: Assignment, partitions: ShardPartitions) -> ShardProgress:

@@ -12,30 +12,29 @@ from http.server import ThreadingHTTPServer
 from prometheus_client import CollectorRegistry, MetricsHandler, ProcessCollector
 
 from satchel.service.config.settings import DEFAULT_METRICS, SettingsError, host_and_port
-from satchel.service.telemetry.metrics import MetricsCollector
-from satchel.service.telemetry.state import MetricsState
+from satchel.service.telemetry.metrics import ProcessMetricsCollector
+from satchel.service.telemetry.state import ProcessState
 
 log = logging.getLogger("satchel")
 
 
-def _listen(address: str, metrics: MetricsState) -> ThreadingHTTPServer:
+def _listen(address: str, metrics: ProcessState) -> ThreadingHTTPServer:
     host, port = host_and_port(address)
 
     class Handler(MetricsHandler):
         registry = CollectorRegistry()
-        registry.register(MetricsCollector(metrics))
+        registry.register(ProcessMetricsCollector(metrics))
         ProcessCollector(registry=registry)
         timeout = 10
 
         def do_GET(self) -> None:
             path = self.path.partition("?")[0]
-            is_stuck = not metrics.is_healthy(time.time())
             if path == "/metrics":
                 super().do_GET()
             elif path == "/healthz":
-                self._answer(not is_stuck, "the worker is stuck")
+                self._answer(metrics.is_healthy(time.time()), "the worker is stuck")
             elif path == "/readyz":
-                self._answer(metrics.is_ready and not is_stuck, "not deciding")
+                self._answer(metrics.is_ready(time.time()), "draining" if metrics.is_draining else "not deciding")
             else:
                 self.send_error(HTTPStatus.NOT_FOUND)
 
@@ -55,7 +54,7 @@ def _listen(address: str, metrics: MetricsState) -> ThreadingHTTPServer:
 
 
 @contextmanager
-def metrics_server(address: str | None, metrics: MetricsState) -> Iterator[None]:
+def metrics_server(address: str | None, metrics: ProcessState) -> Iterator[None]:
     if address == "off":
         yield
         return

@@ -3,8 +3,10 @@
 import json
 import logging
 import sys
+from contextvars import ContextVar
 from datetime import UTC, datetime
 
+CAMPAIGN: ContextVar[str | None] = ContextVar("campaign", default=None)  # the one that a task works for
 _BUILT_IN = {*vars(logging.makeLogRecord({})), "message", "asctime", "taskName"}
 
 
@@ -16,6 +18,8 @@ class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         fields = {name: value for name, value in vars(record).items() if name not in _BUILT_IN}
+        if campaign := CAMPAIGN.get():
+            fields.setdefault("campaign", campaign)
         if record.exc_info:
             fields["traceback"] = self.formatException(record.exc_info)
         if self._as_json:

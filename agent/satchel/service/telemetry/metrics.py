@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 from satchel.contract.campaign.rollout import BASELINE
 from satchel.core.status import Status
 from satchel.core.stuck import CAUSES
-from satchel.service.telemetry.state import Histogram, MetricsState
+from satchel.service.telemetry.state import Histogram, MetricsState, ProcessState
 
 Value = float | Mapping[str, float] | Histogram
 
@@ -18,6 +18,7 @@ class Scrape(NamedTuple):
     metrics: MetricsState
     local: Status | None  # of the shards that this process serves
     campaign: Status | None  # of all shards
+    is_file_refused: bool
 
 
 class Series(NamedTuple):
@@ -163,6 +164,11 @@ CATALOGUE = (
     Series("satchel_solve_failures_total", "counter", None,
            "Solves that raised or timed out, and learners that died.", _process("solve_failures")),
     Series("satchel_shards", "gauge", None, "The shards that this worker serves.", lambda s: len(s.metrics.shards)),
+    Series("satchel_standing_by", "gauge", None,
+           "1 while the worker waits for those of an older release to stop.", _process("is_standing_by")),
+    Series("satchel_file_refused", "gauge", None,
+           "1 while the campaign's file cannot be served as it stands.", lambda s: s.is_file_refused),
+    Series("satchel_removed", "gauge", None, "1 once the campaign's file has been removed.", lambda _: 0),
     Series("satchel_learner_up", "gauge", None, "1 while the learner's process runs.", _process("learner_up")),
     Series("satchel_bus_errors_total", "counter", None,
            "Failures of the bus that led to a new connection.", _process("bus_errors")),
@@ -173,13 +179,13 @@ CATALOGUE = (
 
 
 class MetricsCollector(Collector):
-    def __init__(self, metrics: MetricsState) -> None:
-        self._metrics = metrics
+    def __init__(self, metrics: MetricsState, is_file_refused: bool = False) -> None:
+        self._metrics, self._is_file_refused = metrics, is_file_refused
 
     def collect(self) -> Iterator[Metric]:
         metrics = self._metrics
         campaign = metrics.campaign
-        scrape = Scrape(metrics, metrics.status, metrics.campaign_status)
+        scrape = Scrape(metrics, metrics.status, metrics.campaign_status, self._is_file_refused)
         for series in CATALOGUE:
             value = series.read(scrape)
             labels = ["campaign", series.label] if series.label else ["campaign"]
@@ -194,3 +200,24 @@ class MetricsCollector(Collector):
                 for label, number in samples:
                     family.add_metric([campaign, label] if series.label else [campaign], float(number))
                 yield family
+
+
+class ProcessMetricsCollector(Collector):
+    """Prometheus wants each series' samples together, whichever campaigns they are of."""
+
+    def __init__(self, process: ProcessState) -> None:
+        self._process = process
+
+    def collect(self) -> Iterator[Metric]:
+        served, refused = self._process.campaigns, self._process.refused
+        unserved = {"satchel_file_refused": refused, "satchel_removed": self._process.removed}
+        families: dict[str, Metric] = {}
+        for series in (each for each in CATALOGUE if each.name in unserved):
+            families[series.name] = gauge = GaugeMetricFamily(series.name, series.help, labels=["campaign"])
+            for name in sorted(unserved[series.name] - served.keys()):
+                gauge.add_metric([name], 1)
+        for name, metrics in served.items():
+            for family in MetricsCollector(metrics, name in refused).collect():
+                if families.setdefault(family.name, family) is not family:
+                    families[family.name].samples += family.samples
+        yield from families.values()
