@@ -1,6 +1,7 @@
 """What a solve produces and a shard serves: a decision rule, and what is known about it. It is plain data."""
 
 import logging
+from functools import cached_property
 
 import msgspec
 
@@ -8,6 +9,7 @@ from satchel.contract.campaign.definition import Campaign
 from satchel.learning.monitoring.change import Changes
 from satchel.learning.monitoring.regret import Regret
 from satchel.learning.policies.barrier.fitting import prior_rule
+from satchel.learning.policies.barrier.one_round import MAX_ROWS, RoundPlan
 from satchel.learning.policies.barrier.rule import BarrierRule
 from satchel.learning.policies.optimum import Optimum
 from satchel.learning.policies.paper.builtin_oracles import oracle_of
@@ -45,7 +47,7 @@ class SolvedFor(msgspec.Struct):
         return self.budgets != list(problem.budgets.amounts.tolist())
 
 
-class LearnedPolicy(msgspec.Struct):
+class LearnedPolicy(msgspec.Struct, dict=True):
     """The one implementation of `Policy`. Only its `rule` differs from solver to solver."""
 
     rule: DecisionRule
@@ -73,7 +75,13 @@ class LearnedPolicy(msgspec.Struct):
     def solve_duals(self, problem: Problem, targets: PacingTargets, last: Duals) -> Duals:
         return self.rule.solve_duals(problem, targets if self.turns == 1 else targets.by_choice(self.turns), last)
 
+    @cached_property
+    def _plan(self) -> RoundPlan | None:
+        return RoundPlan.of(self.rule) if isinstance(self.rule, BarrierRule) else None
+
     def appraise(self, problem: Problem, offers: Offers, duals: Duals) -> Appraisal:
+        if len(offers.masks) == 1 and 0 < len(offers.masks[0]) <= MAX_ROWS and self._plan:
+            return self._plan.appraise(problem, offers, duals)
         return self.rule.appraise(problem, offers, duals, self.billed_shares)
 
     def cheapest(self, problem: Problem) -> list[Cheapest]:

@@ -109,8 +109,13 @@ class Appraisal(Protocol):
     def probabilities(self, rounds: slice, allowed: Bools, charges: Floats | None) -> Floats:
         """Shape (actions + 1, those rounds), with none last. `charges` are taken off the scores first."""
 
+    def scores_in(self, column: int) -> list[float] | None:
+        """One round's, by row."""
+
+    def costs_in(self, resource: int, column: int) -> list[float]: ...
+
     def probabilities_in(self, column: int, allowed: Mask, charges: Sequence[float] | None) -> list[float] | None:
-        """The same for one round that allows some action. None if the policy has no quicker way to that."""
+        """`probabilities` for one round that allows some action. None if the policy has no quicker way to that."""
 
 
 class Policy(Protocol):

@@ -11,7 +11,7 @@ from satchel.contract.amounts import MAX_AMOUNT
 from satchel.contract.campaign.definition import Campaign
 from satchel.core.deciding.sampling import unpacked
 from satchel.learning.arrays import Bools, Floats
-from satchel.learning.policy import Duals, Policy
+from satchel.learning.policy import Appraisal, Duals, Policy
 from satchel.learning.problem.definition import Problem
 from satchel.learning.problem.offers import Mask, Offers, mask_table
 
@@ -33,6 +33,12 @@ class ServedPolicy:
                 own["actions"] = {name: campaign.actions[name] for name in policy.actions}
             self.problem = Problem(campaign.model_copy(update=own))
         policy.prepare(self.problem)
+        self.places = {resource: place for place, resource in enumerate(self.problem.resources)}
+
+    @np.errstate(invalid="ignore")  # some BLAS kernels raise it for no reason
+    def appraise(self, offers: Offers, duals: Duals) -> Appraisal:
+        own = offers if self.problem is self.whole else self.problem.actions.offers(offers.contexts)
+        return self.policy.appraise(self.problem, own, duals)
 
 
 class ServedAppraisal:
@@ -43,14 +49,10 @@ class ServedAppraisal:
 
     def __init__(self, served: ServedPolicy, offers: Offers, choices: list[Mask], duals: Duals) -> None:
         self._served, self._shape, self._own, self._duals = served, (offers.rows, len(choices)), None, duals
-        self._costs: dict[str, Floats] = {}
-        self._lists: dict[str, list[list[float]]] = {}  # by resource, with the gains under ""
         problem = served.problem
         self.must_act, self.resources = problem.must_act, problem.resources
         if duals.is_solved and 1 in b"".join(choices):
-            own = offers if problem is served.whole else problem.actions.offers(offers.contexts)
-            with np.errstate(invalid="ignore"):  # some BLAS kernels raise it for no reason
-                self._own = served.policy.appraise(problem, own, duals)
+            self._own = served.appraise(offers, duals)
 
     @property
     def turns(self) -> float:
@@ -64,7 +66,7 @@ class ServedAppraisal:
             table[self._served.indices] = own if is_finite else np.nan_to_num(own, posinf=0, neginf=0)
         return table
 
-    @cached_property
+    @property
     def gains(self) -> Floats | None:
         """Shape (rows, rounds): the score at the campaign-wide prices. None if the policy has no scores."""
         return None if self._own is None or self._own.scores is None else self._widened(self._own.scores)
@@ -85,21 +87,24 @@ class ServedAppraisal:
 
     def costs(self, resource: str) -> Floats:
         """Shape (rows, rounds): the forecast cost, or 0 where the policy has none."""
-        if resource not in self._costs:
-            resources = self._served.problem.resources
-            own = self._own.costs(resources.index(resource)) if self._own and resource in resources else None
-            self._costs[resource] = self._widened(own)
-        return self._costs[resource]
+        place = self._served.places.get(resource)
+        return self._widened(self._own.costs(place) if self._own and place is not None else None)
 
     def gains_in(self, column: int) -> list[float] | None:
-        if "" not in self._lists:
-            self._lists[""] = [] if self.gains is None else self.gains.T.tolist()
-        return by_round[column] if (by_round := self._lists[""]) else None
+        own = self._own.scores_in(column) if self._own else None
+        return None if own is None else self._widened_list(own)
 
     def costs_in(self, resource: str, column: int) -> list[float]:
-        if resource not in self._lists:
-            self._lists[resource] = self.costs(resource).T.tolist()
-        return self._lists[resource][column]
+        if self._own is None or (place := self._served.places.get(resource)) is None:
+            return [0.0] * self._shape[0]
+        return self._widened_list(self._own.costs_in(place, column))
+
+    def _widened_list(self, own: list[float]) -> list[float]:
+        if isinstance(self._served.indices, slice) and math.isfinite(sum(own)):
+            return own
+        table = np.zeros(self._shape[0])
+        table[self._served.indices] = np.nan_to_num(own, posinf=0, neginf=0)
+        return list(table.tolist())
 
     def expected_costs(self, columns: list[int], probabilities: list[bytes]) -> dict[str, float]:
         """By resource: the sum over these rounds, given their packed probabilities."""

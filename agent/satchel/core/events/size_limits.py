@@ -17,7 +17,7 @@ def check_size(value: bytes) -> None:
 
 
 def may_pass_a_limit(length: Any, brackets: Any) -> Any:
-    """For one event, or for arrays of them."""
+    """For arrays of events, by the first test of `within_limits`."""
     return (length > 2 * MAX_VALUES) | (brackets > MAX_DEPTH)
 
 
@@ -38,7 +38,7 @@ def _fault(body: bytes) -> str | None:
 
 def within_limits(body: bytes) -> bytes:
     """The bytes to store. Where a key comes twice, only its last value counts, so an earlier one may be left out."""
-    if not may_pass_a_limit(len(body), len(body.translate(None, NOT_BRACKETS))):
+    if len(body) <= 2 * MAX_VALUES and len(body.translate(None, NOT_BRACKETS)) <= MAX_DEPTH:
         return body
     check_size(body)
     if not (fault := _fault(body)):

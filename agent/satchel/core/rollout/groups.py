@@ -1,6 +1,7 @@
 """Puts each round in a group, by a hash of whom it is about."""
 
 import math
+import struct
 from collections.abc import Sequence
 from hashlib import blake2b
 
@@ -45,8 +46,11 @@ def keys_of(feature: str | None, contexts: Sequence[ContextView]) -> list[str]:
 
 def placements(campaign: Campaign, keys: Sequence[str], share: float, trial: int, cohort: int) -> list[Placement]:
     """A key's place between 0 and 1 is fixed, so a higher share only moves keys into Satchel's group."""
-    name, first_baseline = campaign.name, int(share * 2**64)
-    hashes = [int.from_bytes(blake2b(f"{name} {key}".encode(), digest_size=8).digest()) for key in keys]
+    named, first_baseline, digests = blake2b(f"{campaign.name} ".encode(), digest_size=8), int(share * 2**64), []
+    for key in keys:
+        (own := named.copy()).update(key.encode())
+        digests.append(own.digest())
+    hashes = struct.unpack(f">{len(keys)}Q", b"".join(digests))
     return [
         Placement(SATCHEL, number % BUCKETS, share, trial, cohort)
         if number < first_baseline

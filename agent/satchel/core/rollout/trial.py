@@ -87,24 +87,30 @@ class Trial:
             state.next_cohort += ends_cohort
 
     def close(self, closed: Iterable[ClosedRound]) -> None:
-        cohorts, totals = self.state.cohorts, self.state.baseline
+        totals, number, cohort = self.state.baseline, -1, None
         for each in closed:
             if (placed := each.decision.placement) is None:
                 continue
             cell, reward, amounts = placed.cell, each.reward, each.cost | each.values if each.values else each.cost
             if cell >= BUCKETS:
                 _note_baseline(totals, each, amounts)
-            if (cohort := cohorts.get(placed.cohort)) is None:
+            if placed.cohort != number:
+                cohort = self.state.cohorts.get(number := placed.cohort)
+            if cohort is None:
                 continue
             cohort.open -= 1
-            entries = [(ROUNDS, 1.0), (UNRATED, 1.0) if reward is None else (REWARD, reward)]
-            entries += zip(map(column, amounts), amounts.values(), strict=True)
+            sums = cohort.sums
+            cells = sums.get(ROUNDS) or sums.setdefault(ROUNDS, {})
+            cells[cell] = cells.get(cell, 0.0) + 1
+            if reward is None:
+                _add(sums, UNRATED, cell, 1.0)
+            elif reward:
+                _add(sums, REWARD, cell, reward)
+            for name in amounts:
+                if amounts[name]:
+                    _add(sums, column(name), cell, amounts[name])
             if self._has_unrated and each.closed_by in ("decision", "cancelled"):
-                entries.append((IDLE, 1.0))
-            for name, amount in entries:
-                if amount:
-                    cells = cohort.sums.get(name) or cohort.sums.setdefault(name, {})
-                    cells[cell] = cells.get(cell, 0.0) + amount
+                _add(sums, IDLE, cell, 1.0)
 
     def amend(self, amendment: Amendment, was_unrated: bool) -> None:
         placed, amounts, state = amendment.receipt.placement, amendment.cost | amendment.values, self.state
@@ -138,6 +144,11 @@ class Trial:
                     state.waiting = Tally()
             if number < state.next_cohort - 1:
                 del state.cohorts[number]
+
+
+def _add(sums: Sums, name: str, cell: int, amount: float) -> None:
+    cells = sums.get(name) or sums.setdefault(name, {})
+    cells[cell] = cells.get(cell, 0.0) + amount
 
 
 def _note_baseline(totals: BaselineTotals, closed: ClosedRound, amounts: Mapping[str, float]) -> None:

@@ -56,7 +56,8 @@ class Encoder(msgspec.Struct, dict=True):
 
     @cached_property
     def one_row(self) -> RowEncoder:
-        return RowEncoder(self)
+        logged = dict(zip(self.logged.tolist(), self.log_unit.tolist(), strict=True))
+        return RowEncoder(self.fields, self.categories, self._scaling, logged, self.flagged.tolist())
 
     @cached_property
     def _as_tokens(self) -> tuple[Ints, Floats, Ints]:
@@ -145,14 +146,14 @@ class Encoder(msgspec.Struct, dict=True):
         return row
 
     @cached_property
-    def scaling(self) -> tuple[Floats, Floats, Floats, Floats]:
+    def _scaling(self) -> tuple[Floats, Floats, Floats, Floats]:
         """The lowest and highest numbers that count, the centre and the factor, each of shape (numbers, 1)."""
         reach = np.divide(CLIP, self.gain, out=np.zeros_like(self.gain), where=self.gain > 0)
         lowest, highest, factor = self.centre - reach, self.centre + reach, self.gain * self.weight
         return lowest[:, None], highest[:, None], self.centre[:, None], factor[:, None]
 
     def _scaled(self, raw: RawColumns) -> Floats:
-        numbers, is_finite, (lowest, highest, centre, factor) = raw.numbers, np.isfinite(raw.numbers), self.scaling
+        numbers, is_finite, (lowest, highest, centre, factor) = raw.numbers, np.isfinite(raw.numbers), self._scaling
         if len(self.logged):
             with np.errstate(over="ignore"):
                 numbers[self.logged] = np.arcsinh(numbers[self.logged] / self.log_unit[:, None])

@@ -2,27 +2,32 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from satchel.learning.arrays import Floats
 from satchel.learning.features.fields import FLAGS, MAX_CATEGORY_LENGTH, FeatureField, Row
 
-if TYPE_CHECKING:
-    from satchel.learning.features.encoder import Encoder
-
-MAX_COLUMNS = 150  # with more, the arrays are quicker
+MAX_NUMBERS = 150  # with more, the arrays are quicker
 
 
 class RowEncoder:
     """It knows the plain values: a number, a category, a short vector and an object."""
 
-    def __init__(self, encoder: "Encoder") -> None:
-        self._categories, self._is_narrow = encoder.categories, len(encoder.names) <= MAX_COLUMNS
-        keys = {field.number: field.key for field in encoder.fields if field.only_number}
-        self._keys: list[Any] = [keys.get(column) for column in range(len(encoder.centre))]
-        self._others = [field for field in encoder.fields if not field.only_number]
-        self._scaling = list(zip(*(part.ravel().tolist() for part in encoder.scaling), strict=True))
-        self._logged = list(zip(encoder.logged.tolist(), encoder.log_unit.tolist(), strict=True))
-        self._flagged = encoder.flagged.tolist()
+    def __init__(
+        self,
+        fields: list[FeatureField],
+        categories: int,
+        scaling: Sequence[Floats],
+        logged: dict[int, float],
+        flagged: list[int],
+    ) -> None:
+        """The arguments are the encoder's. `logged` has the units, by column."""
+        keys, numbers = {field.number: field.key for field in fields if field.only_number}, len(scaling[0])
+        self._keys: list[Any] = [keys.get(column) for column in range(numbers)]
+        self._others = [field for field in fields if not field.only_number]
+        self._scaling = list(zip(*(part.ravel().tolist() for part in scaling), strict=True))
+        self._categories, self._logged, self._flagged = categories, list(logged.items()), flagged
+        self._is_narrow = numbers <= MAX_NUMBERS
 
     def encode(self, row: Row) -> list[float] | None:
         """None if the row has any other value, or is too wide."""

@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from satchel.learning.arrays import Bools, Floats, Ints
-from satchel.learning.features.tokens import Tokens, mixed
+from satchel.learning.features.tokens import Tokens, mixed, starts_of
 
 TABLE_BITS = 19  # 4 MiB for each target, which every policy carries to every shard
 FADING_ROUNDS = 200_000  # evidence falls by a factor of e over this many, which frees the weights of ids that are gone
@@ -34,17 +34,21 @@ class Candidates(NamedTuple):
         """By candidate, some whole candidates at a time. The hashes are places in the table."""
         context, action = self.context, self.action
         sizes, rounds = np.bincount(context.owners), self.rounds[action.owners]
-        counts, firsts = np.where(self.is_paired, sizes[rounds], 1), (sizes.cumsum() - sizes)[rounds]
-        before = counts.cumsum() - counts
-        starts = _starts(action.owners)
-        for start, end in pairwise([*starts[_starts(before[starts] // MAX_PAIRS_AT_ONCE)].tolist(), len(counts)]):
+        counts = np.where(self.is_paired, sizes[rounds], 1)
+        before, edges = counts.cumsum() - counts, [0, len(counts)] if len(counts) else []
+        if edges and before[-1] >= MAX_PAIRS_AT_ONCE:
+            starts = starts_of(action.owners)
+            edges[:1] = starts[starts_of(before[starts] // MAX_PAIRS_AT_ONCE)].tolist()
+        shifts, groups = (sizes.cumsum() - sizes)[rounds] - before, context.groups * action_groups
+        for start, end in pairwise(edges):
             some, own = action.select(slice(start, end)), counts[start:end]
-            other = np.arange(own.sum()) + (firsts[start:end] - before[start:end] + before[start]).repeat(own)
+            other = shifts[start:end].repeat(own)
+            other += np.arange(before[start], before[start] + len(other))
             yield Tokens(
                 some.owners.repeat(own),
                 _places(context.hashes[other], some.hashes.repeat(own)),
                 context.values[other] * some.values.repeat(own),
-                context.groups[other] * action_groups + some.groups.repeat(own),
+                groups[other] + some.groups.repeat(own),
             )
 
     def fitting(self) -> Bools | None:
@@ -75,11 +79,6 @@ def _ranks(kinds: Ints, keys: Ints) -> Ints:
     return ranks
 
 
-def _starts(ordered: Ints) -> Ints:
-    """Where each run of equal numbers begins."""
-    return np.flatnonzero(np.diff(ordered, prepend=-1))
-
-
 class Scorer(msgspec.Struct):
     """Each target lies between 0 and 1, or is NaN in a round that does not tell it."""
 
@@ -97,22 +96,26 @@ class Scorer(msgspec.Struct):
         """A copy to learn on, as a policy that is being served shares this one."""
         kept = np.float32(np.exp(-rounds / FADING_ROUNDS))
         # Numbers too small to matter would make the table slow to multiply and to compress.
-        evidence = np.where(np.abs(self.evidence) * kept > 1e-6, self.evidence * kept, 0)
+        evidence = np.empty_like(self.evidence)
+        old, new = self.evidence.reshape(-1), evidence.reshape(-1)
+        for start in range(0, len(old), MAX_PAIRS_AT_ONCE):
+            part = np.multiply(old[start : start + MAX_PAIRS_AT_ONCE], kept, out=new[start : start + MAX_PAIRS_AT_ONCE])
+            part *= np.abs(part) > 1e-6
+            part += 0  # or some zeros would be negative
         return Scorer(evidence, self.variances.copy(), 1 + (self.dispersion - 1) * kept)
 
     def _posterior(self, target: int, tokens: Tokens) -> tuple[Floats, Floats]:
         """The weights' means and variances."""
-        precision, weighted = self.evidence[target].take(tokens.hashes, axis=0).T
-        variances = 1 / (precision + (1 / self.variances[target]).ravel()[tokens.groups])
-        return weighted * variances, variances
+        evidence = self.evidence[target].take(tokens.hashes, axis=0)
+        variances = np.reciprocal(evidence[:, 0] + np.reciprocal(self.variances[target]).take(tokens.groups))
+        return evidence[:, 1] * variances, variances
 
     def scores(self, candidates: Candidates) -> Floats:
         """Shape (targets + 1, candidates): the logits, and then the standard error of the first."""
         context, groups, fits = candidates.context, self.variances.shape[2], candidates.fitting()
         paired = candidates if fits is None else candidates._replace(context=context.select(fits))
-        scores = np.hstack(
-            [np.add.reduceat(self._terms(pairs), _starts(pairs.owners), axis=1) for pairs in paired.pairs(groups)]
-        )
+        parts = [np.add.reduceat(self._terms(pairs), starts_of(pairs.owners), 1) for pairs in paired.pairs(groups)]
+        scores: Floats = parts[0] if len(parts) == 1 else np.hstack(parts)
         if fits is not None:  # the others meet only the candidates' constant, so they are summed once for a round
             rest, constant = context.select(~fits), candidates.action.hashes[:1]
             terms = self._terms(rest._replace(hashes=_places(rest.hashes, constant), groups=rest.groups * groups))
@@ -131,7 +134,7 @@ class Scorer(msgspec.Struct):
         scores = np.empty((len(targets) + 1, targets.shape[1]), np.float32)
         for pairs in taken.pairs(self.variances.shape[2]):
             self._start_at_the_mean(int(pairs.hashes[0]), targets)
-            edges = [*_starts(pairs.owners)[::MAX_ROUNDS_AT_ONCE].tolist(), len(pairs.owners)]
+            edges = [*starts_of(pairs.owners)[::MAX_ROUNDS_AT_ONCE].tolist(), len(pairs.owners)]
             for start, end in pairwise(edges):
                 some = pairs.select(slice(start, end))
                 rounds = slice(some.owners[0], some.owners[-1] + 1)

@@ -12,9 +12,9 @@ from satchel.learning.arrays import Bools, Floats, Ints
 
 MAX_READ_CHARACTERS = 4000  # of a longer text, half of this from each end, which is where a prompt says what it wants
 PAIR_WEIGHT = 0.4  # beside a single word: most pairs of words say nothing that their two words do not
-_WEIGHTS = np.array([PAIR_WEIGHT, 1])
+_WEIGHTS = np.array([PAIR_WEIGHT, 1])  # by a hash's last bit
 _MIXER = np.array(2654435761, np.uint32)  # Knuth's multiplier. NumPy would make an array of a scalar in every call
-_SHIFT = np.array(15, np.uint32)
+_SHIFT = np.array(15, np.uint32)  # brings the well-mixed high bits down
 # Scripts that put no spaces between words: Thai to Myanmar, Khmer, and Chinese and Japanese. Korean glues on endings.
 _UNSPACED = "\u0e00-\u109f\u1780-\u17ff\u3000-\u9fff\uac00-\ud7af\uf900-\ufaff\uff00-\uffef\U00020000-\U0003ffff"
 _UNSPACED += "\u2600-\u27bf\U0001f000-\U0001faff"  # emoji

@@ -1,5 +1,6 @@
 """Link functions, which turn scores into probabilities, and their terms for iteratively reweighted least squares."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,14 @@ def softmax_logits(scores: Floats) -> Floats:
     odds = np.exp(np.maximum(scores - top, -30))
     rest = np.maximum(odds.sum(axis=0) - odds, 0) + np.exp(-top) + 1e-6
     return np.asarray(scores - top - np.log(rest))
+
+
+def softmax_logits_of(scores: list[float]) -> list[float]:
+    """The same for one round."""
+    top = max(*scores, 0.0)
+    odds = [math.exp(-30 if score < top - 30 else score - top) for score in scores]
+    total, of_none = sum(odds), math.exp(-top) + 1e-6
+    return [scores[action] - top - math.log(total - own + of_none) for action, own in enumerate(odds)]
 
 
 class IndependentLogistic:

@@ -46,7 +46,7 @@ class CostTable:
         self.declared = [ActionCosts(action.cost, action.max_cost) for action in campaign.indexed_actions.values()]
         self.fixed = by_name((costs.cost for costs in self.declared), resources).T  # (actions, resources)
         self.max = by_name((costs.max_cost for costs in self.declared), resources).T  # (actions, resources)
-        self._has_episodes = campaign.episode is not None
+        self.has_episodes = campaign.episode is not None
         self._in_use = (self.fixed > 0) | (self.max > 0)
         self._resources = {name: index for index, name in enumerate(resources)}
 
@@ -82,7 +82,7 @@ class CostTable:
 
     def as_learned(self, fixed: Floats, held: Floats) -> tuple[Floats, Floats]:
         """An episode's length is not known, so even a fixed cost is learned, as a multiple of its first round's."""
-        return (np.zeros_like(fixed), fixed + held) if self._has_episodes else (fixed, held)
+        return (np.zeros_like(fixed), fixed + held) if self.has_episodes else (fixed, held)
 
     def _candidates_bounds(self, offers: Offers, billed: Bools | bool) -> Bounds:
         costs, places = [each.costs for each in offers.candidates], offers.places

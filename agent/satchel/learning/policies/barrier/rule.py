@@ -7,7 +7,7 @@ makes their weighted sum a supergradient of the objective.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import msgspec
 import numpy as np
@@ -84,7 +84,7 @@ class BarrierRule(msgspec.Struct, dict=True):
             )
             forecast = Forecast.guessed(rewards, bonus, values, problem.costs.bounds(offers), FIRST_COST_SHARE)
             forecast = forecast if cells is None else forecast.in_cells(cells)
-        return BarrierAppraisal(self, forecast, self.scores(problem, forecast, duals), problem.must_act)
+        return BarrierAppraisal(self, forecast, self.scores(problem, forecast, duals), problem.must_act, {})
 
     def cheapest(self, problem: Problem) -> list[Cheapest]:
         sample, resources = self.sample, len(problem.resources)
@@ -176,6 +176,7 @@ class BarrierAppraisal(NamedTuple):
     forecast: Forecast
     scores: Floats
     must_act: bool
+    by_resource: dict[int, Floats]  # the costs that have been asked for
 
     @property
     def rewards(self) -> Floats:
@@ -186,8 +187,17 @@ class BarrierAppraisal(NamedTuple):
         return by_action(self.forecast.action[pairs], self.forecast.held[pairs], len(self.scores))
 
     def costs(self, resource: int) -> Floats:
-        pairs = self.forecast.resource == resource
-        return by_action(self.forecast.action[pairs], self.forecast.costs[pairs], len(self.scores))
+        if resource not in self.by_resource:
+            pairs = self.forecast.resource == resource
+            own = by_action(self.forecast.action[pairs], self.forecast.costs[pairs], len(self.scores))
+            self.by_resource[resource] = own
+        return self.by_resource[resource]
+
+    def scores_in(self, column: int) -> list[float]:
+        return cast("list[float]", self.scores[:, column].tolist())
+
+    def costs_in(self, resource: int, column: int) -> list[float]:
+        return cast("list[float]", self.costs(resource)[:, column].tolist())
 
     def probabilities(self, rounds: slice, allowed: Bools, charges: Floats | None) -> Floats:
         scores = self.scores[:, rounds] if charges is None else self.scores[:, rounds] - charges
@@ -198,7 +208,7 @@ class BarrierAppraisal(NamedTuple):
     def probabilities_in(self, column: int, allowed: Mask, charges: Sequence[float] | None) -> list[float] | None:
         if len(allowed) > solver.FEW_ACTIONS:
             return None
-        return solver.one_round(self.scores[:, column].tolist(), allowed, charges, self.rule.sharpness, self.must_act)
+        return solver.one_round(self.scores_in(column), allowed, charges, self.rule.sharpness, self.must_act)
 
 
 def _typical_sizes(rows: Floats, outcomes: Floats) -> Floats:

@@ -132,6 +132,12 @@ class MixtureAppraisal(NamedTuple):
         )
         return np.broadcast_to(costs, (actions, len(self.offers.contexts)))
 
+    def scores_in(self, column: int) -> None:
+        return None
+
+    def costs_in(self, resource: int, column: int) -> list[float]:
+        return list(self.costs(resource)[:, column].tolist())
+
     def probabilities_in(self, column: int, allowed: bytes, charges: object) -> None:
         return None
 
