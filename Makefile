@@ -161,3 +161,23 @@ fuzz: .venv/.test  ## Damaged tables, logs, files of events, records and HTTP re
 fuzz-events: COUNT = 1000000
 fuzz-events: .venv/.test  ## COUNT events, most of them damaged, through Agent and then through a worker with its learner
 	cd tests && $(ONE_THREAD) ../$(BIN)/python -m support.event_fuzzer $(FIRST) $(COUNT)
+
+# The last release, installed from this repository's history.
+RELEASE ?= 4e8b87a
+.venv/release-$(RELEASE)/.ready: | $(BIN)/pip
+	$(PYTHON) -m venv --without-pip $(@D)
+	git archive --prefix=source/ $(RELEASE) | tar -x -C $(@D)
+	$(call install,$(@D)/bin/python) $(@D)/source
+	@touch $@
+
+.PHONY: upgrade
+upgrade: .venv/.test .venv/release-$(RELEASE)/.ready  ## Rolling edits, and rolling upgrades from the last release, audited
+	RELEASED_PYTHON=$(abspath .venv/release-$(RELEASE)/bin/python) FAIL_ON_SKIP=1 $(ONE_THREAD) \
+		$(BIN)/pytest tests/operations/test_rolling.py -m '' -s $(ARGS)
+
+.PHONY: bench-campaigns bench-sampling
+bench-campaigns: .venv/.test  ## The memory of thirty campaigns, and the others' latency while one is flooded
+	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.service.campaigns $(ARGS)
+
+bench-sampling: .venv/.test  ## The policy's age when the history grows ten times as fast as the learner reads
+	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.service.sampling $(ARGS)

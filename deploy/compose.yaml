@@ -54,7 +54,7 @@ services:
       SATCHEL_HTTP: ${SATCHEL_HTTP_TOKEN:+0.0.0.0:8080}
       SATCHEL_HTTP_TOKEN: ${SATCHEL_HTTP_TOKEN:-}
     ports: ["127.0.0.1:8080-8081:8080"]  # one for each of up to two workers
-    stop_grace_period: 30s  # it takes up to 10 s to finish its batch and write a checkpoint
+    stop_grace_period: 30s  # 5 s of draining, and up to 13 s to answer and checkpoint
     healthcheck:
       test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:9464/readyz')"]
       interval: 15s

@@ -106,6 +106,20 @@ def band(down_to: str) -> list[models.DynamicConfigValue]:
     ]
 
 
+def all_campaigns() -> list[timeseries.Panel]:
+    """This row alone ignores the chosen campaign."""
+    by = "by (campaign, resource)"
+    spent = f'sum {by} (campaign:satchel:settled{{of="budget_spent"}}) / (max {by} (satchel_budget_limit) > 0)'
+    rate = 'sum by (campaign) (avg_over_time(campaign:satchel:per_second{of="decisions"}[$__rate_interval]))'
+    firing = 'count by (campaign) (ALERTS{alertname=~"Satchel.+", alertstate="firing"})'
+    alerts = f"{firing} or 0 * count by (campaign) (satchel_shards)"
+    return [
+        graph("Budgets used", "In this period or horizon.", "percentunit", {f"{{{{campaign}}}} {RESOURCE}": spent}),
+        graph("Decisions by campaign", "Committed, by all workers.", "ops", {"{{campaign}}": rate}),
+        graph("Alerts by campaign", "Those that are firing.", "short", {"{{campaign}}": alerts}),
+    ]
+
+
 def overview() -> list[stat.Panel]:
     firing = 'count(ALERTS{alertname=~"Satchel.+", alertstate="firing", campaign=~"$campaign|"}) or vector(0)'
     workers = {"workers": f"count(satchel_shards{{{CAMPAIGN}}})", "shards": f"sum(satchel_shards{{{CAMPAIGN}}})"}
@@ -304,7 +318,7 @@ def build() -> dashboard.Dashboard:
     )
     ids = itertools.count(1)
     # Each function's name is the title of its row.
-    for row in (overview, lift, budgets, limits, results, decisions, joins, keeping_up, http, learning):
+    for row in (all_campaigns, overview, lift, budgets, limits, results, decisions, joins, keeping_up, http, learning):
         title = "HTTP" if row is http else row.__name__.replace("_", " ").capitalize()
         board.with_row(dashboard.Row(title).id(next(ids)))
         for panel in row():

@@ -7,6 +7,7 @@ data:
   SATCHEL_PARTITIONS: "4"  # the most workers that can share the campaign; fixed at its first start
   # With the secret satchel-http, to open the HTTP API:
   # SATCHEL_HTTP: 0.0.0.0:8080
+  # SATCHEL_KEEP_ALIVE: 75s  # longer than the idle timeout of your load balancer
   # With the secret satchel-kafka, whichever of these the brokers ask for:
   # SATCHEL_SASL_MECHANISM: scram-sha-512
   # SATCHEL_SASL_PASSWORD_FILE: /run/secrets/kafka/password
@@ -16,7 +17,7 @@ apiVersion: v1
 kind: ConfigMap
 metadata:
   name: satchel-campaign
-data:
+data:  # one key for each campaign
   campaign.toml: |
     name = "routing"
     period = "1d"

@@ -17,7 +17,7 @@ spec:
         prometheus.io/scrape: "true"
         prometheus.io/port: "9464"
     spec:
-      terminationGracePeriodSeconds: 30  # it takes up to 10 s to finish its batch and write a checkpoint
+      terminationGracePeriodSeconds: 30  # 5 s of preStop, 5 s of draining, and up to 13 s to answer and checkpoint
       automountServiceAccountToken: false
       enableServiceLinks: false  # a Service named satchel-kafka or satchel-metrics would set SATCHEL_* variables
       securityContext:
@@ -35,7 +35,7 @@ spec:
       containers:
         - name: satchel
           image: satchel
-          args: [run, /etc/satchel/campaign.toml]
+          args: [run, /etc/satchel, --watch]
           envFrom:
             - configMapRef: {name: satchel-settings}
           env:
@@ -48,6 +48,10 @@ spec:
           ports:
             - {name: http, containerPort: 8080}
             - {name: metrics, containerPort: 9464}
+          # Kubernetes takes the pod out of its Services while this runs, and sends SIGTERM only afterwards.
+          lifecycle:
+            preStop:
+              exec: {command: [sleep, "5"]}
           startupProbe:
             httpGet: {path: /healthz, port: metrics}
             periodSeconds: 2

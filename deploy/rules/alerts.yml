@@ -213,11 +213,28 @@ groups:
         expr: |
           group by (campaign) (last_over_time(campaign:satchel:sum{of="shards"}[1d]))
           unless sum by (campaign) (satchel_shards) > 0
+          unless last_over_time(campaign:satchel:removed[1d]) == 1
         for: 3m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.campaign }} has no worker that is deciding"
           runbook: docs/how-to/runbook.md#satchelnoworker
+
+      - alert: SatchelFileRefused
+        expr: max by (campaign) (satchel_file_refused) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.campaign }} has a file that the workers refuse"
+          runbook: docs/how-to/runbook.md#satchelfilerefused
+
+      - alert: SatchelUpgradeUnfinished
+        expr: max by (campaign) (satchel_standing_by) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.campaign }} has new workers that wait for the old ones to stop"
+          runbook: docs/how-to/runbook.md#satchelupgradeunfinished
 
       - alert: SatchelShardsUnserved
         expr: |

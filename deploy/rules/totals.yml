@@ -46,5 +46,9 @@ groups:
       - record: campaign:satchel_limit:used
         expr: max by (campaign, limit) ((satchel_limit_spent + satchel_limit_reserved) / (satchel_limit_amount > 0))
 
+      # 1 once every worker has dropped the campaign's file.
+      - record: campaign:satchel:removed
+        expr: min by (campaign) (satchel_removed)
+
       - record: campaign:satchel:paused
         expr: max by (campaign) (satchel_paused) == 1

@@ -15,7 +15,7 @@ import yaml
 
 from satchel import Campaign
 from satchel.cli.main import app
-from satchel.service.campaign_service import STOP_SECONDS
+from satchel.service.campaign_service import FINISH_SECONDS, STOP_SECONDS
 from satchel.service.config.settings import Settings
 from satchel.service.telemetry.metrics import CATALOGUE
 
@@ -26,6 +26,7 @@ MANIFESTS = [
     for name in yaml.safe_load((DEPLOY / "kubernetes/kustomization.yaml").read_text())["resources"]
     for manifest in yaml.safe_load_all((DEPLOY / "kubernetes" / name).read_text())
 ]
+STOPPING_SECONDS = Settings.model_fields["drain"].default + FINISH_SECONDS + STOP_SECONDS
 
 
 def check_worker(arguments, variables, campaign):
@@ -63,7 +64,7 @@ def test_compose_runs_commands_that_satchel_accepts():
         source, target, _ = service["volumes"][0].split(":")
         assert target in service["command"]
         check_worker(service["command"], service["environment"], (DEPLOY / source).read_text())
-    assert int(COMPOSE["services"]["satchel"]["stop_grace_period"].removesuffix("s")) > STOP_SECONDS
+    assert int(COMPOSE["services"]["satchel"]["stop_grace_period"].removesuffix("s")) > STOPPING_SECONDS
 
 
 def test_the_manifests_fit_the_schemas_of_kubernetes():
@@ -77,4 +78,5 @@ def test_the_pod_runs_a_command_that_satchel_accepts():
     [container] = pod["containers"]
     variables = [*configs["satchel-settings"], *(variable["name"] for variable in container["env"])]
     check_worker(container["args"], variables, configs["satchel-campaign"]["campaign.toml"])
-    assert pod["terminationGracePeriodSeconds"] > STOP_SECONDS
+    _, pre_stop_seconds = container["lifecycle"]["preStop"]["exec"]["command"]
+    assert pod["terminationGracePeriodSeconds"] > int(pre_stop_seconds) + STOPPING_SECONDS

@@ -134,6 +134,9 @@ QUIET = {
     "briefly-stuck": case({'stuck,cause="no_rewards"': lambda t: int(10 < t < 17)}),
     "bad-requests": case({'http_responses_total,code="422"': lambda t: 600 * t}),
     "a-restart-turns-some-away": case({'http_responses_total,code="503"': lambda t: 300 * (t > 10)}),
+    "removed": case(shards_held=phases((10, (None, None))))
+    | {(0, "removed"): lambda t: int(t >= 10) if t < 15 else None},
+    "upgrade": case({"standing_by": lambda t: int(10 < t < 15)}),
     "busy": case({"consumer_lag" + CONTEXTS: lambda t: 150}),
 }
 FIRING = {
@@ -172,6 +175,12 @@ FIRING = {
     "dead-letters": ("DeadLetters", case({"dead_letters_total" + CONTEXTS: lambda t: 4 + (t > 10)})),
     "stuck": ("Stalled", case({"last_progress_timestamp_seconds": lambda t: 60 * min(t, 10)})),
     "gone": ("NoWorker", case(shards_held=phases((10, (None, None))))),
+    "put-back-and-gone": (
+        "NoWorker",
+        case(shards_held=phases((10, (None, None)))) | {(0, "removed"): lambda t: int(t < 3) if t < 10 else None},
+    ),
+    "bad-file": ("FileRefused", case({"file_refused": lambda t: int(t > 10)})),
+    "half-upgraded": ("UpgradeUnfinished", case({"standing_by": lambda t: int(t > 10)})),
     "no-broker": ("NoWorker", case({"learner_up": lambda t: 0}, shards_held=lambda t: (0, 0))),
     "half-served": ("ShardsUnserved", case(shards_held=phases((10, (1, 0)), (27, (1, 1))))),
     "restless": ("ShardsMoving", case(shards_held=lambda t: (2, 0) if t % 2 < 1 else (1, 1))),

@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 
 from support.broker import free_port
+from support.http_api import CAMPAIGN
 from support.processes import SATCHEL, eventually, satchel
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -21,7 +22,7 @@ PANELS = json.loads((DEPLOY / "grafana/satchel.json").read_text())["panels"]
 QUERIES = {(p["title"], t["legendFormat"]): t["expr"] for p in PANELS for t in p.get("targets", [])}
 CALLER = """
 import satchel, sys, time
-client = satchel.Client("http://" + sys.argv[1], timeout=60)
+client = satchel.Client("http://" + sys.argv[1], timeout=60, campaign="routing")
 while not time.sleep(0.2):
     client.decide([{"actions": []}])
 """
@@ -44,10 +45,9 @@ class Prometheus:
             "scrape_interval": sped_up("15s"),
             "static_configs": [{"targets": targets}],
         }
-        (folder / "totals.yml").write_text(sped_up((DEPLOY / "rules/totals.yml").read_text()))
-        (folder / "config.yml").write_text(
-            json.dumps({"rule_files": ["totals.yml"], "scrape_configs": [scrape_config]})
-        )
+        for rules in ("totals.yml", "alerts.yml"):
+            (folder / rules).write_text(sped_up((DEPLOY / "rules" / rules).read_text()))
+        (folder / "config.yml").write_text(json.dumps({"rule_files": ["*s.yml"], "scrape_configs": [scrape_config]}))
         flags = [f"--config.file={folder}/config.yml", f"--storage.tsdb.path={folder}/tsdb", "--log.level=error"]
         spawn("prometheus", *flags, f"--web.listen-address={self.address}")
 
@@ -87,7 +87,10 @@ def spawn():
 
 
 def test_every_panel_has_data_and_true_sums_with_one_worker_and_then_two(promtool, spawn, start, tmp_path):
-    campaign, bus = tmp_path / "campaign.toml", ("--bus", tmp_path / "bus.db")
+    (folder := tmp_path / "campaigns").mkdir()
+    campaign, bus = folder / "campaign.toml", ("--bus", tmp_path / "bus.db")
+    for name in ("mistyped", "retired"):
+        (folder / f"{name}.toml").write_text(CAMPAIGN.format(name=name, budget=10))
     # A short window closes the rounds that the traffic leaves open when it is stopped.
     text = (DEPLOY / "compose/campaign.toml").read_text()
     campaign.write_text(text.replace('window = "1m"', 'window = "2s"'))
@@ -96,11 +99,11 @@ def test_every_panel_has_data_and_true_sums_with_one_worker_and_then_two(promtoo
     prometheus = Prometheus(tmp_path, spawn, addresses)
     traffic = spawn(*SATCHEL, "traffic", campaign, *bus, "--rate", 50, stderr=subprocess.PIPE, text=True)
     assert traffic.stderr.readline().startswith("Waiting")
-    workers = [start(campaign, *bus, "--partitions", 2, "--metrics", addresses[0], "--http", api).ready()]
+    workers = [start(folder, "--watch", *bus, "--partitions", 2, "--metrics", addresses[0], "--http", api).ready()]
     caller = spawn(sys.executable, "-c", CALLER, api)
     eventually(prometheus.is_scraping)
     prometheus.fills_every_panel(workers=1)
-    workers.append(start(campaign, *bus, "--metrics", addresses[1]).ready())
+    workers.append(start(folder, "--watch", *bus, "--metrics", addresses[1]).ready())
     prometheus.fills_every_panel(workers=2)
     for worker in workers:
         promtool("check", "metrics", stdin=worker.get("/metrics")[1])
@@ -117,6 +120,16 @@ def test_every_panel_has_data_and_true_sums_with_one_worker_and_then_two(promtoo
         spent = sorted(prometheus.shows("Spend against the even pace", "{{resource}} spent"))
         return prometheus.shows("Reward earned", "reward") == [status["reward"]] and spent == pytest.approx(shares)
 
-    assert all(worker.metric("satchel_reward_earned") > 0 for worker in workers)
+    assert all(worker.metric("satchel_reward_earned", campaign="routing") > 0 for worker in workers)
     eventually(agrees_with_the_journal)
     assert prometheus.values("sum(satchel_dead_letters_total) + sum(satchel_budget_overruns_total)") == [0]
+
+    def firing(labels):
+        return prometheus.values(f'ALERTS{{alertstate="firing",alertname=~"Satchel(FileRefused|NoWorker)",{labels}}}')
+
+    assert len(prometheus.shows("Alerts by campaign", "{{campaign}}")) == 3
+    (folder / "retired.toml").unlink()
+    eventually(lambda: prometheus.values('campaign:satchel:removed{campaign="retired"}') == [1])
+    (folder / "mistyped.toml").write_text("name =")
+    eventually(lambda: firing('campaign="mistyped"'))
+    assert prometheus.values('ALERTS{alertname=~"Satchel(FileRefused|NoWorker)",campaign!="mistyped"}') == []

@@ -2,23 +2,20 @@
 
 import os
 import signal
-import sys
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
 from satchel.storage.envelope import FORMAT_VERSION
 from support.broker import Broker
 from support.http_api import CAMPAIGN, call
-from support.processes import SATCHEL, Running, eventually
+from support.processes import THIS_RELEASE, Release, Running, eventually
 from support.rolling import Callers, audit, records
 
-NEXT = [
-    sys.executable,
-    "-c",
-    "from satchel.storage import envelope; envelope.FORMAT_VERSION += 1; from satchel.cli.main import main; main()",
-]
-RELEASED = ["env", "-u", "PYTHONPATH", os.environ.get("RELEASED_PYTHON", ""), "-m", "satchel"]
+_NEXT_PATH = [str(Path(__file__).parents[1] / "support/next_release"), *filter(None, [os.environ.get("PYTHONPATH")])]
+NEXT = Release(THIS_RELEASE.command, {"PYTHONPATH": os.pathsep.join(_NEXT_PATH)})
+RELEASED = Release([os.environ.get("RELEASED_PYTHON", ""), "-m", "satchel"], {"PYTHONPATH": ""})
 # The gate shares its cores with other tests, so only `make upgrade` holds the calls to the client's own timeout.
 LOAD = {"pause": 0.02} if "RELEASED_PYTHON" in os.environ else {"pause": 0.25, "timeout": 60}
 
@@ -53,9 +50,9 @@ def worker(path, bus, tmp_path, monkeypatch):
     monkeypatch.setenv("SATCHEL_DRAIN", "1s")
     started = []
 
-    def worker(program=SATCHEL, *flags):
+    def worker(release=THIS_RELEASE, *flags):
         arguments = path, *bus, "--partitions", 2, "--http", "127.0.0.1:0", *flags
-        started.append(Running(tmp_path / f"{len(started)}.log", *arguments, program=program))
+        started.append(Running(tmp_path / f"{len(started)}.log", *arguments, release=release))
         stack.callback(started[-1].kill)
         return started[-1]
 
@@ -65,7 +62,7 @@ def worker(path, bus, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["embedded", slow("kafka")])
 def test_twenty_edits_and_new_workers_lose_no_request(kind, worker, balancer, path, name, bus):
-    signalled, watching = balancer.add(worker()), balancer.add(worker(SATCHEL, "--watch"))
+    signalled, watching = balancer.add(worker()), balancer.add(worker(THIS_RELEASE, "--watch"))
     text = path.read_text()
     with Callers(balancer.url, campaign=name, **LOAD) as callers:
         for edit in range(1, 21):
@@ -102,7 +99,7 @@ def test_twenty_edits_and_new_workers_lose_no_request(kind, worker, balancer, pa
 def test_a_newer_format_is_written_only_once_no_older_worker_is_left(
     kind, releases, ending, worker, balancer, path, name, bus
 ):
-    older, newer, version = (SATCHEL, NEXT, FORMAT_VERSION) if releases == "next" else (RELEASED, SATCHEL, 2)
+    older, newer, version = (THIS_RELEASE, NEXT, FORMAT_VERSION) if releases == "next" else (RELEASED, THIS_RELEASE, 2)
 
     def formats():
         return {value[len(b"SATCHEL")] for role in ("journal", "inbox") for value in records(bus, f"{name}.{role}")}
@@ -127,7 +124,7 @@ def test_a_newer_format_is_written_only_once_no_older_worker_is_left(
         second.kill() if ending == "kill" else second.stop()
         fourth = fourth or balancer.add(worker(newer))
         eventually(lambda: [each.metric("satchel_shards") for each in (third, fourth)] == [1, 1])
-        callers.go_on()
+        eventually(lambda: callers.go_on() or third.logs("solved") or fourth.logs("solved"))
 
         late = worker(older)
         eventually(lambda: len(late.logs("trying again")) > 0)
@@ -135,5 +132,5 @@ def test_a_newer_format_is_written_only_once_no_older_worker_is_left(
         assert (late.get("/readyz")[0], late.logs("deciding")) == (503, [])
         late.stop()
     assert max(formats()) > version
-    assert all(line["level"] != "error" for each, _ in balancer.workers for line in each.logs())
     audit(callers, path, name, bus, newer)
+    assert all(line["level"] != "error" for each, _ in balancer.workers for line in each.logs())

@@ -136,6 +136,8 @@ def run(arguments, folder, environment, streams):
     os.environ.update(environment)
     time.tzset()
     sys.path[:] = dict.fromkeys([*([] if arguments[0] == "-P" else [folder]), *search_path(), *installed])
+    for customisation in filter(os.path.exists, (f"{each}/sitecustomize.py" for each in search_path())):
+        runpy.run_path(customisation)
     module, *sys.argv[1:] = arguments[arguments.index("-m") + 1 :]
     if not hasattr(sys.modules.get(module), "__path__"):
         sys.modules.pop(module, None)  # runpy warns of a module that has been imported before

@@ -9,6 +9,7 @@ import sys
 import time
 import urllib.error
 import urllib.request
+from typing import NamedTuple
 
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -16,6 +17,14 @@ SATCHEL = [sys.executable, "-m", "satchel"]
 # The short session frees a killed worker's shards soon.
 USUAL_FLAGS = ["--metrics", "127.0.0.1:0", "--log-level", "debug", "--session-timeout", "3s"]
 _LOCAL = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+class Release(NamedTuple):
+    command: list
+    variables: dict
+
+
+THIS_RELEASE = Release(SATCHEL, {})
 
 
 def satchel(*arguments, stdin=b"", **options):
@@ -39,10 +48,10 @@ def eventually(condition, seconds=60):
 class Running:
     """One `satchel run`, with its log and its metrics."""
 
-    def __init__(self, log_file, *arguments, program=SATCHEL):
+    def __init__(self, log_file, *arguments, release=THIS_RELEASE):
         self.log_file = log_file
-        command = [*program, "run", *USUAL_FLAGS, *map(str, arguments)]
-        environment = {"SATCHEL_DRAIN": "0"} | dict(os.environ)
+        command = [*release.command, "run", *USUAL_FLAGS, *map(str, arguments)]
+        environment = {"SATCHEL_DRAIN": "0"} | dict(os.environ) | release.variables
         with log_file.open("w") as log:
             self.process = subprocess.Popen(command, stderr=log, env=environment)
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import random
 import subprocess
 import threading
@@ -15,7 +16,7 @@ from satchel.bus.base import Partition
 from satchel.bus.reading import read_all
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import open_bus
-from support.processes import SATCHEL, eventually
+from support.processes import THIS_RELEASE, eventually
 
 CALLERS = 16
 
@@ -121,11 +122,12 @@ def records(bus, topic):
     return asyncio.run(read())
 
 
-def audit(callers, path, name, bus, program=SATCHEL):
+def audit(callers, path, name, bus, release=THIS_RELEASE):
     """Each round was decided once and as its caller was told, and the ledger is the sum of the callers' bills."""
 
     def settled():
-        status = json.loads(subprocess.check_output([*program, "status", path, *bus, "--json"]))
+        command = [*release.command, "status", path, *bus, "--json"]
+        status = json.loads(subprocess.check_output(command, env=os.environ | release.variables))
         return status["reward"] >= len(callers.bills) and status
 
     status = eventually(settled)
