@@ -5,14 +5,14 @@ from pathlib import Path
 import pytest
 
 from support.broker import free_port
+from support.gateway import guide_blocks
 
 pytestmark = pytest.mark.xdist_group("litellm")
 
 
-@pytest.mark.parametrize("environment", ["litellm", "litellm-new"], indirect=True)
-def test_the_plugin_in_a_router(environment, provider, tmp_path):
-    provider.down = {"down"}
+def test_the_plugin_in_a_router(environment, tmp_path):
     command = ["python", Path(__file__).with_name("router_cases.py"), f"127.0.0.1:{free_port()}"]
+    (tmp_path / "routed.py").write_text(next(text for kind, text in guide_blocks() if kind == "python"))
     assert subprocess.run(command, cwd=tmp_path, env=environment).returncode == 0
 
 

@@ -1,138 +1,151 @@
-"""One model group's rounds. Each attempt at a request is a round, so a retry is decided afresh.
-
-A round is *waiting* from its decision until its call starts, and then *running* until the call ends. One that never
-starts is cancelled. Bills are reported whenever LiteLLM logs them, whatever the round's state.
-"""
+"""Asks Satchel for one model group's decisions, and stands in for it when it gives none."""
 
 import asyncio
-import logging
 from collections.abc import Sequence
-from functools import lru_cache
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import Any
 
 import litellm
 
 from satchel.client.async_client import AsyncClient
 from satchel.contract.campaign.definition import NO_ACTION
 from satchel.contract.errors import shown
+from satchel.contract.events import Reason
 from satchel.core.decision import Decision
-from satchel.litellm.outbox import Outbox
-from satchel.litellm.request import Fields, context_of, model_of
-from satchel.litellm.settings import GroupSettings
-
-log = logging.getLogger("satchel")
-
-START_SECONDS = 30.0  # a Router can drop a request after the decision, and call no hook
-MAX_RUNNING = 100_000  # nor does it call one for a stream that is abandoned
-CLOSE_POLL_SECONDS = 0.02
-
-
-class Choice(NamedTuple):
-    group: str
-    model: str
-    round_id: str | None  # None if Satchel gave no decision
-    is_priced: bool = True  # whether LiteLLM's prices gave the model a bound
-
-
-@lru_cache(maxsize=1000)
-def warn_once(message: str) -> None:
-    log.warning("%s", message)
+from satchel.litellm.attempts import Attempt, Reporter, Trail
+from satchel.litellm.bounds import model_of
+from satchel.litellm.candidates import Candidates, Offer, of_model, offer_of
+from satchel.litellm.common import Fields, log, warn_once
+from satchel.litellm.content import last_prompt
+from satchel.litellm.request import caller_of, clipped
+from satchel.litellm.routes import is_free, refusal
+from satchel.litellm.settings import BASELINE, REFUSE, GroupSettings
 
 
 class Group:
     def __init__(self, name: str, settings: GroupSettings) -> None:
-        self._name, self._settings = name, settings
+        self.name, self._settings = name, settings
         token = settings.token.get_secret_value() if settings.token else None
-        self._client = AsyncClient(settings.url, token, settings.timeout)
-        self._outbox = Outbox(self._client)
-        self._waiting: dict[str, asyncio.TimerHandle] = {}
-        self._running: dict[str, None] = {}  # the oldest first
+        self._client = AsyncClient(settings.url, token, settings.timeout, campaign=settings.campaign)
+        self.reporter = Reporter(settings, self._client)
+        self._if_unavailable = settings.on_unavailable or settings.fallback
+        self._if_exhausted = settings.on_exhausted or settings.fallback or REFUSE
+        self._has_rollout: bool | None = None  # these two are as Satchel last told
+        self._is_shadow = False
+        self._trouble = ""  # why the latest request got no decision
 
-    async def choose(self, deployments: Sequence[Fields], messages: Any, request: Fields) -> Choice:
-        """Raises the refusal that the caller is to get."""
+    @property
+    def needs_usual(self) -> bool:
+        """Whether it can matter what LiteLLM would take by itself."""
+        return self._has_rollout is not False or BASELINE in (self._if_unavailable, self._if_exhausted)
+
+    def trail_for(self, router: Any, request: Fields) -> Trail:
+        conversation = self.reporter.conversations.of(request, caller := caller_of(request))
+        return Trail(self.name, router, self._sendable(**caller, conversation=conversation.name), conversation)
+
+    def _sendable(self, **features: object) -> dict[str, object]:
+        return {name: value for name, value in features.items() if name in self._settings.features and value}
+
+    async def choose(self, trail: Trail, candidates: Candidates, request: Fields) -> tuple[Attempt, Sequence[Fields]]:
+        """The attempt, and the deployments that may serve it. Raises the refusal that the caller is to get."""
+        stored, trail.over_cap = self.reporter.conversations.stored_tokens(request), None
         # Counting a long prompt's tokens would hold up every other request.
-        context = await asyncio.to_thread(context_of, self._settings, deployments, messages, request)
-        try:
-            decision = await self._decide(context)
-        except (OSError, ValueError) as error:
-            log.error("Satchel gave no decision for the model group %r: %s", self._name, error)
-            model = self._fallback(deployments, litellm.ServiceUnavailableError, "see the gateway's log")
-            return Choice(self._name, model, None)
-        if (model := decision.action) == NO_ACTION:
-            model = self._fallback(deployments, litellm.RateLimitError, decision.reason)
-        else:
-            self._waiting[decision.id] = asyncio.get_running_loop().call_later(START_SECONDS, self.cancel, decision.id)
-        return Choice(self._name, model, decision.id, is_priced=model not in context["actions"])
+        offer = await asyncio.to_thread(offer_of, candidates, request, stored, trail.failed)
+        features = self._sendable(**trail.features, prompt_tokens=offer.tokens)
+        decision = await self._decide(features | self._sendable(prompt=clipped(last_prompt(request))), offer)
+        left = self._following(decision, offer, trail)
+        model = model_of(left[0])
+        attempt = Attempt(trail, model, decision.id if decision else None, is_free=offer.bounds[model] == 0)
+        if decision is None:
+            attempt.context = self._context(features, offer, [model], model)
+        elif decision.action == model:
+            judge, attempt.is_action = self.reporter.judge, True
+            attempt.for_judge = judge.sample(request) if judge and trail.router else None
+            self.reporter.expect(attempt)
+        return attempt, left
 
-    async def _decide(self, context: Fields) -> Decision:
+    def _following(self, decision: Decision | None, offer: Offer, trail: Trail) -> Sequence[Fields]:
+        if decision is None or decision.reason == Reason.TOO_MANY_OPEN:  # that is Satchel's limit, and not the caller's
+            return self._when_unavailable(offer)
+        if decision.reason == Reason.BASELINE and decision.action in (model_of(offer.usual), NO_ACTION):
+            return [offer.usual]
+        if decision.action != NO_ACTION:
+            return of_model(offer.suited, decision.action) or [offer.usual]
+        if left := [offer.usual] if self._if_exhausted == BASELINE else of_model(offer.suited, self._if_exhausted):
+            return left
+        trail.over_cap = f"Satchel chose no model for {self.name!r}: {decision.reason}"
+        if self._if_exhausted != REFUSE:
+            trail.over_cap += f"; {self._if_exhausted!r} is not among the healthy models that can serve this request"
+        raise refusal(litellm.RateLimitError, self.name, trail.over_cap)
+
+    def _when_unavailable(self, offer: Offer) -> Sequence[Fields]:
+        # A rollout is to change nothing for the baseline group, and only Satchel knows who is in it.
+        choice = self._if_unavailable or (BASELINE if self._has_rollout else REFUSE)
+        if choice == REFUSE:
+            message = f"Satchel chose no model for {self.name!r}: see the gateway's log"
+            raise refusal(litellm.ServiceUnavailableError, self.name, message)
+        if choice == BASELINE:
+            return [offer.usual]
+        return of_model(offer.suited, choice) or offer.suited[:1]
+
+    async def _decide(self, features: Fields, offer: Offer) -> Decision | None:
+        models, usual = list(dict.fromkeys(map(model_of, offer.suited))), model_of(offer.usual)
+        try:
+            # The baseline group gets LiteLLM's own choice, even an unsuited one, and no group is known beforehand.
+            if usual not in models and self._has_rollout is not False:
+                decision = await self._ask(features, offer, [*models, usual], usual)
+                if decision.action != usual or decision.group == BASELINE:
+                    return decision
+                self.reporter.withdraw(decision.id)
+            return await self._ask(features, offer, models, usual if usual in models else models[0])
+        except (OSError, ValueError) as error:
+            if self._trouble != str(error):
+                log.error("Satchel gives no decisions for the model group %r: %s", self.name, error)
+            self._trouble = str(error)
+            return None
+
+    async def _ask(self, features: Fields, offer: Offer, models: list[str], baseline: str) -> Decision:
         """A model that the campaign lacks is left out, so that adding one to the group does not stop the others."""
         try:
-            return (await self._client.decide([context]))[0]
+            [decision] = await self._client.decide([self._context(features, offer, models, baseline)])
         except ValueError as error:
-            offered = {each if isinstance(each, str) else each["id"]: each for each in context["actions"]}
-            model = next((name for name in offered if f"unknown action {shown(name)}" in str(error)), None)
-            if model is None or len(offered) == 1:
+            lacking = next((name for name in models if _is_about(error, name)), None)
+            if lacking is None:
                 raise
-        warn_once(f"Satchel's campaign has no action {model!r}, so that model of {self._name!r} is not used")
-        del offered[model]
-        return await self._decide({**context, "actions": list(offered.values())})
+            warn_once(f"Satchel's campaign has no action {lacking!r}, so it never chooses that model of {self.name!r}")
+            rest = [name for name in models if name != lacking]
+            if not rest:
+                raise
+            return await self._ask(features, offer, rest, NO_ACTION if baseline == lacking else baseline)
+        self._trouble, self._has_rollout = "", decision.group is not None
+        return decision
 
-    def _fallback(self, deployments: Sequence[Fields], refusal: Any, cause: str) -> str:
-        if (model := self._settings.fallback) and model in map(model_of, deployments):
-            return model
-        if model:
-            cause += f"; the fallback {model!r} is not among the group's healthy models"
-        raise self.refusal(refusal, f"Satchel chose no model for {self._name!r}: {cause}")
+    def _context(self, features: Fields, offer: Offer, models: list[str], baseline: str) -> Fields:
+        """Without a bound of its own, a model holds the campaign's max_cost."""
+        actions = [
+            name if (usd := offer.bounds[name]) is None else {"id": name, "max_cost": {self._settings.resource: usd}}
+            for name in models
+        ]
+        return {"features": features, "actions": actions, "baseline": baseline}
 
-    def refusal(self, kind: Any, message: str) -> Exception:
-        error = kind(message=message, llm_provider="satchel", model=self._name)
-        error.num_retries = 0  # asking again at once would get the same answer, and count as more traffic
-        return error  # type: ignore[no-any-return]
-
-    def start(self, round_id: str) -> None:
-        if timer := self._waiting.pop(round_id, None):
-            timer.cancel()
-            self._running[round_id] = None
-            if len(self._running) > MAX_RUNNING:
-                del self._running[next(iter(self._running))]
-
-    def cancel(self, round_id: str) -> None:
-        if self._end(round_id):
-            self._outbox.put({"id": round_id, "cancelled": True})
-
-    def succeed(self, choice: Choice, cost: float | None) -> None:
-        """The reward stays open for a rating. An unknown cost is left to the campaign's `missing_cost`."""
-        assert choice.round_id is not None
-        self._end(choice.round_id)
-        closing = {"id": choice.round_id, "outcome_id": "litellm-bill", "final": "cost"}
-        if cost or (cost == 0 and choice.is_priced):  # LiteLLM bills 0 for a model that it has no price for
-            self._outbox.put(closing | self._bill(cost))
-        else:
-            warn_once(
-                f"LiteLLM gives no cost for {choice.model!r}, so the campaign's missing_cost applies; set its prices"
-            )
-            self._outbox.put(closing)
-
-    def fail(self, round_id: str, cost: float = 0) -> None:
-        """LiteLLM may tell of one failure several times. A stream that broke off has a cost."""
-        if cost:
-            self._outbox.put({"id": round_id, "outcome_id": "litellm-partial-bill", **self._bill(cost)})
-        if self._end(round_id):
-            self._outbox.put({"id": round_id, "final": True, "reward": self._settings.failure_reward, **self._bill(0)})
-
-    def _bill(self, cost: float) -> dict[str, object]:
-        return {"cost": {self._settings.resource: cost}}
-
-    def _end(self, round_id: str) -> bool:
-        """Whether the round had not ended yet."""
-        self.start(round_id)
-        return self._running.pop(round_id, False) is None
+    async def check_unbooked(self, kind: str) -> None:
+        """Refuses a call that would be billed and not booked. In shadow mode it only warns."""
+        if is_free(kind) or kind in self._settings.unbooked_calls:
+            return
+        with suppress(OSError, ValueError):
+            self._is_shadow = (await self._client.status()).share == 0
+        message = (
+            f"Satchel cannot book a call of the kind {kind!r}; send it to a model group that Satchel does not route, "
+            f"or list the kind under unbooked_calls for {self.name!r}"
+        )
+        if not self._is_shadow:
+            raise refusal(litellm.BadRequestError, self.name, message)
+        warn_once(f"{message}. Such calls are refused once the share is above 0")
 
     async def close(self) -> None:
-        for round_id in list(self._waiting):
-            self.cancel(round_id)
-        for _ in range(int(self._settings.timeout / CLOSE_POLL_SECONDS) + 1):  # LiteLLM logs a call after it returns
-            if self._running or self._outbox:
-                await asyncio.sleep(CLOSE_POLL_SECONDS)
-        self._outbox.stop()
+        await self.reporter.close()
         await self._client.close()
+
+
+def _is_about(error: ValueError, model: str) -> bool:
+    return f"unknown action {shown(model)}" in str(error) or f"{shown(model)} is retired" in str(error)

@@ -1,118 +1,119 @@
-"""Describes a LiteLLM request to Satchel: its features, and each model's largest bill."""
+"""Who sent a request, and which conversation it continues."""
 
-import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+import hashlib
+import uuid
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
-import litellm
-from litellm.litellm_core_utils.prompt_templates.factory import resolve_structured_messages
+from litellm.constants import SESSION_ID_GENERATED_METADATA_KEY
+from litellm.responses.utils import ResponsesAPIRequestUtils
 
-from satchel.litellm.settings import GroupSettings
-
-Fields = Mapping[str, Any]
+from satchel.litellm.common import Fields, Recent
+from satchel.litellm.content import answer_of, text_of, turns_of
 
 PROMPT_END = 2000  # the learner reads this many characters of each end of a text, so no more are stored
-TOKEN_MARGIN = 1.5  # a provider's own tokenizer and chat template can count more than the one used here
-_OUTPUT_CAPS = ("max_completion_tokens", "max_tokens", "max_output_tokens")
+
+
+def all_metadata(request: Fields) -> list[dict[str, Any]]:
+    """The Router's notes are in the first. On some routes the proxy's are in the other."""
+    return [each for name in ("litellm_metadata", "metadata") if isinstance(each := request.get(name), dict)]
 
 
 def metadata_of(request: Fields) -> dict[str, Any]:
-    """LiteLLM's own notes. On the newer routes, `metadata` belongs to the provider."""
-    return request.get("litellm_metadata") or request.get("metadata") or {}
+    return next(filter(None, all_metadata(request)), {})
 
 
-def model_of(deployment: Fields) -> str:
-    return str(deployment["litellm_params"]["model"])
+def clipped(text: str, end: int = PROMPT_END) -> str:
+    return text[:end] + text[-end:] if len(text) > 2 * end else text
 
 
-def context_of(settings: GroupSettings, deployments: Sequence[Fields], messages: Any, request: Fields) -> Fields:
-    messages = resolve_structured_messages(messages=messages, request_kwargs=request) or []
-    tokens = _count_tokens(messages, request)
-    features = {"prompt": _prompt(messages), "prompt_tokens": tokens, **_caller(request)}
-    bounds: dict[str, list[float | None]] = {}
-    for deployment in deployments:
-        bounds.setdefault(model_of(deployment), []).append(_bound(deployment, tokens, request))
-    return {
-        "features": {name: value for name, value in features.items() if name in settings.features and value},
-        # Without a bound of its own, a model holds the campaign's max_cost.
-        "actions": [
-            model
-            if None in each
-            else {"id": model, "max_cost": {settings.resource: max(filter(None, each), default=0)}}
-            for model, each in bounds.items()
-        ],
-    }
-
-
-def _caller(request: Fields) -> dict[str, object]:
-    metadata = metadata_of(request)
-    # The proxy's callers write metadata too, so there only what their key says may choose an account.
-    if "user_api_key_team_id" in metadata:
-        team, user = metadata["user_api_key_team_id"], metadata.get("user_api_key_user_id")
+def caller_of(request: Fields) -> dict[str, str]:
+    notes = {name: value for each in reversed(all_metadata(request)) for name, value in each.items()}
+    # The proxy's callers write metadata too, so there only their key may choose an account. JSON cannot forge it.
+    keys = [key for each in all_metadata(request) if hasattr(key := each.get("user_api_key_auth"), "team_id")]
+    if keys:
+        team, user = keys[0].team_id, keys[0].user_id  # type: ignore[union-attr]
+    elif "user_api_key_team_id" in notes:
+        team, user = notes["user_api_key_team_id"], notes.get("user_api_key_user_id")
     else:
-        team, user = metadata.get("team"), metadata.get("user")
-    caller = {"team": team, "user": user, "end_user": metadata.get("user_api_key_end_user_id") or request.get("user")}
-    return {name: _clipped(str(value)) for name, value in caller.items() if value is not None}
+        team, user = notes.get("team"), notes.get("user")
+    caller = {"team": team, "user": user, "end_user": notes.get("user_api_key_end_user_id") or request.get("user")}
+    return {name: clipped(text_of(str(value))) for name, value in caller.items() if value is not None}
 
 
-def _prompt(messages: Sequence[Fields]) -> str:
-    """The text of the last message from the user."""
-    content = next((each.get("content") for each in reversed(messages) if each.get("role") == "user"), None)
-    if isinstance(content, list):
-        content = "\n".join(str(part["text"]) for part in content if isinstance(part, Mapping) and "text" in part)
-    return _clipped(content) if isinstance(content, str) else ""
+def stored_at(response_id: object) -> tuple[str, str | None]:
+    """The provider's own id of a stored response, and the deployment that has it."""
+    parts = ResponsesAPIRequestUtils.decode_responses_api_response_id(str(response_id))
+    return parts.get("response_id") or str(response_id), parts.get("model_id")
 
 
-def _clipped(text: str) -> str:
-    if len(text) > 2 * PROMPT_END:
-        text = text[:PROMPT_END] + text[-PROMPT_END:]
-    return text.encode(errors="replace").decode()  # half of a surrogate pair is no valid JSON text
+class StoredResponse(NamedTuple):
+    conversation: str
+    tokens: int
 
 
-def _count_tokens(messages: Sequence[Fields], request: Fields) -> int:
-    """No model is named and no image is measured, as either could make LiteLLM download something."""
-    beside = [request.get(name) for name in ("system", "tools", "functions", "response_format")]
-    if not messages:
-        beside += request.get("input"), request.get("prompt")
-    try:
-        tokens = litellm.token_counter(messages=messages, use_default_image_token_count=True)
-    except (ValueError, TypeError, KeyError):  # a kind of content that it cannot count
-        tokens = litellm.token_counter(text=str(messages))
-    return int(tokens + sum(litellm.token_counter(text=str(each)) for each in beside if each))
+class Conversation(NamedTuple):
+    name: str
+    turns: bytes | None = None  # the digest of those so far, where they are what names it
 
 
-def _bound(deployment: Fields, tokens: int, request: Fields) -> float | None:
-    """None if LiteLLM knows no price for the model, or nothing limits the answer's length."""
-    own = {**deployment.get("model_info", {}), **_given(deployment["litellm_params"])}
-    model = own.get("base_model") or model_of(deployment)
-    try:
-        listed = litellm.get_model_info(model)
-    except Exception:  # it raises a plain Exception for a model that is not in its table
-        listed = {}
-    # A request's field replaces the deployment's of the same name, and the provider may obey any of the names.
-    asked = {**_given(deployment["litellm_params"]), **_given(request)}
-    caps = [cap for name in _OUTPUT_CAPS if (cap := _count(asked.get(name)))]
-    longest = max(caps, default=0) or _count(own.get("max_output_tokens")) or _count(listed.get("max_output_tokens"))
-    prices = own.get("input_cost_per_token"), own.get("output_cost_per_token")
-    if not longest:
-        return 0.0 if prices == (0, 0) else None
-    counts = math.ceil(TOKEN_MARGIN * tokens), longest * (_count(asked.get("n")) or 1)
-    try:
-        # The table has more than two prices, such as a higher one for long prompts.
-        usual = litellm.cost_per_token(model, *counts) if None in prices else (0, 0)
-    except Exception:
-        return None
-    costs = (cost if price is None else float(price) * n for price, n, cost in zip(prices, counts, usual, strict=True))
-    return float(sum(costs)) or (None if None in prices else 0.0)  # an unpriced model is listed as free
+class Conversations:
+    """Names conversations by a session's id, by a chain of stored responses, or by their turns.
+
+    A chat's next request begins with all of its last one, and then the answer. A chat that continues none is named
+    after its opening, on which a proxy's processes agree. Where openings recur, as with fixed examples in a prompt, the
+    later chats get names of their own, or they would all be one.
+    """
+
+    def __init__(self) -> None:
+        self._by_turns: Recent[bytes, str] = Recent()
+        self._openings: Recent[bytes, None] = Recent()
+        self._responses: Recent[str, StoredResponse] = Recent()
+
+    def of(self, request: Fields, caller: Fields) -> Conversation:
+        digest = _extended(b"", repr(caller))
+        if session := _session_of(request):
+            return Conversation(_extended(digest, str(session)).hex())
+        if previous := self._previous(request):
+            return Conversation(previous.conversation)
+        name = opening = None
+        for turn in turns_of(request):
+            name = self._by_turns.get(digest, name)
+            if isinstance(turn, Mapping) and turn.get("role") in ("assistant", "model"):
+                opening = opening or digest
+            digest = _extended(digest, turn)
+        if name is None:
+            name = uuid.uuid4().hex if (opening := opening or digest) in self._openings else opening.hex()
+            self._openings[opening] = None
+        if turns_of(request):
+            self._by_turns[digest] = name
+        return Conversation(name, digest)
+
+    def stored_tokens(self, request: Fields) -> int | None:
+        """What the provider adds to the prompt from its own store, or None if that is not known."""
+        if previous := self._previous(request):
+            return previous.tokens
+        return None if request.get("previous_response_id") or request.get("conversation") else 0
+
+    def note_answer(self, conversation: Conversation, response: Any) -> None:
+        if conversation.turns:
+            self._by_turns[_extended(conversation.turns, answer_of(response))] = conversation.name
+        tokens = getattr(getattr(response, "usage", None), "total_tokens", None)
+        if getattr(response, "object", None) == "response" and tokens:
+            self._responses[stored_at(response.id)[0]] = StoredResponse(conversation.name, tokens)
+
+    def _previous(self, request: Fields) -> StoredResponse | None:
+        return self._responses.get(stored_at(named)[0]) if (named := request.get("previous_response_id")) else None
 
 
-def _given(fields: Fields) -> Fields:
-    return {name: value for name, value in fields.items() if value is not None}
+def _extended(digest: bytes, turn: Any) -> bytes:
+    return hashlib.blake2b(digest + text_of(turn).encode(), digest_size=16).digest()
 
 
-def _count(value: object) -> int:
-    """0 for anything but a positive number, which may be in quotes."""
-    try:
-        return max(int(float(str(value))), 0)
-    except (ValueError, OverflowError):
-        return 0
+def _session_of(request: Fields) -> object:
+    if any(each.get(SESSION_ID_GENERATED_METADATA_KEY) for each in all_metadata(request)):
+        named = []  # the proxy made one up for this request alone
+    else:
+        named = [*(each.get("session_id") for each in all_metadata(request)), request.get("litellm_session_id")]
+    stored = request.get("conversation")
+    return next(filter(None, [*named, stored.get("id") if isinstance(stored, Mapping) else stored]), None)
