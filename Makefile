@@ -23,6 +23,10 @@ test-kafka-3: .venv/.test  ## The tests that use a broker, on Kafka 3.9
 soak: .venv/.test  ## Twenty kill -9 and a broker restart, under load and audited
 	KILLS=20 COLD_START=1 FAIL_ON_SKIP=1 $(BIN)/pytest tests/service/test_faults.py tests/http/test_kills.py -m '' -k 'kill_9 or broker_restart or every_answer'
 
+.PHONY: soak-gateway
+soak-gateway: .venv/.test .venv/litellm/.ready  ## Every kind of call through a LiteLLM proxy, with Satchel away for 30 s
+	OUTAGE_SECONDS=30 FAIL_ON_SKIP=1 $(BIN)/pytest tests/litellm_plugin/test_routes.py -k outage -s
+
 .PHONY: soak-cluster
 soak-cluster: .venv/.test  ## Three brokers and two workers, with thirty kills and a frozen broker, audited
 	$(ONE_THREAD) COLD_START=1 FAIL_ON_SKIP=1 $(BIN)/pytest tests/service/test_cluster_soak.py -m '' -s
