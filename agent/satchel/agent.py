@@ -6,7 +6,6 @@ import traceback
 import warnings
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import nullcontext
 from typing import Any, Self, TypeVar, cast
 
 import msgspec
@@ -105,9 +104,13 @@ class Agent:
                 self._warn_if_stuck()
             # Recalled first, since deciding may push old rounds out of memory.
             known = shard.join.known([context.id for context in parsed])
-            recalled = {round_id: earlier_decision(shard.join, shard.names, round_id) for round_id in known}
-            with paused_collector() if self.campaign.open_actions and not self._background else nullcontext():
-                effects = self._apply(Step(outcomes_watermark=shard.now, contexts=parsed, known=known))
+            recalled = {each: earlier_decision(shard.join, shard.names, each) for each in known} if known else {}
+            step = Step(outcomes_watermark=shard.now, contexts=parsed, known=known)
+            if len(parsed) > 1 and shard.campaign.open_actions and not self._background:
+                with paused_collector():
+                    effects = self._apply(step)
+            else:
+                effects = self._apply(step)
             decisions = decisions_of(effects.decisions, shard.names)
         if len(decisions) == len(parsed):
             return decisions
@@ -209,13 +212,16 @@ class Agent:
             raise RuntimeError("this agent's learner belongs to the parent process; create the agent after the fork")
 
     def _refuse_if_closed(self) -> None:
-        self._refuse_in_a_fork()
+        if self._background:
+            self._refuse_in_a_fork()
         if self._is_closed:
             raise RuntimeError("the agent is closed")
 
     def _listed(self, kind: str, events: Iterable[Any]) -> list[Any]:
         """Call it outside the lock, as the caller's iterator may be slow."""
         self._refuse_if_closed()
+        if type(events) is list:
+            return events.copy()
         if isinstance(events, Mapping | Context | Outcome | str | bytes):
             raise ValueError(f"expected a list of {kind}s; put a single one in brackets")
         if hasattr(events, "columns"):
@@ -228,10 +234,11 @@ class Agent:
             checked = parsed_in_order(kind, events, check)
         except BadEventError as error:
             raise ValueError(str(error)) from None
-        for event in events[: max(INSPECTED_EVENTS - self._inspected[kind], 0)]:
-            if slip := likely_mistake(kind, event, self.campaign.budgets):
-                warnings.warn(f"{kind}: {slip}", stacklevel=3)
-        self._inspected[kind] += len(events)
+        if (inspected := self._inspected[kind]) < INSPECTED_EVENTS:
+            for event in events[: INSPECTED_EVENTS - inspected]:
+                if slip := likely_mistake(kind, event, self.campaign.budgets):
+                    warnings.warn(f"{kind}: {slip}", stacklevel=3)
+            self._inspected[kind] += len(events)
         return checked
 
     def _advance(self, now: float | None, is_deciding: bool) -> None:
@@ -239,15 +246,15 @@ class Agent:
             raise ValueError(f"now: should be epoch seconds, not {now!r}")
         shard = self._shard
         given = time.time() if now is None else float(now)
-        behind = shard.now - given
-        # Callers may pass their events' own times, a little out of order. Those leave the time where it is.
-        is_jump = behind > (JUMP_SECONDS if now is None else DAY + self.campaign.window)
-        if is_jump and (is_deciding or now is None):
-            warnings.warn(_WENT_BACK, RuntimeWarning, 3)
-        else:
-            if behind > max(JUMP_SECONDS, self.campaign.window):
-                warnings.warn(_STAYS_AHEAD, RuntimeWarning, 3)
-            given = max(given, shard.now)
+        if (behind := shard.now - given) > 0:
+            # Callers may pass their events' own times, a little out of order. Those leave the time where it is.
+            is_jump = behind > (JUMP_SECONDS if now is None else DAY + self.campaign.window)
+            if is_jump and (is_deciding or now is None):
+                warnings.warn(_WENT_BACK, RuntimeWarning, 3)
+            else:
+                if behind > max(JUMP_SECONDS, self.campaign.window):
+                    warnings.warn(_STAYS_AHEAD, RuntimeWarning, 3)
+                given = shard.now
         self._apply(Step(now=given, outcomes_watermark=given, contexts_watermark=given))
 
     def _warn_if_stuck(self) -> None:

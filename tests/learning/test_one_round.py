@@ -5,6 +5,8 @@ import pytest
 
 from satchel import Agent, Campaign
 from satchel.learning.features.encoder import fit_encoder
+from satchel.learning.features.tokens import Tokens
+from satchel.learning.features.vocabulary import Reading
 from satchel.learning.models.basis import fit_basis
 from satchel.learning.models.head import Head
 from satchel.learning.models.trees import Trees, regress, table
@@ -35,8 +37,25 @@ def test_a_row_is_encoded_the_same_alone_as_in_a_batch():
     alone = np.hstack([encoder.encode([row]) for row in usual + odd])
 
     assert all([len(encoder.logged), len(encoder.flagged), encoder.categories])
-    assert all(encoder.one_row.encode(row) for row in usual)
+    assert all(encoder.one_row.encode(row, []) for row in usual)
     np.testing.assert_allclose(alone, encoder.encode(usual + odd), atol=1e-6)
+
+
+def test_a_row_has_the_same_tokens_alone_as_in_a_batch():
+    random = np.random.default_rng(4)
+    texts = [" ".join(f"w{word}" for word in random.integers(40, size=9)) for _ in range(300)]
+    rows = [features(random) | {"user": f"ü{random.integers(90)}x", "query": text} for text in texts]
+    encoder = fit_encoder(rows, Reading.HASHED)
+    columns, parts = encoder.encode_with_tokens(rows, with_columns=True)
+    together = Tokens.joined(parts)
+
+    for place, row in enumerate(rows[:20]):
+        own, parts = encoder.encode_with_tokens([row], with_columns=True)
+
+        assert encoder.one_row.encode(row, [])
+        np.testing.assert_allclose(own[:, 0], columns[:, place], atol=1e-6)
+        for alone, wanted in zip(Tokens.joined(parts)[1:], together.select(together.owners == place)[1:], strict=True):
+            np.testing.assert_allclose(alone, wanted, rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("must_act", [False, True])

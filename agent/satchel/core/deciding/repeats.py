@@ -13,6 +13,8 @@ from satchel.core.joining.join import Join
 
 def without_repeats(join: Join, contexts: Sequence[ParsedContext], known: Set[str] | None) -> Sequence[ParsedContext]:
     """The first context of each id that is new. `known` holds the decided ids, if the caller has looked them up."""
+    if len(contexts) == 1 and known is not None:
+        return () if contexts[0].id in known else contexts
     ids = [context.id for context in contexts]
     known = join.known(ids) if known is None else known
     if not known and len(set(ids)) == len(ids):

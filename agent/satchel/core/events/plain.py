@@ -23,15 +23,25 @@ _STRICT_JSON = orjson.OPT_PASSTHROUGH_DATETIME | orjson.OPT_PASSTHROUGH_DATACLAS
 _PLAIN_FEATURES = (dict, type(None))
 _MIN_BATCH = 16  # fewer contexts are written as quickly one by one
 _LINE_BREAK = orjson.Fragment(b"\n")  # marks where each event ends, as compact JSON has no line break of its own
-_FIELD_AT_FAULT = re.compile(r"at `\$\[\d+\]\.(\w+)")
+_FIELD_AT_FAULT = re.compile(r"at `\$\[0\]\[\d+\]\.(\w+)")
 
-T = TypeVar("T")
-_Contexts, _Outcomes = list[ParsedContext], list[ParsedOutcome]
+
+class _Contexts(msgspec.Struct, array_like=True):
+    """msgspec keeps what it has worked out for a struct, but would read a list's type anew in each call."""
+
+    events: list[ParsedContext]
+
+
+class _Outcomes(msgspec.Struct, array_like=True):
+    events: list[ParsedOutcome]
+
+
+T = TypeVar("T", _Contexts, _Outcomes)
 
 
 def plain_outcomes(events: Sequence[object]) -> list[ParsedOutcome]:
     try:
-        return _converted(_objects(events, Outcome)[0], _Outcomes, OUTCOME_SPELLINGS)[0]
+        return _converted(_objects(events, Outcome)[0], _Outcomes, OUTCOME_SPELLINGS)[0].events
     except Exception:  # whatever it was, `lenient` will name it
         return []
 
@@ -39,25 +49,25 @@ def plain_outcomes(events: Sequence[object]) -> list[ParsedOutcome]:
 def plain_contexts(events: Sequence[Any]) -> list[ParsedContext]:
     try:
         objects, is_json = _objects(events, Context)
-        contexts, respelled = _converted(objects, _Contexts, CONTEXT_SPELLINGS)
+        read, respelled = _converted(objects, _Contexts, CONTEXT_SPELLINGS)
         try:
             is_as_sent = is_json and respelled is objects
-            return _with_bodies(contexts, list(map(within_limits, events)) if is_as_sent else _bodies(respelled))
+            return _with_bodies(read.events, list(map(within_limits, events)) if is_as_sent else _bodies(respelled))
         except (orjson.JSONEncodeError, msgspec.ValidationError):  # NumPy's values, or an action's spelling
             objects = [
                 each | {"actions": as_entries(each["actions"])} if "actions" in each else each for each in respelled
             ]
             bodies = [within_limits(bytes(memoryview(orjson.dumps(each, as_list, _STRICT_JSON)))) for each in objects]
-            return _with_bodies(msgspec.convert(list(map(orjson.loads, bodies)), _Contexts), bodies)
+            return _with_bodies(msgspec.convert(list(map(orjson.loads, bodies)), list[ParsedContext]), bodies)
     except Exception:
         return []
 
 
 def _with_bodies(contexts: list[ParsedContext], bodies: list[bytes]) -> list[ParsedContext]:
-    for context, body in zip(contexts, bodies, strict=True):
+    for place, context in enumerate(contexts):
         if type(context.features) not in _PLAIN_FEATURES:
             return []
-        context.body = body
+        context.body = body = bodies[place]
         if context.candidates is not None:
             context.candidates = candidates_in(body)
     return contexts
@@ -66,10 +76,10 @@ def _with_bodies(contexts: list[ParsedContext], bodies: list[bytes]) -> list[Par
 def _objects(events: Sequence[Any], model: type) -> tuple[Sequence[Any], bool]:
     """The events as dicts, and whether they came as strict JSON."""
     kinds = set(map(type, events))
-    if kinds == {model}:
-        return [{name: value for name, value in vars(event).items() if value is not None} for event in events], False
     if kinds == {dict}:
         return events, False
+    if kinds == {model}:
+        return [{name: value for name, value in vars(event).items() if value is not None} for event in events], False
     if kinds != {bytes} or max(map(len, events)) > MAX_EVENT_BYTES:
         raise ValueError("not plain")
     try:
@@ -81,7 +91,7 @@ def _objects(events: Sequence[Any], model: type) -> tuple[Sequence[Any], bool]:
 def _converted(objects: Sequence[Any], kind: type[T], spellings: Spellings) -> tuple[T, Sequence[Any]]:
     """The structs, and the objects that they were made of. Raises KeyError where respelling does not help."""
     try:
-        return msgspec.convert(objects, kind), objects
+        return msgspec.convert((objects,), kind), objects
     except msgspec.ValidationError as error:
         field = found[1] if (found := _FIELD_AT_FAULT.search(str(error))) else ""
     untried = dict(spellings)

@@ -7,7 +7,6 @@ import orjson
 from satchel.contract.events import MAX_DEPTH, MAX_EVENT_BYTES, MAX_VALUES
 from satchel.core.events.parsed import BadEventError
 
-NOT_BRACKETS = bytes(set(range(256)) - set(b"[{"))
 _NOT_OUTLINE, _TO_SQUARE = bytes(set(range(256)) - set(b'[]{}"')), bytes.maketrans(b"{}", b"[]")
 
 
@@ -38,7 +37,7 @@ def _fault(body: bytes) -> str | None:
 
 def within_limits(body: bytes) -> bytes:
     """The bytes to store. Where a key comes twice, only its last value counts, so an earlier one may be left out."""
-    if len(body) <= 2 * MAX_VALUES and len(body.translate(None, NOT_BRACKETS)) <= MAX_DEPTH:
+    if len(body) <= 2 * MAX_VALUES and body.count(b"{") + body.count(b"[") <= MAX_DEPTH:
         return body
     check_size(body)
     if not (fault := _fault(body)):

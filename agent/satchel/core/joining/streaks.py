@@ -16,6 +16,7 @@ from satchel.core.rounds import DecisionRecord
 RECENT_ROUNDS = 200  # the memory of the shares of none: chance moves them by only a few points
 GAP_HALF_LIFE = 7 * DAY  # a weekend is still remembered when the next one comes
 
+_POLICY = Reason.POLICY.value
 _MASKED = {Reason.BUDGET_EXHAUSTED.value, Reason.TOO_MANY_OPEN.value, Reason.TOO_MANY_ACCOUNTS.value}
 
 
@@ -47,13 +48,14 @@ class Streaks(msgspec.Struct, gc=False):
         if self.first_at is None:
             self.first_at = self.last_at = now
         if (gap := now - self.last_at) > 0:
-            self.last_at, self.longest_gap = now, max(gap, self.longest_gap * 0.5 ** (gap / GAP_HALF_LIFE))
+            faded = self.longest_gap * 0.5 ** (gap / GAP_HALF_LIFE)
+            self.last_at, self.longest_gap = now, gap if gap > faded else faded
         if decisions[0].placement:
             decisions = [each for each in decisions if each.placement and each.placement.group == SATCHEL]
         if has_episodes:  # a later turn that keeps its action is no choice
             decisions = [each for each in decisions if each.reason != Reason.EPISODE]
         reasons = [decision.reason for decision in decisions if decision.action == none]
-        declined, masked = (reasons.count(Reason.POLICY), sum(map(reasons.count, _MASKED))) if reasons else (0, 0)
+        declined, masked = (reasons.count(_POLICY), sum(map(reasons.count, _MASKED))) if reasons else (0, 0)
         if offered := len(decisions) - len(reasons) + declined + masked:
             weight = -math.expm1(-offered / RECENT_ROUNDS)
             self.declined += weight * (declined / offered - self.declined)

@@ -22,7 +22,9 @@ def rows_of(candidates: Sequence[Candidate]) -> list[Row]:
 def _encoded(encoder: Encoder, candidates: Sequence[Candidate], with_columns: bool) -> tuple[Floats, Tokens, Bools]:
     columns, tokens = encoder.encode_with_tokens(rows_of(candidates), with_columns)
     ids = category_tokens(range(len(candidates)), (each.id for each in candidates), "id", encoder.groups)
-    own = Tokens.joined([tokens[0], ids, *tokens[1:]])
+    # The id follows the constant, so that it is always paired.
+    constants, rest = tokens[0].select(slice(len(candidates))), tokens[0].select(slice(len(candidates), None))
+    own = Tokens.joined([constants, ids, rest, *tokens[1:]])
     return columns, own, np.arange(len(own.owners)) - own.owners.searchsorted(own.owners) < MAX_PAIRED_TOKENS
 
 

@@ -19,7 +19,7 @@ from satchel.learning.features.fields import (
 )
 from satchel.learning.features.one_row import RowEncoder
 from satchel.learning.features.projection import spans_the_same
-from satchel.learning.features.tokens import Tokens, category_tokens, has_words, hashed, word_tokens
+from satchel.learning.features.tokens import Tokens, category_tokens, has_words, hash_of, hashed, word_tokens
 from satchel.learning.features.vocabulary import SAMPLE_ROWS, Reading, build_vocabulary
 from satchel.learning.problem.cache import Cache
 from satchel.learning.problem.context import Candidate
@@ -108,21 +108,19 @@ class Encoder(msgspec.Struct, dict=True):
 
     def encode(self, rows: Sequence[Row]) -> Floats:
         """Shape (columns, rows)."""
-        if len(rows) == 1 and (plain := self.one_row.encode(rows[0])) is not None:
+        if len(rows) == 1 and (plain := self.one_row.encode(rows[0], [])) is not None:
             return np.array(plain, np.float32)[:, None]
         return self._scaled(self._read(rows))
 
     def encode_with_tokens(self, rows: Sequence[Row], with_columns: bool) -> tuple[Floats, list[Tokens]]:
         """The tokens begin with a constant for each row, and end with the words."""
-        raw = self._read(rows) if self.hashed else None
-        columns, every = self._scaled(raw) if raw else self.encode(rows), np.arange(len(rows))
-        tokens, words = [Tokens.of(every, np.ones(len(rows), np.uint32), 1.0, _CONSTANT)], []
-        for field, holders, texts in raw.strings if raw else ():
-            group = _FIRST_HASHED + (field.group or 0)
-            if field.length is None:
-                tokens.append(category_tokens(holders, texts, field.key, group))
-            else:
-                words.append(word_tokens(holders, texts, field.key, group))
+        strings: list[tuple[FeatureField, str]] = []
+        if len(rows) == 1 and (plain := self.one_row.encode(rows[0], strings)) is not None:
+            columns = np.array(plain, np.float32)[:, None]
+            tokens, words = _tokens_of_one(strings)
+        else:
+            columns = self._scaled(raw := self._read(rows))
+            tokens, words = _tokens_of(raw.strings, len(rows))
         if with_columns:
             (owners, places), (hashes, weights, groups) = columns.T.nonzero(), self._as_tokens
             tokens.append(Tokens(owners, hashes[places], columns[places, owners] * weights[places], groups[places]))
@@ -168,6 +166,34 @@ class Encoder(msgspec.Struct, dict=True):
         if first > len(numbers):
             columns[len(numbers) : first] = ~is_finite[self.flagged]
         return columns
+
+
+def _tokens_of(
+    strings: list[tuple[FeatureField, list[int], list[str]]], rows: int
+) -> tuple[list[Tokens], list[Tokens]]:
+    """The constants and the categories, and then the words."""
+    tokens, words = [Tokens.of(np.arange(rows), np.ones(rows, np.uint32), 1.0, _CONSTANT)], []
+    for field, holders, texts in strings:
+        group = _FIRST_HASHED + (field.group or 0)
+        if field.length is None:
+            tokens.append(category_tokens(holders, texts, field.key, group))
+        else:
+            words.append(word_tokens(holders, texts, field.key, group))
+    return tokens, words
+
+
+def _tokens_of_one(strings: list[tuple[FeatureField, str]]) -> tuple[list[Tokens], list[Tokens]]:
+    """The same for one row."""
+    hashes, groups, words = [1], [_CONSTANT], []
+    for field, text in strings:
+        group = _FIRST_HASHED + (field.group or 0)
+        if field.length is None:
+            hashes.append(hash_of(text, field.key))
+            groups.append(group)
+        else:
+            words.append(word_tokens([0], [text], field.key, group))
+    values = np.array([1.0] * len(hashes), np.float32)
+    return [Tokens(np.zeros(len(hashes), int), np.array(hashes, np.uint32), values, np.array(groups))], words
 
 
 def fit_encoder(rows: Sequence[Row], reading: Reading = Reading.COLUMNS) -> Encoder:

@@ -25,7 +25,7 @@ def _taken(contexts: Sequence[ContextView], actions: Sequence[str]) -> list[Cand
     return list(map(ContextView.candidate, contexts, actions))
 
 
-class Inputs(msgspec.Struct):
+class Inputs(msgspec.Struct, dict=True):
     context: Encoder
     action: Encoder
     scorer: Scorer | None = None
@@ -83,6 +83,17 @@ class Inputs(msgspec.Struct):
             offered[:, len(context) :].transpose(2, 0, 1)[is_candidate] = own.T
         return offered
 
+    def of_one(self, offers: Offers) -> Floats:
+        """Shape (columns, rows): `offered` for one round that has some row."""
+        places = offers.by_round[0] if offers.by_round else None
+        listed = offers.candidates if places is None else [offers.candidates[place] for place in places]
+        context, action, candidates = self._encode(offers.contexts, listed, np.zeros(len(listed), int))
+        columns, first = np.empty((len(context) + len(action) + self.scored, len(listed)), np.float32), len(context)
+        columns[:first], columns[first : first + len(action)] = context, action
+        if self.scorer and candidates:
+            columns[first + len(action) :] = self.scorer.scores(candidates)
+        return columns
+
     def _encode(
         self, contexts: Sequence[ContextView], candidates: list[Candidate], rounds: Ints
     ) -> tuple[Floats, Floats, Candidates | None]:
@@ -90,7 +101,11 @@ class Inputs(msgspec.Struct):
         if not self.scorer:
             return self.context.encode(_context_rows(contexts)), self.action.encode(rows_of(candidates)), None
         context, context_tokens = self.context.encode_with_tokens(_context_rows(contexts), self.scores_columns)
-        action, own, is_paired = encode_candidates(self.action, candidates, self.scores_columns)
+        last = self.__dict__.get("last")
+        if not last or last[0] is not candidates:  # a campaign's own come again and again
+            last = candidates, encode_candidates(self.action, candidates, self.scores_columns)
+            self.__dict__["last"] = last if len(contexts) == 1 else None
+        action, own, is_paired = last[1]
         return context, action, Candidates(Tokens.joined(context_tokens), own, is_paired, rounds)
 
     def with_blank_scorer(self, targets: int) -> "Inputs":

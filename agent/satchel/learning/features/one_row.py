@@ -11,7 +11,7 @@ MAX_NUMBERS = 150  # with more, the arrays are quicker
 
 
 class RowEncoder:
-    """It knows the plain values: a number, a category, a short vector and an object."""
+    """It knows the plain values: a number, a text, a short vector and an object."""
 
     def __init__(
         self,
@@ -29,17 +29,17 @@ class RowEncoder:
         self._categories, self._logged, self._flagged = categories, list(logged.items()), flagged
         self._is_narrow = numbers <= MAX_NUMBERS
 
-    def encode(self, row: Row) -> list[float] | None:
-        """None if the row has any other value, or is too wide."""
+    def encode(self, row: Row, strings: list[tuple[FeatureField, str]]) -> list[float] | None:
+        """None if the row has any other value, or is too wide. The hashed fields' texts are added to `strings`."""
         try:
-            return self._encode(row) if self._is_narrow else None
+            return self._encode(row, strings) if self._is_narrow else None
         except (TypeError, OverflowError):
             return None
 
-    def _encode(self, row: Row) -> list[float]:
+    def _encode(self, row: Row, strings: list[tuple[FeatureField, str]]) -> list[float]:
         numbers, categories = list(map(row.get, self._keys)), [0.0] * self._categories
         if self._others:
-            _read(self._others, row, numbers, categories)
+            _read(self._others, row, numbers, categories, strings)
         for column, unit in self._logged:
             if (number := numbers[column]) is not None:
                 numbers[column] = math.asinh(number / unit)
@@ -53,21 +53,31 @@ class RowEncoder:
         return columns + categories
 
 
-def _read(fields: Sequence[FeatureField], row: Row, numbers: list[Any], categories: list[float]) -> None:
+def _read(
+    fields: Sequence[FeatureField],
+    row: Row,
+    numbers: list[Any],
+    categories: list[float],
+    strings: list[tuple[FeatureField, str]],
+) -> None:
     """Raises TypeError for what is not plain."""
     for field in fields:
-        kind = type(value := row.get(field.key))
-        if field.key == FLAGS or field.length is not None:
+        value: Any = row.get(field.key)
+        if field.key == FLAGS or (field.length is not None and (field.categories or type(value) is not str)):
             raise TypeError
-        if kind is str and field.number is None:
-            if (column := field.categories.get(value[:MAX_CATEGORY_LENGTH])) is not None:  # type: ignore[index]
+        if (kind := type(value)) is str and field.number is None:
+            if field.length is not None:
+                numbers[field.length] = math.log1p(len(value))
+            if field.group is not None:
+                strings.append((field, value))
+            if (column := field.categories.get(value[:MAX_CATEGORY_LENGTH])) is not None:
                 categories[column] = 1.0
         elif kind is dict:
-            _read(field.children, value, numbers, categories)  # type: ignore[arg-type]
+            _read(field.children, value, numbers, categories, strings)
         elif kind is float or kind is int or kind is bool:
             if field.number is not None:
                 numbers[field.number] = value
-        elif isinstance(value, list) and field.vector and field.projection is None and len(value) == field.vector[1]:
+        elif kind is list and field.vector and field.projection is None and len(value) == field.vector[1]:
             numbers[field.vector[0] : sum(field.vector)] = value
         elif value is not None:
             raise TypeError

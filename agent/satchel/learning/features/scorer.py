@@ -33,6 +33,15 @@ class Candidates(NamedTuple):
     def pairs(self, action_groups: int) -> Iterator[Tokens]:
         """By candidate, some whole candidates at a time. The hashes are places in the table."""
         context, action = self.context, self.action
+        few = 0 < len(context.owners) * len(action.owners) <= MAX_PAIRS_AT_ONCE
+        if few and not context.owners[-1] and np.count_nonzero(self.is_paired) == len(action.owners):  # one round
+            yield Tokens(
+                action.owners.repeat(len(context.owners)),
+                _places(context.hashes, action.hashes[:, None]).ravel(),
+                (context.values * action.values[:, None]).ravel(),
+                (context.groups * action_groups + action.groups[:, None]).ravel(),
+            )
+            return
         sizes, rounds = np.bincount(context.owners), self.rounds[action.owners]
         counts = np.where(self.is_paired, sizes[rounds], 1)
         before, edges = counts.cumsum() - counts, [0, len(counts)] if len(counts) else []

@@ -13,7 +13,8 @@ from satchel.learning.arrays import Bools, Floats, Ints
 MAX_READ_CHARACTERS = 4000  # of a longer text, half of this from each end, which is where a prompt says what it wants
 PAIR_WEIGHT = 0.4  # beside a single word: most pairs of words say nothing that their two words do not
 _WEIGHTS = np.array([PAIR_WEIGHT, 1])  # by a hash's last bit
-_MIXER = np.array(2654435761, np.uint32)  # Knuth's multiplier. NumPy would make an array of a scalar in every call
+_KNUTH, _LOW_BITS = 2654435761, (1 << 32) - 1  # his multiplier, which works modulo 2³²
+_MIXER = np.array(_KNUTH, np.uint32)  # NumPy would make an array of a scalar in every call
 _SHIFT = np.array(15, np.uint32)  # brings the well-mixed high bits down
 # Scripts that put no spaces between words: Thai to Myanmar, Khmer, and Chinese and Japanese. Korean glues on endings.
 _UNSPACED = "\u0e00-\u109f\u1780-\u17ff\u3000-\u9fff\uac00-\ud7af\uf900-\ufaff\uff00-\uffef\U00020000-\U0003ffff"
@@ -39,9 +40,12 @@ class Tokens(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Tokens"]) -> "Tokens":
-        """By owner, and for one owner in the order of the parts. The first part has a token for each owner."""
+        """By owner, and for one owner in the order of the parts. The first part ends with the last owner."""
+        if len(parts) == 1:
+            return parts[0]
         whole = cls(*map(np.concatenate, zip(*parts, strict=True)))
-        return whole if len(parts[0].owners) == 1 else whole.select(whole.owners.argsort(kind="stable"))
+        is_one = len(parts[0].owners) and not parts[0].owners[-1]
+        return whole if is_one else whole.select(whole.owners.argsort(kind="stable"))
 
     def select(self, places: Ints | Bools | slice) -> "Tokens":
         return Tokens(self.owners[places], self.hashes[places], self.values[places], self.groups[places])
@@ -76,6 +80,12 @@ def mixed(first: Ints, second: Ints | np.uint32) -> Ints:
     hashes ^= hashes >> _SHIFT
     hashes *= _MIXER
     return hashes
+
+
+def hash_of(text: str, salt: str) -> int:
+    """`hashed` for one text."""
+    first = crc32(text.encode()) * _KNUTH & _LOW_BITS ^ crc32(salt.encode())
+    return (first ^ first >> 15) * _KNUTH & _LOW_BITS
 
 
 def category_tokens(owners: Sequence[int], texts: Iterable[str], key: str, group: int) -> Tokens:

@@ -47,7 +47,7 @@ class Head(msgspec.Struct):
                 functions = self.basis.expand(some.reshape(len(some), some.shape[1] * some.shape[2]))
                 by_action = functions.reshape(len(functions), *some.shape[1:]).transpose(1, 0, 2)
                 parts.append(weights[first : first + step] @ by_action)
-            sums = np.concatenate(parts)
+            sums = np.concatenate(parts) if len(parts) > 1 else parts[0]
         return self.finished(sums[:, 0], offered), _root_mean_square(sums[:, 1:])
 
     def finished(self, sums: Floats, offered: Floats) -> Floats:

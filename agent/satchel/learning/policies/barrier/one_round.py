@@ -142,14 +142,14 @@ class RoundPlan:
         logits = {}
         if self._flat:
             features = offers.contexts[0].features or NO_FEATURES
-            row = self._encoder.one_row.encode(features) or self._encoder.encode([features]).ravel().tolist()
+            row = self._encoder.one_row.encode(features, []) or self._encoder.encode([features]).ravel().tolist()
             row.append(1.0)
             columns = np.array(row, np.float32)
             for quantity, flat in self._flat.items():
                 logits[quantity] = flat.logits(columns)
             return logits
-        offered = self._model.inputs.offered(offers)
-        offered = offered.transpose(2, 1, 0) if copies > 1 else offered
+        columns = self._model.inputs.of_one(offers)
+        offered = columns[None] if copies > 1 else columns.T[:, :, None]
         for quantity, head in self._model.heads.items():
             means, errors = head.logits(offered)
             if quantity == REWARD and self._model.inputs.scorer:
