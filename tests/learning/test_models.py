@@ -13,7 +13,7 @@ from satchel.learning.features.projection import MAX_COMPONENTS
 from satchel.learning.learned_policy import LearnedPolicy
 from satchel.learning.learner import Learner
 from satchel.learning.models.head_fitting import ModelFamily
-from satchel.learning.models.targets import REWARD
+from satchel.learning.models.targets import REWARD, SIZE
 from satchel.learning.problem.context import ContextView, parse_contexts
 from satchel.learning.problem.definition import Problem
 from satchel.learning.training import training_set as training_module
@@ -32,12 +32,12 @@ class TrainedModel:
     `truth` maps features of shape (width, rounds) to mean rewards of shape (actions, rounds).
     """
 
-    def __init__(self, truth, rounds, actions=3, width=4, cost=None, step=500):
+    def __init__(self, truth, rounds, actions=3, width=4, cost=None, step=500, size=None):
         self.truth, self.random, self.width = truth, np.random.default_rng(0), width
         named = {f"a{action}": {"max_cost": {"usd": 1}} if cost else {} for action in range(actions)}
         self.problem = Problem(campaign(horizon=10**6, budgets={"usd": 10**6} if cost else {}, actions=named))
         self.learner, self.sizes = Learner(self.problem), []
-        self.cost, self.step, self.rounds = cost, step, 0
+        self.cost, self.size, self.step, self.rounds = cost, size, step, 0
         self.learn(rounds)
         self.x = self.random.normal(size=(width, 2000))
         self.contexts = [ContextView(self.features(x)) for x in self.x.T]
@@ -52,6 +52,7 @@ class TrainedModel:
             x = self.random.normal(size=(self.width, step))
             rewards = (self.random.random(step) < self.truth(x)).astype(float)
             costs = self.cost(x, rewards) if self.cost else 0 * rewards
+            rewards = rewards * self.size(x) if self.size else rewards
             for i in range(step):
                 turn, action = divmod(self.rounds + i, actions)
                 context, cost = orjson.dumps({"features": self.features(x[:, i])}), {"usd": costs[action, i]}
@@ -103,6 +104,29 @@ def test_a_cost_in_proportion_to_the_reward_needs_no_model_of_its_own():
     trained = TrainedModel(lambda x: sigmoid(x[:3]), rounds=1000, cost=lambda x, rewards: ratios * rewards)
     assert trained.policy.rule.model.heads.keys() == {REWARD}
     assert trained.forecast.costs == pytest.approx(ratios * trained.forecast.rewards, rel=1e-5)
+
+
+def test_a_rare_reward_of_any_size_is_a_chance_times_a_size_and_shares_that_chance_with_its_bill():
+    noise, faces = np.random.default_rng(1), np.array([[0.2], [0.5], [1.0]])
+    trained = TrainedModel(
+        lambda x: sigmoid(x[0] - 2 + faces),
+        rounds=4000,
+        cost=lambda x, sales: faces * sales,
+        size=lambda x: 0.01 * np.exp(0.5 * x[1]) * noise.lognormal(-0.5, 1, x.shape[1]),
+    )
+    chances, forecast = trained.truth(trained.x), trained.forecast
+    assert sorted(trained.policy.rule.model.on_success) == [SIZE, 1]
+    assert np.abs(np.log(forecast.rewards / (chances * 0.01 * np.exp(0.5 * trained.x[1])))).mean() < 0.15
+    assert np.abs(np.log(forecast.costs / (chances * faces))).mean() < 0.12
+
+
+def test_a_bill_for_a_failure_ends_the_sharing_of_the_chance():
+    noise = np.random.default_rng(1)
+    trained = TrainedModel(lambda x: sigmoid(x[:3]), 1000, cost=lambda x, sales: sales * noise.random(sales.shape))
+    assert trained.policy.rule.model.on_success == [1]
+    trained.cost = lambda x, sales: noise.random(sales.shape)
+    trained.learn(100, step=100)
+    assert trained.policy.rule.model.on_success == []
 
 
 def test_costs_far_below_their_maximum_are_learned_to_their_own_scale():

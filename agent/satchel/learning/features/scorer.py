@@ -136,7 +136,11 @@ class Scorer(msgspec.Struct):
     def _terms(self, pairs: Tokens) -> list[Floats]:
         """What each pair adds to each logit, and to the variance of the first."""
         posteriors = [self._posterior(target, pairs) for target in range(len(self.evidence))]
-        return [*(weights * pairs.values for weights, _ in posteriors), posteriors[0][1] * pairs.values**2]
+        return [*(weights * pairs.values for weights, _ in posteriors), self._doubts(pairs, posteriors[0][1])]
+
+    def _doubts(self, pairs: Tokens, variances: Floats) -> Floats:
+        """A weight that all actions share moves them alike, so trying one of them for its sake would gain nothing."""
+        return np.asarray(variances * pairs.values**2 * (pairs.groups % self.variances.shape[2] > 0))
 
     def learn(self, taken: Candidates, targets: Floats) -> Floats:
         """`targets` has the shape (targets, rounds). Returns each round's scores from before it was learned."""
@@ -166,7 +170,7 @@ class Scorer(msgspec.Struct):
             weights, variances = self._posterior(target, pairs)
             scores[target] = np.bincount(owners, weights * values)
             if not target:
-                scores[-1] = np.bincount(owners, variances * values**2) ** 0.5
+                scores[-1] = np.bincount(owners, self._doubts(pairs, variances)) ** 0.5
             means, is_known = 1 / (1 + np.exp(-scores[target].clip(-12, 12))), ~np.isnan(seen)
             errors, binomial = np.where(is_known, seen - means, 0), is_known * means * (1 - means)
             self.dispersion[target] += errors @ errors, binomial.sum()

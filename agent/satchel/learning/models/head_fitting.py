@@ -22,6 +22,7 @@ RELEVANCE_POWER = 0.4  # below ½, so that a steep column does not feed its own 
 # Prior variances of the logit, by group: the constant, the columns and the three bands of eigenfunctions.
 DEFAULT_VARIANCES = Variances(np.array([1.0, 3, 6, 6, 6]), np.array([9.0, 1, 1, 1, 1]))
 SMALL_VARIANCES = Variances(*np.tile([1, 0.01, 0.01, 0.01, 0.01], (2, 1)))  # the same, to correct a score that is good
+SIZE_VARIANCES = Variances(np.full(5, 0.01), np.array([9.0, 0.1, 0.1, 0.1, 0.1]))  # an action seldom moves a size
 
 
 class ModelFamily(StrEnum):
@@ -119,7 +120,9 @@ def fit_head(
 ) -> tuple[FittedHead, Floats]:
     """`start` holds initial scores, in the shape of the family's link. Also returns the leave-one-out logits."""
     scale, actions, is_softmax = observed.scale, len(observed.scale.actions), family is ModelFamily.SOFTMAX
-    default = SMALL_VARIANCES if observed.is_explained else DEFAULT_VARIANCES
+    default = (
+        SMALL_VARIANCES if observed.is_explained else SIZE_VARIANCES if scale.part == "size" else DEFAULT_VARIANCES
+    )
     previous = previous or Hyperparameters(default, {}, np.full(actions, 0.1))
     functions = int((MAX_CELLS / actions) ** 0.5)
     landmarks = min(max_landmarks, int(LANDMARKS_PER_ROOT_ROUND * len(observed.counts) ** 0.5), functions // 2)

@@ -1,5 +1,6 @@
 """Forecasts of reward, cost and values for every action."""
 
+from functools import cached_property
 from typing import NamedTuple, Self, cast
 
 import msgspec
@@ -8,7 +9,7 @@ import numpy as np
 from satchel.learning.arrays import Bools, Floats, Ints, is_among
 from satchel.learning.features.inputs import Inputs
 from satchel.learning.models.head import Head
-from satchel.learning.models.targets import REWARD
+from satchel.learning.models.targets import REWARD, SIZE
 from satchel.learning.problem.costs import FIRST_COST_SHARE, Bounds, by_action
 from satchel.learning.problem.definition import Problem
 from satchel.learning.problem.offers import Offers
@@ -76,6 +77,7 @@ class Model(msgspec.Struct, dict=True):
     slopes: Floats  # (quantities,): the objective's gradient
     cost_bonus: Floats  # (actions, resources): what each unit of forecast cost adds to the bonus
     reward_per: int | None = None  # see `Scale.per`
+    on_success: list[int] = []  # the quantities whose heads give the size of a success. See `Part`
 
     def forecast(self, problem: Problem, offers: Offers, offered: Floats | None = None) -> Forecast:
         """`offered` saves encoding the offers again."""
@@ -103,6 +105,9 @@ class Model(msgspec.Struct, dict=True):
 
     def _forecast(self, problem: Problem, offers: Offers, offered: Floats) -> Forecast:
         rewards, bonus = self._means_and_bonus(REWARD, offered)
+        chances = rewards / self.heads[REWARD].span[:, None] if self.on_success else rewards
+        if SIZE in self.heads:
+            rewards, bonus = np.array([rewards, bonus]) * self.sizes(offered)
         (action, resource, _, holds), per_reward, constant, unheld, held = self._cost_terms(problem, offers)
         if self.reward_per is not None:
             bounds = held[resource == self.reward_per].sum(axis=0)
@@ -117,18 +122,31 @@ class Model(msgspec.Struct, dict=True):
                     quantity, offered
                 )
                 bonus[head.actions] += more
-            elif quantity != REWARD:
+            elif quantity > REWARD:
                 pairs = (resource == quantity - 1) & is_among(action, head.actions)
                 shares = head.amounts(head.logits(offered, with_errors=False)[0])
+                shares = shares * chances[head.actions] if quantity in self.on_success else shares
                 costs[pairs] = held[pairs] * shares[head.actions.searchsorted(action[pairs])] + unheld[pairs]
         forecast = Forecast(rewards, bonus, values, action, resource, costs, holds)
         if np.count_nonzero(self.cost_bonus):
             forecast.bonus += self.bonus_on_costs(forecast)
         return forecast
 
+    def sizes(self, offered: Floats) -> Floats | float:
+        """Shape (actions, rounds): what the amounts of the reward's head are multiplied by."""
+        head = self.heads.get(SIZE)
+        return head.amounts(head.logits(offered, with_errors=False)[0]) if head else 1.0
+
     def bonus_on_costs(self, forecast: Forecast) -> Floats:
         by_pair = self.cost_bonus[forecast.action, forecast.resource][:, None] * forecast.costs
         return by_action(forecast.action, by_pair, len(self.optimism))
+
+    @cached_property
+    def _trust_in_scores(self) -> float:
+        """The reward's slope along its score. An id that adds nothing to the other features brings no doubt either."""
+        head, score = self.heads[REWARD], len(self.inputs.names) - self.inputs.scored + (self.reward_per is not None)
+        slopes = head.weights[:, 0, 1 : head.basis.first_rbf][:, head.basis.linear == score] * head.basis.scale[score]
+        return float(np.clip(slopes.sum(axis=1).mean(), 0, 1))
 
     def _means_and_bonus(self, quantity: int, offered: Floats) -> tuple[Floats, Floats]:
         """A head's means and its part of the bonus, each of shape (the head's actions, rounds)."""
@@ -136,7 +154,7 @@ class Model(msgspec.Struct, dict=True):
         logits, errors = head.logits(offered)
         if quantity == REWARD and self.inputs.scorer:
             # New words and ids are worth trying. With more doubt than this, all actions would seem sure to succeed.
-            errors = np.hypot(errors, np.minimum(offered[:, -1], 1))
+            errors = np.hypot(errors, self._trust_in_scores * np.minimum(offered[:, -1], 1))
         errors *= np.copysign(self.optimism.take(head.actions), slope)[:, None]
         means, bounds = head.amounts(np.array([logits, logits + errors]))
         return means, slope * (bounds - means)

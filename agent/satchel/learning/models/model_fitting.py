@@ -55,10 +55,9 @@ class Fit(msgspec.Struct):
         latest = table.select(slice(-LATEST_ROUNDS, None))
         heads = {quantity: selection.fitted.head for quantity, selection in self.selections.items()}
         plan, excess = self.plan, _excess(problem, latest)
-        exploring = optimism, slopes, 0 * excess
-        return Model(
-            self.inputs, heads, plan.cost_per_reward, excess, plan.steady_values, *exploring, plan.scales[REWARD].per
-        )
+        sized = [quantity for quantity, scale in plan.scales.items() if scale.part == "size"]
+        rest = optimism, slopes, 0 * excess, plan.scales[REWARD].per, sized
+        return Model(self.inputs, heads, plan.cost_per_reward, excess, plan.steady_values, *rest)
 
 
 def _observed(table: Table, counts: Floats, quantity: int, scale: Scale) -> Observed:
@@ -70,7 +69,8 @@ def _observed(table: Table, counts: Floats, quantity: int, scale: Scale) -> Obse
 def _score_of(inputs: Inputs, quantity: int, scale: Scale) -> int | None:
     """The column in which the scorer forecasts this quantity. See `Table.scorer_targets`."""
     target = 1 if scale.per is not None else 0 if quantity == REWARD else inputs.scored
-    return len(inputs.names) - inputs.scored + target if target < inputs.scored - 1 else None
+    is_scored = target < inputs.scored - 1 and scale.part != "size"
+    return len(inputs.names) - inputs.scored + target if is_scored else None
 
 
 def fit_afresh(
@@ -83,12 +83,14 @@ def fit_afresh(
     new_rounds: int,
 ) -> Fit:
     """`last_columns` are the table's rounds as `last` encoded them."""
-    random, plan = np.random.default_rng(len(counts)), Plan.of(problem, table)
+    random, plan = np.random.default_rng(len(counts)), Plan.of(problem, table, not inputs.scores_columns)
     rounds = round(counts.sum())
     tries_all = last is None or last.is_trial_due(new_rounds)
     selections = {}
     for quantity, scale in plan.scales.items():
         observed, known = _observed(table, counts, quantity, scale), last.selections.get(quantity) if last else None
+        if last and known and last.plan.scales[quantity].part != scale.part:
+            known = None
         if (score := _score_of(inputs, quantity, scale)) is not None:
             observed = observed._replace(score=score, is_explained=inputs.scores_columns)
         before = observed.columns if last_columns is table.columns else last_columns[:, observed.targets.rounds]

@@ -22,7 +22,7 @@ DRAWS = 12  # samples from the posterior, from which standard errors are compute
 MAX_STEPS = 8  # bounds the work; the next fit goes on from where this one stops
 TOLERANCE = 0.03  # Newton's method stops once the fitted means move by less than this share of the targets' spread
 HYPERPRIOR = 1.0  # the default variances count as much as this many well-determined weights
-SKEW_CORRECTION = 1.5  # see `_updated_variances`. Without it, sharp boundaries are fitted too softly
+SKEW_CORRECTION = 2.0  # see `_updated_variances`. Without it, sharp boundaries are fitted too softly
 MAX_VARIANCE = 400.0  # perfectly separated rounds would raise a variance for ever
 # An action's dispersion starts at 1, with the weight of this much binomial variance. So a few equal outcomes do not
 # make it certain, and doubt returns when its evidence fades.
@@ -132,12 +132,18 @@ def _line_search(
     return best
 
 
-def _updated_variances(current: Floats, default: Floats, groups: Ints, squares: Floats, freedom: Floats) -> Floats:
-    """Shape (groups,): MacKay's update of the prior variances. `squares` and `freedom` have the shape (functions,)."""
+def _updated_variances(
+    current: Floats, default: Floats, groups: Ints, squares: Floats, freedom: Floats, explained: float
+) -> Floats:
+    """Shape (groups,): MacKay's update of the prior variances. `squares` and `freedom` have the shape (functions,).
+
+    `explained` is the share of the targets' variance that the fit explains.
+    """
     total, determined = (np.bincount(groups, values, len(current)) for values in (squares, freedom))
     determined = np.maximum(determined, 1e-9)
-    # Where logits are large the posterior is skewed, and Laplace's approximation sets the variance too low.
-    skew = 1 + SKEW_CORRECTION * current / (current + 8)
+    # Where rounds are nearly separated the posterior is skewed, and Laplace's approximation sets the variance too low.
+    # On noisy rounds it does not, and a correction would make noise pass for differences between the actions.
+    skew = 1 + SKEW_CORRECTION * explained * current / (current + 8)
     evidence = np.log(skew * np.maximum(total, 1e-300) / determined / current).clip(-3, 3)
     # The hyperprior acts on the log scale, so that it resists a rise and a fall equally.
     change = (determined * evidence + HYPERPRIOR * np.log(default / current).clip(-1, 1)) / (determined + HYPERPRIOR)
@@ -171,11 +177,15 @@ def fit_posterior(
         point = _line_search(point, reached, link, precision, specific, shared) if point else reached
         scores, squares = point.scores, ((point.weights - point.shared) ** 2).sum(axis=0)
         logits = link.logits(scores)
-        variances = Variances(
-            _updated_variances(variances.specific, default.specific, groups, squares, step.specific_freedom),
-            _updated_variances(variances.shared, default.shared, groups, point.shared**2, step.shared_freedom),
-        )
         fitted, used = expit(logits), noise
+        explained = _explained(fitted)
+        specific = _updated_variances(
+            variances.specific, default.specific, groups, squares, step.specific_freedom, explained
+        )
+        shared = _updated_variances(
+            variances.shared, default.shared, groups, point.shared**2, step.shared_freedom, explained
+        )
+        variances = Variances(specific, shared)
         if dispersion is not None:
             noise = _dispersion(link, fitted, step.specific_freedom.sum() + step.shared_freedom.sum())
         if number and np.abs(fitted - means).sum() <= tolerance and (np.abs(np.log(noise / used)) < 0.5).all():
@@ -186,6 +196,10 @@ def fit_posterior(
     held_out = logits - variance * (targets - fitted) * precision / np.maximum(1 - leverage, 0.1)
     assert point is not None
     return Posterior(point.weights, step.draws(random), information, variances, noise, held_out)
+
+
+def _explained(chances: Floats) -> float:
+    return float(chances.var() / (chances.mean() * (1 - chances.mean()) + 1e-12)) if len(chances) else 0.0
 
 
 def _dispersion(link: IndependentLogistic, means: Floats, freedom: float) -> Floats:

@@ -77,7 +77,7 @@ def likeliest_change(table: Table, quantity: int, scale: Scale, head: Head, sinc
     margin = np.log1p(errors + errors**2 / 2) + SLACK
     # No variable between 0 and 1 strays further than a coin, so a coin's likelihood ratio is safe for all.
     # A bill beyond its scale counts as the top of it, or a few wrong ones would pass for a change.
-    values = every.values if quantity == REWARD else np.minimum(every.values, 1)
+    values = every.values if quantity <= REWARD else np.minimum(every.values, 1)
     largest = float(values.max(initial=0)) or 1
     sums = np.array([values[tested], expit(logits - margin), expit(logits + margin)]) / largest
     share = np.repeat(shares, np.diff(ends))

@@ -42,8 +42,9 @@ class Holdout(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, model: Model, sampled: Sampled) -> "Holdout":
         offers, offered, acted, rows, propensities, table = sampled
-        forecast = msgspec.structs.replace(model, cost_bonus=0 * model.cost_bonus).forecast(problem, offers, offered)
-        errors = np.abs(forecast.bonus) / model.optimism[:, None]
+        plain = msgspec.structs.replace(model, optimism=np.ones_like(model.optimism), cost_bonus=0 * model.cost_bonus)
+        forecast = plain.forecast(problem, offers, offered)
+        errors = np.abs(forecast.bonus)
         allowed = offers.allowed
         expected, outcomes = forecast.outcomes(problem), table.outcomes.copy()
         if not (is_rated := table.is_rated).all():  # the rated rounds' errors stand for the others' too

@@ -57,6 +57,7 @@ class StoredScale(Struct):
     span: Array
     is_binary: bool
     per: int | None
+    part: str = "whole"
 
 
 class StoredPlan(Struct):

@@ -72,6 +72,7 @@ class StoredModel(Struct):
     slopes: Array
     cost_bonus: Array
     reward_per: int | None = None
+    on_success: list[int] = []
 
 
 class StoredForecast(Struct):

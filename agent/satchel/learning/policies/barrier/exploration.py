@@ -7,8 +7,9 @@ from scipy.special import logit
 
 from satchel.learning.arrays import Floats
 from satchel.learning.models.head import Head
-from satchel.learning.models.model import Forecast
+from satchel.learning.models.model import Forecast, Model
 from satchel.learning.models.model_fitting import sums_by_action
+from satchel.learning.models.targets import REWARD
 from satchel.learning.problem.definition import Problem
 from satchel.learning.training.examples import Table
 
@@ -22,7 +23,9 @@ MAX_OPTIMISM = 3.5  # an action that would not win even so is not worth a trial
 EXPLORATION_RATE = 2.0  # a neglected action gets up to this times √(the share of rounds that act / (actions · rounds))
 MAX_LOOKAHEAD = 20  # plan for at most this multiple of the rounds so far
 KNOWN_COSTS = 30  # once this many bills above zero have been seen, the guess has no influence
-TIE_ERRORS = 4.0  # a gain within this many standard errors of the mean reward counts as a tie
+# A gain within this many standard errors of the mean reward counts as a tie. They are those of all the rounds planned
+# for, or a young campaign would leave its budget unspent while it has the most to learn.
+TIE_ERRORS = 4.0
 MAX_TIE_SHARE = 0.2  # limits a tie to this share of the mean reward, or rare rewards would never seem worth their cost
 MIN_SUCCESSES = 6.0  # while nothing has earned, spending goes on as long as the whole budget might buy this many
 
@@ -59,6 +62,18 @@ def optimism(problem: Problem, evidence: Evidence) -> Floats:
     tried = np.bincount(evidence.table.action, evidence.counts * evidence.table.is_rated, problem.actions.count)
     log_ratio = np.log(np.maximum(to_come / (problem.actions.count * (tried + 1)), 1))
     return np.asarray(BASE_OPTIMISM + HORIZON_OPTIMISM * np.sqrt(log_ratio), np.float32)
+
+
+def net_shares(problem: Problem, model: Model, table: Table, prices: Floats) -> Floats:
+    """Shape (actions,): what is left of a success's reward after the costs that come only with a success.
+
+    Hoping for more successes is worth only so much, as each would bring its bill.
+    """
+    ratios = model.cost_per_reward.copy()
+    if sized := [quantity - 1 for quantity in model.on_success if quantity > REWARD]:
+        sums = sums_by_action(problem, table, table.outcomes)
+        ratios[:, sized] = (sums[:, 1:] / np.maximum(sums[:, :1], 1e-100))[:, sized]
+    return np.maximum(1 - ratios @ prices, 0).astype(np.float32)
 
 
 def exploring_share(problem: Problem, acting: float, evidence: Evidence) -> float:
@@ -109,7 +124,8 @@ def floor_prices(problem: Problem, costs: Floats, gains: Floats, span: float, ev
     # A budget that no policy could spend needs less guarding, and a small true gain is then worth having.
     at_stake = np.minimum(highest / np.maximum(budgets.rates, 1e-100), 1)
     if gains.any():
-        tie = at_stake * min(TIE_ERRORS * gains.std() / len(gains) ** 0.5, MAX_TIE_SHARE * np.abs(gains).mean())
+        rounds = len(gains) * (1 + _rounds_to_come(problem, evidence) / max(evidence.played, evidence.age))
+        tie = at_stake * min(TIE_ERRORS * gains.std() / rounds**0.5, MAX_TIE_SHARE * np.abs(gains).mean())
     else:
         affordable = budgets.rates * max(budgets.volume, evidence.played) / np.maximum(highest, 1e-100)
         tie = span * np.minimum(MIN_SUCCESSES / np.maximum(affordable, 1e-100), MAX_TIE_SHARE**2)

@@ -64,6 +64,13 @@ def fit_barrier(
 ) -> tuple[BarrierRule, Optimum]:
     """`offers` are a sample of the latest traffic, and `offered` their columns."""
     goal, outcomes, resources = problem.goal, evidence.rated.outcomes, len(problem.resources)
+    net = exploration.net_shares(
+        problem,
+        model,
+        evidence.rated,
+        np.array(last.duals.prices if last.duals and goal.is_plain else [0.0] * resources),
+    )
+    model.optimism = model.optimism * net
     sample, allowed = model.forecast(problem, offers, offered), offers.allowed
     # What no budget could hold is never taken, so it must not set the scale of the prices.
     if (is_beyond := sample.held > problem.budgets.amounts[sample.resource, None]).any():
@@ -91,12 +98,12 @@ def fit_barrier(
         model.cost_bonus = prices * exploration.cost_doubt(problem, sample, evidence)
         sample.bonus += model.bonus_on_costs(sample)
     if goal.is_reward:
-        _explore_neglected_actions(problem, rule, model, duals, offered, evidence)
+        _explore_neglected_actions(problem, rule, model, duals, offered, evidence, net)
     return rule, optimum
 
 
 def _explore_neglected_actions(
-    problem: Problem, rule: BarrierRule, model: Model, duals: Duals, offered: Floats, evidence: Evidence
+    problem: Problem, rule: BarrierRule, model: Model, duals: Duals, offered: Floats, evidence: Evidence, net: Floats
 ) -> None:
     """An action that suits a small part of the traffic often fails its first tries, and would never be taken again.
 
@@ -111,13 +118,14 @@ def _explore_neglected_actions(
     if not (is_neglected := played <= share).any():
         return
     logits, errors = head.logits(offered)
-    before = head.amounts(logits + model.optimism[:, None] * errors)
-    gaps = np.where(allowed, solver.best_scores(scores, allowed) - scores + before - sample.rewards, np.inf)
+    sizes = model.sizes(offered)
+    before = sizes * head.amounts(logits + model.optimism[:, None] * errors)
+    gaps = np.where(allowed, solver.best_scores(scores, allowed) - scores + before - sample.rewards, np.inf) / sizes
     raised = np.maximum(
         model.optimism,
-        is_neglected * exploration.optimism_to_win(head, logits, errors, gaps, share - 1 / allowed.shape[1]),
+        is_neglected * net * exploration.optimism_to_win(head, logits, errors, gaps, share - 1 / allowed.shape[1]),
     )
-    more = head.amounts(logits + raised[:, None] * errors) - before
+    more = sizes * head.amounts(logits + raised[:, None] * errors) - before
     is_modest = solver.distribution(scores + more, allowed, rule.sharpness)[:-1].mean(axis=1) <= MAX_OVERSHOOT * share
     model.optimism = np.where(is_modest, raised, model.optimism)
     sample.bonus += is_modest[:, None] * more
