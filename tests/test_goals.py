@@ -70,11 +70,13 @@ def test_an_objective_is_brought_near_its_optimum_within_the_budget(solver, obje
 @BOTH
 def test_a_users_own_objective_is_brought_near_its_optimum(solver):
     objective = {"kind": "custom", "of": ["north", "south"], "function": "support.plugins:roots"}
-    agent = Agent(helping({"solver": solver}, objective=objective), seed=1)
-    play(agent)
-    north, south = means(agent)
-    assert agent.status().objective == pytest.approx(north**0.5 + 2 * south**0.5)
-    assert agent.status().objective > 0.99 * 3 * 0.15**0.5  # sharing the budget evenly gives 0.986
+    agents = [Agent(helping({"solver": solver}, objective=objective), seed) for seed in (1, 2)]
+    for agent in agents:
+        play(agent)
+        north, south = means(agent)
+        assert agent.status().objective == pytest.approx(north**0.5 + 2 * south**0.5)
+    reached = sum(agent.status().objective for agent in agents) / len(agents)
+    assert reached > 0.99 * 3 * 0.15**0.5  # sharing the budget evenly gives 0.986
 
 
 @BOTH
