@@ -192,6 +192,14 @@ def test_rounds_are_not_encoded_again_unless_a_feature_appears():
     assert len(trained.learner.state.fit.inputs.names) > len(first.inputs.names)
 
 
+def test_kinds_of_round_that_come_in_turns_are_all_sampled():
+    learner = Learner(Problem(campaign(horizon=None, budgets={}, actions={"a": {}})))
+    contexts = [orjson.dumps({"features": {"is_odd": n}}) for n in (0, 1)]
+    learner.absorb([Example(0, 0, n, n, 1.0, contexts[n % 2], n % 2, {}) for n in range(3600)])
+    assert learner.due()
+    assert (learner.solve().rule.sample.rewards > 0.5).mean() == pytest.approx(0.5, abs=0.05)
+
+
 def test_the_vocabulary_is_bounded_whatever_the_events_hold():
     rows = [
         {

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from satchel.learning.arrays import Bools, Floats, Ints
+from satchel.learning.arrays import Bools, Floats, Ints, spread
 from satchel.learning.features.inputs import Inputs, fit_inputs, taken_from
 from satchel.learning.features.vocabulary import SAMPLE_ROWS
 from satchel.learning.outsized import RecentSizes
@@ -35,8 +35,9 @@ class Encoded(NamedTuple):
     contexts: list[ContextView]
     offered: Floats  # see `Inputs.offered`
 
-    def select(self, rounds: slice) -> "Encoded":
-        return Encoded(self.examples[rounds], self.contexts[rounds], np.ascontiguousarray(self.offered[:, :, rounds]))
+    def select(self, rounds: Sequence[int]) -> "Encoded":
+        examples, contexts = [self.examples[n] for n in rounds], [self.contexts[n] for n in rounds]
+        return Encoded(examples, contexts, self.offered.take(np.array(rounds, int), axis=2))
 
     def followed_by(self, more: "Encoded") -> "Encoded":
         first, columns = len(self.examples), self.offered.shape[1]
@@ -89,8 +90,7 @@ class Dataset:
         fresh = training.fresh
         has_acted = np.array([example.action for example in fresh], int) < problem.actions.count
         # An epoch may end in a clump of one kind of round, so the sample is spread over all of it.
-        stride = len(fresh) // (size if self.inputs.scorer else 2 * size) + 1
-        encoded, is_sampled = self._sampled(fresh, stride)
+        encoded, is_sampled = self._sampled(fresh, spread(len(fresh), size if self.inputs.scorer else 2 * size))
         acted = np.flatnonzero(has_acted[is_sampled])
         kept, is_encoded = list(compress(fresh, has_acted.tolist())), is_sampled[has_acted]
         kept = [example.without_other_candidates() for example in kept] if problem.actions.share_a_model else kept
@@ -106,9 +106,9 @@ class Dataset:
         training.fresh = []
         self.table = self.table.followed_by(new)
 
-        sample = self.sample.followed_by(encoded.select(slice(None, None, len(encoded.examples) // (size + 1) + 1)))
+        sample = self.sample.followed_by(encoded.select(spread(len(encoded.examples), size)))
         training.recent = latest_that_fit(sample.examples, size, MAX_CONTEXT_BYTES // 4)
-        self.sample = sample.select(slice(len(sample.examples) - len(training.recent), None))
+        self.sample = sample.select(range(len(sample.examples) - len(training.recent), len(sample.examples)))
         if problem.actions.share_a_model:  # the round with the most candidates may have left
             most = max([1, *self._counts(self.sample.contexts)])
             self.sample = self.sample._replace(offered=self.sample.offered[:most])
@@ -117,13 +117,13 @@ class Dataset:
             problem.actions.offers(encoded.contexts), encoded.offered, acted, rows, propensities, new.select(is_encoded)
         ), new
 
-    def _sampled(self, fresh: list[Example], stride: int) -> tuple[Encoded, Bools]:
+    def _sampled(self, fresh: list[Example], places: list[int]) -> tuple[Encoded, Bools]:
         """Evenly spaced rounds, and which they are. A sample is padded to its most candidates, so strays stay out."""
-        is_sampled, actions = np.arange(len(fresh)) % stride == 0, self._problem.actions
-        examples, contexts = fresh[::stride], parse_contexts(example.context for example in fresh[::stride])
+        is_sampled, actions, examples = np.zeros(len(fresh), bool), self._problem.actions, [fresh[n] for n in places]
+        contexts, is_sampled[places] = parse_contexts(example.context for example in examples), True
         if actions.share_a_model:
             limit = self._offers.take(counts := self._counts(contexts))
-            is_sampled[::stride] = fits = [count <= limit for count in counts]
+            is_sampled[places] = fits = [count <= limit for count in counts]
             examples, contexts = list(compress(examples, fits)), list(compress(contexts, fits))
         return Encoded(examples, contexts, self.inputs.offered(actions.offers(contexts))), is_sampled
 
@@ -195,9 +195,7 @@ def _names(problem: Problem, acted: Sequence[Example]) -> list[str]:
 
 
 def inputs_for(problem: Problem, examples: Sequence[Example]) -> Inputs:
-    acted = [
-        example for example in examples[:: len(examples) // SAMPLE_ROWS + 1] if example.action < problem.actions.count
-    ]
+    acted = [examples[n] for n in spread(len(examples), SAMPLE_ROWS - 1) if examples[n].action < problem.actions.count]
     has_bills = problem.costs.max.any() or any(example.declared and example.declared.max_cost for example in acted)
     contexts = parse_contexts(example.context for example in acted)
     return fit_inputs(contexts, _names(problem, acted), problem, 1 + int(has_bills))
