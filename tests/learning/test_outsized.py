@@ -199,13 +199,14 @@ def test_a_round_has_a_bounded_number_of_pairs_and_spoils_no_other(monkeypatch):
     actions = learner._problem.actions
     inputs = learner.teach([c for n in range(300) for c in offers(1, 4, tags=[f"t{n % 150}"])]).rule.model.inputs
     contexts = parse_contexts(map(orjson.dumps, offers(1, 50, tags=[f"t{n}" for n in range(1000)]) + offers(2, 4)))
+    inputs.scorer.variances[:, :, 1:] = 1e-12  # only what the candidates share is left, and that is never cut
     whole, sizes, terms = inputs.offered(actions.offers(contexts)), [], scorer.Scorer._terms
     monkeypatch.setattr(scorer, "MAX_ROUND_PAIRS", 5000)
     monkeypatch.setattr(scorer.Scorer, "_terms", lambda self, pairs: sizes.append(len(pairs[0])) or terms(self, pairs))
     bounded = inputs.offered(actions.offers(contexts))
     assert 5000 < sum(sizes) < 5000 + 1000 + 300  # each other tag once, and the two small rounds
     assert np.array_equal(bounded[:, :, 1:], whole[:, :, 1:])
-    assert (bounded[:, -1, 0] > 0.3 * whole[:, -1, 0]).all()  # the unpaired tags still add their doubt
+    assert bounded[:, -inputs.scored, 0] == pytest.approx(whole[:, -inputs.scored, 0], abs=1e-4)
 
 
 @pytest.mark.parametrize("is_imported", [False, True])
