@@ -77,7 +77,7 @@ class LearnedPolicy(msgspec.Struct, dict=True):
 
     @cached_property
     def _plan(self) -> RoundPlan | None:
-        return RoundPlan.of(self.rule) if isinstance(self.rule, BarrierRule) else None
+        return RoundPlan(self.rule, self.rule.model) if isinstance(self.rule, BarrierRule) and self.rule.model else None
 
     def appraise(self, problem: Problem, offers: Offers, duals: Duals) -> Appraisal:
         if len(offers.masks) == 1 and 0 < len(offers.masks[0]) <= MAX_ROWS and self._plan:

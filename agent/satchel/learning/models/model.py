@@ -142,7 +142,7 @@ class Model(msgspec.Struct, dict=True):
         return by_action(forecast.action, by_pair, len(self.optimism))
 
     @cached_property
-    def _trust_in_scores(self) -> float:
+    def trust_in_scores(self) -> float:
         """The reward's slope along its score. An id that adds nothing to the other features brings no doubt either."""
         head, score = self.heads[REWARD], len(self.inputs.names) - self.inputs.scored + (self.reward_per is not None)
         slopes = head.weights[:, 0, 1 : head.basis.first_rbf][:, head.basis.linear == score] * head.basis.scale[score]
@@ -154,7 +154,7 @@ class Model(msgspec.Struct, dict=True):
         logits, errors = head.logits(offered)
         if quantity == REWARD and self.inputs.scorer:
             # New words and ids are worth trying. With more doubt than this, all actions would seem sure to succeed.
-            errors = np.hypot(errors, self._trust_in_scores * np.minimum(offered[:, -1], 1))
+            errors = np.hypot(errors, self.trust_in_scores * np.minimum(offered[:, -1], 1))
         errors *= np.copysign(self.optimism.take(head.actions), slope)[:, None]
         means, bounds = head.amounts(np.array([logits, logits + errors]))
         return means, slope * (bounds - means)

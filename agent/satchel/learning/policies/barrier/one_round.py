@@ -6,6 +6,7 @@ many times over.
 
 import math
 from collections.abc import Sequence
+from operator import mul, truediv
 
 import msgspec
 import numpy as np
@@ -15,7 +16,7 @@ from satchel.learning.features.fields import NO_FEATURES
 from satchel.learning.models.head import MAX_ERROR, Head
 from satchel.learning.models.links import softmax_logits_of
 from satchel.learning.models.model import Model
-from satchel.learning.models.targets import REWARD
+from satchel.learning.models.targets import REWARD, SIZE
 from satchel.learning.policies.barrier import solver
 from satchel.learning.policies.barrier.rule import BarrierAppraisal, BarrierRule
 from satchel.learning.policy import Duals
@@ -76,13 +77,6 @@ class FlatHead:
 class RoundPlan:
     """What is worked out once for a model."""
 
-    @classmethod
-    def of(cls, rule: BarrierRule) -> "RoundPlan | None":
-        """None where there is no model, or one with a kind of head that only the arrays know."""
-        model = rule.model
-        is_known = model and min(model.heads) >= REWARD and not getattr(model, "on_success", None)
-        return cls(rule, model) if model and is_known else None
-
     def __init__(self, rule: BarrierRule, model: Model) -> None:
         self._rule, self._model, self._encoder = rule, model, model.inputs.context
         is_flat = model.inputs.is_same_for_all_actions
@@ -108,6 +102,10 @@ class RoundPlan:
         copies = rows if problem.actions.share_a_model else 1
         logits, weights, pairs = self._logits(offers, copies), duals.quantity_weights, self._pairs(problem, offers)
         rewards, bonus = self._means_and_bonus(REWARD, logits[REWARD], copies)
+        chances = list(map(truediv, rewards, model.heads[REWARD].span.tolist() * copies)) if model.on_success else []
+        if SIZE in logits:
+            sizes = self._means_and_bonus(SIZE, logits[SIZE], copies)[0]
+            rewards, bonus = list(map(mul, rewards, sizes)), list(map(mul, bonus, sizes))
         if model.reward_per is not None:
             bounds = {pair[0]: pair[4] for pair in pairs if pair[1] == model.reward_per}
             for row, reward in enumerate(rewards):
@@ -122,7 +120,9 @@ class RoundPlan:
                 for row, mean, more in zip(
                     own, *self._means_and_bonus(quantity, logits[quantity], copies), strict=True
                 ):
-                    means[row] = shares[row, quantity - 1] = mean
+                    means[row] = shares[row, quantity - 1] = mean * (
+                        chances[row] if quantity in model.on_success else 1
+                    )
                     scores[row] += more * (quantity > resources)
             for row, steady in enumerate(
                 self._steady[quantity - resources - 1] * copies if quantity > resources else ()
@@ -153,7 +153,7 @@ class RoundPlan:
         for quantity, head in self._model.heads.items():
             means, errors = head.logits(offered)
             if quantity == REWARD and self._model.inputs.scorer:
-                errors = np.hypot(errors, np.minimum(offered[:, -1], 1))
+                errors = np.hypot(errors, self._model.trust_in_scores * np.minimum(offered[:, -1], 1))
             logits[quantity] = means.ravel().tolist(), errors.ravel().tolist()
         return logits
 
