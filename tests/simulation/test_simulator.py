@@ -22,7 +22,7 @@ from satchel.learning.problem.context import NO_COSTS
 from satchel.service.inputs.watermark import InputWatermark, Watermark
 from satchel.service.journal.entries import JournalError
 from satchel.service.journal.progress import ShardProgress
-from support.auditor import AuditError
+from support.accounts import AuditError
 from support.lengths import seeds
 from support.simulator import Faulty, World, simulate
 

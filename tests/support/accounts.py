@@ -19,6 +19,15 @@ class Account(NamedTuple):
     start: int
 
 
+class AuditError(AssertionError):
+    pass
+
+
+def require(holds, message):
+    if not holds:
+        raise AuditError(message)
+
+
 def exact(amounts):
     return {name: Decimal(str(amount)) for name, amount in amounts.items()}
 

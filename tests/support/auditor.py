@@ -8,14 +8,11 @@ from collections import Counter, defaultdict
 from decimal import Decimal
 from typing import NamedTuple
 
-from support.accounts import accounts_of, exact, highest_amount, terms_of
+from support.accounts import accounts_of, exact, highest_amount, require, terms_of
+from support.subject_auditor import check_episodes, check_marks, check_subjects
 
 TOPICS = ("contexts", "outcomes", "control", "decisions", "history", "dead_letters")
 LARGE_BYTES = 1024  # no smaller context is ever dropped
-
-
-class AuditError(AssertionError):
-    pass
 
 
 class Rollout:
@@ -43,11 +40,6 @@ class Bill(NamedTuple):
     reports: int
 
 
-def require(holds, message):
-    if not holds:
-        raise AuditError(message)
-
-
 def _parsed(value):
     try:
         event = json.loads(value, parse_float=Decimal)
@@ -56,7 +48,11 @@ def _parsed(value):
     return event if isinstance(event, dict) else None
 
 
-def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
+def _always(outcome, decision):
+    return True
+
+
+def audit(campaign, topics, status, on_time=_always, was_decided=_always):
     """`campaign` is a dict or a Rollout, `status` a dict, and `topics` has the values by partition and offset."""
     rollout = campaign if isinstance(campaign, Rollout) else Rollout(campaign)
     events = {name: {place: _parsed(value) for place, value in topics[name].items()} for name in TOPICS}
@@ -64,7 +60,7 @@ def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
     amendments = defaultdict(list)
     for place in [place for place, event in events["history"].items() if "amendment" in event]:
         event = events["history"].pop(place)
-        amendments[event["id"]].append(event["outcome"])
+        amendments[event["id"]].append(event["outcome"] | event["amendment"])
     history = list(events["history"].values())
     contexts = _check_rounds(events, history, rollout, places)
     for place, decision in events["decisions"].items():
@@ -74,12 +70,13 @@ def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
 
     by_round = defaultdict(dict)
     for outcome in filter(None, events["outcomes"].values()):
-        by_round[outcome["id"]][outcome["outcome_id"]] = outcome
+        by_round[outcome.get("id")][outcome["outcome_id"]] = outcome
     by_resource, by_account = defaultdict(list), defaultdict(list)
     for place, recorded in events["history"].items():
         closed = recorded | {"context": contexts[recorded["id"]]}
         campaign, outcomes = rollout.campaign_at(*places[closed["id"]]), list(by_round[closed["id"]].values())
         _check_reward(closed, outcomes, on_time)
+        _check_revisions(closed, amendments[closed["id"]], outcomes, campaign)
         _check_unrated(closed, outcomes, on_time, rollout.campaign_at(*place, "history"))
         bills = _bills(campaign, closed, outcomes, on_time)
         for resource, bill in bills.items():
@@ -92,7 +89,19 @@ def audit(campaign, topics, status, on_time=lambda outcome, decision: True):
                 if account.per:
                     require(closed["accounts"][account.limit] == account.key, f"{closed['id']} has another account")
 
-    _check_totals(history, status)
+    def is_sure(outcome, closed):
+        closed_by = closed["outcome"]["closed_by"]
+        if closed_by in ("decision", "cancelled") or not was_decided(outcome, closed["decision"]):
+            return False
+        is_never_final = not any(each.get("final") for each in by_round[closed["id"]].values())
+        return "revise_within" in rollout.campaigns[0] or (is_never_final and on_time(outcome, closed["decision"]))
+
+    check_subjects(history, contexts, rollout.campaigns)
+    check_episodes(history)
+    check_marks(
+        list(filter(None, events["outcomes"].values())), history, amendments, status, rollout.campaigns, is_sure
+    )
+    _check_totals(history, amendments, status)
     for resource in by_resource.keys() | status["total_spent"].keys():
         _check_resource(resource, by_resource[resource], status)
     for account, bills in by_account.items():
@@ -106,10 +115,13 @@ def _without_zeros(decision):
     return decision | {"probabilities": {name: share for name, share in decision["probabilities"].items() if share}}
 
 
-def _check_totals(history, status):
-    rewards = [closed["outcome"]["reward"] for closed in history]
+def _check_totals(history, amendments, status):
+    rewards = [each["reward"] for closed in history for each in (closed["outcome"], *amendments[closed["id"]])]
     require(status["reward"] == sum(filter(None, rewards)), "the reward is not the history's")
-    require(status["unrated"] == rewards.count(None), "the unrated rounds are miscounted")
+    unrated = {closed["id"] for closed in history if closed["outcome"]["reward"] is None}
+    unrated -= {round_id for round_id, own in amendments.items() if any(each["rates"] for each in own)}
+    if not any("episode" in closed for closed in history):  # those count by the episode
+        require(status["unrated"] == len(unrated), "the unrated rounds are miscounted")
     dropped = sum(closed.get("context_dropped", False) for closed in history)
     require(status["dropped_contexts"] == dropped, "the dropped contexts are miscounted")
 
@@ -144,7 +156,8 @@ def _check_rounds(events, history, rollout, places):
 
 def _check_dropped(closed, sent, campaign):
     require(closed["context"] == {"id": closed["id"]}, "a dropped context has more than its id")
-    may_drop = campaign.get("max_open_bytes", 1 << 28) < 1 << 20 and closed["decision"]["action"] != "none"
+    is_kept_open = closed["decision"]["action"] != "none" or "episode" in closed
+    may_drop = campaign.get("max_open_bytes", 1 << 28) < 1 << 20 and is_kept_open
     require(may_drop and len(json.dumps(sent, default=float)) > LARGE_BYTES, "a context was dropped for nothing")
 
 
@@ -163,7 +176,10 @@ def _check_probabilities(decision, context, campaign, campaigns):
     require(abs(sum(shares.values()) - 1) < 1e-9, f"the probabilities of {decision['id']} do not add up")
     require(0 < decision["propensity"] == shares[decision["action"]], f"{decision['id']} has another propensity")
     if campaign.get("must_act"):
-        require(shares["none"] == (decision["reason"] != "policy"), f"{decision['id']} could act, and need not have")
+        require(
+            shares["none"] == (decision["reason"] not in ("policy", "episode")),
+            f"{decision['id']} could act, and need not have",
+        )
 
 
 def _check_dead_letters(events, decided, campaigns):
@@ -176,9 +192,13 @@ def _check_dead_letters(events, decided, campaigns):
     for place in controls:
         named = events["control"][place].get("limits", {}).keys()
         require(any(named - each.get("limits", {}).keys() for each in campaigns), "a good control event was refused")
+
+    def is_orphan(outcome):
+        return "id" in outcome and outcome["id"] not in decided
+
     refused = [("control", place) for place in controls]
     refused += [("contexts", place) for place, event in events["contexts"].items() if not event]
-    refused += [("outcomes", at) for at, event in events["outcomes"].items() if not event or event["id"] not in decided]
+    refused += [("outcomes", at) for at, event in events["outcomes"].items() if not event or is_orphan(event)]
     require(sorted(set_aside) == sorted(refused), "the dead letters are not the bad events, once each")
     return controls
 
@@ -193,6 +213,16 @@ def _check_reward(closed, outcomes, on_time):
     require(least <= reward <= most, f"the reward of {closed['id']} is lost or counted twice")
     if closed["outcome"]["closed_by"] == "window":
         require(not any(on_time(each, closed["decision"]) for each in cancellations), "a cancellation is lost")
+
+
+def _check_revisions(closed, amendments, outcomes, campaign):
+    """The simulator's revise_within never ends."""
+    revised = sum(each["reward"] for each in amendments)
+    if "revise_within" not in campaign:
+        require(not revised, f"{closed['id']} has been revised")
+    elif closed["outcome"]["closed_by"] != "cancelled":
+        sent = sum(outcome.get("reward", 0) for outcome in outcomes)
+        require((closed["outcome"]["reward"] or 0) + revised == sent, f"a late reward of {closed['id']} is lost")
 
 
 def _check_unrated(closed, outcomes, on_time, campaign):
@@ -220,6 +250,8 @@ def _bills(campaign, closed, outcomes, on_time):
         read_while_open = [outcome for outcome in outcomes if on_time(outcome, closed["decision"])]
     else:
         read_while_open = [outcome for outcome in outcomes if outcome.get("final") in (True, "cost")]
+    is_closed_early = len(outcomes) > 1 and any(each.get("final") or each.get("cancelled") for each in outcomes)
+    may_be_late = is_closed_early or not all(on_time(outcome, closed["decision"]) for outcome in outcomes)
     bills = {}
     for resource in {*bounds, *(name for outcome in outcomes for name in outcome.get("cost", {}))}:
         parts = [outcome["cost"][resource] for outcome in outcomes if resource in outcome.get("cost", {})]
@@ -230,6 +262,8 @@ def _bills(campaign, closed, outcomes, on_time):
         lowest += [each["cost"].get(resource, 0) for each in outcomes if each.get("final") == "cost"]
         if at_close == assumed.get(resource) and not any(resource in each.get("cost", {}) for each in read_while_open):
             lowest += [*parts, 0] if is_cancelled else parts  # a late report may have replaced the assumed amount
+        if "whole" in closed.get("episode", {}) and may_be_late:
+            lowest.append(0)  # an episode's first round releases its hold long before it closes
         bills[resource] = Bill(charged, min(lowest), charged > min(bound, at_close), len(parts))
     return bills
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from satchel.bus.base import BusError
 from satchel.bus.hanging import Fate, HangingError, Piece, Tag, end_hanging
 from satchel.bus.sqlite import SqliteBus, SqliteReader
-from support.auditor import require
+from support.accounts import require
 
 
 @dataclass

@@ -31,11 +31,12 @@ from satchel.service.runtime.startup import start_runner
 from satchel.service.telemetry.state import MetricsState
 from satchel.storage.history import parse_history
 from support import draws
-from support.accounts import UNBOUNDED, Account, highest_amount
-from support.auditor import LARGE_BYTES, TOPICS, AuditError, Rollout, audit, require
+from support.accounts import UNBOUNDED, Account, AuditError, highest_amount, require
+from support.auditor import LARGE_BYTES, TOPICS, Rollout, audit
 from support.draws import WINDOW
 from support.markers import MarkerBus
 from support.request_draws import RequestDraws
+from support.subject_draws import SubjectDraws
 
 STEPS = 14
 CONDITIONS = {
@@ -108,8 +109,9 @@ class Clocks:
 class World:
     def __init__(self, seed, bus, folder, fixed):
         self.rng, self.bus, self.folder = random.Random(seed), bus, folder
-        self.requests = RequestDraws(seed, fixed)
-        self.rollout = Rollout(self.requests.first_campaign(draws.first_campaign(self.rng)))
+        self.requests, self.subjects = RequestDraws(seed, fixed), SubjectDraws(seed, fixed)
+        first = self.requests.first_campaign(draws.first_campaign(self.rng))
+        self.rollout = Rollout(self.subjects.first_campaign(first))
         self.campaign = Campaign.model_validate(self.rollout.campaigns[0])
         drawn = {name: fixed.get(name, self.rng.choice(choices)) for name, choices in CONDITIONS.items()}
         self.shards, self.failure_rate, self.has_tight_bills = (
@@ -137,6 +139,7 @@ class World:
         self.sent_at = {}  # by outcome_id: the moment
         self.decided = {}  # by id: the shard, and a moment no later than the decision
         self.decisions_read_at = 0
+        self.read_at = {}  # by id: the moment when its decision was read
         self.highest_units = {}  # by account, and the numbers of campaign files and control events so far
 
     async def run(self):
@@ -156,7 +159,7 @@ class World:
         self.read_to = {}
         topics = {role: await self.read(role) for role in TOPICS}
         status = self.metrics.status.model_dump() | self.metrics.campaign_status.model_dump(include={"limits"})
-        audit(self.rollout, topics, status, self.was_on_time)
+        audit(self.rollout, topics, status, self.was_on_time, self.was_decided)
         self.check_agreement()
         return topics
 
@@ -189,6 +192,9 @@ class World:
         shard, decided_at = self.decided[decision["id"]]
         times = [each[shard] for each in self.clocks.readings[decided_at : self.sent_at[outcome["outcome_id"]] + 1]]
         return max(times) < min(decision["time"], *times) + WINDOW
+
+    def was_decided(self, outcome, decision):
+        return self.read_at[decision["id"]] <= self.sent_at[outcome["outcome_id"]]
 
     async def work(self, shard):
         if shard in self.workers and (zombie := self.zombies.pop(shard, None)):
@@ -229,7 +235,10 @@ class World:
     def check_open_bytes(self, shard):
         if worker := self.workers.get(shard):
             most = max(campaign["max_open_bytes"] for campaign in self.rollout.campaigns)
-            sizes = [len(current.decision.context) for current in worker.shard.join.open.values()]
+            sizes = [
+                len(current.decision.context)
+                for current in (worker.shard.join.open | worker.shard.join.parked).values()
+            ]
             require(sum(size for size in sizes if size > LARGE_BYTES) <= most, "open rounds keep over max_open_bytes")
 
     def check_agreement(self):
@@ -268,6 +277,8 @@ class World:
         campaigns = self.rollout.campaigns
         if self.rng.random() < self.edit_rate:
             campaigns.append(self.requests.edited_campaign(draws.edited_campaign(self.rng, campaigns[-1])))
+        if with_subject := self.subjects.edit(campaigns[-1]):
+            campaigns.append(with_subject)
         for shard in range(self.shards):
             if self.rng.random() < 0.4:
                 self.deploy(shard)
@@ -287,7 +298,8 @@ class World:
         for _ in range(rng.randrange(8)):
             kind, count = rng.random(), len(self.contexts)
             round_id = f"r{rng.randrange(count) if kind < 0.15 and count else count}"
-            context = self.contexts.setdefault(round_id, self.requests.context(draws.context(rng, round_id)))
+            drawn = self.subjects.context(self.requests.context(draws.context(rng, round_id)))
+            context = self.contexts.setdefault(round_id, drawn)
             values.append(b"{broken" if kind > 0.95 else json.dumps(context).encode())
         await self.send("contexts", values)
 
@@ -296,6 +308,9 @@ class World:
         for (shard, offset), value in (await self.read("decisions")).items():
             decision, campaign = json.loads(value), self.rollout.campaign_at(shard, offset)
             self.decided[decision["id"]] = shard, self.decisions_read_at
+            self.read_at[decision["id"]] = self.clocks.moment
+            if self.subjects.is_used:
+                self.pending += self.subjects.outcomes(self.files, self.contexts[decision["id"]], decision)
             if decision["action"] != "none":
                 context = self.contexts[decision["id"]]
                 self.pending += draws.outcomes(rng, campaign, context, decision["action"], self.has_tight_bills)
@@ -334,9 +349,10 @@ class World:
         for shard in range(self.shards):
             self.deploy(shard)
         # Time jumps twice, because an orphan outcome that came last has yet to wait for a whole window.
+        hops = 0 if self.shards == 1 else 1 + self.subjects.is_used
         for jump in (0, 0, 3 * WINDOW, 2 * WINDOW):
             self.clocks.advance(jump)
-            for _ in range(1 if self.shards == 1 else 2):  # the inboxes' watermarks need one more poll of the offsets
+            for _ in range(1 + hops):  # the inboxes' watermarks need one more poll of the offsets for each
                 await self.catch_up()
             if not jump:
                 await self.send_outcomes(everything=True)

@@ -46,6 +46,7 @@ class Batch(msgspec.Struct):
     counts: DecisionCounts | None = None
     prices: KeyedPrices = []
     build: str = ""  # names the code that decided; empty if it is not known
+    routes: dict[str, int] = {}  # for this shard's directory
 
     def begin(self, shard: Shard) -> None:
         """Apply an edit, the time and control events. The bank must see these before it makes this batch's grants."""
@@ -71,6 +72,7 @@ class Batch(msgspec.Struct):
             policy=self.policy,
             grants=self.received,
             outcomes=self.outcomes,
+            routes=self.routes,
             outcomes_watermark=self.outcomes_watermark,
             contexts=contexts,
             recorded=recorded,

@@ -4,7 +4,7 @@ The shard only wires its parts together. `join` tells which ids are new, the pac
 and the decider draws and books the actions.
 """
 
-from collections.abc import Sequence, Set
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 import msgspec
@@ -21,7 +21,8 @@ from satchel.core.deciding.repeats import without_repeats
 from satchel.core.deciding.sampling import RandomStream, stream_seed
 from satchel.core.deciding.served import ServedAppraisal, ServedPolicy
 from satchel.core.deciding.table import DecisionCounts, Serving
-from satchel.core.events.parsed import ParsedContext
+from satchel.core.directory import Directory
+from satchel.core.events.parsed import ParsedContext, ParsedOutcome
 from satchel.core.joining.join import Join, JoinState
 from satchel.core.pacing.keyed_price import KeyedPrice
 from satchel.core.pacing.pacer import PacerState, RoundTotals, renew
@@ -47,12 +48,14 @@ class ShardState(msgspec.Struct):
     pacer: PacerState
     ledger: LedgerState
     join: JoinState
+    directory: Directory = msgspec.field(default_factory=Directory)
 
 
 class Shard:
     def __init__(self, campaign: Campaign, policy: Policy, seed: int, number: int = 0, shards: int = 1) -> None:
         self.seed, self.number, self.shards = stream_seed(campaign.name, seed), number, shards
         self.now, self.counts, self.pacer = 0.0, DecisionCounts(), PacerState.initial(policy.resources)
+        self.directory = Directory()
         self._build(campaign, policy, None)
 
     def _build(self, campaign: Campaign, policy: Policy, state: ShardState | None) -> None:
@@ -79,6 +82,7 @@ class Shard:
             )
         shard = cls(campaign, state.policy, state.seed, state.number, state.shards)
         shard.seed, shard.now, shard.counts, shard.pacer = state.seed, state.now, state.counts, state.pacer
+        shard.directory = state.directory
         shard._build(campaign, state.policy, state)
         return shard
 
@@ -96,6 +100,7 @@ class Shard:
             pacer=self.pacer,
             ledger=self.ledger.state(),
             join=self.join.state(),
+            directory=self.directory,
         )
 
     @property
@@ -129,6 +134,7 @@ class Shard:
         join = self.join
         if step.outcomes:
             join.observe(step.outcomes, self.now)
+        released = self._note_routes(step.routes) if step.routes else ()
         if step.outcomes_watermark is not None:
             join.close_windows(step.outcomes_watermark)
             if step.outcomes is not None or step.contexts is not None:
@@ -144,7 +150,7 @@ class Shard:
         if self.campaign.rollout:
             self._mark_cohort(ends_cohort=False)
             join.trial.count()
-        return Effects(decisions, closed, orphans, amendments)
+        return Effects(decisions, closed, orphans, amendments, released)
 
     def explain(self, context: ParsedContext) -> dict[str, Any]:
         """What would weigh in this context's decision now. It changes nothing."""
@@ -183,6 +189,12 @@ class Shard:
             self._mark_cohort(ends_cohort=True)
             if self.ledger.periods.page is not period:
                 self.pacer = self.pacer.in_a_new_period()
+
+    def _note_routes(self, routes: Mapping[str, int]) -> list[tuple[int, ParsedOutcome]]:
+        self.directory.add(routes, self.campaign, self.now)
+        early = self.join.early
+        moved = [address for address, shard in routes.items() if address in early.by_id and shard != self.number]
+        return [(routes[address], outcome) for address in moved for outcome in early.pop(address)]
 
     def _adopt(self, policy: Policy) -> None:
         """A policy with an action or a resource that this shard lacks is ignored, until its campaign is edited too."""

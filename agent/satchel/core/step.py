@@ -1,6 +1,6 @@
 """What goes into a shard, and what comes out. `Shard.apply` takes a step's parts in the order of its fields."""
 
-from collections.abc import Sequence, Set
+from collections.abc import Mapping, Sequence, Set
 from typing import NamedTuple
 
 import msgspec
@@ -37,6 +37,7 @@ class Step(msgspec.Struct, kw_only=True, gc=False):
     policy: Policy | None = None
     grants: Sequence[Grant] = ()
     outcomes: Sequence[ParsedOutcome] | None = None
+    routes: Mapping[str, int] | None = None  # by address: the shards that rounds have gone to
     outcomes_watermark: float | None = None  # every outcome that was sent before this time has come
     contexts: Sequence[ParsedContext] | None = None
     known: Set[str] | None = None  # those of their ids that were decided before, if the caller has looked them up
@@ -49,3 +50,4 @@ class Effects(NamedTuple):
     closed: list[ClosedRound]
     orphans: list[ParsedOutcome]  # outcomes whose context never came
     amendments: Sequence[Amendment] = ()  # to rounds that closed in this step or before
+    released: Sequence[tuple[int, ParsedOutcome]] = ()  # outcomes that had waited for a round that another shard has

@@ -11,6 +11,7 @@ from satchel.cli.common.terminal import warn
 from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.limits import feature_value
 from satchel.contract.misspellings import likely_mistake
+from satchel.core.events.addresses import routing_key
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.events.parser import EventParser
 from satchel.learning.problem.actions import ActionSet
@@ -40,7 +41,7 @@ class EventChecker:
         return self.set_aside.count
 
     def check(self, location: str, line: bytes) -> str | None:
-        """Print what is wrong with the event, if anything. Returns its id, or None if it will be refused."""
+        """Print what is wrong with the event, if anything. Returns its key, or None if it will be refused."""
         self._lines += 1
         read = self.set_aside.read([(location, line)], lambda _: self._id_of(location, line))
         return next((event_id for _, event_id in read), None)
@@ -55,7 +56,7 @@ class EventChecker:
                     warn(f"{location}: warning: {warning}")
         if isinstance(event, ParsedContext):
             self._inspect(event)
-        return event.id
+        return routing_key(event)
 
     def _inspect(self, context: ParsedContext) -> None:
         campaign = self._campaign

@@ -11,6 +11,7 @@ MAX_LISTED = 10  # of a round's candidates
 
 _WHY = {
     Reason.BASELINE: "that is the baseline",
+    Reason.EPISODE: "an earlier round of its episode had got that",
     Reason.BUDGET_EXHAUSTED: "no allowed action fitted what was left of the budgets and limits",
     Reason.NO_ACTION_ALLOWED: "its context did not offer an action that it could take",
     Reason.EXPIRED: "its context was older than max_age",

@@ -219,6 +219,11 @@ class Campaign(TomlTable):
             for key, kind, known in (("cost", "resource", self.resources), ("values", "value", self.values)):
                 if stray := [each for each in getattr(source, key) or () if each not in known]:
                     raise ValueError(f"sources.{name}.{key}: {unknown(kind, stray[0], known)}")
+            for key in ("subject", "episode"):
+                if getattr(source, key) and not getattr(self, key):
+                    raise ValueError(
+                        f'sources.{name}.{key}: the campaign has none; name its feature, as in {key} = "…"'
+                    )
             reward = source.reward
             lowest, highest = self.accepted_rewards
             if reward and not isinstance(reward, str) and not lowest <= reward <= highest:

@@ -11,9 +11,11 @@ from satchel.contract.paths import checked_path, mistaken_constant
 
 MAX_SOURCES = 32
 SIDES = ("reward", "cost")  # as the value of `final`, these are constants and not paths
+ADDRESSES = ("id", "subject", "episode")
+FINDINGS = ("reward", "cost", "values", "final", "cancelled")
 EVENT_FIELDS = {
     "contexts": ("id", "features", "actions", "action_features", "time"),
-    "outcomes": ("id", "reward", "cost", "values", "outcome_id", "final", "cancelled", "partial"),
+    "outcomes": (*ADDRESSES, "time", *FINDINGS, "outcome_id", "partial", "replaces"),
 }
 
 Role = Literal["contexts", "outcomes"]
@@ -38,7 +40,9 @@ class Source(TomlTable):
     orphans: Annotated[Literal["keep", "drop"], BeforeValidator(lower)] = Field(
         "keep", description="Whether an outcome that finds no decision becomes a dead letter, or is only counted."
     )
-    id: RecordPath
+    id: RecordPath | None = Field(None, description="Required, unless outcomes go by subject or episode.")
+    subject: RecordPath | None = None
+    episode: RecordPath | None = None
     features: PathOrPaths | None = Field(None, description="A path to an object, or a path for each feature.")
     actions: RecordPath | None = None
     action_features: RecordPath | None = None
@@ -50,6 +54,7 @@ class Source(TomlTable):
     final: PathOrFlag | None = Field(None, description="true, reward, cost, or a path to one of them.")
     cancelled: PathOrFlag | None = None
     partial: PathOrFlag | None = None
+    replaces: PathOrFlag | None = None
 
     @model_validator(mode="after")
     def _fits_its_role(self) -> Self:
@@ -57,9 +62,13 @@ class Source(TomlTable):
             for name in names:
                 if getattr(self, name) is not None and name not in EVENT_FIELDS[self.into]:
                     raise ValueError(f"{name} is a field of {role}; a second source may read the topic into those")
+        if self.event_fields.keys().isdisjoint(ADDRESSES):
+            raise ValueError("id: is missing" + ("; give id, subject or episode" if self.into == "outcomes" else ""))
+        if self.into == "outcomes" and self.time and not (self.subject or self.episode):
+            raise ValueError("time is for contexts, and for outcomes that go by subject or episode; remove it")
         if self.into == "contexts" and self.orphans == "drop":
             raise ValueError("orphans is for outcomes; remove it")
-        if self.into == "outcomes" and self.event_fields.keys() <= {"id", "outcome_id", "partial"}:
+        if self.into == "outcomes" and self.event_fields.keys().isdisjoint(FINDINGS):
             raise ValueError("its outcomes would say nothing; add reward, cost, values, final or cancelled")
         return self
 

@@ -34,7 +34,11 @@ def keep_actions(
         episode, action = going.get(who, (None, ""))
         names = table.offers.names[place] if table.offers.names else declared
         row = len(allowed) if action == NO_ACTION else names.index(action) if action in names else -1
-        if table.reasons[place] == _POLICY and row >= 0 and (action == NO_ACTION or allowed[row]):
+        if (
+            table.reasons[place] == _POLICY
+            and row >= 0
+            and (not table.appraisal.must_act if action == NO_ACTION else allowed[row])
+        ):
             given.rows[column], given.propensities[column], given.explores[column] = row, 1.0, False
             given.probabilities[column], is_kept[column] = only(row, len(allowed))[1], True
         elif 1 in allowed:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import msgspec
 import orjson
 
 from satchel.contract.campaign.definition import Campaign
@@ -9,7 +10,7 @@ from satchel.contract.campaign.limits import account_key
 from satchel.contract.errors import shown
 from satchel.contract.times import MAX_EPOCH_SECONDS, parse_timestamp
 from satchel.core.events.lenient import as_json_value
-from satchel.core.events.parsed import BadEventError, ParsedOutcome
+from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome
 
 _EPISODE = "\0episode "  # keeps an episode's key apart from the ids
 
@@ -23,6 +24,17 @@ def address_of(outcome: ParsedOutcome) -> str:
     return outcome.id or (episode_address(outcome.episode) if outcome.episode else "")
 
 
+def routing_key(event: ParsedContext | ParsedOutcome) -> str:
+    """What its record should have as a key."""
+    return event.id if event.id or isinstance(event, ParsedContext) else str(event.subject or event.episode)
+
+
+def as_event(outcome: ParsedOutcome) -> bytes:
+    """JSON that is read as this outcome again."""
+    fields = {name: value for name, value in msgspec.structs.asdict(outcome).items() if value is not None}
+    return orjson.dumps({name: value for name, value in fields.items() if name != "source" and value != ""})
+
+
 def check_address(outcome: ParsedOutcome, campaign: Campaign) -> None:
     """For an outcome without an id. A field that the campaign has no feature for is ignored."""
     given = [name for name in ("subject", "episode") if getattr(outcome, name) is not None]
@@ -32,6 +44,11 @@ def check_address(outcome: ParsedOutcome, campaign: Campaign) -> None:
         raise BadEventError(f"id: is missing{_why_needed(campaign, given)}")
     if outcome.time is not None:
         outcome.time = _time(outcome.time)
+
+
+def read_keys(outcome: ParsedOutcome) -> None:
+    """The same, for whatever campaign may take the outcome."""
+    outcome.subject, outcome.episode = _key("subject", outcome.subject), _key("episode", outcome.episode)
 
 
 def _why_needed(campaign: Campaign, given: Sequence[str]) -> str:

@@ -135,9 +135,9 @@ class Attribution:
         def decided_at(round_id: str) -> float:
             return facts_of(known).time if (known := self.find(round_id)) else 0.0
 
-        end = len(ids) if time is None else bisect_right(ids, time, key=decided_at)
+        end = len(ids) if time is None or len(ids) <= MAX_SEARCHED else bisect_right(ids, time, key=decided_at)
         for place in range(end - 1, max(end - MAX_SEARCHED, 0) - 1, -1):
-            if known := self.find(ids[place]):
+            if (known := self.find(ids[place])) and (time is None or facts_of(known).time <= time):
                 yield ids[place], known
 
 

@@ -20,7 +20,7 @@ def is_round(request_id: str) -> bool:
 
 
 class Forwarded(msgspec.Struct, array_like=True, gc=False):
-    """An event that came on another partition than the one that its id belongs to."""
+    """An event that came on another partition than that of its round's shard."""
 
     partition: int
     offset: int
@@ -79,3 +79,5 @@ class ShardMessage(msgspec.Struct):
     # A message has only one of these two, `contexts` and `outcomes`, so that a partition's events keep their order.
     translated_contexts: list[Translated] = []
     translated_outcomes: list[Translated] = []
+    is_routed: bool = False  # its events or questions come from their home, and go no further
+    routes: dict[str, int] = {}  # for the directory: episodes whose home this is

@@ -35,6 +35,7 @@ class Relay:
         self._has_work = asyncio.Event()
         self._listener: asyncio.Task[None] | None = None
         self._written_at = -CATCH_UP_SECONDS
+        pending.is_listening = lambda: self._listener is not None and not self._listener.done()
 
     @asynccontextmanager
     async def connected(self, bus: Bus, shards: int) -> AsyncIterator[None]:
@@ -102,7 +103,7 @@ class Relay:
     async def _send(self, bus: Bus, outcomes: list[Message]) -> None:
         requests, self._requests = self._requests, defaultdict(dict)
         by_partition: defaultdict[Partition, list[Message]] = defaultdict(list)
-        if requests and (self._listener is None or self._listener.done()):
+        if requests and not self._pending.is_listening():
             self._listener = asyncio.create_task(self._listen(bus, await bus.ends(self._partitions.inboxes)))
         for shard, by_id in requests.items():
             messages = (ShardMessage(questions=each) for each in bundles(list(by_id.values())))

@@ -15,6 +15,7 @@ import orjson
 from satchel.bus.base import BusError
 from satchel.contract.http import MAX_LIST_LENGTH
 from satchel.contract.misspellings import INSPECTED_EVENTS, likely_mistake
+from satchel.core.events.addresses import routing_key
 from satchel.core.events.lenient import parse_leniently
 from satchel.core.events.parsed import BadEventError, ParsedContext
 from satchel.core.events.parser import parsed_in_order
@@ -127,7 +128,8 @@ class Routes:
 
         def as_records(some: Sequence[object]) -> list[tuple[bytes, bytes]]:
             values = list(map(_encoded, some))  # checked as the very bytes that a worker will read
-            return [(each.id.encode(), value) for each, value in zip(parser.outcomes(values), values, strict=True)]
+            keys = [routing_key(outcome).encode() for outcome in parser.outcomes(values)]
+            return list(zip(keys, values, strict=True))
 
         records = _checked("outcome", events, as_records)
         self._waiting += len(events)

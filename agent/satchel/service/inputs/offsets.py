@@ -28,6 +28,8 @@ class OffsetPoller:
         self._group = ShardPartitions(campaign, 0).group
         self._polling = asyncio.Lock()
         self._source_counts: dict[str, int] | None = None
+        self._has_two_hops = bool(campaign.subject or campaign.episode)
+        self._inboxes = ShardPartitions(campaign, 0, shards).inboxes
         self._watch({})
 
     def _watch(self, source_counts: dict[str, int]) -> None:
@@ -58,6 +60,8 @@ class OffsetPoller:
     def _forget(self) -> None:
         self._unconsumed: list[deque[EndOffsets]] = [deque() for _ in self._topics]  # ends not yet reached by all
         self._latest = EndOffsets(-float("inf"), {}, {partitions[0].topic: 0.0 for partitions in self._topics})
+        self._at_home = self._latest.forwarded_until  # the same, for the first hop alone
+        self._unrelayed: deque[EndOffsets] = deque()  # each with `_at_home` as it was
 
     async def latest(self) -> EndOffsets:
         """Return the same object until the next poll is due. Only the shard that makes that poll waits for it."""
@@ -74,18 +78,29 @@ class OffsetPoller:
         return self._latest
 
     def _remember(self, end_offsets: EndOffsets) -> None:
-        for unconsumed in self._unconsumed:
+        notes = [(unconsumed, end_offsets) for unconsumed in self._unconsumed]
+        if self._has_two_hops:
+            notes.append((self._unrelayed, end_offsets._replace(forwarded_until=self._at_home)))
+        for unconsumed, note in notes:
             if len(unconsumed) >= MAX_NOTES:
                 unconsumed.pop()
-            unconsumed.append(end_offsets)
+            unconsumed.append(note)
 
     async def _forwarded_until(self) -> dict[str, float]:
-        """A shard commits its offsets with what it forwards, so the group's offsets show how far forwarding has got."""
+        """A shard commits its offsets with what it forwards, so the group's offsets show how far forwarding has got.
+
+        Where rounds go by subject or episode, an event's home may forward it again, so the inboxes must be read too.
+        """
         committed = await self._bus.committed(self._group, self._inputs)
-        times = dict(self._latest.forwarded_until)
+        times = self._at_home = dict(self._at_home)
         for partitions, unconsumed in zip(self._topics, self._unconsumed, strict=True):
             while unconsumed and all(
                 committed.get(partition, 0) >= unconsumed[0].ends[partition] for partition in partitions
             ):
                 times[partitions[0].topic] = unconsumed.popleft().time
+        if not self._has_two_hops:
+            return times
+        times, unrelayed = self._latest.forwarded_until, self._unrelayed
+        while unrelayed and all(committed.get(inbox, 0) >= unrelayed[0].ends[inbox] for inbox in self._inboxes):
+            times = unrelayed.popleft().forwarded_until
         return times

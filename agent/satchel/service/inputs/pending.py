@@ -87,6 +87,7 @@ class PendingRequests:
         self.campaign, self.parser, self.shards = campaign, EventParser(campaign), 1
         self.name = uuid.uuid4().hex.encode()  # tells its requests from those of other processes
         self.relay: Callable[[int, ParsedContext], None] | None = None  # None while there is no connection
+        self.is_listening: Callable[[], bool] = lambda: True  # for the answers of other processes' shards
         self._queues: dict[int, ShardQueue] = {}
         self._waiting: dict[str, _Waiting] = {}
         self._unsorted: list[ParsedContext] = []
@@ -153,9 +154,11 @@ class PendingRequests:
     def _sort(self) -> None:
         contexts, self._unsorted = self._unsorted, []
         shards = partitions_of([context.id.encode() for context in contexts], self.shards)
+        # A shard may pass a request on to another process. The relay listens for that answer, once it has been used.
+        is_direct = len(self._queues) == self.shards or self.relay is None or self.is_listening()
         for context, hashed in zip(contexts, shards, strict=True):
             queue = self._queues.get(shard := 0 if context.id == STATUS else hashed)
-            if queue and context.id not in self._outdated:
+            if queue and context.id not in self._outdated and (is_direct or context.id == STATUS):
                 queue.put(context)
             elif self.relay:
                 self.relay(shard, context)

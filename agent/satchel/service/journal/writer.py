@@ -50,7 +50,8 @@ class JournalWriter:
     def needs_entry(self, batch: Batch) -> bool:
         """Whether a batch must be committed although it read no record and has no output."""
         # Other shards' windows wait for these offsets, even where only commit markers moved them.
-        forwarding = batch.positions.keys() - {"inbox", "control"}
+        campaign = self.progress.shard.campaign
+        forwarding = batch.positions.keys() - {"control", *(() if campaign.subject or campaign.episode else ["inbox"])}
         has_moved = any(batch.positions[role] != self.progress.positions[role] for role in forwarding)
         is_idle = abs(batch.now - self._committed_at) > IDLE_COMMIT_SECONDS
         # Recovery must see the clock go back and the periods turn just as the shard did.
@@ -83,7 +84,7 @@ class JournalWriter:
     def is_checkpoint_due(self) -> bool:
         """It is due once redoing the batches since the last one would be more work than reading a new one."""
         join = self.progress.shard.join
-        size = len(join.open) + len(join.receipts) + join.open_bytes // EVENT_BYTES
+        size = join.open_count + len(join.receipts) + join.open_bytes // EVENT_BYTES
         return self.progress.backlog > max(CHECKPOINT_BACKLOG, size)
 
     async def checkpoint(self) -> None:

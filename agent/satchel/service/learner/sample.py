@@ -77,6 +77,8 @@ class HistorySample:
 
     def add(self, examples: list[Example], weight: float) -> None:
         training = self._training
+        training.revisions += (example for example in examples if not example.rounds)  # they have no turn
+        examples = [example for example in examples if example.rounds]
         for example, own_weight in self._thinned([(example, weight) for example in examples], self._least_weight):
             if (turns := self._turns[example.shard].get(example.action)) is None:
                 is_whole = training.from_start and example.action != training.actions

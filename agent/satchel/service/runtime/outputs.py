@@ -32,6 +32,7 @@ class OutputBuilder:
             assert orphan.source is not None
             self._router.refuse_orphan(orphan.source)
 
+        self._router.release(effects.released)
         to_shards = self._router.forwards
         for number, messages in self._sync.outgoing(batch, report).items():
             to_shards[number] += messages

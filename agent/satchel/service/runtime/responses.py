@@ -1,17 +1,19 @@
 """Works out a batch's answers to the requests that came over HTTP."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from operator import attrgetter
 
 import orjson
 
 from satchel.bus.base import Message, Record
 from satchel.core.deciding.repeats import earlier_decision
 from satchel.core.events.parsed import ParsedContext
-from satchel.core.events.parser import EventParser
 from satchel.core.shard import Shard
 from satchel.core.sharding.messages import EXPLAIN_MARK, STATUS, DecideRequest, DecideResponse, ShardMessage, is_round
 from satchel.core.status import Status
 from satchel.service.inputs.pending import as_repeat
+from satchel.service.inputs.router import InputRouter
 from satchel.service.peers.encoding import bundles, encoded
 from satchel.service.set_aside import read_each
 
@@ -22,12 +24,14 @@ class BatchRequests:
     def __init__(
         self,
         shard: Shard,
-        parser: EventParser,
+        router: InputRouter,
         own_name: bytes,
         local: Sequence[ParsedContext],
         inbox: Sequence[tuple[Record, ShardMessage]],
     ) -> None:
-        self._shard, self._parser = shard, parser
+        self._shard, self._parser, self._router = shard, router.parser, router
+        if not router.owners.is_by_id:
+            local, inbox = self._without_others(own_name, local, inbox)
         self.contexts = [context for context in local if is_round(context.id)]
         self._queries = [DecideRequest(each.id, each.time or 0.0, each.body) for each in local if not is_round(each.id)]
         self._asked = {own_name: {context.id for context in local}} if local else {}  # by the process that asks
@@ -46,6 +50,38 @@ class BatchRequests:
         for round_id in decided:
             if decision := earlier_decision(shard.join, shard.names, round_id):
                 self._known[round_id] = DecideResponse(round_id, orjson.dumps(decision.to_dict()))
+
+    def _without_others(
+        self, own_name: bytes, local: Sequence[ParsedContext], inbox: Sequence[tuple[Record, ShardMessage]]
+    ) -> tuple[list[ParsedContext], list[tuple[Record, ShardMessage]]]:
+        """Pass on the requests whose subject or episode is on another shard, which answers the asker itself."""
+        requests = [DecideRequest(each.id, each.time or 0.0, each.body) for each in local]
+        own = {each.id for each in self._kept(own_name, requests)}
+        kept = []
+        for record, message in inbox:
+            if message.questions and not message.is_routed:
+                kept.append((record, ShardMessage(questions=self._kept(record.key or b"", message.questions))))
+            else:
+                kept.append((record, message))
+        return [context for context in local if context.id in own], kept
+
+    def _kept(self, asker: bytes, requests: Sequence[DecideRequest]) -> list[DecideRequest]:
+        owners, number = self._router.owners, self._shard.number
+        read = list(read_each((each for each in requests if each.id != STATUS), self._context))
+        rounds = [context for request, context in read if is_round(request.id)]
+        queries = [(request.id, context) for request, context in read if not is_round(request.id)]
+        owner_of = dict(
+            zip(map(attrgetter("id"), rounds), owners.of_contexts(rounds, [number] * len(rounds)), strict=True)
+        )
+        owner_of |= zip((each[0] for each in queries), owners.of_queries([each[1] for each in queries]), strict=True)
+        by_owner: defaultdict[int, list[DecideRequest]] = defaultdict(list)
+        for request in requests:
+            by_owner[owner_of.get(request.id, number)].append(request)
+        kept = by_owner.pop(number, [])
+        for owner, others in by_owner.items():
+            messages = (ShardMessage(questions=each, is_routed=True) for each in bundles(others))
+            self._router.forwards[owner] += (encoded(message, asker) for message in messages)
+        return kept
 
     def _context(self, request: DecideRequest) -> ParsedContext:
         context = self._parser.context(request.value.removeprefix(EXPLAIN_MARK))

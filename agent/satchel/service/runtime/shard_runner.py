@@ -73,16 +73,14 @@ class ShardRunner:
         await self._fair_share.rest()
         self._reader.most_records = self._fair_share.most_events
         inputs = await self._reader.read(
-            wait, join.open_bytes // max(len(join.open), 1), queue.filled if queue else None
+            wait, join.open_bytes // max(join.open_count, 1), queue.filled if queue else None
         )
         began = time.monotonic()
         if queue:
             await queue.gather()
         local = queue.take(self._reader.batch_limit()) if queue else []
         inbox = self._router.shard_messages(inputs.of(self._partitions.inbox))
-        requests = BatchRequests(
-            self.shard, self._router.parser, self._pending.name if self._pending else b"", local, inbox
-        )
+        requests = BatchRequests(self.shard, self._router, self._pending.name if self._pending else b"", local, inbox)
         if requests.has_new_rounds:
             await self._journal.expect_decisions()
 
@@ -165,7 +163,9 @@ class ShardRunner:
         # After an outage every window has ended, and their history must not all go into one transaction.
         batch.outcomes_watermark = shard.join.watermark_within(batch.outcomes_watermark, MAX_TRANSACTION_BYTES)
         self._sync.receive(messages, batch)
-        return batch, batch.run(shard, asked + router.contexts(inputs.of(partitions.contexts), messages))
+        contexts = asked + router.contexts(inputs.of(partitions.contexts), messages)
+        batch.routes = router.routes(messages)
+        return batch, batch.run(shard, contexts)
 
 
 def _trusted(watermark: float, now: float) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 
 import orjson
 
-from satchel.contract.campaign.sources import Source
+from satchel.contract.campaign.sources import ADDRESSES, Source
 from satchel.contract.errors import shown
 from satchel.contract.paths import PathError, finder
 from satchel.contract.spellings import as_flag
@@ -43,7 +43,8 @@ class SourceMapping:
                 event[name] = {key: self._find(f"{name}.{key}", record, each) for key, each in given.items()}
             elif (value := self._find(name, record, given)) is not None:
                 event[name] = value
-        self._require("id", event.get("id"))
+        if event.keys().isdisjoint(ADDRESSES):
+            self._require(next(name for name in ADDRESSES if name in self._paths), None)
         if self.source.actions:  # without them, every action would be allowed
             self._require("actions", event.get("actions"))
         if not as_flag(event.get("cancelled")):  # a renamed field must not make the action free

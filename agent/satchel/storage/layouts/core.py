@@ -8,6 +8,7 @@ from satchel.core.budget.overruns import Overrun, Overruns
 from satchel.core.budget.shard_budget import BudgetState
 from satchel.core.budget.split import SplitState
 from satchel.core.deciding.table import DecisionCounts
+from satchel.core.directory import Directory
 from satchel.core.events.parsed import ParsedOutcome, RecordSource
 from satchel.core.holds.bill_delays import BillDelays, Generation
 from satchel.core.holds.review import ReviewState
@@ -83,6 +84,7 @@ def declare_shards(layouts: Layouts) -> None:
     layouts.pair(LeftOut, subjects.StoredLeftOut)
     layouts.pair(EpisodesState, subjects.StoredEpisodes)
     layouts.pair(SeenOutcomes, subjects.StoredSeenOutcomes)
+    layouts.pair(Directory, subjects.StoredDirectory)
     layouts.pair(Generation, rounds.StoredGeneration)
     layouts.pair(BillDelays, rounds.StoredBillDelays)
     layouts.pair(ReviewState, rounds.StoredReview)

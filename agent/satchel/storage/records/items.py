@@ -112,6 +112,7 @@ class StoredBatch(Struct, tag="batch"):
     prices: list[tuple[StoredCap, dict[str, StoredKeyedPrice]]]
     terms: list[StoredTerms]
     build: str = ""
+    routes: dict[str, int] = {}
 
 
 class StoredTranslated(Struct, array_like=True):
@@ -144,3 +145,5 @@ class StoredShardMessage(Struct, omit_defaults=True):
     answers: list[StoredAnswer] = []
     translated_contexts: list[StoredTranslated] = []
     translated_outcomes: list[StoredTranslated] = []
+    is_routed: bool = False
+    routes: dict[str, int] = {}

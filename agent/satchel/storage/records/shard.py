@@ -6,6 +6,7 @@ from satchel.storage.records.ledger import StoredControl, StoredLedger, StoredOv
 from satchel.storage.records.policy import StoredPolicy
 from satchel.storage.records.rollout import StoredGroupCounts, StoredSplit
 from satchel.storage.records.rounds import StoredJoin
+from satchel.storage.records.subjects import StoredDirectory
 from satchel.storage.v1.shard import StoredDuals
 
 
@@ -76,3 +77,4 @@ class StoredShard(Struct):
     pacer: StoredPacer
     ledger: StoredLedger
     join: StoredJoin
+    directory: StoredDirectory = field(default_factory=StoredDirectory)

@@ -50,3 +50,10 @@ class StoredEpisodes(Struct):
 class StoredSeenOutcomes(Struct):
     newer: dict[int, None]
     older: dict[int, None]
+
+
+class StoredDirectory(Struct):
+    newer: dict[str, int] = {}
+    older: dict[str, int] = {}
+    turned_at: float = 0.0
+    ripe_size: int | None = None
