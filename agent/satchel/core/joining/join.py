@@ -439,7 +439,7 @@ class Join:
         """Close the rounds whose window has passed. Every outcome sent before `watermark` must have been observed."""
         if watermark > self._watermark:
             self._watermark = watermark
-        while self.open and (ended := self._windows.next_passed(watermark)):
+        while ended := self._windows.next_passed(watermark):
             self._billing.close(ended, watermark)
             self._end(self.open.pop(ended.decision.id), "window")
             self.totals.expired_windows += 1
