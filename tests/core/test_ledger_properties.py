@@ -3,6 +3,7 @@
 import os
 import random
 import warnings
+from calendar import monthrange
 from collections import Counter
 from datetime import datetime
 from fractions import Fraction
@@ -16,7 +17,7 @@ from hypothesis import strategies as st
 from satchel import Agent, Campaign
 from satchel.contract.campaign.edits import edited
 from satchel.core import shard as shard_module
-from satchel.core.budget import accounts
+from satchel.core.budget import accounts, rolling
 from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.overruns import Overruns
 from satchel.core.budget.terms import Terms
@@ -32,12 +33,11 @@ from satchel.learning.problem.context import ActionCosts
 from satchel.learning.problem.definition import Problem
 from support import ledger_draws as draws
 from support.campaigns import campaign
-from support.ledger_model import DAY, Account, Cap, LedgerModel
+from support.ledger_model import DAY, Account, Cap, LedgerModel, rolling_length, seconds_in
 
 FIRST_SEED = int(os.environ.get("FIRST_LEDGER_SEED", 0))
 SEEDS = range(FIRST_SEED, FIRST_SEED + int(os.environ.get("LEDGER_SEEDS", 40)))
 STEPS = 45
-SECONDS = {"s": 1, "min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}
 
 
 def model_cap(cap):
@@ -60,15 +60,18 @@ def stored_accounts(shard):
 
 def usual_period(period, zone, now):
     """Its start and end by the local clock, or None near a clock change, whose rules have their own tests."""
-    zone, unit = ZoneInfo(zone), period.lstrip("0123456789")
-    if unit == "mo":
-        local = datetime.fromtimestamp(now, zone)
-        months = (divmod(12 * local.year + local.month - 1 + ahead, 12) for ahead in (0, 1))
-        return tuple(datetime(year, month + 1, 1, tzinfo=zone).timestamp() for year, month in months)
-    length = int(period.removesuffix(unit)) * SECONDS[unit]
+    zone, (period, _, begins) = ZoneInfo(zone), period.partition(" from ")
+    if period == "1mo":
+        local, day = datetime.fromtimestamp(now, zone), int(begins or 1)
+        months = [divmod(12 * local.year + local.month - 1 + ahead, 12) for ahead in (-1, 0, 1)]
+        starts = [datetime(y, m + 1, min(day, monthrange(y, m + 1)[1]), tzinfo=zone).timestamp() for y, m in months]
+        return tuple(starts[1:] if starts[1] <= now else starts[:2])
+    length, shift = seconds_in(period), {"": 0, "06:20": 22_800, "sunday": 6 * DAY}[begins]
     near = (now - 2 * length - 3600, now + 2 * length + 3600)
     before, after = (datetime.fromtimestamp(time, zone).utcoffset().total_seconds() for time in near)
-    start = now - (now + before - (4 * DAY if length > 3600 else 0)) % length  # longer periods count from a Monday
+    start = (
+        now - (now + before - shift - (4 * DAY if length > 3600 else 0)) % length
+    )  # longer periods count from a Monday
     return (start, start + length) if before == after else None
 
 
@@ -77,15 +80,20 @@ class Run:
 
     def __init__(self, seed, folder):
         self.rng = rng = random.Random(seed)
-        self.first, self.path = draws.campaign(rng), folder / "saved"
-        self.model = LedgerModel(self.first)
-        self.agent, self.steady = (Agent(Campaign.model_validate(self.first), seed) for _ in range(2))
+        self.first, self.path, self.seed = draws.campaign(rng), folder / "saved", seed
         self.is_priced, self.may_overrun, self.may_jump = (rng.random() < 0.6 for _ in range(3))
+        self.drawn, written = self.first, self.scheduled(self.first)
+        self.model = LedgerModel(written)
+        self.agent, self.steady = (Agent(Campaign.model_validate(written), seed) for _ in range(2))
         self.stride = rng.choice([3, 40, 900, 9000, 100_000])
         self.clock = draws.ZONES[self.first["time_zone"]].timestamp() - rng.randint(0, 5 * self.stride)
         self.began, self.error = self.clock, 0  # the error is that of a clock that has jumped
         self.sent, self.met = [], Counter()
         self.periods, self.visits, self.highest = {}, {}, {}
+
+    def scheduled(self, drawn):
+        """What a jump does to a rolling cap has a test of its own."""
+        return draws.with_schedules(drawn, self.seed, may_roll=not self.may_jump)
 
     def play(self):
         steps = {self.decide: 9, self.bill: 9, self.wait: 5, self.reload: 2, self.edit: 2, self.control: 1}
@@ -117,8 +125,8 @@ class Run:
         self.agent = Agent.load(self.path)
 
     def edit(self):
-        written = draws.edit(self.rng, self.model.campaign, self.first)
-        given = Campaign.model_validate(written)
+        self.drawn = draws.edit(self.rng, self.drawn, self.first)
+        given = Campaign.model_validate(written := self.scheduled(self.drawn))
         self.agent.save(self.path)
         self.agent = Agent.load(self.path, given)
         self.steady._shard.apply(Step(edit=edited(self.steady.campaign, given)))
@@ -230,7 +238,9 @@ class Run:
         lengths = []
         for stored, book in shard.ledger.books.items():
             cap, page = model_cap(stored), book.page
-            if cap.period is None:
+            if length := rolling_length(cap):
+                lengths += [length] * (cap in model.caps)
+            if cap.period is None or length:
                 continue
             span, known = (page.start, page.end), self.periods.setdefault(cap.period, set())
             assert page.start <= model.now < page.end
@@ -238,6 +248,7 @@ class Run:
             assert all(other == span or other[1] <= page.start or page.end <= other[0] for other in known)
             known.add(span)
             model.starts[cap.period], visits = page.start, self.visits.setdefault(cap, [])
+            model.ends[cap.period] = page.end
             if page.start not in visits[-1:]:
                 if page.is_spent and (cap, page.start) not in model.forfeited:
                     assert page.start in visits[:-2]
@@ -246,11 +257,11 @@ class Run:
                 visits.append(page.start)
             if cap in model.caps or not cap.resource:
                 lengths.append(page.end - page.start)
-        for (action, resource), excess in list(model.excesses.items()):
-            if resource not in shard.budget.state.overruns.by_action.get(shard.names.index(action), ()):
-                assert "horizon" not in self.first
-                assert model.now - excess.time > 2 * max(lengths)
-                del model.excesses[action, resource]
+        for (action, resource, round_id), excess in list(model.excesses.items()):
+            overrun = shard.budget.state.overruns.by_action.get(shard.names.index(action), {}).get(resource)
+            is_old = "horizon" not in self.first and model.now - excess.time > 2 * max(lengths)
+            if is_old and not (overrun and any(bill.round_id == round_id for bill in overrun.bills)):
+                del model.excesses[action, resource, round_id]
 
     def check(self):
         model, status = self.model, self.agent.status()
@@ -290,6 +301,12 @@ class Run:
         assert status.open_windows == sum(each.is_open for each in model.rounds.values())
         for name in ("reward", "cancelled", "repeated_outcomes", "orphan_outcomes"):
             assert getattr(status, name) == model.counts[name], name
+        self.met["a rolling cap that let go"] += any(
+            model.has_left(each, account)
+            for each in model.rounds.values()
+            for account in each.accounts
+            if each.claim.get(account.cap.resource)
+        )
         self.met["an overrun"] += model.overruns.total() > 0
 
 
@@ -314,7 +331,7 @@ def test_the_books_agree_with_the_model_and_only_a_counted_overrun_passes_an_acc
     cases = [
         *("policy", "budget_exhausted", "paused", "horizon_reached", "an account filled exactly", "an overrun"),
         *("an early cancellation", "a cancellation when open", "a cancellation when closed"),
-        *("a later part of a fixed cost", "a period resumed", "a period forfeited"),
+        *("a later part of a fixed cost", "a period resumed", "a period forfeited", "a rolling cap that let go"),
     ]
     assert not [case for case in cases if met[case] < 5], met
 
@@ -346,6 +363,7 @@ FAULTS = {
     "holds do not count": (accounts.Account, "left", property(lambda own: own.allowance - own.spent)),
     "the last unit is kept back": (accounts.Account, "left", property(lambda a: a.allowance - a.spent - a.hold - 1)),
     "a key's own amount is ignored": (accounts.Amounts, "of", lambda amounts, key: amounts.default),
+    "a rolling cap never lets go": (rolling, "drop_until", lambda spells, time: spells.clear() or 0),
     "a period is granted twice": (accounts, "_with_span", lambda spans, start, end: []),
     "a cancellation refunds nothing": (Billing, "cancel", Billing.close),
     "a cancellation loses the reports": (Billing, "cancel", refunds_reports_too),

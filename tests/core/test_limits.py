@@ -99,7 +99,7 @@ def test_decisions_with_limits_by_key_do_not_depend_on_batch_boundaries(taught, 
     assert [d.propensity for d in pieces] == pytest.approx([d.propensity for d in whole], abs=1e-3)
     assert (other.status().limits, other.status().limit_totals) == (one.status().limits, one.status().limit_totals)
     assert {d.reason for d in whole} == {"policy", "budget_exhausted", "too_many_accounts"}
-    assert any(account.price.quote for account in one._shard.ledger.keyed[0].page.accounts.values())
+    assert any(account.price.level for account in one._shard.ledger.keyed[0].page.accounts.values())
 
 
 def test_past_max_accounts_only_actions_that_need_a_new_one_are_masked(tmp_path):

@@ -3,7 +3,7 @@
 import pytest
 
 from satchel import Agent
-from satchel.core.budget import overruns
+from satchel.core.deciding import price_list
 from support.campaigns import acted, books, campaign, contexts
 
 pytestmark = pytest.mark.filterwarnings("ignore:no action uses")
@@ -71,7 +71,7 @@ def test_open_rounds_of_a_free_action_that_bills_hold_what_it_was_seen_to_cost()
 
 
 def test_an_excess_is_held_for_a_while_and_then_only_needs_room(monkeypatch):
-    monkeypatch.setattr(overruns, "HOLDING_TURNS", 2)
+    monkeypatch.setattr(price_list, "HOLDING_TURNS", 2)
     agent = acted(horizon=10, budgets={"usd": 17})
     tell(agent, ["r0"], 0, cost={"usd": 4}, final=True)
     held = []
@@ -97,12 +97,28 @@ def test_an_edit_of_its_costs_clears_an_actions_overruns(tmp_path):
         assert books(after) == (3, held)
 
 
-def test_a_freak_bill_above_the_whole_budget_is_forgotten_after_two_periods():
+def test_a_freak_bill_above_the_whole_budget_binds_no_later_period():
     agent, evening = Agent(daily(), seed=1), MONDAY + DAY - 60
     bought = buy(agent, 50, evening)
     tell(agent, bought[:1], evening, cost={"usd": 50})
     tell(agent, bought, evening, reward=1, final=True)
-    assert [spend_all(agent, evening + days * DAY) for days in (1, 2, 3)] == [0, 0, 5]
+    assert [spend_all(agent, evening + days * DAY) for days in (1, 2, 3)] == [5, 5, 5]
+
+
+def test_wrong_bills_bind_their_own_accounts_and_only_two_bind_others_for_two_of_their_periods():
+    users = {"resource": "usd", "per": "user", "amount": 10, "period": "1d"}
+    agent = Agent(campaign(horizon=None, period="1mo", must_act=True, limits={"users": users}), seed=1)
+
+    def served(day, bills):
+        events = [{"id": f"{user}{agent.status().rounds}", "features": {"user": user}} for user in "abc"]
+        ids = [each.id for each in agent.decide(events, MONDAY + day * DAY) if each.action != "none"]
+        outcomes = [{"id": each, "cost": {"usd": bills.get(each[0], 0)}, "final": True} for each in ids]
+        agent.observe(outcomes, MONDAY + day * DAY)
+        return "".join(each[0] for each in ids)
+
+    assert [served(0, {"a": 6}), served(0, {}), served(1, {})] == ["abc", "bc", "abc"]
+    assert [served(3, {"a": 40}), served(3, {}), served(4, {})] == ["abc", "bc", "abc"]
+    assert [served(6, {"a": 40, "b": 40}), served(6, {}), served(7, {}), served(8, {})] == ["abc", "", "", "abc"]
 
 
 def test_a_decision_dated_far_ahead_neither_freezes_the_days_nor_grants_one_twice(tmp_path):

@@ -125,7 +125,7 @@ def a_part_of_a_cost_frees_the_rest(monkeypatch):
 def the_requests_own_bound_ignored(monkeypatch):
     def declared_only(price_list, offers):
         declared = {each.id: each.costs for each in price_list._actions.declared}
-        return Quotes([price_list._quote(each.id, declared.get(each.id, NO_COSTS)) for each in offers.candidates])
+        return Quotes([price_list._quote(declared.get(each.id, NO_COSTS)) for each in offers.candidates])
 
     monkeypatch.setattr(PriceList, "quotes", declared_only)
 

@@ -1,6 +1,7 @@
 """Random campaigns, edits and events for the ledger's property tests, as plain dicts."""
 
 import copy
+import random
 from datetime import UTC, datetime
 
 RESOURCES = ("usd", "gpu", "seats")
@@ -57,6 +58,19 @@ def campaign(rng):
     }
     drawn |= {"horizon": rng.choice([150, 400])} if rng.random() < 0.3 else {"period": rng.choice(PERIODS)}
     return drawn | {"actions": {name: costs(rng, resources_of(drawn)) for name in "abc"[: rng.randint(1, 3)]}}
+
+
+def with_schedules(drawn, seed, may_roll):
+    """Some periods get a start of their own, and some limits roll. A table is treated alike after every edit."""
+    written = copy.deepcopy(drawn)
+    for name, table in {"": written, **written["limits"]}.items():
+        if period := table.get("period"):
+            rng = random.Random(f"{seed} {name} {period}")
+            if name and may_roll and period != "1mo" and rng.random() < 0.7:
+                table["rolling"] = table.pop("period")
+            elif rng.random() < 0.3:
+                table["period_start"] = {"1w": "sunday", "1mo": rng.choice([15, 31])}.get(period, "06:20")
+    return written
 
 
 def edit(rng, running, first):

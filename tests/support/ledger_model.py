@@ -6,6 +6,7 @@ It keeps no balances. Each is added up afresh from the rounds, so it cannot shar
 from collections import Counter
 from dataclasses import dataclass, field
 from fractions import Fraction
+from math import inf
 from typing import NamedTuple
 
 DAY = 86_400
@@ -30,11 +31,12 @@ class Account(NamedTuple):
 
 
 class Excess(NamedTuple):
-    """The worst that an action has overrun on a resource. `ratio` is None once it has passed a bound of 0."""
+    """How far one round has overrun on a resource."""
 
     amount: Fraction
-    ratio: Fraction | None
+    ratio: Fraction | float  # infinite over a bound of 0
     time: float
+    accounts: tuple
 
 
 @dataclass
@@ -42,7 +44,7 @@ class Round:
     action: str
     fixed: dict
     bound: dict
-    claim: dict  # the bound, and room for the action's past overruns
+    claim: dict  # the bound, and the room for past overruns that all its accounts need
     accounts: list
     resources: set  # those that existed at the decision
     opened: float
@@ -66,6 +68,29 @@ class Round:
         return 0 if "cost" in self.closed else max(self.claim.get(resource, 0) - self.spent(resource, missing_cost), 0)
 
 
+def seconds_in(period):
+    unit = period.lstrip("0123456789")
+    return int(period.removesuffix(unit)) * {"s": 1, "min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}[unit]
+
+
+def rolling_length(cap):
+    return seconds_in(cap.period.removeprefix("rolling ")) if (cap.period or "").startswith("rolling ") else 0
+
+
+def schedule_of(campaign, limit):
+    """A limit begins its periods with the campaign if they are as long, unless it says otherwise."""
+    if "rolling" in limit:
+        return f"rolling {limit['rolling']}"
+    period = limit.get("period", campaign.get("period"))
+    start = limit.get("period_start", campaign.get("period_start") if period == campaign.get("period") else None)
+    return f"{period} from {start}" if start else period
+
+
+def margin(excess, ratio, bound):
+    """The excess, or less for a request whose bound is small."""
+    return round((excess if ratio == inf else min(excess, bound * (ratio - 1))) / LAST_DIGIT) * LAST_DIGIT
+
+
 def key_of(per, *feature_sets):
     for value in feature_sets:
         for part in per.split("."):
@@ -76,11 +101,11 @@ def key_of(per, *feature_sets):
 
 
 class LedgerModel:
-    """`campaign` is the campaign file as a dict. The caller keeps `starts` at each period's current start."""
+    """`campaign` is the campaign file as a dict. The caller keeps `starts` and `ends` at each period's current ones."""
 
     def __init__(self, campaign):
         self.campaign, self.missing_cost, self.window = campaign, campaign["missing_cost"], campaign["window"]
-        self.now, self.starts, self.paused = 0, {None: 0}, False
+        self.now, self.starts, self.ends, self.paused = 0, Counter(), {None: inf}, False
         self.rounds, self.early, self.excesses, self.resources = {}, {}, {}, set()
         self.amounts = {}  # by cap in force and key, with None for the cap's own; a resource without a budget has none
         self.overruns, self.overrun_amounts, self.counts = Counter(), Counter(), Counter()
@@ -88,10 +113,10 @@ class LedgerModel:
         self._take_amounts({}, self._written(campaign))
 
     def _written(self, campaign):
-        period = campaign.get("period")
+        period = schedule_of(campaign, {})
         written = {Cap("", name, None, period): {None: amount} for name, amount in campaign["budgets"].items()}
         for name, limit in campaign["limits"].items():
-            cap = Cap(name, limit["resource"], limit.get("per"), limit.get("period", period))
+            cap = Cap(name, limit["resource"], limit.get("per"), schedule_of(campaign, limit))
             written[cap] = {None: limit["amount"], **limit.get("amounts", {})}
         return written
 
@@ -108,9 +133,9 @@ class LedgerModel:
 
     def edit(self, campaign):
         self._take_amounts(self._written(self.campaign), self._written(campaign))
-        for action, resource in list(self.excesses):
+        for action, resource, round_id in list(self.excesses):
             if self.campaign["actions"][action] != campaign["actions"][action]:
-                del self.excesses[action, resource]
+                del self.excesses[action, resource, round_id]
         self.campaign = campaign
 
     def control(self, event):
@@ -134,7 +159,7 @@ class LedgerModel:
 
     @property
     def caps(self):
-        period = self.campaign.get("period")
+        period = schedule_of(self.campaign, {})
         return [*(Cap("", name, None, period) for name in self.resources), *(cap for cap in self.amounts if cap.limit)]
 
     def amount(self, account):
@@ -143,12 +168,16 @@ class LedgerModel:
         amounts = self.amounts.get(account.cap, {None: 10**24})
         return exact(amounts.get(account.key, amounts[None]))
 
+    def has_left(self, own, account):
+        """Under a rolling cap, what a round has spent counts for one length from its decision."""
+        return 0 < rolling_length(account.cap) <= self.now - own.opened
+
     def balances(self):
         """What is spent and what is held, by account."""
         spent, held = Counter(), Counter()
         for each in self.rounds.values():
             for account in each.accounts:
-                if amount := each.spent(account.cap.resource, self.missing_cost):
+                if (amount := each.spent(account.cap.resource, self.missing_cost)) and not self.has_left(each, account):
                     spent[account] += amount
                 if amount := each.held(account.cap.resource, self.missing_cost):
                     held[account] += amount
@@ -168,7 +197,11 @@ class LedgerModel:
         }
         fixed = {resource: amount for resource, (kind, amount) in terms.items() if kind == "cost"}
         bound = {resource: amount for resource, (_, amount) in terms.items()}
-        claim = {name: bound.get(name, 0) + self._margin(action, name, bound.get(name, 0)) for name in self.resources}
+        claim = {}
+        for name in self.resources:
+            strangers = [Account(cap, self.starts[cap.period], None if cap.per else "") for cap in self.caps]
+            least = map(min, *(self._excess(action, each) for each in strangers * 2 if each.cap.resource == name))
+            claim[name] = bound.get(name, 0) + margin(*least, bound.get(name, 0))
         own = context.get("action_features", {}).get(action, {}) | entry.get("features", {})
         accounts = self._accounts(own, context.get("features", {}))
         return Round(action, fixed, bound, claim, accounts, set(self.resources), self.now)
@@ -181,19 +214,22 @@ class LedgerModel:
             if feature_sets or not cap.per
         ]
 
-    def _margin(self, action, resource, bound):
-        """The worst excess, or less for a request whose bound is small. No run lasts 1,000 decisions."""
-        if (worst := self.excesses.get((action, resource))) is None:
-            return 0
-        margin = worst.amount if worst.ratio is None else min(worst.amount, bound * (worst.ratio - 1))
-        return round(margin / LAST_DIGIT) * LAST_DIGIT
+    def _excess(self, action, account):
+        """The second worst of this period and the last, or the worst of its own. No run lasts 1,000 decisions."""
+        length = rolling_length(account.cap)
+        since = self.now - 2 * length if length else 2 * account.start - self.ends[account.cap.period]
+        known = [each for name, each in self.excesses.items() if name[:2] == (action, account.cap.resource)]
+        recent = [each for each in known if each.time >= since]
+        own = [each for each in recent if account in each.accounts and not 0 < length <= self.now - each.time]
+        return [max([n, *sorted(each[n] for each in recent)[:-1], *(each[n] for each in own)]) for n in (0, 1)]
 
     def fits(self, offer, used):
-        return all(
-            used[account] + claim <= self.amount(account)
-            for account in offer.accounts
-            if (claim := offer.claim.get(account.cap.resource))
-        )
+        for account in offer.accounts:
+            bound = offer.bound.get(account.cap.resource, 0)
+            need = bound + margin(*self._excess(offer.action, account), bound)
+            if need and used[account] + need > self.amount(account):
+                return False
+        return True
 
     def leaves_headroom(self, context, action):
         """Pacing may keep money from an action that holds over twice as much of a resource as another."""
@@ -226,13 +262,13 @@ class LedgerModel:
         if "reward" not in own.closed:
             self.counts["reward"] += outcome.get("reward", 0)
         for resource, amount in outcome["cost"].items():
-            self._bill(own, resource, exact(amount))
+            self._bill(outcome["id"], own, resource, exact(amount))
         if cancelled:
             self.counts["cancelled"] += own.is_open
             own.cancelled = True
         own.closed |= {"reward", "cost"} if cancelled or final is True else {final} if final else set()
 
-    def _bill(self, own, resource, amount):
+    def _bill(self, round_id, own, resource, amount):
         if resource not in own.resources:
             own.resources.add(resource)
             own.accounts += [account for account in self._accounts() if account.cap.resource == resource]
@@ -246,6 +282,5 @@ class LedgerModel:
                 if account.cap.resource == resource:
                     self.overrun_amounts[account] += total - covered
         if amount and total > bound and own.action != "none":
-            worst = self.excesses.get((own.action, resource), Excess(0, 1, 0))
-            ratio = max(total / bound, worst.ratio) if bound and worst.ratio is not None else None
-            self.excesses[own.action, resource] = Excess(max(total - bound, worst.amount), ratio, self.now)
+            accounts = self.excesses.get(name := (own.action, resource, round_id), own).accounts
+            self.excesses[name] = Excess(total - bound, total / bound if bound else inf, self.now, tuple(accounts))

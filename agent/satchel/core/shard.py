@@ -147,6 +147,7 @@ class Shard:
         if step.contexts_watermark is not None:
             join.orphan_outcomes(step.contexts_watermark)
         closed, orphans, amendments = join.drain()
+        self.ledger.rank_changes()
         if self.campaign.rollout:
             self._mark_cohort(ends_cohort=False)
             join.trial.count()
@@ -271,7 +272,9 @@ class Shard:
         totals, problem = self.join.totals, self._served.problem
         closed_outcomes = self.join.closed_outcomes(problem.goal.names)
         closed = self.join.closed_rounds, self.join.closed_choices
-        run = RoundTotals(self.rounds, *closed, closed_outcomes, totals.released_holds, totals.held_rounds)
+        run = RoundTotals(
+            self.rounds, *closed, closed_outcomes, totals.released_holds, totals.held_rounds, self.counts.calibration
+        )
         return renew(self.pacer, problem, self.policy, horizon, run)
 
     def _rounds_at_once(self) -> int:

@@ -10,6 +10,7 @@ from satchel.contract.events import Lift, Standing
 from satchel.core.limit_status import AccountStatus, LimitTotals, limit_status
 from satchel.core.rollout_status import RolloutStatus, rollout_status
 from satchel.core.shard import Shard
+from satchel.core.sharding.bank import Bank
 from satchel.core.sharding.report import (
     PageReport,
     ShardReport,
@@ -82,15 +83,23 @@ class Status(BaseModel):
 
 
 def status_of(
-    shard: Shard, reports: Sequence[ShardReport] = (), keyed: Sequence[PageReport] = (), is_live: bool = False
+    shard: Shard,
+    reports: Sequence[ShardReport] = (),
+    keyed: Sequence[PageReport] = (),
+    is_live: bool = False,
+    bank: Bank | None = None,
 ) -> Status:
     """The sum over the shards that these reports come from, or else the figures of `shard` alone.
 
-    With reports, `Status.limits` has only those keyed accounts that are given. `is_live` is as in `stuck_causes`.
+    Among several shards, the accounts by key are those in `keyed` or in the `bank`.
+    `is_live` is as in `stuck_causes`.
     """
     campaign, goal = shard.campaign, shard.problem.goal
+    rankings = {book.cap: book.ranking for book in shard.ledger.keyed} if shard.shards == 1 else {}
+    if bank and shard.shards > 1:
+        rankings = bank.rankings(shard)
     if not reports:
-        reports, keyed = [report_of(shard)], keyed_pages(shard)
+        reports, keyed = [report_of(shard)], [] if rankings else keyed_pages(shard)
     rounds = sum(report.scored_rounds for report in reports)
     sums = np.array([sum(report.closed_sums.get(name, 0.0) for report in reports) for name in goal.names])
     mean = sums / max(rounds, 1)
@@ -98,7 +107,7 @@ def status_of(
     period, played = max(report.period for report in reports), sum(report.rounds for report in reports)
     current, budgets = [report for report in reports if report.period == period], shard.budget.budgets
     pages = [page for report in reports for page in report.pages]
-    limits, limit_totals = limit_status(shard, [*pages, *keyed], summed(report.masked for report in reports))
+    limits, limit_totals = limit_status(shard, [*pages, *keyed], rankings, summed(report.masked for report in reports))
     assessment = shard.policy.assess(rounds)
     ceiling = rounds * goal.highest[0] if goal.is_reward else np.inf
     low, regret, high = (

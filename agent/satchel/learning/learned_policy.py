@@ -4,8 +4,10 @@ import logging
 from functools import cached_property
 
 import msgspec
+import numpy as np
 
 from satchel.contract.campaign.definition import Campaign
+from satchel.learning.arrays import Floats
 from satchel.learning.monitoring.change import Changes
 from satchel.learning.monitoring.regret import Regret
 from satchel.learning.policies.barrier.fitting import prior_rule
@@ -83,6 +85,10 @@ class LearnedPolicy(msgspec.Struct, dict=True):
         if len(offers.masks) == 1 and 0 < len(offers.masks[0]) <= MAX_ROWS and self._plan:
             return self._plan.appraise(problem, offers, duals)
         return self.rule.appraise(problem, offers, duals, self.billed_shares)
+
+    def spending(self, problem: Problem, duals: Duals) -> Floats:
+        rule = self.rule
+        return rule.spending(problem, duals) if isinstance(rule, BarrierRule) and rule.model else np.zeros(0)
 
     def cheapest(self, problem: Problem) -> list[Cheapest]:
         cheapest = self.rule.cheapest(problem) if isinstance(self.rule, BarrierRule) else []

@@ -153,6 +153,9 @@ class Policy(Protocol):
 
     def appraise(self, problem: Problem, offers: Offers, duals: Duals) -> Appraisal: ...
 
+    def spending(self, problem: Problem, duals: Duals) -> Floats:
+        """Shape (resources, the rounds that the duals are solved on): the expected costs. Empty if it cannot tell."""
+
     def cheapest(self, problem: Problem) -> list[Cheapest]:
         """By resource, on recent traffic. Empty if the policy cannot tell."""
 

@@ -119,7 +119,7 @@ def check(
 def _describe(campaign: "Campaign") -> list[str]:
     rounds = f"{campaign.horizon:,} rounds" if campaign.horizon else "no horizon"
     if campaign.period:
-        rounds = f"budgets renew every {campaign.period} ({campaign.time_zone})"
+        rounds = f"budgets renew every {campaign.schedule} ({campaign.time_zone})"
     rewards = f"rewards from {campaign.min_reward:g} to {campaign.max_reward:g}"
     lines = [f"  {campaign.name}: {rounds}, {rewards}, a window of {campaign.window:g} s"]
     if campaign.assumed_reward is None:
@@ -159,8 +159,10 @@ def _describe(campaign: "Campaign") -> list[str]:
 
 
 def _describe_limit(campaign: "Campaign", limit: "Limit") -> str:
-    period = limit.period or campaign.period
+    period = campaign.schedule_of(limit)
     span = f"every {period} ({campaign.time_zone})" if period else "over the horizon"
+    if limit.rolling:
+        span = f"in any {limit.rolling}"
     each = f" for each {limit.per}" if limit.per else ""
     listed = [f"{key!r} {amount:,.12g}" for key, amount in limit.amounts.items()]
     if len(listed) > MAX_LISTED_KEYS:

@@ -71,7 +71,10 @@ def simulate(
     rounds = simulations[0].campaign.horizon
     if as_json:
         runs = list(map(summary.as_json, simulations))
-        limits = {name: limit.model_dump(exclude={"period"}) for name, limit in simulations[0].campaign.limits.items()}
+        limits = {
+            name: limit.model_dump(exclude={"period", "period_start", "rolling"})
+            for name, limit in simulations[0].campaign.limits.items()
+        }
         print(json.dumps({"rounds": rounds, "limits": limits, **runs[0], "sweep": runs[1:]}, indent=2))
         return
     print(*map(printable, described), sep="\n")
@@ -83,7 +86,11 @@ def simulate(
         )
     for name, fitted in simulations[0].campaign.limits.items():
         each = f" for each {fitted.per}" if fitted.per else ""
-        span = f", which stands for {table_period(loaded)}" if loaded.limits[name].period else ""
+        span = (
+            f", which stands for {table_period(loaded)}"
+            if loaded.limits[name].period or loaded.limits[name].rolling
+            else ""
+        )
         print(
             printable(f"The limit {name} is {fitted.amount:,.6g} {fitted.resource}{each} over the whole table{span}.")
         )

@@ -174,7 +174,8 @@ def _show_budgets(status: "Status") -> None:
 
 
 def _show_limits(status: "Status", most: int) -> None:
-    from satchel.core.limit_status import key_label, used_share
+    from satchel.core.budget.ranking import used_share
+    from satchel.core.limit_status import key_label
 
     rows = [
         [

@@ -23,12 +23,12 @@ from satchel.contract.amounts import MAX_AMOUNT
 from satchel.contract.campaign.fields import Amount, Count, Name, Number, Seconds, TomlTable, TopicName, lower
 from satchel.contract.campaign.goals import REWARD, Constraint, Objective
 from satchel.contract.campaign.learner import LearnerSettings
-from satchel.contract.campaign.limits import MAX_LIMITS, Limit, check_layout
+from satchel.contract.campaign.limits import MAX_LIMITS, Limit, PeriodStart, check_layout
 from satchel.contract.campaign.paper import PaperConstants
 from satchel.contract.campaign.rollout import MAX_COMPARED, Rollout
 from satchel.contract.campaign.sources import MAX_SOURCES, Source, source_cautions
 from satchel.contract.errors import explain, shown, unknown
-from satchel.contract.periods import period_name, zone_name
+from satchel.contract.periods import period_name, rolling_schedule, schedule_of, zone_name
 from satchel.contract.text import read_lines
 
 NO_ACTION = "none"
@@ -93,6 +93,9 @@ class Campaign(TomlTable):
     period: Annotated[str | None, BeforeValidator(period_name)] = Field(
         None, description="In place of a horizon: the budgets renew this often, as in 1h, 1d, 1w or 1mo."
     )
+    period_start: PeriodStart = Field(
+        None, description="The weekday, time of day or day of the month on which a period begins."
+    )
     time_zone: Annotated[str, AfterValidator(zone_name)] = Field("UTC", description="Where the periods begin.")
     max_reward: Number = Field(1.0, description="The highest reward of one round.")
     min_reward: Number = Field(0.0, description="The lowest reward of one round.")
@@ -153,8 +156,13 @@ class Campaign(TomlTable):
             raise ValueError("default_reward: must lie between min_reward and max_reward")
         if self.budgets and self.horizon is None and self.period is None:
             raise ValueError('horizon: is missing; add the rounds that the budgets must last, or a period such as "1d"')
+        schedule_of(self.period, self.period_start)
         for name, limit in self.limits.items():
-            if not (limit.period or self.period or self.horizon):
+            try:
+                schedule = self.schedule_of(limit)
+            except ValueError as error:
+                raise ValueError(f"limits.{name}.{error}") from None
+            if not (schedule or self.horizon):
                 raise ValueError(f'limits.{name}: needs a period such as "1d", as the campaign has none and no horizon')
         if self.horizon and self.period:
             raise ValueError("period: budgets either renew or last for a horizon; remove one of the two")
@@ -322,6 +330,17 @@ class Campaign(TomlTable):
         learned = [(name, sorted(action.max_cost)) for name, action in self.indexed_actions.items()]
         return learned, self.quantities, self.learner, [each.of for each in self.constraints], self.objective
 
+    @property
+    def schedule(self) -> str | None:
+        """Of the budgets; see `contract.periods`."""
+        return schedule_of(self.period, self.period_start)
+
+    def schedule_of(self, limit: Limit) -> str | None:
+        if limit.rolling:
+            return rolling_schedule(limit.rolling)
+        period = limit.period or self.period
+        return schedule_of(period, limit.period_start or (self.period_start if period == self.period else None))
+
     def paper_constants(self) -> PaperConstants:
         costs = [action.cost | action.max_cost for action in self.actions.values()]
         highest_costs = {
@@ -359,7 +378,7 @@ class Campaign(TomlTable):
             closest = get_close_matches(limit.resource, self._used_resources(), n=1)
             hint = "".join(f"; did you mean {other!r}?" for other in closest if other != limit.resource)
             yield f"limits.{name}: no action uses {limit.resource!r}, unless a context gives it a cost{hint}"
-        if limit.per and limit.period is None and _is_period(limit.per):
+        if limit.per and not (limit.period or limit.rolling) and _is_period(limit.per):
             yield f'limits.{name}: per names a feature; to renew the amount, write period = "{limit.per}"'
         if limit.per and limit.per.startswith("features."):
             yield f'limits.{name}: per is looked up inside the features; did you mean "{limit.per.partition(".")[2]}"?'

@@ -30,6 +30,8 @@ def edited(running: Campaign, given: Campaign) -> Campaign:
     for key, reason in _FIXED_KEYS.items():
         if getattr(running, key) != getattr(given, key):
             raise refuse(key, reason)
+    if running.schedule != given.schedule:
+        raise refuse("period_start", _FIXED_KEYS["period"])
     if running.learner.solver == "paper" and running != given:
         raise refuse("the campaign", "the paper's constants are fixed at the start")
     # Equal tables may list their entries in another order, which the policy's arrays depend on.

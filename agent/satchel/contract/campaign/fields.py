@@ -13,6 +13,7 @@ from satchel.contract.times import parse_duration
 _CAMPAIGN_KEYS = (
     "horizon",
     "period",
+    "period_start",
     "time_zone",
     "max_reward",
     "min_reward",

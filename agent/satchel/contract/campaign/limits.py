@@ -10,12 +10,14 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from satchel.contract.campaign.fields import Amount, Name, TomlTable
 from satchel.contract.errors import shown
-from satchel.contract.periods import period_name
+from satchel.contract.periods import period_name, rolling_name, start_name
 
 MAX_LIMITS = 100
 MAX_KEY_BYTES = 200  # a longer key is cut and hashed, so that an account's size is bounded
 NO_KEY = ""  # the account of the rounds that lack the feature
 _EXAMPLE = 'resource = "usd", amount = 25, per = "tenant" and amounts = { acme = 100 }'
+
+PeriodStart = Annotated[str | None, BeforeValidator(start_name, json_schema_input_type=str | int | None)]
 
 
 class Limit(TomlTable):
@@ -27,6 +29,10 @@ class Limit(TomlTable):
     amounts: dict[str, Amount] = Field({}, description="By the value of that feature.")
     period: Annotated[str | None, BeforeValidator(period_name)] = Field(
         None, description="How often the amounts renew; by default, they follow the campaign's period or horizon."
+    )
+    period_start: PeriodStart = Field(None, description="As the campaign's, which it follows for the same period.")
+    rolling: Annotated[str | None, BeforeValidator(rolling_name)] = Field(
+        None, description="In place of a period: the amounts hold over every stretch of this length, as in 30d."
     )
 
     @classmethod
@@ -57,6 +63,14 @@ class Limit(TomlTable):
     def _amounts_need_a_key(self) -> Self:
         if self.amounts and self.per is None:
             raise ValueError('amounts: needs the feature whose values it lists, as in per = "tenant"')
+        return self
+
+    @model_validator(mode="after")
+    def _rolls_or_renews(self) -> Self:
+        if self.rolling and (self.period or self.period_start):
+            raise ValueError(
+                f"rolling: never renews all at once; remove it or {'period' if self.period else 'period_start'}"
+            )
         return self
 
 

@@ -1,5 +1,6 @@
 """The ledger's parts. A cap has a book, a book has a page for each period, and a page has an account for each key."""
 
+import heapq
 import math
 from collections.abc import Iterable
 
@@ -8,11 +9,15 @@ import msgspec
 from satchel.contract.amounts import MAX_AMOUNT, to_units
 from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.limits import NO_KEY
-from satchel.contract.periods import calendar_of
+from satchel.contract.periods import calendar_of, is_rolling
+from satchel.core.budget import rolling
+from satchel.core.budget.ranking import Balance, Ranking
+from satchel.core.budget.rolling import Spell
 from satchel.core.pacing.keyed_price import KeyedPrice
 
 MAX_SPARE_PAGES = 8
 MAX_SPANS = 64
+CLOCK_CHANGE = 0.05  # of a period: a day of 25 hours is still one
 
 
 class Cap(msgspec.Struct, frozen=True, array_like=True):
@@ -21,13 +26,18 @@ class Cap(msgspec.Struct, frozen=True, array_like=True):
     limit: str  # its name; empty for a budget
     resource: str
     per: str | None
-    period: str | None
+    period: str | None  # its schedule
     group: str = ""  # in a rollout, each campaign-wide cap has another for each group's part of it
+
+    @property
+    def name(self) -> str:
+        """As in the campaign file."""
+        return f"limits.{self.limit}" if self.limit else f"budgets.{self.resource}"
 
 
 def caps_of(campaign: Campaign) -> list[Cap]:
     """The limits only."""
-    return [Cap(name, own.resource, own.per, own.period or campaign.period) for name, own in campaign.limits.items()]
+    return [Cap(name, own.resource, own.per, campaign.schedule_of(own)) for name, own in campaign.limits.items()]
 
 
 class Amounts(msgspec.Struct):
@@ -51,6 +61,7 @@ class Account(msgspec.Struct, eq=False, gc=False):
     relief: int = 0  # the part of `reserved` that is unlikely to be needed
     billed_share: float | None = None  # of the hold: how much is expected to be billed
     price: KeyedPrice | None = None
+    spells: list[Spell] | None = None  # under a rolling cap: `spent` by the time of the decisions
     # These two are not stored.
     allowance: int = 0  # the base share and the transfer, but never more than the whole amount
     need: int = 0  # the least that a recent round needed, which tells the bank how finely it can split the money
@@ -79,7 +90,7 @@ class Page(msgspec.Struct, eq=False):
     first_round: int  # the shard's count of rounds when the period began
     is_spent: bool = False  # the period was granted before, and its accounts are gone, so nothing more is allowed
     accounts: dict[str, Account] = {}
-    changed: set[str] = set()  # among several shards: the keys that the bank has not heard the latest of
+    changed: set[str] = set()  # the keys whose latest the bank has not heard, or with one shard, the ranking
 
 
 class BookState(msgspec.Struct):
@@ -87,6 +98,7 @@ class BookState(msgspec.Struct):
     amounts: Amounts
     pages: list[Page]  # in the order of their last use, so the current one is last
     granted: list[tuple[float, float]] = []  # the spans of time that have had a page, in order
+    now: float = 0.0  # under a rolling cap: when its stretch ends
 
 
 def base_share(cap: Cap, amount: float, shard: int, shards: int) -> int:
@@ -101,19 +113,29 @@ def base_share(cap: Cap, amount: float, shard: int, shards: int) -> int:
 
 
 class Book:
-    """Whatever the clock does, no period gets its amounts twice."""
+    """Whatever the clock does, no period gets its amounts twice.
+
+    A rolling cap has one page for good. Spending leaves its accounts a `length` after the decision, and an account by
+    key is dropped once nothing is left in it.
+    """
 
     def __init__(self, state: BookState, zone: str, shard: int, shards: int) -> None:
         self.state, self.cap, self.amounts = state, state.cap, state.amounts
         self._calendar = calendar_of(self.cap.period, zone) if self.cap.period else None
+        self.seconds = self._calendar.usual_seconds if self._calendar else math.inf
+        self.length = self.seconds if is_rolling(self.cap.period) else 0.0
         self._shard, self._shards = shard, shards
+        self.ceiling = math.inf  # the most that the other caps let through in one of its periods
+        self.ranking = Ranking()  # of the current page, where there are keys and one shard
+        self._leaving: list[tuple[float, str]] = []  # a heap of each account's oldest spell, and of some that are gone
+        self._list_spells()
         self.part: float | None = 1.0  # of the amounts; None if the book only records, and refuses nothing
         self.refresh()
 
     @classmethod
     def new(cls, cap: Cap, amounts: Amounts, rounds: int, zone: str, shard: int, shards: int) -> "Book":
         """Where the cap renews, the first page is empty and ends at once, as the time is not known yet."""
-        page = Page(0.0, 0.0 if cap.period else math.inf, rounds)
+        page = Page(0.0, 0.0 if cap.period and not is_rolling(cap.period) else math.inf, rounds)
         return cls(BookState(cap, amounts, [page]), zone, shard, shards)
 
     @property
@@ -124,6 +146,14 @@ class Book:
     def previous(self) -> Page | None:
         """The page of the period just before the current one, if that had any."""
         return next((page for page in self.state.pages[:-1] if page.start < page.end == self.page.start), None)
+
+    @property
+    def recent_since(self) -> float:
+        """A period's length before the current one began."""
+        return self.state.now - 2 * self.length if self.length else 2 * self.page.start - self.page.end
+
+    def can_bind(self, key: str = NO_KEY) -> bool:
+        return self.amounts.of(key) < self.ceiling
 
     def amount(self, key: str = NO_KEY) -> float:
         return MAX_AMOUNT if self.part is None else self.amounts.of(key) * self.part
@@ -136,6 +166,9 @@ class Book:
         page = page or self.page
         if (account := page.accounts.get(key)) is None:
             account = page.accounts[key] = Account(key, allowance=self._allowance(page, key, 0))
+            self.note_change(page, key)
+            if self.length:
+                self._keep(account)
         return account
 
     def peek(self, key: str) -> Account:
@@ -153,13 +186,84 @@ class Book:
                 self.note_change(page, key)
 
     def note_change(self, page: Page, key: str) -> None:
-        if self._shards > 1 and self.cap.per:
+        if self.cap.per:
             page.changed.add(key)
 
     def note_changes(self, accounts: Iterable[Account]) -> None:
-        """Of the current page."""
+        """Of the current page, for the bank."""
         if self._shards > 1 and self.cap.per:
             self.page.changed.update(account.key for account in accounts)
+
+    def balances(self, keys: Iterable[str]) -> list[Balance]:
+        """Of those of the current page that exist."""
+        accounts = filter(None, map(self.page.accounts.get, keys))
+        return [(each.key, each.spent, each.hold, self.amounts.of(each.key)) for each in accounts]
+
+    def rank_changes(self) -> None:
+        if self._shards == 1 and (changed := (page := self.page).changed):
+            self.ranking.update(self.balances(changed), changed.difference(page.accounts) if self.length else ())
+            page.changed = set()
+
+    def post(self, account: Account, spent: int, reserved: int, time: float) -> None:
+        """For a round that was decided at this time."""
+        if spent and (spells := account.spells) is not None:
+            now, oldest = self.state.now, spells[0].latest
+            spent = rolling.add(spells, min(time, now), spent, now - self.length, self.length)
+            if spells[0].latest != oldest:
+                heapq.heappush(self._leaving, (spells[0].latest, account.key))
+        account.post(spent, reserved)
+
+    def lasting(self, account: Account, seconds: float) -> int:
+        """The units of its spending that will still count in so many seconds."""
+        if account.spells is None:
+            return account.spent
+        return rolling.spent_after(account.spells, self.state.now + seconds - self.length)
+
+    def roll_to(self, now: float) -> None:
+        page, is_back, self.state.now = self.page, now < self.state.now, now
+        if is_back:
+            for each in page.accounts.values():
+                rolling.rewind(each.spells or [], now)
+            self._list_spells()
+        while self._leaving and self._leaving[0][0] <= now - self.length:
+            latest, key = heapq.heappop(self._leaving)
+            if not ((account := page.accounts.get(key)) and account.spells and account.spells[0].latest == latest):
+                continue
+            account.spent -= rolling.drop_until(account.spells, now - self.length)
+            self.note_change(page, key)
+            if account.spells:
+                heapq.heappush(self._leaving, (account.spells[0].latest, key))
+            elif account.reserved or account.transfer or not self.cap.per:
+                account.price, account.need = None, 0  # which tells the bank that the account is idle
+                self._keep(account)
+            else:
+                del page.accounts[key]
+
+    def _keep(self, account: Account) -> None:
+        """For one more length."""
+        account.spells = [Spell(self.state.now, self.state.now, 0)]
+        heapq.heappush(self._leaving, (self.state.now, account.key))
+
+    def _list_spells(self) -> None:
+        if self.length:
+            self._leaving = sorted(
+                (each.spells[0].latest, key) for key, each in self.page.accounts.items() if each.spells
+            )
+
+    def most_during(self, other: "Book") -> float:
+        """The most that this campaign-wide cap lets through in the other's current period."""
+        own, page = self.page, other.page
+        if self.cap.period is None:
+            periods = 1
+        elif other.length or self.length or page.end == math.inf:
+            if other.seconds == math.inf:
+                return math.inf
+            periods = math.ceil(other.seconds / self.seconds) + (not self.length)
+        else:
+            began = max(page.start, self.state.granted[0][0] if self.state.granted else 0)
+            around = max(own.start - began, 0), max(page.end - own.end, 0)
+            periods = 1 + sum(math.ceil(seconds / self.seconds - CLOCK_CHANGE) for seconds in around)
+        return periods * self.amount()
 
     def set_transfer(self, page: Page, key: str, transfer: int) -> None:
         """The bank can take back only what is neither spent nor held."""
@@ -190,6 +294,8 @@ class Book:
             if dropped not in kept:
                 dropped.accounts, dropped.changed = {}, set()  # its open rounds and receipts still refer to the page
         state.pages = [*kept, left, page]
+        self.ranking = Ranking()
+        page.changed.update(page.accounts if self.cap.per and self._shards == 1 else ())
         return True
 
     def _allowance(self, page: Page, key: str, transfer: int) -> int:

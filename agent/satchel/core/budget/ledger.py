@@ -5,6 +5,7 @@ has spent and still holds, and each change of that is posted to all of those acc
 reserved grows only by a decision, which must fit, or by a bill beyond what was set aside, which counts as an overrun.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import chain
@@ -13,12 +14,14 @@ import msgspec
 
 from satchel.contract.amounts import MAX_AMOUNT
 from satchel.contract.campaign.definition import Campaign
-from satchel.contract.campaign.limits import account_key
+from satchel.contract.campaign.limits import NO_KEY, account_key
 from satchel.contract.campaign.rollout import BASELINE, SATCHEL
 from satchel.core.budget.accounts import Account, Amounts, Book, BookState, Cap, Page, caps_of
+from satchel.core.budget.overruns import AccountName
 from satchel.core.budget.terms import Terms
 
 Keys = tuple[str, ...]  # a round's key on each of its scope's `keyed` pages
+NOW = math.inf  # as the time of a decision that is being booked
 
 
 class Scope:
@@ -60,10 +63,10 @@ class Ledger:
         self.total_spent = defaultdict(int, state.total_spent if state else {})
         self.overruns = defaultdict(int, state.overruns if state else {})
         # A book with no resource tells the campaign's periods, even where it has no budget.
-        self.periods = self._opened(Cap("", "", None, campaign.period), Amounts(0.0), rounds)
+        self.periods = self._opened(Cap("", "", None, campaign.schedule), Amounts(0.0), rounds)
         known = {cap.resource: MAX_AMOUNT for cap in self.books if cap.resource}
         self.budgets = {
-            resource: self._opened(Cap("", resource, None, campaign.period), Amounts(amount), rounds)
+            resource: self._opened(Cap("", resource, None, campaign.schedule), Amounts(amount), rounds)
             for resource, amount in (known | campaign.resources).items()
         }
         self.limits: dict[str, Book] = {}
@@ -81,6 +84,7 @@ class Ledger:
             for group in ((SATCHEL, BASELINE) if campaign.rollout else ())
         }
         self.shared = [*self.whole, *chain.from_iterable(self.parts.values())]
+        self.rolling = [book for book in self.books.values() if book.length]
         self.caps_baseline = bool(campaign.rollout and campaign.rollout.is_capped)
         self.scope = state.scope if state else Scope([])
         self.baseline_scope = (state and state.baseline_scope) or Scope([])
@@ -106,8 +110,23 @@ class Ledger:
     def keyed_accounts(self) -> int:
         return sum(len(book.page.accounts) for book in self.keyed)
 
+    def rank_changes(self) -> None:
+        for book in self.keyed:
+            book.rank_changes()
+
+    def find_ceilings(self) -> None:
+        """After a change of the amounts or of a period. A limit at or above its ceiling can never bind."""
+        binding = list(self.budgets.values())
+        for book in sorted(self.limits.values(), key=lambda book: (bool(book.cap.per), book.seconds, book.amount())):
+            same = [other for other in binding if other.cap.resource == book.cap.resource]
+            book.ceiling = min(other.most_during(book) for other in same)
+            if not book.cap.per:
+                binding.append(book)
+
     def turn_to(self, now: float, rounds: int) -> bool:
         """Returns whether any period has turned."""
+        for book in self.rolling:
+            book.roll_to(now)
         if self._since <= now < self._until:
             return False
         for book in self.books.values():
@@ -131,19 +150,39 @@ class Ledger:
     def accounts(self, scope: Scope, keys: Keys, resource: str) -> Sequence[Account]:
         """Those that a round draws on. It may be billed for a resource that was added after its decision."""
         if (accounts := scope.shared.get(resource)) is None:
-            is_baseline = any(cap.group == BASELINE for cap, _ in scope.pages)
-            accounts = (self.baseline_scope if is_baseline and self.parts else self.scope).shared[resource]
+            accounts = self._stand_in(scope).shared[resource]
         for (cap, page), key in zip(scope.keyed, keys, strict=False) if keys else ():
             if cap.resource == resource and page in (book := self.books[cap]).state.pages:
                 book.note_change(page, key)
                 accounts = [*accounts, book.account(key, page)]
         return accounts
 
-    def post(self, scope: Scope, keys: Keys, resource: str, spent: int, reserved: int) -> None:
+    def names_of(self, scope: Scope, keys: Keys, resource: str) -> list[AccountName]:
+        """Of the accounts that a round draws on, where they are still kept."""
+        shared = scope if resource in scope.shared else self._stand_in(scope)
+        drawn_on = [(cap, page, NO_KEY) for cap, page in shared.pages if not cap.per]
+        drawn_on += [(cap, page, key) for (cap, page), key in zip(scope.keyed, keys, strict=False)]
+        return [
+            (cap, page.start, key)
+            for cap, page, key in drawn_on
+            if cap.resource == resource and page in self.books[cap].state.pages
+        ]
+
+    def _stand_in(self, scope: Scope) -> Scope:
+        """The current scope of the same group."""
+        is_baseline = any(cap.group == BASELINE for cap, _ in scope.pages)
+        return self.baseline_scope if is_baseline and self.parts else self.scope
+
+    def post(self, scope: Scope, keys: Keys, resource: str, spent: int, reserved: int, time: float) -> None:
+        """For a round that was decided at this time."""
         if spent and not scope.is_apart:
             self.total_spent[resource] += spent
         for account in self.accounts(scope, keys, resource):
-            account.post(spent, reserved)
+            if account.spells is None:
+                account.post(spent, reserved)
+            else:
+                owner = next(book for book in self.rolling if book.page.accounts.get(account.key) is account)
+                owner.post(account, spent, reserved, time)
 
     def is_within_amounts(self, scope: Scope, terms: Terms, keys: Keys) -> bool:
         """Whether the accounts that a new decision has drawn on are still solvent."""
@@ -153,4 +192,4 @@ class Ledger:
     def book_decisions(self, scope: Scope, terms: Terms, keys: Keys, count: int) -> None:
         for resource, units in terms.claimed.items():
             fixed = terms.fixed.get(resource, 0)
-            self.post(scope, keys, resource, fixed * count, (units - fixed) * count)
+            self.post(scope, keys, resource, fixed * count, (units - fixed) * count, NOW)

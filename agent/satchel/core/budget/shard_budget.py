@@ -9,7 +9,6 @@ from satchel.contract.amounts import MAX_AMOUNT, from_units
 from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.limits import account_key
 from satchel.contract.campaign.rollout import BASELINE, SATCHEL
-from satchel.contract.periods import calendar_of
 from satchel.core.budget.accounts import Book
 from satchel.core.budget.control import LimitChange, ParsedControl
 from satchel.core.budget.grant import Grant, Pace
@@ -20,6 +19,9 @@ from satchel.core.pacing.pacer import PacedAccount, PacingHorizon
 from satchel.core.pacing.traffic import TrafficForecast
 
 RENEWALS_A_PERIOD = 100  # prices are renewed at least this often, however few rounds a period has
+# A rolling cap is paced over this share of its length. Over all of it, nothing would make up for the past. Over much
+# less, a fresh account would be spent in one lump, which would then come round again and again.
+ROLLING_AHEAD = 0.5
 
 
 class BudgetState(msgspec.Struct):
@@ -43,10 +45,13 @@ class ShardBudget:
         )
         self.ledger = Ledger(campaign, shard, shards, rounds, stored[1] if stored else None)
         in_force = [self.ledger.periods, *self.ledger.limits.values()]
-        self.renewing = {book.cap.period: book for book in in_force if book.cap.period}  # one book for each period
+        # These two have one book for each schedule.
+        self.renewing = {book.cap.period: book for book in in_force if book.cap.period and not book.length}
+        self.rolling = {book.cap.period: book for book in in_force if book.cap.period and book.length}
         self.split = Split(campaign, self.ledger, self.state.split, shards)
         postponed, self.state.postponed = self.state.postponed, ParsedControl()
         self.change(postponed)
+        self.ledger.rank_changes()
 
     @property
     def budgets(self) -> dict[str, float]:
@@ -64,13 +69,15 @@ class ShardBudget:
 
     def turn_to(self, now: float, rounds: int) -> bool:
         """Returns whether any period has turned. An overrun is remembered for the horizon, or for two periods."""
-        if not self.ledger.turn_to(now, rounds):
-            return False
-        self.split.apply()
-        if self.renewing and not self._campaign.horizon:
-            longest = max(book.page.end - book.page.start for book in self.renewing.values())
-            self.state.overruns.forget_before(now - 2 * longest)
-        return True
+        has_turned = self.ledger.turn_to(now, rounds)
+        if has_turned:
+            self.split.apply()
+            self.ledger.find_ceilings()
+        if (has_turned or self.rolling) and self.state.overruns.by_action and not self._campaign.horizon:
+            lengths = [book.page.end - book.page.start for book in self.renewing.values()]
+            if longest := max([*lengths, *(book.length for book in self.rolling.values())], default=0):
+                self.state.overruns.forget_before(now - 2 * longest)
+        return has_turned
 
     def change(self, control: ParsedControl) -> None:
         ledger, postponed = self.ledger, self.state.postponed
@@ -89,6 +96,7 @@ class ShardBudget:
                 _change_amounts(ledger.books[change.cap], waiting.pop(change.cap))
         postponed.forwarded = list(waiting.values())
         self.split.apply()
+        ledger.find_ceilings()
 
     def limit_changes(self, control: ParsedControl) -> list[LimitChange]:
         """The event's changes of limits, for the caps that have those names on this shard."""
@@ -108,7 +116,7 @@ class ShardBudget:
                     book.set_transfer(page, key, transfer)
 
     def note_traffic(self, now: float, rounds: int) -> None:
-        if rounds and self.renewing:
+        if rounds and (self.renewing or self.rolling):
             self.state.traffic.note(self._campaign.time_zone, now, rounds)
 
     def pacing_horizon(self, rounds: int, arriving: int, now: float) -> PacingHorizon:
@@ -123,29 +131,48 @@ class ShardBudget:
                 last_rounds[period] = rounds + self.state.traffic.rounds_until(
                     campaign.time_zone, now, book.page.end, arriving
                 )
-            seconds = calendar_of(period, campaign.time_zone).usual_seconds
-            stale_at = min(stale_at, now + seconds / RENEWALS_A_PERIOD, now + (book.page.end - now) / 5)
+            stale_at = min(stale_at, now + book.seconds / RENEWALS_A_PERIOD, now + (book.page.end - now) / 5)
+        for period, book in self.rolling.items():
+            end = now + ROLLING_AHEAD * book.length
+            last_rounds[period] = rounds + self.state.traffic.rounds_until(campaign.time_zone, now, end, arriving)
+            stale_at = min(stale_at, now + book.seconds / RENEWALS_A_PERIOD)
         amounts = {}
         if pace:
             last_rounds |= {period: last for period, last in pace.last_rounds.items() if period in granted}
             amounts = {cap: amount for cap, amount in pace.amounts if (cap.period or "") in granted}
+        ahead = {period: ROLLING_AHEAD * book.length for period, book in self.rolling.items()}
+        for period, last in last_rounds.items():
+            if last > (end := last_rounds.get("", math.inf)):  # no period outlasts the campaign
+                last_rounds[period] = end
+                if period in ahead:
+                    ahead[period] *= max(end - rounds, 0) / max(last - rounds, 1)
         accounts = [
-            self._paced_account(book, amounts.get(book.cap), rounds, last_rounds.get(book.cap.period or ""))
-            for book in self.ledger.parts.get(SATCHEL, self.ledger.whole)
+            self._paced_account(book, amounts.get(book.cap), rounds, last_rounds, ahead)
+            for whole, book in zip(self.ledger.whole, self.ledger.parts.get(SATCHEL, self.ledger.whole), strict=True)
+            if whole.can_bind()
         ]
-        return PacingHorizon(accounts, last_rounds, stale_at, campaign.reserve == "expected", self.split.share)
+        clump = self.state.traffic.clump() if self.ledger.keyed else 0.0
+        are_expected = campaign.reserve == "expected"
+        return PacingHorizon(accounts, last_rounds, stale_at, are_expected, self.split.share, ahead, clump)
 
-    def _paced_account(self, book: Book, granted: float | None, rounds: int, last_round: float | None) -> PacedAccount:
-        account, page = book.account(), book.page
+    def _paced_account(
+        self, book: Book, granted: float | None, rounds: int, last_rounds: dict[str, float], ahead: dict[str, float]
+    ) -> PacedAccount:
+        account, page, period = book.account(), book.page, book.cap.period or ""
+        first_round, last_round = page.first_round, last_rounds.get(period)
         amount = book.amount() / self._shards if granted is None else granted
-        spent, hold = from_units(account.spent), from_units(account.hold)
+        if book.length:  # the bank moves its money, and leaves the pace to the shard
+            amount, first_round = from_units(account.allowance), round(2 * rounds - last_rounds[period])
+        lasting = book.lasting(account, ahead.get(period, 0))
+        spent, hold, leaving = map(from_units, (lasting, account.hold, account.spent - lasting))
         if (share := self.split.share) == 0:  # the suggestions keep to the whole amount's even pace
             amount, hold = book.amounts.default / self._shards, 0.0
-            spent = amount * _progress(rounds, page.first_round, last_round)
+            spent = amount * _progress(rounds, first_round, last_round)
         else:  # the pacer counts all the rounds, so it is told what all would have at this rate
-            amount, spent, hold = amount / share, spent / share, hold / share
+            amount, spent, hold, leaving = amount / share, spent / share, hold / share, leaving / share
         amount *= not page.is_spent
-        return PacedAccount(book.cap.resource, amount, spent, hold, account.billed_share, page.first_round, last_round)
+        balance = amount, spent, hold, account.billed_share
+        return PacedAccount(book.cap.name, book.cap.resource, *balance, first_round, last_round, leaving)
 
     def baseline_is_ahead(self, now: float, rounds: int, last_rounds: Mapping[str, float]) -> bool:
         """Whether a capped baseline has used more than an even pace allows, so that it will run short."""
@@ -153,6 +180,8 @@ class ShardBudget:
             return False
         for book in self.ledger.parts[BASELINE]:
             progress = _progress(rounds, book.page.first_round, last_rounds.get(book.cap.period or ""))
+            if book.length:
+                continue
             if book.cap.period:  # a forecast of the traffic is poor early in the first periods, so the clock must agree
                 progress = min(progress, 1 - self.split.rest(book, now, rounds))
             to_come = book.amounts.default * (1 - self.split.share) * (1 - progress)

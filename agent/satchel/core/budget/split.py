@@ -21,7 +21,7 @@ DIGITS = 12  # of a part
 
 class SplitState(msgspec.Struct):
     share: float | None = None  # None without a rollout
-    parts: dict[str, Parts] = {}  # by `_name`
+    parts: dict[str, Parts] = {}  # by the cap's name
 
 
 class Split:
@@ -42,7 +42,7 @@ class Split:
             state.parts = dict(control.parts)
         elif share != state.share and (share is not None or self._rollout is None):
             for book in self._ledger.whole:
-                state.parts[_name(book)] = self._divided(book, share, self.rest(book, now, rounds), pace)
+                state.parts[book.cap.name] = self._divided(book, share, self.rest(book, now, rounds), pace)
         else:
             return
         state.share = share
@@ -83,19 +83,17 @@ class Split:
                 book.refresh()
 
     def _parts(self, book: Book, usual: tuple[float, float]) -> Parts:
-        parts = self._state.parts.get(_name(book))
+        parts = self._state.parts.get(book.cap.name)
         return parts if parts and parts.start == book.page.start else Parts(book.page.start, *usual)
 
     def rest(self, book: Book, now: float, rounds: int) -> float:
         """The share of the book's period that is still to come."""
         page = book.page
+        if book.length:
+            return 1.0
         if book.cap.period is None:
             return max(1 - rounds / self._own_horizon, 0) if self._own_horizon else 1.0
         return min(max((page.end - now) / (page.end - page.start), 0), 1) if page.start < page.end else 1.0
-
-
-def _name(book: Book) -> str:
-    return f"limits.{book.cap.limit}" if book.cap.limit else f"budgets.{book.cap.resource}"
 
 
 def _rates(share: float | None) -> tuple[float, float]:

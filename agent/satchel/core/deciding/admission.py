@@ -26,7 +26,7 @@ class Admission(msgspec.Struct, eq=False, gc=False):
     crowded: list[int]  # the rows that need an account which max_accounts leaves no room for
 
 
-def _without(mask: Mask, rows: Sequence[int]) -> Mask:
+def without(mask: Mask, rows: Sequence[int]) -> Mask:
     kept = bytearray(mask)
     for row in rows:
         kept[row] = 0
@@ -35,16 +35,16 @@ def _without(mask: Mask, rows: Sequence[int]) -> Mask:
 
 def admit(offered: Mask, claims: list[Claim], crowded: list[int], must_act: bool) -> Admission:
     if crowded:
-        offered = _without(offered, crowded)
+        offered = without(offered, crowded)
     refusals = [
         (row, book, account)
         for book, asks in claims
         for row, account, _, wants in asks
         if wants > account.left and offered[row]
     ]
-    allowed = _without(offered, [each[0] for each in refusals]) if refusals else offered
+    allowed = without(offered, [each[0] for each in refusals]) if refusals else offered
     if must_act and refusals and 1 not in allowed:
-        allowed = _without(offered, [row for _, asks in claims for row, own, needs, _ in asks if needs > own.left])
+        allowed = without(offered, [row for _, asks in claims for row, own, needs, _ in asks if needs > own.left])
     return Admission(allowed, claims, refusals, crowded)
 
 

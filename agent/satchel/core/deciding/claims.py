@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from satchel.contract.campaign.definition import Campaign
-from satchel.contract.campaign.limits import account_key, feature_value
+from satchel.contract.campaign.limits import NO_KEY, account_key, feature_value
 from satchel.contract.campaign.rollout import BASELINE
 from satchel.core.budget.accounts import Account, Book
 from satchel.core.budget.ledger import Keys, Ledger
@@ -59,7 +59,7 @@ class Claims:
         if (now := (table.quotes, headroom, ledger.scope, ledger.baseline_scope)) != self._kept_for:
             self._kept_for, self._asks = now, {}
             self._watched = [
-                (book, book.account(), units, headroom.at_most(units, book.cap.resource))
+                (book, book.account(), units, headroom.at_most(units, book.cap.resource, book.cap.name))
                 for book in ledger.shared
                 if (units := table.quotes.most.get(book.cap.resource))
             ]
@@ -108,7 +108,10 @@ class Claims:
         accounts = book.page.accounts if is_real else {}
         for row, is_offered in enumerate(offered):
             if is_offered and (needs := quotes[row].needs.get(resource)):
-                if (account := accounts.get(key := keys[row])) is None:
+                key = keys[row]
+                if quotes[row].overruns and not (needs := quotes[row].needs_of(book, key)):
+                    continue
+                if (account := accounts.get(key)) is None:
                     if key not in book.page.accounts and self._ledger.keyed_accounts >= self._max_accounts:
                         crowded.append(row)
                         continue
@@ -123,11 +126,9 @@ def _shared(book: Book, quotes: Sequence[Quote], headroom: Headroom | None) -> l
     The baseline is not paced, and leaves none.
     """
     resource, account = book.cap.resource, book.account()
-    rows = [row for row, quote in enumerate(quotes) if quote.needs.get(resource)]
+    needs = [quote.needs_of(book, NO_KEY) for quote in quotes]
+    rows = [row for row, units in enumerate(needs) if units]
     terms = [quotes[row].terms for row in rows]
     takes, holds = [each.claimed.get(resource, 0) for each in terms], [each.held.get(resource, 0) for each in terms]
-    spare = headroom.to_leave(takes, holds, resource) if headroom else [0] * len(rows)
-    return [
-        (row, account, needs := quotes[row].needs[resource], needs + units)
-        for row, units in zip(rows, spare, strict=True)
-    ]
+    spare = headroom.to_leave(takes, holds, resource, book.cap.name) if headroom else [0] * len(rows)
+    return [(row, account, needs[row], needs[row] + units) for row, units in zip(rows, spare, strict=True)]

@@ -15,7 +15,7 @@ the policy's draw becomes its suggestion. An episode's later turn has its draw r
 
 from collections import Counter
 from collections.abc import Sequence
-from operator import attrgetter
+from operator import attrgetter, mul
 from typing import Any
 
 import msgspec
@@ -30,7 +30,7 @@ from satchel.core.deciding.admission import Admission, valid_prefix
 from satchel.core.deciding.claims import Claims
 from satchel.core.deciding.explaining import comparison, explanation
 from satchel.core.deciding.grouping import grouping_of, note_suggestions
-from satchel.core.deciding.keyed_prices import charges, note_offers
+from satchel.core.deciding.keyed_prices import KeyedRound
 from satchel.core.deciding.price_list import PriceList
 from satchel.core.deciding.sampling import Drawn, RandomStream, draw, draw_one, unpacked
 from satchel.core.deciding.served import ServedAppraisal
@@ -38,7 +38,6 @@ from satchel.core.deciding.table import DecisionCounts, Draws, Serving, Table, p
 from satchel.core.deciding.turns import keep_actions, mark_turns
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.joining.join import Join
-from satchel.core.pacing.pacer import PacerState
 from satchel.core.rollout.groups import GroupCounts, keys_of
 from satchel.core.rounds import DecisionRecord
 from satchel.learning.arrays import Floats
@@ -58,8 +57,9 @@ class Decider:
         self._campaign, self._actions, self._random = campaign, actions, random
         self._ledger, self._split, self._join = budget.ledger, budget.split, join
         self._claims, self._declared = Claims(campaign, budget.ledger), (*campaign.actions, NO_ACTION)
-        self.price_list = PriceList(actions, budget.state.overruns, join.totals.decisions)
+        self.price_list = PriceList(actions, budget.ledger, budget.state.overruns, join.totals.decisions)
         self.priced: dict[Account, Book] = {}  # the keyed accounts whose price may have changed; the shard clears it
+        self._keyed: KeyedRound  # of the round that was drawn last
 
     def decide(self, contexts: Sequence[ParsedContext], serving: Serving) -> list[DecisionRecord]:
         table, length = self._table(contexts, serving), len(contexts)
@@ -138,8 +138,10 @@ class Decider:
         allowed, admissions, priced, appraisal = table.offered[start:end], [], None, table.appraisal
         if (tight := self._claims.tight(table, end - start, headroom)) or table.keys:
             admissions = self._claims.admissions(table, rounds, tight, headroom, is_real)
+            if table.keys:
+                self._keyed = KeyedRound(admissions[0], table, start, serving.pacer, number)
+                admissions, priced = [self._keyed.admission], self._keyed.charges
             allowed = [each.allowed for each in admissions]
-            priced = charges(admissions[0].claims, appraisal, start, number) if table.keys else None
         choices, is_pinned = allowed, table.grouping.is_baseline[start:end] if table.grouping else ()
         if has_pinned := True in is_pinned:
             pairs = zip(table.choices[start:end], allowed, is_pinned, strict=True)
@@ -166,6 +168,8 @@ class Decider:
                 del decisions[valid_prefix(draws.admissions, decisions) :]
             self._note_claims(table, draws, serving)
             _count_refusals(counts, draws.admissions[: len(decisions)])
+        if decisions[-1].number >= counts.calibration.next_round:
+            _calibrate(table, draws, decisions, serving)
         counts.exploring += draws.given.explores[: len(decisions)].count(True)
         if not all(map(any, set(draws.allowed))):
             self._explain_none(decisions, table, draws)
@@ -178,13 +182,11 @@ class Decider:
         return decisions
 
     def _note_claims(self, table: Table, draws: Draws, serving: Serving) -> None:
-        for claim in draws.admissions[0].claims:
-            book, asks = claim
-            if book.cap.per:
-                for ask in asks:
+        if table.keys:
+            for book, asks in draws.admissions[0].claims:
+                for ask in asks if book.cap.per else ():
                     self.priced[ask[1]] = book
-                ahead = _periods_ahead(serving.pacer, book, self._join.totals.rounds)
-                note_offers(claim, table.appraisal, draws.start, unpacked(draws.given.probabilities[0]), ahead)
+            self._keyed.note(unpacked(draws.given.probabilities[0]))
         if table.offers.by_round:  # else the bank goes by the campaign's costs
             least: dict[Account, int] = {}
             for admission in draws.admissions:
@@ -245,9 +247,17 @@ class Decider:
                 decision.reason = Reason.NO_ACTION_ALLOWED.value
 
 
-def _periods_ahead(pacer: PacerState, book: Book, number: int) -> float:
-    observed = number + 1 - (book.previous or book.page).first_round
-    return max(pacer.last_rounds.get(book.cap.period or "", number) - number, 0) / observed
+def _calibrate(table: Table, draws: Draws, decisions: list[DecisionRecord], serving: Serving) -> None:
+    """A round that a campaign-wide account has no room for says nothing of the prices."""
+    calibration, first = serving.counts.calibration, decisions[0].number
+    for number in calibration.sampled(first + len(decisions)):
+        if (column := number - first) < 0 or not serving.pacer.plans or decisions[column].reason != _POLICY:
+            continue
+        if not (draws.admissions and any(not book.cap.per for _, book, _ in draws.admissions[column].refusals)):
+            chances = unpacked(draws.given.probabilities[column])[:-1]
+            for resource, plan in serving.pacer.plans.items():
+                costs = table.appraisal.costs(resource)[:, draws.start + column].tolist()
+                calibration.note(resource, plan, sum(map(mul, chances, costs)))
 
 
 def _count_refusals(counts: DecisionCounts, admissions: list[Admission]) -> None:

@@ -1,60 +1,158 @@
-"""What the accounts by key charge a round's offers, and what their prices learn from it."""
+"""What the accounts by key charge a round's offers, and what they learn from it."""
 
-from satchel.contract.amounts import UNITS_PER_ONE
+import math
+from collections.abc import Sequence
+from itertools import compress, count
+from operator import sub
+
+import msgspec
+
+from satchel.contract.amounts import UNITS_PER_ONE, from_units, to_units
 from satchel.core.budget.accounts import Account, Book
-from satchel.core.deciding.admission import Claim
-from satchel.core.deciding.served import ServedAppraisal
-from satchel.core.pacing.keyed_price import KeyedPrice
+from satchel.core.deciding.admission import Admission, Ask, admit
+from satchel.core.deciding.table import Table
+from satchel.core.pacing.keyed_price import KeyedPrice, Outlook, Step
+from satchel.core.pacing.pacer import PacerState
+
+# Money that is still held at the end can never be spent. So the part of the holds that will come back counts as left,
+# and spending runs ahead by this multiple of it.
+LEAD = 1.0
 
 
-def _first_price(book: Book, key: str) -> KeyedPrice:
-    earlier = previous.accounts.get(key) if (previous := book.previous) else None
-    return earlier.price.for_next_period() if earlier and earlier.price else KeyedPrice()
+def _price_of(book: Book, account: Account) -> KeyedPrice:
+    earlier = previous.accounts.get(account.key) if (previous := book.previous) else None
+    account.price = earlier.price.for_next_period() if earlier and earlier.price else KeyedPrice()
+    return account.price
 
 
-def charges(claims: list[Claim], appraisal: ServedAppraisal, column: int, number: int) -> list[float] | None:
-    """By row: each offer's forecast cost at its accounts' prices in the shard's round `number`."""
-    total = None
-    for book, asks in claims:
-        if not book.cap.per:
-            break
-        costs = appraisal.costs_in(book.cap.resource, column)
-        for row, account, _, _ in asks:
-            if (price := account.price) is None:
-                price = account.price = _first_price(book, account.key)
-            if quote := price.quote_for(number):
-                total = total or [0.0] * len(costs)
-                total[row] += quote * costs[row]
-    return total if total and appraisal.gains_in(column) is not None else None
+def _outlook(book: Book, pacer: PacerState, number: int) -> Outlook:
+    period, page = book.cap.period or "", book.page
+    rounds_left = max(pacer.last_rounds.get(period, number) - number - 1, 0)
+    if book.length:
+        length = max(rounds_left * book.length / max(pacer.rolling_ahead.get(period, 0), 1e-9), 1)
+        return Outlook(number, max(page.first_round, number - int(length)), rounds_left, length, pacer.clump)
+    first = (book.previous or page).first_round
+    length = max(number + 1 + rounds_left - page.first_round, page.first_round - first, 1)
+    return Outlook(number, first, rounds_left, length, pacer.clump if period else 0.0)
 
 
-def note_offers(
-    claim: Claim, appraisal: ServedAppraisal, column: int, probabilities: tuple[float, ...], periods_ahead: float
-) -> None:
-    """Tell each account what the round asked of it, before its draw is booked. See `KeyedPrice.note_offer`."""
-    book, asks = claim
-    scores, costs = appraisal.gains_in(column), appraisal.costs_in(book.cap.resource, column)
-    gains = scores or [0.0] * len(costs)
-    if (turns := appraisal.turns) != 1:  # each turn of an episode is an offer
-        gains, costs = [gain / turns for gain in gains], [cost / turns for cost in costs]
-    # By account: the least and the most that an offer needs, the best offer's row, and the expected cost.
-    asked: dict[Account, tuple[int, int, int, float]] = {}
-    for row, account, needs, _ in asks:
-        if account in asked:
-            least, most, best, drawn = asked[account]
-            least, most = needs if needs < least else least, needs if needs > most else most
-            best = row if gains[row] > gains[best] else best
-            asked[account] = least, most, best, drawn + probabilities[row] * costs[row]
-        else:
-            asked[account] = needs, needs, row, probabilities[row] * costs[row]
-    for account, (least, most, best, drawn) in asked.items():
-        account.need, left, price = least, account.left, account.price
-        assert price
-        if scores is None or least > left:
-            price.offers += 1
-            continue
-        if hold := account.reserved - account.relief:  # part of it will come back
-            left += int(hold * (1 - (account.billed_share or min(costs[best] * UNITS_PER_ONE / most, 1))))
-        gain = abs(gains[best]) if appraisal.must_act else gains[best]  # it only sets the price's scale
-        price.note_offer(gain, costs[best], drawn, left / UNITS_PER_ONE, periods_ahead)
-    book.note_changes(asked)
+class _Asked(msgspec.Struct, gc=False):
+    """What a round asks of one account."""
+
+    price: KeyedPrice
+    rows: list[int]
+    least: int  # the units that its cheapest offer needs
+    left: float = 0.0  # the money to spread, and what this round may cost beyond the floor
+    target: float = 0.0
+
+
+class KeyedRound:
+    """One round's dealings with its accounts by key. `admission` and `charges` are what it is drawn under."""
+
+    def __init__(self, admission: Admission, table: Table, column: int, pacer: PacerState, number: int) -> None:
+        self._table, self._column, self._gains = table, column, table.appraisal.gains_in(column)
+        self._asked: list[tuple[Book, Outlook, dict[Account, _Asked]]] = []
+        self.admission = admission
+        self.charges: list[float] | None = None  # by row: the forecast cost at the accounts' prices
+        keeps_back = False
+        for book, asks in admission.claims:
+            if book.cap.per:
+                outlook, ahead = _outlook(book, pacer, number), pacer.rolling_ahead.get(book.cap.period or "", 0)
+                self._asked.append((book, outlook, asked := self._quote(book, asks, outlook, ahead)))
+                if table.appraisal.must_act:
+                    keeps_back |= _keep_back(book, asks, asked, outlook, ahead)
+        if keeps_back:
+            self.admission = admit(table.offered[column], admission.claims, admission.crowded, must_act=True)
+
+    def _quote(self, book: Book, asks: list[Ask], outlook: Outlook, ahead: float) -> dict[Account, _Asked]:
+        appraisal, asked = self._table.appraisal, dict[Account, _Asked]()
+        costs = appraisal.costs_in(book.cap.resource, self._column)
+        for row, account, needs, _ in asks:
+            if own := asked.get(account):
+                own.rows.append(row)
+                own.least = min(own.least, needs)
+            else:
+                asked[account] = own = _Asked(account.price or _price_of(book, account), [row], needs)
+                own.price.quote = 0.0
+                if self._gains is not None and book.can_bind(account.key):
+                    units: float = account.left + (account.spent - book.lasting(account, ahead) if ahead else 0)
+                    if hold := account.reserved - account.relief:
+                        billed = account.billed_share or min(costs[row] / appraisal.turns * UNITS_PER_ONE / needs, 1)
+                        units += (1 + LEAD) * hold * (1 - billed)
+                    own.left = units / UNITS_PER_ONE
+                    own.target = own.price.set_quote(own.left, outlook)
+            if quote := own.price.quote:
+                self.charges = self.charges or [0.0] * len(costs)
+                self.charges[row] += quote * costs[row]
+        return asked
+
+    def note(self, probabilities: Sequence[float]) -> None:
+        """Tell each account what the round asked of it, before its draw is booked."""
+        table, column, refusals = self._table, self._column, self.admission.refusals
+        scores, turns = self._gains or [0.0] * len(probabilities), table.appraisal.turns
+        if self.charges:
+            scores = list(map(sub, scores, self.charges))
+        if turns != 1:  # each turn of an episode is an offer
+            scores = [score / turns for score in scores]
+        ranked = sorted(compress(count(), self.admission.allowed), key=scores.__getitem__, reverse=True)
+        of_none = -math.inf if table.appraisal.must_act or table.is_baseline(column) else 0.0
+        for book, outlook, asked in self._asked:
+            costs = table.appraisal.costs_in(book.cap.resource, column)
+            if turns != 1:
+                costs = [cost / turns for cost in costs]
+            for account, own in asked.items():
+                price, rows, account.need = own.price, own.rows, own.least
+                other, drawn, is_refused = of_none, 0.0, False  # the best that costs this account nothing
+                for row in ranked:
+                    if row not in rows:
+                        other = max(other, scores[row])
+                        break
+                for row in rows:
+                    drawn += probabilities[row] * costs[row]
+                if refusals:
+                    is_refused = any(each is account for _, _, each in refusals)
+                    barred = {row for row, _, each in refusals if each is not account}
+                    rows = [row for row in rows if row not in barred]
+                choices = [(costs[row], scores[row] + price.quote * costs[row]) for row in rows]
+                cost, floor, wanted, steps = _steps(choices, other)
+                is_held_back = is_refused or price.quote > 0
+                price.note_offer(outlook, is_held_back and drawn < wanted / 2)
+                if self._gains is not None:
+                    demand = max(wanted, drawn) if is_held_back else drawn
+                    price.note_demand(cost or price.cost, floor, max(demand - floor, 0), steps)
+                if price.quote and not is_refused:
+                    price.correct(drawn - floor - own.target, own.left)
+            book.note_changes(asked)
+
+
+def _keep_back(book: Book, asks: list[Ask], asked: dict[Account, _Asked], outlook: Outlook, ahead: float) -> bool:
+    """All but an account's cheapest offer must leave what later rounds need for theirs. Returns whether one cannot."""
+    is_short = False
+    for place, (row, account, needs, _) in enumerate(asks):
+        own = asked[account]
+        if needs > own.least and own.price.floor and book.can_bind(account.key):
+            mean, deviation = own.price.forecast(outlook)
+            kept = to_units(own.price.kept_back(mean, deviation) + min(mean, 1) * from_units(own.least))
+            kept -= account.spent - book.lasting(account, ahead)
+            asks[place] = row, account, needs, needs + max(kept, 0)
+            is_short |= needs + kept > account.left
+    return is_short
+
+
+def _steps(choices: list[tuple[float, float]], other: float) -> tuple[float, float, float, list[Step]]:
+    """The best choice's cost, what is spent at any price and at the price 0, and the steps between those two.
+
+    Each choice is a cost and a gain. `other` is the best gain that costs the account nothing.
+    """
+    if not choices:
+        return 0.0, 0.0, 0.0, []
+    best, gain = choices[0] if len(choices) == 1 else max(choices, key=lambda choice: choice[1])
+    if gain <= other:
+        return best, 0.0, 0.0, []
+    cost, steps = best, []
+    cheaper = [*choices, (0.0, other)] if other > -math.inf else choices
+    while cheaper := [choice for choice in cheaper if choice[0] < cost]:
+        price, less, its_gain = min(((gain - own) / (cost - less), less, own) for less, own in cheaper)
+        steps.append((cost - less, price))
+        cost, gain = less, its_gain
+    return best, cost, best, steps

@@ -12,6 +12,7 @@ from satchel.core.deciding.price_list import Quote, Quotes
 from satchel.core.deciding.sampling import Drawn
 from satchel.core.deciding.served import ServedAppraisal, ServedPolicy
 from satchel.core.events.parsed import ParsedContext
+from satchel.core.pacing.calibration import Calibration
 from satchel.core.pacing.pacer import PacerState
 from satchel.core.rollout.groups import GroupCounts
 from satchel.core.rounds import EpisodeRef, Placement
@@ -25,6 +26,7 @@ class DecisionCounts(msgspec.Struct):
     masked: dict[str, int] = {}  # by limit: how often one of its accounts had too little for a candidate
     crowded: int = 0  # rounds in which an action was masked by max_accounts
     groups: GroupCounts | None = None
+    calibration: Calibration = msgspec.field(default_factory=Calibration)
 
 
 class Serving(msgspec.Struct, gc=False):

@@ -4,7 +4,8 @@ from itertools import chain
 from typing import NamedTuple
 
 from satchel.contract.amounts import from_units, to_units
-from satchel.core.budget.ledger import Scope
+from satchel.core.budget.ledger import NOW, Scope
+from satchel.core.budget.overruns import Bill
 from satchel.core.budget.shard_budget import ShardBudget
 from satchel.core.budget.terms import Terms
 from satchel.core.events.parsed import ParsedOutcome
@@ -60,7 +61,8 @@ class Billing:
         so_far = reported.get(resource, 0)
         reported[resource] = total = units if replaces else so_far + units
         spent, reserved = self._position(current, resource)
-        self._ledger.post(current.scope, decision.keys, resource, spent - before[0], reserved - before[1])
+        change = spent - before[0], reserved - before[1]
+        self._ledger.post(current.scope, decision.keys, resource, *change, decision.time)
         billed = _Billed(decision.id, decision, current.scope, resource, so_far, total)
         self._judge(billed, replaces, is_closed and spent > before[0], now)
         if self._holds and not is_closed:
@@ -84,8 +86,9 @@ class Billing:
     ) -> None:
         self._ledger.overruns[resource] += 1
         if (action := decided.action) < len(self._totals.decisions) - 1:  # none is never masked
-            bound = decided.terms.bound.get(resource, 0)
-            self._overruns.note(action, resource, billed, bound, self._totals.decisions[action], now)
+            accounts = self._ledger.names_of(scope, decided.keys, resource)
+            bill = Bill.of(round_id, billed, decided.terms.bound.get(resource, 0), now, accounts)
+            self._overruns.note(action, resource, bill, self._totals.decisions[action])
 
     def close(self, current: OpenRound, now: float) -> None:
         if current.cost_closed:
@@ -96,7 +99,7 @@ class Billing:
             reported = current.reported.get(resource) if current.reported else None
             before = terms.position(resource, reported, False, self._charges_missing)
             charged = self._position(current, resource)[0] - before[0]
-            self._ledger.post(current.scope, decision.keys, resource, charged, -before[1])
+            self._ledger.post(current.scope, decision.keys, resource, charged, -before[1], decision.time)
             if self._holds:
                 self._holds.note_bill(current, resource, charged, now, self._totals.rounds)
         if terms.held:
@@ -117,7 +120,7 @@ class Billing:
                     charged = terms.bound.get(resource, 0) - terms.fixed.get(resource, 0)
                     billed[resource] = billed.get(resource, 0) + count * charged
         for resource, units in released.items():
-            ledger.post(scope, (), resource, billed.get(resource, 0), -units)
+            ledger.post(scope, (), resource, billed.get(resource, 0), -units, NOW)
         holds = sum(count for terms, count in counts.items() if terms.held)
         self._totals.released_holds += holds
         self._totals.held_rounds += holds * self._totals.rounds
@@ -144,7 +147,7 @@ class Billing:
                 receipt.unfinished = tuple(sorted({*receipt.unfinished} ^ {resource}))
             before = terms.position(resource, so_far, True, self._charges_missing, was_partial)[0]
             extra = terms.position(resource, total, True, self._charges_missing, is_partial)[0] - before
-            self._ledger.post(receipt.scope, receipt.keys, resource, extra, 0)
+            self._ledger.post(receipt.scope, receipt.keys, resource, extra, 0, receipt.time)
             added[resource] = from_units(extra)
             self._judge(
                 _Billed(outcome.id, receipt, receipt.scope, resource, so_far or 0, total), replaces, extra > 0, now

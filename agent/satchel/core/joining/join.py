@@ -235,7 +235,7 @@ class Join:
         open_rounds, receipts, ledger, revise_within = self.open, self.receipts, self._ledger, self._revise_within
         # By scope: the rounds by their terms, and by resource their reports less what had been assumed.
         sums: dict[Scope, tuple[dict[Terms, int], dict[str, int]]] = {}
-        if not (self._has_goals or self._holds or ledger.keyed or self.episodes.going):
+        if not (self._has_goals or self._holds or ledger.keyed or ledger.rolling or self.episodes.going):
             sums = {ledger.scope: ({}, {}), ledger.baseline_scope: ({}, {})}
         count, sum_of_numbers, earned, latest = 0, 0, 0.0, 0.0
         for outcome in outcomes:

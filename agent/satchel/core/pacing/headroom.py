@@ -14,23 +14,27 @@ class Headroom(msgspec.Struct, frozen=True):
     # An action that holds over twice as much as another must leave these two:
     rounds: float = 0.0  # of the cheapest action
     amounts: dict[str, float] = {}  # by resource, under expected holds
-    kept_back: dict[str, float] = {}  # by resource, under must_act: what all but the cheapest must leave
+    kept_back: dict[str, float] = {}  # by the cap's name, under must_act: what all but the cheapest must leave
+    # By resource: a bound on what `rounds` stands for. Most rounds may well hold nothing, or far less than their worst.
+    turnover: dict[str, float] = {}
 
-    def at_most(self, largest_hold: int, resource: str) -> int:
+    def at_most(self, largest_hold: int, resource: str, cap: str) -> int:
         """A bound on `to_leave`."""
-        units = int(self.rounds * largest_hold)
-        for amounts in (self.amounts, self.kept_back):
-            units += to_units(amounts[resource]) if resource in amounts else 0
-        return units
+        return (
+            int(self.rounds * largest_hold) + to_units(self.amounts.get(resource, 0) + self.kept_back.get(cap, 0)) + 1
+        )
 
-    def to_leave(self, takes: list[int], holds: list[int], resource: str) -> list[int]:
+    def to_leave(self, takes: list[int], holds: list[int], resource: str, cap: str) -> list[int]:
         """The units for each of a round's candidates that use the resource."""
         units = [0] * len(takes)
         if (self.rounds or resource in self.amounts) and any(holds):
             smallest = min(filter(None, holds))
-            spare = int(self.rounds * smallest) + to_units(self.amounts.get(resource, 0))
+            spare = int(self.rounds * smallest)
+            if resource in self.turnover:
+                spare = min(spare, to_units(self.turnover[resource]))
+            spare += to_units(self.amounts.get(resource, 0))
             units = [spare if hold > 2 * smallest else 0 for hold in holds]
-        if takes and resource in self.kept_back:
-            kept, least = to_units(self.kept_back[resource]), min(takes)
+        if takes and cap in self.kept_back:
+            kept, least = to_units(self.kept_back[cap]), min(takes)
             units = [max(own, kept) if take > least else own for own, take in zip(units, takes, strict=True)]
         return units

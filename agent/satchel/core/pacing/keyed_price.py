@@ -1,53 +1,120 @@
-"""The price of one keyed account, such as an advertiser's. It follows the spending by online gradient descent.
+"""The price of one account by key, such as an advertiser's.
 
-There may be a million such accounts, so they stay out of the policy's joint dual. The price starts at 0, and rises
-only while the account spends faster than would last.
+There may be a million such accounts, so they stay out of the policy's joint dual. An account keeps no price from one
+round to the next. It keeps what it has seen of the demand, and each round's price follows from that, the money that is
+left and the time that is left: it is the gain per unit of cost that only the affordable share of the demand reaches.
+So it is 0 whenever the money covers all the demand, and it follows a new amount at once.
 """
 
 import math
+from typing import NamedTuple
 
 import msgspec
 
-STEP = 0.25  # spending ahead by 1/STEP standard deviations of what is left raises the price about e-fold
-# The forecast of an account's offers starts from a lower confidence bound, and looks ahead at most this multiple of
-# the time observed. A short session is then not taken for a day's rate, nor money kept for rounds that never come.
-STANDARD_ERRORS = 2.0
+# Money that is kept for offers which never come is lost. So it is spread over a lower bound on them, this many standard
+# deviations below the forecast, which looks ahead at most this multiple of the rounds observed.
+DEVIATIONS = 1.5
 LOOKAHEAD = 20.0  # so the first hour of a day speaks for nearly all of it
-QUOTE_ROUNDS = 16  # a price stands for this many of the shard's rounds, so that they can be drawn together
+SERVING_DEVIATIONS = 2.0  # under must_act, the cheapest action is provided for up to a bound so far above the forecast
+MEMORY_PERIODS = 2.0  # of the offers' rate
+MEMORY_OFFERS = 1000  # of the demand
+GAIN_MEMORY = 50  # the offers that speak for the gains, which move with every policy and campaign-wide price
+MAX_SPREAD = 1.5  # of the gains, over their mean; beyond this it comes from a few steps that cost next to nothing
+STEP = 0.25  # spending ahead by 1/STEP standard deviations of what is left raises the correction e-fold
+MAX_LEVEL = 3.0
+SHORT_MEMORY = 20
+
+Step = tuple[float, float]  # what a dearer choice adds to an offer's cost, and its gain for each unit of that
+
+
+class Outlook(NamedTuple):
+    """A cap's period, in the shard's rounds."""
+
+    number: int  # of this round
+    watched_from: int  # a key that has no account has not been offered since this round
+    rounds_left: float
+    length: float
+    clump: float  # how many rounds the campaign's traffic tends to bring or withhold at a time
 
 
 class KeyedPrice(msgspec.Struct, array_like=True, gc=False):
     offers: int = 0  # the rounds of this period in which some candidate drew on the account
-    earlier_offers: int = 0  # the same in the period before
-    gain: float = 0.0  # the mean over the offers, net of the campaign-wide prices
-    cost: float = 0.0  # the mean too
-    level: float = 0.0  # the price is the gain per unit of cost, times e^level − 1
-    quoted_at: int = -1  # the first round of those for which the quote stands
-    quote: float = 0.0
+    seen: float = 0.0  # such rounds, faded by their age like `span` and `squared_gaps`
+    gain: float = 0.0  # the steps' costs times their gains, faded like `volume` and `squared_gain`
+    cost: float = 0.0  # the mean of an offer's best candidate
+    level: float = 0.0  # the log of a correction, for exploration and for gains that fit no Weibull distribution
+    offered_in: int = -1  # the round of the latest offer
+    quote: float = 0.0  # its price
+    span: float = 0.0  # the rounds between the offers
+    squared_gaps: float = 0.0
+    floor: float = 0.0  # the mean cost of an offer at any price, as under must_act
+    demand: float = 0.0  # what an offer costs beyond that at the price 0, on average
+    volume: float = 0.0  # the steps' costs
+    squared_gain: float = 0.0
+    short: float = 0.0  # the share of the latest offers that the account has refused or made cheaper
 
     def for_next_period(self) -> "KeyedPrice":
-        return msgspec.structs.replace(self, offers=0, earlier_offers=self.offers)
+        return msgspec.structs.replace(self, offers=0, short=0.0)
 
-    def quote_for(self, number: int) -> float:
-        """The price in this round. Ask before the round's offer is noted."""
-        if (first := number - number % QUOTE_ROUNDS) != self.quoted_at:
-            self.quoted_at = first
-            self.quote = self.level and self.gain / (self.cost or 1) * math.expm1(min(self.level, 50))
-        return self.quote
+    def forecast(self, outlook: Outlook) -> tuple[float, float]:
+        """The later offers of this period: their mean and its standard deviation.
 
-    def note_offer(self, gain: float, cost: float, drawn: float, left: float, periods_ahead: float) -> None:
-        """Take one step.
-
-        `drawn` is the cost that the round's probabilities expect. `periods_ahead` is the campaign's rounds left in the
-        period, over those in which the offers were counted.
+        Offers that come in sessions say less of the rate than their number suggests, and their gaps tell by how much.
         """
+        if not self.span:
+            return 0.0, 0.0
+        seen, span = self.seen, self.span + outlook.number - self.offered_in
+        mean = seen * min(outlook.rounds_left / span, LOOKAHEAD)
+        clump = max(seen * self.squared_gaps / (2 * self.span**2), 1) + outlook.clump * seen / span
+        return mean, math.sqrt(mean * clump * (1 + mean / seen))
+
+    def kept_back(self, mean: float, deviation: float) -> float:
+        """What those offers need for their cheapest action."""
+        return self.floor * (mean + min(SERVING_DEVIATIONS * deviation, mean / 4 + SERVING_DEVIATIONS * mean**0.5))
+
+    def set_quote(self, left: float, outlook: Outlook) -> float:
+        """Returns what an offer may cost beyond the floor."""
+        mean, deviation = self.forecast(outlook)
+        if self.floor:
+            left -= self.kept_back(mean, deviation)
+        target = max(left, 0) / (1 + max(mean - DEVIATIONS * deviation, 0))
+        self.quote = 0.0
+        if target < self.demand and self.gain > 0 and (mean > DEVIATIONS * deviation or self.floor):
+            usual = self.gain / self.volume
+            spread = min(math.sqrt(max(self.squared_gain / self.gain / usual - 1, 0)), MAX_SPREAD)
+            rarity = -math.log(max(target / self.demand, 1e-6))
+            self.quote = usual / math.gamma(1 + spread) * rarity**spread * math.exp(self.level)
+        return target
+
+    def note_offer(self, outlook: Outlook, is_short: bool) -> None:
+        if not self.span:  # it is new, or from a release that kept other figures
+            self.seen = self.gain = self.level = 0.0
+            self.offered_in = outlook.watched_from - 1
+        gap = max(outlook.number - self.offered_in, 1)
+        kept = math.exp(-gap / (MEMORY_PERIODS * outlook.length))
         self.offers += 1
-        seen = self.offers + self.earlier_offers
-        self.gain += (gain * (gain > 0) - self.gain) / seen
-        self.cost = usual = self.cost + (cost - self.cost) / seen
-        if usual <= 0:
-            return
-        offers_left = (seen - STANDARD_ERRORS * math.sqrt(seen)) * min(periods_ahead, LOOKAHEAD)
-        target = min(left / offers_left if offers_left > 1 else left, 2 * usual)
-        if self.level or drawn > target:  # most accounts have no price most of the time
-            self.level = max(self.level + STEP * (drawn - target) / math.sqrt(usual * max(left, usual)), 0)
+        self.seen = kept * self.seen + 1
+        self.span = kept * self.span + gap
+        self.squared_gaps = kept * self.squared_gaps + gap * gap
+        self.offered_in = outlook.number
+        self.short += (is_short - self.short) / SHORT_MEMORY
+
+    def note_demand(self, cost: float, floor: float, demand: float, steps: list[Step]) -> None:
+        """Of the offer that was noted last."""
+        weight = 1 / min(self.seen, MEMORY_OFFERS)
+        self.cost += weight * (cost - self.cost)
+        self.floor += weight * (floor - self.floor)
+        self.demand += weight * (demand - self.demand)
+        if steps:
+            kept = 1 - 1 / GAIN_MEMORY
+            self.volume, self.gain, self.squared_gain = kept * self.volume, kept * self.gain, kept * self.squared_gain
+            for more, gain in steps:
+                self.volume += more
+                self.gain += more * gain
+                self.squared_gain += more * gain * gain
+
+    def correct(self, surplus: float, left: float) -> None:
+        """`surplus` is by how much the offer's expected cost at the quote was above the target."""
+        if self.cost > 0:
+            level = self.level + STEP * surplus / math.sqrt(self.cost * max(left, self.cost))
+            self.level = min(max(level, -MAX_LEVEL), MAX_LEVEL)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
+from satchel.core.pacing.calibration import Calibration, Plan
 from satchel.core.pacing.headroom import Headroom
 from satchel.learning.arrays import Floats
 from satchel.learning.policy import Duals, PacingTargets, Policy
@@ -37,6 +38,7 @@ MAX_TOLERANCE = 0.04  # a larger error in the rates would add up to a visible ga
 class PacedAccount(NamedTuple):
     """One campaign-wide account, and the rounds that it must last."""
 
+    name: str
     resource: str
     amount: float
     spent: float
@@ -44,6 +46,7 @@ class PacedAccount(NamedTuple):
     billed_share: float | None  # of the hold, where a review of expected holds has estimated it
     first_round: int
     last_round: float | None
+    leaving: float = 0.0  # under a rolling cap: what is not counted in `spent`, as it leaves before the last round
 
 
 class PacingHorizon(NamedTuple):
@@ -52,6 +55,8 @@ class PacingHorizon(NamedTuple):
     stale_at: float  # the time by which the prices must be renewed
     holds_are_expected: bool
     share: float  # of the rounds that the policy decides. The accounts are scaled up as if it decided all
+    rolling_ahead: dict[str, float]  # by rolling schedule: the seconds until its last round
+    clump: float  # see `TrafficForecast.clump`
 
 
 class RoundTotals(NamedTuple):
@@ -61,6 +66,7 @@ class RoundTotals(NamedTuple):
     closed_outcomes: Floats  # (quantities,): their sum
     released_holds: int
     held_rounds: int  # how long those holds lasted, in rounds, added up
+    calibration: Calibration
 
 
 class PacerState(msgspec.Struct, frozen=True):
@@ -79,6 +85,10 @@ class PacerState(msgspec.Struct, frozen=True):
     renewed_at: int = 0
     released_holds: int = 0
     held_rounds: int = 0
+    plans: dict[str, Plan] = {}  # by resource that may bind: what the prices are meant to spend
+    # These two are for the accounts by key.
+    rolling_ahead: dict[str, float] = {}
+    clump: float = 0.0
 
     @classmethod
     def initial(cls, resources: list[str]) -> "PacerState":
@@ -105,17 +115,19 @@ def renew(last: PacerState, problem: Problem, policy: Policy, horizon: PacingHor
     used: dict[str, float] = {}
     margins: dict[str, float] = {}
     kept_back: dict[str, float] = {}
+    holds: dict[str, float] = {}
     cheapest = policy.cheapest(problem) if problem.must_act else None
     for account in horizon.accounts:
         if (place := places.get(account.resource)) is not None:
             share = policy.billed_shares[place] if account.billed_share is None else account.billed_share
             expected = share * account.hold
             used.setdefault(account.resource, account.spent + expected)  # a budget comes before its limits
+            holds[account.resource] = max(account.hold, holds.get(account.resource, 0))
             rounds_left = max((account.last_round or _open_ended_horizon(rounds)) - rounds, 1)
             lasting[place] = min(lasting[place], max(account.amount - account.spent - expected, 0) / rounds_left)
             if cheapest:
                 needed = cheapest[place].to_serve(rounds_left, hold_rounds or rounds)
-                kept_back[account.resource] = min(needed, kept_back.get(account.resource, math.inf))
+                kept_back[account.name] = max(needed - account.leaving, 0)
                 # The last rounds need room for their own holds and for those still open. Put by only at the end, it
                 # would bar every dearer action there.
                 room = cheapest[place].largest + 2 * cheapest[place].hold * min(hold_rounds, rounds_left)
@@ -128,6 +140,8 @@ def renew(last: PacerState, problem: Problem, policy: Policy, horizon: PacingHor
                 turnover = max(account.amount - account.spent, 0) / max(hold_rounds or rounds, 1)
                 holding[place] = min(holding[place], turnover)
 
+    shares = np.array([run.calibration.share(name) for name in problem.resources])
+    rates, spending, holding = spending, spending / shares, holding / shares
     # What is spent until the next renewal varies by at least this share, so finer prices would be wasted work.
     tolerance = min(interval**-0.5, MAX_TOLERANCE)
     progress = _progress(run, ends.get("") or _open_ended_horizon(rounds), horizon.share)
@@ -147,11 +161,22 @@ def renew(last: PacerState, problem: Problem, policy: Policy, horizon: PacingHor
             horizon.share * spare * hold_rounds,
             {name: horizon.share * spare * margin for name, margin in margins.items()},
             {name: horizon.share * needed for name, needed in kept_back.items()},
+            {name: horizon.share * spare * hold for name, hold in holds.items()},
         ),
         renewed_at=rounds,
         released_holds=run.released_holds,
         held_rounds=run.held_rounds,
+        plans=_plans(problem, policy, duals, rates),
+        rolling_ahead=horizon.rolling_ahead,
+        clump=horizon.clump,
     )
+
+
+def _plans(problem: Problem, policy: Policy, duals: Duals, rates: Floats) -> dict[str, Plan]:
+    if not (any(duals.prices) and (costs := policy.spending(problem, duals)).size):
+        return {}
+    plans = zip(problem.resources, costs.mean(axis=1).tolist(), costs.var(axis=1).tolist(), rates.tolist(), strict=True)
+    return {name: (mean, variance) for name, mean, variance, rate in plans if mean > rate * policy.turns / 2}
 
 
 def _open_ended_horizon(rounds: int) -> int:

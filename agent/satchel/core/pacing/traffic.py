@@ -4,6 +4,7 @@ import math
 from itertools import accumulate, pairwise
 
 import msgspec
+import numpy as np
 
 from satchel.contract.periods import DAY, HOUR, utc_offset
 
@@ -69,6 +70,19 @@ class TrafficForecast(msgspec.Struct):
         ahead = msgspec.structs.replace(self, counts=self.counts.copy())
         ahead.note(zone, now, arriving)
         return arriving + (ahead._rounds_after(zone, now, end - now) if end > now else 0.0)
+
+    def clump(self) -> float:
+        """An hour's rounds' variance over their mean, beyond that of independent rounds: about a session's size.
+
+        An hour is compared with the one before, or with the same hour a day before if that fits better.
+        """
+        hours = np.array(self.counts[-2::-1][: (len(self.counts) - 1) // 2 * 2], float).reshape(-1, 2).sum(axis=1)
+        spreads = [
+            np.square(hours[lag:] - hours[:-lag]).sum() / total
+            for lag in (1, 24)
+            if len(hours) >= 2 * lag and (total := hours[lag:].sum() + hours[:-lag].sum())
+        ]
+        return max(float(min(spreads, default=0)) - 1, 0)
 
     def rewind(self, zone: str, now: float) -> None:
         """Return to `now` after the clock has been ahead. Whole weeks stay, as they keep the weekdays in place."""

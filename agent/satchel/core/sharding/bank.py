@@ -5,18 +5,20 @@ It looks at every campaign-wide account each time that it plans, but at a keyed 
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Iterable, Iterator, Sequence, Set
 from itertools import islice
 
 import msgspec
 
 from satchel.contract.amounts import from_units, to_units
 from satchel.contract.campaign.limits import NO_KEY
+from satchel.contract.periods import is_rolling
 from satchel.core.budget.accounts import Book, Cap, base_share
 from satchel.core.budget.grant import Grant, Pace, PageTransfers
+from satchel.core.budget.ranking import Balance, Ranking
 from satchel.core.pacing.traffic import TrafficForecast
 from satchel.core.shard import Shard
-from satchel.core.sharding.report import PageReport, ShardReport
+from satchel.core.sharding.report import ShardReport
 from satchel.core.sharding.shared_account import Holding, SharedAccount, transfers_for
 
 # A shard's share of the traffic is averaged over at least this long, and at least this many rounds for each shard.
@@ -36,6 +38,10 @@ class Member(msgspec.Struct):
     pace: Pace | None = None  # the last one granted
     paced_in: int = 0  # that grant's serial
 
+    def has_dropped(self, page: "SharedPage") -> bool:
+        pages = self.report.pages if self.report else ()
+        return any(own.is_spent and (own.cap, own.start) == (page.cap, page.start) for own in pages)
+
     def confirmed_on(self, page: "SharedPage") -> int | None:
         """The last grant that the shard has confirmed, or None if it would ignore a transfer on this page.
 
@@ -53,6 +59,7 @@ class SharedPage(msgspec.Struct):
     accounts: dict[str, SharedAccount] = {}
     # The keys to look at, oldest first. They are not stored, as shards that run short report again.
     changed: dict[str, None] = {}
+    ranking: Ranking | None = None  # of a page by key, once it is home's current one; not stored either
 
 
 class Bank(msgspec.Struct):
@@ -71,23 +78,33 @@ class Bank(msgspec.Struct):
     def reports(self) -> list[ShardReport]:
         return [member.report for member in self.members if member.report]
 
-    def keyed_pages(self, home: Shard) -> list[PageReport]:
-        """Every shard's part of the keyed accounts, as last reported. They are copied, as another thread may ask."""
-        reports = []
-        for book in home.ledger.keyed:
-            page = self.pages.get((book.cap, book.page.start))
-            accounts = list(page.accounts.items()) if page else []
-            for shard, member in enumerate(self.members):
-                lines = {key: account[shard].line for key, account in accounts if shard in account}
-                own = member.report.pages if member.report else []
-                if any(each.is_spent and (each.cap, each.start) == (book.cap, book.page.start) for each in own):
-                    # Its clock jumped and it dropped the page, so it will never tell what became of those holds.
-                    lines = {
-                        key: msgspec.structs.replace(line, spent=line.spent + line.hold, hold=0)
-                        for key, line in lines.items()
-                    }
-                reports.append(PageReport(book.cap, book.page.start, lines))
-        return reports
+    def rankings(self, home: Shard) -> dict[Cap, Ranking]:
+        """Of the accounts by key, as last reported. Another thread may ask."""
+        pages = [(book, self.pages.get((book.cap, book.page.start))) for book in home.ledger.keyed]
+        return {
+            book.cap: page.ranking or Ranking(self._balances(book, page, list(page.accounts)))
+            for book, page in pages
+            if page
+        }
+
+    def _balances(self, book: Book, page: SharedPage, keys: Iterable[str]) -> Iterator[Balance]:
+        # A shard whose clock jumped has dropped the page, so it will never tell what became of its holds.
+        gone = {n for n, member in enumerate(self.members) if member.has_dropped(page)}
+        for key in keys:
+            lines = [(shard, holding.line) for shard, holding in list(page.accounts.get(key, {}).items())]
+            if lines:
+                lost = sum(line.hold for shard, line in lines if shard in gone)
+                spent, hold = sum(line.spent for _, line in lines), sum(line.hold for _, line in lines)
+                yield key, spent + lost, hold - lost, book.amounts.of(key)
+
+    def _rank(self, home: Shard, reports: Sequence[ShardReport]) -> None:
+        for book in home.ledger.keyed if home.shards > 1 else ():
+            if page := self.pages.get((book.cap, book.page.start)):
+                own = [each for report in reports for each in report.changed if each.cap == book.cap]
+                keys: Iterable[str] = {key for each in own for key in each.lines}
+                if page.ranking is None:
+                    page.ranking, keys = Ranking(), page.accounts
+                page.ranking.update(self._balances(book, page, keys))
 
     def note_reports(self, home: Shard, reports: Sequence[ShardReport]) -> None:
         new_rounds = [0] * len(self.members)
@@ -98,6 +115,9 @@ class Bank(msgspec.Struct):
             for begun in {(page.cap, page.start) for page in report.pages} - known:
                 if page := self.pages.get(begun):  # until now, this shard could not be sent any of its transfers
                     page.changed |= dict.fromkeys(page.accounts)
+            for dropped in (each for each in report.pages if each.is_spent):
+                if (page := self.pages.get((dropped.cap, dropped.start))) and not member.has_dropped(page):
+                    page.ranking = None
             member.report = msgspec.structs.replace(report, changed=[])
             for reported in (*report.pages, *report.changed):
                 if reported.is_spent or not reported.lines:
@@ -106,6 +126,8 @@ class Bank(msgspec.Struct):
                 for key, line in reported.lines.items():
                     _holding(page, key, report.shard).note_line(line, report.grant_serial)
                     page.changed[key] = None
+                    if page.cap.per and is_rolling(page.cap.period):
+                        _drop_if_empty(page, key)
         # A page that home has dropped gets no more grants, as its period then counts as spent.
         books = home.ledger.books
         for cap, start in list(self.pages):
@@ -113,6 +135,7 @@ class Bank(msgspec.Struct):
             if not (cap in books and (books[cap].page_from(start) or (is_reported and start > books[cap].page.start))):
                 del self.pages[cap, start]
         self._note_traffic(home, new_rounds)
+        self._rank(home, reports)
 
     def record_grant(self, shard: int, grant: Grant) -> None:
         member = self.members[shard]
@@ -173,7 +196,10 @@ class Bank(msgspec.Struct):
             weights = [len(shards) * shares[n] + (account[n].line.offers if n in account else 0) for n in shards]
             own_shares = [weight / sum(weights) for weight in weights] if book.cap.per else shares
             bases = [base_share(book.cap, amount, shard, len(shards)) for shard in shards]
-            for shard, transfer in transfers_for(account, to_units(amount), bases, own_shares, serials).items():
+            is_idle = bool(book.length and book.cap.per) and all(each.is_idle for each in account.values())
+            for shard, transfer in transfers_for(
+                account, to_units(amount), bases, own_shares, serials, is_idle
+            ).items():
                 by_shard[shard][key] = transfer
         return by_shard
 
@@ -190,7 +216,7 @@ class Bank(msgspec.Struct):
     def _pace(self, home: Shard, report: ShardReport, share: float, rounds_left: dict[str, float]) -> Pace:
         shares = {period: min(max(share, MIN_PACED_ROUNDS / (left or 1)), 1) for period, left in rounds_left.items()}
         amounts, used_elsewhere = [], []
-        for book in home.ledger.shared:
+        for book in (book for book in home.ledger.shared if not book.length):
             page = self.pages.get((book.cap, book.page.start))
             lines = {shard: holding.line for shard, holding in (page.accounts[NO_KEY] if page else {}).items()}
             used = {n: from_units(line.spent) + line.billed_share * from_units(line.hold) for n, line in lines.items()}
@@ -224,6 +250,13 @@ class Bank(msgspec.Struct):
         if not total:
             return [even / 2] * len(self.members)  # the other half waits to see where the traffic is
         return [EVEN_SHARE * even + (1 - EVEN_SHARE) * member.traffic / total for member in self.members]
+
+
+def _drop_if_empty(page: SharedPage, key: str) -> None:
+    if all(each.is_idle and not (each.ceiling or each.line.transfer) for each in page.accounts[key].values()):
+        del page.accounts[key], page.changed[key]
+        if page.ranking:
+            page.ranking.update((), [key])
 
 
 def _holding(page: SharedPage, key: str, shard: int) -> Holding:

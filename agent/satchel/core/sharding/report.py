@@ -109,7 +109,7 @@ def take_changes(shard: Shard, most: int) -> list[PageReport]:
         if keys := sorted(page.changed)[:most]:
             page.changed.difference_update(keys)
             most -= len(keys)
-            reports.append(page_report(shard, book, page, (page.accounts[key] for key in keys)))
+            reports.append(page_report(shard, book, page, (page.accounts.get(key) or Account(key) for key in keys)))
     return reports
 
 
@@ -134,7 +134,7 @@ def report_of(shard: Shard) -> ShardReport:
         "too_many_accounts": shard.counts.crowded,
     }
     period, quantities = ledger.periods.page, shard.problem.goal.names
-    last_round = pacer.last_rounds.get(shard.campaign.period or "", 0)
+    last_round = pacer.last_rounds.get(shard.campaign.schedule or "", 0)
     trial, groups = join.trial.state, shard.counts.groups or GroupCounts()
     others = trial.baseline
     earlier = {resource: book.previous for resource, book in ledger.budgets.items()}

@@ -25,6 +25,10 @@ class Holding(msgspec.Struct, array_like=True, gc=False):
         self.line = line
         self.ceiling = line.transfer if grant_serial >= self.granted_in else max(self.ceiling, line.transfer)
 
+    @property
+    def is_idle(self) -> bool:
+        return not (self.line.spent or self.line.hold or self.line.need or self.line.offers)
+
     def note_transfer(self, transfer: int, serial: int) -> None:
         self.ceiling, self.granted_in = max(self.ceiling, transfer), serial
 
@@ -33,12 +37,17 @@ SharedAccount = dict[int, Holding]  # by shard; one that is missing has its base
 
 
 def transfers_for(
-    account: SharedAccount, amount: int, bases: Sequence[int], shares: Sequence[float], serials: Sequence[int | None]
+    account: SharedAccount,
+    amount: int,
+    bases: Sequence[int],
+    shares: Sequence[float],
+    serials: Sequence[int | None],
+    is_idle: bool = False,
 ) -> dict[int, int]:
     """By shard: a new transfer. `serials` has the last grant that each shard has confirmed, or None if it gets none.
 
     The busiest shards come first, and get at least what a round needs. Near the end, an even split could leave every
-    shard with too little to buy anything.
+    shard with too little to buy anything. An idle account goes back to the base shares, so that it can be dropped.
     """
     holdings = [account.get(shard) or Holding() for shard in range(len(bases))]
     used = [holding.line.spent + holding.line.hold for holding in holdings]
@@ -55,7 +64,9 @@ def transfers_for(
         (left := claimed[shard] - used[shard]) < SHORT_SHARE * part or left < need <= part
         for shard, part in parts.items()
     )
-    if unclaimed >= 0 and not any(is_short):
+    if is_idle:
+        parts = dict(enumerate(bases))
+    elif unclaimed >= 0 and not any(is_short):
         return {}
     transfers = {}
     for shard in order:

@@ -27,7 +27,7 @@ class Budgets:
     def of(cls, campaign: Campaign, costs: CostTable) -> "Budgets":
         names = list(campaign.resources)
         caps = [(amount, name, campaign.period) for name, amount in campaign.resources.items()]
-        caps += [(c.amount, c.resource, c.period or campaign.period) for c in campaign.limits.values() if not c.per]
+        caps += [(c.amount, c.resource, campaign.schedule_of(c)) for c in campaign.limits.values() if not c.per]
         amounts = np.array([amount for amount, _, _ in caps], float)
         resources = np.array([names.index(name) for _, name, _ in caps], int)
         seconds = [calendar_of(period, campaign.time_zone).usual_seconds if period else 0.0 for _, _, period in caps]
@@ -55,6 +55,7 @@ class Budgets:
     def rates(self) -> Floats:
         """Shape (resources,): the paper's B/T, by each resource's tightest cap."""
         rounds = np.where(self.seconds > 0, self.period_rounds * self.seconds / (self.period_seconds or 1), 0)
+        rounds = np.minimum(rounds, self.horizon or np.inf)  # no period outlasts the campaign
         rates = np.full(len(self.can_bind), np.inf)
         np.minimum.at(rates, self.resources, self.amounts / np.where(rounds > 0, rounds, self.horizon or 1))
         return rates

@@ -38,7 +38,7 @@ Events = str | os.PathLike[str] | Iterable[Mapping[str, Any] | bytes | TimedReco
 def replay_plain(campaign: Campaign, contexts: Events, outcomes: Events, seed: int, delay: int) -> Replay:
     agent = Agent(campaign, seed)
     parser = EventParser(campaign)
-    needs_time = campaign.period or any(limit.period for limit in campaign.limits.values())
+    needs_time = campaign.period or any(limit.period or limit.rolling for limit in campaign.limits.values())
     result = Replay(agent.status(), [])
 
     def valid(events: Events, kind: str, parse: Callable[[object], T]) -> Iterator[tuple[str, object, T]]:

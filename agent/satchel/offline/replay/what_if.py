@@ -34,7 +34,7 @@ class WhatIf:
         if self.given == self._last:
             return recorded
         campaign = self._with_given_limits(recorded) if self._was_edited else self.given
-        calendars = {(each.period, each.time_zone) for each in (campaign, recorded)}
+        calendars = {(each.schedule, each.time_zone) for each in (campaign, recorded)}
         if campaign.open_actions != recorded.open_actions:
             raise RecordingError(f"open_actions: the recorded policies number the actions by it; {_PLAIN_INSTEAD}")
         if campaign.shape != recorded.shape or len(calendars) > 1:

@@ -10,7 +10,8 @@ from zoneinfo import ZoneInfo
 from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.limits import account_key
 from satchel.contract.periods import calendar_of
-from satchel.core.limit_status import key_label, used_share
+from satchel.core.budget.ranking import used_share
+from satchel.core.limit_status import key_label
 from satchel.offline.report.page import HtmlPage, format_number
 
 MAX_SHOWN = 20
@@ -42,7 +43,7 @@ class AccountSums:
         """`keys` is by limit. It lacks one that was added after the round, which the round then did not draw on."""
         for name, limit in self._campaign.limits.items():
             if (amount := cost.get(limit.resource)) and (limit.per is None or name in keys):
-                start = self._period_start(name, limit.period or self._campaign.period, time)
+                start = self._period_start(name, self._campaign.schedule_of(limit), time)
                 self._spent[name].setdefault(start, defaultdict(float))[keys[name] if limit.per else None] += amount
 
     def _period_start(self, name: str, period: str | None, time: float) -> float | None:

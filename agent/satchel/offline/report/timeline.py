@@ -45,7 +45,7 @@ class Timeline:
     def __init__(self, campaign: Campaign, by_time: bool) -> None:
         self.campaign = campaign
         self.by_time = by_time or campaign.period is not None
-        self._calendar = Calendar(campaign.period, campaign.time_zone) if campaign.period else None
+        self._calendar = Calendar(campaign.schedule, campaign.time_zone) if campaign.schedule else None
         self.spares_baseline = campaign.rollout is not None and not campaign.rollout.is_capped
         self.accounts = AccountSums(campaign)
         self._period = (0.0, 0.0)

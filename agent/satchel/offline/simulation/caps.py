@@ -18,7 +18,7 @@ def _seconds(period: str) -> float:
 
 def table_period(campaign: Campaign) -> str | None:
     """The time that the table stands for: the campaign's period, or else the longest of its limits'."""
-    own = [limit.period for limit in campaign.limits.values() if limit.period]
+    own = [length for limit in campaign.limits.values() if (length := limit.period or limit.rolling)]
     return campaign.period or max(own, key=_seconds, default=None)
 
 
@@ -30,14 +30,16 @@ def fitted_to(campaign: Campaign, rows: int, multiple: float) -> Campaign:
     scale, period = rows / (campaign.horizon or rows), table_period(campaign)
 
     def fitted(limit: Limit) -> Limit:
-        factor = _seconds(period) / _seconds(limit.period) if period and limit.period else scale
+        own = limit.period or limit.rolling
+        factor = _seconds(period) / _seconds(own) if period and own else scale
         amounts = {key: min(factor * amount, MAX_AMOUNT) for key, amount in limit.amounts.items()}
         amount = min(factor * limit.amount, MAX_AMOUNT)
-        return limit.model_copy(update={"amount": amount, "amounts": amounts, "period": None})
+        timeless = dict.fromkeys(("period", "period_start", "rolling"))
+        return limit.model_copy(update={"amount": amount, "amounts": amounts} | timeless)
 
     budgets = {resource: min(multiple * scale * budget, MAX_AMOUNT) for resource, budget in campaign.budgets.items()}
     limits = {name: fitted(limit) for name, limit in campaign.limits.items()}
-    changes = {"horizon": rows, "period": None, "time_zone": "UTC", "max_age": None}
+    changes = {"horizon": rows, "period": None, "period_start": None, "time_zone": "UTC", "max_age": None}
     return Campaign.model_validate(dict(campaign) | changes | {"budgets": budgets, "limits": limits})
 
 

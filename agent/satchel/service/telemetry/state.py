@@ -9,7 +9,7 @@ from satchel.bus.base import Partition
 from satchel.contract.campaign.definition import Campaign
 from satchel.core.shard import Shard
 from satchel.core.sharding.bank import Bank
-from satchel.core.sharding.report import ShardReport, keyed_pages
+from satchel.core.sharding.report import ShardReport
 from satchel.core.status import Status, status_of
 
 # Every call to the bus has a shorter deadline, so a shard that is silent for this long is stuck.
@@ -45,7 +45,7 @@ class ShardMetrics(NamedTuple):
 
 def whole_status(first: Shard, reports: Sequence[ShardReport], bank: Bank | None) -> Status:
     """The campaign's status, from shard 0 and every shard's report."""
-    return status_of(first, reports, bank.keyed_pages(first) if bank else keyed_pages(first), is_live=True)
+    return status_of(first, reports, is_live=True, bank=bank)
 
 
 class MetricsState:

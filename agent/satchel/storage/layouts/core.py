@@ -4,7 +4,8 @@ from satchel.core.batch import Batch
 from satchel.core.budget.accounts import Account, Amounts, BookState, Cap, Page
 from satchel.core.budget.control import LimitChange, ParsedControl, Parts
 from satchel.core.budget.grant import Grant, Pace, PageTransfers
-from satchel.core.budget.overruns import Overrun, Overruns
+from satchel.core.budget.overruns import Bill, Overrun, Overruns
+from satchel.core.budget.rolling import Spell
 from satchel.core.budget.shard_budget import BudgetState
 from satchel.core.budget.split import SplitState
 from satchel.core.deciding.table import DecisionCounts
@@ -17,6 +18,7 @@ from satchel.core.joining.early_outcomes import Waiting
 from satchel.core.joining.episodes import Episode, EpisodesState, LeftOut
 from satchel.core.joining.streaks import Streaks
 from satchel.core.joining.totals import JoinTotals
+from satchel.core.pacing.calibration import Calibration
 from satchel.core.pacing.headroom import Headroom
 from satchel.core.pacing.keyed_price import KeyedPrice
 from satchel.core.pacing.pacer import PacerState
@@ -49,11 +51,13 @@ from satchel.storage.v1.shard import StoredDuals
 def declare_ledgers(layouts: Layouts) -> None:
     layouts.pair(Cap, ledger.StoredCap)
     layouts.pair(Amounts, ledger.StoredAmounts)
-    layouts.pair(KeyedPrice, ledger.StoredKeyedPrice)
+    layouts.pair(KeyedPrice, ledger.StoredKeyedPrice, seen="earlier_offers", offered_in="quoted_at")
+    layouts.pair(Spell, ledger.StoredSpell)
     layouts.pair(Account, ledger.StoredAccount, "allowance", "need")
     layouts.pair_with(Page, ledger.StoredPage, _store_page, _load_page)
     layouts.pair(BookState, ledger.StoredBook)
-    layouts.pair(Overrun, ledger.StoredOverrun)
+    layouts.pair(Bill, ledger.StoredBill)
+    layouts.pair_with(Overrun, ledger.StoredOverrun, _store_overrun, _load_overrun)
     layouts.pair(Overruns, ledger.StoredOverruns)
     layouts.pair(LimitChange, ledger.StoredLimitChange)
     layouts.pair(ParsedControl, ledger.StoredControl)
@@ -100,6 +104,7 @@ def declare_shards(layouts: Layouts) -> None:
     )
     layouts.pair(Headroom, shard.StoredHeadroom)
     layouts.pair(PacerState, shard.StoredPacer)
+    layouts.pair(Calibration, shard.StoredCalibration)
     layouts.pair(DecisionCounts, shard.StoredDecisionCounts)
     layouts.pair_with(ShardState, shard.StoredShard, references.store_shard, references.load_shard)
 
@@ -110,7 +115,7 @@ def declare_items(layouts: Layouts) -> None:
     layouts.pair(PageReport, items.StoredPageReport)
     layouts.pair(ShardReport, items.StoredShardReport)
     layouts.pair(Holding, items.StoredHolding)
-    layouts.pair(SharedPage, items.StoredSharedPage, "changed")
+    layouts.pair(SharedPage, items.StoredSharedPage, "changed", "ranking")
     layouts.pair(Member, items.StoredMember)
     layouts.pair_with(Bank, items.StoredBank, _store_bank, _load_bank)
     layouts.pair(Checkpoint, items.StoredCheckpoint)
@@ -131,6 +136,15 @@ def _store_page(layouts: Layouts, page: Page) -> ledger.StoredPage:
 def _load_page(layouts: Layouts, stored: ledger.StoredPage) -> Page:
     accounts = {account.key: account for account in layouts.from_stored(stored.accounts)}
     return Page(stored.start, stored.end, stored.first_round, stored.is_spent, accounts)
+
+
+def _store_overrun(layouts: Layouts, overrun: Overrun) -> ledger.StoredOverrun:
+    return ledger.StoredOverrun(*overrun.worst, overrun.turn, overrun.bills[-1].time, layouts.to_stored(overrun.bills))
+
+
+def _load_overrun(layouts: Layouts, stored: ledger.StoredOverrun) -> Overrun:
+    bills = layouts.from_stored(stored.bills) or [Bill("", stored.excess, stored.ratio, stored.time, None)]
+    return Overrun(stored.turn, bills)
 
 
 def _store_bank(layouts: Layouts, bank: Bank) -> items.StoredBank:

@@ -25,12 +25,25 @@ class StoredAmounts(Struct):
 
 class StoredKeyedPrice(Struct, array_like=True, gc=False):
     offers: int
-    earlier_offers: int
+    earlier_offers: int | float
     gain: float
     cost: float
     level: float
     quoted_at: int
     quote: float
+    span: float = 0.0
+    squared_gaps: float = 0.0
+    floor: float = 0.0
+    demand: float = 0.0
+    volume: float = 0.0
+    squared_gain: float = 0.0
+    short: float = 0.0
+
+
+class StoredSpell(Struct, array_like=True, gc=False):
+    first: float
+    latest: float
+    spent: Units
 
 
 class StoredAccount(Struct, array_like=True, gc=False):
@@ -41,6 +54,7 @@ class StoredAccount(Struct, array_like=True, gc=False):
     relief: Units
     billed_share: float | None
     price: StoredKeyedPrice | None
+    spells: list[StoredSpell] | None = None
 
 
 class StoredPage(Struct):
@@ -56,6 +70,7 @@ class StoredBook(Struct):
     amounts: StoredAmounts
     pages: list[StoredPage]
     granted: list[tuple[float, float]]
+    now: float = 0.0
 
 
 # Each entry is a book's index, and the index of its page, or None if that has been dropped.
@@ -70,11 +85,22 @@ class StoredLedger(Struct):
     baseline_scope: int | None = None
 
 
+class StoredBill(Struct, array_like=True):
+    round_id: str
+    excess: float
+    ratio: float
+    time: float
+    accounts: list[tuple[StoredCap, float, str]] | None
+
+
 class StoredOverrun(Struct, array_like=True):
+    """Where there are no bills, the other fields describe one."""
+
     excess: float
     ratio: float
     turn: int
     time: float
+    bills: list[StoredBill] = []
 
 
 class StoredOverruns(Struct):

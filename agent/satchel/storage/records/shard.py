@@ -39,6 +39,7 @@ class StoredHeadroom(Struct):
     rounds: float
     amounts: dict[str, float]
     kept_back: dict[str, float] = {}
+    turnover: dict[str, float] = {}
 
 
 class StoredPacer(Struct):
@@ -54,6 +55,14 @@ class StoredPacer(Struct):
     renewed_at: int
     released_holds: int
     held_rounds: int
+    plans: dict[str, tuple[float, float]] = {}
+    rolling_ahead: dict[str, float] = {}
+    clump: float = 0.0
+
+
+class StoredCalibration(Struct):
+    next_round: int = 0
+    sums: dict[str, tuple[float, float, float]] = {}
 
 
 class StoredDecisionCounts(Struct):
@@ -63,6 +72,7 @@ class StoredDecisionCounts(Struct):
     masked: dict[str, int]
     crowded: int
     groups: StoredGroupCounts | None = None
+    calibration: StoredCalibration = field(default_factory=StoredCalibration)
 
 
 class StoredShard(Struct):

@@ -109,6 +109,11 @@ class BarrierRule(msgspec.Struct, dict=True):
         scores = self.scores(problem, self.sample, duals) + problem.worth_of_acting
         return solver.distribution(scores, self.allowed, self.sharpness)[:-1]
 
+    def spending(self, problem: Problem, duals: Duals) -> Floats:
+        """Shape (resources, rounds): the sample's expected costs."""
+        costs = self._outcomes(problem)[1 : 1 + len(problem.resources)]
+        return np.asarray(np.einsum("qar,ar->qr", costs, self.played(problem, duals)))
+
     def mean_outcome(self, problem: Problem, duals: Duals) -> Floats:
         """Shape (quantities,): the expected outcome of a round."""
         played = self.played(problem, duals)
