@@ -64,7 +64,7 @@ kafka:  ## A throw-away broker on 127.0.0.1:9092
 bench-reward: .venv/.run  ## Reward beside a simple baseline, on generated problems; ARGS names some of them
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.reward $(ARGS)
 
-bench-vw: .venv/.test  ## Reward and speed beside Vowpal Wabbit; ARGS=reward or ARGS=speed runs one, and --tune tunes again
+bench-vw: .venv/.test  ## Reward and speed beside Vowpal Wabbit; ARGS=reward, speed or listings runs one, and --tune tunes again
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.vowpal_wabbit $(ARGS)
 
 bench-solve: .venv/.run  ## A solve's time after one and after ten million rounds
@@ -135,6 +135,10 @@ bench-checkpoints: .venv/.test  ## A checkpoint's time when open rounds fill max
 .PHONY: bench-background
 bench-background: .venv/.run  ## The slowest call during each solve of a background Agent, with eight threads
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.learning.background $(ARGS)
+
+.PHONY: bench-serving
+bench-serving: .venv/.run  ## One context beside the last release, a rollout's cost, and each spelling of an event
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.serving $(ARGS)
 
 .PHONY: bench-speed
 bench-speed: .venv/.run  ## Rounds per CPU second in process, and how time and memory grow with the problem

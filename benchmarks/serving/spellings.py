@@ -30,10 +30,6 @@ def _each(kind: Callable[[float], object]) -> Callable[[Event], Event]:
     return lambda values: {name: kind(own) if type(own) is float else own for name, own in values.items()}
 
 
-def _priced(amount: object) -> Spelling:
-    return _with(actions=[{"id": name, "max_cost": {"usd": amount}} for name in DECLARED])
-
-
 _SECONDS = _with(time=TIME)
 # Each has its spelling, and then the plain one.
 CONTEXTS: dict[str, tuple[Spelling, Spelling]] = {
@@ -45,7 +41,6 @@ CONTEXTS: dict[str, tuple[Spelling, Spelling]] = {
     "a feature that is NaN": (_featuring(x1=float("nan")), dict),
     "NumPy's numbers": (_changing("features", _each(np.float64)), dict),
     "a NumPy array": (_featuring(vector=np.array(VECTOR)), _featuring(vector=VECTOR)),
-    "a max_cost in quotes": (_priced("1.5"), _priced(1.5)),
     "`action_features`": (
         _with(action_features={name: {"queue": 2} for name in DECLARED}),
         _with(actions=[{"id": name, "features": {"queue": 2}} for name in DECLARED]),

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from satchel import Agent, Context
+from satchel import Agent, Campaign, Context
 from satchel.core.events.parsed import BadEventError
 from satchel.core.events.parser import EventParser
 from satchel.core.pacing.headroom import Headroom
@@ -146,3 +146,14 @@ def test_a_round_is_decided_alike_whether_or_not_its_batch_has_costs_by_the_requ
 def test_no_headroom_is_left_for_a_retired_action():
     retired = decisions_beside_a_cheap_action({"small": {"max_cost": {"usd": 0.1}, "retired": True}}, "large")
     assert sum(each.action == "large" for each in retired) == 10
+
+
+def test_equal_action_features_that_name_different_accounts_stay_apart():
+    limits = {"teams": {"resource": "usd", "per": "team", "amount": 1}}
+    settings = {"budgets": {"usd": 9}, "horizon": 9, "must_act": True, "actions": {"a": {"cost": {"usd": 1}}}}
+    agent = Agent(Campaign.model_validate({"name": "teams", "limits": limits} | settings))
+    teams = [1, 1, True, True]
+
+    decisions = agent.decide([{"id": n, "action_features": {"a": {"team": team}}} for n, team in enumerate(teams)])
+
+    assert [each.action for each in decisions] == ["a", "none", "a", "none"]

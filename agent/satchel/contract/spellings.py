@@ -44,6 +44,8 @@ def as_final(value: object) -> object:
 
 def as_list(value: Any) -> object:
     """NumPy's numbers and arrays of them, for a JSON encoder."""
+    if isinstance(value, float):  # a float64, whose own methods are slow
+        return float(value)
     if value.dtype.kind not in "fiub":
         raise TypeError
     return value.tolist()

@@ -31,16 +31,20 @@ def grouping_of(
     """
     assert campaign.rollout
     usual, missing, keys = campaign.rollout.baseline, [], [each.id for each in contexts]
-    for own in filter(None, reversed(about)):
-        keys = list(map(_either, own, keys))
+    for named in about[::-1]:
+        keys = list(map(_either, named, keys)) if named else keys
     placed = placements(campaign, keys, *place)
     is_baseline = [each.group is BASELINE for each in placed]
+    last: tuple[str, Mask] | None = None  # rounds that are alike get the same mask
     for column in compress(range(len(placed)), is_baseline):
-        name, mask = contexts[column].baseline or usual, offered[column]
-        row, none = actions.row_of(offers, column, name), len(mask)
-        if name != NO_ACTION and not (row < none and offers.masks[column][row]):
-            missing.append(column)
-        offered[column] = only(row if row < none and mask[row] else none, none)[0]
+        if (asked := (contexts[column].baseline or usual, offered[column])) != last:
+            name, mask = asked
+            row, none = actions.row_of(offers, column, name), len(mask)
+            is_offered = row < none and mask[row] == 1
+            own, last = only(row if is_offered else none, none)[0], asked if is_offered and not offers.names else None
+            if not is_offered and name != NO_ACTION and not (row < none and offers.masks[column][row]):
+                missing.append(column)
+        offered[column] = own
         if reasons[column] is _POLICY:
             reasons[column] = _BASELINE
     return Grouping(placed, is_baseline, frozenset(missing))

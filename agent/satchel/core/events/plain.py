@@ -5,7 +5,7 @@ gives up and returns nothing. A property test holds the two ways together.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import msgspec
@@ -57,8 +57,8 @@ def plain_contexts(events: Sequence[Any]) -> list[ParsedContext]:
             objects = [
                 each | {"actions": as_entries(each["actions"])} if "actions" in each else each for each in respelled
             ]
-            bodies = [within_limits(bytes(memoryview(orjson.dumps(each, as_list, _STRICT_JSON)))) for each in objects]
-            return _with_bodies(msgspec.convert(list(map(orjson.loads, bodies)), list[ParsedContext]), bodies)
+            bodies = _bodies(objects, as_list)
+            return _with_bodies(msgspec.convert([orjson.loads(b"[%s]" % b",".join(bodies))], _Contexts).events, bodies)
     except Exception:
         return []
 
@@ -100,13 +100,13 @@ def _converted(objects: Sequence[Any], kind: type[T], spellings: Spellings) -> t
     return _converted(respelled, kind, untried)
 
 
-def _bodies(objects: Sequence[Any]) -> list[bytes]:
+def _bodies(objects: Sequence[Any], default: Callable[[Any], object] | None = None) -> list[bytes]:
     """Writes the JSON of a whole batch in one call, and cuts each event's body out of it."""
     if len(objects) < _MIN_BATCH:  # orjson's result keeps a buffer of several KiB alive, so hold a copy
-        return [within_limits(bytes(memoryview(orjson.dumps(each, option=_STRICT_JSON)))) for each in objects]
+        return [within_limits(bytes(memoryview(orjson.dumps(each, default, _STRICT_JSON)))) for each in objects]
     separated: list[object] = [_LINE_BREAK] * (2 * len(objects) + 1)
     separated[1::2] = objects
-    text = orjson.dumps(separated, option=_STRICT_JSON)
+    text = orjson.dumps(separated, default, _STRICT_JSON)
     characters = np.frombuffer(text, np.uint8)
     breaks = np.flatnonzero(characters == ord("\n"))
     starts, ends = breaks[:-1] + 2, breaks[1:] - 1  # inside the commas

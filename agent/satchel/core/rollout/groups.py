@@ -33,8 +33,8 @@ class GroupCounts(msgspec.Struct):
 
 def recent_mean(mean: float, total: float, count: int, earlier: int) -> float:
     """`mean` was over `earlier` rounds, and `count` more add up to `total`."""
-    weight = max(-math.expm1(-count / RECENT_ROUNDS), count / (count + earlier))
-    return mean + weight * (total / count - mean)
+    faded, even = -math.expm1(-count / RECENT_ROUNDS), count / (count + earlier)
+    return mean + (faded if faded > even else even) * (total / count - mean)
 
 
 def keys_of(feature: str | None, contexts: Sequence[ContextView]) -> list[str]:

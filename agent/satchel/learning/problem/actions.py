@@ -6,7 +6,7 @@ from operator import attrgetter
 from typing import TypeVar
 
 from satchel.contract.campaign.definition import NO_ACTION, Campaign
-from satchel.learning.problem.context import NO_COSTS, ActionCosts, Candidate, ContextView
+from satchel.learning.problem.context import NO_COSTS, ActionCosts, Candidate, ContextView, Describer
 from satchel.learning.problem.offers import Offers
 
 MAX_CELLS_AT_ONCE = 20_000  # rows × rounds: bounds the arrays of a batch with open actions
@@ -71,6 +71,7 @@ class ActionSet:
     def offers(self, contexts: Sequence[ContextView]) -> Offers:
         masks, rows = [self._live] * len(contexts), self._rows
         own: list[tuple[int, int, Candidate]] = []  # each with its row and column
+        describer = None
         for column, context in enumerate(contexts):
             if context.candidates is None and not context.action_features:
                 continue
@@ -79,7 +80,8 @@ class ActionSet:
                 masks[column] = bytes(map(given.__contains__, self.names))
             for name in context.action_features or ():
                 if name in self.index:
-                    given[name] = context.described(given.get(name) or Candidate(name))
+                    describer = describer or Describer()
+                    given[name] = describer.described(context, name, given.get(name))
             own += [(self.index[n], column, c) for n, c in given.items() if c.features or c.costs is not NO_COSTS]
         if not own:
             return Offers(contexts, self.declared, self.count, masks)

@@ -79,6 +79,21 @@ class ContextView(msgspec.Struct, gc=False):
         return (self.action_features or {}) | own
 
 
+class Describer:
+    """`ContextView.described` for a batch. A candidate that is described as in its last round is the same one."""
+
+    def __init__(self) -> None:
+        self._last: dict[str, tuple[Candidate | None, object, Candidate]] = {}
+
+    def described(self, context: ContextView, name: str, candidate: Candidate | None) -> Candidate:
+        more, last = (context.action_features or {}).get(name), self._last.get(name)
+        # As JSON, since 1 equals true, and the two name different accounts.
+        if last and last[0] is candidate and last[1] == more and _as_json(last[1]) == _as_json(more):
+            return last[2]
+        self._last[name] = candidate, more, (described := context.described(candidate or Candidate(name)))
+        return described
+
+
 class _Body(msgspec.Struct, gc=False):
     """A stored context, with its candidates left as text."""
 
@@ -87,6 +102,7 @@ class _Body(msgspec.Struct, gc=False):
     action_features: dict[str, dict[str, Any] | None] | None = None
 
 
+_as_json = msgspec.json.Encoder().encode
 _split = msgspec.json.Decoder(_Body).decode
 _split_all = msgspec.json.Decoder(list[_Body]).decode
 _read_entries = msgspec.json.Decoder(list[str | ActionObject]).decode
