@@ -239,7 +239,9 @@ class Shard:
         decisions: list[DecisionRecord] = []
         while (done := len(decisions)) < len(fresh):
             self.pacer = self._pacer_for(len(fresh), done)
-            some = self.problem.actions.first_that_fit(fresh[done : done + self._rounds_at_once()])
+            some = fresh
+            if len(fresh) > 1:
+                some = self.problem.actions.first_that_fit(fresh[done : done + self._rounds_at_once()])
             serving = Serving(self.now, self._served, self.pacer, self.counts, self._halted_by())
             decisions += self._decider.decide(some, serving)
         self._finish_batch(decisions)

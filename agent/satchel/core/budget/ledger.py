@@ -186,8 +186,11 @@ class Ledger:
 
     def is_within_amounts(self, scope: Scope, terms: Terms, keys: Keys) -> bool:
         """Whether the accounts that a new decision has drawn on are still solvent."""
-        drawn_on = (account for resource in terms.claimed for account in self.accounts(scope, keys, resource))
-        return scope.is_apart or all(account.left >= 0 for account in drawn_on)
+        for resource in () if scope.is_apart else terms.claimed:
+            for account in self.accounts(scope, keys, resource):
+                if account.left < 0:
+                    return False
+        return True
 
     def book_decisions(self, scope: Scope, terms: Terms, keys: Keys, count: int) -> None:
         for resource, units in terms.claimed.items():

@@ -15,7 +15,7 @@ the policy's draw becomes its suggestion. An episode's later turn has its draw r
 
 from collections import Counter
 from collections.abc import Sequence
-from operator import attrgetter, mul
+from operator import attrgetter
 from typing import Any
 
 import msgspec
@@ -127,10 +127,8 @@ class Decider:
                 if not (is_spared and grouping and grouping.is_baseline[column]):
                     offered[column], reasons[column] = mask, halted_by.value
         quotes, keys = self.price_list.quotes(offers), self._claims.keys(offers) if self._ledger.keyed else []
-        by_round, appraisal = (
-            quotes.by_round(offers),
-            ServedAppraisal(serving.policy, offers, choices, serving.pacer.duals),
-        )
+        by_round = quotes.by_round(offers)
+        appraisal = ServedAppraisal(serving.policy, offers, choices, serving.pacer.duals)
         return Table(contexts, offers, choices, offered, reasons, quotes, by_round, keys, appraisal, grouping, *about)
 
     def _draw(self, table: Table, rounds: range, serving: Serving, is_real: bool = True) -> Draws:
@@ -167,7 +165,8 @@ class Decider:
             if len(decisions) > 1:
                 del decisions[valid_prefix(draws.admissions, decisions) :]
             self._note_claims(table, draws, serving)
-            _count_refusals(counts, draws.admissions[: len(decisions)])
+            if self._ledger.limits:
+                _count_refusals(counts, draws.admissions[: len(decisions)])
         if decisions[-1].number >= counts.calibration.next_round:
             _calibrate(table, draws, decisions, serving)
         counts.exploring += draws.given.explores[: len(decisions)].count(True)
@@ -195,22 +194,16 @@ class Decider:
                         account.need = least[account] = min(least.get(account, needs), needs)
 
     def _records(self, table: Table, draws: Draws, serving: Serving) -> list[DecisionRecord]:
-        start, given, contexts, reasons, quotes = (
-            draws.start,
-            draws.given,
-            table.contexts,
-            table.reasons,
-            table.by_round,
-        )
-        first, policy, now = self._join.totals.rounds - start, serving.policy.number, serving.now
-        decisions = [
-            DecisionRecord(
-                contexts[column].id, first + column, row, given.propensities[column - start],
-                given.probabilities[column - start], policy, reasons[column], now, contexts[column].body,
-                quotes[column][row].terms, (),
-            )
-            for column, row in enumerate(given.rows, start)
-        ]  # fmt: skip
+        start, given, decisions = draws.start, draws.given, []
+        first, policy, now = self._join.totals.rounds, serving.policy.number, serving.now
+        for place, row in enumerate(given.rows):
+            context = table.contexts[column := start + place]
+            decisions.append(
+                DecisionRecord(
+                    context.id, first + place, row, given.propensities[place], given.probabilities[place], policy,
+                    table.reasons[column], now, context.body, table.by_round[column][row].terms, (),
+                )
+            )  # fmt: skip
         if table.keys:
             decisions[0].keys = self._claims.keys_taken(table, start, given.rows[0])
         if table.grouping:
@@ -250,14 +243,18 @@ class Decider:
 def _calibrate(table: Table, draws: Draws, decisions: list[DecisionRecord], serving: Serving) -> None:
     """A round that a campaign-wide account has no room for says nothing of the prices."""
     calibration, first = serving.counts.calibration, decisions[0].number
-    for number in calibration.sampled(first + len(decisions)):
-        if (column := number - first) < 0 or not serving.pacer.plans or decisions[column].reason != _POLICY:
-            continue
-        if not (draws.admissions and any(not book.cap.per for _, book, _ in draws.admissions[column].refusals)):
-            chances = unpacked(draws.given.probabilities[column])[:-1]
-            for resource, plan in serving.pacer.plans.items():
-                costs = table.appraisal.costs(resource)[:, draws.start + column].tolist()
-                calibration.note(resource, plan, sum(map(mul, chances, costs)))
+    columns = [
+        column
+        for number in calibration.sampled(first + len(decisions))
+        if (column := number - first) >= 0
+        and decisions[column].reason == _POLICY
+        and not (draws.admissions and any(not book.cap.per for _, book, _ in draws.admissions[column].refusals))
+    ]
+    if columns and serving.pacer.plans:
+        chances = [draws.given.probabilities[column] for column in columns]
+        costs = table.appraisal.expected_costs([draws.start + column for column in columns], chances)
+        for resource, plan in serving.pacer.plans.items():
+            calibration.note(resource, plan, costs.get(resource) or [0.0] * len(columns))
 
 
 def _count_refusals(counts: DecisionCounts, admissions: list[Admission]) -> None:

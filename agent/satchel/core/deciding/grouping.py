@@ -75,5 +75,6 @@ def note_suggestions(campaign: Campaign, table: Table, draws: Draws, kept: int, 
     missing = len(grouping.missing.intersection(columns)) if grouping.missing else 0
     counts.without_baseline = recent_mean(counts.without_baseline, missing, len(columns), earlier)
     chances, means = list(compress(draws.policy.probabilities, is_baseline)), counts.suggested_cost
-    for resource, total in table.appraisal.expected_costs(columns, chances).items():
+    for resource, costs in table.appraisal.expected_costs(columns, chances).items():
+        total = sum(costs)
         means[resource] = recent_mean(means.get(resource, 0), total / table.appraisal.turns, len(columns), earlier)

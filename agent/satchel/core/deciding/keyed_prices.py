@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import compress, count
-from operator import sub
+from operator import itemgetter, sub
 
 import msgspec
 
@@ -17,6 +17,7 @@ from satchel.core.pacing.pacer import PacerState
 # Money that is still held at the end can never be spent. So the part of the holds that will come back counts as left,
 # and spending runs ahead by this multiple of it.
 LEAD = 1.0
+_NO_STEPS: list[Step] = []
 
 
 def _price_of(book: Book, account: Account) -> KeyedPrice:
@@ -65,25 +66,27 @@ class KeyedRound:
             self.admission = admit(table.offered[column], admission.claims, admission.crowded, must_act=True)
 
     def _quote(self, book: Book, asks: list[Ask], outlook: Outlook, ahead: float) -> dict[Account, _Asked]:
-        appraisal, asked = self._table.appraisal, dict[Account, _Asked]()
-        costs = appraisal.costs_in(book.cap.resource, self._column)
+        appraisal, has_gains = self._table.appraisal, self._gains is not None
+        costs, turns, charges = appraisal.costs_in(book.cap.resource, self._column), appraisal.turns, self.charges
+        asked: dict[Account, _Asked] = {}
         for row, account, needs, _ in asks:
-            if own := asked.get(account):
-                own.rows.append(row)
-                own.least = min(own.least, needs)
+            price = account.price or _price_of(book, account)
+            if account in asked:
+                (own := asked[account]).rows.append(row)
+                own.least = needs if needs < own.least else own.least
             else:
-                asked[account] = own = _Asked(account.price or _price_of(book, account), [row], needs)
-                own.price.quote = 0.0
-                if self._gains is not None and book.can_bind(account.key):
+                asked[account] = own = _Asked(price, [row], needs)
+                price.quote = 0.0
+                if has_gains and price.gain > 0 and book.can_bind(account.key):  # with no gain, there is no price
                     units: float = account.left + (account.spent - book.lasting(account, ahead) if ahead else 0)
                     if hold := account.reserved - account.relief:
-                        billed = account.billed_share or min(costs[row] / appraisal.turns * UNITS_PER_ONE / needs, 1)
+                        billed = account.billed_share or min(costs[row] / turns * UNITS_PER_ONE / needs, 1)
                         units += (1 + LEAD) * hold * (1 - billed)
                     own.left = units / UNITS_PER_ONE
-                    own.target = own.price.set_quote(own.left, outlook)
-            if quote := own.price.quote:
-                self.charges = self.charges or [0.0] * len(costs)
-                self.charges[row] += quote * costs[row]
+                    own.target = price.set_quote(own.left, outlook)
+            if price.quote:
+                self.charges = charges = charges or [0.0] * len(costs)
+                charges[row] += price.quote * costs[row]
         return asked
 
     def note(self, probabilities: Sequence[float]) -> None:
@@ -96,30 +99,35 @@ class KeyedRound:
             scores = [score / turns for score in scores]
         ranked = sorted(compress(count(), self.admission.allowed), key=scores.__getitem__, reverse=True)
         of_none = -math.inf if table.appraisal.must_act or table.is_baseline(column) else 0.0
+        barred: dict[int, set[Account]] = {}  # by row: the accounts that refuse it
+        refused = set()
+        for row, _, account in refusals:
+            barred.setdefault(row, set()).add(account)
+            refused.add(account)
         for book, outlook, asked in self._asked:
             costs = table.appraisal.costs_in(book.cap.resource, column)
             if turns != 1:
                 costs = [cost / turns for cost in costs]
             for account, own in asked.items():
                 price, rows, account.need = own.price, own.rows, own.least
-                other, drawn, is_refused = of_none, 0.0, False  # the best that costs this account nothing
+                other, drawn, is_refused = of_none, 0.0, account in refused  # the best that costs this account nothing
                 for row in ranked:
                     if row not in rows:
-                        other = max(other, scores[row])
+                        other = scores[row] if scores[row] > other else other
                         break
                 for row in rows:
                     drawn += probabilities[row] * costs[row]
-                if refusals:
-                    is_refused = any(each is account for _, _, each in refusals)
-                    barred = {row for row, _, each in refusals if each is not account}
-                    rows = [row for row in rows if row not in barred]
-                choices = [(costs[row], scores[row] + price.quote * costs[row]) for row in rows]
-                cost, floor, wanted, steps = _steps(choices, other)
+                if barred and not barred.keys().isdisjoint(rows):
+                    rows = _not_barred(rows, barred, account)
+                if len(rows) == 1 and scores[row := rows[0]] + price.quote * costs[row] <= other:  # as most do
+                    cost, floor, wanted, steps = costs[row], 0.0, 0.0, _NO_STEPS
+                else:
+                    cost, floor, wanted, steps = _steps(rows, costs, scores, price.quote, other)
                 is_held_back = is_refused or price.quote > 0
                 price.note_offer(outlook, is_held_back and drawn < wanted / 2)
                 if self._gains is not None:
-                    demand = max(wanted, drawn) if is_held_back else drawn
-                    price.note_demand(cost or price.cost, floor, max(demand - floor, 0), steps)
+                    demand = (wanted if is_held_back and wanted > drawn else drawn) - floor
+                    price.note_demand(cost or price.cost, floor, demand if demand > 0 else 0, steps)
                 if price.quote and not is_refused:
                     price.correct(drawn - floor - own.target, own.left)
             book.note_changes(asked)
@@ -139,14 +147,22 @@ def _keep_back(book: Book, asks: list[Ask], asked: dict[Account, _Asked], outloo
     return is_short
 
 
-def _steps(choices: list[tuple[float, float]], other: float) -> tuple[float, float, float, list[Step]]:
-    """The best choice's cost, what is spent at any price and at the price 0, and the steps between those two.
+def _not_barred(rows: list[int], barred: dict[int, set[Account]], account: Account) -> list[int]:
+    """Those that no other account refuses."""
+    return [row for row in rows if barred.get(row, {account}) == {account}]
 
-    Each choice is a cost and a gain. `other` is the best gain that costs the account nothing.
+
+def _steps(
+    rows: list[int], costs: list[float], scores: list[float], quote: float, other: float
+) -> tuple[float, float, float, list[Step]]:
+    """The best row's cost, what is spent at any price and at the price 0, and the steps between those two.
+
+    The scores are net of the account's `quote`. `other` is the best gain that costs the account nothing.
     """
+    choices = [(costs[row], scores[row] + quote * costs[row]) for row in rows]
     if not choices:
         return 0.0, 0.0, 0.0, []
-    best, gain = choices[0] if len(choices) == 1 else max(choices, key=lambda choice: choice[1])
+    best, gain = choices[0] if len(choices) == 1 else max(choices, key=itemgetter(1))
     if gain <= other:
         return best, 0.0, 0.0, []
     cost, steps = best, []

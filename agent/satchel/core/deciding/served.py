@@ -106,16 +106,15 @@ class ServedAppraisal:
         table[self._served.indices] = np.nan_to_num(own, posinf=0, neginf=0)
         return list(table.tolist())
 
-    def expected_costs(self, columns: list[int], probabilities: list[bytes]) -> dict[str, float]:
-        """By resource: the sum over these rounds, given their packed probabilities."""
+    def expected_costs(self, columns: list[int], probabilities: list[bytes]) -> dict[str, list[float]]:
+        """By resource, for each of these rounds, given their packed probabilities."""
         if len(columns) == 1:
             own = unpacked(probabilities[0])[:-1]
-            return {name: sum(map(mul, own, self.costs_in(name, columns[0]))) for name in self.resources}
-        width = 8 * self._shape[0]
+            return {name: [sum(map(mul, own, self.costs_in(name, columns[0])))] for name in self.resources}
+        width, places = 8 * self._shape[0], np.array(columns)
         flat = b"".join([each[:-8].ljust(width, b"\0") for each in probabilities])
-        table = np.zeros(self._shape)
-        table[:, columns] = np.frombuffer(flat, "<f8").reshape(len(columns), -1).T
-        return {name: float(np.vdot(table, self.costs(name))) for name in self.resources}
+        table = np.frombuffer(flat, "<f8").reshape(len(columns), -1).T
+        return {name: (table * self.costs(name)[:, places]).sum(axis=0).tolist() for name in self.resources}
 
     def probabilities_in(self, column: int, allowed: Mask, charges: Sequence[float] | None) -> list[float]:
         if 1 not in allowed:

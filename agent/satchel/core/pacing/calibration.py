@@ -28,9 +28,12 @@ class Calibration(msgspec.Struct):
             self.next_round += 1 + (self.next_round * 2654435761 >> 16) % MAX_GAP
         return numbers
 
-    def note(self, resource: str, plan: Plan, cost: float) -> None:
-        kept, (mean, variance, costs) = 1 - 1 / MEMORY, self.sums.get(resource, (0.0, 0.0, 0.0))
-        self.sums[resource] = kept * mean + plan[0], kept * kept * variance + plan[1], kept * costs + cost
+    def note(self, resource: str, plan: Plan, costs: list[float]) -> None:
+        """`costs` has the expected cost of each sampled round."""
+        kept, (mean, variance, total) = 1 - 1 / MEMORY, self.sums.get(resource, (0.0, 0.0, 0.0))
+        for cost in costs:
+            mean, variance, total = kept * mean + plan[0], kept * kept * variance + plan[1], kept * total + cost
+        self.sums[resource] = mean, variance, total
 
     def share(self, resource: str) -> float:
         """Of the planned spending, what comes about. It is shrunk towards 1, as by James and Stein."""

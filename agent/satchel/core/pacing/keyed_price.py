@@ -7,7 +7,6 @@ So it is 0 whenever the money covers all the demand, and it follows a new amount
 """
 
 import math
-from typing import NamedTuple
 
 import msgspec
 
@@ -27,7 +26,7 @@ SHORT_MEMORY = 20
 Step = tuple[float, float]  # what a dearer choice adds to an offer's cost, and its gain for each unit of that
 
 
-class Outlook(NamedTuple):
+class Outlook(msgspec.Struct, gc=False):
     """A cap's period, in the shard's rounds."""
 
     number: int  # of this round
@@ -38,6 +37,8 @@ class Outlook(NamedTuple):
 
 
 class KeyedPrice(msgspec.Struct, array_like=True, gc=False):
+    """Its methods run for every candidate, so they compare in line, which is several times as fast as min and max."""
+
     offers: int = 0  # the rounds of this period in which some candidate drew on the account
     seen: float = 0.0  # such rounds, faded by their age like `span` and `squared_gaps`
     gain: float = 0.0  # the steps' costs times their gains, faded like `volume` and `squared_gain`
@@ -64,8 +65,9 @@ class KeyedPrice(msgspec.Struct, array_like=True, gc=False):
         if not self.span:
             return 0.0, 0.0
         seen, span = self.seen, self.span + outlook.number - self.offered_in
-        mean = seen * min(outlook.rounds_left / span, LOOKAHEAD)
-        clump = max(seen * self.squared_gaps / (2 * self.span**2), 1) + outlook.clump * seen / span
+        mean = seen * (ahead if (ahead := outlook.rounds_left / span) < LOOKAHEAD else LOOKAHEAD)
+        clump = seen * self.squared_gaps / (2 * self.span * self.span)
+        clump = (clump if clump > 1 else 1) + outlook.clump * seen / span
         return mean, math.sqrt(mean * clump * (1 + mean / seen))
 
     def kept_back(self, mean: float, deviation: float) -> float:
@@ -77,12 +79,13 @@ class KeyedPrice(msgspec.Struct, array_like=True, gc=False):
         mean, deviation = self.forecast(outlook)
         if self.floor:
             left -= self.kept_back(mean, deviation)
-        target = max(left, 0) / (1 + max(mean - DEVIATIONS * deviation, 0))
+        offers = mean - DEVIATIONS * deviation
+        target = left / (1 + offers if offers > 0 else 1) if left > 0 else 0.0
         self.quote = 0.0
-        if target < self.demand and self.gain > 0 and (mean > DEVIATIONS * deviation or self.floor):
-            usual = self.gain / self.volume
-            spread = min(math.sqrt(max(self.squared_gain / self.gain / usual - 1, 0)), MAX_SPREAD)
-            rarity = -math.log(max(target / self.demand, 1e-6))
+        if target < self.demand and self.gain > 0 and (offers > 0 or self.floor):
+            usual, share = self.gain / self.volume, target / self.demand
+            spread = math.sqrt(variance) if (variance := self.squared_gain / self.gain / usual - 1) > 0 else 0.0
+            spread, rarity = spread if spread < MAX_SPREAD else MAX_SPREAD, -math.log(share if share > 1e-6 else 1e-6)
             self.quote = usual / math.gamma(1 + spread) * rarity**spread * math.exp(self.level)
         return target
 
@@ -90,7 +93,7 @@ class KeyedPrice(msgspec.Struct, array_like=True, gc=False):
         if not self.span:  # it is new, or from a release that kept other figures
             self.seen = self.gain = self.level = 0.0
             self.offered_in = outlook.watched_from - 1
-        gap = max(outlook.number - self.offered_in, 1)
+        gap = outlook.number - self.offered_in if outlook.number > self.offered_in else 1
         kept = math.exp(-gap / (MEMORY_PERIODS * outlook.length))
         self.offers += 1
         self.seen = kept * self.seen + 1
@@ -101,7 +104,7 @@ class KeyedPrice(msgspec.Struct, array_like=True, gc=False):
 
     def note_demand(self, cost: float, floor: float, demand: float, steps: list[Step]) -> None:
         """Of the offer that was noted last."""
-        weight = 1 / min(self.seen, MEMORY_OFFERS)
+        weight = 1 / (self.seen if self.seen < MEMORY_OFFERS else MEMORY_OFFERS)
         self.cost += weight * (cost - self.cost)
         self.floor += weight * (floor - self.floor)
         self.demand += weight * (demand - self.demand)
@@ -115,6 +118,6 @@ class KeyedPrice(msgspec.Struct, array_like=True, gc=False):
 
     def correct(self, surplus: float, left: float) -> None:
         """`surplus` is by how much the offer's expected cost at the quote was above the target."""
-        if self.cost > 0:
-            level = self.level + STEP * surplus / math.sqrt(self.cost * max(left, self.cost))
-            self.level = min(max(level, -MAX_LEVEL), MAX_LEVEL)
+        if (cost := self.cost) > 0:
+            level = self.level + STEP * surplus / math.sqrt(cost * (left if left > cost else cost))
+            self.level = MAX_LEVEL if level > MAX_LEVEL else level if level > -MAX_LEVEL else -MAX_LEVEL

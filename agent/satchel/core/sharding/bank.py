@@ -29,7 +29,7 @@ MIN_PACED_ROUNDS = 200  # over fewer rounds, a shard's prices would chase its ow
 MAX_ACCOUNTS_AT_ONCE = 2000  # in a report or a grant, so that it fits in one record
 
 
-class Member(msgspec.Struct):
+class KnownShard(msgspec.Struct):
     """What the bank knows of one shard."""
 
     traffic: float = 0.0  # its recent rounds, faded by age
@@ -65,14 +65,14 @@ class SharedPage(msgspec.Struct):
 class Bank(msgspec.Struct):
     """In every method, `home` is shard 0. Its time, periods and amounts are the bank's."""
 
-    members: list[Member]  # by shard
+    members: list[KnownShard]  # by shard
     pages: dict[tuple[Cap, float], SharedPage] = {}
     noted_at: float = 0.0
     traffic: TrafficForecast = msgspec.field(default_factory=TrafficForecast)
 
     @classmethod
     def open(cls, home: Shard) -> "Bank":
-        return cls([Member() for _ in range(home.shards)])
+        return cls([KnownShard() for _ in range(home.shards)])
 
     @property
     def reports(self) -> list[ShardReport]:

@@ -140,7 +140,8 @@ class Scorer(msgspec.Struct):
 
     def _doubts(self, pairs: Tokens, variances: Floats) -> Floats:
         """A weight that all actions share moves them alike, so trying one of them for its sake would gain nothing."""
-        return np.asarray(variances * pairs.values**2 * (pairs.groups % self.variances.shape[2] > 0))
+        is_own = np.arange(self.variances[0].size) % self.variances.shape[2] > 0  # by group
+        return np.asarray(variances * pairs.values**2 * is_own.take(pairs.groups))
 
     def learn(self, taken: Candidates, targets: Floats) -> Floats:
         """`targets` has the shape (targets, rounds). Returns each round's scores from before it was learned."""

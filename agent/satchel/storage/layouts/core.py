@@ -28,7 +28,7 @@ from satchel.core.rollout.tally import Tally
 from satchel.core.rollout.trial import BaselineTotals, Cohort, TrialState
 from satchel.core.rounds import EpisodeSums
 from satchel.core.shard import ShardState
-from satchel.core.sharding.bank import Bank, Member, SharedPage
+from satchel.core.sharding.bank import Bank, KnownShard, SharedPage
 from satchel.core.sharding.messages import (
     DecideRequest,
     DecideResponse,
@@ -116,7 +116,7 @@ def declare_items(layouts: Layouts) -> None:
     layouts.pair(ShardReport, items.StoredShardReport)
     layouts.pair(Holding, items.StoredHolding)
     layouts.pair(SharedPage, items.StoredSharedPage, "changed", "ranking")
-    layouts.pair(Member, items.StoredMember)
+    layouts.pair(KnownShard, items.StoredMember)
     layouts.pair_with(Bank, items.StoredBank, _store_bank, _load_bank)
     layouts.pair(Checkpoint, items.StoredCheckpoint)
     layouts.pair_with(Batch, items.StoredBatch, references.store_batch, references.load_batch)

@@ -194,8 +194,8 @@ class BarrierAppraisal(NamedTuple):
     def costs(self, resource: int) -> Floats:
         if resource not in self.by_resource:
             pairs = self.forecast.resource == resource
-            own = by_action(self.forecast.action[pairs], self.forecast.costs[pairs], len(self.scores))
-            self.by_resource[resource] = own
+            self.by_resource[resource] = own = np.zeros(self.scores.shape)
+            own[self.forecast.action[pairs]] = self.forecast.costs[pairs]
         return self.by_resource[resource]
 
     def scores_in(self, column: int) -> list[float]:
