@@ -1,21 +1,27 @@
 """The shared processes of the learners, and the sample that a learner takes when it is far behind."""
 
 import asyncio
+import json
 import random
 from contextlib import AsyncExitStack
 
 import numpy as np
 import pytest
 
+from satchel.bus.base import Partition
+from satchel.hosting.messages import Trouble
 from satchel.hosting.supervisor import Supervisor
 from satchel.learning.training.examples import Example
 from satchel.learning.training.training_set import TrainingSet
 from satchel.service.config.settings import Settings
+from satchel.service.config.topics import ensure_topics, open_bus
+from satchel.service.learner import history
 from satchel.service.learner import pool as pool_module
 from satchel.service.learner.sample import HistorySample, blocks
 from satchel.service.learner.training import WorkerTraining
 from support.campaigns import campaign
 from support.cluster import running
+from support.histories import history_learner
 
 HANGING = """
 import time
@@ -77,12 +83,12 @@ def test_a_sample_of_quick_successes_and_slow_failures_has_the_true_mean_from_it
     rounds, draw = 1_000_000, random.Random(seed)
     rewards = np.random.default_rng(seed).integers(2, size=rounds)
     closed_at = np.arange(rounds) + (1 - rewards) * failure_delay
-    history = np.argsort(closed_at, kind="stable")[: np.count_nonzero(closed_at < rounds)]
+    order = np.argsort(closed_at, kind="stable")[: np.count_nonzero(closed_at < rounds)]
     training = TrainingSet(1)
     sample, position, read, taken = HistorySample(training, 1e9, draw), 0, [], []
-    for end in range(50_000, len(history), 50_000):
+    for end in range(50_000, len(order), 50_000):
         for first, last, weight in blocks(position, end, 32, draw.choice([10, 20, 40]), draw):
-            position, turns = last, history[first:last].tolist()
+            position, turns = last, order[first:last].tolist()
             sample.add([Example(0, 0, n, n, 1.0, b"{}", float(rewards[n]), {}, time=n) for n in turns], weight)
             read += turns
         training.arrivals += sample.release()
@@ -91,4 +97,42 @@ def test_a_sample_of_quick_successes_and_slow_failures_has_the_true_mean_from_it
             assert np.mean(taken) == pytest.approx(0.5, abs=0.05)
     assert len(taken) > 5000
     assert not failure_delay or rewards[read].mean() > 0.52  # which the blocks alone would have taught
-    assert training.rounds == pytest.approx(history[:position].max() - failure_delay, rel=0.12)
+    assert training.rounds == pytest.approx(order[:position].max() - failure_delay, rel=0.12)
+
+
+@pytest.mark.parametrize(("kind", "is_revised"), [("embedded", False), ("embedded", True), ("kafka", False)])
+async def test_a_learner_that_is_far_behind_reads_a_sample_unless_rounds_are_revised(
+    kind, is_revised, name, tmp_path, monkeypatch, request
+):
+    def record(shard, turn):
+        decision = {"id": "", "action": "a", "propensity": 1, "probabilities": {}, "policy": 0, "reason": "", "time": 1}
+        outcome = {"reward": turn % 2, "cost": {}, "closed_by": "final"}
+        event = {"version": 1, "id": "", "shard": shard, "round": turn, "turn": turn, "context": {}}
+        yield None, json.dumps(event := event | {"decision": decision, "outcome": outcome}).encode()
+        if is_revised and turn % 10 == 0:
+            yield None, json.dumps(event | {"amendment": {"time": 1, "rates": False, "choice_round": turn}}).encode()
+
+    async def feed_and_read(turns):
+        for shard, partition in enumerate(partitions):
+            await bus.send(partition, [message for turn in turns for message in record(shard, turn)])
+        await hosted._read(reader, await bus.ends(partitions))
+        hosted.learner.due()
+
+    for constant, value in {"MAX_EXAMPLES": 1000, "SAMPLE_RECORDS": 400, "READ_SECONDS": 0}.items():
+        monkeypatch.setattr(history, constant, value)
+    address = {"kafka": request.getfixturevalue("broker").address} if kind == "kafka" else {"bus": tmp_path / "bus.db"}
+    served, reports = campaign(name=name, actions={"a": {}}), []
+    hosted = history_learner(served, Settings(**address), 2, reports.append)
+    training, partitions = hosted.learner.state.training, [Partition(f"{name}.history", shard) for shard in (0, 1)]
+    async with open_bus(Settings(**address)) as bus:
+        await ensure_topics(bus, served, 2)
+        reader = await bus.reader(dict.fromkeys(partitions, 0))
+        await feed_and_read(range(200))
+        await feed_and_read(range(200, 3000))
+        await feed_and_read(range(3000, 3100))
+        await reader.close()
+    [told] = [each.cause for each in reports if isinstance(each, Trouble)]
+    assert training.rounds == 6200
+    assert ("revised" in told, len(training.fresh) == 6200) == (is_revised, is_revised)
+    assert is_revised or 700 < len(training.fresh) < 1400
+    assert len({(each.shard, each.number) for each in training.fresh}) == len(training.fresh)

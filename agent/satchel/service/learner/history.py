@@ -35,6 +35,7 @@ MAX_IDLE_SECONDS = 0.5  # the pause grows to this while nothing comes
 RETRY_REFUSAL_SECONDS = 60.0
 # A backlog is sampled if reading it would take longer than this and than the last solve, and would fill a training set.
 READ_SECONDS = 1.0
+MAX_REVISED_SHARE = 0.01  # a sample would miss most revisions of its rounds, so with more the learner reads everything
 SAMPLE_RECORDS, SAMPLE_BLOCKS = MAX_EXAMPLES * 2 // 5, 32  # with more than half of it, each solve would fit afresh
 HELD_BACK_SECONDS = 1.0  # a dead worker's open transaction holds its partition back, and the others need not wait
 
@@ -53,6 +54,8 @@ class HistoryLearner(HostedLearner):
         self._sample: HistorySample | None = None
         self._read_rate: float | None = None  # in offsets a second; None until it has first caught up
         self._solve_seconds, self._unpassed = 0.0, 0
+        self._revised_share = 0.0  # of the latest examples, about a training set's worth
+        self._told = set[str]()
         learner = Learner(problem, LearnerState(unpack(warm_start, TrainingSet)) if warm_start else None)
         learner.resume_from(unpack(policy, LearnedPolicy))
         return learner
@@ -93,7 +96,11 @@ class HistoryLearner(HostedLearner):
         if backlog <= 0:
             self._read_rate = rate or 0.0
             return False
-        if rate is not None and backlog > max(MAX_EXAMPLES, rate * max(READ_SECONDS, self._solve_seconds)):
+        is_behind = rate is not None and backlog > max(MAX_EXAMPLES, rate * max(READ_SECONDS, self._solve_seconds))
+        if is_behind and self._revised_share > MAX_REVISED_SHARE:
+            self._tell_once("too many rounds are revised for it to take a sample, so its policies come late")
+        if is_behind and self._revised_share <= MAX_REVISED_SHARE:
+            self._tell_once("it samples the history at such times")
             await self._read_sample(reader, ends, backlog / SAMPLE_RECORDS)
             backlog = SAMPLE_RECORDS
         else:
@@ -101,6 +108,11 @@ class HistoryLearner(HostedLearner):
         self._read_rate = backlog / (time.monotonic() - began)
         self._pass_on()
         return True
+
+    def _tell_once(self, consequence: str) -> None:
+        if consequence not in self._told:
+            self._told.add(consequence)
+            self.report(Trouble("behind", consequence))
 
     def _count_missing_rounds(self, records: int) -> None:
         """Format 1 dropped a warm start with its count. What the policy knew beyond the history came from there."""
@@ -126,13 +138,11 @@ class HistoryLearner(HostedLearner):
     async def _read_sample(self, reader: Reader, ends: dict[Partition, int], weight: float) -> None:
         if self._sample is None:
             self._sample = HistorySample(self.learner.state.training, self._window, self._draw)
-            self.report(Trouble("behind", f"it reads one round in {weight:.0f}"))
         count = max(SAMPLE_BLOCKS // len(self._history), 2)
         for partition in self._history:
             reader.pause([other for other in self._history if other != partition])
-            for first, end, own_weight in blocks(
-                self._positions[partition], ends[partition], count, weight, self._draw
-            ):
+            start = self._positions[partition]
+            for first, end, own_weight in blocks(start, ends[partition], count, weight, self._draw):
                 if (records := await _read_block(reader, partition, first, end)) is None:
                     break
                 self._absorb(self._examples_of(partition, records, after=self._positions[partition]), own_weight)
@@ -141,6 +151,8 @@ class HistoryLearner(HostedLearner):
         reader.pause(())
 
     def _absorb(self, examples: list[Example], weight: float) -> None:
+        revisions = sum(not example.rounds for example in examples)
+        self._revised_share += (revisions - self._revised_share * len(examples)) / max(MAX_EXAMPLES, len(examples))
         if self._sample is None:
             self.learner.absorb(examples)
             return
@@ -167,9 +179,8 @@ class HistoryLearner(HostedLearner):
                 continue
             if partition in self._unread and not past.amendment:
                 self._unread.remove(partition)
-                if (
-                    record.offset if after is None else after
-                ) > 0:  # the earlier rounds are not read, but they still count
+                start = record.offset if after is None else after
+                if start > 0:  # the earlier rounds are not read, but they still count
                     training.from_start = False
                     training.rounds += past.round
         return examples

@@ -63,6 +63,7 @@ class HistorySample:
         self._turns: defaultdict[int, dict[int, _Turns]] = defaultdict(dict)  # by shard and action
         self._least_weight = 1.0  # it rises while slow outcomes keep too many rounds waiting
         self._latest, self._uncounted = 0.0, 0
+        self._revisions: list[Example] = []  # of rounds that are held
         for shard, queues in training.queues.items():
             for action, queue in queues.items():
                 if queue.skip_from is None:
@@ -77,9 +78,9 @@ class HistorySample:
 
     def add(self, examples: list[Example], weight: float) -> None:
         training = self._training
-        training.revisions += (example for example in examples if not example.rounds)  # they have no turn
-        examples = [example for example in examples if example.rounds]
-        for example, own_weight in self._thinned([(example, weight) for example in examples], self._least_weight):
+        self._revisions += [example for example in examples if not example.rounds]
+        closed = [(example, weight) for example in examples if example.rounds]
+        for example, own_weight in self._thinned(closed, self._least_weight):
             if (turns := self._turns[example.shard].get(example.action)) is None:
                 is_whole = training.from_start and example.action != training.actions
                 turns = self._turns[example.shard][example.action] = _Turns(0 if is_whole else example.turn)
@@ -100,7 +101,14 @@ class HistorySample:
         self._training.rounds += max(self._uncounted, 0)
         self._uncounted = min(self._uncounted, 0)
         self._bound_memory()
-        return examples
+        return examples + self._due_revisions() if self._revisions else examples
+
+    def _due_revisions(self) -> list[Example]:
+        queues = (turns for by_action in self._turns.values() for turns in by_action.values())
+        held = {(example.shard, example.number) for turns in queues for example, _ in turns.held}
+        due = [each for each in self._revisions if (each.shard, each.number) not in held]
+        self._revisions = [each for each in self._revisions if (each.shard, each.number) in held]
+        return due
 
     def _release_shard(self, by_action: dict[int, _Turns]) -> list[Weighted]:
         ready: list[Weighted] = []

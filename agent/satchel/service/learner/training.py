@@ -59,7 +59,7 @@ class WorkerTraining:
             case Trouble("record", cause):
                 log.warning("the learner skipped a history record that it cannot read", extra={"cause": cause})
             case Trouble("behind", cause):
-                log.info("the learner samples the history whenever it is far behind", extra={"detail": cause})
+                log.warning("the learner is far behind", extra={"detail": cause})
             case Trouble(kind, cause, traceback):
                 metrics.solve_failures += 1
                 log.error(f"{_FAILURES[kind]}; the last policy goes on serving", extra={"cause": traceback or cause})
