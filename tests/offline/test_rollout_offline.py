@@ -161,6 +161,7 @@ def test_a_rollout_replays_exactly_through_its_steps_and_a_kill(campaign, start,
         assert not satchel("send", campaign, topic, *bus, stdin="\n".join(map(json.dumps, events)).encode()).returncode
 
     bus = "--bus", tmp_path / "bus.db"
+    campaign.write_text("max_open = 250" + CAMPAIGN + ROLLOUT)  # which halts within a batch
     for step, share in enumerate((0.3, 0.8)):
         ids = range(300 * step, 300 * step + 300)
         satchel("control", campaign, "share", share, *bus)

@@ -211,8 +211,8 @@ class Join:
                 self._end(OpenRound(kept, turn, scope, decision.time, 0.0, None, (), True, True), "decision")
             else:
                 self.open[decision.id] = OpenRound(kept, turn, scope, decision.time)
-        if decisions and (placed := decisions[0].placement):  # they were drawn together, and so share a cohort
-            self.trial.open(placed, len(decisions), decisions[0].time)
+        if decisions and decisions[0].placement:
+            self.trial.open(decisions)
         if self._campaign.open_actions and (declared := self._campaign.actions):
             for name in (decision.choice for decision in decisions if decision.choice in declared):
                 self.totals.declared[name or ""] = self.totals.declared.get(name or "", 0) + 1

@@ -5,14 +5,16 @@ the time of their decision, and a cohort is counted once all its rounds have clo
 baseline that spends faster than can last looks better than it is, so then the cohorts also wait for the period's end.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import groupby
+from operator import attrgetter
 
 import msgspec
 
 from satchel.contract.campaign.definition import Campaign
 from satchel.core.budget.control import ParsedControl
 from satchel.core.rollout.tally import BUCKETS, IDLE, REWARD, ROUNDS, UNRATED, Sums, Tally, add_to, column
-from satchel.core.rounds import Amendment, ClosedRound, Placement, add_amounts
+from satchel.core.rounds import Amendment, ClosedRound, DecisionRecord, add_amounts
 
 COHORTS_A_WINDOW = 8  # so a round is counted at most an eighth of a window late
 
@@ -72,12 +74,15 @@ class Trial:
             return number + 1  # nothing else holds the count back, and steady traffic would keep this one open
         return number if latest and latest.share == share and 0 <= now - latest.since < self._span else number + 1
 
-    def open(self, placed: Placement, rounds: int, now: float) -> None:
-        state = self.state
-        if placed.cohort >= state.next_cohort:
-            state.cohorts[placed.cohort], state.next_cohort = Cohort(placed.share, now), placed.cohort + 1
-        if cohort := state.cohorts.get(placed.cohort):
-            cohort.open += rounds
+    def open(self, decisions: Sequence[DecisionRecord]) -> None:
+        """Recovery books a whole batch at once, and a halt may have begun within it."""
+        state, placements = self.state, [each.placement for each in decisions if each.placement]
+        for number, members in groupby(placements, attrgetter("cohort")):
+            placed = list(members)
+            if number >= state.next_cohort:
+                state.cohorts[number], state.next_cohort = Cohort(placed[0].share, decisions[0].time), number + 1
+            if cohort := state.cohorts.get(number):
+                cohort.open += len(placed)
 
     def mark(self, is_fair: bool, ends_cohort: bool) -> None:
         """Say how the baseline's money stands after the latest round."""
