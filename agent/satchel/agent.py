@@ -9,11 +9,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self, TypeVar, cast
 
 import msgspec
+import orjson
 
 from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.edits import edited
 from satchel.contract.errors import shown
 from satchel.contract.events import Context, Outcome, Reason
+from satchel.contract.forgetting import Forgotten
 from satchel.contract.misspellings import INSPECTED_EVENTS, likely_mistake
 from satchel.contract.periods import DAY
 from satchel.contract.times import JUMP_SECONDS, MAX_EPOCH_SECONDS
@@ -29,7 +31,7 @@ from satchel.core.sharding.report import report_of
 from satchel.core.status import Status, status_of
 from satchel.core.step import Effects, Step
 from satchel.core.stuck import Episodes, stuck_causes
-from satchel.hosting.background import AgentTraining
+from satchel.hosting.background import SILENT_SECONDS, AgentTraining
 from satchel.hosting.lock import FairLock
 from satchel.learning.intake import log_set_aside
 from satchel.learning.learned_policy import LearnedPolicy, first_policy, log_findings
@@ -39,7 +41,7 @@ from satchel.learning.problem.definition import Problem
 from satchel.learning.state import LearnerState
 from satchel.storage.envelope import StorageError
 from satchel.storage.files import write_atomically
-from satchel.storage.history import examples
+from satchel.storage.history import amendment_events, examples, histories
 from satchel.storage.items import SavedAgent, agent_file
 from satchel.storage.packing import pack, unpack
 
@@ -56,6 +58,7 @@ _STAYS_AHEAD = (
 )
 
 T = TypeVar("T")
+OnHistory = Callable[[list[dict[str, Any]]], object]
 
 
 class Agent:
@@ -68,19 +71,25 @@ class Agent:
     ('wave', 1.0)
 
     Any number of threads may share it. With `background=True` a child process solves, and no call waits for that.
+    `on_history` is given the history events of each call that closes or amends a round.
     """
 
-    def __init__(self, campaign: Campaign, seed: int = 0, *, background: bool = False) -> None:
+    def __init__(
+        self, campaign: Campaign, seed: int = 0, *, background: bool = False, on_history: OnHistory | None = None
+    ) -> None:
         if not isinstance(campaign, Campaign):
             raise TypeError("Agent takes a Campaign: use Campaign.load(path) or Campaign.model_validate(dict)")
         if not hasattr(seed, "__index__"):
             raise TypeError(f"seed: should be an integer, not {shown(seed)}")
+        if not (on_history is None or callable(on_history)):
+            raise TypeError(f"on_history: should be a function that takes a list of events, not {shown(on_history)}")
         for caution in campaign.cautions():
             warnings.warn(caution, stacklevel=2)
         self._shard = Shard(campaign, first_policy(campaign), int(seed))
         self._inspected = dict.fromkeys(("context", "outcome"), 0)
         self._parser = EventParser(campaign)
         self._learner = Learner(self._shard.problem)
+        self._on_history, self._history = on_history, list[bytes | None]()
         self._episodes, self._check_at = Episodes(), 0
         self._has_warned_of_drops = self._is_closed = False
         self._lock, self._saving = FairLock(), FairLock()
@@ -112,6 +121,7 @@ class Agent:
             else:
                 effects = self._apply(step)
             decisions = decisions_of(effects.decisions, shard.names)
+            self._hand_over()
         if len(decisions) == len(parsed):
             return decisions
         fresh, answers = {decision.id: decision for decision in decisions}, []
@@ -128,9 +138,14 @@ class Agent:
             self._advance(now, is_deciding=False)
             self._apply(Step(outcomes=parsed, outcomes_watermark=self._shard.now))
             self._learn()
+            self._hand_over()
 
     def control(self, event: Mapping[str, Any], now: float | None = None) -> None:
-        """Apply a control event, such as {"share": 0.25}. Without `now`, the agent's time stays where it is."""
+        """Apply a control event, such as {"share": 0.25}. Without `now`, the agent's time stays where it is.
+
+        After {"forget": …} it returns once the policy has been fitted again. Other threads go on meanwhile, if that
+        happens in the background.
+        """
         self._refuse_if_closed()
         with self._lock:
             try:
@@ -144,6 +159,9 @@ class Agent:
                 self._background.change_amounts(self._shard.campaign_in_force)
             else:
                 self._learner.change_amounts(Problem(self._shard.campaign_in_force))
+            self._hand_over()
+        if control.forget:
+            self._wait_for_refit()
 
     def explain(self, context: Mapping[str, Any] | Context, now: float | None = None) -> dict[str, Any]:
         """How each action would stand if this context came now. Nothing is booked, and no later decision changes."""
@@ -152,6 +170,7 @@ class Agent:
             [parsed] = self._checked("context", [context], self._parser.contexts)
             if now is not None:
                 self._advance(now, is_deciding=False)
+            self._hand_over()
             return self._shard.explain(parsed)
 
     def status(self) -> Status:
@@ -183,7 +202,14 @@ class Agent:
         self.close()
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], campaign: Campaign | None = None, *, background: bool = False) -> Self:
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        campaign: Campaign | None = None,
+        *,
+        background: bool = False,
+        on_history: OnHistory | None = None,
+    ) -> Self:
         """The agent as it was saved. It goes on with the decisions of one that never stopped.
 
         An edited `campaign` takes over, with the ledger and what was learned. A file cannot make Satchel import code:
@@ -193,7 +219,7 @@ class Agent:
         shard = Shard.restore(saved.shard, campaign)
         if campaign is not None:
             shard.apply(Step(edit=edited(shard.campaign, campaign)))
-        agent = cls(shard.campaign)
+        agent = cls(shard.campaign, on_history=on_history)
         agent._parser = EventParser(shard.campaign, shard.ledger.budgets)
         agent._shard, agent._learner = shard, Learner(Problem(shard.campaign_in_force), saved.learner)
         if saved.learner.last_policy is None:  # so that an edit before the first solve is noticed
@@ -279,19 +305,55 @@ class Agent:
         if is_due and (control := going_back(shard, [report_of(shard)])):
             shard.apply(Step(controls=[control]))
             self._check_at = 0  # so that the next decision warns of it
+        if effects.forgotten:
+            self._forget(effects.forgotten)
         if effects.closed or effects.amendments:
             (self._background or self._learner).absorb(examples(effects.closed, shard.number, effects.amendments))
+            if self._on_history:
+                events = histories(effects.closed, shard.number, shard.names)
+                events += amendment_events(effects.amendments, shard.number, shard.names)
+                self._history += (value for _, value in events)
         return effects
 
-    def _learn(self) -> None:
+    def _hand_over(self) -> None:
+        """Call it last, so that the function finds the agent whole."""
+        if self._history and self._on_history:
+            events, self._history = self._history, []
+            try:
+                self._on_history([orjson.loads(event or b"") for event in events])
+            except Exception as error:  # raising would invite a retry, and the call's events are already booked
+                warnings.warn(f"on_history failed with {error!r}, and lost {len(events):,} events", RuntimeWarning, 3)
+
+    def _forget(self, forgotten: Forgotten) -> None:
+        if self._background is None:
+            self._learner.forget(forgotten)
+            return
+        campaign, state = self._shard.campaign_in_force, self._background.state
+        self._adopt_if_new(state.last_policy)
+        Learner(Problem(campaign), state).forget(forgotten)
+        self._background = AgentTraining(campaign, state, self._background.supervisor)
+
+    def _wait_for_refit(self) -> None:
+        """So that a save no longer has the old policy, which knows features by name."""
+        deadline, erasures = time.monotonic() + SILENT_SECONDS, self._shard.forgotten.count
+        while not self._is_closed and time.monotonic() < deadline:
+            with self._lock:
+                if not self._learn() or cast(LearnedPolicy, self._shard.policy).erasures >= erasures:
+                    return
+            time.sleep(0.02)
+
+    def _learn(self) -> bool:
+        """Returns whether a policy may yet come from the background."""
         if self._background:
             policy, troubles = self._background.take_news()
             self._adopt_if_new(policy)
             for trouble in troubles:
                 warnings.warn(trouble, RuntimeWarning, 3)
-        elif self._learner.due():
+            return not troubles
+        if self._learner.due():
             self._solve()
             log_set_aside(self._learner.take_set_aside())
+        return False
 
     def _solve(self) -> None:
         try:

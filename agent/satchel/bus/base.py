@@ -166,8 +166,8 @@ class Erasable(Protocol):
 
     async def rewrite(self, partition: Partition, by_offset: Mapping[int, Message]) -> None: ...
 
-    async def wipe(self, thoroughly: bool) -> None:
-        """Leave no trace on the disk of what has been trimmed or rewritten."""
+    async def wipe(self, thoroughly: bool) -> bool:
+        """Leave no trace on the disk of what has been trimmed or rewritten. False if a reader prevents that."""
 
 
 def check_sizes(partition: Partition, messages: Sequence[Message]) -> None:

@@ -3,12 +3,13 @@
 import sqlite3
 import stat
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 from satchel.bus.base import Message
 
 MAX_REBUILT_BYTES = 64 << 20  # every writer waits while the file is rebuilt
+READER_WAIT_SECONDS = 5.0
 
 
 def keep_private(path: Path, is_new: bool) -> None:
@@ -46,5 +47,6 @@ def wipe(db: sqlite3.Connection, file: Path, rebuilds: bool) -> bool:
     """
     if rebuilds and file.stat().st_size <= MAX_REBUILT_BYTES:
         db.execute("VACUUM")
-    [(is_busy, _, _)] = db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()  # it takes the writers' lock itself
+    with closing(sqlite3.connect(file, timeout=READER_WAIT_SECONDS)) as impatient:
+        [(is_busy, _, _)] = impatient.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()  # it locks the writers out
     return not is_busy

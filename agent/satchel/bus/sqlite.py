@@ -206,9 +206,8 @@ class SqliteBus:
     async def rewrite(self, partition: Partition, by_offset: Mapping[int, Message]) -> None:
         await self.transact(lambda db: erasing.replace_records(db, _locate(db, partition)[0], by_offset))
 
-    async def wipe(self, thoroughly: bool) -> None:
-        if not await self._run(lambda db: erasing.wipe(db, self._file, thoroughly)):
-            raise BusError(f"another program keeps a transaction open on the bus file {self._path}")
+    async def wipe(self, thoroughly: bool) -> bool:
+        return await self._run(lambda db: erasing.wipe(db, self._file, thoroughly))
 
     async def send(self, partition: Partition, messages: Sequence[Message]) -> None:
         await self.transact(lambda db: _append(db, partition, messages))

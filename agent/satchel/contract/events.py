@@ -140,6 +140,16 @@ class Outcome(_EventModel):
         return final
 
 
+class Forget(BaseModel):
+    """The rounds of a subject, or those that were decided in a stretch of time."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)  # a misspelt bound would forget too much
+
+    subject: Any = Field(None, description="Its key, or a list of several.")
+    since: Timestamp | None = Field(None, description="From the beginning by default.")
+    until: Timestamp | None = Field(None, description="Not included. Up to now by default.")
+
+
 class Control(_EventModel):
     """A change to a running campaign. It names a state and not a step, so sending it twice does no harm."""
 
@@ -149,6 +159,7 @@ class Control(_EventModel):
     )
     paused: bool | None = None
     share: Share | None = Field(None, description="In a rollout: of the subjects that Satchel decides for.")
+    forget: Forget | None = Field(None, description="These rounds leave the training set and what Satchel stores.")
 
 
 class ActionExplanation(_EventModel):

@@ -11,6 +11,7 @@ import msgspec
 
 from satchel.contract.campaign.definition import NO_ACTION, Campaign, CampaignError
 from satchel.contract.events import Reason
+from satchel.contract.forgetting import Erasure, Forgotten
 from satchel.core.budget.accounts import Cap
 from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.grant import Grant
@@ -22,6 +23,7 @@ from satchel.core.deciding.sampling import RandomStream, stream_seed
 from satchel.core.deciding.served import ServedAppraisal, ServedPolicy
 from satchel.core.deciding.table import DecisionCounts, Serving
 from satchel.core.directory import Directory
+from satchel.core.erasing import erase, expire
 from satchel.core.events.parsed import ParsedContext, ParsedOutcome
 from satchel.core.joining.join import Join, JoinState
 from satchel.core.pacing.keyed_price import KeyedPrice
@@ -49,13 +51,14 @@ class ShardState(msgspec.Struct):
     ledger: LedgerState
     join: JoinState
     directory: Directory = msgspec.field(default_factory=Directory)
+    forgotten: Forgotten = msgspec.field(default_factory=Forgotten)
 
 
 class Shard:
     def __init__(self, campaign: Campaign, policy: Policy, seed: int, number: int = 0, shards: int = 1) -> None:
         self.seed, self.number, self.shards = stream_seed(campaign.name, seed), number, shards
         self.now, self.counts, self.pacer = 0.0, DecisionCounts(), PacerState.initial(policy.resources)
-        self.directory = Directory()
+        self.directory, self.forgotten = Directory(), Forgotten(campaign.name)
         self._build(campaign, policy, None)
 
     def _build(self, campaign: Campaign, policy: Policy, state: ShardState | None) -> None:
@@ -66,6 +69,9 @@ class Shard:
         rounds, stored = (state.join.totals.rounds, (state.budget, state.ledger)) if state else (0, None)
         self.budget = ShardBudget(campaign, self.number, self.shards, rounds, stored)
         self.ledger = self.budget.ledger
+        for book in self.ledger.books.values():
+            if book.cap.per in self.forgotten.features:
+                book.hide_keys(self.forgotten.shown)
         self.join = Join(campaign, self.budget, state.join if state else None)
         random = RandomStream(self.seed, self.number)
         self._decider = Decider(campaign, self.problem.actions, self.budget, self.join, random)
@@ -82,7 +88,10 @@ class Shard:
             )
         shard = cls(campaign, state.policy, state.seed, state.number, state.shards)
         shard.seed, shard.now, shard.counts, shard.pacer = state.seed, state.now, state.counts, state.pacer
-        shard.directory = state.directory
+        shard.directory, shard.forgotten = (
+            state.directory,
+            msgspec.structs.replace(state.forgotten, campaign=campaign.name),
+        )
         shard._build(campaign, state.policy, state)
         return shard
 
@@ -101,6 +110,7 @@ class Shard:
             ledger=self.ledger.state(),
             join=self.join.state(),
             directory=self.directory,
+            forgotten=self.forgotten,
         )
 
     @property
@@ -127,6 +137,8 @@ class Shard:
             self._advance(step.now)
         for control in step.controls:
             self._control(control)
+        may_forget = step.controls or (step.now is not None and self.campaign.retention)
+        forgotten = self._forget([each.forget for each in step.controls if each.forget]) if may_forget else None
         if step.policy is not None:
             self._adopt(step.policy)
         for grant in step.grants:
@@ -151,7 +163,7 @@ class Shard:
         if self.campaign.rollout:
             self._mark_cohort(ends_cohort=False)
             join.trial.count()
-        return Effects(decisions, closed, orphans, amendments, released)
+        return Effects(decisions, closed, orphans, amendments, released, forgotten)
 
     def explain(self, context: ParsedContext) -> dict[str, Any]:
         """What would weigh in this context's decision now. It changes nothing."""
@@ -212,6 +224,18 @@ class Shard:
         self.budget.split.change(control, self.now, self.rounds, self.budget.state.pace)
         self.join.trial.change(control)
         self._reprice()
+
+    def _forget(self, erasures: list[Erasure]) -> Forgotten | None:
+        """Returns what is newly forgotten, if anything is."""
+        earlier = self.forgotten.expired_before
+        if news := self.forgotten.take(erasures, self.campaign.subject, self.campaign.retention, self.now):
+            state, offered = self.state(), self.policy_offered
+            erase(state.join, state.ledger, news)
+            if self.campaign.retention:
+                expire(state.join, self.directory, earlier, news.expired_before, self.campaign.retention)
+            self._build(self.campaign, self.policy, state)
+            self.policy_offered = offered
+        return news
 
     def _accept(self, grant: Grant) -> None:
         last = self.budget.state.pace

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import msgspec
 
 from satchel.contract.campaign.definition import Campaign
+from satchel.contract.forgetting import Forgotten
 from satchel.core.budget.accounts import Cap
 from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.grant import Grant
@@ -51,3 +52,4 @@ class Effects(NamedTuple):
     orphans: list[ParsedOutcome]  # outcomes whose context never came
     amendments: Sequence[Amendment] = ()  # to rounds that closed in this step or before
     released: Sequence[tuple[int, ParsedOutcome]] = ()  # outcomes that had waited for a round that another shard has
+    forgotten: Forgotten | None = None  # where this step has forgotten any: only those

@@ -24,7 +24,8 @@ _FULL = "the learner is too far behind, so rounds that close now teach nothing; 
 
 
 class AgentTraining:
-    def __init__(self, campaign: Campaign, state: LearnerState) -> None:
+    def __init__(self, campaign: Campaign, state: LearnerState, supervisor: Supervisor | None = None) -> None:
+        """With a `supervisor`, it takes the place of the campaign's learner there."""
         if in_script := sorted(name for name in campaign.code if name.startswith("__main__:")):
             raise CampaignError(f"background: another process cannot import {in_script[0]}; move it into a module")
         trees.available()  # loads LightGBM now, which would otherwise hold up the first call that serves trees
@@ -36,7 +37,7 @@ class AgentTraining:
         self._policy: LearnedPolicy | None = None
         self._troubles: list[str] = []
         self._sent_campaign = self._campaign
-        self.supervisor = Supervisor(f"{__package__}.process", SILENT_SECONDS)
+        self.supervisor = supervisor or Supervisor(f"{__package__}.process", SILENT_SECONDS)
         self.supervisor.host(campaign.name, self)
 
     def absorb(self, examples: Sequence[Example]) -> None:

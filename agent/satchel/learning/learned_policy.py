@@ -1,6 +1,7 @@
 """What a solve produces and a shard serves: a decision rule, and what is known about it. It is plain data."""
 
 import logging
+import math
 from functools import cached_property
 
 import msgspec
@@ -61,6 +62,8 @@ class LearnedPolicy(msgspec.Struct, dict=True):
     regret: Regret = Regret()
     changes: Changes = Changes()
     turns: float = 1.0
+    erasures: int = 0  # how many it was fitted after
+    oldest: float = math.inf  # the time of the first round that it was fitted on
 
     @property
     def actions(self) -> list[str]:

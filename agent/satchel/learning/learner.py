@@ -5,14 +5,18 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import compress
 
+import msgspec
 import numpy as np
 
+from satchel.contract.forgetting import Forgotten
+from satchel.learning import forgetting
 from satchel.learning.dataset import Dataset, inputs_for
 from satchel.learning.fitting import fit_policy
 from satchel.learning.intake import Intake, as_booked
-from satchel.learning.learned_policy import LearnedPolicy
+from satchel.learning.learned_policy import LearnedPolicy, first_rule
 from satchel.learning.monitoring.change import Screen
 from satchel.learning.numerics import fast_numerics
+from satchel.learning.policies.optimum import Optimum
 from satchel.learning.problem.definition import Problem
 from satchel.learning.schedule import MIN_EPOCH_ROUNDS, epoch_length
 from satchel.learning.state import LearnerState
@@ -51,6 +55,10 @@ class Learner:
         )
         self._keep_overflow()
 
+    def forget(self, forgotten: Forgotten) -> None:
+        if forgetting.forget(state := self.state, forgotten):
+            state.starts_afresh, state.fit, state.scores, self._dataset = True, None, None, None
+
     def take_set_aside(self) -> Counter[str]:
         """By cause: how many rounds have been left out of learning since the last call."""
         set_aside, self._intake.set_aside = self._intake.set_aside, Counter()
@@ -60,7 +68,8 @@ class Learner:
         """Whether the epoch has ended, the campaign has been edited, or outcomes seem to have changed."""
         state, training, last = self.state, self.state.training, self.state.last_policy
         # After a solve that failed, an edit waits for the end of the epoch.
-        if last and last.learned_from == state.solved_at and last.solved_for.differs_from(self._problem):
+        is_edited = last and last.learned_from == state.solved_at and last.solved_for.differs_from(self._problem)
+        if is_edited or state.starts_afresh:
             self._admit()
             return True
         if has_news := len(training.arrivals) >= MIN_EPOCH_ROUNDS:
@@ -79,6 +88,9 @@ class Learner:
             self._problem.in_choices_of(training.turns), state.volume_samples, training.rounds
         )
         last = state.last_policy
+        if state.starts_afresh:
+            state.starts_afresh, state.changes = False, forgetting.with_few_left(state.changes, training)
+            state.last_policy = last and msgspec.structs.replace(last, rule=first_rule(problem), optimum=Optimum())
         if last and not last.solved_for.has_the_axes_of(problem):
             state.fit = self._dataset = None
         # The next epoch starts before the fit, so that a fit that fails is not tried again at once.
@@ -101,7 +113,12 @@ class Learner:
                 inputs = state.fit.inputs if state.fit else inputs_for(problem, training.kept + training.fresh)
                 self._dataset = Dataset(self._problem, training, inputs, state.scores if state.fit else None)
             turns, late_reward = training.turns, self._revise(self._dataset)
+            changes, kept = state.changes, training.kept.copy()
             state.last_policy = fit_policy(problem, state, self._dataset, since)
+            if state.changes.count > changes.count:
+                forgetting.note_change(state, changes, kept)
+            state.last_policy.changes, state.last_policy.erasures = state.changes, state.erasures
+            state.last_policy.oldest = training.kept[0].time if training.kept else math.inf
             state.last_policy.regret = state.last_policy.regret.with_late_reward(late_reward)
             state.last_policy.turns = turns if state.fit else 1.0
         except Exception:
@@ -124,7 +141,7 @@ class Learner:
     def resume_from(self, policy: LearnedPolicy) -> None:
         """Continue the epochs from a policy that is being served."""
         self.state.last_policy, self.state.solved_at = policy, policy.learned_from
-        self.state.changes = policy.changes
+        self.state.changes, self.state.erasures = policy.changes, max(policy.erasures, self.state.erasures)
 
     def refit_next(self) -> None:
         """Make the next solve fit all rounds afresh, and try every model family."""

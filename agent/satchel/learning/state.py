@@ -19,3 +19,5 @@ class LearnerState(msgspec.Struct):
     screen: Screen = msgspec.field(default_factory=Screen)
     volume_samples: list[tuple[float, int]] = []  # each is a time and the number of rounds up to it
     scores: Scores | None = None
+    erasures: int = 0  # how many the training set has taken
+    starts_afresh: bool = False  # the next solve is due, and must keep nothing of the models

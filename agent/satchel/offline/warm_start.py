@@ -15,6 +15,7 @@ from satchel.learning.problem.context import ActionCosts
 from satchel.learning.problem.costs import FIRST_COST_SHARE
 from satchel.learning.problem.definition import Problem
 from satchel.learning.training.examples import IMPORTED, Example
+from satchel.offline.logs.additions import Addition
 from satchel.offline.logs.faults import SkippedError
 from satchel.offline.logs.logged_round import LoggedRound
 from satchel.offline.logs.reader import Log
@@ -30,9 +31,9 @@ CHUNK_BYTES = 16 << 20
 class _ExampleBuilder:
     """Turns logged rounds into training examples, with the service's checks and the campaign's spelling of names."""
 
-    def __init__(self, campaign: Campaign, is_history: bool) -> None:
-        self._campaign = campaign
-        self._is_history = is_history
+    def __init__(self, campaign: Campaign, log: Log) -> None:
+        self._campaign, self._log = campaign, log
+        self._is_history = log.source.topic is not None
         self._parser = EventParser(campaign)
         self._names = [*campaign.actions, NO_ACTION]
         self._actions = ActionSet.of(campaign)
@@ -51,6 +52,9 @@ class _ExampleBuilder:
 
     def check(self, logged: LoggedRound) -> None:
         """Leave the round's example in `latest`, or raise ValueError."""
+        if self._campaign.episode and logged.is_later_turn:
+            self.latest = None  # its first round stands for it
+            return
         if (action := self._match_action(logged.action)) is None:
             if self._is_history:
                 raise SkippedError(f"the action {logged.action!r} is not this campaign's")
@@ -101,10 +105,19 @@ class _ExampleBuilder:
         is_known = not math.isnan(logged.propensity)
         facts = logged.propensity if is_known else 1.0, context, self._reward(logged), cost, values
         self.latest = Example(IMPORTED, index, logged.line, 0, *facts, declared=declared, choice=choice)
+        if self._campaign.episode and (turns := self._log.later_turns(logged)):
+            self._add_turns(self.latest, turns)
         self.unrated += logged.reward is None
         self.read += 1
         self.without_propensity += not is_known
         self.certain += logged.propensity == 1 and action != NO_ACTION
+
+    def _add_turns(self, first: Example, turns: Addition) -> None:
+        values = {name: value for name, value in turns.values.items() if name in self._campaign.values}
+        whole = Addition(0, None if math.isnan(first.reward) else first.reward, first.cost, first.values or {})
+        Addition(0, turns.reward, self._by_resource(turns.cost), values).add_to(whole)
+        first.reward = math.nan if whole.reward is None else whole.reward
+        first.cost, first.values, first.rounds = whole.cost, whole.values, 1 + turns.rounds
 
     def _reward(self, logged: LoggedRound) -> float:
         """An unrated round counts as one that closed without a reward would in this campaign."""
@@ -131,7 +144,7 @@ def _chunks(examples: Iterable[Example]) -> Iterator[list[Example]]:
 
 
 def _learn(campaign: Campaign, log: Log) -> tuple[_ExampleBuilder, Learner]:
-    builder = _ExampleBuilder(campaign, is_history=log.source.topic is not None)
+    builder = _ExampleBuilder(campaign, log)
     learner = Learner(Problem(campaign))
     for chunk in _chunks(builder.latest for _ in log.rounds(builder.check) if builder.latest):
         learner.take_imported(chunk)
@@ -166,7 +179,7 @@ def warm_start(campaign: Campaign, log: Log, seed: int) -> tuple[Agent, int]:
     if campaign.learner.solver == "paper":
         raise CampaignError('the paper\'s algorithm starts from nothing; use solver = "descent" for a warm start')
     builder, learner = _learn(campaign, log)
-    if campaign.open_actions and log.unite_spellings(campaign.actions, are_ids=True):
+    if log.take_additions() | (campaign.open_actions and log.unite_spellings(campaign.actions, are_ids=True)):
         builder, learner = _learn(campaign, log)
     training = learner.state.training
     for cause, count in learner.take_set_aside().items():

@@ -16,6 +16,7 @@ class Checkpoint(msgspec.Struct):
     positions: Positions
     bank: Bank | None
     warm_start: bytes  # on shard 0: a warm start's training set, packed, since the history does not have those rounds
+    erased: int = 0
 
 
 class SavedAgent(msgspec.Struct):

@@ -5,16 +5,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from satchel.cli.common.options import BusFile, CampaignFile, Kafka, UsageError
+from satchel.cli.common.options import BusFile, CampaignFile, Kafka, UsageError, parse_time
 
 if TYPE_CHECKING:
     from satchel.bus.base import Partition
     from satchel.cli.common.connection import Connection
 
 WAIT_SECONDS = 5.0
+_NOT_TAKEN = "Sent. No worker has taken it yet; it applies when one does."
 DEFAULT = "default"  # in place of a key's amount
 _USAGE = (
-    "write `budget RESOURCE=AMOUNT ...`, `limit NAME [AMOUNT] [KEY=AMOUNT ...]`, `share SHARE`, `pause` or `resume`"
+    "write `budget RESOURCE=AMOUNT ...`, `limit NAME [AMOUNT] [KEY=AMOUNT ...]`, `share SHARE`, `pause`, `resume`, "
+    "`forget --subject KEY` or `forget --since TIME --until TIME`"
 )
 
 
@@ -24,6 +26,7 @@ class ControlKind(StrEnum):
     SHARE = "share"
     PAUSE = "pause"
     RESUME = "resume"
+    FORGET = "forget"
 
 
 def control(
@@ -38,21 +41,53 @@ def control(
             "For share: the share of the subjects that Satchel decides for, such as 0.25 or 25%.",
         ),
     ] = None,
+    subject: Annotated[
+        list[str] | None, typer.Option(metavar="KEY", help="For forget: this subject's rounds. Repeatable.")
+    ] = None,
+    since: Annotated[str | None, typer.Option(metavar="TIME", help="For forget: the rounds from this time on.")] = None,
+    until: Annotated[str | None, typer.Option(metavar="TIME", help="For forget: the rounds before this time.")] = None,
     kafka: Kafka = None,
     bus: BusFile = None,
 ) -> None:
-    """Change a budget, a limit or the share, pause, or resume. The change outlasts restarts and periods."""
+    """Change a budget, a limit or the share, pause, resume, or forget rounds. The change outlasts restarts."""
     import asyncio
 
     from satchel.cli.common.connection import connect
 
-    events = _events(change, words or [])
+    bounds = {
+        name: parse_time(f"--{name}", text) for name, text in (("since", since), ("until", until)) if text is not None
+    }
+    forget = bounds | ({"subject": subject[0] if len(subject) == 1 else subject} if subject else {})
+    if (change is ControlKind.FORGET) != bool(forget) or (forget and words):
+        raise UsageError(_USAGE)
+    events = [{"forget": forget}] if forget else _events(change, words or [])
 
-    async def send() -> bool:
+    async def send() -> None:
         async with connect(campaign, kafka, bus, create=False) as connection:
-            return await _send(connection, events)
+            if forget:
+                await _forget(connection, events)
+            else:
+                print("Applied." if await _send(connection, events) else _NOT_TAKEN)
 
-    print("Applied." if asyncio.run(send()) else "Sent. No worker has taken it yet; it applies when one does.")
+    asyncio.run(send())
+
+
+async def _forget(connection: "Connection", events: list[dict[str, Any]]) -> None:
+    from satchel.bus.base import Erasable
+    from satchel.cli.commands.erasure import let_workers_catch_up, wait_until_erased
+
+    has_caught_up, retention = await let_workers_catch_up(connection), connection.campaign.retention
+    if not await _send(connection, events):
+        print(_NOT_TAKEN)
+    elif await wait_until_erased(connection):
+        print("Applied. The policy has been fitted again, and those rounds are erased. The ledger keeps its sums.")
+    else:
+        print('Applied. Each shard logs "erased what was forgotten" once the policy has been fitted again.')
+    if not has_caught_up:
+        print("Some contexts have not been decided yet, and will be new rounds; run this again once they have.")
+    if not isinstance(connection.bus, Erasable):
+        hint = "" if retention else " The campaign sets none, so its history keeps them until it is full."
+        print(f"Kafka cannot delete one record, so they last in its topics until their retention has passed.{hint}")
 
 
 def _events(change: ControlKind, words: list[str]) -> list[dict[str, Any]]:

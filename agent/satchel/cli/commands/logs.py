@@ -74,6 +74,8 @@ def _show(result: dict[str, Any]) -> None:
     print(f"The policy {printable(result['policy'])}, on {rounds:,} rounds of {actions} actions.")
     if left_out := result["baseline_rounds"]:
         print(f"Left out {left_out:,} rounds of the baseline group, in which no other action had a chance.")
+    if turns := result["later_turns"]:
+        print(f"{turns:,} are later turns of episodes. They count with their first rounds, which are the only draws.")
     if unrated := result["unrated"]:
         print(f"{unrated:,} are unrated. The reward rests on the other {rounds - unrated:,}, and the costs on all.")
     print(f"The effective sample size is {result['effective_sample_size']:,.0f}. Figures are means for one round.")
@@ -135,6 +137,10 @@ def export(
         ExportFormat | None,
         typer.Option("--format", case_sensitive=False, help="Taken from the file's extension by default."),
     ] = None,
+    since: Annotated[
+        str | None,
+        typer.Option(metavar="TIME|MARK", help="Only newer rows. An export of a history prints the next mark."),
+    ] = None,
     action: input_files.ActionColumn = None,
     reward: input_files.RewardColumn = None,
     propensity: input_files.PropensityColumn = None,
@@ -150,6 +156,7 @@ def export(
     dates: input_files.Dates = None,
 ) -> None:
     """Write a log, or a campaign's history, as JSON lines, CSV, Parquet or DSJSON."""
+    from satchel.cli.common.history import NothingNewError, Since
     from satchel.offline.logs import writer
     from satchel.offline.logs.named_fields import ColumnNames
 
@@ -159,16 +166,25 @@ def export(
     if out.exists():
         raise UsageError(f"{out} exists already; name another file")
     columns = ColumnNames(action, reward, propensity, cost or (), ignore or (), unrated=unrated)
-    with input_files.open_log(
-        log,
-        columns,
-        kafka=kafka,
-        bus=bus,
-        encoding=encoding,
-        decimal=decimal,
-        sheet=sheet,
-        skip_bad=skip_bad,
-        dates=dates,
-    ) as opened:
-        rounds = writer.export(opened, out, (file_format or ExportFormat(extension)).value)
+    start, kind = Since(since), file_format or ExportFormat(extension)
+    try:
+        with input_files.open_log(
+            log,
+            columns,
+            kafka=kafka,
+            bus=bus,
+            encoding=encoding,
+            decimal=decimal,
+            sheet=sheet,
+            skip_bad=skip_bad,
+            dates=dates,
+            since=start,
+        ) as opened:
+            if start.offsets is not None and opened.source.topic is None:
+                raise UsageError("--since: a mark is for a campaign's history; give a file a time")
+            rounds = writer.export(opened, out, kind.value, None if opened.source.topic else start.time)
+    except NothingNewError:
+        rounds = writer.export(None, out, kind.value)
     print(f"Wrote {rounds:,} rounds to {out}.")
+    if start.next_mark:
+        print(f"For the rows after these, add --since {start.next_mark}")

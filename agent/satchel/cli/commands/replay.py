@@ -78,8 +78,9 @@ def replay(
                 ]
                 return replay_recording(connection.campaign, lambda: items, connection.campaign.topic("journal"))
             timed_contexts, timed_outcomes, refused = await plain_events(connection)
-        values = [outcome.value for outcome in timed_outcomes]
-        result = api.replay(connection.campaign, contexts=timed_contexts, outcomes=values, seed=seed, delay=delay)
+        result = api.replay(
+            connection.campaign, contexts=timed_contexts, outcomes=timed_outcomes, seed=seed, delay=delay
+        )
         result.refused += refused
         return result
 

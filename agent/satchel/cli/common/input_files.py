@@ -15,6 +15,7 @@ from satchel.cli.common.options import UsageError
 from satchel.cli.common.terminal import printable, warn
 
 if TYPE_CHECKING:
+    from satchel.cli.common.history import Since
     from satchel.offline.logs.named_fields import ColumnNames
     from satchel.offline.logs.reader import Log
     from satchel.offline.tables.files import InputFile
@@ -119,6 +120,7 @@ def open_log(
     skip_bad: bool,
     as_json: bool = False,
     dates: DateOrder | None = None,
+    since: "Since | None" = None,
 ) -> Iterator["Log"]:
     """Open a log, or the history of a campaign. A history is copied to a file first, because logs are read twice."""
     import asyncio
@@ -133,7 +135,7 @@ def open_log(
             from satchel.cli.common.history import copy_history
 
             copy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="satchel-")), "history")
-            topic = asyncio.run(copy_history(path, kafka, bus, copy))
+            topic = asyncio.run(copy_history(path, kafka, bus, copy, since))
             path, skip_bad = copy, True  # nobody can correct a topic's records
         source = stack.enter_context(open_file(path, encoding, decimal, sheet, as_json))
         source = replace(source, topic=topic, dates=dates)

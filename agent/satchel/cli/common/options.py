@@ -56,6 +56,18 @@ class UsageError(ValueError):
     """Something the user can put right. It is shown as one line, without a traceback."""
 
 
+def parse_time(flag: str, text: str) -> float:
+    from satchel.contract.times import MAX_EPOCH_SECONDS, parse_timestamp
+
+    try:
+        time = parse_timestamp(text)
+    except ValueError as error:
+        raise UsageError(f"{flag}: {text[:40]!r} {error}") from None
+    if not (isinstance(time, float) and 0 <= time < MAX_EPOCH_SECONDS):
+        raise UsageError(f"{flag}: {text[:40]!r} is out of range")
+    return time
+
+
 def load_campaign(path: Path) -> "Campaign":
     """Load a campaign. If it names Python code, its folder joins the import path."""
     from satchel.contract.campaign.definition import Campaign

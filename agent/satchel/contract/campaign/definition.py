@@ -126,6 +126,7 @@ class Campaign(TomlTable):
     revise_within: Seconds | None = Field(
         None, description="For this long after its decision, a closed round's reward can still be added to or replaced."
     )
+    retention: Annotated[Seconds, Field(ge=1)] | None = Field(None, description="No context is kept for longer.")
     explain: bool = Field(False, description="Each decision carries its actions' forecasts, charges and masks.")
     rollout: Rollout | None = None
     budgets: dict[Name, Amount] = Field({}, max_length=MAX_RESOURCES, description="By resource.")
@@ -371,6 +372,9 @@ class Campaign(TomlTable):
                 cautions.append(f'{key}: is looked up inside the features; did you mean "{feature.partition(".")[2]}"?')
         if self.episode is None and self.episode_gap != Campaign.model_fields["episode_gap"].default:
             cautions.append('episode_gap: does nothing without a feature, as in episode = "conversation"')
+        for key, seconds in (("window", self.window), ("revise_within", self.revise_within or 0)):
+            if self.retention and seconds > self.retention:
+                cautions.append(f"{key}: is longer than the retention, after which a round teaches nothing")
         return [*cautions, *source_cautions(self.sources)]
 
     def _limit_cautions(self, name: str, limit: Limit, costs: list[float]) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import msgspec
 
@@ -129,6 +129,7 @@ class Book:
         self.ranking = Ranking()  # of the current page, where there are keys and one shard
         self._leaving: list[tuple[float, str]] = []  # a heap of each account's oldest spell, and of some that are gone
         self._list_spells()
+        self.shown: Callable[[str], str] = str  # the account's key, for a feature's value
         self.part: float | None = 1.0  # of the amounts; None if the book only records, and refuses nothing
         self.refresh()
 
@@ -184,6 +185,12 @@ class Book:
                 account = page.accounts[key]
                 account.allowance = self._allowance(page, key, account.transfer)
                 self.note_change(page, key)
+
+    def hide_keys(self, shown: Callable[[str], str]) -> None:
+        """Some of its keys are those of forgotten subjects, whose accounts go by their pseudonyms."""
+        self.shown, own = shown, self.amounts.by_key
+        self.amounts.by_key = {shown(key): amount for key, amount in own.items()}
+        self.refresh(self.amounts.by_key.keys() - own.keys())
 
     def note_change(self, page: Page, key: str) -> None:
         if self.cap.per:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import msgspec
 
+from satchel.contract.forgetting import Erasure
 from satchel.core.budget.accounts import Cap
 
 
@@ -49,3 +50,4 @@ class ParsedControl(msgspec.Struct):
     # With a share from shard 0, so that all shards agree:
     trial: int | None = None
     parts: dict[str, Parts] | None = None
+    forget: Erasure | None = None

@@ -212,12 +212,13 @@ def _change_amounts(book: Book, change: LimitChange) -> None:
         amounts.default = change.default
     if change.is_whole:
         amounts.by_key = {}
-    for key, own in change.by_key.items():
+    by_key = {book.shown(key): own for key, own in change.by_key.items()}
+    for key, own in by_key.items():
         if own is None:
             amounts.by_key.pop(key, None)
         else:
             amounts.by_key[key] = own
-    book.refresh(None if touches_all else change.by_key)
+    book.refresh(None if touches_all else by_key)
 
 
 def changes_by_edit(before: Campaign, after: Campaign) -> ParsedControl:

@@ -35,8 +35,9 @@ class Claims:
         """
         own = self._own_keys.values(offers.candidates, lambda new: map(self._keys_of, new))
         keys = []
-        for per, column in zip(self._pers, zip(*own, strict=True), strict=True):
+        for per, book, column in zip(self._pers, self._ledger.keyed, zip(*own, strict=True), strict=True):
             usual = [account_key(feature_value(each.features or {}, per)) for each in offers.contexts]
+            usual = usual if book.shown is str else list(map(book.shown, usual))
             if column.count(None) == len(column):
                 keys.append([[key] * (len(mask) + 1) for key, mask in zip(usual, offers.masks, strict=True)])
             else:
@@ -46,7 +47,8 @@ class Claims:
 
     def _keys_of(self, candidate: Candidate) -> _OwnKeys:
         values = [feature_value(candidate.features or {}, per) for per in self._pers]
-        return tuple([None if value is None else account_key(value) for value in values])
+        pairs = zip(self._ledger.keyed, values, strict=True)
+        return tuple([None if value is None else book.shown(account_key(value)) for book, value in pairs])
 
     def keys_taken(self, table: Table, column: int, row: int) -> Keys:
         if table.is_baseline(column) and not self._ledger.caps_baseline:

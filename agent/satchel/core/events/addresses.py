@@ -1,6 +1,7 @@
 """Reads the subject, the episode and the time of an outcome that has no id."""
 
 from collections.abc import Sequence
+from hashlib import blake2b
 
 import msgspec
 import orjson
@@ -16,7 +17,8 @@ _EPISODE = "\0episode "  # keeps an episode's key apart from the ids
 
 
 def episode_address(key: str) -> str:
-    return _EPISODE + key
+    """It is a hash, as the shard that keeps it cannot tell whose episode it is when a subject is forgotten."""
+    return _EPISODE + blake2b(key.encode(), digest_size=12).hexdigest()
 
 
 def address_of(outcome: ParsedOutcome) -> str:
@@ -38,8 +40,8 @@ def as_event(outcome: ParsedOutcome) -> bytes:
 def check_address(outcome: ParsedOutcome, campaign: Campaign) -> None:
     """For an outcome without an id. A field that the campaign has no feature for is ignored."""
     given = [name for name in ("subject", "episode") if getattr(outcome, name) is not None]
-    outcome.subject = _key("subject", outcome.subject) if campaign.subject else None
-    outcome.episode = _key("episode", outcome.episode) if campaign.episode else None
+    outcome.subject = key_of("subject", outcome.subject) if campaign.subject else None
+    outcome.episode = key_of("episode", outcome.episode) if campaign.episode else None
     if not (outcome.subject or outcome.episode):
         raise BadEventError(f"id: is missing{_why_needed(campaign, given)}")
     if outcome.time is not None:
@@ -48,7 +50,7 @@ def check_address(outcome: ParsedOutcome, campaign: Campaign) -> None:
 
 def read_keys(outcome: ParsedOutcome) -> None:
     """The same, for whatever campaign may take the outcome."""
-    outcome.subject, outcome.episode = _key("subject", outcome.subject), _key("episode", outcome.episode)
+    outcome.subject, outcome.episode = key_of("subject", outcome.subject), key_of("episode", outcome.episode)
 
 
 def _why_needed(campaign: Campaign, given: Sequence[str]) -> str:
@@ -57,7 +59,7 @@ def _why_needed(campaign: Campaign, given: Sequence[str]) -> str:
     return f"; to send outcomes by {given[0]}, give the campaign the key {given[0]}" if given else ""
 
 
-def _key(field: str, value: object) -> str | None:
+def key_of(field: str, value: object) -> str | None:
     """The same text as for a context's feature of that value."""
     if type(value) is str and value.isascii():
         return account_key(value) or None

@@ -15,6 +15,7 @@ from satchel.contract.events import MAX_ACTION_LENGTH, MAX_CANDIDATES, Control, 
 from satchel.contract.spellings import as_text
 from satchel.core.budget.control import ParsedControl
 from satchel.core.events.addresses import check_address
+from satchel.core.events.erasures import erasure_of
 from satchel.core.events.lenient import lenient_context, lenient_outcome, validated
 from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome, refusing
 from satchel.core.events.plain import plain_contexts, plain_outcomes
@@ -94,13 +95,14 @@ class EventParser:
     @refusing
     def control(self, event: object) -> ParsedControl:
         control = validated(event, Control)
-        if not control.budgets and not control.limits and control.paused is None and control.share is None:
-            raise BadEventError('the event should have "budgets", "limits", "paused" or "share"')
+        if not (control.budgets or control.limits or control.forget) and control.paused is control.share is None:
+            raise BadEventError('the event should have "budgets", "limits", "paused", "share" or "forget"')
         if control.share is not None and not self._has_rollout:
             raise BadEventError("share: the campaign has no [rollout], so there is no baseline for the other subjects")
         if stray := [resource for resource in control.budgets if resource not in self._budgets]:
             raise BadEventError(f"budgets: {unknown('resource', stray[0], self._budgets)}")
         parsed = ParsedControl(control.budgets, control.paused, share=control.share)
+        parsed.forget = erasure_of(control.forget, self._campaign) if control.forget else None
         for name, amounts in control.limits.items():
             if name not in self._limits:
                 raise BadEventError(f"limits: {unknown('limit', name, self._limits)}")

@@ -14,6 +14,7 @@ import msgspec
 
 from satchel.contract.campaign.definition import Campaign
 from satchel.contract.events import Final
+from satchel.contract.forgetting import pseudonym
 from satchel.core.events.parsed import ParsedOutcome
 from satchel.core.joining.episodes import Episodes
 from satchel.core.joining.index import Indexes
@@ -57,6 +58,7 @@ class Attribution:
         """`rounds` are the join's own: the open, the parked and the closed ones."""
         self._open, self._parked, self._receipts = rounds
         self._episodes, self.seen, self._totals = episodes, seen, totals
+        self._campaign_name = campaign.name
         self._memory, self._none = campaign.memory, len(campaign.indexed_actions)
         self._indexes, self._receipts.on_drop = Indexes(), None
         if campaign.subject or campaign.episode:
@@ -85,7 +87,9 @@ class Attribution:
             key = None
         if self._is_repeat(key, outcome.subject, None if outcome.outcome_id else outcome.time):
             return []
-        ids, has_reward = self._indexes.by_subject.of(outcome.subject), outcome.reward is not None or outcome.values
+        rounds_of = self._indexes.by_subject.of  # a subject that was forgotten may still be billed
+        ids = rounds_of(outcome.subject) or rounds_of(pseudonym(self._campaign_name, outcome.subject))
+        has_reward = outcome.reward is not None or outcome.values
         payers = self._payers(outcome, ids)
         if has_reward or not outcome.cost:
             fits = takes_reward if has_reward else lambda known: isinstance(known, OpenRound)

@@ -41,6 +41,14 @@ def dropped_notice(dropped: int, max_bytes: int) -> str:
     )
 
 
+def without_context(decision: DecisionRecord) -> DecisionRecord:
+    trimmed = msgspec.structs.replace(decision, context=bytes(memoryview(orjson.dumps({"id": decision.id}))))
+    trimmed.is_trimmed, trimmed.explanation = True, None
+    if decision.choice:
+        trimmed.names, trimmed.probabilities = (decision.choice,), struct.pack("<d", decision.propensity)
+    return trimmed
+
+
 class OpenContexts:
     def __init__(self, max_bytes: int, open_decisions: Iterable[DecisionRecord]) -> None:
         self._max_bytes, self.kept_bytes = max_bytes, sum(map(_large_bytes, open_decisions))
@@ -50,11 +58,7 @@ class OpenContexts:
         if not (size := _large_bytes(decision)) or self.kept_bytes + size <= self._max_bytes:
             self.kept_bytes += size
             return decision
-        trimmed = msgspec.structs.replace(decision, context=bytes(memoryview(orjson.dumps({"id": decision.id}))))
-        trimmed.is_trimmed, trimmed.explanation = True, None
-        if decision.choice:
-            trimmed.names, trimmed.probabilities = (decision.choice,), struct.pack("<d", decision.propensity)
-        return trimmed
+        return without_context(decision)
 
     def release(self, decision: DecisionRecord) -> None:
         self.kept_bytes -= _large_bytes(decision)

@@ -12,6 +12,7 @@ import msgspec
 
 from satchel.contract.amounts import from_units, to_units
 from satchel.contract.campaign.limits import NO_KEY
+from satchel.contract.forgetting import Forgotten
 from satchel.contract.periods import is_rolling
 from satchel.core.budget.accounts import Book, Cap, base_share
 from satchel.core.budget.grant import Grant, Pace, PageTransfers
@@ -69,6 +70,7 @@ class Bank(msgspec.Struct):
     pages: dict[tuple[Cap, float], SharedPage] = {}
     noted_at: float = 0.0
     traffic: TrafficForecast = msgspec.field(default_factory=TrafficForecast)
+    erasures: int = 0  # those that the keys have followed. It is not stored, as following them again does no harm
 
     @classmethod
     def open(cls, home: Shard) -> "Bank":
@@ -107,6 +109,8 @@ class Bank(msgspec.Struct):
                 page.ranking.update(self._balances(book, page, keys))
 
     def note_reports(self, home: Shard, reports: Sequence[ShardReport]) -> None:
+        if self.erasures != home.forgotten.count:
+            self._hide_keys(home.forgotten)
         new_rounds = [0] * len(self.members)
         for report in reports:
             member = self.members[report.shard]
@@ -123,7 +127,9 @@ class Bank(msgspec.Struct):
                 if reported.is_spent or not reported.lines:
                     continue
                 page = self._page(reported.cap, reported.start)
-                for key, line in reported.lines.items():
+                for given, line in reported.lines.items():
+                    # A report may have been on its way when its subject was forgotten.
+                    key = home.forgotten.shown(given) if page.cap.per in home.forgotten.features else given
                     _holding(page, key, report.shard).note_line(line, report.grant_serial)
                     page.changed[key] = None
                     if page.cap.per and is_rolling(page.cap.period):
@@ -136,6 +142,13 @@ class Bank(msgspec.Struct):
                 del self.pages[cap, start]
         self._note_traffic(home, new_rounds)
         self._rank(home, reports)
+
+    def _hide_keys(self, forgotten: Forgotten) -> None:
+        self.erasures = forgotten.count
+        for page in self.pages.values():
+            if page.cap.per in forgotten.features:
+                page.accounts = {forgotten.shown(key): account for key, account in page.accounts.items()}
+                page.changed = dict.fromkeys(map(forgotten.shown, page.changed))
 
     def record_grant(self, shard: int, grant: Grant) -> None:
         member = self.members[shard]

@@ -106,16 +106,28 @@ def _evidence_of_starts(rounds: Floats) -> Floats:
     return evidence
 
 
+class FoundChange(msgspec.Struct, frozen=True):
+    """What it takes to undo a change, if the rounds between its two times are forgotten."""
+
+    position: int
+    actions: list[int]
+    since: float
+    until: float
+    position_before: int
+    firsts_before: dict[int, int]
+
+
 class Changes(msgspec.Struct, frozen=True):
     """What has been forgotten. A policy carries it, so that a restarted learner forgets the same."""
 
     count: int = 0
     position: int = 0  # of the first round after the latest change
     first_positions: dict[int, int] = {}  # by action: its rounds before this are dropped
+    found: list[FoundChange] = []  # the latest few
 
     def after(self, change: Change) -> "Changes":
         first_positions = self.first_positions | dict.fromkeys(change.actions, change.position)
-        return Changes(self.count + 1, max(change.position, self.position), first_positions)
+        return Changes(self.count + 1, max(change.position, self.position), first_positions, self.found)
 
     def counts(self, positions: Ints, rounds: int) -> Floats:
         """How much rounds count once there have been `rounds` in all.

@@ -13,6 +13,7 @@ from satchel.learning.problem.definition import Problem
 from satchel.learning.problem.offers import Offers
 
 IMPORTED = -1  # stands in place of the shard, for a round that came from a log
+FORGOTTEN = b"null"  # in place of the context, in a void round that still takes a position
 
 
 class Example(msgspec.Struct, array_like=True, gc=False):

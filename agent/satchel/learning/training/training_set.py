@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from satchel.learning.arrays import Bools
-from satchel.learning.training.examples import Example
+from satchel.learning.training.examples import FORGOTTEN, Example
 from satchel.learning.training.reorder import ReorderQueue
 
 MAX_EXAMPLES = 40_000  # bounds the time of a fresh fit, and lets a slow drift be followed
@@ -47,6 +47,7 @@ class TrainingSet(msgspec.Struct):
     acted: int = 0  # those of them whose action was not none
     imported: int = 0  # those of them that came from a log, before the campaign began
     revisions: list[Example] = []  # which the next solve applies
+    put_by: list[list[Example]] = []  # for each of the latest changes: some of the rounds that it dropped
 
     def widen(self, actions: int) -> None:
         """An edit adds actions at the end, so none's index moves up."""
@@ -72,7 +73,7 @@ class TrainingSet(msgspec.Struct):
             released += self._release(window)
         for field in ("number", "time"):  # two sorts of plain numbers are quicker than one of pairs
             released.sort(key=attrgetter(field))
-        return self._add([example for example in released if not example.is_void])
+        return self._add([example for example in released if not example.is_void or example.context == FORGOTTEN])
 
     def _waiting(self, shard: int, action: int, arrivals: list[Example]) -> list[Example]:
         if action == self.actions:
@@ -115,7 +116,7 @@ class TrainingSet(msgspec.Struct):
             example.position = position
         self.rounds += len(examples)
         self.acted += len(examples) - list(map(attrgetter("action"), examples)).count(self.actions)
-        self.fresh += examples
+        self.fresh += (examples := [example for example in examples if not example.is_void])
         if self.max_in_order:
             self.in_order = latest_that_fit(self.in_order + examples, self.max_in_order, 2 * MAX_CONTEXT_BYTES)
         return examples

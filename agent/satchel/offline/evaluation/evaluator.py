@@ -66,15 +66,21 @@ def evaluate(log: Log, policy: str, trusted: Campaign | None = None) -> dict[str
         position += len(rounds)
 
     def figures(sums: EstimatorSums, quantity: int) -> dict[str, Any]:
-        estimates = {name: estimate._asdict() for name, estimate in sums.estimates(quantity).items()}
-        return estimates | {"logged": sums.logged(quantity)}
+        """An episode's figures are spread over the log's mean number of turns."""
+        scale = position / (position + evidence.later_turns)
+        estimates = {
+            name: {key: scale * figure for key, figure in estimate._asdict().items()}
+            for name, estimate in sums.estimates(quantity).items()
+        }
+        return estimates | {"logged": scale * sums.logged(quantity)}
 
     if not rewards.has_acted:
         log.source.tell(f"This policy only takes {NO_ACTION}, which earns and costs 0 by definition.")
     wanted = [overview.actions[index] for index in np.flatnonzero(is_wanted).tolist()]
     return {
         "policy": policy,
-        "rounds": position,
+        "rounds": position + evidence.later_turns,
+        "later_turns": evidence.later_turns,
         "unrated": overview.unrated,
         "actions": overview.actions,
         "open_actions": share_a_model,

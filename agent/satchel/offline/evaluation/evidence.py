@@ -3,6 +3,8 @@
 In a rollout's baseline group no other action had a chance. Counted as they are, its rounds would pull every estimate
 towards 0. The groups are drawn at random, so Satchel's rounds alone stand for all. The baseline's are of use only where
 the policy is the baseline's one action: to keep just those on which a policy happens to agree would favour their kind.
+
+An episode is one draw. Its first round stands for it, with the outcomes of all its turns.
 """
 
 from collections.abc import Iterator
@@ -25,12 +27,16 @@ class Evidence:
         self._takes_baseline = False
         self._baselines: set[str] = set()  # the first two
         self.baseline_rounds = 0  # those that the latest pass left out
+        self.later_turns = 0  # those that it added to their first rounds
 
     def overview(self) -> LogOverview:
         overview = LogOverview(self.rounds(), self._log.source, watched=self._policy)
-        if not self._takes_baseline and list(map(plain_name, self._baselines)) == [plain_name(self._policy)]:
-            self._takes_baseline = True
+        is_baseline = list(map(plain_name, self._baselines)) == [plain_name(self._policy)]
+        if self._log.take_additions() or is_baseline != self._takes_baseline:
+            self._takes_baseline = is_baseline
             return self.overview()
+        if not (overview.action_counts or self.baseline_rounds):
+            raise FileError(f"{self._log.source}: has only later turns of episodes, whose first rounds close last")
         if not overview.action_counts:
             only = self._baselines - {NO_ACTION} if len(self._baselines) == 1 else ()
             raise FileError(
@@ -41,8 +47,11 @@ class Evidence:
         return overview
 
     def rounds(self) -> Iterator[LoggedRound]:
-        self.baseline_rounds = 0
+        self.baseline_rounds = self.later_turns = 0
         for logged in self._log.rounds():
+            if logged.details and logged.is_later_turn:
+                self.baseline_rounds += logged.is_baseline and not self._takes_baseline
+                continue
             if logged.details and logged.is_baseline:
                 reason = logged.details.get("reason")
                 if reason == Reason.BASELINE and len(self._baselines) < 2:
@@ -50,4 +59,7 @@ class Evidence:
                 if not (self._takes_baseline and reason in _AS_THE_BASELINE_SAYS):
                     self.baseline_rounds += 1
                     continue
+            if logged.details and (turns := self._log.later_turns(logged)):
+                turns.add_to(logged)
+                self.later_turns += turns.rounds
             yield logged

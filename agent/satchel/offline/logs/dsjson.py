@@ -23,7 +23,7 @@ class _SatchelFields(msgspec.Struct):
     knows_probabilities: bool = True
     action_terms: ActionCosts | None = None
     priced: list[ActionObject] = []  # the actions that had costs of their own in this round
-    details: dict[str, str | int] = {}
+    details: dict[str, str | int | float | bool] = {}
 
 
 class _DsjsonEvent(msgspec.Struct):

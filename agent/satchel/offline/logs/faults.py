@@ -64,7 +64,7 @@ class RowFaults:
         if self.dropped:
             self.warn(
                 f"Left out {self.dropped:,} round{'s' * (self.dropped > 1)} whose context was dropped, "
-                "as the open rounds had reached max_open_bytes."
+                "as the open rounds had reached max_open_bytes, or as it was forgotten."
             )
         if not good:
             raise FileError(f"{self._source}: holds no rounds")

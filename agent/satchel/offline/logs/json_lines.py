@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from satchel.contract.errors import unknown
-from satchel.offline.logs.logged_round import CANCELLED, DETAILS, DROPPED, LoggedRound, UnusableRow
+from satchel.offline.logs.logged_round import DETAILS, LoggedRound, UnusableRow
 from satchel.offline.logs.named_fields import DEFAULT_NAMES, ColumnNames, NamedFields
 from satchel.offline.logs.tabular import OWN_FIELDS, VALUE_COLUMN, RoundColumns
 from satchel.offline.tables.cells import CellParser
@@ -76,10 +76,7 @@ class JsonRounds:
     def read(self, line: int, text: str, event: dict[str, Any]) -> LoggedRound | UnusableRow:
         is_history = "decision" in event and all(isinstance(event.get(part), dict) for part in _HISTORY_PARTS)
         if is_history:
-            is_dropped = event.get("context_dropped") is True
             event = self._flattened(event)
-            if is_dropped:
-                return UnusableRow(line, CANCELLED if event.get("closed_by") == "cancelled" else DROPPED, is_bad=False)
         names = tuple(filter(self._has_role, event))
         plan, places, is_flat = self._layout(names)
         if not (self._is_described or is_history):
@@ -103,7 +100,13 @@ class JsonRounds:
     def _flattened(self, event: dict[str, Any]) -> dict[str, Any]:
         """A context's own cost or group is ignored, as the service ignores it."""
         context = {name: value for name, value in event["context"].items() if name != "cost" and name not in DETAILS}
-        fields = {"features": None} | context | event["decision"] | event["outcome"]
+        fields = (
+            dict.fromkeys(("features", "reason", "policy", "closed_by"))
+            | context
+            | event["decision"]
+            | event["outcome"]
+            | _details(event)
+        )
         kept = {name: value for name, value in fields.items() if column_key(name) in self._history_keys}
         return kept | {"action_terms": event.get("terms")}
 
@@ -114,6 +117,22 @@ class JsonRounds:
             is_needed = is_needed and not (role == "propensity" and self._columns.constant_propensity())
             if is_needed and column_key(given) not in map(column_key, event):
                 raise ValueError(f"--{role}: {unknown('field', given, event)}")
+
+
+def _details(event: dict[str, Any]) -> dict[str, Any]:
+    """Those of a history event that are not in its decision or its outcome."""
+    episode, amendment = (
+        part if isinstance(part := event.get(name), dict) else {} for name in ("episode", "amendment")
+    )
+    details = {
+        "subject": event.get("subject"),
+        "episode": episode.get("key"),
+        "episode_first": episode.get("first"),
+        "context_dropped": event.get("context_dropped") is True or None,
+        "amended_at": amendment.get("time"),
+        "rates": amendment.get("rates"),
+    }
+    return {name: value for name, value in details.items() if value is not None}
 
 
 def to_event(logged: LoggedRound) -> dict[str, Any]:

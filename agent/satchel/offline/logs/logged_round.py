@@ -7,6 +7,7 @@ import msgspec
 
 from satchel.contract.campaign.definition import NO_ACTION
 from satchel.contract.campaign.rollout import BASELINE
+from satchel.contract.events import Reason
 from satchel.learning.problem.context import NO_COSTS, ActionCosts, ActionObject, Candidate, ContextView
 
 MAX_AMOUNT = 1e24
@@ -14,7 +15,21 @@ MIN_PROPENSITY = 1e-100
 CANCELLED = "the round was cancelled"
 DROPPED = "the round's context was dropped"
 NO_EVENT = "the line holds no event"
-DETAILS = {"reason": str, "policy": int, "group": str, "suggested": str, "closed_by": str}  # and their types
+# The further fields of Satchel's own rounds, with their types. A table of those always has the first five.
+DETAILS = {
+    "reason": str,
+    "policy": int,
+    "group": str,
+    "subject": str,
+    "closed_by": str,
+    "suggested": str,
+    "episode": str,
+    "episode_first": str,
+    "context_dropped": bool,
+    "amended_at": float,
+    "rates": bool,
+}
+USUAL_DETAILS = list(DETAILS)[:5]
 
 
 class LoggedRound(msgspec.Struct, kw_only=True, gc=False):
@@ -37,7 +52,21 @@ class LoggedRound(msgspec.Struct, kw_only=True, gc=False):
 
     @property
     def is_baseline(self) -> bool:
-        return self.details is not None and self.details.get("group") == BASELINE
+        return self.details is not None and BASELINE in (self.details.get("group"), self.details.get("reason"))
+
+    @property
+    def closed_by(self) -> str | None:
+        return self.details.get("closed_by") if self.details else None
+
+    @property
+    def is_amendment(self) -> bool:
+        """Its amounts are then changes to those of the round with its id."""
+        return self.closed_by == "amendment"
+
+    @property
+    def is_later_turn(self) -> bool:
+        details = self.details or {}
+        return details.get("reason") == Reason.EPISODE or details.get("episode_first", self.id) != self.id
 
     def view(self) -> ContextView:
         costs = self.costs or {}
@@ -98,6 +127,15 @@ def checked_round(
         logged.actions = [each.id for each in offered]
         logged.action_features = ContextView(None, offered, logged.action_features).features_by_action() or None
         logged.costs = {each.id: each.costs for each in offered if each.costs is not NO_COSTS} or None
+    return logged
+
+
+def checked_amendment(line: int, action: object, propensity: object, reward: object, **fields: Any) -> LoggedRound:
+    """Its costs may be refunds."""
+    changes = fields["cost"]
+    fields["cost"] = {resource: abs(amount) for resource, amount in changes.items()}
+    logged = checked_round(line, action, propensity, reward, **fields)
+    logged.cost = changes
     return logged
 
 

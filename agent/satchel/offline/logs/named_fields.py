@@ -85,7 +85,9 @@ class NamedFields:
             if len(self._unused) < _MAX_NOTED:
                 self._unused |= dict.fromkeys(rest)
             named = {resource: amounts[field] for resource, field in self._costs.items()}
-            logged.cost = checked_cost({name: amount for name, amount in named.items() if amount is not None})
+            logged.cost = {name: amount for name, amount in named.items() if amount is not None}
+            if not logged.is_amendment:
+                checked_cost(logged.cost)
         for name in self._ignored:
             self._take_feature(logged, name)
             if not self._costs:

@@ -7,9 +7,10 @@ from contextlib import suppress
 import msgspec
 
 from satchel.offline.logs import dsjson, vw_forms, vw_text
+from satchel.offline.logs.additions import Addition, Additions
 from satchel.offline.logs.faults import RowFaults, SkippedError
 from satchel.offline.logs.json_lines import JsonRounds
-from satchel.offline.logs.logged_round import NO_EVENT, LoggedRound, UnusableRow
+from satchel.offline.logs.logged_round import CANCELLED, DROPPED, NO_EVENT, LoggedRound, UnusableRow
 from satchel.offline.logs.named_fields import DEFAULT_NAMES, TAGS, ColumnNames, NamedFields
 from satchel.offline.logs.spellings import Spellings, match_own_candidate, rename
 from satchel.offline.logs.tabular import TabularLog
@@ -32,6 +33,7 @@ class Log:
         self._columns, self._named = columns, NamedFields(source, columns)
         self._uses_tags = TAGS not in columns.ignored
         self._was_read = False
+        self._found, self._additions = Additions(), Additions()
         self._spellings, self._renamed = Spellings(), dict[str, str]()
         if is_own(start := source.head()):
             raise FileError(f"{source}: is a recording or a saved agent, and no log; `satchel export` writes a log")
@@ -82,8 +84,13 @@ class Log:
         self._json = JsonRounds(self.source, self._columns, self._named, sample)
         self._read = self._json_rounds
 
-    def rounds(self, check: Callable[[LoggedRound], None] = lambda _: None) -> Iterator[LoggedRound]:
-        """Yield the usable rounds. `check` raises ValueError to reject one. Only the first pass lists faults."""
+    def rounds(
+        self, check: Callable[[LoggedRound], None] = lambda _: None, for_sums: bool = False
+    ) -> Iterator[LoggedRound]:
+        """Yield the usable rounds. `check` raises ValueError to reject one. Only the first pass lists faults.
+
+        `for_sums` also yields the rows that have amounts and teach nothing, such as amendments.
+        """
         is_first = not self._was_read
         self._was_read = True
         good = 0
@@ -94,6 +101,12 @@ class Log:
                         raise ValueError("the propensity is missing")
                     if self._named.is_needed:
                         self._named.apply(row)
+                    if row.details:
+                        if is_first and not for_sums:
+                            self._found.note(row)
+                        if row.is_amendment and not for_sums:
+                            continue
+                        self._take_details(row, for_sums)
                     if row.actions or row.probabilities:
                         match_own_candidate(row)
                     if is_first:
@@ -111,6 +124,24 @@ class Log:
         if is_first:
             self.faults.close(good)
             self._named.close(self.faults.warn)
+
+    def _take_details(self, row: LoggedRound, for_sums: bool) -> None:
+        """Raises SkippedError for a round that teaches nothing."""
+        if str(row.closed_by).lower() == "cancelled" and not (for_sums and (row.reward or any(row.cost.values()))):
+            raise SkippedError(CANCELLED)
+        if row.details and row.details.get("context_dropped") and not for_sums:
+            raise SkippedError(DROPPED)
+        if amendments := self._additions.amendments.get(row.id or ""):
+            amendments.add_to(row)
+
+    def take_additions(self) -> bool:
+        """After a first pass, have later ones amend each round. Returns whether a pass would now differ."""
+        is_new, self._additions = self._additions is not self._found, self._found
+        return is_new and bool(self._found.amendments or self._found.later_turns)
+
+    def later_turns(self, first: LoggedRound) -> Addition | None:
+        """After `take_additions`: the rest of the episode that this round began."""
+        return self._additions.later_turns.get(first.id or "")
 
     def unite_spellings(self, known: Collection[str] = (), are_ids: bool = False) -> bool:
         """After a first pass, have later ones spell each action in one way. Returns whether that changes any round."""

@@ -15,6 +15,7 @@ from satchel.offline.logs.logged_round import (
     MIN_PROPENSITY,
     LoggedRound,
     UnusableRow,
+    checked_amendment,
     checked_cost,
     checked_round,
 )
@@ -62,8 +63,9 @@ class RoundColumns:
         self._may_be_unrated, self._unrated = columns.unrated, header.names.get(UNRATED_COLUMN)
         self._closed_by = header.names.get("closed_by")
         # In any other log, a column such as group is a feature.
-        is_own = {"reason", "policy"} <= header.names.keys() and header.names.keys() & {"closed_by", "probabilities"}
-        self._details = {name: header.names[name] for name in DETAILS if is_own and name in header.names}
+        is_own = {"reason", "policy"} <= header.names.keys()
+        own = DETAILS if self._closed_by is not None else ("reason", "policy") * ("probabilities" in header.names)
+        self._details = {name: header.names[name] for name in own if is_own and name in header.names}
         self._nested = {field: place for field in NESTED_FIELDS if (place := header.find(field)) is not None}
         self.feature_object, self._value_object = self._object_column("features"), self._object_column("values")
         self._values = {found[1]: at for name, at in header.names.items() if (found := VALUE_COLUMN.fullmatch(name))}
@@ -137,7 +139,11 @@ class RoundColumns:
     ) -> LoggedRound | UnusableRow:
         cells, place = self._cells, None
         value, number = cells.value, cells.number
-        if self._closed_by is not None and str(row[self._closed_by]).strip().lower() == "cancelled":
+        if (
+            not self._details
+            and self._closed_by is not None
+            and str(row[self._closed_by]).strip().lower() == "cancelled"
+        ):
             return UnusableRow(line, CANCELLED, is_bad=False)
         fields: dict[str, Any] = {"features": features}
         cost, values = {}, {}
@@ -166,8 +172,8 @@ class RoundColumns:
             if fields.get("actions"):
                 fields["actions"] = [str(entry) if type(entry) is int else entry for entry in fields["actions"]]
             for field, place in self._details.items():
-                if (detail := number(row[place]) if DETAILS[field] is int else cells.name(row[place])) is not None:
-                    fields.setdefault("details", {})[field] = DETAILS[field](detail)
+                if (detail := self._detail(DETAILS[field], row[place])) is not None:
+                    fields.setdefault("details", {})[field] = detail
             if (place := self.id) is not None:
                 fields["id"] = cells.name(row[place])
             if self._times is not None:
@@ -177,6 +183,8 @@ class RoundColumns:
         except (ValueError, OverflowError, msgspec.ValidationError) as error:
             hint = " (or leave the column out with --ignore)" * (place in self._nested.values())
             raise ValueError(f"{self._header.name_of[place]}: {error}{hint}") from None
+        if self._details and fields.get("details", {}).get("closed_by") == "amendment":
+            return checked_amendment(line, action, propensity, reward, cost=cost, values=values, **fields)
         # The usual round needs few of the checks, which are slow beside the rest.
         is_usual = propensity and reward is not None and MIN_PROPENSITY <= propensity <= 1 and abs(reward) <= MAX_AMOUNT
         if action and propensity and is_usual and not (values or self._nested):
@@ -185,6 +193,10 @@ class RoundColumns:
             )
         is_unrated |= self._may_be_unrated
         return checked_round(line, action, propensity, reward, is_unrated, cost=cost, values=values, **fields)
+
+    def _detail(self, kind: type, cell: Any) -> Any:
+        read: Any = self._cells.name if kind is str else self._cells.value if kind is bool else self._cells.number
+        return None if (detail := read(cell)) is None else kind(detail)
 
     def _note_missing_cost(self, line: int, cell: Any, place: Any) -> None:
         if cell == FAILED_LOOKUP:

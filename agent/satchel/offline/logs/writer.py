@@ -10,7 +10,7 @@ from typing import IO, Any, Literal
 import orjson
 
 from satchel.offline.logs import dsjson, json_lines
-from satchel.offline.logs.logged_round import LoggedRound
+from satchel.offline.logs.logged_round import DETAILS, USUAL_DETAILS, LoggedRound
 from satchel.offline.logs.reader import Log
 from satchel.offline.logs.tabular import NESTED_FIELDS, UNRATED_COLUMN
 from satchel.offline.tables.cells import escape_formula
@@ -21,6 +21,7 @@ from satchel.storage.files import create_private
 FormatName = Literal["jsonl", "csv", "parquet", "dsjson"]
 ROW_GROUP_CELLS = 2_000_000
 ROW_GROUP_CHARACTERS = 32 << 20  # a cell may hold a prompt, an embedding or a thousand candidates
+_USUAL_COLUMNS = {"id": str, "action": str, "propensity": float, "reward": float, "time": float}
 
 
 def _json(value: object) -> bytes:
@@ -38,51 +39,82 @@ def _cells(logged: LoggedRound) -> dict[str, Any]:
     return {name: _json(value).decode() if isinstance(value, dict | list) else value for name, value in cells.items()}
 
 
-def export(log: Log, out: Path, file_format: FormatName) -> int:
-    """Returns the number of rounds. The file appears only once it is complete."""
-    column_types: dict[str, set[type]] = {}
-    actions: dict[str, None] = {}  # DSJSON lists these for a round that does not list its own
-    count = unrated = 0
-    is_subsampled = needs_actions = False
-    for logged in log.rounds():
-        count += 1
-        is_subsampled = is_subsampled or logged.weight != 1
-        unrated += logged.reward is None
-        needs_actions = needs_actions or (file_format == "dsjson" and not (logged.actions or logged.probabilities))
-        if len(actions) <= MAX_COLUMNS:
-            actions[logged.action] = None
+class _Survey:
+    """The first pass."""
+
+    def __init__(self, source: object, rounds: Iterator[LoggedRound], file_format: FormatName) -> None:
+        self.column_types: dict[str, set[type]] = {}
+        self.actions: dict[str, None] = {}  # DSJSON lists these for a round that does not list its own
+        self.count = self.unrated = self.amendments = 0
+        self.is_subsampled = self.needs_actions = False
+        for logged in rounds:
+            self._add(logged, file_format)
+            if len(self.column_types) > MAX_COLUMNS or (self.needs_actions and len(self.actions) > MAX_COLUMNS):
+                raise FileError(f"{source}: has over {MAX_COLUMNS:,} columns or actions; export it as jsonl")
+        if "closed_by" in self.column_types or not self.count:  # so that each export fits the same table
+            for name, kind in (_USUAL_COLUMNS | {name: DETAILS[name] for name in USUAL_DETAILS}).items():
+                self.column_types.setdefault(name, {kind})
+
+    def _add(self, logged: LoggedRound, file_format: FormatName) -> None:
+        self.count += 1
+        self.is_subsampled |= logged.weight != 1
+        self.unrated += logged.reward is None
+        self.amendments += logged.is_amendment
+        self.needs_actions |= file_format == "dsjson" and not (logged.actions or logged.probabilities)
+        if len(self.actions) <= MAX_COLUMNS:
+            self.actions[logged.action] = None
         if file_format in ("csv", "parquet"):
             for name, value in _cells(logged).items():
-                column_types.setdefault(name, set()).add(type(value))
-        if len(column_types) > MAX_COLUMNS or (needs_actions and len(actions) > MAX_COLUMNS):
-            raise FileError(f"{log.source}: has over {MAX_COLUMNS:,} columns or actions; export it as jsonl")
-    if log.unite_spellings() and needs_actions:
-        actions = dict.fromkeys(logged.action for logged in log.rounds())
-    if is_subsampled and file_format != "dsjson":
-        log.faults.warn("Only DSJSON carries pdrop, so the rounds' weights are left out.")
-    if unrated and file_format == "dsjson":
-        if unrated == count:
-            raise FileError(f"{log.source}: has no rated round, and DSJSON can hold no other; export it as jsonl")
-        log.faults.warn(f"Left out {unrated:,} unrated round{'s' * (unrated > 1)}, as DSJSON needs a reward.")
-        count -= unrated
+                self.column_types.setdefault(name, set()).add(type(value))
+
+
+def _is_since(logged: LoggedRound, since: float, source: object) -> bool:
+    if (time := (logged.details or {}).get("amended_at", logged.time)) is None:
+        raise FileError(f"{source}, line {logged.line:,}: has no time, which --since needs")
+    return bool(time >= since)
+
+
+def export(log: Log | None, out: Path, file_format: FormatName, since: float | None = None) -> int:
+    """Returns the number of rounds. The file appears only once it is complete. Without a log it has no rows.
+
+    DSJSON is for learning, so it has each round once, as amended. The other formats have every row with an amount.
+    """
+    source, warn = (log.source, log.faults.warn) if log else (None, print)
+
+    def rounds() -> Iterator[LoggedRound]:
+        rows = log.rounds(for_sums=file_format != "dsjson") if log else iter(())
+        return rows if since is None else (row for row in rows if _is_since(row, since, source))
+
+    found = _Survey(source, rounds(), file_format)
+    if log and (log.take_additions() | (log.unite_spellings() and found.needs_actions)):
+        found = _Survey(source, rounds(), file_format)
+    if found.is_subsampled and file_format != "dsjson":
+        warn("Only DSJSON carries pdrop, so the rounds' weights are left out.")
+    if (unrated := found.unrated) and file_format == "dsjson":
+        if unrated == found.count:
+            raise FileError(f"{source}: has no rated round, and DSJSON can hold no other; export it as jsonl")
+        warn(f"Left out {unrated:,} unrated round{'s' * (unrated > 1)}, as DSJSON needs a reward.")
+        found.count -= unrated
     partial = out.with_name(f"{out.name}.partial")
     is_gzipped = out.suffix == ".gz" and file_format != "parquet"
     try:
         partial.unlink(missing_ok=True)
         with create_private(partial) as raw, gzip.GzipFile("", "wb", 3, raw) if is_gzipped else raw as file:
             if file_format == "csv":
-                _write_csv(log.rounds(), list(column_types), file)
+                _write_csv(rounds(), list(found.column_types), file)
             elif file_format == "parquet":
-                _write_parquet(log.rounds(), column_types, file)
+                _write_parquet(rounds(), found.column_types, file)
             elif file_format == "jsonl":
-                file.writelines(_json(json_lines.to_event(logged)) + b"\n" for logged in log.rounds())
+                file.writelines(_json(json_lines.to_event(logged)) + b"\n" for logged in rounds())
             else:
-                names, rated = list(actions), (logged for logged in log.rounds() if logged.reward is not None)
+                names, rated = list(found.actions), (logged for logged in rounds() if logged.reward is not None)
                 file.writelines(_json(dsjson.to_event(logged, names)) + b"\n" for logged in rated)
         partial.replace(out)
     finally:
         partial.unlink(missing_ok=True)
-    return count
+    if log and found.amendments:
+        log.source.tell(f"Wrote {found.amendments:,} late costs and revisions, as rows whose closed_by is amendment.")
+    return found.count - found.amendments
 
 
 def _write_csv(rounds: Iterator[LoggedRound], names: list[str], file: Any) -> None:

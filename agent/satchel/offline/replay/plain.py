@@ -1,20 +1,22 @@
 """Replays plain contexts and outcomes through a new agent.
 
 The time comes from the contexts, and a round's outcomes arrive `delay` rounds after it, so the result never depends
-on a clock.
+on a clock. An outcome for a subject or an episode arrives at its own time.
 """
 
+import math
 import os
+from bisect import bisect_left
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import islice
+from itertools import groupby, islice
 from typing import Any, NamedTuple, TypeVar
 
 from satchel.agent import Agent
 from satchel.contract.campaign.definition import NO_ACTION, Campaign
 from satchel.contract.events import Reason
 from satchel.contract.text import json_lines
-from satchel.core.events.parsed import ParsedContext
+from satchel.core.events.parsed import BadEventError, ParsedContext, ParsedOutcome
 from satchel.core.events.parser import EventParser
 from satchel.offline.recording import RecordingError
 from satchel.offline.replay.result import Replay
@@ -26,7 +28,7 @@ T = TypeVar("T")
 
 
 class TimedRecord(NamedTuple):
-    """A context from a topic, with its record's time. That time is used if the context has none."""
+    """An event from a topic, with its record's time. That time is used if the event has none."""
 
     value: bytes | None
     time: float
@@ -50,25 +52,45 @@ def replay_plain(campaign: Campaign, contexts: Events, outcomes: Events, seed: i
         return ((location, event, parsed) for (location, event), parsed in read)
 
     def parse_context(event: object) -> ParsedContext:
-        return parser.context(event.value if isinstance(event, TimedRecord) else event)
+        return parser.context(_value(event))
+
+    def parse_outcome(event: object) -> ParsedOutcome:
+        outcome = parser.outcome(_value(event))
+        if not outcome.id and outcome.time is None:
+            if not isinstance(event, TimedRecord):
+                raise BadEventError("time: is missing, and a replay needs it to place an outcome that has no id")
+            outcome.time = event.time
+        return outcome
 
     def timed(event: object, context: ParsedContext) -> ParsedContext:
-        if context.time is None and needs_time:
+        if context.time is None and (needs_time or has_own_times):
             if not isinstance(event, TimedRecord):
                 raise RecordingError(
-                    f"the context {context.id!r} has no time, which a budget or limit with a period needs"
+                    f"the context {context.id!r} has no time, which a budget or limit with a period needs, "
+                    "as do outcomes that have no id"
                 )
             context.time = event.time
         return context
 
     unmatched: defaultdict[str, list[tuple[str, Any]]] = defaultdict(list)  # outcomes and their locations, by id
-    for location, event, outcome in valid(outcomes, "outcome", parser.outcome):
-        unmatched[outcome.id].append((location, event))
+    without_id = []
+    for location, event, outcome in valid(outcomes, "outcome", parse_outcome):
+        if outcome.id:
+            unmatched[outcome.id].append((location, _value(event)))
+        else:
+            without_id.append((outcome.time, _value(event)))
+    by_time, has_own_times = deque(sorted(without_id, key=lambda pair: pair[0])), bool(without_id)
 
-    undecided = valid(contexts, "context", parse_context)
+    def deliver_before(time: float) -> None:
+        while by_time and by_time[0][0] < time:
+            sent_at, event = by_time.popleft()
+            agent.observe([event], max(now, sent_at))
+
+    undecided = (timed(event, context) for _, event, context in valid(contexts, "context", parse_context))
     delayed: deque[list[Any]] = deque()  # each batch's outcomes
     now = 0.0
-    while batch := [timed(event, context) for _, event, context in islice(undecided, BATCH_ROUNDS)]:
+    for batch in _batches(undecided, [time for time, _ in by_time]):
+        deliver_before(batch[0].time or 0)
         now = max(now, *(context.time or 0 for context in batch))
         events: list[Any] = [context.body for context in batch]
         decisions = [decision for decision in agent.decide(events, now) if decision.reason != Reason.REPEATED]
@@ -82,11 +104,24 @@ def replay_plain(campaign: Campaign, contexts: Events, outcomes: Events, seed: i
         if len(delayed) * BATCH_ROUNDS > delay:
             agent.observe(delayed.popleft(), now)
     agent.observe([event for events in delayed for event in events], now)
-    agent.observe([], now + campaign.window)  # closes the rounds that are still open
+    end = max(now, by_time[-1][0] if by_time else 0)
+    deliver_before(math.inf)
+    agent.observe([], end + max(campaign.window, campaign.episode_gap if campaign.episode else 0))  # closes all rounds
     for orphans in unmatched.values():
         result.refused += [f"{location}: id: no context has this id" for location, _ in orphans]
     result.status = agent.status()
     return result
+
+
+def _value(event: Any) -> Any:
+    return event.value if isinstance(event, TimedRecord) else event
+
+
+def _batches(contexts: Iterable[ParsedContext], breaks: list[float]) -> Iterator[list[ParsedContext]]:
+    """No batch spans one of these times, which are in order."""
+    for _, between in groupby(contexts, lambda context: bisect_left(breaks, context.time or 0)):
+        while batch := list(islice(between, BATCH_ROUNDS)):
+            yield batch
 
 
 def _with_locations(events: Events, kind: str) -> Iterator[tuple[str, object]]:

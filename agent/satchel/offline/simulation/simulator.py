@@ -12,6 +12,7 @@ import numpy as np
 
 from satchel.agent import Agent
 from satchel.contract.campaign.definition import NO_ACTION, Campaign
+from satchel.contract.campaign.limits import account_key, feature_value
 from satchel.contract.campaign.rollout import BASELINE
 from satchel.core.status import Status, standing_of
 from satchel.learning.arrays import Floats
@@ -43,7 +44,13 @@ class Simulation:
     """Satchel and the baselines, under one set of budgets and limits."""
 
     def __init__(
-        self, campaign: Campaign, delay: int, seed: int, has_candidates: bool, shares: Sequence[float]
+        self,
+        campaign: Campaign,
+        delay: int,
+        seed: int,
+        has_candidates: bool,
+        shares: Sequence[float],
+        episode_ends: Mapping[int, dict[str, Any]],
     ) -> None:
         self.campaign = campaign
         self.timeline = Timeline(campaign, by_time=False)
@@ -60,7 +67,8 @@ class Simulation:
         self._simple = {"first listed": baseline(lambda _: 0)} if has_candidates else {}
         self._simple["random"] = baseline(lambda offer: int(random.integers(len(offer.amounts))))
         self._always = {f"always {name}": baseline(_always(name)) for name in campaign.actions}
-        self._pending: deque[dict[str, Any]] = deque()  # outcomes that the agent has not seen yet
+        self._pending: deque[tuple[int, dict[str, Any]]] = deque()  # outcomes that the agent has not seen, by round
+        self._episode_ends = episode_ends
         self._rounds = 0
 
     def play(self, rows: Sequence[OutcomeRow], offers: Sequence[Offer]) -> None:
@@ -89,19 +97,20 @@ class Simulation:
                 reward = None if math.isnan(earned) else earned
                 cost = dict(zip(campaign.resources, amounts, strict=False))
                 values = dict(zip(campaign.values, amounts[len(cost) :], strict=True))
-                self._pending.append(
-                    {"id": decision.id, "reward": reward, "cost": cost, "values": values, "final": True}
-                )
+                outcome = {"id": decision.id, "reward": reward, "cost": cost, "values": values, "final": True}
+                self._pending.append((int(decision.id), outcome))
                 keys = zip(self.caps.keyed, offer.keys[place], strict=True)
                 charged = self.timeline.charged(decision.group, cost)
                 self.timeline.accounts.add(0, {cap.name: key for cap, key in keys}, charged)
             self.timeline.add(int(decision.id), 0, decision.action, reward, charged, decision.group)
+            if end := self._episode_ends.get(int(decision.id)):
+                self._pending.append((int(decision.id), end))
         self._rounds += len(rows)
         # After the last row, every outcome is delivered.
         due_before = self._rounds - self._delay if self._rounds < horizon else self._rounds
         due = []
-        while self._pending and int(self._pending[0]["id"]) < due_before:
-            due.append(self._pending.popleft())
+        while self._pending and self._pending[0][0] < due_before:
+            due.append(self._pending.popleft()[1])
         self._agent.observe(due, now)
         if STANDINGS * self._rounds // horizon > STANDINGS * first // horizon:
             self.timeline.add_standing(standing_of(self._agent.status(), 0))
@@ -144,11 +153,20 @@ class _OfferMaker:
         self._caps, self._must_act = Caps(campaign), campaign.must_act
         self._places = {name: index for index, name in enumerate(campaign.actions)}
         self._needed = np.zeros(len(campaign.resources))  # by the cheapest actions of the rows still to come
-        self.count = 0
+        self.count, last_rows = 0, dict[tuple[str, ...], int]()
         for row in table.rows():
+            if campaign.episode:
+                names = campaign.subject or "", campaign.episode
+                last_rows[tuple(account_key(feature_value(row.features, name)) for name in names)] = self.count
             self.count += 1
             if self._must_act:
                 self._needed += self._costs(row, self._caps.cheapest_first(row.amounts)[0])
+        # A table has no clock, so an episode ends with its last row.
+        self.episode_ends = {
+            number: {"subject": subject or None, "episode": episode, "final": True}
+            for (subject, episode), number in last_rows.items()
+            if episode
+        }
 
     def _costs(self, row: OutcomeRow, action: int) -> list[float]:
         return row.amounts[action][1 : 1 + len(self._needed)]
@@ -174,7 +192,9 @@ def simulate(
     """Run one simulation for each multiple of the budgets. `shares` are a rollout's steps."""
     maker, has_candidates = _OfferMaker(table), isinstance(table, CandidateTable)
     campaigns = (fitted_to(table.campaign, maker.count, multiple) for multiple in multiples)
-    simulations = [Simulation(campaign, delay, seed, has_candidates, shares) for campaign in campaigns]
+    simulations = [
+        Simulation(campaign, delay, seed, has_candidates, shares, maker.episode_ends) for campaign in campaigns
+    ]
     rows = table.rows()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"learning is stuck \(went_back\)")  # the result says so

@@ -5,7 +5,8 @@ from collections.abc import Collection, Mapping
 from itertools import combinations
 
 from satchel.bus.base import Bus, BusRefusalError, Partition, SettingRefusedError, TopicDescription
-from satchel.contract.campaign.definition import Campaign
+from satchel.contract.campaign.definition import Campaign, Topics
+from satchel.contract.forgetting import SWEEPS
 
 log = logging.getLogger("satchel")
 
@@ -21,9 +22,17 @@ _PREFERRED = {
 _AS_GOOD_AS_UNLIMITED = 10**12  # 31 years, or a terabyte of a topic that Satchel trims
 
 
-async def create_topic(bus: Bus, role: str, topic: str, partitions: int, copies: int | None) -> None:
+def _expiry(role: str, retention: float | None) -> dict[str, str]:
+    """Kafka deletes only whole segments, so they must be short. Satchel trims the journal and the inbox itself."""
+    if retention is None or role in ("journal", "inbox"):
+        return {}
+    return {"retention.ms": str(round(1000 * retention)), "segment.ms": str(round(1000 * retention / SWEEPS))}
+
+
+async def create_topic(bus: Bus, campaign: Campaign, role: str, partitions: int, copies: int | None) -> None:
     """Managed services refuse some settings, each in its own words. So this tries with ever fewer preferred ones."""
-    essential, preferred = {"cleanup.policy": "delete"} | _ESSENTIAL.get(role, {}), _PREFERRED.get(role, {})
+    topic, essential = campaign.topic(role), {"cleanup.policy": "delete"} | _ESSENTIAL.get(role, {})
+    preferred = _PREFERRED.get(role, {}) | _expiry(role, campaign.retention)
     for kept in (some for count in range(len(preferred), -1, -1) for some in combinations(preferred, count)):
         try:
             await bus.create_topic(topic, partitions, essential | {name: preferred[name] for name in kept}, copies)
@@ -49,7 +58,7 @@ async def check_settings(bus: Bus, campaign: Campaign, topics: Collection[str], 
     """Raise BusRefusalError for a setting that would lose records, and warn of one that may."""
     if not topics:
         return
-    described = await bus.describe(topics, ["cleanup.policy", *_UNLIMITED])
+    described = await bus.describe(topics, ["cleanup.policy", "segment.ms", *_UNLIMITED])
     for topic, description in described.items():
         if _is_compacted(description):
             raise BusRefusalError(
@@ -58,12 +67,27 @@ async def check_settings(bus: Bus, campaign: Campaign, topics: Collection[str], 
             )
     if (journal := campaign.topic("journal")) in described:
         await _check_retention(bus, journal, described[journal].settings, shards)
+    _check_expiry(campaign, described)
     if lone := [topic for topic, description in described.items() if description.has_one_copy]:
         log.warning(
             "the cluster has several brokers, but only one copy of %s, so the loss of one broker stops the campaign "
             "and can lose records; add replicas with kafka-reassign-partitions.sh, and set --replication-factor",
             ", ".join(lone),
         )
+
+
+def _check_expiry(campaign: Campaign, described: Mapping[str, TopicDescription]) -> None:
+    """Satchel changes no topic that exists, as others may read it."""
+    for role in Topics.model_fields:
+        wanted, found = _expiry(role, campaign.retention), described.get(topic := campaign.topic(role))
+        if found and any(not 0 <= int(found.settings.get(name, 0)) <= int(most) for name, most in wanted.items()):
+            log.warning(
+                "the topic %s keeps records for longer than the campaign's retention; run kafka-configs.sh "
+                "--bootstrap-server HOST:PORT --alter --entity-type topics --entity-name %s --add-config %s",
+                topic,
+                topic,
+                ",".join(f"{name}={value}" for name, value in wanted.items()),
+            )
 
 
 async def _check_retention(bus: Bus, journal: str, settings: Mapping[str, str], shards: int) -> None:

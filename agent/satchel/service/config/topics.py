@@ -145,8 +145,8 @@ async def ensure_topics(bus: Bus, campaign: Campaign, partitions: int | None, co
     topics = {role: campaign.topic(role) for role in Topics.model_fields}
     await check_settings(bus, campaign, [topic for topic in topics.values() if topic in counts], shards)
     if missing := {role: topic for role, topic in topics.items() if topic not in counts}:
-        for role, topic in missing.items():
-            await create_topic(bus, role, topic, 1 if role == "control" else shards, copies)
+        for role in missing:
+            await create_topic(bus, campaign, role, 1 if role == "control" else shards, copies)
         # Another worker may have been creating them too, and a service may override a setting.
         check_partitions(campaign, await bus.partition_counts(), shards)
         await check_settings(bus, campaign, list(missing.values()), shards)

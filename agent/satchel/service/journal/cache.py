@@ -1,6 +1,8 @@
 """Keeps a copy of the latest checkpoint on disk, so that a restart need not read it from the bus."""
 
 import logging
+import re
+from contextlib import suppress
 from pathlib import Path
 
 from satchel.bus.base import Partition
@@ -16,6 +18,8 @@ class CheckpointCache:
 
     def __init__(self, folder: Path | None, partition: Partition) -> None:
         self._path = folder and folder / f"{partition.topic}-{partition.number}.checkpoint"
+        self._is_current = False
+        self._any_shards = re.compile(rf"{re.escape(partition.topic)}-\d+\.(checkpoint(\.\d+\.partial)?|set-aside)")
 
     def get(self, key: JournalKey) -> bytes | None:
         if self._path is None or not self._path.is_file():
@@ -33,6 +37,19 @@ class CheckpointCache:
     def put(self, packed: bytes) -> None:
         if self._path is not None:
             try:
+                self._is_current = False
                 write_atomically(self._path, packed)
+                self._is_current = True
             except OSError as error:
                 log.warning("could not keep a local checkpoint; restarts read the journal's", extra={"cause": error})
+
+    def remove_stale(self, before: float) -> None:
+        """The campaign's older files are those of shards that have moved, and what crashes have left."""
+        try:
+            for path in list(self._path.parent.iterdir()) if self._path and self._path.parent.is_dir() else ():
+                with suppress(FileNotFoundError):  # another shard was quicker
+                    is_stale = not self._is_current if path == self._path else path.stat().st_mtime < before
+                    if is_stale and self._any_shards.fullmatch(path.name):
+                        path.unlink()
+        except OSError as error:
+            log.warning("could not remove old local checkpoints, which may hold contexts", extra={"cause": error})

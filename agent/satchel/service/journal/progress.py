@@ -22,6 +22,7 @@ class ShardProgress:
     sequence: int = 0  # the number of batches in the journal so far
     checkpoint_offset: int = 0  # of the latest checkpoint, in the journal
     backlog: int = 0  # roughly the work of redoing the batches since that checkpoint, in events
+    erased: int = 0  # how many of the shard's erasures have been carried out
 
     @property
     def peer_reports(self) -> list[ShardReport]:

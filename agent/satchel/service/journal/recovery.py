@@ -4,9 +4,9 @@ Only committed records are read. A batch that a crash interrupted has no entry a
 reads its inputs again.
 """
 
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 
-from satchel.bus.base import Bus, Partition
+from satchel.bus.base import Bus, OffsetLostError, Partition
 from satchel.bus.reading import read_range
 from satchel.contract.campaign.definition import Campaign
 from satchel.contract.times import present
@@ -24,6 +24,8 @@ from satchel.storage.items import Checkpoint
 from satchel.storage.packing import Origin
 from satchel.storage.v1.items import JournalKey
 
+TRIES = 3
+
 
 def _restored(partition: Partition, key: JournalKey, packed: bytes, offset: int, campaign: Campaign) -> ShardProgress:
     checkpoint = entries.read_item(partition, key, packed, Checkpoint)
@@ -34,11 +36,19 @@ def _restored(partition: Partition, key: JournalKey, packed: bytes, offset: int,
         checkpoint.warm_start,
         key.sequence,
         offset,
+        erased=checkpoint.erased,
     )
 
 
 async def recover(bus: Bus, partitions: ShardPartitions, cache: CheckpointCache | None = None) -> ShardProgress | None:
     """Return None for a campaign that has never run. This only reads, so a worker must fence before it calls this."""
+    for _ in range(TRIES - 1):
+        with suppress(OffsetLostError):  # an erasure has trimmed the journal under this reader
+            return await _recover(bus, partitions, cache)
+    return await _recover(bus, partitions, cache)
+
+
+async def _recover(bus: Bus, partitions: ShardPartitions, cache: CheckpointCache | None) -> ShardProgress | None:
     journal = partitions.journal
     committed = await bus.committed(partitions.group, [journal, partitions.contexts])
     pointer = committed.get(journal)

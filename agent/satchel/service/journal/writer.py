@@ -41,7 +41,7 @@ class JournalWriter:
     def __init__(
         self, bus: Bus, writer: Writer, partitions: ShardPartitions, progress: ShardProgress, cache: CheckpointCache
     ) -> None:
-        self._bus, self._writer, self._partitions, self._cache = bus, writer, partitions, cache
+        self.bus, self._writer, self.partitions, self.cache = bus, writer, partitions, cache
         self.progress = progress
         self._offsets: Mapping[Partition, int] = {}  # as they were last committed
         self._offsets_at = 0.0
@@ -62,7 +62,7 @@ class JournalWriter:
 
     async def expect_decisions(self) -> None:
         """Call it only before a batch that will have some."""
-        await self._writer.expect([self._partitions.decisions, self._partitions.journal])
+        await self._writer.expect([self.partitions.decisions, self.partitions.journal])
 
     async def commit(
         self, batch: Batch, outputs: dict[Partition, list[Message]], positions: Mapping[Partition, int]
@@ -75,7 +75,7 @@ class JournalWriter:
         is_spared = (
             batch.decisions and positions == self._offsets and abs(batch.now - self._offsets_at) < IDLE_COMMIT_SECONDS
         )
-        await self._writer.commit(outputs | {self._partitions.journal: entry}, {} if is_spared else positions)
+        await self._writer.commit(outputs | {self.partitions.journal: entry}, {} if is_spared else positions)
         if not is_spared:
             self._offsets, self._offsets_at = positions, batch.now
         self._committed_at, self._scope = batch.now, progress.shard.ledger.scope
@@ -87,19 +87,20 @@ class JournalWriter:
         size = join.open_count + len(join.receipts) + join.open_bytes // EVENT_BYTES
         return self.progress.backlog > max(CHECKPOINT_BACKLOG, size)
 
-    async def checkpoint(self) -> None:
+    async def checkpoint(self, is_only: bool = False) -> None:
         """A large one takes several transactions, so that no size can miss the bus's deadline.
 
         Only the last moves the offsets. Readers pass over a checkpoint that a crash left without its last part.
+        If it `is_only`, the journal keeps nothing from before it.
         """
-        progress, shard, journal = self.progress, self.progress.shard, self._partitions.journal
+        progress, shard, journal = self.progress, self.progress.shard, self.partitions.journal
         if progress.warm_start and shard.rounds * shard.shards > WARM_START_ROUNDS:
             progress.warm_start = _counts_only(progress.warm_start)
-        checkpoint = Checkpoint(shard.state(), progress.positions, progress.bank, progress.warm_start)
+        checkpoint = Checkpoint(shard.state(), progress.positions, progress.bank, progress.warm_start, progress.erased)
         packed = await asyncio.to_thread(pack, checkpoint)  # the group's heartbeats and the other shards go on
-        offset = (await self._bus.ends([journal]))[journal]
+        offset = (await self.bus.ends([journal]))[journal]
         entry = entries.messages("checkpoint", progress.sequence, shard.shards, packed)
-        offsets = self._partitions.by_partition(progress.positions) | {journal: offset}
+        offsets = self.partitions.by_partition(progress.positions) | {journal: offset}
         for start in range(0, len(entry), PARTS_AT_ONCE):
             is_last = start + PARTS_AT_ONCE >= len(entry)
             await self._writer.commit({journal: entry[start : start + PARTS_AT_ONCE]}, offsets if is_last else {})
@@ -107,15 +108,15 @@ class JournalWriter:
         previous_offset = progress.checkpoint_offset
         progress.checkpoint_offset = offset
         progress.backlog = 0
-        await asyncio.to_thread(self._cache.put, packed)
+        await asyncio.to_thread(self.cache.put, packed)
         # The previous checkpoint stays, because a reader such as `satchel status` may be part way through it.
-        await self._trim(journal, previous_offset)
-        await self._trim(self._partitions.inbox, progress.positions.get("inbox", 0))
+        await self._trim(journal, offset if is_only else previous_offset)
+        await self._trim(self.partitions.inbox, progress.positions.get("inbox", 0))
 
     async def _trim(self, partition: Partition, before: int) -> None:
         if before == 0:
             return
         try:
-            await self._bus.trim(partition, before)
+            await self.bus.trim(partition, before)
         except (BusError, BusRefusalError) as error:
             log.warning("could not trim a topic, which will grow", extra={"topic": partition.topic, "cause": error})

@@ -14,8 +14,10 @@ import msgspec
 from satchel.bus.base import BusError, BusRefusalError, OffsetLostError, Partition, Reader, Record
 from satchel.bus.reading import open_reader
 from satchel.contract.campaign.definition import Campaign
+from satchel.contract.forgetting import Forgotten
 from satchel.hosting.messages import Learned, Trouble
 from satchel.hosting.process import HostedLearner, main
+from satchel.learning.forgetting import blank
 from satchel.learning.learned_policy import LearnedPolicy
 from satchel.learning.learner import Learner
 from satchel.learning.problem.definition import Problem
@@ -44,7 +46,8 @@ class HistoryLearner(HostedLearner):
     heartbeat_seconds = 0.5
 
     def begin(self, campaign: Campaign, source: bytes) -> Learner:
-        settings, shards, policy, warm_start = msgspec.msgpack.decode(source, type=tuple[str, int, bytes, bytes])
+        parts = msgspec.msgpack.decode(source, type=tuple[str, int, bytes, bytes, bytes])
+        settings, shards, policy, warm_start, forgotten = parts
         problem = Problem(campaign)
         self._settings, self._actions = Settings.model_validate_json(settings), problem.actions
         self._history = [ShardPartitions(campaign, number).history for number in range(shards)]
@@ -58,6 +61,8 @@ class HistoryLearner(HostedLearner):
         self._told = set[str]()
         learner = Learner(problem, LearnerState(unpack(warm_start, TrainingSet)) if warm_start else None)
         learner.resume_from(unpack(policy, LearnedPolicy))
+        self._forgotten = unpack(forgotten, Forgotten)
+        learner.forget(self._forgotten)
         return learner
 
     async def run(self) -> None:
@@ -173,7 +178,8 @@ class HistoryLearner(HostedLearner):
             try:
                 past = parse_history(record.value or b"")
                 if example := past.example(self._actions):
-                    examples.append(example)
+                    is_gone = example.rounds and self._forgotten.covers(example.time, past.subject, example.context)
+                    examples.append(blank(example) if is_gone else example)
             except Exception as error:  # whatever one record holds, it would stop every later start too
                 self.report(Trouble("record", f"offset {record.offset}: {error}"))
                 continue

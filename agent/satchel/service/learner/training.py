@@ -3,11 +3,14 @@
 import logging
 import time
 from collections.abc import Iterator
+from typing import cast
 
 import msgspec
 
+from satchel.contract.forgetting import Forgotten
 from satchel.core.shard import Shard
 from satchel.hosting.messages import Amounts, Learned, Report, Solving, Start, Trouble
+from satchel.learning.forgetting import outdates
 from satchel.learning.learned_policy import LearnedPolicy, log_findings
 from satchel.service.config.security import REVEALED
 from satchel.service.config.settings import Settings
@@ -32,6 +35,19 @@ class WorkerTraining:
         self.campaign = self._sent = shard.campaign_in_force  # the file may list the same actions in another order
         self.has_died_solving = False
         self._looked_at = 0.0
+        self._note_forgotten(shard.forgotten)
+
+    def _note_forgotten(self, forgotten: Forgotten) -> None:
+        self._forgotten, self._begun_with = pack(forgotten), (forgotten.count, forgotten.expired_before)
+        self._is_refitting = outdates(forgotten, cast(LearnedPolicy, self.latest))
+
+    def must_restart(self) -> bool:
+        """A learner forgets by reading the history again. It may finish that first, however many erasures come."""
+        forgotten = self._shard.forgotten
+        is_new = (forgotten.count, forgotten.expired_before) != self._begun_with and not self._is_refitting
+        if must := is_new and outdates(forgotten, cast(LearnedPolicy, self.latest)):
+            self._note_forgotten(forgotten)
+        return must
 
     def follow_amounts(self) -> None:
         """Call it between batches, as the supervisor's thread must not read the shard in the middle of one."""
@@ -40,7 +56,7 @@ class WorkerTraining:
 
     def start(self) -> Start:
         self._sent, settings = self.campaign, self._settings.model_dump_json(context=REVEALED)
-        source = settings, self._shard.shards, pack(self.latest), self._warm_start
+        source = settings, self._shard.shards, pack(self.latest), self._warm_start, self._forgotten
         return Start(self._sent.model_dump_json(), msgspec.msgpack.encode(source))
 
     def updates(self) -> Iterator[Amounts]:
@@ -53,6 +69,8 @@ class WorkerTraining:
         metrics.learner_up = not (isinstance(report, Trouble) and report.kind == "process")
         self.has_died_solving |= not metrics.learner_up and metrics.solving_since is not None
         metrics.solving_since = self._shard.rounds if isinstance(report, Solving) else None
+        has_failed = isinstance(report, Trouble) and report.kind == "solve"
+        self._is_refitting &= not (has_failed or (policy and policy.erasures >= self._begun_with[0]))
         match report:
             case Solving():
                 log.debug("solving")

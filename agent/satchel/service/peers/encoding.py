@@ -55,6 +55,7 @@ def control_messages(home: Shard, control: ParsedControl) -> list[Message]:
     """A control event that shard 0 has applied, for the other shards."""
     parts = [ParsedControl(control.budgets, control.paused)] if control.budgets or control.paused is not None else []
     parts += [home.share_in_force()] if control.share is not None else []
+    parts += [ParsedControl(forget=control.forget)] if control.forget else []
     for change in home.budget.limit_changes(control):
         parts += [ParsedControl(forwarded=[part]) for part in change.parts(MAX_ACCOUNTS_AT_ONCE)]
     return [encoded(ShardMessage(control=part)) for part in parts]

@@ -138,6 +138,8 @@ class RunnerPool:
                     return True
                 await runner.step(learner.latest)
                 learner.follow_amounts()
+                if shard == 0 and learner.must_restart():
+                    self._learners.host(learner)
                 await self._learners.isolate_if_suspect(learner)
             if shard in self._held:
                 await runner.checkpoint()

@@ -24,6 +24,7 @@ from satchel.learning.policy import Policy
 from satchel.service.inputs.pending import ShardQueue
 from satchel.service.inputs.reader import InputReader, PolledRecords
 from satchel.service.inputs.router import InputRouter
+from satchel.service.journal.eraser import Eraser
 from satchel.service.journal.writer import JournalWriter
 from satchel.service.peers.sync import BudgetSync
 from satchel.service.runtime.assignment import Assignment
@@ -51,6 +52,7 @@ class ShardRunner:
         self._pending, self._given, self._fair_share = assignment.pending, assignment.campaign, assignment.fair_share
         self._queue: ShardQueue | None = None
         self._evidence_level = 0
+        self._eraser = Eraser(journal, assignment.clock)
 
     @contextmanager
     def answering(self) -> Iterator[None]:
@@ -73,7 +75,9 @@ class ShardRunner:
         await self._fair_share.rest()
         self._reader.most_records = self._fair_share.most_events
         inputs = await self._reader.read(
-            wait, join.open_bytes // max(join.open_count, 1), queue.filled if queue else None
+            wait and not self._eraser.is_busy,
+            join.open_bytes // max(join.open_count, 1),
+            queue.filled if queue else None,
         )
         began = time.monotonic()
         if queue:
@@ -113,6 +117,7 @@ class ShardRunner:
             self._fair_share.note(events, cpu_seconds, began)
 
         await self._reader.check_for_stall(inputs)
+        await self._eraser.work()
         if self._journal.is_checkpoint_due:
             await self.checkpoint()
 
@@ -177,4 +182,6 @@ def _described(control: ParsedControl) -> dict[str, object]:
     """Keys are only counted, as an event may have thousands."""
     limits = control.defaults | {name: f"{len(by_key)} keys" for name, by_key in control.amounts.items()}
     more = {"limits": limits or None, "share": control.share, "went_back": control.went_back or None}
+    if erasure := control.forget:
+        more["forget"] = ", ".join(erasure.subjects[:10]) or f"from {erasure.since} until {erasure.until}"
     return {"budgets": control.budgets, "paused": control.paused} | {k: v for k, v in more.items() if v is not None}

@@ -35,7 +35,7 @@ def warm_up(shard: Shard, path: Path) -> bytes:
     assert isinstance(policy, LearnedPolicy)
     policy.learned_from = old.rounds
     policy.regret = Regret()
-    policy.changes = Changes()
+    policy.changes, policy.erasures = Changes(), 0
     shard.apply(Step(policy=policy))
     kept = TrainingSet(old.actions, old.max_in_order, old.in_order, fresh=old.fresh, kept=old.kept, recent=old.recent)
     kept.acted = old.acted

@@ -1,5 +1,6 @@
 """How shards, batches and the messages between shards are stored."""
 
+from satchel.contract.forgetting import Erasure, Forgotten
 from satchel.core.batch import Batch
 from satchel.core.budget.accounts import Account, Amounts, BookState, Cap, Page
 from satchel.core.budget.control import LimitChange, ParsedControl, Parts
@@ -43,7 +44,7 @@ from satchel.learning.policy import Duals
 from satchel.storage.conversion import Layouts
 from satchel.storage.items import Checkpoint, SavedAgent
 from satchel.storage.layouts import references
-from satchel.storage.records import items, ledger, rollout, rounds, shard, subjects
+from satchel.storage.records import forgetting, items, ledger, rollout, rounds, shard, subjects
 from satchel.storage.v1.items import StoredForwarded, StoredPolicyPart
 from satchel.storage.v1.shard import StoredDuals
 
@@ -60,6 +61,8 @@ def declare_ledgers(layouts: Layouts) -> None:
     layouts.pair_with(Overrun, ledger.StoredOverrun, _store_overrun, _load_overrun)
     layouts.pair(Overruns, ledger.StoredOverruns)
     layouts.pair(LimitChange, ledger.StoredLimitChange)
+    layouts.pair(Erasure, forgetting.StoredErasure)
+    layouts.pair(Forgotten, forgetting.StoredForgotten)
     layouts.pair(ParsedControl, ledger.StoredControl)
     layouts.pair(PageTransfers, ledger.StoredPageTransfers)
     layouts.pair(Pace, ledger.StoredPace)

@@ -14,7 +14,7 @@ from satchel.learning.models.posterior import Variances
 from satchel.learning.models.selection import Selection
 from satchel.learning.models.targets import Plan, Scale
 from satchel.learning.models.trees import Trees
-from satchel.learning.monitoring.change import Changes, Screen
+from satchel.learning.monitoring.change import Changes, FoundChange, Screen
 from satchel.learning.monitoring.regret import HoldoutSums, Regret
 from satchel.learning.policies.barrier.rule import BarrierRule
 from satchel.learning.policies.optimum import Optimum, ReferencePolicy
@@ -25,7 +25,7 @@ from satchel.learning.training.examples import Example, Scores
 from satchel.learning.training.reorder import ReorderQueue
 from satchel.learning.training.training_set import TrainingSet
 from satchel.storage.conversion import Layouts
-from satchel.storage.records import learner, policy
+from satchel.storage.records import forgetting, learner, policy
 from satchel.storage.records.rounds import StoredCosts
 from satchel.storage.v1 import learner as v1_learner
 from satchel.storage.v1 import policy as v1_policy
@@ -50,6 +50,7 @@ def declare_policies(layouts: Layouts) -> None:
     layouts.pair(Regret, v1_policy.StoredRegret, total="whole")
     layouts.pair(SolvedFor, policy.StoredSolvedFor)
     layouts.pair(Optimum, policy.StoredOptimum)
+    layouts.pair(FoundChange, forgetting.StoredFoundChange)
     layouts.pair(Changes, policy.StoredChanges)
     layouts.pair(LearnedPolicy, policy.StoredPolicy)
 

@@ -90,6 +90,7 @@ class StoredCheckpoint(Struct, tag="checkpoint"):
     positions: dict[str, int]
     bank: StoredBank | None
     warm_start: bytes
+    erased: int = 0
 
 
 class StoredBatch(Struct, tag="batch"):

@@ -49,6 +49,7 @@ class StoredTrainingSet(Struct):
     acted: int
     imported: int
     revisions: list[StoredExample] = []
+    put_by: list[list[StoredExample]] = []
 
 
 class StoredScale(Struct):
@@ -111,3 +112,5 @@ class StoredLearner(Struct):
     screen: StoredScreen
     volume_samples: list[tuple[float, int]]
     scores: StoredScores | None = None
+    erasures: int = 0
+    starts_afresh: bool = False

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from msgspec import Struct
 
+from satchel.storage.records.forgetting import StoredErasure
 from satchel.storage.records.rollout import StoredParts
 
 UNITS = "ledger units"
@@ -126,6 +127,7 @@ class StoredControl(Struct, omit_defaults=True):
     restarts_trial: bool = False
     trial: int | None = None
     parts: dict[str, StoredParts] | None = None
+    forget: StoredErasure | None = None
 
 
 class StoredPageTransfers(Struct):

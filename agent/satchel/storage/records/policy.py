@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from satchel.storage.records.forgetting import StoredFoundChange
 from satchel.storage.records.rounds import StoredCosts
 from satchel.storage.v1.policy import (
     Array,
@@ -112,6 +113,7 @@ class StoredChanges(Struct):
     count: int
     position: int
     first_positions: dict[int, int]
+    found: list[StoredFoundChange] = []
 
 
 class StoredPolicy(Struct):
@@ -124,3 +126,5 @@ class StoredPolicy(Struct):
     regret: StoredRegret
     changes: StoredChanges
     turns: float = 1.0
+    erasures: int = 0
+    oldest: float = 0.0

@@ -2,6 +2,7 @@
 
 from msgspec import Struct, field
 
+from satchel.storage.records.forgetting import StoredForgotten
 from satchel.storage.records.ledger import StoredControl, StoredLedger, StoredOverruns, StoredPace
 from satchel.storage.records.policy import StoredPolicy
 from satchel.storage.records.rollout import StoredGroupCounts, StoredSplit
@@ -88,3 +89,4 @@ class StoredShard(Struct):
     ledger: StoredLedger
     join: StoredJoin
     directory: StoredDirectory = field(default_factory=StoredDirectory)
+    forgotten: StoredForgotten = field(default_factory=StoredForgotten)
