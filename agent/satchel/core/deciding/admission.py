@@ -3,7 +3,11 @@
 An offer must also leave the headroom. Under must_act, a round in which none can do so may use the headroom up.
 """
 
+import math
+from collections import Counter
 from collections.abc import Sequence
+from itertools import chain
+from operator import attrgetter
 
 import msgspec
 
@@ -65,6 +69,12 @@ def valid_prefix(admissions: Sequence[Admission], drawn: Sequence[DecisionRecord
     """
     slacks = {admission: _slack(admission) for admission in set(admissions)}
     taken = {account: 0 for slack in slacks.values() for account, _, _ in slack}
+    by_terms = Counter(map(attrgetter("terms"), drawn)).items()
+    least = {(account, resource): math.inf for slack in slacks.values() for account, resource, _ in slack}
+    for account, resource, units in chain.from_iterable(slacks.values()):
+        least[account, resource] = min(least[account, resource], units)
+    if all(sum(n * terms.claimed.get(name, 0) for terms, n in by_terms) <= units for (_, name), units in least.items()):
+        return len(drawn)  # as is usual, and far quicker to tell
     for count, (admission, decision) in enumerate(zip(admissions, drawn, strict=True)):
         claimed = decision.terms.claimed
         for account, resource, units in slacks[admission]:

@@ -60,10 +60,13 @@ class ServedAppraisal:
         return self._served.policy.turns
 
     def _widened(self, own: Floats | None) -> Floats:
+        if own is not None and not math.isfinite(own.sum()):  # far quicker than the replacement
+            own = np.nan_to_num(own, posinf=0, neginf=0)
+        if own is not None and own.shape == self._shape and isinstance(self._served.indices, slice):
+            return own
         table = np.zeros(self._shape)
         if own is not None:
-            is_finite = math.isfinite(own.sum())  # far quicker than the replacement
-            table[self._served.indices] = own if is_finite else np.nan_to_num(own, posinf=0, neginf=0)
+            table[self._served.indices] = own
         return table
 
     @property
@@ -112,9 +115,10 @@ class ServedAppraisal:
             own = unpacked(probabilities[0])[:-1]
             return {name: [sum(map(mul, own, self.costs_in(name, columns[0])))] for name in self.resources}
         width, places = 8 * self._shape[0], np.array(columns)
-        flat = b"".join([each[:-8].ljust(width, b"\0") for each in probabilities])
-        table = np.frombuffer(flat, "<f8").reshape(len(columns), -1).T
-        return {name: (table * self.costs(name)[:, places]).sum(axis=0).tolist() for name in self.resources}
+        if len(flat := b"".join(probabilities)) < (width + 8) * len(columns):  # some rounds have fewer rows
+            flat = b"".join([each[:-8].ljust(width + 8, b"\0") for each in probabilities])
+        table = np.frombuffer(flat, "<f8").reshape(len(columns), -1).T[:-1]
+        return {name: (table * self.costs(name).take(places, 1)).sum(axis=0).tolist() for name in self.resources}
 
     def probabilities_in(self, column: int, allowed: Mask, charges: Sequence[float] | None) -> list[float]:
         if 1 not in allowed:

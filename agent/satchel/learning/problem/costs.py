@@ -86,12 +86,12 @@ class CostTable:
 
     def _candidates_bounds(self, offers: Offers, billed: Bools | bool) -> Bounds:
         costs, places = [each.costs for each in offers.candidates], offers.places
-        shape = len(self._resources), len(costs)
-        fixed, held = (  # most candidates have a cost, and then this is quicker than `by_name`
-            np.array([[amounts.get(name, 0.0) for amounts in kind] for name in self._resources]).reshape(shape)
-            for kind in ([each.cost for each in costs], [each.max_cost for each in costs])
-        )
-        action, resource = np.nonzero(np.atleast_2d(fixed.any(axis=1) | held.any(axis=1) | billed))
+        fixed, held = np.zeros((2, len(self._resources), len(costs)))
+        for table, kind in ((fixed, [each.cost for each in costs]), (held, [each.max_cost for each in costs])):
+            for name, row in self._resources.items() if any(kind) else ():  # then this is quicker than `by_name`
+                table[row] = [amounts.get(name, 0.0) for amounts in kind]
+        is_used = np.logical_or(fixed, held).any(axis=1) | billed
+        action, resource = is_used.reshape(1, -1).nonzero()
         return Bounds(action, resource, fixed[resource].take(places, 1), held[resource].take(places, 1))
 
 
