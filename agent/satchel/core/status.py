@@ -109,7 +109,7 @@ def status_of(
     pages = [page for report in reports for page in report.pages]
     limits, limit_totals = limit_status(shard, [*pages, *keyed], rankings, summed(report.masked for report in reports))
     assessment = shard.policy.assess(rounds)
-    ceiling = rounds * goal.highest[0] if goal.is_reward else np.inf
+    ceiling = rounds * goal.highest[0] if goal.is_reward and not campaign.episode else np.inf
     low, regret, high = (
         None if best is None else min(best, ceiling) - rounds * objective for best in assessment.optimum
     )

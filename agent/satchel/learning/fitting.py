@@ -37,7 +37,10 @@ def fit_policy(problem: Problem, state: LearnerState, dataset: Dataset, since: i
     optimum.infeasible &= training.rounds >= MIN_INFEASIBLE_ROUNDS
     table = dataset.table
     latest = np.flatnonzero(table.is_rated)[-LATEST_ROUNDS:]
-    state.screen = Screen.of(problem.actions.count, table.action[latest], table.outcomes[REWARD, latest])
+    rewards = table.outcomes[REWARD, latest]
+    if late := state.delays.lacking(problem, table, training.kept).get(REWARD):  # the screen sees rounds as they close
+        rewards = rewards + (late.now - late.at_first)[latest]
+    state.screen = Screen.of(problem.actions.count, table.action[latest], rewards)
     number = (last.number if last else 0) + 1
     solved_for, shares = SolvedFor.of(problem), billed_shares(table)
     return LearnedPolicy(rule, shares, solved_for, number, training.rounds, optimum, regret, state.changes)
@@ -47,7 +50,7 @@ def _update_fit(
     problem: Problem, state: LearnerState, dataset: Dataset, sampled: Sampled, new: Table, since: int
 ) -> None:
     fit, rounds = state.fit, state.training.rounds
-    change = _change_in(state, fit, dataset.table, since) if fit else None
+    change = _change_in(problem, state, fit, dataset.table, since) if fit else None
     earned = np.abs(dataset.table.outcomes[REWARD]) > 0
     earlier = slice(len(earned) - len(new.action))
     if fit and earned.any() and not earned[earlier].any() and dataset.table.is_rated[earlier].any():
@@ -84,11 +87,18 @@ def _update_fit(
         state.fit.rounds = state.fit.tried_on = min(state.fit.rounds, 10 * len(new.action))
 
 
-def _change_in(state: LearnerState, fit: Fit, table: Table, since: int) -> Change | None:
-    table = table.select(table.position >= state.changes.position)
+def _change_in(problem: Problem, state: LearnerState, fit: Fit, table: Table, since: int) -> Change | None:
+    is_since_last, lacking = table.position >= state.changes.position, {}
+    for quantity, late in state.delays.lacking(problem, table, state.training.kept).items():
+        if (scale := fit.plan.scales.get(quantity)) and scale.part != "size":
+            counts = state.changes.counts(table.position, state.training.rounds)
+            lacking[quantity] = late.beyond_usual(table.action, table.outcomes[quantity] - scale.low, counts)[
+                is_since_last
+            ]
+    table = table.select(is_since_last)
     change = max(
-        likeliest_change(table, quantity, fit.plan.scales[quantity], selection.fitted.head, since)
-        for quantity, selection in fit.selections.items()
+        likeliest_change(table, quantity, fit.plan.scales[quantity], own.fitted.head, since, lacking.get(quantity))
+        for quantity, own in fit.selections.items()
     )
     return change if change.evidence > EVIDENCE else None
 
@@ -107,6 +117,12 @@ def _fit_rule(problem: Problem, state: LearnerState, dataset: Dataset) -> tuple[
     evidence = Evidence.of(table, counts, age, training.rounds - training.imported, state.changes.count > 0)
     slopes = problem.goal.slopes(evidence.rated.outcomes, training.acted / training.rounds)
     model = state.fit.model(problem, table, optimism(problem, evidence), slopes)
+    for quantity, late in state.delays.lacking(problem, table, training.kept).items():
+        if (head := model.heads.get(quantity)) and state.fit.plan.scales[
+            quantity
+        ].part != "size":  # that grows with the chance
+            factors = late.growth(table.action, table.outcomes[quantity] - head.low, counts, problem.actions.count)
+            model.heads[quantity] = msgspec.structs.replace(head, span=head.span * factors[head.actions])
     if problem.learner.solver == "descent":
         return fit_descent(problem, training, model, mixture)
     sample, optimum = dataset.sample, last.optimum if last else Optimum()

@@ -150,6 +150,8 @@ class Learner:
 
     def _admit(self) -> None:
         state, training = self.state, self.state.training
+        if self._problem.revise_within:
+            state.delays.note(training.arrivals, training.actions, self._problem.revise_within)
         if revisions := [each for each in training.arrivals if not each.rounds]:
             training.arrivals = [each for each in training.arrivals if each.rounds]
             training.revisions += revisions

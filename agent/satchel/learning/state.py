@@ -5,6 +5,7 @@ import msgspec
 from satchel.learning.learned_policy import LearnedPolicy
 from satchel.learning.models.model_fitting import Fit
 from satchel.learning.monitoring.change import Changes, Screen
+from satchel.learning.monitoring.delays import Delays
 from satchel.learning.training.examples import Scores
 from satchel.learning.training.training_set import TrainingSet
 
@@ -21,3 +22,4 @@ class LearnerState(msgspec.Struct):
     scores: Scores | None = None
     erasures: int = 0  # how many the training set has taken
     starts_afresh: bool = False  # the next solve is due, and must keep nothing of the models
+    delays: Delays = msgspec.field(default_factory=Delays)

@@ -92,8 +92,8 @@ class HistoryRecord(msgspec.Struct, omit_defaults=True, gc=False):
         if amendment := self.amendment:
             if amendment.choice_round is None:
                 return None
-            reward = outcome.reward if amendment.rates else None
-            return _revision(self.shard, amendment.choice_round, reward, outcome.cost, outcome.values)
+            reward, times = outcome.reward if amendment.rates else None, (self.decision.time, amendment.time)
+            return _revision(self.shard, index, amendment.choice_round, times, reward, outcome.cost, outcome.values)
         if self.episode and not whole:
             return None
         example = Example(
@@ -121,11 +121,17 @@ def _of_episode(first: Example, whole: EpisodeSums) -> Example:
 
 
 def _revision(
-    shard: int, number: int, reward: float | None, cost: dict[str, float], values: dict[str, float] | None
+    shard: int,
+    action: int,
+    number: int,
+    times: tuple[float, float],
+    reward: float | None,
+    cost: dict[str, float],
+    values: dict[str, float] | None,
 ) -> Example:
-    return Example(
-        shard, 0, number, 0, 1.0, b"", math.nan if reward is None else reward, cost, values or None, rounds=0
-    )
+    """`times` are those of the decision and of the amendment."""
+    changes = math.nan if reward is None else reward, cost, values or None
+    return Example(shard, action, number, 0, 1.0, b"", *changes, times[0], rounds=0, age=times[1] - times[0])
 
 
 parse_history = msgspec.json.Decoder(HistoryRecord).decode
@@ -159,7 +165,8 @@ def examples(closed: Sequence[ClosedRound], shard: int, amendments: Iterable[Ame
         made += [_of_episode(examples([first], shard)[0], whole) for first, whole in firsts]
     for each in amendments:
         if each.choice_round is not None:
-            made.append(_revision(shard, each.choice_round, each.reward, each.cost, each.values))
+            action, times = each.receipt.action, (each.receipt.time, each.time)
+            made.append(_revision(shard, action, each.choice_round, times, each.reward, each.cost, each.values))
     return made
 
 

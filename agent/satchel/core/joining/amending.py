@@ -13,6 +13,8 @@ class Amending:
     def __init__(self, campaign: Campaign, totals: JoinTotals, trial: Trial, episodes: Episodes) -> None:
         self._totals, self._trial, self._episodes = totals, trial, episodes
         self._has_goals = campaign.has_goals
+        # Without a bound on the delay, the learner could not allow for the bills that young rounds still lack.
+        self._learns_late_costs = campaign.revise_within is not None
         self.made: list[Amendment] = []  # until the join is drained
 
     def amend(
@@ -44,4 +46,6 @@ class Amending:
             self._episodes.note_amended(receipt, was_unrated)
             is_taken_along = self._episodes.add(receipt, EpisodeSums(0, reward, cost, values))
             amendment.choice_round = None if is_taken_along else receipt.episode.number
+        if not (self._learns_late_costs or outcome.replaces):
+            amendment.choice_round = None
         self.made.append(amendment)

@@ -58,11 +58,14 @@ class Screen(msgspec.Struct):
         return max(self.rises + self.falls, default=0) > EVIDENCE / 3
 
 
-def likeliest_change(table: Table, quantity: int, scale: Scale, head: Head, since: int) -> Change:
+def likeliest_change(
+    table: Table, quantity: int, scale: Scale, head: Head, since: int, lacking: Floats | None = None
+) -> Change:
     """Tries every split of each action's latest rounds. Those from the position `since` are new to the head.
 
     After a change, either the later rounds stray from the model, or it has followed them and the earlier ones do.
     Stragglers are left out, as they are mostly expiries, which come in clumps. The bounds allow for their share.
+    `lacking` is from `Lacking.beyond_usual`, and keeps young rounds' missing revisions from passing for a change.
     """
     every = Targets.of(table, quantity, scale)
     count, parts, shares = max(TESTED_ROUNDS // len(every.rows), 1), [], []
@@ -79,6 +82,9 @@ def likeliest_change(table: Table, quantity: int, scale: Scale, head: Head, sinc
     # A bill beyond its scale counts as the top of it, or a few wrong ones would pass for a change.
     values = every.values if quantity <= REWARD else np.minimum(every.values, 1)
     largest = float(values.max(initial=0)) or 1
+    if lacking is not None:
+        usual = [values[part].sum() / max(part.stop - part.start, 1) for part in every.rows]
+        values = values + lacking[every.rounds] * np.repeat(usual, every.sizes)
     sums = np.array([values[tested], expit(logits - margin), expit(logits + margin)]) / largest
     share = np.repeat(shares, np.diff(ends))
     sums[1], sums[2] = 1 - (1 - sums[1]) / share, sums[2] / share

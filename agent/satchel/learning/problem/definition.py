@@ -31,7 +31,7 @@ class Problem:
         self.has_unrated = campaign.assumed_reward is None
         self.must_act = campaign.must_act
         self.worth_of_acting = WORTH_OF_ACTING * self.goal.span if campaign.must_act else 0.0
-        self.window = campaign.window
+        self.window, self.revise_within = campaign.window, campaign.revise_within
         self.learner = campaign.learner
         self.paper = campaign.paper_constants()
 

@@ -37,6 +37,7 @@ class Example(msgspec.Struct, array_like=True, gc=False):
     is_straggler: bool = False  # admitted after later rounds of its action
     # The rounds whose outcomes it adds up: those of an episode, or 0 for a revision of the example with its number.
     rounds: int = 1
+    age: float = 0.0  # of a revision: how long after the decision it came
 
     def without_other_candidates(self) -> "Example":
         """Once a round has had its chance to be sampled, only the open action that it took matters."""

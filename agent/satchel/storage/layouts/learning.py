@@ -15,6 +15,7 @@ from satchel.learning.models.selection import Selection
 from satchel.learning.models.targets import Plan, Scale
 from satchel.learning.models.trees import Trees
 from satchel.learning.monitoring.change import Changes, FoundChange, Screen
+from satchel.learning.monitoring.delays import Cohort, Delays
 from satchel.learning.monitoring.regret import HoldoutSums, Regret
 from satchel.learning.policies.barrier.rule import BarrierRule
 from satchel.learning.policies.optimum import Optimum, ReferencePolicy
@@ -68,6 +69,8 @@ def declare_learners(layouts: Layouts) -> None:
     layouts.pair(Fit, learner.StoredFit)
     layouts.pair(Screen, learner.StoredScreen)
     layouts.pair(Scores, learner.StoredScores)
+    layouts.pair(Cohort, learner.StoredDelayCohort)
+    layouts.pair(Delays, learner.StoredDelays)
     layouts.pair(LearnerState, learner.StoredLearner)
     layouts.pair_with(
         ModelFamily,

@@ -1,6 +1,6 @@
 """A learner, with its training set."""
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from satchel.storage.records.policy import StoredChanges, StoredInputs, StoredPolicy
 from satchel.storage.records.rounds import StoredCosts
@@ -25,6 +25,7 @@ class StoredExample(Struct, array_like=True, gc=False):
     position: int
     is_straggler: bool
     rounds: int = 1
+    age: float = 0.0
 
 
 class StoredQueue(Struct):
@@ -102,6 +103,19 @@ class StoredScores(Struct):
     recent: Array
 
 
+class StoredDelayCohort(Struct):
+    first: float
+    last: float
+    rounds: dict[int, int]
+    late: dict[str, dict[int, list[float]]]
+
+
+class StoredDelays(Struct):
+    span: float = 0.0
+    now: float = 0.0
+    cohorts: dict[int, StoredDelayCohort] = {}
+
+
 class StoredLearner(Struct):
     training: StoredTrainingSet
     solved_at: int
@@ -114,3 +128,4 @@ class StoredLearner(Struct):
     scores: StoredScores | None = None
     erasures: int = 0
     starts_afresh: bool = False
+    delays: StoredDelays = field(default_factory=StoredDelays)
