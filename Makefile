@@ -189,3 +189,7 @@ bench-campaigns: .venv/.test  ## The memory of thirty campaigns, and the others'
 
 bench-sampling: .venv/.test  ## The policy's age when the history grows ten times as fast as the learner reads
 	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.service.sampling $(ARGS)
+
+.PHONY: bench-keyed
+bench-keyed: .venv/.run  ## What 200 random campaigns with a limit by key spend and earn, beside hindsight
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.ledger.keyed $(ARGS)

@@ -30,7 +30,7 @@ from satchel.core.shard import Shard
 from satchel.core.sharding.report import report_of
 from satchel.core.status import Status, status_of
 from satchel.core.step import Effects, Step
-from satchel.core.stuck import Episodes, stuck_causes
+from satchel.core.stuck import Episodes, resume_notice, stuck_causes
 from satchel.hosting.background import SILENT_SECONDS, AgentTraining
 from satchel.hosting.lock import FairLock
 from satchel.learning.intake import log_set_aside
@@ -136,7 +136,10 @@ class Agent:
         with self._lock:
             parsed = self._checked("outcome", outcomes, self._parser.outcomes)
             self._advance(now, is_deciding=False)
+            overruns = sum(self._shard.ledger.overruns.values())
             self._apply(Step(outcomes=parsed, outcomes_watermark=self._shard.now))
+            if sum(self._shard.ledger.overruns.values()).bit_length() > overruns.bit_length():
+                self._check_at = 0  # so that the next decision warns of an outsized bill, while overruns are rare
             self._learn()
             self._hand_over()
 
@@ -154,6 +157,8 @@ class Agent:
                 raise ValueError(f"control event: {error}") from None
             if now is not None:
                 self._advance(now, is_deciding=False)
+            shard = self._shard
+            is_resuming = shard.budget.state.paused and control.paused is False
             self._apply(Step(controls=[control]))
             if self._background:
                 self._background.change_amounts(self._shard.campaign_in_force)
@@ -162,6 +167,8 @@ class Agent:
             self._hand_over()
         if control.forget:
             self._wait_for_refit()
+        if is_resuming and shard.counts.idle and (horizon := shard.campaign.horizon):
+            warnings.warn(resume_notice(shard.rounds, horizon), RuntimeWarning, 2)
 
     def explain(self, context: Mapping[str, Any] | Context, now: float | None = None) -> dict[str, Any]:
         """How each action would stand if this context came now. Nothing is booked, and no later decision changes."""

@@ -3,10 +3,12 @@
 import argparse
 import heapq
 import warnings
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.stats import norm
 
 from satchel import Agent, Campaign
 
@@ -93,6 +95,40 @@ class World:
         """What the best plan in hindsight spends and earns."""
         return self._best(self.budget or np.inf)
 
+    def most_with_holds(self) -> float:
+        """What a player spends that takes every round it safely can, and knows the true chances and delays.
+
+        Hindsight knows which rounds will fail, and no player does. Where a burst brings more rounds within a window
+        than its account could pay for, this is therefore much less.
+        """
+        spent, opened, total = Counter[int](), defaultdict[int, list[int]](list), 0.0
+        ends = self.time + np.where(self.cost > 0, self.delay // TICK * TICK, self.window)
+        for row, now in enumerate(self.time.tolist()):
+            caps = {self.account[row]: self.amounts[self.key[row]]} | (
+                {-1 - now // DAY: self.budget} if self.budget else {}
+            )
+            for account in caps:
+                is_open = {each: ends[each] > now or self.time[each] == now for each in opened[account]}
+                spent[account] += sum(self.cost[each] for each, still in is_open.items() if not still)
+                opened[account] = [each for each, still in is_open.items() if still]
+            if all(spent[each] + self._hold([*opened[each], row], now) <= amount for each, amount in caps.items()):
+                total += self.cost[row]
+                for account in caps:
+                    opened[account].append(row)
+        return total
+
+    def _hold(self, rows: list[int], now: int) -> float:
+        """Under expected holds it is a normal quantile, which is a little less than would be safe."""
+        if self.reserve == "max":
+            return len(rows)
+        means = self.mean_cost[rows]
+        variance = len(rows) * self.cost.var()
+        if self.billing == "on success":
+            billed = np.minimum((now - self.time[rows]) / (self.window - TICK), 1)
+            means = means * (1 - billed) / (1 - means * billed)
+            variance = means @ (1 - means)
+        return float(min(len(rows), means.sum() + norm.isf(RISK) * variance**0.5))
+
     def play(self, campaign: dict[str, Any], each_tick: Callable[[Agent, int], None] | None = None) -> Played:
         agent, served = Agent(Campaign.model_validate(campaign), self.seed), np.zeros(len(self.time), bool)
         due: list[tuple[float, int]] = []
@@ -137,7 +173,7 @@ def main() -> None:
     parser.add_argument("--below", type=float, default=SPENT_AT_LEAST, help="list the runs that spend less than this")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "learning is stuck|limits.keys")
-    shares, passed, tight = [], {"max": 0, "expected": 0}, {"max": 0, "expected": 0}
+    shares, short, passed, tight = [], 0, {"max": 0, "expected": 0}, {"max": 0, "expected": 0}
     for seed in range(options.first, options.first + options.runs):
         world = World(seed)
         served = world.play(world.campaign()).served
@@ -145,10 +181,14 @@ def main() -> None:
         passed[world.reserve] += int((world.fullness(served) > 1 + 1e-9).sum())
         tight[world.reserve] += int((world.fullness(served) > 0.8).sum())
         if shares[-1][0] < options.below:
-            print(f"seed {seed}: spent {shares[-1][0]:.3f} and earned {shares[-1][1]:.3f}, with {world}", flush=True)
+            with_holds = world.cost @ served / world.most_with_holds()
+            short += max(shares[-1][0], with_holds) < SPENT_AT_LEAST
+            facts = f"spent {shares[-1][0]:.3f}, ({with_holds:.3f} with holds) and earned {shares[-1][1]:.3f}"
+            print(f"seed {seed}: {facts}, with {world}", flush=True)
     spent, earned = np.transpose(shares)
-    good = (spent >= SPENT_AT_LEAST).mean()
-    print(f"{good:.1%} of {len(spent)} runs spent at least {SPENT_AT_LEAST:.0%} of what hindsight does")
+    good = 1 - short / len(spent)
+    print(f"Of {len(spent)} runs, {(spent >= SPENT_AT_LEAST).mean():.1%} spent {SPENT_AT_LEAST:.0%} of the best plan,")
+    print(f"and {good:.1%} spent that or {SPENT_AT_LEAST:.0%} of what holds allow any player.")
     print(f"Spent: median {np.median(spent):.3f}, least {spent.min():.3f}. Earned: mean {earned.mean():.3f}")
     for reserve in passed:
         print(

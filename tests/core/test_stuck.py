@@ -69,6 +69,57 @@ def test_an_unspent_budget_is_explained(fields, outcome, cause, words):
     assert agent.status().stuck == {}  # the horizon is reached
 
 
+TWO = {"small": {"cost": {"usd": 0.01}}, "large": {"cost": {"usd": 1}}}
+USERS = {"limits": {"users": {"resource": "usd", "per": "user", "amount": 2000}}, "budgets": {}}
+
+
+def click(rate, **fields):
+    return lambda number: {"reward": 1, **fields} if random.Random(number).random() < rate else None
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("fields", "outcome", "cause", "words"),
+    [
+        ({"actions": TWO, "must_act": True}, paid, "cheapest_only", "budgets.usd has spent"),
+        (
+            {"actions": TWO | {"large": {"max_cost": {"usd": 3000}}}, "must_act": True},
+            paid,
+            "bound_too_large",
+            "'large' needs room for 3,000 usd",
+        ),
+        ({"window": 600}, click(0.3, cost={"usd": 1}, final=True), "actions_masked", "open rounds hold"),
+        (USERS | {"window": 600}, click(0.3, cost={"usd": 1}, final=True), "actions_masked", "limits.users[''] has"),
+        (USERS | {"actions": {"a": {"max_cost": {"usd": 3000}}}}, paid, "bound_too_large", "limits.users[''] has"),
+    ],
+)
+def test_rounds_that_are_served_cheaply_or_only_partly_refused_are_explained_too(fields, outcome, cause, words):
+    agent = Agent(campaign(**{"horizon": 8000, "budgets": {"usd": 2000}} | fields))
+    assert play(agent, 7750, outcome) == [cause]
+    assert words in agent.status().stuck[cause]
+
+
+def test_an_outsized_bill_is_named_until_it_is_corrected():
+    agent = Agent(campaign(**USERS, must_act=True))
+    agent.decide(contexts(3, features={"user": "ana"}), 0)
+    agent.observe([{"id": "r1", "cost": {"usd": 4001}, "final": True}], 0)
+    with pytest.warns(RuntimeWarning, match=r"Round 'r1' was billed 4,000 usd more .* limits.users\['ana'\] has 2,000"):
+        assert agent.decide(contexts(1, 3, features={"user": "ana"}), 0)[0].action == "none"
+    agent.observe([{"id": "r1", "cost": {"usd": 0.4}, "replaces": True}], 0)
+    assert agent.decide(contexts(1, 4, features={"user": "ana"}), 0)[0].action == "a"
+    assert (agent.status().stuck, agent.status().spent) == ({}, {"usd": 0.4})
+
+
+def test_resuming_says_what_the_pause_has_left_of_the_horizon():
+    agent = Agent(campaign(actions=FIXED))
+    agent.control({"paused": True})
+    play(agent, 750, paid)
+    with pytest.warns(RuntimeWarning, match="250 of 1,000 rounds are left"):
+        agent.control({"paused": False})
+    play(agent, 500, paid)
+    assert "750 of the horizon's 1,000 rounds came during a pause" in agent.status().stuck["horizon_paused_away"]
+
+
 def test_late_rewards_are_told_once_an_episode_and_survive_a_save(tmp_path):
     agent = Agent(campaign(**FREE, window=90))
     assert play(agent, 2000, paid, delay=2) == ["rewards_late"]
@@ -115,10 +166,6 @@ def test_rounds_that_only_wait_are_told_by_half_of_the_horizon():
     agent = Agent(campaign(**FREE | {"horizon": 4000}, window="1d"))
     assert play(agent, 2000, lambda n: {"reward": 1}) == []
     assert play(agent, 1000, lambda n: {"reward": 1}) == ["no_new_policy"]
-
-
-def click(rate, **fields):
-    return lambda number: {"reward": 1, **fields} if random.Random(number).random() < rate else None
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,12 @@ from satchel.contract.campaign.limits import account_key
 from satchel.contract.forgetting import Forgotten, pseudonym
 from satchel.core.budget.accounts import BookState
 from satchel.core.budget.ledger import LedgerState, Scope
+from satchel.core.budget.overruns import Overruns
 from satchel.core.directory import Directory
 from satchel.core.events.parsed import ParsedOutcome
 from satchel.core.joining.join import JoinState
 from satchel.core.joining.open_contexts import without_context
+from satchel.core.pacing.thrift import Thrift
 from satchel.core.rounds import DecisionRecord, Receipt
 
 
@@ -34,6 +36,15 @@ def erase(join: JoinState, ledger: LedgerState, news: Forgotten) -> None:
     for book in ledger.books:
         if book.cap.per in news.features:
             _hide_accounts(book, news)
+
+
+def hide_keys(overruns: Overruns, thrift: Thrift, news: Forgotten) -> None:
+    """Those that are kept outside the ledger."""
+    for bill in (bill for known in overruns.by_action.values() for each in known.values() for bill in each.bills):
+        bill.accounts = bill.accounts and [
+            (cap, start, news.shown(key) if cap.per in news.features else key) for cap, start, key in bill.accounts
+        ]
+    thrift.keys = {limit: key for limit, key in thrift.keys.items() if news.shown(key) == key}
 
 
 def expire(join: JoinState, directory: Directory, earlier: float, before: float, retention: float) -> None:

@@ -23,7 +23,7 @@ from satchel.core.deciding.sampling import RandomStream, stream_seed
 from satchel.core.deciding.served import ServedAppraisal, ServedPolicy
 from satchel.core.deciding.table import DecisionCounts, Serving
 from satchel.core.directory import Directory
-from satchel.core.erasing import erase, expire
+from satchel.core.erasing import erase, expire, hide_keys
 from satchel.core.events.parsed import ParsedContext, ParsedOutcome
 from satchel.core.joining.join import Join, JoinState
 from satchel.core.pacing.keyed_price import KeyedPrice
@@ -231,6 +231,7 @@ class Shard:
         if news := self.forgotten.take(erasures, self.campaign.subject, self.campaign.retention, self.now):
             state, offered = self.state(), self.policy_offered
             erase(state.join, state.ledger, news)
+            hide_keys(state.budget.overruns, state.counts.thrift, news)
             if self.campaign.retention:
                 expire(state.join, self.directory, earlier, news.expired_before, self.campaign.retention)
             self._build(self.campaign, self.policy, state)

@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from satchel.contract.amounts import from_units
-from satchel.contract.campaign.rollout import SATCHEL
 from satchel.contract.periods import DAY
 from satchel.core.shard import Shard
-from satchel.core.sharding.report import ShardReport, Spending, spending_of
+from satchel.core.sharding.report import ShardReport
+from satchel.core.unspent import Findings, caps_reached, paused_cause, unspent_causes
 
 CAUSES = (
     "nothing_worth_buying",
     "actions_masked",
     "bound_too_large",
+    "cheapest_only",
+    "outsized_bill",
+    "horizon_paused_away",
     "rewards_late",
     "no_rewards",
     "no_new_policy",
@@ -22,9 +24,6 @@ CAUSES = (
     "baseline_not_offered",
 )
 
-BEHIND = 0.2  # of a budget: pacing makes up a smaller gap by itself
-BEHIND_PURCHASES = 5  # a budget that pays for only a few falls this far behind by chance
-MOST_REFUSED = 0.9  # a healthy campaign may well refuse most rounds, where few pay or its limits bind first
 MIN_ROUNDS = 1000  # over fewer, a lack of rewards or of policies may be chance
 LATE_REWARDS = 50  # in a row: chance does not do that unless some nine in ten are late
 SLOW_REWARDS = 15  # of one action, which may get few more trials than this before it is given up
@@ -38,23 +37,29 @@ UNSERVED = 0.01  # under must_act: a lone request that is too large for what is 
 MIN_GROUPED_ROUNDS = 100  # the first few contexts may be trials by hand
 CLEAR_CHECKS = 5  # an episode ends after this many checks without its cause, so one near a threshold is told once
 
-Findings = Iterator[tuple[str, str]]
-
 
 def stuck_causes(shard: Shard, reports: Sequence[ShardReport], is_live: bool) -> dict[str, str]:
     """By cause, a sentence for the operator. `is_live` is for a learner that runs beside the deciding."""
     horizon = shard.campaign.horizon
     reports = [report for report in reports if report.rounds]
-    if not reports or shard.budget.state.paused or (horizon and sum(each.rounds for each in reports) >= horizon):
+    if not reports or shard.budget.state.paused:
         return dict(_rollout(shard, reports))
+    if horizon and sum(each.rounds for each in reports) >= horizon:
+        return dict([*_rollout(shard, reports), *paused_cause(shard, reports)])
     found = [
         *_rollout(shard, reports),
-        *_unspent(shard, reports),
+        *unspent_causes(shard, reports),
         *_rewards(shard, reports),
         *_policy(shard, reports, is_live),
     ]
     found += _unserved(shard, reports)
     return dict([*found, *_contexts(shard, reports)] if is_live else found)
+
+
+def resume_notice(rounds: int, horizon: int) -> str:
+    left = max(horizon - rounds, 0)
+    cure = "raise horizon in the campaign to make up for them" if left else "raise horizon in the campaign to go on"
+    return f"Paused rounds count towards the horizon: {left:,} of {horizon:,} rounds are left; {cure}."
 
 
 class Episodes:
@@ -88,78 +93,13 @@ def _rollout(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
         yield "baseline_not_offered", f"{facts}; add it there, or give those contexts a baseline of their own."
 
 
-def _unspent(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
-    """Every budget must be far behind and not catching up, since one that binds explains the others."""
-    rounds, budgets = sum(report.rounds for report in reports), shard.budget.budgets_of(SATCHEL)
-    declined = sum(report.rounds * report.streaks.declined for report in reports) / rounds
-    masked = sum(report.rounds * report.streaks.masked for report in reports) / rounds
-    if not budgets or not shard.budget.split.share or declined + masked <= 0.5:
-        return
-    money = spending_of(shard, reports, SATCHEL if shard.campaign.rollout else "")
-    for name, budget in budgets.items():
-        if money.even_pace[name] - money.spent.get(name, 0) <= BEHIND * budget or money.burn_ratio[name] > 0.5:
-            return
-    left = {name: budget - money.spent.get(name, 0) for name, budget in budgets.items()}
-    held = max(budgets, key=lambda name: money.reserved.get(name, 0) / left[name])
-    facts = (
-        f"{declined + masked:.0%} of recent rounds got none, with {money.spent.get(held, 0):,.6g} {held} spent "
-        f"where an even pace is at {money.even_pace[held]:,.6g}"
-    )
-    hold, gap = money.reserved.get(held, 0), money.even_pace[held] - money.spent.get(held, 0)
-    largest = max((needs.get(held, 0) for _, needs in _needs(shard)), default=0)
-    too_large = next(_too_large(shard, left), None)
-    if not too_large and masked <= declined and gap <= BEHIND_PURCHASES * largest:
-        return
-    if hold > left[held] / 2:
-        cure = 'send costs sooner and as final, shorten the window, lower max_cost, or set reserve = "expected"'
-        yield "actions_masked", f"{facts}, because open rounds hold {hold:,.6g}; {cure}."
-    elif too_large:
-        yield "bound_too_large", f"{facts}, and {too_large}; lower that cost or max_cost, or raise the amount."
-    elif declined + masked > MOST_REFUSED and gap - hold > BEHIND * budgets[held]:
-        cause, why = _why_refused(shard, reports, money, is_masked=masked > declined)
-        yield cause, f"{facts}, because {why}."
-
-
 def _unserved(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
     masked = sum(report.rounds * report.streaks.masked for report in reports) / sum(each.rounds for each in reports)
     if shard.campaign.must_act and shard.budget.split.share and masked > UNSERVED:
         cure = "raise the budget or limit, send costs sooner and as final, lower max_cost, or add a free action"
-        if caps := _caps_reached(shard, reports):
+        if caps := caps_reached(shard, reports):
             cure = f"raise {' or '.join(caps)}; or else {cure}"
         yield "requests_unserved", f"{masked:.0%} of recent rounds got none, as no action fitted; {cure}."
-
-
-def _too_large(shard: Shard, left: Mapping[str, float]) -> Iterator[str]:
-    room = [(resource, amount, f"the budget has {amount:,.6g} left") for resource, amount in left.items()]
-    for name, book in shard.ledger.limits.items():
-        if not book.amounts.by_key:
-            room.append((book.cap.resource, book.amounts.default, f"limits.{name} is {book.amounts.default:,.6g}"))
-    for action, needs in _needs(shard):
-        for resource, amount, has in room:
-            if (need := needs.get(resource, 0)) > amount:
-                yield f"{action!r} needs room for {need:,.6g} {resource} while {has}"
-
-
-def _needs(shard: Shard) -> Iterator[tuple[str, dict[str, float]]]:
-    """By action: the room that it needs, where a context gives it no costs of its own."""
-    for action, needs in zip(shard.problem.actions.declared, shard.price_list.declared().needs, strict=True):
-        yield action.id, {resource: from_units(units) for resource, units in needs.items()}
-
-
-def _why_refused(shard: Shard, reports: Sequence[ShardReport], money: Spending, is_masked: bool) -> tuple[str, str]:
-    if not is_masked:
-        prices = ", ".join(f"{name} {price:.4g}" for name, price in money.prices.items())
-        cure = "check that rewards arrive and lie between min_reward and max_reward, or else lower the budget"
-        return "nothing_worth_buying", f"the policy finds no action worth its price ({prices}); {cure}"
-    full = [f"limits.{name}" for name in shard.ledger.limits if any(each.masked.get(name) for each in reports)]
-    if full := full + _caps_reached(shard, reports):
-        return "actions_masked", f"{' or '.join(full)} leaves no room for their actions; raise it, or lower the budget"
-    return "bound_too_large", "their actions' costs are more than is left; lower those, or raise the budget"
-
-
-def _caps_reached(shard: Shard, reports: Sequence[ShardReport]) -> list[str]:
-    caps = ["max_accounts"] * any(report.counts["too_many_accounts"] for report in reports)
-    return caps + ["max_open"] * any(report.counts["open_windows"] >= shard.campaign.max_open for report in reports)
 
 
 def _rewards(shard: Shard, reports: Sequence[ShardReport]) -> Findings:

@@ -68,6 +68,8 @@ def control(
                 await _forget(connection, events)
             else:
                 print("Applied." if await _send(connection, events) else _NOT_TAKEN)
+            if change is ControlKind.RESUME and connection.campaign.horizon:
+                await _tell_what_is_left(connection)
 
     asyncio.run(send())
 
@@ -88,6 +90,21 @@ async def _forget(connection: "Connection", events: list[dict[str, Any]]) -> Non
     if not isinstance(connection.bus, Erasable):
         hint = "" if retention else " The campaign sets none, so its history keeps them until it is full."
         print(f"Kafka cannot delete one record, so they last in its topics until their retention has passed.{hint}")
+
+
+async def _tell_what_is_left(connection: "Connection") -> None:
+    import time
+    from contextlib import suppress
+
+    from satchel.bus.base import BusError, BusRefusalError
+    from satchel.core.stuck import resume_notice
+    from satchel.service.journal.recovery import stored_status
+
+    with suppress(BusError, BusRefusalError):  # this user may not be allowed to read the journal
+        shards = len(connection.partitions("journal"))
+        stored = await stored_status(connection.bus, connection.campaign, shards, time.time())
+        if stored and (horizon := stored[1].horizon):
+            print(resume_notice(stored[1].rounds, horizon))
 
 
 def _events(change: ControlKind, words: list[str]) -> list[dict[str, Any]]:

@@ -34,6 +34,7 @@ from satchel.core.deciding.keyed_prices import KeyedRound
 from satchel.core.deciding.price_list import PriceList
 from satchel.core.deciding.sampling import Drawn, RandomStream, draw, draw_one, unpacked
 from satchel.core.deciding.served import ServedAppraisal
+from satchel.core.deciding.spot_checks import spot_check
 from satchel.core.deciding.table import DecisionCounts, Draws, Serving, Table, pinned
 from satchel.core.deciding.turns import keep_actions, mark_turns
 from satchel.core.events.parsed import ParsedContext
@@ -168,7 +169,7 @@ class Decider:
             if self._ledger.limits:
                 _count_refusals(counts, draws.admissions[: len(decisions)])
         if decisions[-1].number >= counts.calibration.next_round:
-            _calibrate(table, draws, decisions, serving)
+            spot_check(table, draws, decisions, serving)
         counts.exploring += draws.given.explores[: len(decisions)].count(True)
         if not all(map(any, set(draws.allowed))):
             self._explain_none(decisions, table, draws)
@@ -238,23 +239,6 @@ class Decider:
                 decision.reason = Reason.BUDGET_EXHAUSTED.value
             else:
                 decision.reason = Reason.NO_ACTION_ALLOWED.value
-
-
-def _calibrate(table: Table, draws: Draws, decisions: list[DecisionRecord], serving: Serving) -> None:
-    """A round that a campaign-wide account has no room for says nothing of the prices."""
-    calibration, first = serving.counts.calibration, decisions[0].number
-    columns = [
-        column
-        for number in calibration.sampled(first + len(decisions))
-        if (column := number - first) >= 0
-        and decisions[column].reason == _POLICY
-        and not (draws.admissions and any(not book.cap.per for _, book, _ in draws.admissions[column].refusals))
-    ]
-    if columns and serving.pacer.plans:
-        chances = [draws.given.probabilities[column] for column in columns]
-        costs = table.appraisal.expected_costs([draws.start + column for column in columns], chances)
-        for resource, plan in serving.pacer.plans.items():
-            calibration.note(resource, plan, costs.get(resource) or [0.0] * len(columns))
 
 
 def _count_refusals(counts: DecisionCounts, admissions: list[Admission]) -> None:

@@ -14,6 +14,7 @@ from satchel.core.deciding.served import ServedAppraisal, ServedPolicy
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.pacing.calibration import Calibration
 from satchel.core.pacing.pacer import PacerState
+from satchel.core.pacing.thrift import Thrift
 from satchel.core.rollout.groups import GroupCounts
 from satchel.core.rounds import EpisodeRef, Placement
 from satchel.learning.problem.offers import Mask, Offers
@@ -27,6 +28,7 @@ class DecisionCounts(msgspec.Struct):
     crowded: int = 0  # rounds in which an action was masked by max_accounts
     groups: GroupCounts | None = None
     calibration: Calibration = msgspec.field(default_factory=Calibration)
+    thrift: Thrift = msgspec.field(default_factory=Thrift)
 
 
 class Serving(msgspec.Struct, gc=False):

@@ -27,6 +27,7 @@ from satchel.core.rounds import OpenRound
 HOLDS_PER_EVENT = 200
 CELLS_PER_EVENT = 4
 REVIEWS_PER_WINDOW = 200
+NEWTON_STEPS = 2
 
 
 class ReviewState(msgspec.Struct):
@@ -51,7 +52,7 @@ class Exposure(NamedTuple):
 
 
 def quantile(exposures: Iterable[Exposure], risk: float) -> float:
-    """By Freedman's inequality, which also bounds the chance of passing at any one of many looks.
+    """By Freedman's inequality in Bennett's form, which also bounds the chance of passing at any one of many looks.
 
     Its margin grows with the largest hold, so a few rounds of a far more expensive action are better held at their
     worst. Each cut between cheap and expensive actions is tried.
@@ -61,9 +62,23 @@ def quantile(exposures: Iterable[Exposure], risk: float) -> float:
     best = rest = sum(each.worst for each in ordered)
     for each in ordered:
         mean, variance, rest = mean + each.mean, variance + each.variance + each.error**2, rest - each.worst
-        step = log_odds * each.largest / 3
-        best = min(best, rest + mean + step + math.sqrt(step * step + 2 * log_odds * variance))
+        best = min(best, rest + mean + _margin(variance, each.largest, log_odds))
     return best
+
+
+def _margin(variance: float, largest: float, log_odds: float) -> float:
+    """Solves (1 + u)·ln(1 + u) − u = log_odds·largest²/variance, where u is the margin times largest/variance.
+
+    Newton's method starts from Bernstein's looser bound and stays above the root, so every step is safe.
+    """
+    step = log_odds * largest / 3
+    margin = step + math.sqrt(step * step + 2 * log_odds * variance)
+    if not variance > 1e-12 * largest * largest:
+        variance = 1e-12 * largest * largest
+    for _ in range(NEWTON_STEPS if largest * margin > 1e-3 * variance else 0):
+        slope = math.log1p(margin * largest / variance)
+        margin -= ((variance / largest + margin) * slope - margin - log_odds * largest) / slope
+    return margin
 
 
 class ExpectedHolds:

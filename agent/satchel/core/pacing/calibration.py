@@ -10,6 +10,7 @@ import msgspec
 
 MEMORY = 400  # sampled rounds
 MAX_GAP = 13  # the gaps between them vary up to this, so that traffic which comes in turns is sampled fairly
+SAMPLES_AN_INTERVAL = 100  # in heavy traffic the gaps grow, so that sampling costs next to nothing
 STANDARD_ERRORS = 2.0  # a smaller shortfall may be chance
 MIN_SHARE = 0.02  # so that the price is not gone when accounts that were all full renew
 
@@ -20,12 +21,12 @@ class Calibration(msgspec.Struct):
     next_round: int = 0  # to be sampled
     sums: dict[str, tuple[float, float, float]] = {}  # by resource: the plans' two, and the rounds' expected costs
 
-    def sampled(self, end: int) -> list[int]:
-        """The rounds to sample, up to this one."""
-        numbers = []
-        while self.next_round < end:
-            numbers.append(self.next_round)
-            self.next_round += 1 + (self.next_round * 2654435761 >> 16) % MAX_GAP
+    def sampled(self, first: int, end: int, interval: int) -> list[int]:
+        """Which of these rounds to sample. `interval` is that of the prices' renewals."""
+        numbers, widest = [], max(MAX_GAP, interval // SAMPLES_AN_INTERVAL * 2)
+        while (number := max(self.next_round, first)) < end:
+            numbers.append(number)
+            self.next_round = number + 1 + (number * 2654435761 >> 16) % widest
         return numbers
 
     def note(self, resource: str, plan: Plan, costs: list[float]) -> None:

@@ -15,6 +15,7 @@ from satchel.core.joining.streaks import Streaks
 from satchel.core.rollout.groups import GroupCounts
 from satchel.core.rollout.tally import Tally
 from satchel.core.shard import Shard
+from satchel.core.sharding.money_notes import MoneyNotes, money_notes
 
 
 class AccountLine(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -65,6 +66,7 @@ class ShardReport(msgspec.Struct, frozen=True):
     changed: list[PageReport] = []  # only on the way to the bank: the keyed accounts that have changed
     rollout: RolloutReport | None = None
     corrected: dict[str, int] = {}  # by resource: the overruns that a corrected bill has taken back
+    money: MoneyNotes = MoneyNotes()
 
 
 class Spending(NamedTuple):
@@ -168,6 +170,7 @@ def report_of(shard: Shard) -> ShardReport:
         masked={name: shard.counts.masked.get(name, 0) for name in ledger.limits},
         counts=counts,
         corrected=dict(totals.corrected),
+        money=money_notes(shard),
         streaks=msgspec.structs.replace(totals.streaks),
         rollout=RolloutReport(trial.number, trial.counted.copy(), groups.copy()) if shard.campaign.rollout else None,
     )

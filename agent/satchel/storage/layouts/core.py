@@ -23,6 +23,7 @@ from satchel.core.pacing.calibration import Calibration
 from satchel.core.pacing.headroom import Headroom
 from satchel.core.pacing.keyed_price import KeyedPrice
 from satchel.core.pacing.pacer import PacerState
+from satchel.core.pacing.thrift import Thrift
 from satchel.core.pacing.traffic import TrafficForecast
 from satchel.core.rollout.groups import GroupCounts
 from satchel.core.rollout.tally import Tally
@@ -38,6 +39,7 @@ from satchel.core.sharding.messages import (
     ShardMessage,
     Translated,
 )
+from satchel.core.sharding.money_notes import BillNote, KeyNote, MoneyNotes
 from satchel.core.sharding.report import AccountLine, PageReport, RolloutReport, ShardReport
 from satchel.core.sharding.shared_account import Holding
 from satchel.learning.policy import Duals
@@ -108,6 +110,7 @@ def declare_shards(layouts: Layouts) -> None:
     layouts.pair(Headroom, shard.StoredHeadroom)
     layouts.pair(PacerState, shard.StoredPacer)
     layouts.pair(Calibration, shard.StoredCalibration)
+    layouts.pair(Thrift, shard.StoredThrift)
     layouts.pair(DecisionCounts, shard.StoredDecisionCounts)
     layouts.pair_with(ShardState, shard.StoredShard, references.store_shard, references.load_shard)
 
@@ -116,6 +119,9 @@ def declare_items(layouts: Layouts) -> None:
     layouts.pair(SavedAgent, items.StoredAgent)
     layouts.pair(AccountLine, items.StoredAccountLine)
     layouts.pair(PageReport, items.StoredPageReport)
+    layouts.pair(KeyNote, items.StoredKeyNote)
+    layouts.pair(BillNote, items.StoredBillNote)
+    layouts.pair(MoneyNotes, items.StoredMoneyNotes)
     layouts.pair(ShardReport, items.StoredShardReport)
     layouts.pair(Holding, items.StoredHolding)
     layouts.pair(SharedPage, items.StoredSharedPage, "changed", "ranking")

@@ -32,6 +32,33 @@ class StoredPageReport(Struct):
     is_spent: bool = False
 
 
+class StoredKeyNote(Struct):
+    cap: StoredCap
+    key: str
+    amount: float
+    spent: float
+    hold: float
+    progress: float
+
+
+class StoredBillNote(Struct):
+    round_id: str
+    action: str
+    excess: float
+    cap: StoredCap
+    key: str
+    amount: float
+
+
+class StoredMoneyNotes(Struct):
+    held_back: dict[str, float] = {}
+    cheapest: float = 0.0
+    progress: dict[str, float] = {}
+    idle: int = 0
+    keys: list[StoredKeyNote] = []
+    bills: list[StoredBillNote] = []
+
+
 class StoredShardReport(Struct):
     shard: int
     grant_serial: int
@@ -56,6 +83,7 @@ class StoredShardReport(Struct):
     streaks: StoredStreaks = field(default_factory=StoredStreaks)
     rollout: StoredRolloutReport | None = None
     corrected: dict[str, int] = {}
+    money: StoredMoneyNotes = field(default_factory=StoredMoneyNotes)
 
 
 class StoredHolding(Struct, array_like=True, gc=False):

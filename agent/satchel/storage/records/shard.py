@@ -66,6 +66,12 @@ class StoredCalibration(Struct):
     sums: dict[str, tuple[float, float, float]] = {}
 
 
+class StoredThrift(Struct):
+    held_back: dict[str, float] = {}
+    cheapest: float = 0.0
+    keys: dict[str, str] = {}
+
+
 class StoredDecisionCounts(Struct):
     repeated_contexts: int
     idle: int
@@ -74,6 +80,7 @@ class StoredDecisionCounts(Struct):
     crowded: int
     groups: StoredGroupCounts | None = None
     calibration: StoredCalibration = field(default_factory=StoredCalibration)
+    thrift: StoredThrift = field(default_factory=StoredThrift)
 
 
 class StoredShard(Struct):
