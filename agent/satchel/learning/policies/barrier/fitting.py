@@ -1,5 +1,7 @@
 """One solve of the barrier solver: from a fitted model to the policy that is served."""
 
+import math
+
 import msgspec
 import numpy as np
 
@@ -83,7 +85,7 @@ def fit_barrier(
     span = float(steepness @ (goal.highest - goal.lowest)) or 1
     sizes = np.r_[np.abs(sample.rewards).mean(), costs.mean(axis=0), np.abs(sample.values).mean(axis=(1, 2))]
     scale = max(float(steepness @ sizes), 1e-12 * span)
-    spread = sum(each * row.std() for each, row in zip(steepness, outcomes, strict=True) if each and len(row))
+    spread = math.hypot(*(each * row.std() for each, row in zip(steepness, outcomes, strict=True) if each and len(row)))
     spread = max(spread or span / max(len(gains), 1) ** 0.5, 1e-6 * scale)
 
     optimum = best_policy(problem, sample.without_bonus(), allowed, scale, last.duals)
