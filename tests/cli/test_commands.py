@@ -152,3 +152,14 @@ def test_check_gives_the_papers_numbers_and_names_the_solver_that_works(campaign
     process = satchel("check", campaign)
     assert process.returncode == 1
     assert re.search(r'T₀ = 19,474 rounds.*B′ = -13,\d+.*solver = "descent"', process.stderr)
+
+
+def test_check_leads_a_promotion_to_a_free_action_and_expected_holds(tmp_path):
+    path, head = tmp_path / "promo.toml", 'name = "promo"\nperiod = "1w"\nwindow = "3d"\n'
+    tables = "[budgets]\neur = 500\n[actions.off5]\nmax_cost = { eur = 5 }\n"
+    path.write_text(head + tables)
+    advice = satchel("check", path).stdout
+    assert all(words in advice for words in ("[actions.no_offer]", "must_act = true", 'reserve = "expected"'))
+    path.write_text(f'{head}must_act = true\nreserve = "expected"\n{tables}[actions.no_offer]\n')
+    followed = satchel("check", path)
+    assert (followed.returncode, "note:" in followed.stdout) == (0, False)

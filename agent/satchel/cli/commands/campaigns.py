@@ -1,6 +1,7 @@
 """Commands that write and check a campaign."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -24,6 +25,7 @@ window = "10m"      # how long a decision waits for its outcomes
 # default_reward = "unknown"   # if most rounds are never rated
 # must_act = true              # if every request must get an action
 # open_actions = true          # if contexts bring actions of their own
+# reserve = "expected"         # if only successes are billed, and late, as with vouchers
 
 [budgets]           # natural units, a different amount for each resource
 usd = 500
@@ -34,7 +36,12 @@ cost = {{ gpu_seconds = 0.2 }}   # known beforehand: charged when decided
 
 [actions.large]
 max_cost = {{ usd = 0.05 }}      # known only afterwards: this much is reserved, the mean is learned
+
+# The action none earns 0. If some customers buy anyway, declare a free action and set must_act,
+# so that Satchel learns what each paid action adds:
+# [actions.no_offer]
 """
+SLOW_WINDOW = 3600  # seconds. Holds that may last this long can take up much of a budget
 
 
 def init(
@@ -155,7 +162,24 @@ def _describe(campaign: "Campaign") -> list[str]:
         lines.append(f"  solver {campaign.learner.solver}, with the oracle {campaign.learner.oracle_name}")
     if campaign.learner.solver == "paper" and campaign.budgets:
         lines.append(f"    {campaign.paper_constants()}")
+    lines += [f"  note: {note}" for note in _advice(campaign)]
     return lines + [f"  warning: {caution}" for caution in campaign.cautions()]
+
+
+def _advice(campaign: "Campaign") -> Iterator[str]:
+    """For settings that are right for many campaigns, and costly for a promotion."""
+    actions = [action for action in campaign.actions.values() if not action.retired]
+    are_all_paid = all(any((action.cost | action.max_cost).values()) for action in actions)
+    if are_all_paid and not (campaign.must_act or campaign.open_actions):
+        yield (
+            "none earns 0, so each action gets credit for all that follows it. If some customers buy anyway, declare "
+            "a free action such as [actions.no_offer], report its rewards too, and set must_act = true"
+        )
+    if campaign.reserve != "expected" and campaign.window >= SLOW_WINDOW and any(each.max_cost for each in actions):
+        yield (
+            "a round holds its whole max_cost until it is billed or its window ends. If only successes are billed, "
+            'as with vouchers, set reserve = "expected", or much of the budget may go unspent'
+        )
 
 
 def _describe_limit(campaign: "Campaign", limit: "Limit") -> str:
