@@ -3,6 +3,7 @@
 import numpy as np
 
 from benchmarks.serving.shop import BATCH, DECLARED, KINDS, Shop
+from satchel.learning.models import trees
 
 TURNS, SINGLES = 20, 60
 
@@ -13,6 +14,7 @@ def _seconds(shop: Shop) -> tuple[float, float]:
 
 def main() -> None:
     print(f"A rollout at one half, over none: serving batches of {BATCH}, single rounds, and batches with their solves")
+    trees.available()  # loads LightGBM, which would otherwise count against whichever side first needs it
     for kind in ("numbers", "must_act", "open"):
         rollout = {"share": 0.5, "baseline": "none" if kind == "open" else DECLARED[0], "baseline_spending": "capped"}
         plain, split = Shop(kind), Shop(kind, {"rollout": rollout})

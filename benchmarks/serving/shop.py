@@ -79,7 +79,8 @@ class Shop:
             self.play(BATCH)
         if keeps_learning:
             return
-        self.agent._learner.due = lambda: False  # type: ignore[method-assign]
+        due = self.agent._learner.due  # every call asks, so it is timed too
+        self.agent._learner.due = lambda: due() and False  # type: ignore[method-assign]
         self.agent._learner.absorb = lambda examples: None  # type: ignore[method-assign]
 
     def outcomes(self, decisions: Sequence[Decision]) -> list[Event]:

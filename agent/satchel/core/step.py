@@ -46,7 +46,7 @@ class Step(msgspec.Struct, kw_only=True, gc=False):
     contexts_watermark: float | None = None
 
 
-class Effects(NamedTuple):
+class Effects(msgspec.Struct, gc=False):
     decisions: Sequence[DecisionRecord]
     closed: list[ClosedRound]
     orphans: list[ParsedOutcome]  # outcomes whose context never came

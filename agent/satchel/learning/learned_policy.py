@@ -73,6 +73,12 @@ class LearnedPolicy(msgspec.Struct, dict=True):
     def resources(self) -> list[str]:
         return self.solved_for.resources
 
+    def is_out_of_date_for(self, problem: Problem) -> bool:
+        """The answer is kept, as every call of an agent asks."""
+        if (known := self.__dict__.get("judged")) is None or known[0] is not problem:
+            known = self.__dict__["judged"] = problem, self.solved_for.differs_from(problem)
+        return bool(known[1])
+
     def prepare(self, problem: Problem) -> None:
         if problem.learner.solver != "barrier":
             oracle_of(problem)  # an oracle that cannot be loaded should fail at startup, before the first solve

@@ -68,7 +68,7 @@ class Learner:
         """Whether the epoch has ended, the campaign has been edited, or outcomes seem to have changed."""
         state, training, last = self.state, self.state.training, self.state.last_policy
         # After a solve that failed, an edit waits for the end of the epoch.
-        is_edited = last and last.learned_from == state.solved_at and last.solved_for.differs_from(self._problem)
+        is_edited = last and last.learned_from == state.solved_at and last.is_out_of_date_for(self._problem)
         if is_edited or state.starts_afresh:
             self._admit()
             return True

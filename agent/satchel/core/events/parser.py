@@ -73,8 +73,8 @@ class EventParser:
 
     @refusing
     def contexts(self, events: Sequence[object]) -> list[ParsedContext]:
-        contexts: list[ParsedContext] = []
-        for start in range(0, len(events), _CONTEXTS_AT_ONCE):
+        contexts = _read(events[:_CONTEXTS_AT_ONCE], plain_contexts, lenient_context)
+        for start in range(_CONTEXTS_AT_ONCE, len(events), _CONTEXTS_AT_ONCE):
             contexts += _read(events[start : start + _CONTEXTS_AT_ONCE], plain_contexts, lenient_context)
         for context in contexts:
             if context.candidates or context.action_features:

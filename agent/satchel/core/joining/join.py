@@ -182,7 +182,7 @@ class Join:
         """Those of the ids that have been decided."""
         known: set[str] = set()
         for rounds in (self.open, self.parked, self.receipts.newer, self.receipts.older):
-            if rounds:
+            if rounds and not rounds.keys().isdisjoint(ids):
                 known |= rounds.keys() & ids
         return known
 

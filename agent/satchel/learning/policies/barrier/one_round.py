@@ -5,7 +5,7 @@ many times over.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from operator import mul, truediv
 
 import msgspec
@@ -95,6 +95,8 @@ class RoundPlan:
         }
         self._slopes, self._steady = model.slopes.tolist(), model.steady_values.tolist()
         self._costs = np.stack([model.cost_bonus, model.cost_per_reward, model.excess], axis=2).tolist()
+        self._cost_heads = [quantity for quantity in model.heads if REWARD < quantity <= model.excess.shape[1]]
+        self._spans = model.heads[REWARD].span.tolist()
         self._usual: tuple[object, list[_Pair]] = None, []
 
     def appraise(self, problem: Problem, offers: Offers, duals: Duals) -> "RoundAppraisal":
@@ -102,7 +104,7 @@ class RoundPlan:
         copies = rows if problem.actions.share_a_model else 1
         logits, weights, pairs = self._logits(offers, copies), duals.quantity_weights, self._pairs(problem, offers)
         rewards, bonus = self._means_and_bonus(REWARD, logits[REWARD], copies)
-        chances = list(map(truediv, rewards, model.heads[REWARD].span.tolist() * copies)) if model.on_success else []
+        chances = list(map(truediv, rewards, self._spans * copies)) if model.on_success else []
         if SIZE in logits:
             sizes = self._means_and_bonus(SIZE, logits[SIZE], copies)[0]
             rewards, bonus = list(map(mul, rewards, sizes)), list(map(mul, bonus, sizes))
@@ -113,21 +115,14 @@ class RoundPlan:
                 bonus[row] = min((reward + bonus[row]) * bound, problem.max_reward) - rewards[row]
         scores = [weights[0] * reward + bonus[row] for row, reward in enumerate(rewards)]
         shares: dict[tuple[int, int], float] = {}  # by row and resource, where a cost has a head
-        for quantity in range(1, len(weights)) if len(logits) > 1 or self._steady else ():
-            means: dict[int, float] = {}
-            if quantity in logits:
-                own = range(rows) if copies > 1 else [each[0] for each in self._actions[quantity]]
-                for row, mean, more in zip(
-                    own, *self._means_and_bonus(quantity, logits[quantity], copies), strict=True
-                ):
-                    means[row] = shares[row, quantity - 1] = mean * (
-                        chances[row] if quantity in model.on_success else 1
-                    )
-                    scores[row] += more * (quantity > resources)
-            for row, steady in enumerate(
-                self._steady[quantity - resources - 1] * copies if quantity > resources else ()
-            ):
-                scores[row] += weights[quantity] * means.get(row, steady)
+        for quantity in self._cost_heads:
+            for row, mean, _ in self._by_row(quantity, logits[quantity], copies):
+                shares[row, quantity - 1] = mean * chances[row] if quantity in model.on_success else mean
+        for quantity, steady in enumerate(self._steady, 1 + resources) if self._steady else ():
+            values = steady * copies
+            for row, mean, more in self._by_row(quantity, logits[quantity], copies) if quantity in logits else ():
+                values[row], scores[row] = mean, scores[row] + more
+            scores = [score + weights[quantity] * values[row] for row, score in enumerate(scores)]
         costs, prices, hold_prices = [[0.0] * rows for _ in range(resources)], duals.prices, duals.hold_prices
         for row, resource, cost_bonus, held, base, per_reward, constant, unheld in pairs:
             if shares and (row, resource) in shares:
@@ -164,6 +159,11 @@ class RoundPlan:
             means.append(low + mean)
             bonus.append(slope * (span / (1 + exp(80 if upper < -80 else -upper)) - mean))
         return means, bonus
+
+    def _by_row(self, quantity: int, logits: _Logits, copies: int) -> Iterator[tuple[int, float, float]]:
+        """The rows that a head has, each with its mean and its bonus."""
+        rows = range(copies) if copies > 1 else [each[0] for each in self._actions[quantity]]
+        return zip(rows, *self._means_and_bonus(quantity, logits, copies), strict=True)
 
     def _pairs(self, problem: Problem, offers: Offers) -> list[_Pair]:
         """Most contexts bring no costs of their own, so the pairs for those are kept."""
