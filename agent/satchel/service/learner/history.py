@@ -40,6 +40,7 @@ READ_SECONDS = 1.0
 MAX_REVISED_SHARE = 0.01  # a sample would miss most revisions of its rounds, so with more the learner reads everything
 SAMPLE_RECORDS, SAMPLE_BLOCKS = MAX_EXAMPLES * 2 // 5, 32  # with more than half of it, each solve would fit afresh
 HELD_BACK_SECONDS = 1.0  # a dead worker's open transaction holds its partition back, and the others need not wait
+AFRESH_SECONDS = 15.0  # in place of that after an erasure, whose solve would otherwise replace the policy with a guess
 
 
 class HistoryLearner(HostedLearner):
@@ -127,6 +128,7 @@ class HistoryLearner(HostedLearner):
     async def _catch_up(self, reader: Reader, ends: dict[Partition, int]) -> None:
         """Read up to `ends`, or until the partitions that are behind stop moving."""
         moved_at = time.monotonic()
+        patience = AFRESH_SECONDS if self.learner.state.starts_afresh else HELD_BACK_SECONDS
         while True:
             behind = {
                 partition: position for partition, position in self._positions.items() if position < ends[partition]
@@ -137,7 +139,7 @@ class HistoryLearner(HostedLearner):
             if any(self._positions[partition] > position for partition, position in behind.items()):
                 moved_at = time.monotonic()
             is_caught_up = all(position >= ends[partition] for partition, position in self._positions.items())
-            if is_caught_up or time.monotonic() - moved_at > HELD_BACK_SECONDS:
+            if is_caught_up or time.monotonic() - moved_at > patience:
                 return
 
     async def _read_sample(self, reader: Reader, ends: dict[Partition, int], weight: float) -> None:
