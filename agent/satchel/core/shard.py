@@ -299,9 +299,8 @@ class Shard:
         totals, problem = self.join.totals, self._served.problem
         closed_outcomes = self.join.closed_outcomes(problem.goal.names)
         closed = self.join.closed_rounds, self.join.closed_choices
-        run = RoundTotals(
-            self.rounds, *closed, closed_outcomes, totals.released_holds, totals.held_rounds, self.counts.calibration
-        )
+        holds, baseline = (totals.released_holds, totals.held_rounds), self.join.trial.state.baseline.mean_reward
+        run = RoundTotals(self.rounds, *closed, closed_outcomes, *holds, self.counts.calibration, baseline)
         return renew(self.pacer, problem, self.policy, horizon, run)
 
     def _rounds_at_once(self) -> int:

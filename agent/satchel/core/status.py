@@ -139,7 +139,7 @@ def status_of(
         **summed(report.counts for report in reports),
         values={name: sums[goal.names.index(name)] for name in campaign.values},
         objective=objective,
-        constraint_slack=goal.slack(mean),
+        constraint_slack=goal.slack(mean, lift.get("reward")),
         constraints_infeasible=assessment.infeasible,
         support_size=sum(weight > 0 for weight in shard.pacer.duals.member_weights),
         oracle_calls=assessment.oracle_calls,

@@ -121,7 +121,7 @@ def _rewards(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
         yield "no_rewards", f"All {orphans:,} outcomes so far have matched no decision; give each its context's id."
         return
     # Silence is itself a reward where the default is above 0, and an objective of costs alone needs none.
-    if (campaign.assumed_reward or 0) > 0 or (campaign.objective and not campaign.values):
+    if (campaign.assumed_reward or 0) > 0 or not (shard.problem.goal.is_reward or campaign.values):
         return
     first = min(FIRST_REWARD_ROUNDS, (campaign.horizon or 2 * FIRST_REWARD_ROUNDS) / 2)
     earlier = sum(each.unrewarded - each.silent for each in streaks)

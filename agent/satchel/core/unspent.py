@@ -131,7 +131,7 @@ def _campaign_wide(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
     elif balance.gap - balance.hold > max(UNSPENT * balance.amount, BEHIND_PURCHASES * largest):
         prices = ", ".join(f"{name} {price:.4g}" for name, price in reports[0].prices.items())
         cure = "check that rewards arrive and lie between min_reward and max_reward, or else lower the budget"
-        if declined + masked > MOST_ROUNDS:
+        if declined + masked > MOST_ROUNDS and not shard.campaign.is_least_cost:
             why = f"{declined + masked:.0%} of recent rounds got none, as the policy finds no action worth its price"
             yield "nothing_worth_buying", f"{balance}. {why} ({prices}); {cure}."
         elif declined + cheapest > MOST_ROUNDS and is_spendable and not shard.campaign.objective:

@@ -27,9 +27,9 @@ class PacingTargets(NamedTuple):
 
     def by_choice(self, turns: float) -> "PacingTargets":
         """Where one choice is for this many rounds. What a round holds is still one round's."""
-        done, to_come = self.progress
+        done, to_come, baseline = self.progress
         choices = 1 - to_come + to_come / turns
-        progress = RunProgress(done / choices, to_come / turns / choices)
+        progress = RunProgress(done / choices, to_come / turns / choices, baseline and baseline * turns)
         return self._replace(spending=self.spending * turns, progress=progress)
 
 

@@ -152,7 +152,9 @@ def _describe(campaign: "Campaign") -> list[str]:
         where = f", where {' '.join(source.where.split())}" if source.where else ""
         lines.append(f"  source {name}: {source.into} from {source.topic}, start {source.start}{where}")
     if objective := campaign.objective:
-        lines.append(f"  objective: {objective.kind} of {', '.join(objective.of or objective.target)}")
+        floor = f", with a mean reward of at least {objective.reward_at_least}" * campaign.is_least_cost
+        floor += " of the baseline group's" * objective.is_relative
+        lines.append(f"  objective: {objective.kind} of {', '.join(objective.of or objective.target)}{floor}")
     for name, constraint in zip(campaign.constraint_names, campaign.constraints, strict=True):
         total = " ".join(f"{weight:+g} {quantity}" for quantity, weight in constraint.of.items())
         bounds = {"at least": constraint.at_least, "at most": constraint.at_most}

@@ -21,7 +21,7 @@ from pydantic import (
 
 from satchel.contract.amounts import MAX_AMOUNT
 from satchel.contract.campaign.fields import Amount, Count, Name, Number, Seconds, TomlTable, TopicName, lower
-from satchel.contract.campaign.goals import REWARD, Constraint, Objective
+from satchel.contract.campaign.goals import FLOOR, REWARD, Constraint, Objective
 from satchel.contract.campaign.learner import LearnerSettings
 from satchel.contract.campaign.limits import MAX_LIMITS, Limit, PeriodStart, check_layout
 from satchel.contract.campaign.paper import PaperConstants
@@ -210,7 +210,14 @@ class Campaign(TomlTable):
             for name in self.objective.of.keys() & self.values.keys():
                 if self.values[name][1] <= 0:
                     raise ValueError(f"objective: {name} is never above 0, so it has no log")
-        if len(self.constraint_names) != len(set(self.constraint_names)):
+        if self.objective and self.is_least_cost:
+            if stray := [name for name in self.objective.of if name not in self.resources]:
+                raise ValueError(f"objective.of: min_cost takes resources, and {stray[0]} is not one")
+            if self.objective.is_relative and not self.rollout:
+                raise ValueError(f"objective.{FLOOR}: a percentage needs a [rollout] to compare with; or give a number")
+            if not self.objective.is_relative and self.objective.least_reward(0) > self.max_reward:
+                raise ValueError(f'objective.{FLOOR}: is above max_reward; for a percentage, write it as in "98%"')
+        if len(names := self.constraint_names + [FLOOR] * self.is_least_cost) != len(set(names)):
             raise ValueError("constraints: two have the same name")
         return self
 
@@ -264,6 +271,7 @@ class Campaign(TomlTable):
             ("open_actions", self.open_actions, "its policies choose among fixed actions"),
             ("rollout", self.rollout is not None, "its estimates need every action to have a chance in every round"),
             ("episode", self.episode is not None, "its estimates need every round to be a draw of its own"),
+            ("objective", self.is_least_cost, "its mixture has no price to raise"),
             ("must_act", self.must_act, "its mixture meets a budget by taking none"),
             ("default_reward", self.assumed_reward is None, "its estimates need every round's reward"),
         ):
@@ -290,6 +298,8 @@ class Campaign(TomlTable):
         used = {resource for action in self.actions.values() for resource in action.cost | action.max_cost}
         named = (name for names in self._named_by_goals().values() for name in names)
         others = [*(limit.resource for limit in self.limits.values()), *(name for name in named if name in used)]
+        if self.objective and self.is_least_cost and self.open_actions:  # only the contexts name their costs
+            others += [name for name in self.objective.of if name not in (REWARD, *self.values)]
         return self.budgets | {name: MAX_AMOUNT for name in others if name not in self.budgets}
 
     @property
@@ -314,6 +324,10 @@ class Campaign(TomlTable):
     def quantities(self) -> list[str]:
         """The names of everything that a round yields, in the order of the paper's outcome vector."""
         return [REWARD, *self.resources, *self.values]
+
+    @property
+    def is_least_cost(self) -> bool:
+        return self.objective is not None and self.objective.kind == "min_cost"
 
     @property
     def constraint_names(self) -> list[str]:

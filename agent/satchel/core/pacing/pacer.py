@@ -67,6 +67,7 @@ class RoundTotals(NamedTuple):
     released_holds: int
     held_rounds: int  # how long those holds lasted, in rounds, added up
     calibration: Calibration
+    baseline_reward: float | None = None  # the baseline group's mean
 
 
 class PacerState(msgspec.Struct, frozen=True):
@@ -210,7 +211,7 @@ def _hold_rounds(last: PacerState, run: RoundTotals, smoothing: float) -> float:
 
 def _progress(run: RoundTotals, end: float, share: float) -> RunProgress:
     rounds = run.scored_rounds + (share or 1) * max(end - run.closed_rounds, MIN_CATCH_UP_SHARE * end)
-    return RunProgress(run.closed_outcomes / rounds, 1 - run.scored_rounds / rounds)
+    return RunProgress(run.closed_outcomes / rounds, 1 - run.scored_rounds / rounds, run.baseline_reward)
 
 
 def _burn(last: PacerState, rounds: int, used: Floats, lasting_rates: Floats, smoothing: float) -> list[float]:

@@ -13,6 +13,7 @@ import msgspec
 
 from satchel.contract.campaign.definition import Campaign
 from satchel.core.budget.control import ParsedControl
+from satchel.core.rollout.lift import MIN_BUCKETS
 from satchel.core.rollout.tally import BUCKETS, IDLE, REWARD, ROUNDS, UNRATED, Sums, Tally, add_to, column
 from satchel.core.rounds import Amendment, ClosedRound, DecisionRecord, add_amounts
 
@@ -36,6 +37,13 @@ class BaselineTotals(msgspec.Struct):
     cancelled: int = 0
     reward: float = 0.0
     sums: dict[str, float] = {}  # by resource or value
+
+    @property
+    def mean_reward(self) -> float | None:
+        """An unrated round counts as the rated ones' mean. None while too few rounds have told anything."""
+        if self.closed - self.unrated < MIN_BUCKETS:
+            return None
+        return self.reward * self.acted / max(self.acted - self.unrated, 1) / self.closed
 
 
 class TrialState(msgspec.Struct):

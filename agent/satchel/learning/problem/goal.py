@@ -6,10 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from satchel.contract.campaign.definition import Campaign, CampaignError
-from satchel.contract.campaign.goals import REWARD
+from satchel.contract.campaign.goals import FLOOR, REWARD
 from satchel.contract.campaign.plugins import resolve
+from satchel.contract.events import Lift
 from satchel.learning.arrays import Bools, Floats
 from satchel.learning.problem.objectives import ConcaveFunction, Custom, Distance, MaxMin, SumOfLogs, Tangents
+
+MISSED_SHARE = 0.005  # of its size: a bound that is missed by less is within a solver's tolerance
 
 
 class RunProgress(NamedTuple):
@@ -17,6 +20,7 @@ class RunProgress(NamedTuple):
 
     past: Floats | float = 0.0
     share: float = 1.0
+    baseline: float | None = None  # the baseline group's mean reward, once it has one
 
 
 FROM_SCRATCH = RunProgress()
@@ -39,7 +43,12 @@ class Goal:
         lowest, highest = np.array([*ranges, *campaign.values.values()], float).T
         self.lowest, self.highest = np.minimum(lowest, 0), np.maximum(highest, 0)  # none gives 0
         self.sizes: Floats = np.maximum(-self.lowest, self.highest)  # each quantity's largest magnitude
-        self.is_reward = campaign.objective is None  # whether the objective is simply the reward
+        # Under min_cost, actions are scored by their reward too. `thrift` has each resource's weight in the cost.
+        self.least_cost = campaign.objective if campaign.is_least_cost else None
+        self.thrift = self._vector(self.least_cost.of if self.least_cost else {})[1 : 1 + len(campaign.resources)]
+        self.is_reward = campaign.objective is None or self.least_cost is not None
+        baseline, actions = campaign.rollout and campaign.rollout.baseline, list(campaign.indexed_actions)
+        self._baseline = actions.index(baseline) if baseline in actions else None
         self.is_plain = self.is_reward and not campaign.constraints
         self.objective = self._objective(campaign)
 
@@ -62,7 +71,7 @@ class Goal:
         return vector
 
     def _objective(self, campaign: Campaign) -> ConcaveFunction:
-        objective = campaign.objective
+        objective = None if self.is_reward else campaign.objective
         if objective is None or objective.kind == "max_min":
             return MaxMin(self._vector(objective.of if objective else {REWARD: 1}))
         if objective.kind == "log":
@@ -94,6 +103,8 @@ class Goal:
         return float(np.abs(self.tangents(self.highest / 2).slopes).mean(axis=0) @ (self.highest - self.lowest)) or 1
 
     def value(self, mean: Floats) -> float:
+        if self.least_cost:
+            return 0.0 - float(self.thrift @ mean[1 : 1 + len(self.thrift)])
         return self.objective.tangents(mean).min_at(mean)
 
     def tangents(self, mean: Floats, progress: RunProgress = FROM_SCRATCH) -> Tangents:
@@ -111,10 +122,23 @@ class Goal:
         """What the rounds to come must keep to, so that the whole run keeps to `bounds`."""
         return (self.bounds - self.rows @ (progress.past + np.zeros(len(self.names)))) / progress.share
 
-    def slack(self, mean: Floats) -> dict[str, float]:
-        """By constraint: the distance to its nearer bound, negative where it is broken."""
-        slacks = self.bounds - self.rows @ mean
-        return {
+    def remaining_reward(self, progress: RunProgress, rewards: Floats, allowed: Bools) -> float:
+        """The same for min_cost. Forecast `rewards`, of shape (actions, rounds), stand in for an unseen baseline."""
+        assert self.least_cost
+        guess = float(
+            rewards[self._baseline].mean() if self._baseline is not None else rewards.sum() / max(allowed.sum(), 1)
+        )
+        least = self.least_cost.least_reward(guess if progress.baseline is None else progress.baseline)
+        return (least - float(np.ravel(progress.past)[0])) / progress.share
+
+    def slack(self, mean: Floats, lift: Lift | None = None) -> dict[str, float]:
+        """By constraint: the distance to its nearer bound, negative where it is broken. `lift` is the reward's."""
+        slacks, floor = self.bounds - self.rows @ mean, {}
+        if self.least_cost and not self.least_cost.is_relative:
+            floor[FLOOR] = float(mean[0]) - self.least_cost.least_reward(0)
+        elif self.least_cost and lift and lift.satchel is not None and lift.baseline is not None:
+            floor[FLOOR] = lift.satchel - self.least_cost.least_reward(lift.baseline)
+        return floor | {
             name: float(slacks[self._constraint_of_row == number].min())
             for number, name in enumerate(self._constraint_names)
         }
@@ -129,4 +153,4 @@ class Goal:
 
     def is_missed(self, mean: Floats, usual: Floats) -> bool:
         """Whether a constraint is violated by more than a solver's tolerance."""
-        return bool((self.rows @ mean - self.bounds > 0.005 * self.scales(usual)).any())
+        return bool((self.rows @ mean - self.bounds > MISSED_SHARE * self.scales(usual)).any())

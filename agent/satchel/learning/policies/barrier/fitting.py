@@ -16,6 +16,7 @@ from satchel.learning.policy import Duals, PacingTargets
 from satchel.learning.problem.context import Candidate, ContextView
 from satchel.learning.problem.costs import FIRST_COST_SHARE, by_action
 from satchel.learning.problem.definition import Problem
+from satchel.learning.problem.goal import FROM_SCRATCH, MISSED_SHARE
 from satchel.learning.problem.offers import Offers
 
 MAX_OVERSHOOT = 3.0  # a neglected action may be given this many times its share of the rounds
@@ -51,13 +52,16 @@ def best_policy(problem: Problem, sample: Forecast, allowed: Bools, scale: float
     greedy = BarrierRule(None, GREEDY_SHARPNESS * len(allowed) / scale, sample, allowed, np.zeros(resources))
     duals = greedy.solve_duals(problem, _even_targets(problem, allowed), start or Duals.initial(resources))
     mean = greedy.mean_outcome(problem, duals)
+    # These are the sizes that the solver's tolerance uses.
+    is_missed = len(goal.rows) > 0 and goal.is_missed(mean, np.abs(sample.outcomes(problem)).max(axis=1).mean(axis=1))
+    if goal.least_cost:  # the held-out rounds would bound a reward, and not a cost
+        shortfall = goal.remaining_reward(FROM_SCRATCH, sample.rewards, allowed) - mean[0]
+        return Optimum(goal.value(mean), is_missed or bool(shortfall > MISSED_SHARE * scale), None, duals)
     weights = np.array(duals.quantity_weights)
     weights[1 : 1 + resources] -= duals.prices
     # What the solver's tolerance leaves over or under is valued at the prices.
     value = goal.value(mean) + float((problem.budgets.rates - mean[1 : 1 + resources]) @ duals.prices)
     reference = ReferencePolicy(weights, greedy.sharpness, value - float(weights @ mean))
-    # These are the sizes that the solver's tolerance uses.
-    is_missed = len(goal.rows) > 0 and goal.is_missed(mean, np.abs(sample.outcomes(problem)).max(axis=1).mean(axis=1))
     return Optimum(value, is_missed, reference, duals)
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from satchel.learning.arrays import Bools, Floats
 from satchel.learning.models.model import Forecast, Model
 from satchel.learning.policies.barrier import solver
+from satchel.learning.policies.barrier.least_cost import highest_price
 from satchel.learning.policy import Cheapest, Duals, PacingTargets
 from satchel.learning.problem.costs import FIRST_COST_SHARE, by_action
 from satchel.learning.problem.definition import Problem
@@ -122,6 +123,8 @@ class BarrierRule(msgspec.Struct, dict=True):
     def solve_duals(self, problem: Problem, targets: PacingTargets, last: Duals) -> Duals:
         """A concave objective is handled by cutting planes: tangents are added until they match it at the solution."""
         goal, outcomes = problem.goal, self._outcomes(problem)
+        if goal.least_cost:
+            return self._cheapest_duals(problem, outcomes, targets, last)
         if goal.is_reward:
             return self._solve(problem, outcomes, targets, last, None)[0]
         points = [np.array(point) for point in last.tangent_points] or [outcomes.mean(axis=(1, 2))]
@@ -135,6 +138,19 @@ class BarrierRule(msgspec.Struct, dict=True):
                 break
             points.append(mean)
         return msgspec.structs.replace(last, tangent_points=[point.tolist() for point in points])
+
+    def _cheapest_duals(self, problem: Problem, outcomes: Floats, targets: PacingTargets, last: Duals) -> Duals:
+        """The price that just keeps the reward is a floor, above which the budgets are met as ever."""
+        thrift = problem.goal.thrift
+        wanted = problem.goal.remaining_reward(targets.progress, outcomes[0], self.allowed)
+        start = msgspec.structs.replace(last, prices=[0.0] * len(thrift))
+
+        def at(price: float) -> Duals:
+            rule = msgspec.structs.replace(self, floor_prices=np.maximum(self.floor_prices, price * thrift))
+            return rule._solve(problem, outcomes, targets, start, None)[0]
+
+        costs = np.tensordot(thrift, outcomes[1 : 1 + len(thrift)], 1)
+        return at(highest_price(lambda price: self.mean_outcome(problem, at(price))[0] - wanted, outcomes[0], costs))
 
     def _solve(
         self, problem: Problem, outcomes: Floats, targets: PacingTargets, last: Duals, tangents: Tangents | None
