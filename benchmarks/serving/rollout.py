@@ -3,7 +3,6 @@
 import numpy as np
 
 from benchmarks.serving.shop import BATCH, DECLARED, KINDS, Shop
-from satchel.learning.models import trees
 
 TURNS, SINGLES = 20, 60
 
@@ -13,12 +12,9 @@ def _seconds(shop: Shop) -> tuple[float, float]:
 
 
 def main() -> None:
-    print(f"A rollout at one half, over none: serving batches of {BATCH}, single rounds, and batches with their solves")
-    trees.available()  # loads LightGBM, which would otherwise count against whichever side first needs it
+    print(f"A rollout at one half, over none: batches of {BATCH}, then single rounds")
     for kind in ("numbers", "must_act", "open"):
         rollout = {"share": 0.5, "baseline": "none" if kind == "open" else DECLARED[0], "baseline_spending": "capped"}
         plain, split = Shop(kind), Shop(kind, {"rollout": rollout})
         batches, singles = np.median([np.divide(_seconds(split), _seconds(plain)) for _ in range(TURNS)], axis=0)
-        shops = Shop(kind, keeps_learning=True), Shop(kind, {"rollout": rollout}, keeps_learning=True)
-        without, within = np.sum([[sum(shop.play(BATCH)) for shop in shops] for _ in range(2 * TURNS)], axis=0)
-        print(f"{KINDS[kind]:44} {batches:.2f}  {singles:.2f}  {within / without:.2f}", flush=True)
+        print(f"{KINDS[kind]:44} {batches:.2f}  {singles:.2f}", flush=True)

@@ -9,7 +9,7 @@ from vowpalwabbit import Workspace
 
 from satchel import Agent, Campaign
 
-ROUNDS, BATCH, EMPLOYERS, TRADES = 20_000, 20, 50, 6
+ROUNDS, BATCH, EMPLOYERS, TRADES = 10_000, 20, 50, 6
 # The candidates of a request, and the listings that they come from. None makes every candidate a new one.
 SHAPES = {"10 of 400 listings": (10, 400), "50 of 2,000 listings": (50, 2000), "10, all new": (10, None)}
 Step = Callable[[range], None]
