@@ -29,6 +29,16 @@ def play(agent, first, last, is_broken=False):
     return right / (last - first)
 
 
+def test_a_forgotten_key_leaves_the_bills_that_overran(tmp_path):
+    agent = Agent(campaign(limits={"users": {"resource": "usd", "per": "user", "amount": 100}}))
+    [decision] = agent.decide([{"id": "r", "features": {"user": USER}}], T)
+    agent.observe([{"id": decision.id, "cost": {"usd": 90}, "final": True}], T)
+    assert USER in agent.status().stuck["outsized_bill"]
+    agent.control({"forget": {"subject": USER}})
+    assert USER not in agent.status().model_dump_json()
+    assert not traces(saved(agent, tmp_path))
+
+
 def saved(agent, folder):
     agent.save(path := folder / "agent")
     return path

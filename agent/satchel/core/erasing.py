@@ -44,7 +44,7 @@ def hide_keys(overruns: Overruns, thrift: Thrift, news: Forgotten) -> None:
         bill.accounts = bill.accounts and [
             (cap, start, news.shown(key) if cap.per in news.features else key) for cap, start, key in bill.accounts
         ]
-    thrift.keys = {limit: key for limit, key in thrift.keys.items() if news.shown(key) == key}
+    thrift.keys = {limit: own for limit, own in thrift.keys.items() if news.shown(own[0]) == own[0]}
 
 
 def expire(join: JoinState, directory: Directory, earlier: float, before: float, retention: float) -> None:

@@ -11,8 +11,9 @@ from satchel.core.shard import Shard
 from satchel.core.sharding.report import ShardReport
 
 UNSPENT = 0.2  # of an account, at the end of its period
-BEHIND = 0.1  # of an account: pacing makes up a smaller gap by itself
+PAUSED = 0.1  # of the horizon
 BEHIND_PURCHASES = 5  # an account that pays for only a few falls this far behind by chance
+HELD = 0.25  # of what is left: with more, the holds are to blame
 SOME_ROUNDS = 0.2  # so many must be held back by an account that has money left
 HALF_THE_ROUNDS = 0.5  # the same for other caps, which are only doing their job
 MOST_ROUNDS = 0.9  # a healthy policy may well refuse most rounds or serve them cheaply, where few pay
@@ -39,6 +40,11 @@ class _Balance(NamedTuple):
     def gap(self) -> float:
         return self.progress * self.amount - self.spent
 
+    @property
+    def is_behind(self) -> bool:
+        """The less time is left, the smaller is the gap that pacing can make up."""
+        return self.gap > UNSPENT * (1 - self.progress / 2) * self.amount
+
     def __str__(self) -> str:
         return (
             f"{_name(self.book.cap, self.key)} has spent {self.spent:,.6g} of {self.amount:,.6g} "
@@ -64,8 +70,8 @@ def unspent_causes(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
     for own in (own for report in reports for own in report.money.keys):
         if book := shard.ledger.books.get(own.cap):
             balance = _Balance(book, own.key, own.amount, own.spent, own.hold, own.progress)
-            is_behind = balance.gap > BEHIND * own.amount and own.spent < (1 - UNSPENT) * own.progress * own.amount
-            if is_behind and balance.left > UNSPENT * own.amount:
+            is_refusing = own.need > balance.left or own.hold > HELD * balance.left
+            if is_refusing and balance.is_behind and own.spent < (1 - UNSPENT) * own.progress * own.amount:
                 yield _no_room(shard, balance, "Most of its recent rounds are held back")
     yield from _campaign_wide(shard, reports)
 
@@ -75,7 +81,7 @@ def paused_cause(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
     horizon, rounds = shard.campaign.horizon or 0, sum(report.rounds for report in reports)
     paused = sum(report.money.idle for report in reports) - (rounds - horizon)
     balances = _balances(shard, reports)
-    if paused > BEHIND * horizon and balances and all(each.left > UNSPENT * each.amount for each in balances):
+    if paused > PAUSED * horizon and balances and all(each.left > UNSPENT * each.amount for each in balances):
         fullest = min(balances, key=lambda each: each.left / each.amount)
         facts = f"{paused:,} of the horizon's {horizon:,} rounds came during a pause, and {fullest}"
         yield "horizon_paused_away", f"{facts}; raise horizon in the campaign file to go on."
@@ -105,7 +111,7 @@ def _campaign_wide(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
         return
     for each in balances:
         burn = _mean(reports, [report.burn.get(each.book.cap.resource, 0) for report in reports])
-        if each.gap <= BEHIND * each.amount or each.left * (1 - burn) <= UNSPENT * each.amount:
+        if not each.is_behind or each.left * (1 - burn) <= UNSPENT * each.amount:
             return
     held_back = {
         name: _mean(reports, [report.money.held_back.get(name, 0) for report in reports])
@@ -146,7 +152,7 @@ def _no_room(shard: Shard, balance: _Balance, facts: str) -> tuple[str, str]:
         need, action = min(too_large)
         why = f"{action!r} needs room for {need:,.6g} {book.cap.resource}{_overran(shard, action, book)}"
         return "bound_too_large", f"{facts}, because {why}; lower that cost or max_cost, or raise the amount."
-    if balance.hold > balance.left / 4:
+    if balance.hold > HELD * balance.left:
         cure = "or raise overshoot_risk" if shard.campaign.reserve == "expected" else 'or set reserve = "expected"'
         return "actions_masked", f"{facts}, because open rounds hold {balance.hold:,.6g}; {_HOLDS_CURE}, {cure}."
     why = "their costs are more than it has left"

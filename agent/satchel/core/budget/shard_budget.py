@@ -151,9 +151,10 @@ class ShardBudget:
             for whole, book in zip(self.ledger.whole, self.ledger.parts.get(SATCHEL, self.ledger.whole), strict=True)
             if whole.can_bind()
         ]
-        clump = self.state.traffic.clump() if self.ledger.keyed else 0.0
-        are_expected = campaign.reserve == "expected"
-        return PacingHorizon(accounts, last_rounds, stale_at, are_expected, self.split.share, ahead, clump)
+        traffic, are_expected = self.state.traffic, campaign.reserve == "expected"
+        clump = traffic.clump() if self.ledger.keyed else 0.0
+        watched = traffic.level_seconds + max(now - (traffic.noted_at or now), 0)
+        return PacingHorizon(accounts, last_rounds, stale_at, are_expected, self.split.share, ahead, clump, watched)
 
     def _paced_account(
         self, book: Book, granted: float | None, rounds: int, last_rounds: dict[str, float], ahead: dict[str, float]

@@ -31,10 +31,12 @@ def _outlook(book: Book, pacer: PacerState, number: int) -> Outlook:
     rounds_left = max(pacer.last_rounds.get(period, number) - number - 1, 0)
     if book.length:
         length = max(rounds_left * book.length / max(pacer.rolling_ahead.get(period, 0), 1e-9), 1)
-        return Outlook(number, max(page.first_round, number - int(length)), rounds_left, length, pacer.clump)
-    first = (book.previous or page).first_round
-    length = max(number + 1 + rounds_left - page.first_round, page.first_round - first, 1)
-    return Outlook(number, first, rounds_left, length, pacer.clump if period else 0.0)
+        first = max(page.first_round, number - int(length))
+    else:
+        first = (book.previous or page).first_round
+        length = max(number + 1 + rounds_left - page.first_round, page.first_round - first, 1)
+    clump, watched = (pacer.clump, pacer.watched) if period else (0.0, math.inf)  # a horizon needs no forecast
+    return Outlook(number, first, rounds_left, length, clump, watched)
 
 
 class _Asked(msgspec.Struct, gc=False):
@@ -139,7 +141,7 @@ def _keep_back(book: Book, asks: list[Ask], asked: dict[Account, _Asked], outloo
     for place, (row, account, needs, _) in enumerate(asks):
         own = asked[account]
         if needs > own.least and own.price.floor and book.can_bind(account.key):
-            mean, deviation = own.price.forecast(outlook)
+            mean, deviation = own.price.forecast(outlook, outlook.serving_lookahead)
             kept = to_units(own.price.kept_back(mean, deviation) + min(mean, 1) * from_units(own.least))
             kept -= account.spent - book.lasting(account, ahead)
             asks[place] = row, account, needs, needs + max(kept, 0)

@@ -1,5 +1,6 @@
 """Looks at a round now and then: for the pacer, at what it is expected to spend, and for `stuck`, at why not more."""
 
+from satchel.contract.amounts import from_units
 from satchel.contract.events import Reason
 from satchel.core.budget.accounts import Book
 from satchel.core.deciding.price_list import Quote
@@ -47,7 +48,8 @@ def _blamed(draws: Draws, column: int, rows: list[int], thrift: Thrift) -> Book 
     for row, book, account in admission.refusals:
         if row in rows:
             if account.price and account.price.short > 0.5 and account.spent < (1 - LEFT) * account.allowance:
-                thrift.keys[book.cap.limit] = account.key
+                needs = next(ask[2] for own, asks in admission.claims if own is book for ask in asks if ask[0] == row)
+                thrift.keys[book.cap.limit] = account.key, from_units(needs)
             return book
     for book, asks in admission.claims if draws.charges else ():
         if any(row in rows and account.price and account.price.quote for row, account, _, _ in asks):

@@ -34,6 +34,12 @@ class Outlook(msgspec.Struct, gc=False):
     rounds_left: float
     length: float
     clump: float  # how many rounds the campaign's traffic tends to bring or withhold at a time
+    watched: float  # the seconds of traffic behind `rounds_left`
+
+    @property
+    def serving_lookahead(self) -> float:
+        """Running dry is worse than money left, so for the cheapest action only a trial of a minute is doubted."""
+        return LOOKAHEAD * max(self.watched / 60, 1)
 
 
 class KeyedPrice(msgspec.Struct, array_like=True, gc=False):
@@ -57,7 +63,7 @@ class KeyedPrice(msgspec.Struct, array_like=True, gc=False):
     def for_next_period(self) -> "KeyedPrice":
         return msgspec.structs.replace(self, offers=0, short=0.0)
 
-    def forecast(self, outlook: Outlook) -> tuple[float, float]:
+    def forecast(self, outlook: Outlook, lookahead: float = LOOKAHEAD) -> tuple[float, float]:
         """The later offers of this period: their mean and its standard deviation.
 
         Offers that come in sessions say less of the rate than their number suggests, and their gaps tell by how much.
@@ -65,7 +71,7 @@ class KeyedPrice(msgspec.Struct, array_like=True, gc=False):
         if not self.span:
             return 0.0, 0.0
         seen, span = self.seen, self.span + outlook.number - self.offered_in
-        mean = seen * (ahead if (ahead := outlook.rounds_left / span) < LOOKAHEAD else LOOKAHEAD)
+        mean = seen * (ahead if (ahead := outlook.rounds_left / span) < lookahead else lookahead)
         clump = seen * self.squared_gaps / (2 * self.span * self.span)
         clump = (clump if clump > 1 else 1) + outlook.clump * seen / span
         return mean, math.sqrt(mean * clump * (1 + mean / seen))

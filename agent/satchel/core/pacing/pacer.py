@@ -28,6 +28,7 @@ MIN_RENEWAL_ROUNDS = 10  # fewer tell nothing new, and a renewal costs as much a
 MAX_RENEWAL_ROUNDS = 10_000  # so that a drift in the traffic is still followed
 # Money that is still held at the end can never be spent. So spending runs ahead by this share of the surplus holds,
 LEAD = 0.5
+EXPECTED_LEAD = 1.0  # a margin for bad luck shrinks only with the root of the spending, so it needs an earlier end
 MAX_AHEAD = 0.08  # but by no more than this share of the amount.
 MIN_CATCH_UP_SHARE = 0.03  # of the horizon: over fewer rounds, making up for a goal would only chase noise
 HEADROOM_SHARE = 0.2  # of a turnover of the cheapest action's holds, and of expected holds' margin for bad luck
@@ -57,6 +58,7 @@ class PacingHorizon(NamedTuple):
     share: float  # of the rounds that the policy decides. The accounts are scaled up as if it decided all
     rolling_ahead: dict[str, float]  # by rolling schedule: the seconds until its last round
     clump: float  # see `TrafficForecast.clump`
+    watched: float  # the seconds of recent traffic that the forecast rests on
 
 
 class RoundTotals(NamedTuple):
@@ -87,9 +89,10 @@ class PacerState(msgspec.Struct, frozen=True):
     released_holds: int = 0
     held_rounds: int = 0
     plans: dict[str, Plan] = {}  # by resource that may bind: what the prices are meant to spend
-    # These two are for the accounts by key.
+    # These three are for the accounts by key.
     rolling_ahead: dict[str, float] = {}
     clump: float = 0.0
+    watched: float = 0.0
 
     @classmethod
     def initial(cls, resources: list[str]) -> "PacerState":
@@ -118,6 +121,7 @@ def renew(last: PacerState, problem: Problem, policy: Policy, horizon: PacingHor
     kept_back: dict[str, float] = {}
     holds: dict[str, float] = {}
     cheapest = policy.cheapest(problem) if problem.must_act else None
+    lead = EXPECTED_LEAD if horizon.holds_are_expected else LEAD
     for account in horizon.accounts:
         if (place := places.get(account.resource)) is not None:
             share = policy.billed_shares[place] if account.billed_share is None else account.billed_share
@@ -133,7 +137,7 @@ def renew(last: PacerState, problem: Problem, policy: Policy, horizon: PacingHor
                 # would bar every dearer action there.
                 room = cheapest[place].largest + 2 * cheapest[place].hold * min(hold_rounds, rounds_left)
                 account = account._replace(amount=account.amount - room)
-            spending[place] = min(spending[place], _spending_rate(account, expected, rounds, rounds_left))
+            spending[place] = min(spending[place], _spending_rate(account, expected, lead, rounds, rounds_left))
             if horizon.holds_are_expected:
                 margins[account.resource] = max(account.hold - expected, margins.get(account.resource, 0))
             else:
@@ -170,6 +174,7 @@ def renew(last: PacerState, problem: Problem, policy: Policy, horizon: PacingHor
         plans=_plans(problem, policy, duals, rates),
         rolling_ahead=horizon.rolling_ahead,
         clump=horizon.clump,
+        watched=horizon.watched,
     )
 
 
@@ -190,12 +195,12 @@ def _renewal_interval(rounds: float) -> int:
     return min(max(interval, MIN_RENEWAL_ROUNDS), MAX_RENEWAL_ROUNDS)
 
 
-def _spending_rate(account: PacedAccount, expected: float, rounds: int, rounds_left: float) -> float:
+def _spending_rate(account: PacedAccount, expected: float, lead: float, rounds: int, rounds_left: float) -> float:
     """Per round. `expected` is what the open rounds are expected to be billed."""
     available = max(account.amount - account.spent - expected, 0)
     length = rounds + rounds_left - account.first_round
     even = account.amount / length
-    lead_rounds = LEAD * (account.hold - expected) / max(even, 1e-300)
+    lead_rounds = lead * (account.hold - expected) / max(even, 1e-300)
     hurried = available / max(rounds_left - lead_rounds, rounds_left / 3)
     ahead = even * rounds_left - available
     fastest = even + (MAX_AHEAD * account.amount - ahead) / (0.1 * length)

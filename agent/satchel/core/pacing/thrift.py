@@ -10,7 +10,8 @@ class Thrift(msgspec.Struct):
 
     held_back: dict[str, float] = {}  # by the cap's name: it refused a dearer action, or its key's price did
     cheapest: float = 0.0  # the policy took its cheapest action, although it could have had a dearer one
-    keys: dict[str, str] = {}  # by limit: the latest key that was mostly refused although it had money left
+    # By limit: the latest key that was mostly refused although it had money left, and the room that the offer needed.
+    keys: dict[str, tuple[str, float]] = {}
 
     def note(self, held_back_by: str | None, is_cheapest: bool) -> None:
         kept = 1 - 1 / MEMORY

@@ -148,7 +148,7 @@ class Bank(msgspec.Struct):
         for page in self.pages.values():
             if page.cap.per in forgotten.features:
                 page.accounts = {forgotten.shown(key): account for key, account in page.accounts.items()}
-                page.changed = dict.fromkeys(map(forgotten.shown, page.changed))
+                page.changed, page.ranking = dict.fromkeys(map(forgotten.shown, page.changed)), None
 
     def record_grant(self, shard: int, grant: Grant) -> None:
         member = self.members[shard]

@@ -19,6 +19,7 @@ class KeyNote(msgspec.Struct, frozen=True):
     spent: float
     hold: float
     progress: float  # of its period
+    need: float  # of the offer that it refused last
 
 
 class BillNote(msgspec.Struct, frozen=True):
@@ -45,11 +46,11 @@ def money_notes(shard: Shard) -> MoneyNotes:
     thrift, ledger = shard.counts.thrift, shard.ledger
     progress = {book.cap.period or "": _progress(shard, book) for book in (ledger.periods, *ledger.limits.values())}
     keys = []
-    for name, key in thrift.keys.items():
+    for name, (key, need) in thrift.keys.items():
         account = book.page.accounts.get(key) if (book := ledger.limits.get(name)) else None
         if book and account and account.price and account.price.short > 0.5:
             amount, spent, hold = map(from_units, (account.allowance, account.spent, account.hold))
-            keys.append(KeyNote(book.cap, key, amount, spent, hold, progress[book.cap.period or ""]))
+            keys.append(KeyNote(book.cap, key, amount, spent, hold, progress[book.cap.period or ""], need))
     return MoneyNotes(dict(thrift.held_back), thrift.cheapest, progress, shard.counts.idle, keys, _outliers(shard))
 
 

@@ -39,6 +39,7 @@ class StoredKeyNote(Struct):
     spent: float
     hold: float
     progress: float
+    need: float
 
 
 class StoredBillNote(Struct):

@@ -59,6 +59,7 @@ class StoredPacer(Struct):
     plans: dict[str, tuple[float, float]] = {}
     rolling_ahead: dict[str, float] = {}
     clump: float = 0.0
+    watched: float = 0.0
 
 
 class StoredCalibration(Struct):
@@ -69,7 +70,7 @@ class StoredCalibration(Struct):
 class StoredThrift(Struct):
     held_back: dict[str, float] = {}
     cheapest: float = 0.0
-    keys: dict[str, str] = {}
+    keys: dict[str, tuple[str, float]] = {}
 
 
 class StoredDecisionCounts(Struct):
