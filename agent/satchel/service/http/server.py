@@ -7,9 +7,11 @@ import resource
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager
+from email.utils import formatdate
+from http import HTTPStatus
 from typing import Any, NamedTuple
 
-from aiohttp import web
+from aiohttp import HttpVersion11, web
 from aiohttp.http import HttpProcessingError
 from aiohttp.http_exceptions import LineTooLong
 
@@ -30,6 +32,7 @@ TICK_SECONDS = 0.25
 CAMPAIGNS = "/v1/campaigns"
 
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}, 503: {"Retry-After": "1"}}
+_SUCCESSES = HTTPStatus.OK, HTTPStatus.ACCEPTED
 _TOO_MANY = b'{"error":"the server has too many connections"}'
 _TURNED_AWAY = (
     b"HTTP/1.1 503 Service Unavailable\r\nContent-Type: application/json\r\nRetry-After: 1\r\n"
@@ -45,6 +48,30 @@ class _Route(NamedTuple):
     run: Callable[[bytes, Callable[[], bool]], Awaitable[bytes]]
     campaign: Routes | None = None
     is_timed: bool = False
+
+
+class _PlainAnswer(web.StreamResponse):
+    """A success on a connection that stays open. aiohttp's own takes as long to write as a round takes to decide."""
+
+    def __init__(self, head: bytes, body: bytes) -> None:
+        super().__init__()
+        self._whole = b"%s%d\r\n\r\n%s" % (head, len(body), body)
+
+    @property
+    def keep_alive(self) -> bool:
+        return True
+
+    async def prepare(self, request: web.BaseRequest) -> None:
+        await request.writer.write(self._whole)
+
+    async def write_eof(self, data: bytes = b"") -> None:
+        """`prepare` has written all of it."""
+
+
+def _heads() -> dict[int, bytes]:
+    """By status: a plain answer's beginning, up to the length of its body."""
+    rest = f"Content-Type: application/json\r\nDate: {formatdate(usegmt=True)}\r\nContent-Length: "
+    return {each.value: f"HTTP/1.1 {each.value} {each.phrase}\r\n{rest}".encode() for each in _SUCCESSES}
 
 
 class _TurnedAway(asyncio.Protocol):
@@ -107,6 +134,7 @@ class Server(web.Server):
         self._held: dict[object, int] = {}  # by connection: the bytes that its request counts for
         self._held_bytes = 0
         self._unused: dict[object, float] = {}  # connections with no request yet, and when they were made
+        self._heads = _heads()
         self._document = json.dumps(openapi()).encode()
         self.serve({}, is_alone=False)
 
@@ -136,7 +164,7 @@ class Server(web.Server):
     def tick(self) -> None:
         for campaign in self.campaigns.values():
             campaign.tick()
-        now = time.monotonic()
+        self._heads, now = _heads(), time.monotonic()
         for connection in [each for each, since in self._unused.items() if now - since > READ_SECONDS]:
             del self._unused[connection]
             assert isinstance(connection, web.RequestHandler)
@@ -154,7 +182,7 @@ class Server(web.Server):
         self._count(status, campaign)
         return web.Response(body=body, status=status, headers=_HEADERS.get(status), content_type="application/json")
 
-    async def _respond(self, request: web.BaseRequest) -> web.Response:
+    async def _respond(self, request: web.BaseRequest) -> web.StreamResponse:
         began, connection = time.monotonic(), request.protocol
         self._unused.pop(connection, None)
         route = self._routes.get(request.path) or self._other_route(request)
@@ -163,22 +191,31 @@ class Server(web.Server):
         try:
             self._admit(request, route)
             content = await self._read(request, campaign) if campaign and request.body_exists else b""
-            body = await route.run(content, lambda: request.transport is not None)
-            response = self._response(route.status, body, campaign)
+            result: bytes | HttpError = await route.run(content, lambda: request.transport is not None)
         except HttpError as error:
-            response = self.refusal(error, campaign)
-            if error.status == 405:
-                response.headers["Allow"] = route.method
+            result = error.with_traceback(None)  # or it and this frame would keep each other, and the body
         except Exception as error:
-            response = self.refusal(_failure(error), campaign)
+            result = _failure(error)
         finally:
             self._held_bytes -= (held := self._held.pop(connection, 0))
             if campaign:
                 campaign.requests, campaign.held_bytes = campaign.requests - 1, campaign.held_bytes - held
-        if campaign and route.is_timed and response.status in (200, 503):
+        status = result.status if isinstance(result, HttpError) else route.status
+        if campaign and route.is_timed and status in (200, 503):
             campaign.latencies.append(time.monotonic() - began)
-        if self.is_draining or (campaign and campaign.requests >= self._max_requests):
-            response.force_close()  # the caller connects again, and its balancer picks another worker
+        # After a close, the caller connects again, and its balancer picks another worker.
+        must_close = self.is_draining or (campaign and campaign.requests >= self._max_requests)
+        if isinstance(result, HttpError):
+            response = self.refusal(result, campaign)
+            if status == 405:
+                response.headers["Allow"] = route.method
+        elif must_close or not request.keep_alive or request.version != HttpVersion11:
+            response = self._response(status, result, campaign)
+        else:
+            self._count(status, campaign)
+            return _PlainAnswer(self._heads[status], result)
+        if must_close:
+            response.force_close()
         return response
 
     def _other_route(self, request: web.BaseRequest) -> _Route:
@@ -245,19 +282,19 @@ class Server(web.Server):
         """A body counts by the length that it announces, and a chunked one by the bytes that have arrived."""
         if request.headers.get("Content-Encoding", "identity").lower() != "identity":
             raise HttpError(415, "send the body uncompressed")
-        self._hold(request, campaign, request.content_length or 0)
-        content, body = request.content, bytearray()
+        content = request.content
         try:
             if content.is_eof():  # usually it came with the headers
-                body += content.read_nowait()
-                self._hold(request, campaign, len(body))
-            else:
-                if request.headers.get("Expect", "").lower() == "100-continue":
-                    await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-                async with asyncio.timeout(READ_SECONDS):
-                    while chunk := await content.readany():
-                        self._hold(request, campaign, len(body) + len(chunk))
-                        body += chunk
+                self._hold(request, campaign, len(whole := content.read_nowait()))
+                return whole
+            self._hold(request, campaign, request.content_length or 0)
+            if request.headers.get("Expect", "").lower() == "100-continue":
+                await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            body = bytearray()
+            async with asyncio.timeout(READ_SECONDS):
+                while chunk := await content.readany():
+                    self._hold(request, campaign, len(body) + len(chunk))
+                    body += chunk
         except TimeoutError:
             raise HttpError(408, f"the body did not arrive in {READ_SECONDS:g} s") from None
         except (OSError, web.RequestPayloadError, HttpProcessingError):
