@@ -18,4 +18,4 @@ def test_the_plugin_in_a_router(environment, tmp_path):
 
 def test_without_litellm_the_import_names_the_extra():
     code = "import sys; sys.modules['litellm'] = None; import satchel.litellm"
-    assert b"pip install 'satchel[litellm]'" in subprocess.run([sys.executable, "-c", code], capture_output=True).stderr
+    assert b"-m pip install litellm`" in subprocess.run([sys.executable, "-c", code], capture_output=True).stderr

@@ -58,10 +58,12 @@ def test_every_series_is_exported_from_the_start_and_names_stay_text(start, tmp_
     path.write_text(
         'name = "m"\nperiod = "1d"\nvalues = {v = [0, 1]}\nconstraints = [{of = "v", at_most = 1}]\n'
         'limits.all = {resource = "usd", amount = 1}\n'
+        'rollout = {baseline = "none", share = 0.5, baseline_spending = "uncapped"}\n'
         '[budgets]\nusd = 1\n[actions."say \\"hi\\"\\\\\\n{x}"]\n'
     )
     samples = start(path, "--bus", tmp_path / "bus.db", "--http", "127.0.0.1:0").ready().samples()
     learned = {"satchel_regret_low", "satchel_regret_high"}  # these bounds exist only after the first solves
+    learned |= {"satchel_lift", "satchel_lift_low", "satchel_lift_high", "satchel_baseline_mean"}  # or compared rounds
     ours = [sample for sample in samples if sample.name.startswith("satchel_")]
     assert {re.sub("_(bucket|count|sum)$", "", sample.name) for sample in ours} == {s.name for s in CATALOGUE} - learned
     assert {sample.labels["campaign"] for sample in ours} == {"m"}

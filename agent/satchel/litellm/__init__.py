@@ -5,12 +5,13 @@ import sys
 from collections.abc import Collection
 from functools import cache
 
+from satchel.contract.errors import install_command, unknown
+
 try:
     import litellm
 except ModuleNotFoundError as error:
-    raise ModuleNotFoundError("satchel.litellm needs LiteLLM: pip install 'satchel[litellm]'") from error
+    raise ModuleNotFoundError(f"satchel.litellm needs LiteLLM: `{install_command('litellm')}`") from error
 
-from satchel.contract.errors import unknown
 from satchel.litellm.common import warn_once
 from satchel.litellm.hooks import Plugin
 
