@@ -1,4 +1,4 @@
-"""A round's time and an account's size with 100,000 live accounts, beside 100: make bench-accounts."""
+"""A round's time and an account's size with 100,000 live accounts, and a status with a million: make bench-accounts."""
 
 import time
 import tracemalloc
@@ -7,8 +7,10 @@ from itertools import count
 import numpy as np
 
 from satchel import Campaign
+from satchel.core.budget.ledger import NOW
 from satchel.core.events.parser import EventParser
 from satchel.core.shard import Shard
+from satchel.core.status import status_of
 from satchel.core.step import Step
 from satchel.learning.learned_policy import first_policy
 
@@ -45,6 +47,20 @@ class Gateway:
         return self.serve(self._random.integers(self._tenants, size=BATCH))
 
 
+def status_seconds(accounts: int) -> float:
+    """The median of five, each after a batch. Most accounts are posted to directly, which is quicker than deciding."""
+    gateway, seconds = Gateway(accounts), []
+    ledger = gateway.shard.ledger
+    for number in range(accounts):
+        ledger.post(ledger.scope, (f"tenant-{number}",), "usd", number % 997 * 10**9, 0, NOW)
+    for _ in range(5):
+        gateway.serve_at_random()
+        began = time.process_time()
+        assert status_of(gateway.shard).limit_totals["tenants"].accounts == accounts
+        seconds.append(time.process_time() - began)
+    return float(np.median(seconds))
+
+
 def main() -> None:
     gateways, sizes = [Gateway(FEW), Gateway(MANY)], []
     for gateway in gateways:
@@ -57,6 +73,8 @@ def main() -> None:
     few, many = np.median([[gateway.serve_at_random() for gateway in gateways] for _ in range(TIMED_BATCHES)], axis=0)
     print(f"A round takes {few / BATCH * 1e6:.0f} µs with {live[0]:,} accounts, and {many / few:.2f} times", end=" ")
     print(f"as long with {live[1]:,}. An account takes {(sizes[1] - sizes[0]) / (live[1] - live[0]):.0f} bytes.")
+    few, many = status_seconds(1000), status_seconds(10**6)
+    print(f"A status takes {few * 1e3:.1f} ms with a thousand accounts, and {many * 1e3:.1f} ms with a million.")
 
 
 if __name__ == "__main__":

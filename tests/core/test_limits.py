@@ -157,3 +157,14 @@ def test_status_shows_the_fullest_accounts_first_and_totals_them_all(monkeypatch
         10.5,
         1,
     )
+
+
+def test_status_does_not_walk_the_accounts():
+    class Unwalkable(dict):
+        __iter__ = keys = values = items = None
+
+    agent = Agent(limited(), seed=1)
+    ask(agent, ["acme", "bolt", "acme"])
+    page = agent._shard.ledger.keyed[0].page
+    page.accounts = Unwalkable(page.accounts)
+    assert spent(agent) == {"acme": 2, "bolt": 1}

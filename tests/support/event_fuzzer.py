@@ -41,14 +41,13 @@ cost = {{ usd = 0.5 }}
 """
 ODD_JSON = [
     *("null", "true", "0", "-1", "-0.0", "0.5", "1e308", "-1e308", "1e999", "1e-320", "NaN", "-Infinity"),
-    *(str(-(2**63) - 1), "9" * 400, "-" + "9" * 400, "9" * 5000),
+    *(str(2**63), str(2**64), str(-(2**63) - 1), "9" * 400, "-" + "9" * 400, "9" * 5000),
     *('""', '"a"', '"none"', '"(open)"', '"usd"', '"0.5"', '"nan"', '"1e999"', '"true"', '"reward"', '"\\u0000"'),
     *('"\\ud800"', '"\\\\"', '"[\\"]"', '"two words 😀"', '"2026-01-01"', '"0001-01-01T00:00+23:59"', f'"{"x" * 600}"'),
     *("[]", "{}", "[null]", '[1, "a", {}]', "[1e308, -1e308]", '{"": {"": 1}}', '{"usd": 1e25}', '{"usd": "1"}'),
     *('[{"role": 1, "content": [null]}]', '[{"id": "a"}, "a"]', '{"satchel:flags": 1}', f"[{'0.5, ' * 200}1]"),
     *("[" * depth + "]" * depth for depth in (30, 40, 300, 1010, 1100)),
 ]
-HUGE_INTEGERS = [str(2**63), str(2**64)]
 ODD_OBJECTS = [
     *(np.float32("nan"), np.int64(3), np.arange(3.0), np.zeros((2, 2)), np.datetime64("NaT"), np.str_("a"), np.True_),
     *(Decimal("NaN"), Decimal("sNaN"), Decimal("1e999"), date(1, 1, 1), {1, "a"}, (1, None), b"\xff", 1j, object()),
@@ -106,11 +105,10 @@ def _mutate(tree, odd, draw):
 
 
 def damaged(event, draw, as_bytes):
-    # As a bill, a huge integer would be no damage, but money that was spent.
-    tree, texts = _tree(event), ODD_JSON if "cost" in event else ODD_JSON + HUGE_INTEGERS
+    tree = _tree(event)
     for _ in range(draw.choice([1, 1, 2, 3])):
         is_json = as_bytes or draw.random() < 0.6
-        _mutate(tree, Raw(draw.choice(texts)) if is_json else draw.choice(ODD_OBJECTS), draw)
+        _mutate(tree, Raw(draw.choice(ODD_JSON)) if is_json else draw.choice(ODD_OBJECTS), draw)
     if not as_bytes:
         return _object(tree)
     text = _text(tree).encode()
