@@ -119,6 +119,17 @@ def test_an_agent_that_forgot_everything_learns_as_fast_as_a_new_one():
     assert play(agent, 2000, 2300) > play(Agent(campaign()), 2000, 2300) - 0.1
 
 
+@pytest.mark.parametrize("solver", ["paper", "descent"])
+def test_the_other_solvers_go_on_from_nothing_too(solver):
+    free = {"actions": {"a": {}, "b": {}}, "budgets": {}, "must_act": False}
+    play(agent := Agent(campaign(learner={"solver": solver}, **free)), 0, 200)
+    before = agent.status().policy
+    agent.control({"forget": {"since": 0}})
+    assert agent.status().policy == before + 1
+    play(agent, 200, 600)
+    assert agent.status().policy > before + 1
+
+
 def test_under_a_retention_a_save_levels_off_and_loses_an_old_subject(tmp_path):
     agent, sizes = Agent(campaign(retention=300, window=10)), []
     for first in range(0, 3000, 300):

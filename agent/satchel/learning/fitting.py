@@ -108,6 +108,8 @@ def _fit_rule(problem: Problem, state: LearnerState, dataset: Dataset) -> tuple[
     if last and not (last.learned_from and last.solved_for.has_the_axes_of(problem)):
         last = None
     mixture = last.rule if last and isinstance(last.rule, Mixture) else None
+    if problem.learner.solver != "barrier" and not training.in_order:  # they have all been forgotten
+        return first_rule(problem), Optimum()
     if problem.learner.solver == "paper":
         return fit_paper(problem, training, mixture)
     if state.fit is None:  # an edit came before any round that took an action

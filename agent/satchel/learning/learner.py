@@ -88,6 +88,7 @@ class Learner:
             self._problem.in_choices_of(training.turns), state.volume_samples, training.rounds
         )
         last = state.last_policy
+        has_lost_its_fit = state.fit is None and last is not None and last.learned_from > 0
         if state.starts_afresh:
             state.starts_afresh, state.changes = False, forgetting.with_few_left(state.changes, training)
             state.last_policy = last and msgspec.structs.replace(last, rule=first_rule(problem), optimum=Optimum())
@@ -98,13 +99,23 @@ class Learner:
         state.screen = Screen()
         with fast_numerics():
             try:
-                return self._fit(problem, since)
+                policy = self._fit(problem, since)
+                return self._refitted(problem, policy) if has_lost_its_fit else policy
             except Exception:
                 if not self._intake.drop_unreadable(training.fresh, training.kept, training.recent, training.in_order):
                     raise
                 return self._fit(problem, since)
             finally:
                 training.fresh = []
+
+    def _refitted(self, problem: Problem, first: LearnedPolicy) -> LearnedPolicy:
+        """After a restart or an erasure, a first fit rests on guessed scales, which many solves had improved."""
+        if not (self.state.fit and self._dataset):
+            return first
+        self._dataset.relearn()
+        self.refit_next()
+        (policy := self._fit(problem, self.state.solved_at)).number = first.number
+        return policy
 
     def _fit(self, problem: Problem, since: int) -> LearnedPolicy:
         state, training = self.state, self.state.training
