@@ -9,14 +9,18 @@ from satchel.core.pacing.thrift import Thrift
 from satchel.core.rounds import DecisionRecord
 
 LEFT = 0.2  # of an account by key: with less, a refusal is only what the cap is for
+_POLICY = Reason.POLICY.value
+# For rounds that are alike: the rows on offer, those dearer than the one taken, and whether that is the cheapest.
+_Compared = dict[object, tuple[list[int], list[int], bool]]
 
 
 def spot_check(table: Table, draws: Draws, decisions: list[DecisionRecord], serving: Serving) -> None:
     counts, pacer, first = serving.counts, serving.pacer, decisions[0].number
     priced = []  # a round that a campaign-wide account has no room for says nothing of the prices
+    compared: _Compared = {}
     for number in counts.calibration.sampled(first, first + len(decisions), pacer.due_at - pacer.renewed_at):
-        if decisions[column := number - first].reason == Reason.POLICY:
-            _note_thrift(table, draws, column, counts.thrift)
+        if decisions[column := number - first].reason == _POLICY:
+            _note_thrift(table, draws, column, counts.thrift, compared)
             if not draws.admissions or all(book.cap.per for _, book, _ in draws.admissions[column].refusals):
                 priced.append(column)
     if priced and pacer.plans:
@@ -26,11 +30,15 @@ def spot_check(table: Table, draws: Draws, decisions: list[DecisionRecord], serv
             counts.calibration.note(resource, plan, costs.get(resource) or [0.0] * len(priced))
 
 
-def _note_thrift(table: Table, draws: Draws, column: int, thrift: Thrift) -> None:
+def _note_thrift(table: Table, draws: Draws, column: int, thrift: Thrift, compared: _Compared) -> None:
     place, taken = draws.start + column, draws.given.rows[column]
-    quotes, offered = table.by_round[place], [row for row, is_offered in enumerate(table.offered[place]) if is_offered]
-    dearer = [row for row in offered if _is_dearer(quotes[row], quotes[taken])]
-    is_cheapest = bool(dearer) and not any(_is_dearer(quotes[taken], quotes[row]) for row in offered)
+    quotes, mask = table.by_round[place], table.offered[place]
+    if (kind := (id(quotes), mask, taken)) not in compared:
+        offered = [row for row, is_offered in enumerate(mask) if is_offered]
+        dearer = [row for row in offered if _is_dearer(quotes[row], quotes[taken])]
+        is_cheapest = bool(dearer) and not any(_is_dearer(quotes[taken], quotes[row]) for row in offered)
+        compared[kind] = offered, dearer, is_cheapest
+    offered, dearer, is_cheapest = compared[kind]
     blamed = None
     if dearer and draws.admissions:
         gains = table.appraisal.gains_in(place)

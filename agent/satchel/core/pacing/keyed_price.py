@@ -20,8 +20,8 @@ MEMORY_OFFERS = 1000  # of the demand
 GAIN_MEMORY = 50  # the offers that speak for the gains, which move with every policy and campaign-wide price
 MAX_SPREAD = 1.5  # of the gains, over their mean; beyond this it comes from a few steps that cost next to nothing
 STEP = 0.25  # spending ahead by 1/STEP standard deviations of what is left raises the correction e-fold
-MAX_LEVEL = 3.0
-SHORT_MEMORY = 20
+MAX_LEVEL = 3.0  # so the correction changes a price at most twentyfold
+SHORT_MEMORY = 20  # the offers that speak for `short`
 
 Step = tuple[float, float]  # what a dearer choice adds to an offer's cost, and its gain for each unit of that
 
