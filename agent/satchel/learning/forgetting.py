@@ -17,7 +17,7 @@ from satchel.learning.state import LearnerState
 from satchel.learning.training.examples import FORGOTTEN, Example
 from satchel.learning.training.training_set import MAX_CONTEXT_BYTES, MAX_EXAMPLES, TrainingSet, latest_that_fit
 
-UNDOABLE_CHANGES = 4
+UNDOABLE_CHANGES = 4  # the latest; this bounds the rounds that are put by for them
 PUT_BY_SHARE = 16  # each of those keeps up to one part in so many of a training set
 FEW_LEFT_SHARE = 0.1  # with less of its rounds left, the learner explores and solves as often as a young one
 
