@@ -11,12 +11,12 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks import players, reward, scenarios
-from benchmarks.learning import bills, shapes
+from benchmarks.learning import bills, boundaries
 from benchmarks.learning.players import Satchel, share_of_optimum
 from benchmarks.learning.problems import EasyProblem
 from satchel.core.pacing import pacer
 from satchel.learning import fitting
-from satchel.learning.models import head_fitting, posterior, selection
+from satchel.learning.models import head_fitting, posterior, selection, targets
 from satchel.learning.models.head_fitting import ModelFamily
 from satchel.learning.monitoring.change import Change, Changes, Screen
 from satchel.learning.policies.barrier import exploration
@@ -40,12 +40,14 @@ def _easy(seed: int, **chosen: Any) -> float:
 _BUDGETED = {"budget": "horizon", "budget_share": 0.4}
 # Each gives the share of the optimum that a seed earns.
 PROBLEMS: dict[str, Callable[[int], float]] = {
-    "ring": partial(_scenario, shapes.ring, rounds=3000, features=2),
-    "thresholds": partial(_scenario, shapes.thresholds, rounds=5000),
-    "classes": partial(_scenario, shapes.classes, rounds=8000),
-    "priced classes": partial(_scenario, shapes.priced_classes, rounds=8000),
+    "ring": partial(_scenario, boundaries.ring, rounds=3000, features=2),
+    "thresholds": partial(_scenario, boundaries.thresholds, rounds=5000),
+    "classes": partial(_scenario, boundaries.classes, rounds=8000),
+    "priced classes": partial(_scenario, boundaries.priced_classes, rounds=8000),
     "hidden bargain": bills.hidden_bargain,
     "money kept": bills.money_kept,
+    "orders": bills.orders,
+    "vouchers": bills.vouchers,
     "large holds": bills.large_holds,
     "late start, budget": partial(_easy, **_BUDGETED, event="late start"),
     "swap": partial(_easy, event="swap"),
@@ -69,6 +71,10 @@ def _without_kernel(*arguments: Any, families: Any = selection._families) -> lis
     return [family for family in families(*arguments) if family is not ModelFamily.KERNEL]
 
 
+def _unsplit(problem: Any, table: Any, _: bool, plan_of: Any = targets.Plan.of) -> Any:
+    return plan_of(problem, table, False)
+
+
 def _zeroed(owner: Any, name: str, *problems: str) -> Mechanism:
     function = getattr(owner, name)
     return Mechanism(owner, name, lambda *arguments: np.zeros_like(function(*arguments)), problems)
@@ -83,6 +89,10 @@ MECHANISMS = {
     "optimism": _zeroed(fitting, "optimism", "classes"),
     "neglected": Mechanism(
         barrier_fitting, "_explore_neglected_actions", lambda *_: None, ("priced classes", "classes")
+    ),
+    "chance-and-size": Mechanism(targets.Plan, "of", _unsplit, ("orders",)),
+    "net-optimism": Mechanism(
+        exploration, "net_shares", lambda problem, *_: np.ones(problem.actions.count), ("vouchers",)
     ),
     "cost-optimism": _zeroed(exploration, "cost_doubt", "hidden bargain"),
     "floor-prices": _zeroed(exploration, "floor_prices", "money kept"),

@@ -1,4 +1,4 @@
-"""Problems without features, where only the bills make it hard. Each gives a share of what the best policy gets."""
+"""Problems without features, where only the amounts make it hard. Each gives a share of what the best policy gets."""
 
 from collections import deque
 from typing import NamedTuple
@@ -14,6 +14,8 @@ class Offer(NamedTuple):
     chance: float
     cost: float = 0.0  # the mean
     max_cost: float = 0.0
+    is_per_success: bool = False  # whether a success is billed `cost`, and a failure nothing
+    scatter: float = 0.0  # of the logarithm of a success's reward
 
 
 def _play(offers: dict[str, Offer], budget: float, delay: int, seed: int) -> tuple[float, float]:
@@ -28,7 +30,9 @@ def _play(offers: dict[str, Offer], budget: float, delay: int, seed: int) -> tup
             if offer := offers.get(decision.action):
                 earned += offer.chance
                 reward, bill = int(random.random() < offer.chance), offer.cost * random.uniform(0.2, 1.8)
-                waiting[-1].append({"id": decision.id, "reward": reward, "cost": {"usd": bill}, "final": True})
+                bill = offer.cost * reward if offer.is_per_success else bill
+                size = min(random.lognormal(-4, offer.scatter), 1) if offer.scatter else 1
+                waiting[-1].append({"id": decision.id, "reward": reward * size, "cost": {"usd": bill}, "final": True})
         if len(waiting) * BATCH > delay:
             agent.observe(waiting.popleft(), now=0)
     return earned / ROUNDS, agent.status().spent["usd"] / budget
@@ -44,6 +48,19 @@ def money_kept(seed: int) -> float:
     """A paid action is no better than a free one, so the best policy keeps the whole budget."""
     offers = {"free": Offer(0.5), "paid": Offer(0.5, 0.5, 1)}
     return 1 - float(np.mean([_play(offers, 600, 0, 4 * seed + each)[1] for each in range(4)]))
+
+
+def orders(seed: int) -> float:
+    """The actions differ in the chance of an order, whose value scatters widely."""
+    offers = {f"a{n}": Offer(chance, scatter=1.0) for n, chance in enumerate((0.1, 0.12, 0.14, 0.2))}
+    return float(np.mean([_play(offers, 1, 0, 4 * seed + each)[0] for each in range(4)])) / 0.2
+
+
+def vouchers(seed: int) -> float:
+    """Only successes are billed, so under a tight budget the cheapest action is the best, whatever its chance."""
+    offers = {f"off{face}": Offer(0.04 + 0.01 * face, face, face, True) for face in (1, 2, 3, 5)}
+    runs = [_play(offers, 100, 0, 4 * seed + each)[0] for each in range(4)]
+    return float(np.mean(runs)) * ROUNDS / 100
 
 
 def large_holds(seed: int) -> float:
