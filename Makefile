@@ -179,6 +179,7 @@ RELEASE ?= 4e8b87a
 	@touch $@
 
 .PHONY: upgrade
+upgrade: export CLIENT_TIMEOUT ?= 5
 upgrade: .venv/.test .venv/release-$(RELEASE)/.ready  ## Rolling edits, and rolling upgrades from the last release, audited
 	RELEASED_PYTHON=$(abspath .venv/release-$(RELEASE)/bin/python) FAIL_ON_SKIP=1 $(ONE_THREAD) \
 		$(BIN)/pytest tests/operations/test_rolling.py -m '' -s $(ARGS)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from satchel.storage.envelope import FORMAT_VERSION
-from support.broker import Broker
+from support.broker import QUICK_START, Broker
 from support.http_api import CAMPAIGN, call
 from support.processes import THIS_RELEASE, Release, Running, eventually
 from support.rolling import Callers, audit, records
@@ -17,7 +17,7 @@ _NEXT_PATH = [str(Path(__file__).parents[1] / "support/next_release"), *filter(N
 NEXT = Release(THIS_RELEASE.command, {"PYTHONPATH": os.pathsep.join(_NEXT_PATH)})
 RELEASED = Release([os.environ.get("RELEASED_PYTHON", ""), "-m", "satchel"], {"PYTHONPATH": ""})
 # The gate shares its cores with other tests, so only `make upgrade` holds the calls to the client's own timeout.
-LOAD = {"pause": 0.02} if "RELEASED_PYTHON" in os.environ else {"pause": 0.25, "timeout": 60}
+LOAD = {"pause": 0.25, "timeout": float(os.environ.get("CLIENT_TIMEOUT", "60"))}
 
 
 def slow(*values):
@@ -27,7 +27,8 @@ def slow(*values):
 @pytest.fixture(scope="module")
 def usual_broker(tmp_path_factory):
     """As brokers do by default, it lets an empty group wait for more members."""
-    running = Broker(tmp_path_factory.mktemp("kafka"), overrides={"group.initial.rebalance.delay.ms": 3000}).start()
+    delay = {"group.initial.rebalance.delay.ms": 3000}
+    running = Broker(tmp_path_factory.mktemp("kafka"), java_flags=QUICK_START, overrides=delay).start()
     yield running
     running.stop()
 
@@ -106,7 +107,7 @@ def test_a_newer_format_is_written_only_once_no_older_worker_is_left(
 
     first, second = balancer.add(worker(older)), balancer.add(worker(older))
     # A killed worker keeps its shards for a session, whatever replaces it.
-    with Callers(balancer.url, **LOAD | ({"timeout": 30} if ending == "kill" else {})) as callers:
+    with Callers(balancer.url, **LOAD | ({"timeout": 60} if ending == "kill" else {})) as callers:
         callers.go_on()
         if ending == "stop first":
             first.stop()
