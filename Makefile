@@ -4,7 +4,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # Installs into the environment of the given Python. Set UV to uv's path, and that does it many times faster.
 install = $(if $(UV),$(UV) pip install --python $(1),$(BIN)/pip --python $(1) install) --quiet
 
-.PHONY: demo test test-kafka-3 soak simulate lint format schemas kafka bench-reward bench-vw bench-solve bench-goals bench-scaling bench-age bench-broker bench-shards bench-operating bench-holds bench-accounts bench-logs
+.PHONY: demo test test-kafka-3 soak simulate lint format schemas kafka bench-reward bench-vw bench-solve bench-goals bench-scaling bench-age bench-broker bench-shards bench-operating bench-holds bench-accounts bench-subjects bench-logs
 
 demo: .venv/.run  ## Watch Satchel learn on simulated traffic
 	$(BIN)/satchel demo
@@ -101,6 +101,9 @@ bench-holds: .venv/.run  ## How often expected holds pass a budget, on 1,000 ran
 
 bench-accounts: .venv/.run  ## Time and memory with 100,000 accounts, beside 100
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.ledger.accounts
+
+bench-subjects: .venv/.run  ## Time and memory with a million subjects, beside a thousand
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.ledger.subjects
 
 bench-logs: .venv/.run  ## The intervals of `satchel evaluate`, its time and memory, and a warm start
 	PYTHONPATH=tests $(ONE_THREAD) $(BIN)/python -m benchmarks.logs $(ARGS)

@@ -80,6 +80,14 @@ def test_taking_events_from_existing_topics(broker, tmp_path):
     assert "bills: 20 records give 20 outcomes; 0 skipped, 0 refused." in printed
 
 
+def test_giving_vouchers(tmp_path):
+    printed = follow("how-to/promotions.md", tmp_path)
+    given = {kind: int(count) for kind, count in re.findall(r"'(\w+)': (\d+)", printed)}
+    assert given["hesitant"] > 2 * given["loyal"]
+    assert "at most 2 for one customer" in printed
+    assert 5400 <= int(re.search(r"spent (\d+) eur; 0 orders", printed)[1]) <= 6000
+
+
 def test_pacing_ads(tmp_path):
     printed = follow("how-to/ads.md", tmp_path)
     shares = [float(share) for share in re.findall(r"spent ([\d.]+)%", printed)]

@@ -136,12 +136,14 @@ class Agent:
         with self._lock:
             parsed = self._checked("outcome", outcomes, self._parser.outcomes)
             self._advance(now, is_deciding=False)
-            overruns = sum(self._shard.ledger.overruns.values())
+            overruns, on_none = sum(self._shard.ledger.overruns.values()), self._shard.join.totals.streaks.on_none
             self._apply(Step(outcomes=parsed, outcomes_watermark=self._shard.now))
             if sum(self._shard.ledger.overruns.values()).bit_length() > overruns.bit_length():
                 self._check_at = 0  # so that the next decision warns of an outsized bill, while overruns are rare
             self._learn()
             self._hand_over()
+            if self._shard.join.totals.streaks.on_none and not on_none:
+                self._warn_if_stuck()
 
     def control(self, event: Mapping[str, Any], now: float | None = None) -> None:
         """Apply a control event, such as {"share": 0.25}. Without `now`, the agent's time stays where it is.
@@ -269,7 +271,7 @@ class Agent:
             raise ValueError(str(error)) from None
         if (inspected := self._inspected[kind]) < INSPECTED_EVENTS:
             for event in events[: INSPECTED_EVENTS - inspected]:
-                if slip := likely_mistake(kind, event, self.campaign.budgets):
+                if slip := likely_mistake(kind, event, self.campaign):
                     warnings.warn(f"{kind}: {slip}", stacklevel=3)
             self._inspected[kind] += len(events)
         return checked

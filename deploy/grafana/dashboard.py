@@ -241,6 +241,8 @@ def joins() -> list[timeseries.Panel]:
         "cancelled": per_second("cancelled"),
         "rounds unrated": per_second("unrated"),
         "orphaned": per_second("orphan_outcomes"),
+        "unattributed": per_second("unattributed_outcomes"),
+        "revised": per_second("revised_rewards"),
         "windows expired": per_second("expired_windows"),
     }
     waiting = {"open windows": total("open_windows"), "outcomes before their decision": total("waiting_outcomes")}

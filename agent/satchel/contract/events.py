@@ -51,6 +51,7 @@ class Reason(StrEnum):
     REPEATED = "repeated"
     BASELINE = "baseline"
     EPISODE = "episode"
+    ACCOUNT_SPLIT = "account_split"
 
 
 class _EventModel(BaseModel):

@@ -6,10 +6,17 @@ it, then follows it there. An episode with a subject is noted in the same way, a
 """
 
 from collections.abc import Mapping
+from zlib import crc32
 
 import msgspec
 
 from satchel.contract.campaign.definition import Campaign
+from satchel.contract.forgetting import pseudonym
+
+
+def shard_of(campaign: str, key: str, shards: int) -> int:
+    """That of a subject or an episode. It goes by the pseudonym, so a forgotten subject's account stays where it is."""
+    return crc32(pseudonym(campaign, key).encode()) % shards
 
 
 class Directory(msgspec.Struct):

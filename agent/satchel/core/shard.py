@@ -26,6 +26,7 @@ from satchel.core.directory import Directory
 from satchel.core.erasing import erase, expire, hide_keys
 from satchel.core.events.parsed import ParsedContext, ParsedOutcome
 from satchel.core.joining.join import Join, JoinState
+from satchel.core.joining.streaks import key_readers
 from satchel.core.pacing.keyed_price import KeyedPrice
 from satchel.core.pacing.pacer import PacerState, RoundTotals, renew
 from satchel.core.rounds import DecisionRecord
@@ -69,6 +70,7 @@ class Shard:
         rounds, stored = (state.join.totals.rounds, (state.budget, state.ledger)) if state else (0, None)
         self.budget = ShardBudget(campaign, self.number, self.shards, rounds, stored)
         self.ledger = self.budget.ledger
+        self._keyed_by = key_readers(campaign, [book.cap for book in self.ledger.keyed])
         for book in self.ledger.books.values():
             if book.cap.per in self.forgotten.features:
                 book.hide_keys(self.forgotten.shown)
@@ -320,4 +322,6 @@ class Shard:
     def _finish_batch(self, decisions: Sequence[DecisionRecord]) -> None:
         self.budget.note_traffic(self.now, len(decisions))
         self.join.totals.streaks.note_decisions(decisions, len(self.names) - 1, self.now, bool(self.campaign.episode))
+        if self.ledger.keyed or self.campaign.routed_by:
+            self.join.totals.streaks.note_keys(decisions, self._keyed_by)
         self.join.apply_early_outcomes(decisions)

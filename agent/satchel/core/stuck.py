@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from satchel.contract.periods import DAY
 from satchel.core.shard import Shard
 from satchel.core.sharding.report import ShardReport
+from satchel.core.slips import slips
 from satchel.core.unspent import Findings, caps_reached, paused_cause, unspent_causes
 
 CAUSES = (
@@ -22,6 +23,9 @@ CAUSES = (
     "went_back",
     "subject_missing",
     "baseline_not_offered",
+    "rewards_on_none",
+    "key_missing",
+    "account_split",
 )
 
 MIN_ROUNDS = 1000  # over fewer, a lack of rewards or of policies may be chance
@@ -52,7 +56,7 @@ def stuck_causes(shard: Shard, reports: Sequence[ShardReport], is_live: bool) ->
         *_rewards(shard, reports),
         *_policy(shard, reports, is_live),
     ]
-    found += _unserved(shard, reports)
+    found += [*_unserved(shard, reports), *slips(shard, reports)]
     return dict([*found, *_contexts(shard, reports)] if is_live else found)
 
 
@@ -106,7 +110,7 @@ def _rewards(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
     """Ids are spread evenly, so the shortest streak times the shards is as likely as one shard's would be."""
     campaign, streaks = shard.campaign, [report.streaks for report in reports]
     late, silent = (len(streaks) * min(getattr(each, name) for each in streaks) for name in ("late", "silent"))
-    cure = f"lengthen the window of {campaign.window:g} s, or send final only with the last reward"
+    cure = f"lengthen the window of {campaign.window:g} s, set revise_within, or send final only with the last reward"
     if late >= LATE_REWARDS:
         yield (
             "rewards_late",

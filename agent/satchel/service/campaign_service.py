@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from satchel.bus.base import Bus, BusError, BusRefusalError, OffsetLostError, Partition
 from satchel.bus.reading import open_reader
 from satchel.contract.campaign.definition import Campaign, CampaignError
-from satchel.contract.campaign.edits import edited
+from satchel.contract.campaign.edits import check_routing, edited
 from satchel.core.events.parser import EventParser
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import Connections, ShardPartitions, ensure_topics
@@ -107,6 +107,7 @@ class CampaignService:
             return
         else:
             running = edited(self._running, campaign)
+            check_routing(self._running, running, self._assignment.shards)
             if self._connected:
                 bus, settings = self._connected[0], self._shared.settings
                 await check_sources(bus, campaign)

@@ -50,7 +50,7 @@ class EventChecker:
         event = self._parser.context(line) if self._kind == "context" else self._parser.outcome(line)
         if self._lines <= INSPECTED_LINES and len(self._warnings) < MAX_SHOWN:
             with suppress(orjson.JSONDecodeError):
-                warning = likely_mistake(self._kind, orjson.loads(line), self._resources)
+                warning = likely_mistake(self._kind, orjson.loads(line), self._campaign)
                 if warning and warning not in self._warnings:
                     self._warnings.add(warning)
                     warn(f"{location}: warning: {warning}")

@@ -14,6 +14,7 @@ _WHY = {
     Reason.EPISODE: "an earlier round of its episode had got that",
     Reason.BUDGET_EXHAUSTED: "no allowed action fitted what was left of the budgets and limits",
     Reason.NO_ACTION_ALLOWED: "its context did not offer an action that it could take",
+    Reason.ACCOUNT_SPLIT: "its account is split among partitions, and this one's part was too small",
     Reason.EXPIRED: "its context was older than max_age",
     Reason.HORIZON_REACHED: "the campaign had played all its rounds",
     Reason.PAUSED: "the campaign was paused",

@@ -307,6 +307,11 @@ class Campaign(TomlTable):
         return (-MAX_AMOUNT, MAX_AMOUNT) if self.clip_reward else (self.min_reward, self.max_reward)
 
     @property
+    def routed_by(self) -> str | None:
+        """The feature whose rounds are all decided on one shard."""
+        return self.subject or self.episode
+
+    @property
     def has_goals(self) -> bool:
         return bool(self.values or self.objective or self.constraints)
 

@@ -40,6 +40,17 @@ def edited(running: Campaign, given: Campaign) -> Campaign:
     return Campaign.model_validate(dict(given) | kept | {"budgets": budgets, "actions": with_retired(running, given)})
 
 
+def check_routing(running: Campaign, given: Campaign, shards: int) -> None:
+    """Raises CampaignError where an edit would take rounds away from the shards that have their whole accounts."""
+    for name, limit in given.limits.items() if shards > 1 and running.routed_by != given.routed_by else ():
+        if limit.per and name in running.limits and limit.per == running.limits[name].per == running.routed_by:
+            key = "subject" if running.subject != given.subject else "episode"
+            raise CampaignError(
+                f"{key}: cannot change on several partitions while limits.{name} goes by {limit.per!r}, as each of its "
+                "accounts is on one of them; put it back, or rename that limit to start it afresh"
+            )
+
+
 def with_retired(running: Campaign, given: Campaign) -> dict[str, Action]:
     """The actions of both, with those of `running` first. An action that `given` lacks is marked as retired."""
     resources = given.resources

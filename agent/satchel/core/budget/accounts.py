@@ -2,17 +2,19 @@
 
 import heapq
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import msgspec
 
 from satchel.contract.amounts import MAX_AMOUNT, to_units
 from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.limits import NO_KEY
+from satchel.contract.forgetting import pseudonym
 from satchel.contract.periods import calendar_of, is_rolling
 from satchel.core.budget import rolling
 from satchel.core.budget.ranking import Balance, Ranking
 from satchel.core.budget.rolling import Spell
+from satchel.core.directory import shard_of
 from satchel.core.pacing.keyed_price import KeyedPrice
 
 MAX_SPARE_PAGES = 8
@@ -91,6 +93,9 @@ class Page(msgspec.Struct, eq=False):
     is_spent: bool = False  # the period was granted before, and its accounts are gone, so nothing more is allowed
     accounts: dict[str, Account] = {}
     changed: set[str] = set()  # the keys whose latest the bank has not heard, or with one shard, the ranking
+    # Among several shards, for a limit by the subject. See `core/sharding/gathering.py`.
+    is_whole: bool = False  # each account is whole on its subject's shard
+    elsewhere: dict[str, int] = {}  # by pseudonym: what other shards had used of it before that
 
 
 class BookState(msgspec.Struct):
@@ -125,6 +130,7 @@ class Book:
         self.seconds = self._calendar.usual_seconds if self._calendar else math.inf
         self.length = self.seconds if is_rolling(self.cap.period) else 0.0
         self._shard, self._shards = shard, shards
+        self._name, self.is_by_subject = "", False  # the campaign's, and whether each key's rounds are on one shard
         self.ceiling = math.inf  # the most that the other caps let through in one of its periods
         self.ranking = Ranking()  # of the current page, where there are keys and one shard
         self._leaving: list[tuple[float, str]] = []  # a heap of each account's oldest spell, and of some that are gone
@@ -152,6 +158,48 @@ class Book:
     def recent_since(self) -> float:
         """A period's length before the current one began."""
         return self.state.now - 2 * self.length if self.length else 2 * self.page.start - self.page.end
+
+    def follow_routing(self, campaign: Campaign, is_new: bool) -> None:
+        """`is_new` says that no shard can have used it in parts."""
+        self._name, self.is_by_subject = campaign.name, self._shards > 1 and self.cap.per == campaign.routed_by
+        if self.is_by_subject:
+            self.page.is_whole |= is_new
+            self.refresh()
+
+    def owner(self, key: str) -> int:
+        return shard_of(self._name, key, self._shards)
+
+    @property
+    def is_handed_over(self) -> bool:
+        """Whether the bank has been told all that this shard has used of other shards' subjects."""
+        page = self.page
+        return self.is_by_subject and (
+            page.is_whole or all(self.owner(key) == self._shard for key in page.changed if key)
+        )
+
+    def gather(self, page: Page, elsewhere: Mapping[str, int], is_whole: bool) -> None:
+        for key, units in elsewhere.items():
+            page.elsewhere[hidden := pseudonym(self._name, key)] = units
+            if not units:
+                del page.elsewhere[hidden]
+            if account := page.accounts.get(self.shown(key)):
+                account.allowance = self._allowance(page, account.key, account.transfer)
+        if is_whole and not page.is_whole:
+            page.is_whole = True
+            for account in page.accounts.values():
+                account.transfer *= account.key == NO_KEY
+            self.refresh()
+
+    def is_split_finer_than(self, account: Account, needs: int) -> bool:
+        """Whether the account might have room for a round, but this shard's part of it never could."""
+        key, page = account.key, self.page
+        if self._shards == 1 or not self.cap.per or page.is_spent:
+            return False
+        if page.is_whole and self.is_by_subject and key and self.owner(key) == self._shard:
+            return False
+        is_strangers = self.is_by_subject and key and self.owner(key) != self._shard
+        part = 0 if is_strangers else self._base_share(page, key)
+        return part < needs <= to_units(self.amount(key)) - account.spent - account.hold
 
     def can_bind(self, key: str = NO_KEY) -> bool:
         return self.amounts.of(key) < self.ceiling
@@ -291,7 +339,7 @@ class Book:
             if left.start < start < left.end:  # the rules of the time zone have changed
                 start = left.end
             was_granted = any(start < until and since < end for since, until in state.granted)
-            page = Page(start, end, rounds, was_granted)
+            page = Page(start, end, rounds, was_granted, is_whole=left.is_whole and self.is_by_subject)
             state.granted = _with_span(state.granted, start, end)
         others = [each for each in state.pages[:-1] if each is not page]
         # The clock may come back to a period that it left by a jump, or reach one that it opened too early.
@@ -307,6 +355,12 @@ class Book:
 
     def _allowance(self, page: Page, key: str, transfer: int) -> int:
         """After a cut, a transfer may be far too large until the bank has heard of it."""
+        if key and (self.is_by_subject or page.is_whole):
+            if not self.is_by_subject or self.owner(key) != self._shard or page.is_spent:
+                return 0
+            if page.is_whole:
+                used = page.elsewhere.get(pseudonym(self._name, key), 0) if page.elsewhere else 0
+                return to_units(self.amount(key)) - used
         allowance = self._base_share(page, key) + transfer
         return min(allowance, to_units(self.amount(key))) if transfer > 0 else allowance
 

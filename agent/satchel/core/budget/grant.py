@@ -11,6 +11,9 @@ class PageTransfers(msgspec.Struct, frozen=True):
     cap: Cap
     start: float
     transfers: dict[str, int]  # units by key
+    # For a limit by the subject:
+    elsewhere: dict[str, int] = {}  # the units that other shards have used, by key
+    is_whole: bool = False
 
 
 class Pace(msgspec.Struct, frozen=True):

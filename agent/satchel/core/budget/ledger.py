@@ -48,6 +48,7 @@ class LedgerState(msgspec.Struct):
     total_spent: dict[str, int]  # by resource, over all periods
     overruns: dict[str, int]
     baseline_scope: Scope | None = None
+    routed_by: str | None = None
 
 
 class Ledger:
@@ -78,6 +79,9 @@ class Ledger:
                 self.books[cap] = Book(returning, *self._place)
             self.limits[cap.limit] = self._opened(cap, amounts, rounds)
         self.keyed = [book for book in self.limits.values() if book.cap.per]
+        self._routed_by, known_caps = campaign.routed_by, {book.cap for book in (state.books if state else ())}
+        for book in self.keyed:
+            book.follow_routing(campaign, not state or (book.cap not in known_caps and book.cap.per == state.routed_by))
         self.whole = [*self.budgets.values(), *(book for book in self.limits.values() if not book.cap.per)]
         self.parts = {
             group: [self._part_of(book, group, rounds) for book in self.whole]
@@ -103,7 +107,12 @@ class Ledger:
     def state(self) -> LedgerState:
         books = [book.state for book in self.books.values()]
         return LedgerState(
-            books, self.scope, dict(self.total_spent), dict(self.overruns), self.baseline_scope if self.parts else None
+            books,
+            self.scope,
+            dict(self.total_spent),
+            dict(self.overruns),
+            self.baseline_scope if self.parts else None,
+            self._routed_by,
         )
 
     @property

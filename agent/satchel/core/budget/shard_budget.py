@@ -114,6 +114,7 @@ class ShardBudget:
             if book and (page := book.page_from(granted.start)) and not page.is_spent:
                 for key, transfer in granted.transfers.items():
                     book.set_transfer(page, key, transfer)
+                book.gather(page, granted.elsewhere, granted.is_whole)
 
     def note_traffic(self, now: float, rounds: int) -> None:
         if rounds and (self.renewing or self.rolling):

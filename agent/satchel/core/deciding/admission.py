@@ -37,6 +37,15 @@ def without(mask: Mask, rows: Sequence[int]) -> Mask:
     return bytes(kept)
 
 
+def too_finely_split(admission: Admission) -> list[str]:
+    """The limits that refused an offer only because their accounts are split among the shards."""
+    return [
+        book.cap.limit
+        for book, asks in admission.claims
+        if any(needs > account.left and book.is_split_finer_than(account, needs) for _, account, needs, _ in asks)
+    ]
+
+
 def admit(offered: Mask, claims: list[Claim], crowded: list[int], must_act: bool) -> Admission:
     if crowded:
         offered = without(offered, crowded)

@@ -26,7 +26,7 @@ from satchel.contract.campaign.rollout import BASELINE
 from satchel.contract.events import Reason
 from satchel.core.budget.accounts import Account, Book
 from satchel.core.budget.shard_budget import ShardBudget
-from satchel.core.deciding.admission import Admission, valid_prefix
+from satchel.core.deciding.admission import Admission, too_finely_split, valid_prefix
 from satchel.core.deciding.claims import Claims
 from satchel.core.deciding.explaining import comparison, explanation
 from satchel.core.deciding.grouping import grouping_of, note_suggestions
@@ -168,6 +168,8 @@ class Decider:
             self._note_claims(table, draws, serving)
             if self._ledger.limits:
                 _count_refusals(counts, draws.admissions[: len(decisions)])
+            if table.keys and draws.admissions[0].refusals:
+                counts.split |= dict.fromkeys(too_finely_split(draws.admissions[0]), serving.now)
         if decisions[-1].number >= counts.calibration.next_round:
             spot_check(table, draws, decisions, serving)
         counts.exploring += draws.given.explores[: len(decisions)].count(True)
@@ -235,6 +237,8 @@ class Decider:
                 continue
             elif draws.admissions and draws.admissions[column].crowded:
                 decision.reason, decision.keys = Reason.TOO_MANY_ACCOUNTS.value, ()  # nor may a bill open one
+            elif draws.admissions and too_finely_split(draws.admissions[column]):
+                decision.reason = Reason.ACCOUNT_SPLIT.value
             elif self._actions.offers_any(table.contexts[place]):
                 decision.reason = Reason.BUDGET_EXHAUSTED.value
             else:

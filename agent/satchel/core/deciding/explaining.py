@@ -5,6 +5,7 @@ from itertools import islice
 from typing import Any
 
 from satchel.contract.campaign.definition import NO_ACTION, Campaign
+from satchel.core.deciding.admission import too_finely_split
 from satchel.core.deciding.sampling import unpacked
 from satchel.core.deciding.table import Draws, Table
 from satchel.core.events.parsed import ParsedContext
@@ -65,7 +66,8 @@ def _masked_by(campaign: Campaign, table: Table, draws: Draws, row: int, column:
     cap, account = refusals[0][1].cap, refusals[0][2]
     name = f"limits.{cap.limit}" if cap.limit else f"budgets.{cap.resource}"
     if cap.per:
-        return f"{name}[{account.key}]"
+        is_split = admission and cap.limit in too_finely_split(admission)
+        return f"{name}[{account.key}]" + (" (this partition's part)" if is_split else "")
     return f"{name} (the part of the group {cap.group})" if cap.group else name
 
 

@@ -27,6 +27,7 @@ class DecisionCounts(msgspec.Struct):
     masked: dict[str, int] = {}  # by limit: how often one of its accounts had too little for a candidate
     crowded: int = 0  # rounds in which an action was masked by max_accounts
     groups: GroupCounts | None = None
+    split: dict[str, float] = {}  # by limit: when this shard's part of an account was last too small for any round
     calibration: Calibration = msgspec.field(default_factory=Calibration)
     thrift: Thrift = msgspec.field(default_factory=Thrift)
 

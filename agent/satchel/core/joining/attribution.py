@@ -94,6 +94,10 @@ class Attribution:
         if has_reward or not outcome.cost:
             fits = takes_reward if has_reward else lambda known: isinstance(known, OpenRound)
             main = next((round_id for round_id, known in self._latest(ids, outcome.time) if fits(known)), None)
+            if main is None and outcome.reward:
+                latest = next(self._latest(ids, outcome.time), None)
+                if latest and facts_of(latest[1]).action == self._none:
+                    self._totals.streaks.note_reward_on_none(now)
         else:
             main = next(filter(None, payers.values()), None)
         return self._counted(outcome, main, payers, is_lost=main is None and bool(has_reward or not outcome.cost))

@@ -335,6 +335,8 @@ class Join:
             if own.action != self._none:
                 decided_at = known.opened_at if isinstance(known, OpenRound) else own.time
                 self.totals.streaks.note_late_reward(own.action, decided_at, now)
+            elif outcome.reward:
+                self.totals.streaks.note_reward_on_none(now)
         if isinstance(known, OpenRound):
             self._add(outcome, known, counts, now)
             return

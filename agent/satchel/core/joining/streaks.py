@@ -4,20 +4,42 @@ They follow from the journal alone, so a restart keeps them.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import msgspec
 
+from satchel.contract.campaign.definition import Campaign
 from satchel.contract.campaign.rollout import SATCHEL
 from satchel.contract.events import Reason
 from satchel.contract.periods import DAY
+from satchel.core.budget.accounts import Cap
 from satchel.core.rounds import DecisionRecord
 
 RECENT_ROUNDS = 200  # the memory of the shares of none: chance moves them by only a few points
 GAP_HALF_LIFE = 7 * DAY  # a weekend is still remembered when the next one comes
 
 _POLICY = Reason.POLICY.value
-_MASKED = {Reason.BUDGET_EXHAUSTED.value, Reason.TOO_MANY_OPEN.value, Reason.TOO_MANY_ACCOUNTS.value}
+_MASKED = {
+    Reason.BUDGET_EXHAUSTED.value,
+    Reason.TOO_MANY_OPEN.value,
+    Reason.TOO_MANY_ACCOUNTS.value,
+    Reason.ACCOUNT_SPLIT.value,
+}
+
+
+KeyReader = Callable[[DecisionRecord], object]  # gives a round's key, or None where the round had no use for one
+
+
+def key_readers(campaign: Campaign, keyed: Sequence[Cap]) -> dict[str, KeyReader]:
+    def of_limit(place: int, resource: str) -> KeyReader:
+        return lambda each: each.keys[place] if each.keys and resource in each.terms.claimed else None
+
+    readers = {f"limits.{cap.limit}.per": of_limit(place, cap.resource) for place, cap in enumerate(keyed)}
+    if campaign.subject:
+        readers["subject"] = lambda each: each.subject
+    if campaign.episode:
+        readers["episode"] = lambda each: each.episode or ("" if each.reason == Reason.POLICY else None)
+    return readers
 
 
 class Streaks(msgspec.Struct, gc=False):
@@ -39,6 +61,9 @@ class Streaks(msgspec.Struct, gc=False):
     last_at: float = 0.0
     longest_gap: float = 0.0  # in seconds, faded by its age
     late_by_action: dict[int, tuple[int, float]] = {}  # the rewards that came too late, and when the latest came
+    on_none: int = 0  # rewards other than 0 for rounds that got none. A day without any starts the count again
+    on_none_at: float = 0.0
+    keyless: dict[str, int] = {}  # by a campaign's key that names a feature: the latest rounds in a row without it
 
     def note_decisions(
         self, decisions: Sequence[DecisionRecord], none: int, now: float, has_episodes: bool = False
@@ -63,6 +88,21 @@ class Streaks(msgspec.Struct, gc=False):
             if not self.offered:
                 self.offered_since = now
             self.offered += offered
+
+    def note_keys(self, decisions: Sequence[DecisionRecord], readers: Mapping[str, KeyReader]) -> None:
+        for key, read in readers.items():
+            lacking = 0
+            for decision in reversed(decisions):
+                if own := read(decision):
+                    break
+                lacking += own is not None
+            else:
+                lacking += self.keyless.get(key, 0)
+            if lacking != self.keyless.get(key, 0):
+                self.keyless = self.keyless | {key: lacking}  # a new dict, as reports share this one
+
+    def note_reward_on_none(self, now: float) -> None:
+        self.on_none, self.on_none_at = self.on_none * (now - self.on_none_at < DAY) + 1, now
 
     def note_rewards(self, count: int, latest_decided_at: float) -> None:
         self.rewards += count

@@ -19,6 +19,7 @@ from satchel.core.budget.grant import Grant, Pace, PageTransfers
 from satchel.core.budget.ranking import Balance, Ranking
 from satchel.core.pacing.traffic import TrafficForecast
 from satchel.core.shard import Shard
+from satchel.core.sharding.gathering import to_make_whole, used_elsewhere
 from satchel.core.sharding.report import ShardReport
 from satchel.core.sharding.shared_account import Holding, SharedAccount, transfers_for
 
@@ -61,6 +62,7 @@ class SharedPage(msgspec.Struct):
     # The keys to look at, oldest first. They are not stored, as shards that run short report again.
     changed: dict[str, None] = {}
     ranking: Ranking | None = None  # of a page by key, once it is home's current one; not stored either
+    is_gathering: bool = False  # whether every account has been put among `changed` for that; not stored either
 
 
 class Bank(msgspec.Struct):
@@ -132,7 +134,7 @@ class Bank(msgspec.Struct):
                     key = home.forgotten.shown(given) if page.cap.per in home.forgotten.features else given
                     _holding(page, key, report.shard).note_line(line, report.grant_serial)
                     page.changed[key] = None
-                    if page.cap.per and is_rolling(page.cap.period):
+                    if page.cap.per and is_rolling(page.cap.period) and not _has_strangers(home, page, key):
                         _drop_if_empty(page, key)
         # A page that home has dropped gets no more grants, as its period then counts as spent.
         books = home.ledger.books
@@ -156,6 +158,8 @@ class Bank(msgspec.Struct):
         if grant.pace:
             member.pace, member.paced_in = grant.pace, grant.serial
         for granted in grant.pages:
+            for key in (key for key, units in granted.elsewhere.items() if not units):
+                _forget_strangers(self._page(granted.cap, granted.start), key, shard)
             for key, transfer in granted.transfers.items():
                 _holding(self._page(granted.cap, granted.start), key, shard).note_transfer(transfer, grant.serial)
 
@@ -167,6 +171,10 @@ class Bank(msgspec.Struct):
         shares = self._traffic_shares()
         pages: defaultdict[int, list[PageTransfers]] = defaultdict(list)
         for book, page, keys in self._due_accounts(home):
+            if book.is_by_subject:
+                for shard, gathered in self._gathered(book, page, keys).items():
+                    pages[shard].append(gathered)
+                keys = [key for key in keys if key == NO_KEY]
             for shard, transfers in self._transfers(book, page, keys, shares).items():
                 pages[shard].append(PageTransfers(page.cap, page.start, transfers))
         grants, rounds_left = {}, self._rounds_left(home)
@@ -190,12 +198,27 @@ class Bank(msgspec.Struct):
     def _due_accounts(self, home: Shard) -> Iterator[tuple[Book, SharedPage, list[str]]]:
         room = MAX_ACCOUNTS_AT_ONCE
         for book in (*home.ledger.shared, *home.ledger.keyed):
+            if book.is_by_subject and not book.page.is_whole:
+                self._page(book.cap, book.page.start)
             if (page := self.pages.get((book.cap, book.page.start))) and not book.page.is_spent:
+                if book.is_by_subject and not page.is_gathering:
+                    page.is_gathering, page.changed = True, dict.fromkeys(page.accounts)
                 keys = list(islice(page.changed, room)) if book.cap.per else [NO_KEY]
                 room -= len(keys) if book.cap.per else 0
                 for key in keys:
                     page.changed.pop(key, None)
                 yield book, page, keys
+
+    def _gathered(self, book: Book, page: SharedPage, keys: list[str]) -> dict[int, PageTransfers]:
+        """A shard that would ignore its sums now gets them when its page begins."""
+        sums = used_elsewhere(book, page.accounts, filter(None, keys))
+        ready = [] if page.changed else to_make_whole(book, [member.report for member in self.members])
+        whole = {shard for shard in ready if self.members[shard].confirmed_on(page) == self.members[shard].serial}
+        return {
+            shard: PageTransfers(page.cap, page.start, {}, sums.get(shard, {}), shard in whole)
+            for shard in sums.keys() | whole
+            if self.members[shard].confirmed_on(page) is not None
+        }
 
     def _transfers(
         self, book: Book, page: SharedPage, keys: list[str], shares: list[float]
@@ -263,6 +286,17 @@ class Bank(msgspec.Struct):
         if not total:
             return [even / 2] * len(self.members)  # the other half waits to see where the traffic is
         return [EVEN_SHARE * even + (1 - EVEN_SHARE) * member.traffic / total for member in self.members]
+
+
+def _has_strangers(home: Shard, page: SharedPage, key: str) -> bool:
+    """Whether the subject's shard has yet to hear that the others no longer use its account."""
+    book = home.ledger.books.get(page.cap)
+    return bool(key and book and book.is_by_subject and page.accounts[key].keys() - {book.owner(key)})
+
+
+def _forget_strangers(page: SharedPage, key: str, owner: int) -> None:
+    if key in page.accounts:
+        page.accounts[key] = {shard: holding for shard, holding in page.accounts[key].items() if shard == owner}
 
 
 def _drop_if_empty(page: SharedPage, key: str) -> None:

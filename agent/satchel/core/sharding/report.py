@@ -34,6 +34,8 @@ class PageReport(msgspec.Struct, frozen=True):
     start: float
     lines: dict[str, AccountLine]  # by key
     is_spent: bool = False  # the shard has dropped these accounts, so the lines do not show what it used
+    is_handed_over: bool = False  # see `gathering`
+    is_whole: bool = False
 
 
 class RolloutReport(msgspec.Struct, frozen=True):
@@ -66,6 +68,7 @@ class ShardReport(msgspec.Struct, frozen=True):
     changed: list[PageReport] = []  # only on the way to the bank: the keyed accounts that have changed
     rollout: RolloutReport | None = None
     corrected: dict[str, int] = {}  # by resource: the overruns that a corrected bill has taken back
+    split: dict[str, float] = {}  # see `DecisionCounts`
     money: MoneyNotes = MoneyNotes()
 
 
@@ -95,7 +98,7 @@ def page_report(shard: Shard, book: Book, page: Page, accounts: Iterable[Account
         )
         for account in accounts
     }
-    return PageReport(book.cap, page.start, lines, page.is_spent)
+    return PageReport(book.cap, page.start, lines, page.is_spent, book.is_handed_over, page.is_whole)
 
 
 def keyed_pages(shard: Shard) -> list[PageReport]:
@@ -170,6 +173,7 @@ def report_of(shard: Shard) -> ShardReport:
         masked={name: shard.counts.masked.get(name, 0) for name in ledger.limits},
         counts=counts,
         corrected=dict(totals.corrected),
+        split=dict(shard.counts.split),
         money=money_notes(shard),
         streaks=msgspec.structs.replace(totals.streaks),
         rollout=RolloutReport(trial.number, trial.counted.copy(), groups.copy()) if shard.campaign.rollout else None,

@@ -195,8 +195,8 @@ class Routes:
         task.add_done_callback(self._cancellations.discard)
 
     def _warn_of_misspelling(self, events: list[Any]) -> None:
-        self._inspected, budgets = self._inspected + len(events), self._pending.campaign.budgets
-        inspected = read_each(events[:INSPECTED_EVENTS], lambda event: likely_mistake("context", event, budgets))
+        self._inspected, campaign = self._inspected + len(events), self._pending.campaign
+        inspected = read_each(events[:INSPECTED_EVENTS], lambda event: likely_mistake("context", event, campaign))
         for _, misspelling in inspected:
             if misspelling:
                 log.warning("an event may be misspelt", extra={"kind": "context", "cause": misspelling})

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from satchel.bus.partitioning import partitions_of
+from satchel.core.directory import shard_of
 from satchel.core.events.addresses import address_of, episode_address, routing_key
 from satchel.core.events.parsed import ParsedContext, ParsedOutcome
 from satchel.core.rollout.groups import keys_of
@@ -31,7 +32,11 @@ class Owners:
         return shard.shards == 1 or not (shard.campaign.subject or shard.campaign.episode or shard.directory)
 
     def homes_of(self, events: Sequence[ParsedContext | ParsedOutcome]) -> list[int]:
-        return self._homes([event.id or routing_key(event) for event in events])
+        homes = partitions_of([event.id.encode() for event in events], self._shard.shards)
+        for place, event in enumerate(events):
+            if not event.id:
+                homes[place] = self._shard_of(routing_key(event))
+        return homes
 
     def of_contexts(self, contexts: Sequence[ParsedContext], homes: list[int]) -> list[int]:
         owners, shard, routes = homes.copy(), self._shard, self.routes[self._shard.number]
@@ -76,10 +81,9 @@ class Owners:
         """Each context's shard. Then its episode and that one's home, where the episode needs an entry there."""
         campaign, blank = self._shard.campaign, [""] * len(contexts)
         subjects, episodes = (keys_of(feature, contexts) or blank for feature in (campaign.subject, campaign.episode))
-        keys = [subject or episode for subject, episode in zip(subjects, episodes, strict=True)]
-        chosen = [home if key else self._shard.number for key, home in zip(keys, self._homes(keys), strict=True)]
-        noted = episodes if campaign.subject else blank
-        return chosen, list(zip(noted, self._homes(noted), strict=True))
+        chosen = [self._shard_of(subject or episode) for subject, episode in zip(subjects, episodes, strict=True)]
+        return chosen, [(episode, self._shard_of(episode)) for episode in (episodes if campaign.subject else blank)]
 
-    def _homes(self, keys: Sequence[str]) -> list[int]:
-        return partitions_of([key.encode() for key in keys], self._shard.shards)
+    def _shard_of(self, key: str) -> int:
+        shard = self._shard
+        return shard_of(shard.campaign.name, key, shard.shards) if key else shard.number

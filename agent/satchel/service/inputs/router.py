@@ -190,7 +190,7 @@ class InputRouter:
         for record in fetched[: max(INSPECTED_EVENTS - self._inspected[kind], 0)]:
             self._inspected[kind] += 1
             with suppress(Exception):  # the parser says what is wrong with such a record
-                if misspelling := likely_mistake(kind, orjson.loads(record.value or b""), self._shard.campaign.budgets):
+                if misspelling := likely_mistake(kind, orjson.loads(record.value or b""), self._shard.campaign):
                     details = {"kind": kind, "offset": record.offset, "cause": misspelling}
                     log.warning("an event may be misspelt", extra=details)
                     self._inspected[kind] = INSPECTED_EVENTS

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from satchel.bus.base import Bus, BusRefusalError, OffsetLostError, Partition, Writer
 from satchel.bus.reading import open_reader
 from satchel.contract.campaign.definition import Campaign, CampaignError
-from satchel.contract.campaign.edits import edited
+from satchel.contract.campaign.edits import check_routing, edited
 from satchel.core.shard import Shard
 from satchel.core.sharding.bank import Bank
 from satchel.core.step import Step
@@ -69,7 +69,7 @@ async def start_runner(
         progress = held.progress
         if progress.shard.shards != assignment.shards:
             raise repartitioned(assignment.campaign, progress.shard.shards, assignment.shards)
-        edit = _pending_edit(progress.shard.campaign, assignment.campaign, assignment.shard)
+        edit = _pending_edit(progress.shard.campaign, assignment.campaign, assignment.shard, assignment.shards)
         begun = await first_offsets(
             bus, partitions, progress.positions, None if held.is_new else progress.shard.campaign
         )
@@ -138,10 +138,11 @@ async def _start_offsets(
     return starts
 
 
-def _pending_edit(running: Campaign, given: Campaign, shard: int) -> Campaign | None:
+def _pending_edit(running: Campaign, given: Campaign, shard: int, shards: int) -> Campaign | None:
     """The campaign to switch to, or None if the given one does not differ from the running one."""
     try:
         wanted = edited(running, given)
+        check_routing(running, wanted, shards)
     except CampaignError as error:
         raise BusRefusalError(f"the campaign {given.name!r} has been edited: {error}") from None
     if changed := [key for key, value in wanted if value != getattr(running, key)]:
@@ -153,8 +154,9 @@ def _too_finely_split(campaign: Campaign, shards: int) -> Iterator[str]:
     for name, limit in campaign.limits.items():
         costs = (action.cost | action.max_cost for action in campaign.actions.values())
         need = max((amounts.get(limit.resource, 0) for amounts in costs), default=0)
-        if limit.per and need <= limit.amount < need * shards:
+        if limit.per and limit.per != campaign.routed_by and need <= limit.amount < need * shards:
             yield (
                 f"limits.{name}: split over {shards} partitions, an account has too little for one round, so its "
-                "rounds are refused until its money has been moved; raise the amount, or use fewer partitions"
+                f'rounds are refused until its money has been moved; set subject = "{limit.per}", raise the amount, or '
+                "use fewer partitions"
             )

@@ -62,6 +62,13 @@ def _baseline_spent(scrape: Scrape) -> Value | None:
     return scrape.campaign.rollout.groups[BASELINE].spent if scrape.campaign and scrape.campaign.rollout else None
 
 
+def _all_overruns(scrape: Scrape) -> Value | None:
+    """With the corrected ones, as a counter that fell would read as a restart."""
+    if (status := scrape.local) is None:
+        return None
+    return {name: count + status.corrected_overruns.get(name, 0) for name, count in status.overruns.items()}
+
+
 def _process(field: str) -> Callable[[Scrape], Value | None]:
     return lambda scrape: getattr(scrape.metrics, field)
 
@@ -80,7 +87,7 @@ CATALOGUE = (
     Series("satchel_budget_burn_ratio", "gauge", "resource",
            "Recent spend over the pace that would just last.", _campaign("burn_ratio")),
     Series("satchel_budget_overruns_total", "counter", "resource",
-           "Reported costs beyond what was set aside for them.", _local("overruns")),
+           "Reported costs beyond what was set aside for them.", _all_overruns),
     Series("satchel_limit_accounts", "gauge", "limit", "Accounts in use in this period.", _by_limit("accounts")),
     Series("satchel_limit_full_accounts", "gauge", "limit",
            "Accounts with at least 99% spent or held.", _by_limit("full_accounts")),
@@ -147,6 +154,10 @@ CATALOGUE = (
            lambda s: {"reward": s.local.late_rewards, "cost": s.local.late_costs} if s.local else None),
     Series("satchel_waiting_outcomes", "gauge", None,
            "Outcomes waiting for their decision.", _local("waiting_outcomes")),
+    Series("satchel_unattributed_outcomes_total", "counter", None,
+           "Outcomes for a subject or an episode that found no round.", _local("unattributed_outcomes")),
+    Series("satchel_revised_rewards_total", "counter", None,
+           "Rewards that counted after their rounds had closed.", _local("revised_rewards")),
     Series("satchel_orphan_outcomes_total", "counter", None,
            "Outcomes that never found a decision.", _local("orphan_outcomes")),
     Series("satchel_dead_letters_total", "counter", "topic",

@@ -43,7 +43,7 @@ from satchel.core.sharding.money_notes import BillNote, KeyNote, MoneyNotes
 from satchel.core.sharding.report import AccountLine, PageReport, RolloutReport, ShardReport
 from satchel.core.sharding.shared_account import Holding
 from satchel.learning.policy import Duals
-from satchel.storage.conversion import Layouts
+from satchel.storage.conversion import Layouts, units_as_text, units_from_text
 from satchel.storage.items import Checkpoint, SavedAgent
 from satchel.storage.layouts import references
 from satchel.storage.records import forgetting, items, ledger, rollout, rounds, shard, subjects
@@ -124,7 +124,7 @@ def declare_items(layouts: Layouts) -> None:
     layouts.pair(MoneyNotes, items.StoredMoneyNotes)
     layouts.pair(ShardReport, items.StoredShardReport)
     layouts.pair(Holding, items.StoredHolding)
-    layouts.pair(SharedPage, items.StoredSharedPage, "changed", "ranking")
+    layouts.pair(SharedPage, items.StoredSharedPage, "changed", "ranking", "is_gathering")
     layouts.pair(KnownShard, items.StoredMember)
     layouts.pair_with(Bank, items.StoredBank, _store_bank, _load_bank)
     layouts.pair(Checkpoint, items.StoredCheckpoint)
@@ -139,12 +139,14 @@ def declare_items(layouts: Layouts) -> None:
 
 def _store_page(layouts: Layouts, page: Page) -> ledger.StoredPage:
     accounts = layouts.to_stored(list(page.accounts.values()))
-    return ledger.StoredPage(page.start, page.end, page.first_round, page.is_spent, accounts)
+    gathered = page.is_whole, units_as_text(page.elsewhere)
+    return ledger.StoredPage(page.start, page.end, page.first_round, page.is_spent, accounts, *gathered)
 
 
 def _load_page(layouts: Layouts, stored: ledger.StoredPage) -> Page:
     accounts = {account.key: account for account in layouts.from_stored(stored.accounts)}
-    return Page(stored.start, stored.end, stored.first_round, stored.is_spent, accounts)
+    gathered = stored.is_whole, units_from_text(stored.elsewhere)
+    return Page(stored.start, stored.end, stored.first_round, stored.is_spent, accounts, set(), *gathered)
 
 
 def _store_overrun(layouts: Layouts, overrun: Overrun) -> ledger.StoredOverrun:

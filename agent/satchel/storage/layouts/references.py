@@ -115,7 +115,12 @@ def store_shard(layouts: Layouts, state: ShardState) -> StoredShard:
     return StoredShard(
         **{name: layouts.to_stored(getattr(state, name)) for name in _SHARD_FIELDS},
         ledger=StoredLedger(
-            layouts.to_stored(ledger.books), stored_scopes, total_spent, ledger.overruns, baseline_scope
+            layouts.to_stored(ledger.books),
+            stored_scopes,
+            total_spent,
+            ledger.overruns,
+            baseline_scope,
+            ledger.routed_by,
         ),
         join=join,
     )
@@ -128,7 +133,12 @@ def load_shard(layouts: Layouts, stored: StoredShard) -> ShardState:
     return ShardState(
         **{name: layouts.from_stored(getattr(stored, name)) for name in _SHARD_FIELDS},
         ledger=LedgerState(
-            books, scopes[0], units_from_text(stored.ledger.total_spent), stored.ledger.overruns, baseline_scope
+            books,
+            scopes[0],
+            units_from_text(stored.ledger.total_spent),
+            stored.ledger.overruns,
+            baseline_scope,
+            stored.ledger.routed_by,
         ),
         join=_load_join(layouts, stored.join, scopes),
     )

@@ -30,6 +30,8 @@ class StoredPageReport(Struct):
     start: float
     lines: dict[str, StoredAccountLine]
     is_spent: bool = False
+    is_handed_over: bool = False
+    is_whole: bool = False
 
 
 class StoredKeyNote(Struct):
@@ -84,6 +86,7 @@ class StoredShardReport(Struct):
     streaks: StoredStreaks = field(default_factory=StoredStreaks)
     rollout: StoredRolloutReport | None = None
     corrected: dict[str, int] = {}
+    split: dict[str, float] = {}
     money: StoredMoneyNotes = field(default_factory=StoredMoneyNotes)
 
 

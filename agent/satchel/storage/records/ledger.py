@@ -64,6 +64,8 @@ class StoredPage(Struct):
     first_round: int
     is_spent: bool
     accounts: list[StoredAccount]
+    is_whole: bool = False
+    elsewhere: dict[str, Units] = {}
 
 
 class StoredBook(Struct):
@@ -84,6 +86,7 @@ class StoredLedger(Struct):
     total_spent: dict[str, Units]
     overruns: dict[str, int]
     baseline_scope: int | None = None
+    routed_by: str | None = None
 
 
 class StoredBill(Struct, array_like=True):
@@ -134,6 +137,8 @@ class StoredPageTransfers(Struct):
     cap: StoredCap
     start: float
     transfers: dict[str, Units]
+    elsewhere: dict[str, Units] = {}
+    is_whole: bool = False
 
 
 class StoredPace(Struct):

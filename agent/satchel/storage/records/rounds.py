@@ -129,6 +129,9 @@ class StoredStreaks(Struct):
     last_at: float = 0.0
     longest_gap: float = 0.0
     late_by_action: dict[int, tuple[int, float]] = {}
+    on_none: int = 0
+    on_none_at: float = 0.0
+    keyless: dict[str, int] = {}
 
 
 class StoredJoinTotals(Struct):

@@ -80,6 +80,7 @@ class StoredDecisionCounts(Struct):
     masked: dict[str, int]
     crowded: int
     groups: StoredGroupCounts | None = None
+    split: dict[str, float] = {}
     calibration: StoredCalibration = field(default_factory=StoredCalibration)
     thrift: StoredThrift = field(default_factory=StoredThrift)
 
