@@ -129,7 +129,7 @@ def fuzz(seed, folder):
             log = reading.log(**flags, propensity=draw.choice([None] * 5 + ["0.5"]))
             LogOverview(log.rounds(), path)
             export(log, folder / "out", draw.choice(["jsonl", "csv", "parquet", "dsjson"]))
-            list(log.rounds(_ExampleBuilder(CAMPAIGN, is_history=False).check))
+            list(log.rounds(_ExampleBuilder(CAMPAIGN, log).check))
         else:
             list(reading.table(reading.drafted() if draw.random() < 0.5 else CAMPAIGN).rows())
     except FileError:

@@ -90,7 +90,8 @@ def read(
         values=event.extra.values,
         id=event.id,
         time=times.seconds(line, event.time) if columns.needs_time else None,
-        details={name: value for name, value in event.extra.details.items() if name in DETAILS} or None,
+        details={name: value for name, value in event.extra.details.items() if type(value) is DETAILS.get(name)}
+        or None,
         weight=1 / (1 - event.pdrop),
     )
 
