@@ -15,8 +15,8 @@ from satchel import Agent, AsyncClient, Client, Context, Decision, Outcome
 from satchel.client.events import decision, with_outcome_ids
 from support.broker import free_port
 from support.campaigns import campaign
-from support.http_api import TOKEN, connect
-from support.processes import eventually
+from support.http_api import CAMPAIGN, TOKEN, connect
+from support.processes import Running, eventually
 
 
 @pytest.fixture
@@ -218,3 +218,31 @@ def test_a_decision_keeps_its_group_its_suggestion_and_its_explanation():
     [made] = Agent(campaign(explain=True, rollout=rollout)).decide([{"id": "r"}], now=0)
     assert decision(made.to_dict()).to_dict() == made.to_dict()
     assert made.to_dict().keys() >= {"group", "suggested", "explanation"}
+
+
+def test_explaining_books_nothing(client):
+    before = client.status().rounds
+    assert client.explain({"actions": ["small"]})["actions"]["large"]["masked_by"] == "actions"
+    assert client.status().rounds == before
+
+
+async def test_a_retried_outcome_for_a_subject_counts_once(tmp_path):
+    """The first copy closes the latest round, so a second would find the one before it."""
+    (path := tmp_path / "campaign.toml").write_text(
+        'subject = "user"\nmust_act = true' + CAMPAIGN.format(name="s", budget=10**6)
+    )
+    running, sent = Running(tmp_path / "run.log", path, "--bus", tmp_path / "bus.db", "--http", "127.0.0.1:0"), []
+
+    def loses(request):
+        sent.extend([request] * (b"/outcomes" in request))
+        return b"/outcomes" in request and len(sent) == 1
+
+    try:
+        async with lossy(running.ready(), loses) as (url, _), AsyncClient(url, timeout=60, campaign="s") as client:
+            await client.decide([{"features": {"user": "u"}}] * 2)
+            await client.observe([{"subject": "u", "reward": 1, "final": True}])
+            while (status := await client.status()).outcomes + status.repeated_outcomes < 2:
+                await asyncio.sleep(0.02)
+    finally:
+        running.kill()
+    assert (len(sent), status.reward, status.open_windows) == (2, 1, 1)

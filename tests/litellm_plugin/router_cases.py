@@ -121,8 +121,15 @@ async def a_synchronous_call_is_refused_and_any_other_name_is_booked(router):
     await router.acompletion("alias", HELLO)
     await router.acompletion("chat-small", HELLO)
     await grows(before, 2 * BILL, rounds=2)
-    with raises(litellm.RateLimitError, "budget_exhausted"):
-        await router.acompletion("chat-small", HELLO, metadata={"team": "broke"})
+
+
+async def one_teams_refusals_cool_no_model_down(_):
+    before, router = await api.status(), litellm.Router(pair("chat"), num_retries=0, allowed_fails=0, cooldown_time=600)
+    for name in ("chat", "chat-small", "chat-large") * 2:
+        with raises(litellm.RateLimitError, "budget_exhausted"):
+            await router.acompletion(name, HELLO, metadata={"team": "broke"})
+    await router.acompletion("chat", HELLO)
+    await grows(before, BILL, rounds=7)
 
 
 async def requests_may_share_their_metadata(router):
@@ -224,9 +231,10 @@ async def the_judge_scores_answers_until_its_cap_and_obeys_no_prompt(router):
     while (now := await api.status()).reward == before.reward:
         await asyncio.sleep(0.05)
     assert round(now.reward - before.reward, 9) == 0.3
-    await answerers(router, "judged", 10)
-    while not any("has used up its daily_usd" in each for each in logged):
+    for _ in range(10):
+        await router.acompletion("judged", HELLO)
         await asyncio.sleep(0.05)
+    assert any("has used up its daily_usd" in each for each in logged)
     await asyncio.sleep(0.5)  # for the scores on their way
 
 
@@ -316,7 +324,7 @@ async def main():
     restart_with("")
     bad_settings_are_named()
     request_cases.run()
-    judge = {"model": "judge", "share": 1, "daily_usd": 0.001}
+    judge = {"model": "judge", "share": 1, "daily_usd": 0.001, "max_tokens": 100}
     groups = dict.fromkeys(("chat", "failing", "booked-judge"), SETTINGS) | {
         "locked": SETTINGS | {"token": "wrong"},
         "judged": SETTINGS | {"judge": judge},
@@ -331,6 +339,7 @@ async def main():
     for case in (
         a_group_that_is_not_routed_is_named_until_one_is,
         a_synchronous_call_is_refused_and_any_other_name_is_booked,
+        one_teams_refusals_cool_no_model_down,
         requests_may_share_their_metadata,
         a_fallback_to_another_group_is_booked_but_not_past_a_cap,
         a_wrong_token_is_a_refusal,

@@ -1,6 +1,7 @@
 """The guide, and what callers of the real proxy notice of the plug-in."""
 
 import json
+import random
 import re
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +15,10 @@ from support.gateway import answerer
 from support.processes import eventually, satchel
 
 pytestmark = pytest.mark.xdist_group("litellm")
+
+EASY = ["Write a friendly reply to this", "Sum up the following", "Suggest a title for this"]
+HARD = ["Find the legal risks in this", "Check each step of the following", "Explain what is wrong with this"]
+WORDS = ["the", "order", "was", "late", "and", "we", "would", "like", "a", "new", "date", "or", "our", "money", "back"]
 
 
 def history(gateway, campaign):
@@ -30,7 +35,9 @@ def test_the_guide_goes_through_shadow_mode_to_a_saving(gateway, provider):
     status = eventually(lambda: (now := gateway.guide.status()).open_windows == 0 and now)
     spent = sum(group.spent["usd"] for group in status.rollout.groups.values())
     assert spent == pytest.approx(sum(bill.usd for bill in served), abs=1e-9)
-    assert 0.35 * len(served) < status.rated < 0.65 * len(served)
+    judged = sum("Write a friendly note" in messages[-1]["content"] for messages in provider.judged)
+    assert 0.35 * len(served) < judged < 0.65 * len(served)
+    assert judged / 2 < status.rated <= judged  # on a busy machine, some scores miss the shortened window
     print(printed := gateway.run("status", "chat"))
     assert re.search(r"spends \d+% less usd \(\d+% to \d+%\)", printed)
 
@@ -68,6 +75,27 @@ def test_openais_client_gets_an_id_with_which_to_rate(gateway, stream):
     eventually(lambda: gateway.books.status().reward == before.reward + 0.5)
 
 
+def test_it_learns_to_send_hard_prompts_to_the_large_model(gateway):
+    def ask(number):
+        """Only the large model manages a hard prompt. On an easy one, users prefer the quicker answer."""
+        is_hard = (draw := random.Random(number)).random() < 0.5
+        prompt = f"{draw.choice(HARD if is_hard else EASY)}: {' '.join(draw.choices(WORDS, k=draw.randint(5, 30)))}"
+        is_large = answerer(reply := gateway.chat(prompt, stream=number % 3 == 0)) == "large"
+        gateway.books.observe([{"id": reply.round_id, "reward": 0.8 if is_large else 1 - is_hard, "final": "reward"}])
+        return is_hard, is_large
+
+    overruns = gateway.books.status().overruns
+    with gateway.booking(), ThreadPoolExecutor(4) as pool:
+        for first in range(0, 2000, 100):
+            routed = list(pool.map(ask, range(first, first + 100)))
+            easy, hard = ([large for is_hard, large in routed if is_hard == kind] for kind in (False, True))
+            print(f"after {first}: large for {sum(hard)} of {len(hard)} hard and {sum(easy)} of {len(easy)} easy")
+            if is_learned := sum(hard) > 0.85 * len(hard) and sum(easy) < 0.3 * len(easy):
+                break
+    assert is_learned
+    assert gateway.books.status().overruns == overruns
+
+
 def test_a_long_prompt_goes_to_a_model_whose_window_holds_it(gateway, provider):
     refusals = len(provider.refusals)
     with gateway.booking():
@@ -82,6 +110,30 @@ def test_a_chain_of_responses_stays_with_the_model_that_stores_it(gateway, provi
         for _ in range(8):
             replies.append(gateway.call("/v1/responses", body | {"previous_response_id": replies[-1].json()["id"]}))
     assert (len(set(map(answerer, replies))), len(provider.refusals)) == (1, refusals)
+
+
+@pytest.mark.parametrize("link", ["session", "turns"])
+def test_a_conversation_keeps_its_model(gateway, link):
+    """The conversations are interleaved, and all open with the same words."""
+    talks = [[] for _ in range(12)]
+    for turn in range(4):
+        for number, talk in enumerate(talks):
+            talk.append({"role": "user", "content": f"Tell me more of {number}" if turn else "Hello"})
+            if link == "session":
+                reply = gateway.chat(talk[-1:], "talks", metadata={"session_id": f"talk-{number}"})
+            else:
+                reply = gateway.chat(talk, "talks")
+            talk.append({"role": "assistant", "content": answerer(reply)})
+    served = {frozenset(turn["content"] for turn in talk[1::2]) for talk in talks}
+    assert served == {frozenset(["small"]), frozenset(["large"])}
+
+
+def test_a_conversation_goes_on_after_a_refusal_and_outgrows_a_window(gateway):
+    session = {"metadata": {"session_id": "growing"}}
+    assert gateway.chat("Hello", "talks", max_tokens=1e13, **session).status == 429
+    assert answerer(gateway.chat("Hello", "talks", **session)) in ("small", "large")
+    for prompt in ("late order " * 600, "Thank you", "Goodbye"):
+        assert answerer(gateway.chat(prompt, "talks", **session)) == "large"
 
 
 def test_a_retry_is_a_round_of_its_own_and_goes_to_another_model(gateway):

@@ -5,6 +5,7 @@ import random
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import aiohttp
 import pytest
 
 from support.gateway import answerer
@@ -47,6 +48,8 @@ OTHER_CALLS = {
     "/v1/images/edits": {"model": "image_generation", "prompt": "In red", "image.png": b"\x89PNG\r\n\x1a\n"},
     "/v1/audio/speech": {"model": "audio_speech", "input": "Hello", "voice": "alloy"},
     "/v1/audio/transcriptions": {"model": "audio_transcription", "file.wav": b"RIFF"},
+    "/v1/videos": {"model": "video_generation", "prompt": "A satchel"},
+    "/v1beta/interactions": {"model": "openai", "input": "Sum up this offer."},
     "/v1/rerank": {"model": "rerank", "query": "offers", "documents": ["An offer"]},
 }
 BOOKED = {" ".join(map(str, each)): text_call(*each[:2], "Sum up this offer.", each[2]) for each in TEXT_CALLS}
@@ -63,6 +66,24 @@ def test_a_call_is_booked_to_its_team_and_refused_over_the_cap(gateway, path, bo
         refusal = gateway.call(path, body, "broke")
     assert "budget_exhausted" in refusal.text
     assert (refusal.status, bills) == (429, [])  # although most of these groups have a fallback
+
+
+@pytest.mark.parametrize(("team", "count"), [("legal", 1), ("broke", 0)])
+async def test_a_realtime_session_is_booked_at_its_end(gateway, team, count):
+    url, headers = gateway.urls["proxy"] + "/v1/realtime?model=openai", {"Authorization": f"Bearer sk-{team}"}
+    with gateway.booking(team) as bills:
+        async with aiohttp.ClientSession() as session, session.ws_connect(url, headers=headers) as socket:
+            events = "".join([str(message.data) async for message in socket])
+    assert len(bills) == count
+    assert ("response.done" if count else "budget_exhausted") in events
+
+
+def test_a_providers_own_route_is_booked_where_it_names_a_group(gateway):
+    body = {"model": "hosted_vllm", "messages": [{"role": "user", "content": "Hi"}]}
+    for team, count in (("legal", 1), ("broke", 0)):
+        with gateway.booking(team) as bills:
+            gateway.call("/vllm/chat/completions", body, team)
+        assert len(bills) == count
 
 
 def test_a_free_model_is_served_over_the_cap(gateway):
@@ -109,7 +130,7 @@ def test_reading_counting_and_deleting_are_free_even_over_the_cap(gateway):
         ("/v1/batches?model=openai", BATCH, None),
         ("/v1/batches", BATCH, {"x-litellm-model": "openai"}),
         ("/v1/evals/eval-1/runs", {"model": "openai", "data_source": {"type": "completions"}}, None),
-        ("/v1/videos", {"model": "openai", "prompt": "A satchel"}, None),
+        (*text_call("chat/completions", "spare, openai", "Hi", True), None),
         ("/v1/realtime/client_secrets", {"model": "openai", "session": {"type": "realtime", "model": "openai"}}, None),
     ],
 )
@@ -167,7 +188,7 @@ def test_a_mix_of_everything_goes_through_an_outage(gateway):
         draw, count = random.Random(caller), 0
         while not is_over:
             route, maker, stream = draw.choice(TEXT_CALLS)
-            is_retried = not (stream and maker == "gemini" and route == "completions")  # LiteLLM's own gap
+            is_retried = not (stream and route == "completions")  # by LiteLLM, with or without the plug-in
             habit = draw.choice(["", "", "", "FLAKY", "DOWN", "FILTER"]) if is_retried else ""
             path, body = text_call(route, f"{maker}-always", f"Sum up {caller} {count} {habit}", stream)
             body |= (

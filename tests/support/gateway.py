@@ -1,4 +1,4 @@
-"""The real LiteLLM proxy, started by the commands of its guide, with more model groups and a second campaign for those.
+"""The real LiteLLM proxy, started by the commands of its guide, with more model groups and campaigns.
 
 The keys are `sk-legal`, a team with ample money, `sk-interns`, one with little, and `sk-broke`, one with none.
 """
@@ -41,12 +41,14 @@ limits.teams = { resource = "usd", per = "team", amount = 1_000_000, amounts = {
 """
 BY_ITEM = {  # by mode, which is also the group's name
     "image_generation": ("openai/painter", {"input_cost_per_image": USD_PER_ITEM}),
-    "audio_speech": ("openai/tts-1", {}),  # LiteLLM takes no price of a deployment's own for speech
+    "audio_speech": ("openai/tts-1", {}),  # LiteLLM takes no price of a deployment's own for speech or video
     "audio_transcription": ("openai/scribe", {"input_cost_per_second": USD_PER_ITEM}),
+    "video_generation": ("openai/sora-2", {}),
     "rerank": ("cohere/ranker", {"input_cost_per_query": USD_PER_ITEM}),
     "moderation": ("openai/moderator", {"input_cost_per_token": 0, "output_cost_per_token": 0}),
 }
-ACTIONS = [f"{maker}/{model}" for maker in ("openai", "anthropic", "gemini") for model in ("small", "large")]
+MAKERS = ("openai", "anthropic", "gemini", "hosted_vllm")
+ACTIONS = [f"{maker}/{model}" for maker in MAKERS for model in ("small", "large")]
 ACTIONS += [model for model, _ in BY_ITEM.values()]
 
 
@@ -65,17 +67,18 @@ def _extend(config, provider, url, nowhere):
         info["id"] = f"{group}-{model}"
         config["model_list"].append({"model_name": group, "litellm_params": params, "model_info": info})
 
-    books = {"url": url, "token": "os.environ/SATCHEL_HTTP_TOKEN", "timeout": 20}
+    books = {"url": url, "token": "os.environ/SATCHEL_HTTP_TOKEN", "campaign": "books", "timeout": 20}
     quick = {"timeout": 1, "on_unavailable": "baseline"}
-    groups = dict.fromkeys(("openai", "anthropic", "gemini"), books) | {
+    groups = dict.fromkeys(MAKERS, books) | {
         "private": books | {"on_exhausted": "openai/small", "features": ["prompt_tokens", "team"]},
+        "talks": books | {"campaign": "talks"},
         "batched": books | {"unbooked_calls": ["acreate_batch"]},
         "cut-off": {"url": nowhere, "timeout": 0.1},
         "stand-in": {"url": nowhere, "timeout": 0.1, "fallback": "openai/large"},
         **{f"{maker}-always": books | quick for maker in ("openai", "anthropic", "gemini")},
     }
     for group in (*groups, "plain"):
-        maker = next((name for name in ("anthropic", "gemini") if group.startswith(name)), "openai")
+        maker = next((name for name in MAKERS if group.startswith(name)), "openai")
         for model in ("small", "large"):
             add(group, f"{maker}/{model}")
     add("spare", "openai/spare")
@@ -117,21 +120,22 @@ class Gateway:
         self.folder, self.environment, self.provider = folder, environment, provider
         self.ports = dict(zip(("guide", "proxy", "books", "nowhere"), free_ports(4), strict=True))
         self.urls = {name: f"http://127.0.0.1:{port}" for name, port in self.ports.items()}
-        self.guide, self.books = (
-            Client(self.urls[name], environment["SATCHEL_HTTP_TOKEN"], 60) for name in ("guide", "books")
-        )
+        token = environment["SATCHEL_HTTP_TOKEN"]
+        self.guide = Client(self.urls["guide"], token, 60)
+        self.books, self.talks = (Client(self.urls["books"], token, 60, campaign=name) for name in ("books", "talks"))
 
     def write_files(self):
         files = {text.split()[1]: text for kind, text in guide_blocks() if kind in ("yaml", "toml")}
         _extend(config := yaml.safe_load(files["proxy.yaml"]), self.provider, self.urls["books"], self.urls["nowhere"])
         near_noon = f'time_zone = "Etc/GMT{time.gmtime().tm_hour - 12:+d}"\n'  # the daily amounts must not renew
-        files["chat.toml"] = near_noon + files["chat.toml"].replace('window = "10m"', 'window = "3s"')
+        files["chat.toml"] = near_noon + files["chat.toml"].replace('"10m"', '"3s"')
         files["books.toml"] = BOOKS + "".join(f'actions."{name}".max_cost.usd = 1\n' for name in ACTIONS)
+        files["talks.toml"] = 'episode = "conversation"' + files["books.toml"].replace('"books"', '"talks"')
         for name, text in (files | {"proxy.yaml": yaml.safe_dump(config), "teams.py": TEAMS}).items():
             (self.folder / name).write_text(text)
 
     def start_books(self):
-        files = self.folder / "books.toml", "--bus", self.folder / "books.db"
+        files = self.folder / "books.toml", self.folder / "talks.toml", "--bus", self.folder / "books.db"
         with pytest.MonkeyPatch.context() as patch:
             patch.setenv("SATCHEL_HTTP_TOKEN", self.environment["SATCHEL_HTTP_TOKEN"])
             self.service = Running(self.folder / "books.log", *files, "--http", f"127.0.0.1:{self.ports['books']}")
@@ -195,7 +199,7 @@ def running_gateway(folder, environment, provider):
     try:
         gateway.start_books()
         assert shell.wait(220) == 0
-        with gateway.guide, gateway.books:
+        with gateway.guide, gateway.books, gateway.talks:
             yield gateway
         assert "error in _PROXY_SatchelPlugin" not in (folder / "proxy.log").read_text()  # LiteLLM only logs these
     finally:

@@ -9,6 +9,8 @@ An answer is its model's name. These words in a prompt change what the models `s
 | FILTER | the answer is filtered, and still billed |
 """
 
+import base64
+import hashlib
 import json
 import threading
 import time
@@ -65,7 +67,20 @@ class _Handler(BaseHTTPRequestHandler):
     def _stored(self):
         return self.server.stored.get(self.path.partition("?")[0].split("/")[3])
 
+    def _realtime(self):
+        """A WebSocket on which one response is done at once."""
+        key = f"{self.headers['Sec-WebSocket-Key']}258EAFA5-E914-47DA-95CA-C5AB0DC85B11".encode()  # as in RFC 6455
+        accept = base64.b64encode(hashlib.sha1(key).digest())
+        head = b"HTTP/1.1 101 \r\nUpgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Accept: %s\r\n\r\n"
+        self.model, self.prompt, self.counts = self.path.rpartition("=")[2], "", (10, 20)
+        self._bill()
+        usage = self._usage("input_tokens", "output_tokens", "total_tokens")
+        event = json.dumps({"type": "response.done", "response": {"output": [], "usage": usage}}).ljust(200).encode()
+        self.wfile.write(head % accept + b"\x81\x7e" + len(event).to_bytes(2) + event + b"\x88\x02\x03\xe8")
+
     def do_GET(self):
+        if "/realtime" in self.path:
+            return self._realtime()
         if self.path.endswith("/models") or "/input_items" in self.path:
             return self._send({"object": "list", "data": [], "has_more": False})
         return self._send(found) if (found := self._stored()) else self._refuse(404, "no such response")
@@ -232,6 +247,10 @@ class _Handler(BaseHTTPRequestHandler):
     def _transcriptions(self, _):
         self._bill(USD_PER_ITEM * 3)
         self._send({"text": self.model, "duration": 3})
+
+    def _videos(self, _):
+        self._bill(0.1 * 4)  # as in LiteLLM's table for sora-2
+        self._send({"id": "video_1", "object": "video", "status": "queued", "created_at": 1, "seconds": "4"})
 
     def _rerank(self, _):
         self._bill(USD_PER_ITEM)

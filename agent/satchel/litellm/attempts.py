@@ -45,7 +45,7 @@ class Trail:
     conversation: Conversation
     failed: set[str] = field(default_factory=set)  # ids of deployments
     last: "Attempt | None" = None
-    over_cap: str | None = None  # the message with which it was refused for lack of money
+    refusal: tuple[Any, str] | None = None  # the class and message of one that no fallback may get round
 
 
 @dataclass(slots=True, weakref_slot=True, eq=False)
@@ -132,7 +132,8 @@ class Reporter:
         assert self.judge
         score = await self.judge.score(attempt.trail.router, asked, answer)
         if score is not None and not attempt.has_failed:
-            self._put(attempt, outcome_id="litellm-judge", reward=score, final="reward")
+            # It must not be added to a user's rating.
+            self._put(attempt, outcome_id="litellm-judge", reward=score, final="reward", replaces=True)
 
     def fail(self, attempt: Attempt, cost: float = 0) -> None:
         """LiteLLM may tell of one failure several times. A stream that broke off has a cost."""

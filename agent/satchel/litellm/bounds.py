@@ -40,7 +40,7 @@ def bound_of(deployment: Fields, request: Fields, size: Size, stored_tokens: int
     facts = facts_of(deployment)
     if (prices := [value for name, value in facts.items() if "cost_per" in name]) and not any(prices):
         return 0.0
-    if facts.get("mode", "chat") not in _BY_TEXT_TOKENS:
+    if facts.get("mode", "chat") not in _BY_TEXT_TOKENS or "websocket" in request:
         return None
     config = request.get("config") or request.get("generationConfig")
     # A request's field replaces the deployment's of the same name, and the provider may obey any of the names.

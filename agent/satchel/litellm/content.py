@@ -18,6 +18,7 @@ AUDIO_TOKENS_A_SECOND = 32  # Gemini's rate, which is above OpenAI's
 LEAST_AUDIO_BYTES_A_SECOND = 4000  # of compressed speech
 TOKENS_A_PAGE = 4000  # of a PDF, which providers read as text and as an image
 LEAST_BYTES_A_PAGE = 5000
+LONG_CHARACTERS = 4000
 _PDF_STARTS = ("data:application/pdf;base64,", "JVBERi0")  # the second is "%PDF-" in base64
 _TURNS = ("messages", "input", "contents", "prompt")
 _BESIDE = (
@@ -128,6 +129,12 @@ def _cache_seconds(value: Any) -> int:
             return max(3600 if control.get("ttl") == "1h" else 300, _cache_seconds(value.get("content")))
         value = list(value.values())
     return max(map(_cache_seconds, value), default=0) if isinstance(value, list) else 0
+
+
+def is_long(request: Fields) -> bool:
+    """Whether measuring it would hold other requests up for longer than a thread takes to start on it."""
+    parts = _parts([request.get(name) for name in (*_TURNS, *_BESIDE)])
+    return sum(len(part if isinstance(part, str) else part.pdf) for part in parts) > LONG_CHARACTERS
 
 
 def size_of(request: Fields) -> Size:

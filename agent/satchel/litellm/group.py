@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import litellm
@@ -16,9 +17,9 @@ from satchel.litellm.attempts import Attempt, Reporter, Trail
 from satchel.litellm.bounds import model_of
 from satchel.litellm.candidates import Candidates, Offer, of_model, offer_of
 from satchel.litellm.common import Fields, log, warn_once
-from satchel.litellm.content import last_prompt
+from satchel.litellm.content import is_long, last_prompt
 from satchel.litellm.request import caller_of, clipped
-from satchel.litellm.routes import is_free, refusal
+from satchel.litellm.routes import refusal
 from satchel.litellm.settings import BASELINE, REFUSE, GroupSettings
 
 
@@ -48,9 +49,9 @@ class Group:
 
     async def choose(self, trail: Trail, candidates: Candidates, request: Fields) -> tuple[Attempt, Sequence[Fields]]:
         """The attempt, and the deployments that may serve it. Raises the refusal that the caller is to get."""
-        stored, trail.over_cap = self.reporter.conversations.stored_tokens(request), None
-        # Counting a long prompt's tokens would hold up every other request.
-        offer = await asyncio.to_thread(offer_of, candidates, request, stored, trail.failed)
+        stored, trail.refusal = self.reporter.conversations.stored_tokens(request), None
+        measure = partial(offer_of, candidates, request, stored, trail.failed)
+        offer = await asyncio.to_thread(measure) if is_long(request) else measure()
         features = self._sendable(**trail.features, prompt_tokens=offer.tokens)
         decision = await self._decide(features | self._sendable(prompt=clipped(last_prompt(request))), offer)
         left = self._following(decision, offer, trail)
@@ -73,10 +74,11 @@ class Group:
             return of_model(offer.suited, decision.action) or [offer.usual]
         if left := [offer.usual] if self._if_exhausted == BASELINE else of_model(offer.suited, self._if_exhausted):
             return left
-        trail.over_cap = f"Satchel chose no model for {self.name!r}: {decision.reason}"
+        message = f"Satchel chose no model for {self.name!r}: {decision.reason}"
         if self._if_exhausted != REFUSE:
-            trail.over_cap += f"; {self._if_exhausted!r} is not among the healthy models that can serve this request"
-        raise refusal(litellm.RateLimitError, self.name, trail.over_cap)
+            message += f"; {self._if_exhausted!r} is not among the healthy models that can serve this request"
+        trail.refusal = litellm.RateLimitError, message
+        raise refusal(litellm.RateLimitError, self.name, message)
 
     def _when_unavailable(self, offer: Offer) -> Sequence[Fields]:
         # A rollout is to change nothing for the baseline group, and only Satchel knows who is in it.
@@ -128,9 +130,9 @@ class Group:
         ]
         return {"features": features, "actions": actions, "baseline": baseline}
 
-    async def check_unbooked(self, kind: str) -> None:
+    async def check_unbooked(self, kind: str, trail: Trail | None = None) -> None:
         """Refuses a call that would be billed and not booked. In shadow mode it only warns."""
-        if is_free(kind) or kind in self._settings.unbooked_calls:
+        if kind in self._settings.unbooked_calls:
             return
         with suppress(OSError, ValueError):
             self._is_shadow = (await self._client.status()).share == 0
@@ -138,9 +140,12 @@ class Group:
             f"Satchel cannot book a call of the kind {kind!r}; send it to a model group that Satchel does not route, "
             f"or list the kind under unbooked_calls for {self.name!r}"
         )
-        if not self._is_shadow:
-            raise refusal(litellm.BadRequestError, self.name, message)
-        warn_once(f"{message}. Such calls are refused once the share is above 0")
+        if self._is_shadow:
+            warn_once(f"{message}. Such calls are refused once the share is above 0")
+            return
+        if trail:
+            trail.refusal = litellm.BadRequestError, message
+        raise refusal(litellm.BadRequestError, self.name, message)
 
     async def close(self) -> None:
         await self.reporter.close()

@@ -25,7 +25,7 @@ from satchel.litellm.common import Fields, warn_once
 from satchel.litellm.group import Group
 from satchel.litellm.outbox import NO_MODEL
 from satchel.litellm.request import all_metadata, caller_of, metadata_of
-from satchel.litellm.routes import BOOKED, PAST_THE_ROUTER, asks_a_model, named_models, refusal
+from satchel.litellm.routes import BOOKED, asks_a_model, is_free, named_models, refusal, unbooked_kind
 from satchel.litellm.settings import settings_by_group
 
 HEADER = "x-satchel-decision-id"
@@ -77,20 +77,21 @@ class _PROXY_SatchelPlugin(CustomLogger):
         return trail
 
     def _fallback_trail(self, request: Fields) -> Trail | None:
-        """That of a request that LiteLLM has moved from a routed group to another. It must not get round a cap."""
+        """That of a request that LiteLLM has moved from a routed group to another. It must not get round a refusal."""
         if not request.get("fallback_depth") or not (trail := self._trails.get(_request_key(request))):
             return None
-        if trail.over_cap:
-            raise refusal(litellm.RateLimitError, trail.group, trail.over_cap)
+        if trail.refusal:
+            raise refusal(trail.refusal[0], trail.group, trail.refusal[1])
         return self._trail(self._groups[trail.group], trail.router, request)
 
     async def async_pre_call_hook(self, user_api_key_dict: Any, cache: Any, data: Fields, call_type: str) -> None:
         """Only the proxy calls this."""
-        router = _proxy_router()
-        for model in named_models(data) if call_type in PAST_THE_ROUTER and router else ():
+        if not (kind := unbooked_kind(call_type, data)) or not (router := _proxy_router()):
+            return
+        for model in named_models(data):
             name = isinstance(model, str) and (_group_of(router, model) or router.get_model_from_alias(model) or model)
             if name in self._groups:
-                await self._groups[name].check_unbooked(call_type)
+                await self._groups[name].check_unbooked(kind)
 
     async def async_filter_deployments(
         self,
@@ -154,19 +155,23 @@ class _PROXY_SatchelPlugin(CustomLogger):
             if kind in BOOKED:
                 return attempt
             self._groups[attempt.trail.group].reporter.cancel(attempt)
+        if is_free(kind):
+            return None
         router = _proxy_router()
         notes = (each for each in all_metadata(request) if each.get("model_info") == request["model_info"])
         name = _group_of(router, deployment_id) or next(notes, {}).get("deployment_model_name")
         if not (group := self._groups.get(name or "")):
-            if kind not in BOOKED or not (trail := self._fallback_trail(request)):
+            if not (trail := self._fallback_trail(request)) or kind not in BOOKED:
                 return None
             # On the failed attempt's round, the bill would count as that model's overrun.
             return Attempt(trail, str(request.get("model")), context={"features": trail.features, **NO_MODEL})
-        if kind not in BOOKED:
-            await group.check_unbooked(kind)
-            return None
-        deployment = {"litellm_params": request, "model_info": request["model_info"]}
         trail = self._trail(group, router or calling_router(), request)
+        if kind not in BOOKED:
+            await group.check_unbooked(kind, trail)
+            return None
+        if kind == "acompletion" and asks_a_model(request) and metadata_of(request).get("model_group") == name:
+            warn_once(f"Satchel books {name!r} but cannot choose its model, as the routing_strategy calls no filter")
+        deployment = {"litellm_params": request, "model_info": request["model_info"]}
         return (await group.choose(trail, Candidates([deployment], deployment), request))[0]
 
     async def async_post_call_success_deployment_hook(self, request_data: Fields, response: Any, *_: object) -> None:

@@ -14,9 +14,11 @@ from satchel.litellm.content import turns_of
 BOOKED = frozenset({
     "acompletion", "atext_completion", "aresponses", "acompact_responses", "anthropic_messages", "aanthropic_messages",
     "agenerate_content", "agenerate_content_stream", "aembedding", "amoderation", "arerank", "aocr",
-    "aimage_generation", "aimage_edit", "aspeech", "atranscription", "allm_passthrough_route",
+    "aimage_generation", "aimage_edit", "aspeech", "atranscription", "allm_passthrough_route", "acreate_interaction",
+    "avideo_generation", "avideo_remix", "avideo_edit", "avideo_extension", "arealtime", "_arealtime",
 })  # fmt: skip
-PAST_THE_ROUTER = ("acreate_batch", "acreate_run")  # the proxy makes these calls itself, with a group's keys
+_PAST_THE_ROUTER = ("acreate_batch", "acreate_run")  # the proxy makes these calls itself, with a group's keys
+_SHARED_STREAM = "stream_from_several_models"  # as in "a,b": LiteLLM logs one bill, and not whose it is
 _FREE = re.compile(r"a(get|list|retrieve|cancel|delete)_.*|.*_(list|retrieve|status|content|delete)|acreate_file")
 
 
@@ -34,13 +36,20 @@ def asks_a_model(request: Fields) -> bool:
     return bool(turns or request.get("previous_response_id") or request.get("query")) and not is_invented
 
 
+def unbooked_kind(call_type: str, request: Fields) -> str | None:
+    """That of a call that the proxy has received, if only now can it be told that it would not be booked."""
+    if call_type in _PAST_THE_ROUTER:
+        return call_type
+    return _SHARED_STREAM if request.get("stream") and "," in str(request.get("model")) else None
+
+
 def named_models(request: Fields) -> Iterator[Any]:
-    """Where a call that goes past the Router may name the model whose keys it is to use."""
+    """All the places in which such a call may name a model."""
     from litellm.proxy.openai_files_endpoints.common_utils import decode_model_from_file_id
 
     received = request.get("proxy_server_request") or {}
     yield decode_model_from_file_id(str(request.get("input_file_id")))
-    yield request.get("model")
+    yield from map(str.strip, str(request.get("model")).split(","))
     yield from parse_qs(urlsplit(str(received.get("url"))).query).get("model", ())
     yield (received.get("headers") or {}).get("x-litellm-model")
 
