@@ -80,12 +80,11 @@ def test_it_learns_to_send_hard_prompts_to_the_large_model(gateway):
         """Only the large model manages a hard prompt. On an easy one, users prefer the quicker answer."""
         is_hard = (draw := random.Random(number)).random() < 0.5
         prompt = f"{draw.choice(HARD if is_hard else EASY)}: {' '.join(draw.choices(WORDS, k=draw.randint(5, 30)))}"
-        is_large = answerer(reply := gateway.chat(prompt, stream=number % 3 == 0)) == "large"
-        gateway.books.observe([{"id": reply.round_id, "reward": 0.8 if is_large else 1 - is_hard, "final": "reward"}])
+        is_large = answerer(reply := gateway.chat(prompt, "rated", stream=number % 3 == 0)) == "large"
+        gateway.rated.observe([{"id": reply.round_id, "reward": 0.8 if is_large else 1 - is_hard, "final": "reward"}])
         return is_hard, is_large
 
-    overruns = gateway.books.status().overruns
-    with gateway.booking(), ThreadPoolExecutor(4) as pool:
+    with ThreadPoolExecutor(4) as pool:
         for first in range(0, 2000, 100):
             routed = list(pool.map(ask, range(first, first + 100)))
             easy, hard = ([large for is_hard, large in routed if is_hard == kind] for kind in (False, True))
@@ -93,7 +92,7 @@ def test_it_learns_to_send_hard_prompts_to_the_large_model(gateway):
             if is_learned := sum(hard) > 0.85 * len(hard) and sum(easy) < 0.3 * len(easy):
                 break
     assert is_learned
-    assert gateway.books.status().overruns == overruns
+    assert gateway.rated.status().overruns == {"usd": 0}
 
 
 def test_a_long_prompt_goes_to_a_model_whose_window_holds_it(gateway, provider):

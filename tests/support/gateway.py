@@ -71,7 +71,7 @@ def _extend(config, provider, url, nowhere):
     quick = {"timeout": 1, "on_unavailable": "baseline"}
     groups = dict.fromkeys(MAKERS, books) | {
         "private": books | {"on_exhausted": "openai/small", "features": ["prompt_tokens", "team"]},
-        "talks": books | {"campaign": "talks"},
+        **{name: books | {"campaign": name} for name in ("talks", "rated")},
         "batched": books | {"unbooked_calls": ["acreate_batch"]},
         "cut-off": {"url": nowhere, "timeout": 0.1},
         "stand-in": {"url": nowhere, "timeout": 0.1, "fallback": "openai/large"},
@@ -122,7 +122,7 @@ class Gateway:
         self.urls = {name: f"http://127.0.0.1:{port}" for name, port in self.ports.items()}
         token = environment["SATCHEL_HTTP_TOKEN"]
         self.guide = Client(self.urls["guide"], token, 60)
-        self.books, self.talks = (Client(self.urls["books"], token, 60, campaign=name) for name in ("books", "talks"))
+        self.books, self.rated = (Client(self.urls["books"], token, 60, campaign=name) for name in ("books", "rated"))
 
     def write_files(self):
         files = {text.split()[1]: text for kind, text in guide_blocks() if kind in ("yaml", "toml")}
@@ -130,12 +130,18 @@ class Gateway:
         near_noon = f'time_zone = "Etc/GMT{time.gmtime().tm_hour - 12:+d}"\n'  # the daily amounts must not renew
         files["chat.toml"] = near_noon + files["chat.toml"].replace('"10m"', '"3s"')
         files["books.toml"] = BOOKS + "".join(f'actions."{name}".max_cost.usd = 1\n' for name in ACTIONS)
-        files["talks.toml"] = 'episode = "conversation"' + files["books.toml"].replace('"books"', '"talks"')
+        pair = BOOKS + "".join(f'actions."{name}".max_cost.usd = 1\n' for name in ACTIONS[:2])
+        files["talks.toml"] = 'episode = "conversation"' + pair.replace('"books"', '"talks"')
+        files["rated.toml"] = pair.replace('"books"', '"rated"')
         for name, text in (files | {"proxy.yaml": yaml.safe_dump(config), "teams.py": TEAMS}).items():
             (self.folder / name).write_text(text)
 
     def start_books(self):
-        files = self.folder / "books.toml", self.folder / "talks.toml", "--bus", self.folder / "books.db"
+        files = (
+            *(self.folder / f"{name}.toml" for name in ("books", "talks", "rated")),
+            "--bus",
+            self.folder / "books.db",
+        )
         with pytest.MonkeyPatch.context() as patch:
             patch.setenv("SATCHEL_HTTP_TOKEN", self.environment["SATCHEL_HTTP_TOKEN"])
             self.service = Running(self.folder / "books.log", *files, "--http", f"127.0.0.1:{self.ports['books']}")
@@ -199,7 +205,7 @@ def running_gateway(folder, environment, provider):
     try:
         gateway.start_books()
         assert shell.wait(220) == 0
-        with gateway.guide, gateway.books, gateway.talks:
+        with gateway.guide, gateway.books, gateway.rated:
             yield gateway
         assert "error in _PROXY_SatchelPlugin" not in (folder / "proxy.log").read_text()  # LiteLLM only logs these
     finally:
