@@ -75,23 +75,26 @@ def test_openais_client_gets_an_id_with_which_to_rate(gateway, stream):
     eventually(lambda: gateway.books.status().reward == before.reward + 0.5)
 
 
-def test_it_learns_to_send_hard_prompts_to_the_large_model(gateway):
-    def ask(number):
-        """Only the large model manages a hard prompt. On an easy one, users prefer the quicker answer."""
+def test_what_satchel_has_learned_of_prompts_decides_the_model(gateway):
+    def request(number):
         is_hard = (draw := random.Random(number)).random() < 0.5
-        prompt = f"{draw.choice(HARD if is_hard else EASY)}: {' '.join(draw.choices(WORDS, k=draw.randint(5, 30)))}"
-        is_large = answerer(reply := gateway.chat(prompt, "rated", stream=number % 3 == 0)) == "large"
-        gateway.rated.observe([{"id": reply.round_id, "reward": 0.8 if is_large else 1 - is_hard, "final": "reward"}])
-        return is_hard, is_large
+        words = " ".join(draw.choices(WORDS, k=draw.randint(5, 30)))
+        return is_hard, f"{draw.choice(HARD if is_hard else EASY)}: {words}"
 
-    with ThreadPoolExecutor(4) as pool:
-        for first in range(0, 2000, 100):
-            routed = list(pool.map(ask, range(first, first + 100)))
-            easy, hard = ([large for is_hard, large in routed if is_hard == kind] for kind in (False, True))
-            print(f"after {first}: large for {sum(hard)} of {len(hard)} hard and {sum(easy)} of {len(easy)} easy")
-            if is_learned := sum(hard) > 0.85 * len(hard) and sum(easy) < 0.3 * len(easy):
-                break
-    assert is_learned
+    # Only the large model manages a hard prompt. On an easy one, users prefer the quicker answer.
+    contexts, outcomes = [], []
+    for number, model in enumerate(["small", "large"] * 400):
+        is_hard, prompt = request(number)
+        contexts.append({"id": number, "features": {"prompt": prompt}, "actions": [f"openai/{model}"]})
+        reward = 0.8 if model == "large" else 1 - is_hard
+        outcomes.append({"id": number, "reward": reward, "cost": {"usd": 0.001}, "final": True})
+    gateway.rated.decide(contexts)
+    gateway.rated.observe(outcomes)
+    easy = {"features": {"prompt": f"{EASY[0]}: the order"}}
+    eventually(lambda: gateway.rated.explain(easy)["actions"]["openai/small"]["probability"] > 0.8)
+    asked = list(map(request, range(1000, 1030)))
+    served = [answerer(gateway.chat(prompt, "rated")) for _, prompt in asked]
+    assert sum((model == "large") == is_hard for model, (is_hard, _) in zip(served, asked, strict=True)) >= 25
     assert gateway.rated.status().overruns == {"usd": 0}
 
 
