@@ -50,10 +50,12 @@ def test_spending_that_earns_nothing_is_left_unspent(paid_chance):
     def outcome(action, x, random):
         return float(random.random() < (0.7 if action == "free" else paid_chance)), {}
 
-    statuses = run({"free": {}, "paid": {"cost": {"usd": 1}}}, {"usd": 2000}, outcome)
+    with pytest.warns(RuntimeWarning, match="cheapest_only"):
+        statuses = run({"free": {}, "paid": {"cost": {"usd": 1}}}, {"usd": 2000}, outcome)
     assert statuses[-1].spent["usd"] < 0.15 * 2000
 
 
+@pytest.mark.filterwarnings("ignore:learning is stuck .cheapest_only")
 def test_a_tie_with_a_free_action_leaves_most_of_the_budget():
     statuses = run(
         {"free": {}, "paid": {"cost": {"usd": 1}}},
