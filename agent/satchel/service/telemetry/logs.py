@@ -32,7 +32,9 @@ class _Formatter(logging.Formatter):
 def _is_not_from_aiokafka(record: logging.LogRecord) -> bool:
     """A dropped producer leaves failed futures behind. asyncio would log them, but the error was already reported."""
     error = record.exc_info[1] if record.exc_info else None
-    return not type(error).__module__.startswith("aiokafka")
+    # A shard that is given up while it connects leaves a connection, which aiokafka closes as it reports this.
+    is_closed_late = str(record.msg).startswith("Unclosed AIOKafkaConnection")
+    return not (is_closed_late or type(error).__module__.startswith("aiokafka"))
 
 
 def silence_libraries() -> None:
