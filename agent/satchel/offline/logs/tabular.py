@@ -196,7 +196,9 @@ class RoundColumns:
 
     def _detail(self, kind: type, cell: Any) -> Any:
         read: Any = self._cells.name if kind is str else self._cells.value if kind is bool else self._cells.number
-        return None if (detail := read(cell)) is None else kind(detail)
+        if (detail := read(cell)) is not None and kind is int and not abs(detail) < 2**63:
+            raise ValueError("is too large")
+        return None if detail is None else kind(detail)
 
     def _note_missing_cost(self, line: int, cell: Any, place: Any) -> None:
         if cell == FAILED_LOOKUP:
