@@ -7,12 +7,14 @@ import pytest
 from satchel.bus.hanging import Fate
 from satchel.bus.sqlite import SqliteWriter, _epoch
 from satchel.contract.campaign.definition import Campaign
+from satchel.core.batch import Batch
 from satchel.core.budget.accounts import base_share
 from satchel.core.budget.control import ParsedControl
 from satchel.core.budget.shard_budget import ShardBudget
 from satchel.core.budget.terms import Terms
 from satchel.core.deciding.price_list import PriceList, Quotes
 from satchel.core.deciding.served import ServedAppraisal
+from satchel.core.joining.attribution import Attribution
 from satchel.core.joining.billing import Billing
 from satchel.core.joining.join import Join
 from satchel.core.joining.open_contexts import OpenContexts
@@ -191,6 +193,16 @@ def every_hanging_transaction_committed(monkeypatch):
     monkeypatch.setattr("satchel.bus.hanging._fate", lambda *_: Fate.COMMITTED)
 
 
+def the_directory_left_out_of_the_journal(monkeypatch):
+    redo = Batch.redo
+    monkeypatch.setattr(Batch, "redo", lambda batch, shard: batch.routes.clear() or redo(batch, shard))
+
+
+def the_time_of_an_outcome_ignored(monkeypatch):
+    latest = Attribution._latest
+    monkeypatch.setattr(Attribution, "_latest", lambda attribution, ids, _: latest(attribution, ids, None))
+
+
 STEADY = {"edit_rate": 0, "jump_rate": 0, "control_rate": 0}
 # Each with the conditions under which it shows soonest.
 FAULTS = {
@@ -215,6 +227,8 @@ FAULTS = {
     silence_taken_for_failure: {"default_reward": "unknown"},
     a_candidate_left_out: {"has_open_actions": True},
     none_given_a_chance_under_must_act: {"must_act": True},
+    the_directory_left_out_of_the_journal: {"shards": 3, "subject": "from the start", "failure_rate": 0.02},
+    the_time_of_an_outcome_ignored: {"shards": 1, "subject": "from the start"},
     open_bytes_forgotten_in_a_restart: {"shards": 1, "has_prose": True, "max_open_bytes": 3000, "edit_rate": 0.5},
 }
 

@@ -161,3 +161,13 @@ async def test_outcomes_from_a_source_reach_their_subjects_and_episodes(cluster,
     }
     assert len({(each["episode"]["key"], each["decision"]["action"], each["shard"]) for each in history}) == 12
     assert len({each["shard"] for each in history}) > 1
+
+
+async def test_a_reward_that_was_too_late_to_revise_stays_so_after_a_restart(cluster):
+    await cluster.start(subject="customer", revise_within=100)
+    await cluster.visits("a", range(8))
+    await cluster.settle(61, steps=10)
+    await cluster.settle(40, steps=10)  # nothing happens here, so nothing is journalled
+    await cluster.send("outcomes", [{"subject": n, "reward": 1} for n in range(8)])
+    status = await cluster.status()
+    assert (status.reward, status.unattributed_outcomes) == (0, 8)

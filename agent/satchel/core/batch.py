@@ -47,9 +47,12 @@ class Batch(msgspec.Struct):
     prices: KeyedPrices = []
     build: str = ""  # names the code that decided; empty if it is not known
     routes: dict[str, int] = {}  # for this shard's directory
+    earlier_watermark: float = 0.0  # of the outcomes. Idle batches move it, and are not in the journal
 
     def begin(self, shard: Shard) -> None:
         """Apply an edit, the time and control events. The bank must see these before it makes this batch's grants."""
+        if self.earlier_watermark > shard.join.watermark:
+            shard.apply(Step(outcomes_watermark=self.earlier_watermark))
         # `edited` refuses a change of the code that a campaign names, so a journal cannot bring any in.
         edit = edited(shard.campaign, Campaign.model_validate_json(self.campaign)) if self.campaign else None
         shard.apply(Step(edit=edit, now=self.now, controls=self.controls))

@@ -30,15 +30,21 @@ def facts_of(known: Known) -> DecisionRecord | Receipt:
     return known.decision if isinstance(known, OpenRound) else known
 
 
+def _digest(key: object) -> int:
+    return int.from_bytes(blake2b(msgspec.msgpack.encode(key), digest_size=8).digest())
+
+
 class SeenOutcomes(msgspec.Struct):
     """Hashes of the latest outcomes without an id. A repeat might find another round, so no round can recognise it."""
 
     newer: dict[int, None] = {}
     older: dict[int, None] = {}
 
+    def __contains__(self, digest: int) -> bool:
+        return digest in self.newer or digest in self.older
+
     def is_repeat(self, key: object, capacity: int) -> bool:
-        digest = int.from_bytes(blake2b(msgspec.msgpack.encode(key), digest_size=8).digest())
-        if digest in self.newer or digest in self.older:
+        if (digest := _digest(key)) in self:
             return True
         self.newer[digest] = None
         if len(self.newer) >= capacity:
@@ -115,6 +121,10 @@ class Attribution:
         if outcome.final or outcome.cancelled:
             others += [ParsedOutcome(each, final=outcome.final, cancelled=outcome.cancelled) for each in later]
         return [*others, main]
+
+    def has_seen(self, outcome: ParsedOutcome) -> bool:
+        """For an outcome by episode with an outcome_id."""
+        return _digest((outcome.episode, outcome.subject, outcome.outcome_id)) in self.seen
 
     def _is_repeat(self, key: DedupeKey | None, *scope: object) -> bool:
         is_repeat = key is not None and self.seen.is_repeat((*scope, key), self._memory)

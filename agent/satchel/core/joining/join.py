@@ -141,6 +141,14 @@ class Join:
         self._build_billing(None)  # the jump made every bill look late
 
     @property
+    def watermark(self) -> float:
+        """Of the outcomes. It says which closed rounds can still be revised."""
+        return self._watermark
+
+    def has_seen(self, outcome: ParsedOutcome) -> bool:
+        return self._attribution.has_seen(outcome)
+
+    @property
     def open_count(self) -> int:
         return len(self.open) + len(self.parked)
 

@@ -73,7 +73,8 @@ class Owners:
         owners, shard = homes.copy(), self._shard
         for place, outcome in enumerate(outcomes if shard.directory else ()):
             if owners[place] == shard.number and (outcome.id or not outcome.subject):
-                known = shard.directory.get(address_of(outcome))
+                is_repeat = not outcome.id and shard.join.has_seen(outcome)  # from before the episode moved
+                known = None if is_repeat else shard.directory.get(address_of(outcome))
                 owners[place] = shard.number if known is None else known
         return owners
 

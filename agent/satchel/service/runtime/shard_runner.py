@@ -163,6 +163,7 @@ class ShardRunner:
             campaign=edit.model_dump_json() if edit else None,
             controls=[*forwarded, *self._going_back(), *router.controls(inputs.of(partitions.control))],
             build=this_build(),
+            earlier_watermark=shard.join.watermark,
         )
         batch.begin(shard)
         # After an outage every window has ended, and their history must not all go into one transaction.

@@ -146,6 +146,7 @@ class StoredBatch(Struct, tag="batch"):
     terms: list[StoredTerms]
     build: str = ""
     routes: dict[str, int] = {}
+    earlier_watermark: float = 0.0
 
 
 class StoredTranslated(Struct, array_like=True):
