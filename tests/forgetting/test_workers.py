@@ -35,7 +35,7 @@ explain = true
 [limits.each]
 resource = "usd"
 per = "user"
-amount = 70
+amount = 50
 [actions]
 a = {{ cost = {{ usd = 1 }} }}
 b = {{ cost = {{ usd = 1 }} }}
@@ -102,12 +102,13 @@ def test_two_workers_erase_a_subject_everywhere_through_a_kill_and_its_cap_still
         eventually(lambda: sent[-1]["id"] in {each["id"] for each in run.tail("history")})
         return sum(each["action"] != "none" for each in run.tail("decisions") if int(each["id"][1:]) % 5 == 0)
 
-    eventually(lambda: spent_after_more_visits() >= 70)
-    assert spent_after_more_visits() == 70
+    assert spent_after_more_visits() == 50
+    run.command("control", "limit", "each", f"{USER}=55")
+    eventually(lambda: spent_after_more_visits() == 55)
     eventually(lambda: workers[1].metric("satchel_open_windows") == 0)
     run.command("export", tmp_path / "all.jsonl")
     rows = [json.loads(line) for line in (tmp_path / "all.jsonl").read_text().splitlines()]
-    assert sum(row.get("cost", {}).get("usd", 0) for row in rows) == 240 + 70
+    assert sum(row.get("cost", {}).get("usd", 0) for row in rows) == 240 + 55
     assert sum(row["subject"].startswith("forgotten:") for row in rows) == 60
 
 
