@@ -71,11 +71,11 @@ def context_of(kind: str, number: int) -> Event:
 class Shop:
     """An agent that has learned from some rounds, and then only serves."""
 
-    def __init__(self, kind: str, settings: Event | None = None) -> None:
+    def __init__(self, kind: str, settings: Event | None = None, batches: int = LEARNED_BATCHES) -> None:
         warnings.simplefilter("ignore")  # such as that its learner has stopped
         self.kind, self.rounds = kind, 0
         self.agent = Agent(Campaign.model_validate(campaign_of(kind) | (settings or {})), seed=1)
-        while self.rounds < LEARNED_BATCHES * BATCH:
+        while self.rounds < batches * BATCH:
             self.play(BATCH)
         due = self.agent._learner.due  # every call asks, so it is timed too
         self.agent._learner.due = lambda: due() and False  # type: ignore[method-assign]

@@ -117,5 +117,7 @@ def test_in_prose_it_names_the_word_that_decides():
         agent.observe(
             [{"id": d.id, "reward": (d.action == "a") == ("lawsuit" in t), "final": True} for d, t in pairs], 0
         )
-    explained = agent.explain({"id": "new", "features": {"prompt": "word1 word2 word3 word4 lawsuit word5"}})
+    explained = agent.explain(
+        {"id": "new", "features": {"prompt": "word101 word102 word103 word104 lawsuit word105 word106"}}
+    )
     assert (explained["best"], explained["features"][0]["word"]) == (["a", "b"], "lawsuit")

@@ -162,9 +162,8 @@ class Shard:
             join.orphan_outcomes(step.contexts_watermark)
         closed, orphans, amendments = join.drain()
         self.ledger.rank_changes()
-        if self.campaign.rollout:
+        if (decisions or closed or amendments or step.controls or step.grants) and self.campaign.rollout:
             self._mark_cohort(ends_cohort=False)
-            join.trial.count()
         return Effects(decisions, closed, orphans, amendments, released, forgotten)
 
     def explain(self, context: ParsedContext) -> dict[str, Any]:
@@ -289,6 +288,7 @@ class Shard:
     def _mark_cohort(self, ends_cohort: bool) -> None:
         is_ahead = self.budget.baseline_is_ahead(self.now, self.rounds, self.pacer.last_rounds)
         self.join.trial.mark(not is_ahead, ends_cohort)
+        self.join.trial.count()
 
     def _pacer_for(self, batch_size: int, booked: int) -> PacerState:
         """With the prices renewed, if they are due.

@@ -181,15 +181,14 @@ class ShardBudget:
         if not self.ledger.caps_baseline or rounds >= (self.final_round or math.inf):
             return False
         for book in self.ledger.parts[BASELINE]:
-            progress = _progress(rounds, book.page.first_round, last_rounds.get(book.cap.period or ""))
-            if book.length:
+            account = book.account()
+            if book.length or not (used := account.spent + account.hold):
                 continue
+            progress = _progress(rounds, book.page.first_round, last_rounds.get(book.cap.period or ""))
             if book.cap.period:  # a forecast of the traffic is poor early in the first periods, so the clock must agree
                 progress = min(progress, 1 - self.split.rest(book, now, rounds))
             to_come = book.amounts.default * (1 - self.split.share) * (1 - progress)
-            if (used := book.account().spent + book.account().hold) and from_units(used) > (
-                book.amount() - to_come
-            ) / self._shards:
+            if from_units(used) > (book.amount() - to_come) / self._shards:
                 return True
         return False
 

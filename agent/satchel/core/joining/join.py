@@ -482,7 +482,7 @@ class Join:
     def drain(self) -> tuple[list[ClosedRound], list[ParsedOutcome], list[Amendment]]:
         """The rounds closed, the outcomes orphaned and the amendments made since the last call."""
         drained = self._closed, self._orphans, self._amending.made
-        if self.trial.state.next_cohort or self._campaign.rollout:
+        if self._closed and (self.trial.state.next_cohort or self._campaign.rollout):
             self.trial.close(self._closed)
         self._closed, self._orphans, self._amending.made = [], [], []
         return drained

@@ -5,7 +5,7 @@ the time of their decision, and a cohort is counted once all its rounds have clo
 baseline that spends faster than can last looks better than it is, so then the cohorts also wait for the period's end.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from operator import attrgetter
 
@@ -99,31 +99,35 @@ class Trial:
             latest.ends_fairly = is_fair
             state.next_cohort += ends_cohort
 
-    def close(self, closed: Iterable[ClosedRound]) -> None:
+    def close(self, closed: Sequence[ClosedRound]) -> None:
+        """Every round passes through here, so the usual additions are written out."""
         totals, number, cohort = self.state.baseline, -1, None
+        rounds: dict[int, float] = {}
+        rewards, columns = rounds, dict[str, dict[int, float]]()  # these three are the present cohort's
         for each in closed:
             if (placed := each.decision.placement) is None:
                 continue
             cell, reward, amounts = placed.cell, each.reward, each.cost | each.values if each.values else each.cost
             if cell >= BUCKETS:
                 _note_baseline(totals, each, amounts)
-            if placed.cohort != number:
-                cohort = self.state.cohorts.get(number := placed.cohort)
+            if placed.cohort != number and (cohort := self.state.cohorts.get(number := placed.cohort)):
+                rounds, rewards, columns = cohort.sums.setdefault(ROUNDS, {}), cohort.sums.setdefault(REWARD, {}), {}
             if cohort is None:
                 continue
             cohort.open -= 1
-            sums = cohort.sums
-            cells = sums.get(ROUNDS) or sums.setdefault(ROUNDS, {})
-            cells[cell] = cells.get(cell, 0.0) + 1
-            if reward is None:
-                _add(sums, UNRATED, cell, 1.0)
-            elif reward:
-                _add(sums, REWARD, cell, reward)
+            rounds[cell] = rounds[cell] + 1 if cell in rounds else 1.0
+            if reward:
+                rewards[cell] = rewards[cell] + reward if cell in rewards else reward
+            elif reward is None:
+                _add(cohort.sums, UNRATED, cell, 1.0)
             for name in amounts:
-                if amounts[name]:
-                    _add(sums, column(name), cell, amounts[name])
+                if amount := amounts[name]:
+                    if name not in columns:
+                        columns[name] = cohort.sums.setdefault(column(name), {})
+                    cells = columns[name]
+                    cells[cell] = cells[cell] + amount if cell in cells else amount
             if self._has_unrated and each.closed_by in ("decision", "cancelled"):
-                _add(sums, IDLE, cell, 1.0)
+                _add(cohort.sums, IDLE, cell, 1.0)
 
     def amend(self, amendment: Amendment, was_unrated: bool) -> None:
         placed, amounts, state = amendment.receipt.placement, amendment.cost | amendment.values, self.state
