@@ -3,6 +3,7 @@
 import os
 import time
 import traceback
+import uuid
 import warnings
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -175,6 +176,8 @@ class Agent:
     def explain(self, context: Mapping[str, Any] | Context, now: float | None = None) -> dict[str, Any]:
         """How each action would stand if this context came now. Nothing is booked, and no later decision changes."""
         self._refuse_if_closed()
+        if isinstance(context, Mapping) and context.get("id") is None:
+            context = {**context, "id": uuid.uuid4().hex}
         with self._lock:
             [parsed] = self._checked("context", [context], self._parser.contexts)
             if now is not None:

@@ -117,7 +117,5 @@ def test_in_prose_it_names_the_word_that_decides():
         agent.observe(
             [{"id": d.id, "reward": (d.action == "a") == ("lawsuit" in t), "final": True} for d, t in pairs], 0
         )
-    explained = agent.explain(
-        {"id": "new", "features": {"prompt": "word101 word102 word103 word104 lawsuit word105 word106"}}
-    )
+    explained = agent.explain({"features": {"prompt": "word101 word102 word103 word104 lawsuit word105 word106"}})
     assert (explained["best"], explained["features"][0]["word"]) == (["a", "b"], "lawsuit")

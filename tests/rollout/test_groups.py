@@ -87,6 +87,15 @@ def test_a_group_gives_up_only_what_it_has_not_used():
     assert theirs["usd"] >= 200
 
 
+@pytest.mark.parametrize(
+    ("spending", "got"), [("uncapped", ("old", "baseline")), ("capped", ("none", "horizon_reached"))]
+)
+def test_after_the_horizon_an_uncapped_baseline_serves_everyone(spending, got):
+    agent = agent_of(0.5, spending, horizon=100)
+    assert {(d.action, d.reason) for d in agent.decide(visits(0, 200), 0)[100:]} == {got}
+    assert "The horizon has passed" in agent.status().rollout.summary
+
+
 def test_a_share_of_0_binds_from_the_next_round():
     agent = agent_of(1)
     play(agent, visits(0, 50))

@@ -13,10 +13,10 @@ from support.rollouts import ACTIONS, agent_of, play, visits
 ONLY_OLD = {"old": ACTIONS["old"]}
 
 
-def ever_misses(seed):
+def ever_misses(seed, populations=(600, 100_000), shares=(0.1, 0.5, 0.9)):
     """Both groups draw from one law, which is rare, skewed or tied to the subject. It is read twenty times."""
     random, tally = np.random.default_rng(seed), Tally()
-    share, users = random.choice([0.1, 0.5, 0.9]), random.choice([600, 100_000])
+    share, users = random.choice(shares), random.choice(populations)
     cells = random.integers(BUCKETS, size=users) + BUCKETS * (random.random(users) > share)
     chances = random.beta(1, random.choice([2, 20]), users)
     for _ in range(20):
@@ -33,6 +33,12 @@ def test_the_interval_holds_at_every_look():
     runs = [ever_misses(seed) for seed in seeds(quick=100, long=2000)]
     assert runs.count(True) <= 0.05 * len(runs)
     assert runs.count(False) >= 0.75 * len(runs)
+
+
+def test_it_holds_for_a_few_subjects_who_come_often():
+    runs = [ever_misses(seed, (24, 40, 60), (0.3, 0.5)) for seed in seeds(quick=100, long=2000)]
+    assert runs.count(True) <= 0.05 * len(runs)
+    assert runs.count(False) >= 0.25 * len(runs)  # in many, a group has under eight, or one without a reward
 
 
 def test_a_gain_and_a_saving_are_found_and_put_into_words():
@@ -135,3 +141,24 @@ def test_a_loss_within_max_loss_does_not_go_back():
     lose(agent, 0)
     assert agent.status().lift["reward"].high < 0
     assert agent.status().share == 0.5
+
+
+def test_max_loss_acts_on_forty_tenants_and_says_that_it_cannot_on_six():
+    def after_losing(tenants):
+        agent = agent_of(rollout={"max_loss": 0.05})
+        play(agent, visits(0, 1600, users=tenants), lambda d: 0.9 if d.group == "baseline" else 0.5)
+        return agent.status()
+
+    assert after_losing(40).share == 0
+    blind = after_losing(6)
+    assert "too few to compare" in blind.stuck["max_loss_blind"]
+    assert "too few to compare" in blind.rollout.summary
+
+
+def test_it_says_when_rounds_wait_for_a_baseline_that_overspends_and_when_that_is_refused():
+    agent = agent_of(0.5, "capped", {"max_loss": 0.05}, budgets={"usd": 1000}, must_act=False)
+    play(agent, visits(0, 2000))
+    status = agent.status()
+    assert "2,000 rounds are compared only when the horizon ends" in status.stuck["max_loss_blind"]
+    assert status.rollout.groups["baseline"].refused_rounds == status.rollout.groups["baseline"].rounds - 500
+    assert "The group baseline got none for lack of money in" in status.rollout.summary

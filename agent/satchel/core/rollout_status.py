@@ -1,7 +1,7 @@
 """A rollout's figures over all shards, and the rule that goes back to the baseline."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from pydantic import BaseModel, ConfigDict
 
@@ -9,12 +9,14 @@ from satchel.contract.campaign.limits import NO_KEY
 from satchel.contract.campaign.rollout import BASELINE, SATCHEL
 from satchel.contract.events import Lift
 from satchel.core.budget.control import ParsedControl
-from satchel.core.rollout.lift import lift_of, lift_sentence
-from satchel.core.rollout.tally import REWARD, Tally, column
+from satchel.core.rollout.lift import MIN_BUCKETS, lift_of, lift_sentence, subjects_in
+from satchel.core.rollout.tally import BUCKETS, REWARD, Tally, column
 from satchel.core.shard import Shard
 from satchel.core.sharding.report import RolloutReport, ShardReport, summed, summed_amounts
 
 CHECK_GROWTH = 0.02  # max_loss is checked each time that the rounds compared have grown by this share
+MIN_ROUNDS = 1000  # before these, it is no news that there is no interval
+NOTABLE = 0.01  # of a group's rounds
 
 
 class GroupStatus(BaseModel):
@@ -24,6 +26,7 @@ class GroupStatus(BaseModel):
 
     rounds: int  # in the whole run
     compared_rounds: int  # those that the lift rests on
+    refused_rounds: int  # in the whole run: those in which no action fitted the money
     budgets: dict[str, float]  # the group's part; empty for an uncapped baseline
     spent: dict[str, float]
     reserved: dict[str, float]
@@ -61,13 +64,23 @@ def rollout_status(shard: Shard, reports: Sequence[ShardReport]) -> tuple[dict[s
         groups[group] = GroupStatus(
             rounds=rounds.get(group, 0),
             compared_rounds=tally.rounds[place],
+            refused_rounds=sum(each.counts.refused.get(group, 0) for each in own),
             budgets={book.cap.resource: book.amount() for book in books if book.cap.resource in campaign.budgets},
             spent=summed_amounts({resource: line.spent} for resource, line in lines),
             reserved=summed_amounts({resource: line.hold} for resource, line in lines),
         )
     weighted = [(each.counts.rounds.get(BASELINE, 0) / max(rounds.get(BASELINE, 0), 1), each.counts) for each in own]
+    summary = [lift_sentence(lift, list(campaign.resources), shard.budget.split.share), *obstacles(shard, reports)]
+    summary += [
+        f"The group {name} got none for lack of money in {own.refused_rounds / own.rounds:.0%} of its rounds."
+        for name, own in groups.items()
+        if own.refused_rounds > NOTABLE * own.rounds
+    ]
+    if campaign.horizon and sum(report.rounds for report in reports) > campaign.horizon:
+        served = "every round gets none" if campaign.rollout.is_capped else "the baseline serves every round"
+        summary.append(f"The horizon has passed, so {served}.")
     return lift, RolloutStatus(
-        summary=lift_sentence(lift, list(campaign.resources), shard.budget.split.share),
+        summary=" ".join(summary),
         went_back=shard.join.trial.state.went_back or None,
         groups=groups,
         suggested=summed(each.counts.suggested for each in own),
@@ -76,6 +89,27 @@ def rollout_status(shard: Shard, reports: Sequence[ShardReport]) -> tuple[dict[s
             for name in campaign.resources
         },
     )
+
+
+def obstacles(shard: Shard, reports: Sequence[ShardReport]) -> Iterator[str]:
+    """A sentence for whatever keeps many rounds from telling the lift."""
+    if not 0 < shard.budget.split.share < 1:
+        return
+    tally, waiting = _tally(shard, reports), sum(each.waiting for each in _own_reports(reports))
+    if waiting >= max(sum(tally.rounds), MIN_ROUNDS):
+        end = "period" if shard.campaign.period else "horizon"
+        yield (
+            f"The last {waiting:,} rounds are compared only when the {end} ends, as the baseline spends faster than "
+            'its money can last; raise the budget, or set baseline_spending = "uncapped".'
+        )
+    elif sum(tally.rounds) >= MIN_ROUNDS and shard.campaign.routed_by:
+        ours, theirs = subjects_in(tally)
+        # A small share of many subjects has few of them too, but then the other group fills most buckets.
+        if min(ours, theirs) < MIN_BUCKETS and max(ours, theirs) < BUCKETS / 2 and lift_of(tally, REWARD).low is None:
+            yield (
+                f"The groups have only about {ours} and {theirs} subjects, which is too few to compare; "
+                "name a finer subject, such as the user in place of the tenant."
+            )
 
 
 def evidence_level(tallies: Sequence[Tally]) -> int:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from satchel.contract.periods import DAY
+from satchel.core.rollout_status import obstacles
 from satchel.core.shard import Shard
 from satchel.core.sharding.report import ShardReport
 from satchel.core.slips import slips
@@ -23,6 +24,7 @@ CAUSES = (
     "went_back",
     "subject_missing",
     "baseline_not_offered",
+    "max_loss_blind",
     "rewards_on_none",
     "key_missing",
     "account_split",
@@ -85,6 +87,8 @@ def _rollout(shard: Shard, reports: Sequence[ShardReport]) -> Findings:
         return
     if why := shard.join.trial.state.went_back:
         yield "went_back", f"{why} The baseline serves every round until the share is set again."
+    if rollout.max_loss is not None and (obstacle := next(obstacles(shard, reports), None)):
+        yield "max_loss_blind", f"max_loss cannot act. {obstacle}"
     counts = [report.rollout.counts for report in reports if report.rollout]
     if (rounds := sum(sum(each.rounds.values()) for each in counts)) < MIN_GROUPED_ROUNDS:
         return

@@ -131,6 +131,13 @@ def _describe(campaign: "Campaign") -> list[str]:
     lines = [f"  {campaign.name}: {rounds}, {rewards}, a window of {campaign.window:g} s"]
     if campaign.assumed_reward is None:
         lines.append("  unknown rewards: a round that closes without a reward teaches only its cost")
+    if rollout := campaign.rollout:
+        whom = f"each {campaign.routed_by}" if campaign.routed_by else "each round by itself, as there is no subject,"
+        guard = "" if rollout.max_loss is None else f"; it goes back at a loss of {100 * rollout.max_loss:g}%"
+        lines.append(
+            f"  rollout: {whom} goes to Satchel with a chance of {100 * rollout.share:g}%, or else gets "
+            f"{rollout.baseline}, {rollout.baseline_spending}{guard}"
+        )
     if campaign.must_act:
         lines.append("  must act: none is taken only where no allowed action fits")
     if campaign.open_actions:

@@ -135,7 +135,8 @@ def _share(status: "Status", rollout: "RolloutStatus") -> str:
         return f"Satchel decides for {100 * status.share:.6g}% of the subjects."
     choices = ", ".join(f"{name} {count / rounds:.0%}" for name, count in rollout.suggested.items())
     costs = " and ".join(f"{cost:.3g} {name}" for name, cost in rollout.suggested_cost.items() if cost) or "nothing"
-    return f"The baseline serves every round. Satchel would have chosen {choices}, and would now spend {costs} a round."
+    spend = f"by what it knows so far would spend {costs} a round"
+    return f"The baseline serves every round. Satchel would have chosen {choices}, and {spend}."
 
 
 def _show_rollout(status: "Status", rollout: "RolloutStatus") -> None:

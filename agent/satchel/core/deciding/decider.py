@@ -29,7 +29,7 @@ from satchel.core.budget.shard_budget import ShardBudget
 from satchel.core.deciding.admission import Admission, too_finely_split, valid_prefix
 from satchel.core.deciding.claims import Claims
 from satchel.core.deciding.explaining import comparison, explanation
-from satchel.core.deciding.grouping import grouping_of, note_suggestions
+from satchel.core.deciding.grouping import grouping_of, note_refusals, note_suggestions
 from satchel.core.deciding.keyed_prices import KeyedRound
 from satchel.core.deciding.price_list import PriceList
 from satchel.core.deciding.sampling import Drawn, RandomStream, draw, draw_one, unpacked
@@ -116,17 +116,16 @@ class Decider:
                 if context.time is not None and serving.now - context.time > max_age:
                     choices[column], reasons[column] = bytes(len(choices[column])), Reason.EXPIRED.value
         offered, about = choices, (keys_of(campaign.subject, contexts), keys_of(campaign.episode, contexts))
+        # For an uncapped baseline the horizon is only the budgets' end, so after it the baseline serves everyone.
+        is_over = halted_by is Reason.HORIZON_REACHED and campaign.rollout and not campaign.rollout.is_capped
         if campaign.rollout:
-            trial, share, offered = self._join.trial, self._split.share, choices.copy()
+            trial, share, offered = self._join.trial, 0.0 if is_over else self._split.share, choices.copy()
             place = share, trial.state.number, -1 if halted_by else trial.cohort_for(share, serving.now)
             grouping = grouping_of(campaign, self._actions, contexts, about, offers, offered, reasons, place)
         if halted_by:
-            choices, offered = [bytes(len(mask)) for mask in choices], offered.copy()
-            # For an uncapped baseline, the horizon is only the budgets' end.
-            is_spared = halted_by is Reason.HORIZON_REACHED and not self._ledger.caps_baseline
-            for column, mask in enumerate(choices):
-                if not (is_spared and grouping and grouping.is_baseline[column]):
-                    offered[column], reasons[column] = mask, halted_by.value
+            choices = [bytes(len(mask)) for mask in choices]
+            if not is_over:
+                offered, reasons = choices, [halted_by.value] * len(contexts)
         quotes, keys = self.price_list.quotes(offers), self._claims.keys(offers) if self._ledger.keyed else []
         by_round = quotes.by_round(offers)
         appraisal = ServedAppraisal(serving.policy, offers, choices, serving.pacer.duals)
@@ -173,11 +172,13 @@ class Decider:
         if decisions[-1].number >= counts.calibration.next_round:
             spot_check(table, draws, decisions, serving)
         counts.exploring += draws.given.explores[: len(decisions)].count(True)
-        if not all(map(any, set(draws.allowed))):
+        if has_none := not all(map(any, set(draws.allowed))):
             self._explain_none(decisions, table, draws)
         if table.grouping:
             counts.groups = counts.groups or GroupCounts()
             note_suggestions(campaign, table, draws, len(decisions), counts.groups)
+            if has_none:
+                note_refusals(decisions, counts.groups)
         if campaign.explain:
             for column, decision in enumerate(decisions):
                 decision.explanation = msgspec.json.encode(explanation(campaign, table, draws, column))

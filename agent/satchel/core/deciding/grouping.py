@@ -9,6 +9,7 @@ from satchel.contract.events import Reason
 from satchel.core.deciding.table import Draws, Grouping, Table, only
 from satchel.core.events.parsed import ParsedContext
 from satchel.core.rollout.groups import GroupCounts, placements, recent_mean
+from satchel.core.rounds import DecisionRecord
 from satchel.learning.problem.actions import ActionSet
 from satchel.learning.problem.offers import Mask, Offers
 
@@ -52,6 +53,12 @@ def grouping_of(
 
 def _either(key: str, fallback: str) -> str:
     return key or fallback
+
+
+def note_refusals(decisions: Sequence[DecisionRecord], counts: GroupCounts) -> None:
+    for each in decisions:
+        if each.placement and each.reason == Reason.BUDGET_EXHAUSTED.value:
+            counts.refused[each.placement.group] = counts.refused.get(each.placement.group, 0) + 1
 
 
 def note_suggestions(campaign: Campaign, table: Table, draws: Draws, kept: int, counts: GroupCounts) -> None:

@@ -20,15 +20,15 @@ RECENT_ROUNDS = 500  # the memory of the recent means
 class GroupCounts(msgspec.Struct):
     rounds: dict[str, int] = {}  # by group
     suggested: dict[str, int] = {}  # by action, in the baseline group
+    refused: dict[str, int] = {}  # by group: the rounds in which no action fitted the money
     # Means over the recent rounds, of which the last two are the baseline group's:
     without_subject: float = 0.0
     without_baseline: float = 0.0  # the context did not offer it
     suggested_cost: dict[str, float] = {}  # by resource, as forecast
 
     def copy(self) -> "GroupCounts":
-        return msgspec.structs.replace(
-            self, rounds=self.rounds.copy(), suggested=self.suggested.copy(), suggested_cost=self.suggested_cost.copy()
-        )
+        tables = ("rounds", "suggested", "refused", "suggested_cost")
+        return msgspec.structs.replace(self, **{name: getattr(self, name).copy() for name in tables})
 
 
 def recent_mean(mean: float, total: float, count: int, earlier: int) -> float:

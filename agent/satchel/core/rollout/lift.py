@@ -16,6 +16,9 @@ from satchel.learning.arrays import Floats
 ALPHA = 0.05
 TIGHTEST_AT = 5000  # rounds. The width changes only slowly on either side
 MIN_BUCKETS = 30  # with an outcome, in each group: fewer say too little of the variance
+# Where the subjects are few and come often, as tenants do, more rounds bring no more buckets.
+MIN_FULL_BUCKETS = 8
+FULL_ROUNDS = 30  # in a bucket, on average
 _TOO_EARLY = "It is too early to tell"
 
 
@@ -35,6 +38,11 @@ def lift_of(tally: Tally, name: str) -> Lift:
     return Lift(satchel=ours, baseline=theirs, difference=difference, low=difference - margin, high=difference + margin)
 
 
+def subjects_in(tally: Tally) -> list[int]:
+    """By group: the buckets with a round. While they are few, each is about one subject."""
+    return [int(count) for count in np.count_nonzero(_table(tally, ROUNDS), axis=1)]
+
+
 def _table(tally: Tally, name: str) -> Floats:
     """Shape (groups, buckets)."""
     table, cells = np.zeros(2 * BUCKETS), tally.sums.get(name, {})
@@ -52,11 +60,16 @@ def _means(amounts: Floats, rounds: Floats, idle: Floats, unrated: Floats) -> Fl
 
 def _standard_error(tally: Tally, parts: list[Floats], totals: list[Floats], means: Floats) -> float | None:
     amounts, rounds, _, unrated = parts
-    if np.count_nonzero(rounds, axis=1).min() < MIN_BUCKETS:
+    buckets, counts = np.count_nonzero(rounds, axis=1), np.array(tally.rounds)
+    with_outcome, is_few = np.count_nonzero(amounts, axis=1), buckets < MIN_BUCKETS
+    effective = totals[1][:, 0] ** 2 / (rounds**2).sum(axis=1)  # a few large buckets leave the rest no say
+    is_full = (counts >= FULL_ROUNDS * buckets) & (with_outcome == buckets) & (effective >= MIN_FULL_BUCKETS)
+    if (is_few & ~is_full).any():
         return None
     without = _means(*(total - part for total, part in zip(totals, parts, strict=True)))
     variances = ((without - means[:, None]) ** 2).sum(axis=1)
-    counts, seen = np.array(tally.rounds), np.count_nonzero(amounts, axis=1) >= MIN_BUCKETS
+    variances[is_few] *= (effective[is_few] - 1) / (effective[is_few] - 3)  # that of Student's t
+    seen = (with_outcome >= MIN_BUCKETS) | is_full
     # A group with few outcomes is known well enough once it would have had twice as many at the other's rate.
     rated = counts * (1 - unrated.sum(axis=1) / totals[1][:, 0])
     is_rare = (means**2)[::-1] * rated >= 2 * MIN_BUCKETS * (variances * rated)[::-1]

@@ -42,6 +42,7 @@ class RolloutReport(msgspec.Struct, frozen=True):
     trial: int
     tally: Tally
     counts: GroupCounts
+    waiting: int = 0  # the rounds that wait for the end of the period
 
 
 class ShardReport(msgspec.Struct, frozen=True):
@@ -176,7 +177,9 @@ def report_of(shard: Shard) -> ShardReport:
         split=dict(shard.counts.split),
         money=money_notes(shard),
         streaks=msgspec.structs.replace(totals.streaks),
-        rollout=RolloutReport(trial.number, trial.counted.copy(), groups.copy()) if shard.campaign.rollout else None,
+        rollout=RolloutReport(trial.number, trial.counted.copy(), groups.copy(), sum(trial.waiting.rounds))
+        if shard.campaign.rollout
+        else None,
     )
 
 

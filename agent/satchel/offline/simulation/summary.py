@@ -9,7 +9,10 @@ from satchel.offline.report.plots import RunPlots
 from satchel.offline.simulation.simulator import Simulation
 
 UNRATED_NOTE = "The reward counts only the rated rounds, so compare the mean of a rated round too."
-ROLLOUT_NOTE = "The row Satchel is the whole rollout, with both groups."
+ROLLOUT_NOTE = (
+    "The row Satchel is the whole rollout, with both groups. An uncapped baseline spends beyond the budgets that bind "
+    "the other rows, so judge Satchel by the lift."
+)
 
 
 def _note(simulation: Simulation) -> str:

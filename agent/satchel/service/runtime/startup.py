@@ -147,6 +147,10 @@ def _pending_edit(running: Campaign, given: Campaign, shard: int, shards: int) -
         raise BusRefusalError(f"the campaign {given.name!r} has been edited: {error}") from None
     if changed := [key for key, value in wanted if value != getattr(running, key)]:
         log.info("taking over the edited campaign", extra={"shard": shard, "changed": changed})
+    if running.rollout and not wanted.rollout:
+        log.warning(
+            "the campaign no longer has a rollout, so Satchel decides for every subject", extra={"shard": shard}
+        )
     return wanted if changed else None
 
 

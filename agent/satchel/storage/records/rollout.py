@@ -31,6 +31,7 @@ class StoredGroupCounts(Struct):
     without_subject: float
     without_baseline: float
     suggested_cost: dict[str, float]
+    refused: dict[str, int] = {}
 
 
 class StoredTally(Struct):
@@ -74,3 +75,4 @@ class StoredRolloutReport(Struct):
     trial: int
     tally: StoredTally
     counts: StoredGroupCounts
+    waiting: int = 0
