@@ -5,6 +5,7 @@ import time
 import numpy as np
 
 from benchmarks.serving.shop import BATCH, DECLARED, KINDS, Event, Shop
+from satchel.learning.models import trees
 
 TURNS, SINGLES, LEARNING_BATCHES = 20, 60, 60
 
@@ -21,6 +22,7 @@ def _learning_seconds(kind: str, settings: Event | None) -> float:
 
 
 def main() -> None:
+    trees.available()  # the import would count against whichever run came first
     print(f"A rollout at one half, over none: a run with its solves, batches of {BATCH} between solves, single rounds")
     for kind in ("numbers", "must_act", "open"):
         rollout = {"share": 0.5, "baseline": "none" if kind == "open" else DECLARED[0], "baseline_spending": "capped"}
