@@ -157,7 +157,7 @@ def edited_amounts_kept_from_the_other_shards(monkeypatch):
 
 
 def events_judged_by_a_shard_with_another_file(monkeypatch):
-    monkeypatch.setattr("satchel.service.inputs.router._owner", lambda *_: None)
+    monkeypatch.setattr("satchel.service.inputs.router._loosely_read", lambda *_: None)
 
 
 def silence_taken_for_failure(monkeypatch):
