@@ -82,10 +82,10 @@ class Run:
         self.rng = rng = random.Random(seed)
         self.first, self.path, self.seed = draws.campaign(rng), folder / "saved", seed
         self.is_priced, self.may_overrun, self.may_jump = (rng.random() < 0.6 for _ in range(3))
+        self.stride = rng.choice([3, 40, 900, 9000, 100_000])
         self.drawn, written = self.first, self.scheduled(self.first)
         self.model = LedgerModel(written)
         self.agent, self.steady = (Agent(Campaign.model_validate(written), seed) for _ in range(2))
-        self.stride = rng.choice([3, 40, 900, 9000, 100_000])
         self.clock = draws.ZONES[self.first["time_zone"]].timestamp() - rng.randint(0, 5 * self.stride)
         self.began, self.error = self.clock, 0  # the error is that of a clock that has jumped
         self.sent, self.met = [], Counter()
@@ -93,7 +93,7 @@ class Run:
 
     def scheduled(self, drawn):
         """What a jump does to a rolling cap has a test of its own."""
-        return draws.with_schedules(drawn, self.seed, may_roll=not self.may_jump)
+        return draws.with_schedules(drawn, self.seed, rolls_in=0 if self.may_jump else self.stride)
 
     def play(self):
         steps = {self.decide: 9, self.bill: 9, self.wait: 5, self.reload: 2, self.edit: 2, self.control: 1}
@@ -363,7 +363,7 @@ FAULTS = {
     "holds do not count": (accounts.Account, "left", property(lambda own: own.allowance - own.spent)),
     "the last unit is kept back": (accounts.Account, "left", property(lambda a: a.allowance - a.spent - a.hold - 1)),
     "a key's own amount is ignored": (accounts.Amounts, "of", lambda amounts, key: amounts.default),
-    "a rolling cap never lets go": (rolling, "drop_until", lambda spells, time: spells.clear() or 0),
+    "a rolling cap never lets go": (rolling, "drop_until", lambda *args, drop=rolling.drop_until: 0 * drop(*args)),
     "a period is granted twice": (accounts, "_with_span", lambda spans, start, end: []),
     "a cancellation refunds nothing": (Billing, "cancel", Billing.close),
     "a cancellation loses the reports": (Billing, "cancel", refunds_reports_too),

@@ -60,16 +60,19 @@ def campaign(rng):
     return drawn | {"actions": {name: costs(rng, resources_of(drawn)) for name in "abc"[: rng.randint(1, 3)]}}
 
 
-def with_schedules(drawn, seed, may_roll):
-    """Some periods get a start of their own, and some limits roll. A table is treated alike after every edit."""
+def with_schedules(drawn, seed, rolls_in):
+    """Some periods get a start of their own. A table is treated alike after every edit.
+
+    Most limits roll in a few times `rolls_in` seconds, if that is given.
+    """
     written = copy.deepcopy(drawn)
     for name, table in {"": written, **written["limits"]}.items():
-        if period := table.get("period"):
-            rng = random.Random(f"{seed} {name} {period}")
-            if name and may_roll and period != "1mo" and rng.random() < 0.7:
-                table["rolling"] = table.pop("period")
-            elif rng.random() < 0.3:
-                table["period_start"] = {"1w": "sunday", "1mo": rng.choice([15, 31])}.get(period, "06:20")
+        rng = random.Random(f"{seed} {name} {(period := table.get('period'))}")
+        if name and rolls_in and rng.random() < 0.8:
+            table.pop("period", None)
+            table["rolling"] = f"{rng.choice([1, 2, 4]) * rolls_in + 1}s"
+        elif period and rng.random() < 0.3:
+            table["period_start"] = {"1w": "sunday", "1mo": rng.choice([15, 31])}.get(period, "06:20")
     return written
 
 
