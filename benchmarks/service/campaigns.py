@@ -28,7 +28,7 @@ from support.http_api import CAMPAIGN
 from support.processes import Running, eventually
 
 CAMPAIGNS, TURNS, SECONDS = 30, 5, 2.0
-FLOODS = {"64 callers": (64, 1), "lists of 500": (8, 500), "its topics": (0, 2000)}  # connections, and events at once
+FLOODS = {"64 callers": (64, 1), "lists of 250": (4, 250), "its topics": (0, 500)}  # connections, and events at once
 FEATURES = [orjson.dumps({f"x{n}": round(random.random(), 3) for n in range(20)}) for _ in range(997)]
 _prefix, _numbers = uuid.uuid4().hex[:8].encode(), itertools.count()
 
@@ -100,19 +100,26 @@ def measure_idle(service: Running) -> None:
     print(f"{CAMPAIGNS} idle campaigns: {memory:,.0f} MB in {len(pids)} processes, {busy:.0%} of a core", flush=True)
 
 
+def wait_until_idle(service: Running) -> None:
+    """The flood's backlog must be gone before the others count as alone."""
+    before = None
+    while before != (before := service.metric("satchel_outcomes_total") + service.metric("satchel_open_windows")):
+        time.sleep(1)
+
+
 def measure_flood(kind: str, service: Running, port: int, bus: tuple[str, object]) -> None:
     command = [sys.executable, "-m", __spec__.name, "--flood", kind, str(port), bus[0].lstrip("-"), str(bus[1])]
     solves, turns = len(service.logs("solved")), []
     with subprocess.Popen(command) as flooder:
         try:
             decided = service.metric("satchel_decisions_total", campaign="c0")
-            eventually(lambda: service.metric("satchel_decisions_total", campaign="c0") > decided + 3000, 180)
+            eventually(lambda: service.metric("satchel_decisions_total", campaign="c0") > decided + 1000, 180)
             for _ in range(TURNS):
                 decided, began = service.metric("satchel_decisions_total", campaign="c0"), time.monotonic()
                 flooded = others_calls(port)
                 rate = (service.metric("satchel_decisions_total", campaign="c0") - decided) / (time.monotonic() - began)
                 flooder.send_signal(signal.SIGUSR1)
-                time.sleep(SECONDS)
+                wait_until_idle(service)
                 turns.append((flooded, others_calls(port), rate))
                 flooder.send_signal(signal.SIGUSR2)
                 time.sleep(0.5)

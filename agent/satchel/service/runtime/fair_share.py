@@ -11,7 +11,7 @@ from satchel.service.inputs.reader import MAX_BATCH_RECORDS
 
 RATIO = 4  # of two campaigns' batches, in events or in processor time
 ACTIVE_SECONDS = 60.0  # a campaign counts for this long after its last event
-SLICE_SECONDS = 0.005  # the processor time of a batch that gives way
+SLICE_SECONDS = 0.01  # the processor time of a batch that gives way
 BUSY_SHARE = 0.25  # of the time. Under a half, the others' median call meets no such batch
 BURST_SECONDS = 0.1  # an earlier quiet counts as rest, up to this long
 SMOOTHING = 0.2
