@@ -71,7 +71,8 @@ def test_since_gives_each_row_of_a_history_once(amended, tmp_path):
         process = satchel("export", campaign, out := tmp_path / f"{time.time()}.csv", *bus, *flags)
         with out.open() as file:
             table = csv.DictReader(file)
-            assert {"id", "reason", "policy", "group", "subject", "closed_by"} <= set(table.fieldnames)
+            usual = "id action propensity reward time reason policy group subject closed_by cost.usd"
+            assert table.fieldnames[:11] == usual.split()
             return [row["id"] for row in table], re.search(r"--since (\S+)", process.stdout)[1]
 
     async def append(events):
@@ -79,7 +80,9 @@ def test_since_gives_each_row_of_a_history_once(amended, tmp_path):
         await opened.send(Partition("shop.history", 0), [(None, json.dumps(event).encode()) for event in events])
         await opened.close()
 
-    (campaign := tmp_path / "shop.toml").write_text('name = "shop"\n[actions.a]')
+    (campaign := tmp_path / "shop.toml").write_text(
+        'name = "shop"\nhorizon = 9\nbudgets.usd = 9\n[actions.a]\ncost.usd = 1'
+    )
     bus, events = ("--bus", tmp_path / "bus.db"), amended[0]
     satchel("send", campaign, "contexts", *bus)
     asyncio.run(append(events[:3]))

@@ -100,3 +100,14 @@ def test_a_short_window_still_learns_an_action_whose_rewards_are_slow():
     shares, changes = zip(*(late_share(seed, window=30, revise_within=1100) for seed in range(3)), strict=True)
     assert min(shares) > 0.8
     assert sum(changes) <= 1  # young rounds lack rewards, which is no change in the world
+
+
+@pytest.mark.parametrize("address", [{"id": "r0"}, {"subject": "c"}])
+def test_a_correction_may_carry_the_outcome_id_of_what_it_corrects(address):
+    agent = Agent(campaign(subject="customer", must_act=True, revise_within=100), seed=1)
+    agent.decide(contexts(1, features={"customer": "c"}), 0)
+    order = address | {"outcome_id": "order"}
+    agent.observe([order | {"reward": 1, "cost": {"usd": 500}, "final": True}], 1)
+    correction = order | {"cost": {"usd": 0.5}, "replaces": True}
+    agent.observe([correction, order | {"reward": 0, "replaces": True}, correction], 2)
+    assert (books(agent), agent.status().reward, agent.status().repeated_outcomes) == ((0.5, 0), 0, 1)

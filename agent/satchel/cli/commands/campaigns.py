@@ -184,6 +184,14 @@ def _advice(campaign: "Campaign") -> Iterator[str]:
             "none earns 0, so each action gets credit for all that follows it. If some customers buy anyway, declare "
             "a free action such as [actions.no_offer], report its rewards too, and set must_act = true"
         )
+    has_free = any(not any((action.cost | action.max_cost).values()) for action in actions)
+    if has_free and len(actions) > 1 and campaign.budgets and not campaign.must_act:
+        yield "none can still be drawn beside the free action, and earns 0. If that action earns, set must_act = true"
+    if campaign.is_least_cost and campaign.revise_within:
+        yield (
+            "rewards that come after the window count against reward_at_least until they come, and Satchel pays to "
+            "make up for them. Set a window that most rewards meet"
+        )
     if campaign.reserve != "expected" and campaign.window >= SLOW_WINDOW and any(each.max_cost for each in actions):
         yield (
             "a round holds its whole max_cost until it is billed or its window ends. If only successes are billed, "

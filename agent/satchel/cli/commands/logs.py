@@ -167,6 +167,7 @@ def export(
         raise UsageError(f"{out} exists already; name another file")
     columns = ColumnNames(action, reward, propensity, cost or (), ignore or (), unrated=unrated)
     start, kind = Since(since), file_format or ExportFormat(extension)
+    resources = list(load_campaign(log).resources) if log.suffix.lower() == ".toml" else []
     try:
         with input_files.open_log(
             log,
@@ -182,9 +183,9 @@ def export(
         ) as opened:
             if start.offsets is not None and opened.source.topic is None:
                 raise UsageError("--since: a mark is for a campaign's history; give a file a time")
-            rounds = writer.export(opened, out, kind.value, None if opened.source.topic else start.time)
+            rounds = writer.export(opened, out, kind.value, None if opened.source.topic else start.time, resources)
     except NothingNewError:
-        rounds = writer.export(None, out, kind.value)
+        rounds = writer.export(None, out, kind.value, resources=resources)
     print(f"Wrote {rounds:,} rounds to {out}.")
     if start.next_mark:
         print(f"For the rows after these, add --since {start.next_mark}")

@@ -16,6 +16,7 @@ from satchel.contract.campaign.definition import Campaign
 from satchel.contract.events import Final
 from satchel.contract.forgetting import pseudonym
 from satchel.core.events.parsed import ParsedOutcome
+from satchel.core.joining.dedupe import dedupe_key
 from satchel.core.joining.episodes import Episodes
 from satchel.core.joining.index import Indexes
 from satchel.core.joining.totals import JoinTotals
@@ -124,7 +125,7 @@ class Attribution:
 
     def has_seen(self, outcome: ParsedOutcome) -> bool:
         """For an outcome by episode with an outcome_id."""
-        return _digest((outcome.episode, outcome.subject, outcome.outcome_id)) in self.seen
+        return _digest((outcome.episode, outcome.subject, outcome.outcome_id and dedupe_key(outcome))) in self.seen
 
     def _is_repeat(self, key: DedupeKey | None, *scope: object) -> bool:
         is_repeat = key is not None and self.seen.is_repeat((*scope, key), self._memory)

@@ -17,8 +17,11 @@ def dedupe_key(outcome: ParsedOutcome) -> DedupeKey | None:
     """Its outcome_id, or else the content of an outcome that closes something.
 
     Other outcomes have no key, since two equal ones may well be two clicks. Nor has a replacement, as a rating may go
-    back to an earlier value, and applying one twice does no harm.
+    back to an earlier value, and applying one twice does no harm. A replacement may carry the outcome_id of what
+    it corrects, so its content is part of its key.
     """
+    if outcome.replaces and outcome.outcome_id is not None:
+        return crc32(_encode_sorted((outcome.outcome_id, outcome.reward, outcome.cost, outcome.values)))
     closes = "cancelled" if outcome.cancelled else outcome.final
     if outcome.outcome_id is not None or not closes or outcome.replaces:
         return outcome.outcome_id

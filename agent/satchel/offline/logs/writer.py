@@ -3,7 +3,7 @@
 import csv
 import gzip
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any, Literal
 
@@ -51,9 +51,13 @@ class _Survey:
             self._add(logged, file_format)
             if len(self.column_types) > MAX_COLUMNS or (self.needs_actions and len(self.actions) > MAX_COLUMNS):
                 raise FileError(f"{source}: has over {MAX_COLUMNS:,} columns or actions; export it as jsonl")
-        if "closed_by" in self.column_types or not self.count:  # so that each export fits the same table
-            for name, kind in (_USUAL_COLUMNS | {name: DETAILS[name] for name in USUAL_DETAILS}).items():
-                self.column_types.setdefault(name, {kind})
+
+    def settle_columns(self, resources: Iterable[str]) -> None:
+        """So that each export of a history fits the same table, and begins with the same columns."""
+        if "closed_by" in self.column_types or not self.count:
+            usual = _USUAL_COLUMNS | {name: DETAILS[name] for name in USUAL_DETAILS}
+            usual |= {f"cost.{name}": float for name in resources}
+            self.column_types = {name: {kind} for name, kind in usual.items()} | self.column_types
 
     def _add(self, logged: LoggedRound, file_format: FormatName) -> None:
         self.count += 1
@@ -74,10 +78,13 @@ def _is_since(logged: LoggedRound, since: float, source: object) -> bool:
     return bool(time >= since)
 
 
-def export(log: Log | None, out: Path, file_format: FormatName, since: float | None = None) -> int:
+def export(
+    log: Log | None, out: Path, file_format: FormatName, since: float | None = None, resources: Iterable[str] = ()
+) -> int:
     """Returns the number of rounds. The file appears only once it is complete. Without a log it has no rows.
 
     DSJSON is for learning, so it has each round once, as amended. The other formats have every row with an amount.
+    A table has a cost column for each of the `resources`, whether or not a row has such a cost.
     """
     source, warn = (log.source, log.faults.warn) if log else (None, print)
 
@@ -88,6 +95,7 @@ def export(log: Log | None, out: Path, file_format: FormatName, since: float | N
     found = _Survey(source, rounds(), file_format)
     if log and (log.take_additions() | (log.unite_spellings() and found.needs_actions)):
         found = _Survey(source, rounds(), file_format)
+    found.settle_columns(resources)
     if found.is_subsampled and file_format != "dsjson":
         warn("Only DSJSON carries pdrop, so the rounds' weights are left out.")
     if (unrated := found.unrated) and file_format == "dsjson":
