@@ -11,6 +11,7 @@ import pytest
 
 from satchel import Client
 from satchel.service.config.access import Access
+from satchel.service.config.campaign_files import CampaignFiles, to_serve
 from satchel.service.config.settings import SettingsError
 from support.http_api import CAMPAIGN, call, connect
 from support.processes import eventually, satchel
@@ -76,6 +77,14 @@ def test_files_are_added_edited_refused_and_removed_one_by_one(folder, start, tm
     table = satchel("status", folder, *bus).stdout
     assert "of 100" in table
     assert "broken.toml: no figures" in table
+    assert "copy.toml: no figures" in table
+    assert "file_refused" in table
+
+
+def test_a_stray_copy_loses_to_its_original_at_a_start(folder):
+    (folder / "mail copy.toml").write_text(CAMPAIGN.format(name="mail", budget=7000))
+    chosen, refused = to_serve(CampaignFiles([folder]).read(), {})
+    assert [path.name for path in [*chosen, *refused]] == ["ads.toml", "mail.toml", "shop.toml", "mail copy.toml"]
 
 
 def test_a_lone_campaign_keeps_its_short_routes_beside_a_bad_file(start, tmp_path):
@@ -99,6 +108,7 @@ def test_a_campaign_that_has_lost_its_journal_stops_alone(folder, start, tmp_pat
     [failure] = service.logs("cannot serve the campaign")
     assert (failure["campaign"], "no checkpoint is left" in failure["cause"]) == ("ads", True)
     assert [ask(service, name).status for name in ("ads", "mail", "shop")] == [503, 200, 200]
+    assert service.metric("satchel_file_refused", campaign="ads") == 1
     assert [service.get(path)[0] for path in ("/readyz", "/healthz")] == [200, 200]
 
 

@@ -66,6 +66,7 @@ def test_a_gain_and_a_saving_are_found_and_put_into_words():
             "Satchel earns 12% more a round (8% to 16%) and spends 31% less usd (27% to 35%).",
         ),
         ((-0.02, 0.04), (-0.1, 0.1), "It is too early to tell: Satchel earns between 2% less and 4% more a round."),
+        (None, (-1.1, -0.8), "Satchel spends 90% less usd (80% to 100%); it is too early to tell what it earns."),
         (None, (0.1, 0.3), "Satchel spends 20% more usd (10% to 30%); it is too early to tell what it earns."),
     ],
 )

@@ -6,9 +6,11 @@ from pathlib import Path
 from satchel.bus.base import Bus, BusError, BusRefusalError
 from satchel.cli.common.options import UsageError, load_campaign
 from satchel.cli.common.terminal import print_table, printable
-from satchel.contract.campaign.definition import Campaign
+from satchel.contract.campaign.definition import Campaign, CampaignError
+from satchel.contract.campaign.edits import edited
+from satchel.contract.campaign.rollout import BASELINE
 from satchel.core.status import Status
-from satchel.service.config.campaign_files import CampaignFiles
+from satchel.service.config.campaign_files import CampaignFiles, to_serve
 from satchel.service.config.settings import Settings
 from satchel.service.config.topics import open_bus
 from satchel.service.journal.recovery import stored_status
@@ -26,29 +28,39 @@ async def read_statuses(folder: Path | None, settings: Settings) -> Statuses:
     async with open_bus(settings) as bus:
         counts = await bus.partition_counts()
         if folder:
-            for path, each in CampaignFiles([folder], load_campaign).read(settings.http_tokens_file).items():
-                found[str(path) if isinstance(each, str) else each.name] = each
+            chosen, refused = to_serve(CampaignFiles([folder], load_campaign).read(settings.http_tokens_file), {})
+            found |= {each.name: each for each in chosen.values()}
+            found |= {str(path): cause for path, cause in refused.items()}
         else:
             names = (topic.removesuffix(".journal") for topic in counts if topic.endswith(".journal"))
             # The journal has the campaign itself, so its name is all that is needed to find that.
             found = {name: Campaign.model_construct(name=name) for name in names if f"{name}.inbox" in counts}
         return {
-            name: each if isinstance(each, str) else await _status(bus, each, counts.get(each.topic("journal"), 0))
+            name: each if isinstance(each, str) else await _status(bus, each, counts, is_file=bool(folder))
             for name, each in sorted(found.items())
         }
 
 
-async def _status(bus: Bus, campaign: Campaign, shards: int) -> Status | str:
+async def _status(bus: Bus, campaign: Campaign, counts: dict[str, int], is_file: bool) -> Status | str:
     try:
-        stored = await stored_status(bus, campaign, shards, time.time())
+        stored = await stored_status(bus, campaign, counts.get(campaign.topic("journal"), 0), time.time())
     except (ValueError, BusError, BusRefusalError) as error:
         return str(error)
-    return stored[1] if stored else "it has not run on this bus"
+    if stored is None:
+        return "it has not run on this bus"
+    running, status = stored
+    try:
+        edited(running, campaign if is_file else running)
+    except CampaignError as error:  # no worker can start with this file
+        return status.model_copy(update={"stuck": status.stuck | {"file_refused": str(error)}})
+    return status
 
 
 def _spend(status: Status) -> str:
     spent = [f"{name} {status.spent[name]:,.6g} of {budget:,.6g}" for name, budget in status.budgets.items()]
     spent += [f"{name} {each.spent:,.6g} of {each.amount:,.6g}" for name, each in status.limit_totals.items()]
+    if status.rollout and not (baseline := status.rollout.groups[BASELINE]).budgets:
+        spent += [f"and {name} {amount:,.6g} by the uncapped baseline" for name, amount in baseline.spent.items()]
     return ", ".join(spent) or "-"
 
 

@@ -87,7 +87,7 @@ def _standard_error(tally: Tally, parts: list[Floats], totals: list[Floats], mea
 def lift_sentence(lift: Mapping[str, Lift], resources: list[str], share: float) -> str:
     """The lift in the words of `satchel status`."""
     reward = lift[REWARD]
-    spending = [_clause("spends", lift[name], f" {name}") for name in resources if lift[name].low is not None]
+    spending = [_clause("spends", _floored(lift[name]), f" {name}") for name in resources if lift[name].low is not None]
     sure = [clause for clause, is_sure in spending if is_sure]
     if reward.low is None:
         if not 0 < share < 1:
@@ -96,6 +96,11 @@ def lift_sentence(lift: Mapping[str, Lift], resources: list[str], share: float) 
         return f"Satchel {' and '.join(sure)}; it is too early to tell what it earns." if sure else _TOO_EARLY + "."
     earning, is_sure = _clause("earns", reward, " a round")
     return f"Satchel {' and '.join([earning, *sure])}." if is_sure or sure else f"{_TOO_EARLY}: Satchel {earning}."
+
+
+def _floored(spend: Lift) -> Lift:
+    """No saving is above the whole of the baseline's spend."""
+    return spend.model_copy(update={"low": max(spend.low or 0, -(spend.baseline or 0))})
 
 
 def _clause(verb: str, lift: Lift, what: str) -> tuple[str, bool]:
@@ -107,7 +112,7 @@ def _clause(verb: str, lift: Lift, what: str) -> tuple[str, bool]:
         percent = 100 * amount / abs(lift.baseline) if lift.baseline else None
         return f"{amount:.3g}" if percent is None else f"{percent:,.{int(abs(percent) < 9.95)}f}%".replace(".0%", "%")
 
-    middle = (lift.low + lift.high) / 2
+    middle = (lift.low + lift.high) / 2 if lift.difference is None else lift.difference
     if lift.low > 0:
         return f"{verb} {size(middle)} more{what} ({size(lift.low)} to {size(lift.high)})", True
     if lift.high < 0:

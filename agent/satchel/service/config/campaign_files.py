@@ -56,7 +56,8 @@ def to_serve(found: Found, served: dict[Path, Campaign]) -> tuple[dict[Path, Cam
     """The campaigns to serve, and why each other file is refused. A refused file keeps the campaign that it had."""
     chosen: dict[Path, Campaign] = {}
     refused: dict[Path, str] = {}
-    for path in sorted(found, key=lambda each: each not in served):  # in a clash, the one that is served wins
+    # In a clash the one that is served wins, or else the shorter name, since a stray copy has a longer one.
+    for path in sorted(found, key=lambda each: (each not in served, len(each.name))):
         given, old = found[path], served.get(path)
         if isinstance(given, str):
             refused[path] = given
@@ -71,7 +72,7 @@ def to_serve(found: Found, served: dict[Path, Campaign]) -> tuple[dict[Path, Cam
             old = given
         if old:
             chosen[path] = old
-    return chosen, refused
+    return {path: chosen[path] for path in found if path in chosen}, refused
 
 
 def _clash(campaign: Campaign, others: Collection[tuple[Path, Campaign]], path: Path) -> str | None:

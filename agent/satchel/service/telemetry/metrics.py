@@ -228,7 +228,7 @@ class ProcessMetricsCollector(Collector):
             for name in sorted(unserved[series.name] - served.keys()):
                 gauge.add_metric([name], 1)
         for name, metrics in served.items():
-            for family in MetricsCollector(metrics, name in refused).collect():
+            for family in MetricsCollector(metrics, name in refused or metrics.has_failed).collect():
                 if families.setdefault(family.name, family) is not family:
                     families[family.name].samples += family.samples
         yield from families.values()
