@@ -17,7 +17,11 @@ from satchel.learning.learned_policy import first_policy
 
 FEW, BATCH, TIMED_BATCHES = 1000, 200, 200
 CAP = {"resource": "eur", "per": "customer", "amount": 10**6}
-KINDS = {"revise_within": {"revise_within": "7d"}, "a cap for each": {"limits": {"cap": CAP}}}
+KINDS: dict[str, dict[str, object]] = {
+    "the subject alone": {},
+    "revise_within": {"revise_within": "7d"},
+    "a cap for each": {"limits": {"cap": CAP}},
+}
 
 
 class Shop:
@@ -35,7 +39,8 @@ class Shop:
         """Returns the CPU seconds that the batch took."""
         keys = [f"customer-{n}" for n in customers.tolist()]
         contexts = [{"id": next(self._ids), "features": {"customer": key}} for key in keys]
-        orders = [{"subject": key, "time": 2, "reward": 1, "final": True} for key in keys]
+        order = {"time": 2, "reward": 1, "final": True}
+        orders = [order | {"subject": key, "outcome_id": own["id"]} for key, own in zip(keys, contexts, strict=True)]
         began = time.process_time()
         self._shard.apply(Step(contexts=self._parser.contexts(contexts)))
         self._shard.apply(Step(outcomes=self._parser.outcomes(orders), outcomes_watermark=1))
@@ -73,9 +78,10 @@ def main(many: int = 1_000_000) -> None:
         for pipe in pipes:
             pipe.send(False)
         print(
-            f"With {kind}: a subject takes {(sizes[1] - sizes[0]) / (many - FEW):.0f} bytes, beside "
-            f"{sizes[0] / many:.0f} for each round. A round takes {few / BATCH * 1e6:.0f} µs with {FEW:,} subjects, "
-            f"and {slow / few:.2f} times as long with {many:,}."
+            f"With {kind}: {many:,} subjects of one round take {sizes[1] / many:.0f} bytes each, and as many rounds "
+            f"of {FEW:,} subjects take {sizes[0] / many:.0f}. A round takes {few / BATCH * 1e6:.0f} µs with those, and "
+            f"{slow / few:.2f} times as long with all.",
+            flush=True,
         )
 
 

@@ -95,7 +95,8 @@ def click(rate, **fields):
 )
 def test_rounds_that_are_served_cheaply_or_only_partly_refused_are_explained_too(fields, outcome, cause, words):
     agent = Agent(campaign(**{"horizon": 8000, "budgets": {"usd": 2000}} | fields))
-    assert play(agent, 7750, outcome) == [cause]
+    causes = play(agent, 7750, outcome)  # no context names its user, which is told once some have been served
+    assert causes == ["key_missing"] * ("limits" in fields and cause == "actions_masked") + [cause]
     assert words in agent.status().stuck[cause]
 
 
