@@ -41,7 +41,9 @@ def test_limits_that_cannot_bind_cost_no_reward(seed):
         "by_key": {"amount": budget, "per": "key"},
     }
     added = {name: slack[name] | {"resource": "usd"} for name in draw.sample(sorted(slack), 3)}
-    assert earned(world, fields | {"limits": fields["limits"] | added}) >= 0.97 * earned(world, fields)
+    assert earned(world, fields | {"limits": fields["limits"] | added}) == pytest.approx(
+        earned(world, fields), rel=0.01
+    )
 
 
 @pytest.mark.parametrize("seed", seeds(quick=1, long=24))

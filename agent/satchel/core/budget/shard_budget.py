@@ -68,7 +68,8 @@ class ShardBudget:
         return self.state.pace.final_round if self.state.pace else self._campaign.horizon
 
     def turn_to(self, now: float, rounds: int) -> bool:
-        """Returns whether any period has turned. An overrun is remembered for the horizon, or for two periods."""
+        """Returns whether a paced period has turned. An overrun is remembered for the horizon, or for two periods."""
+        pages = [book.page for book in self.renewing.values()]
         has_turned = self.ledger.turn_to(now, rounds)
         if has_turned:
             self.split.apply()
@@ -77,7 +78,18 @@ class ShardBudget:
             lengths = [book.page.end - book.page.start for book in self.renewing.values()]
             if longest := max([*lengths, *(book.length for book in self.rolling.values())], default=0):
                 self.state.overruns.forget_before(now - 2 * longest)
-        return has_turned
+        if not has_turned:
+            return False
+        paced = self._paced_schedules()
+        turned = (
+            name for (name, book), page in zip(self.renewing.items(), pages, strict=True) if book.page is not page
+        )
+        return any(name in paced for name in turned)
+
+    def _paced_schedules(self) -> set[str | None]:
+        """A limit that cannot bind must not even change when the prices are renewed."""
+        limits = [book for book in self.ledger.limits.values() if book.can_bind() or book.amounts.by_key]
+        return {book.cap.period for book in (self.ledger.periods, *limits)}
 
     def change(self, control: ParsedControl) -> None:
         ledger, postponed = self.ledger, self.state.postponed
@@ -125,7 +137,11 @@ class ShardBudget:
         campaign, pace = self._campaign, self.state.pace
         last_rounds: dict[str, float] = {"": campaign.horizon / self._shards} if campaign.horizon else {}
         stale_at, granted = math.inf, {""} if pace else set()
-        for period, book in self.renewing.items():
+        paced = self._paced_schedules()
+        renewing, rolling = (
+            {name: book for name, book in own.items() if name in paced} for own in (self.renewing, self.rolling)
+        )
+        for period, book in renewing.items():
             if pace and pace.starts.get(period) == book.page.start:
                 granted.add(period)
             else:
@@ -133,7 +149,7 @@ class ShardBudget:
                     campaign.time_zone, now, book.page.end, arriving
                 )
             stale_at = min(stale_at, now + book.seconds / RENEWALS_A_PERIOD, now + (book.page.end - now) / 5)
-        for period, book in self.rolling.items():
+        for period, book in rolling.items():
             end = now + ROLLING_AHEAD * book.length
             last_rounds[period] = rounds + self.state.traffic.rounds_until(campaign.time_zone, now, end, arriving)
             stale_at = min(stale_at, now + book.seconds / RENEWALS_A_PERIOD)
@@ -141,7 +157,7 @@ class ShardBudget:
         if pace:
             last_rounds |= {period: last for period, last in pace.last_rounds.items() if period in granted}
             amounts = {cap: amount for cap, amount in pace.amounts if (cap.period or "") in granted}
-        ahead = {period: ROLLING_AHEAD * book.length for period, book in self.rolling.items()}
+        ahead = {period: ROLLING_AHEAD * book.length for period, book in rolling.items()}
         for period, last in last_rounds.items():
             if last > (end := last_rounds.get("", math.inf)):  # no period outlasts the campaign
                 last_rounds[period] = end

@@ -1,5 +1,6 @@
 """A campaign's budgets and campaign-wide limits as rates: what a round may spend on average."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,9 +8,19 @@ import numpy as np
 
 from satchel.contract.amounts import MAX_AMOUNT
 from satchel.contract.campaign.definition import Campaign
+from satchel.contract.campaign.limits import Limit
 from satchel.contract.periods import calendar_of
 from satchel.learning.arrays import Bools, Floats, Ints
 from satchel.learning.problem.costs import CostTable
+
+
+def _is_below_the_budget(campaign: Campaign, limit: Limit) -> bool:
+    """Any other limit sets no rate, and must not change the period that the learner plans for."""
+    periods, schedule = 1, campaign.schedule_of(limit)
+    if campaign.period and schedule:
+        own, other = (calendar_of(each, campaign.time_zone).usual_seconds for each in (schedule, campaign.period))
+        periods = math.ceil(own / other)
+    return limit.amount < periods * campaign.resources[limit.resource]
 
 
 @dataclass(frozen=True)
@@ -27,7 +38,8 @@ class Budgets:
     def of(cls, campaign: Campaign, costs: CostTable) -> "Budgets":
         names = list(campaign.resources)
         caps = [(amount, name, campaign.period) for name, amount in campaign.resources.items()]
-        caps += [(c.amount, c.resource, campaign.schedule_of(c)) for c in campaign.limits.values() if not c.per]
+        limits = [each for each in campaign.limits.values() if not each.per and _is_below_the_budget(campaign, each)]
+        caps += [(each.amount, each.resource, campaign.schedule_of(each)) for each in limits]
         amounts = np.array([amount for amount, _, _ in caps], float)
         resources = np.array([names.index(name) for _, name, _ in caps], int)
         seconds = [calendar_of(period, campaign.time_zone).usual_seconds if period else 0.0 for _, _, period in caps]
