@@ -104,8 +104,8 @@ def test_a_campaign_that_has_lost_its_journal_stops_alone(folder, start, tmp_pat
     assert ask(service, "ads").status == 200
     with closing(sqlite3.connect(tmp_path / "bus.db", timeout=30)) as db, db:
         db.execute("DELETE FROM partitions WHERE topic = 'ads.journal'")
-    eventually(lambda: call(service.url, "/v1/campaigns/ads/outcomes", {"id": "x"}).status == 503)
-    [failure] = service.logs("cannot serve the campaign")
+    call(service.url, "/v1/campaigns/ads/outcomes", {"id": "x"})  # brings on a commit
+    [failure] = eventually(lambda: service.logs("cannot serve the campaign"))
     assert (failure["campaign"], "no checkpoint is left" in failure["cause"]) == ("ads", True)
     assert [ask(service, name).status for name in ("ads", "mail", "shop")] == [503, 200, 200]
     assert service.metric("satchel_file_refused", campaign="ads") == 1
