@@ -54,6 +54,7 @@ def test_the_first_part_of_a_fixed_cost_frees_nothing():
 
 @pytest.mark.parametrize("declared", [{}, {"cost": {"usd": 0.01}}, {"max_cost": {"usd": 0.01}}])
 @pytest.mark.parametrize("batch", [1, 40])
+@pytest.mark.filterwarnings("ignore:.*outsized_bill")
 def test_an_action_that_has_overrun_stops_at_the_budget(declared, batch):
     agent = Agent(campaign(horizon=100, budgets={"usd": 100}, actions={"a": declared}), seed=1)
     tell(agent, buy(agent, 1, 0), 0, reward=1, cost={"usd": 90}, final=True)
@@ -105,6 +106,7 @@ def test_a_freak_bill_above_the_whole_budget_binds_no_later_period():
     assert [spend_all(agent, evening + days * DAY) for days in (1, 2, 3)] == [5, 5, 5]
 
 
+@pytest.mark.filterwarnings("ignore:.*outsized_bill")
 def test_wrong_bills_bind_their_own_accounts_and_only_two_bind_others_for_two_of_their_periods():
     users = {"resource": "usd", "per": "user", "amount": 10, "period": "1d"}
     agent = Agent(campaign(horizon=None, period="1mo", must_act=True, limits={"users": users}), seed=1)
@@ -121,6 +123,7 @@ def test_wrong_bills_bind_their_own_accounts_and_only_two_bind_others_for_two_of
     assert [served(6, {"a": 40, "b": 40}), served(6, {}), served(7, {}), served(8, {})] == ["abc", "", "", "abc"]
 
 
+@pytest.mark.filterwarnings("ignore:.*bound_too_large")
 def test_a_decision_dated_far_ahead_neither_freezes_the_days_nor_grants_one_twice(tmp_path):
     agent, evening = Agent(daily(), seed=1), MONDAY + DAY - 60
     assert [spend_all(agent, now) for now in (evening, evening + 3 * DAY)] == [5, 5]

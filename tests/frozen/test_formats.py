@@ -38,6 +38,8 @@ def assert_same(status, expected):
     assert expected["policy"] > 0
     assert expected["open_windows"] > 0
     found = status.model_dump()
+    if "rewards_on_none" not in expected.get("stuck", ()):  # some samples have such rewards, and predate the cause
+        found["stuck"].pop("rewards_on_none", None)
     for field, value in expected.items():
         is_measured = isinstance(value, float | dict) and field != "limit_totals"
         assert found[field] == (pytest.approx(value) if is_measured else value), field
