@@ -254,7 +254,7 @@ async def test_control_events_last_across_restarts_and_a_bad_one_becomes_a_dead_
 
 
 async def test_an_edited_campaign_keeps_its_ledger_and_open_rounds_and_replays(rig):
-    edit = {"budgets": {"usd": 2000}, "actions": {"b": {"cost": {"usd": 0.1}}}}
+    edit = {"budgets": {"usd": 2000}, "actions": {"b": {"cost": {"usd": 0.1}}}, "amendments": True}
     await rig.send("contexts", [*contexts(5), {"id": "idle", "actions": []}])
     async with rig.worker():
         held = rig.metrics.status.reserved["usd"]

@@ -61,6 +61,7 @@ def audit(campaign, topics, status, on_time=_always, was_decided=_always):
     for place in [place for place, event in events["history"].items() if "amendment" in event]:
         event = events["history"].pop(place)
         amendments[event["id"]].append(event["outcome"] | event["amendment"])
+    require(not amendments or any(map(_writes_amendments, rollout.campaigns)), "a round has two history events")
     history = list(events["history"].values())
     contexts = _check_rounds(events, history, rollout, places)
     for place, decision in events["decisions"].items():
@@ -82,7 +83,8 @@ def audit(campaign, topics, status, on_time=_always, was_decided=_always):
         for resource, bill in bills.items():
             by_resource[resource].append(bill)
             shown = sum(each["cost"].get(resource, 0) for each in (closed["outcome"], *amendments[closed["id"]]))
-            require(shown == bill.charged, f"the history's {resource} for {closed['id']} is not the ledger's")
+            is_whole = shown == bill.charged or not _writes_amendments(rollout.campaigns[0])
+            require(is_whole, f"the history's {resource} for {closed['id']} is not the ledger's")
         for account in accounts_of(campaign, closed["context"], closed["decision"]):
             if account.resource in bills:
                 by_account[account].append(bills[account.resource])
@@ -108,6 +110,10 @@ def audit(campaign, topics, status, on_time=_always, was_decided=_always):
         covered = sum(bill.covered for bill in bills)
         require(covered <= highest_amount(account, rollout.campaigns, controls), f"{account} was passed: {covered}")
     _check_limits_shown(by_account, rollout.campaigns[-1], status)
+
+
+def _writes_amendments(campaign):
+    return any(campaign.get(key) for key in ("amendments", "subject", "episode", "revise_within", "rollout"))
 
 
 def _without_zeros(decision):

@@ -23,7 +23,8 @@ class SubjectDraws:
         keys = {"values": {"mark": [0, 2**MAX_MARKS]}} if self.is_used else {}
         keys |= {"subject": "tenant"} if self._drawn["subject"] == "from the start" else {}
         keys |= {"episode": "talk", "episode_gap": self._rng.choice([5, 50])} if self._drawn["has_episodes"] else {}
-        return campaign | keys | ({"revise_within": FOR_EVER} if self.is_used and self._drawn["has_revisions"] else {})
+        amending = {"revise_within": FOR_EVER} if self.is_used else {"amendments": True}
+        return campaign | keys | (amending if self._drawn["has_revisions"] else {})
 
     def edit(self, campaign):
         """The campaign with its subject, once."""

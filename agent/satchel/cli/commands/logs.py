@@ -167,7 +167,8 @@ def export(
         raise UsageError(f"{out} exists already; name another file")
     columns = ColumnNames(action, reward, propensity, cost or (), ignore or (), unrated=unrated)
     start, kind = Since(since), file_format or ExportFormat(extension)
-    resources = list(load_campaign(log).resources) if log.suffix.lower() == ".toml" else []
+    campaign = load_campaign(log) if log.suffix.lower() == ".toml" else None
+    resources = list(campaign.resources) if campaign else []
     try:
         with input_files.open_log(
             log,
@@ -187,5 +188,7 @@ def export(
     except NothingNewError:
         rounds = writer.export(None, out, kind.value, resources=resources)
     print(f"Wrote {rounds:,} rounds to {out}.")
+    if campaign and resources and not campaign.writes_amendments:
+        print("Costs that came after their round closed are left out. Set amendments = true to have them from then on.")
     if start.next_mark:
         print(f"For the rows after these, add --since {start.next_mark}")

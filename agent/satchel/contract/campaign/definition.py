@@ -123,6 +123,7 @@ class Campaign(TomlTable):
     subject: Name | None = Field(None, description="The feature that says who a round is about.")
     episode: Name | None = Field(None, description="The feature whose rounds keep their first action.")
     episode_gap: Seconds = Field(1800.0, description="An episode ends once it has had no round for this long.")
+    amendments: bool = Field(False, description="Write late costs to the history, as events of their own.")
     revise_within: Seconds | None = Field(
         None, description="For this long after its decision, a closed round's reward can still be added to or replaced."
     )
@@ -305,6 +306,11 @@ class Campaign(TomlTable):
     @property
     def accepted_rewards(self) -> tuple[float, float]:
         return (-MAX_AMOUNT, MAX_AMOUNT) if self.clip_reward else (self.min_reward, self.max_reward)
+
+    @property
+    def writes_amendments(self) -> bool:
+        """A consumer of a campaign with none of these keys may rely on one history event for each round."""
+        return bool(self.amendments or self.routed_by or self.revise_within or self.rollout)
 
     @property
     def routed_by(self) -> str | None:

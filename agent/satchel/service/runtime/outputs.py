@@ -40,7 +40,11 @@ class OutputBuilder:
         history = histories(effects.closed, shard.number, shard.names)
         if history and shard.number == 0 and shard.join.closed_rounds >= self._standing_due_at:
             history[-1] = self._with_standing(history[-1], [report, *peer_reports])
-        history += amendment_events(effects.amendments, shard.number, shard.names)
+        # The learner needs a replacement's, whatever the campaign says.
+        amendments = (
+            each for each in effects.amendments if shard.campaign.writes_amendments or each.choice_round is not None
+        )
+        history += amendment_events(amendments, shard.number, shard.names)
 
         outputs = {
             partitions.decisions: decisions(batch.decisions, shard.names),
