@@ -11,7 +11,7 @@ groups:
       - record: campaign:satchel:sum
         expr: "sum by (campaign, of, action, resource, side) (label_replace({__name__=~'satchel_(\
           shards|budget_spent|budget_reserved|budget_overruns_total|reward_earned|too_many_accounts_total|cancelled_total|\
-          unrated_total|dropped_contexts_total|\
+          unrated_total|dropped_contexts_total|unattributed_outcomes_total|revised_rewards_total|\
           decisions_total|exploring_decisions_total|open_windows|expired_windows_total|\
           waiting_outcomes|outcomes_total|late_outcomes_total|repeated_outcomes_total|orphan_outcomes_total\
           )'}, 'of', '$1', '__name__', 'satchel_(.+?)(_total)?'))"

@@ -75,9 +75,9 @@ def test_the_history_is_exported_imported_and_evaluated(run, tmp_path):
     campaign, bus, history = run
     kept = [each for each in history if "context_dropped" not in each]
     left_out = f"Left out {ROUNDS - len(kept)} rounds whose context was dropped"
-    assert left_out in satchel("export", campaign, tmp_path / "log.jsonl", *bus).stderr
+    satchel("export", campaign, tmp_path / "log.jsonl", *bus)  # it has every round, so that its sums are the ledger's
     exported = map(json.loads, (tmp_path / "log.jsonl").read_text().splitlines())
-    assert [each["reward"] for each in exported] == [each["outcome"]["reward"] for each in kept]
+    assert [each["reward"] for each in exported] == [each["outcome"]["reward"] for each in history]
     imported = satchel("import", campaign, campaign, *bus, "--out", tmp_path / "start")
     assert (left_out in imported.stderr, f"from {len(kept)} rounds" in imported.stdout) == (True, True)
     result = json.loads(satchel("evaluate", campaign, *bus, "--policy", tmp_path / "start", "--json").stdout)

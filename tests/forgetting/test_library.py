@@ -24,7 +24,8 @@ def play(agent, first, last, is_broken=False):
         decisions = agent.decide(map(context, range(start, start + 50)), T + start)
         wins = {each.id: each.action == "ab"[int(each.id[1:]) % 2] for each in decisions}
         rewards = {name: draw.random() < (0.8 if won != is_broken else 0.2) for name, won in wins.items()}
-        agent.observe([{"id": name, "reward": reward, "final": True} for name, reward in rewards.items()], T + start)
+        taken = [each.id for each in decisions if each.action != "none"]
+        agent.observe([{"id": name, "reward": rewards[name], "final": True} for name in taken], T + start)
         right += sum(wins.values())
     return right / (last - first)
 

@@ -179,6 +179,7 @@ def test_a_max_reward_far_above_any_reward_does_no_harm():
     assert share_right(plain, rewards=(0.2, 0.7), max_reward=1000) > 0.9
 
 
+@pytest.mark.filterwarnings("ignore:.*rewards_on_none")  # the helper rates every round
 def test_where_every_action_loses_none_is_taken():
     def always_loses(draw, number):
         return {"features": {"x": draw.random()}}, "none"

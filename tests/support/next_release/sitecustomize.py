@@ -2,4 +2,5 @@
 
 from satchel.storage import envelope
 
-envelope.FORMAT_VERSION += 1
+if __name__ == "sitecustomize":  # pytest imports it too, under another name, as it looks for doctests
+    envelope.FORMAT_VERSION += 1

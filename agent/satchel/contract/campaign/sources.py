@@ -15,7 +15,18 @@ ADDRESSES = ("id", "subject", "episode")
 FINDINGS = ("reward", "cost", "values", "final", "cancelled")
 EVENT_FIELDS = {
     "contexts": ("id", "features", "actions", "action_features", "time"),
-    "outcomes": (*ADDRESSES, "time", *FINDINGS, "outcome_id", "partial", "replaces"),
+    "outcomes": (
+        *ADDRESSES,
+        "time",
+        "reward",
+        "cost",
+        "values",
+        "outcome_id",
+        "final",
+        "cancelled",
+        "partial",
+        "replaces",
+    ),
 }
 
 Role = Literal["contexts", "outcomes"]

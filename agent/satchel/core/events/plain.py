@@ -70,6 +70,8 @@ def _with_bodies(contexts: list[ParsedContext], bodies: list[bytes]) -> list[Par
         context.body = body = bodies[place]
         if context.candidates is not None:
             context.candidates = candidates_in(body)
+            if context.candidates is None:  # NaN or infinity, which JSON writes as null
+                return []
     return contexts
 
 

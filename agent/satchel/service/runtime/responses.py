@@ -30,6 +30,7 @@ class BatchRequests:
         inbox: Sequence[tuple[Record, ShardMessage]],
     ) -> None:
         self._shard, self._parser, self._router = shard, router.parser, router
+        self._own_name = own_name
         if not router.owners.is_by_id:
             local, inbox = self._without_others(own_name, local, inbox)
         self.contexts = [context for context in local if is_round(context.id)]
@@ -112,9 +113,13 @@ class BatchRequests:
         return answers
 
     def messages(self, answers: Mapping[bytes, Sequence[DecideResponse]]) -> list[Message]:
-        """For the processes that relayed their requests."""
+        """For the processes that relayed their requests.
+
+        This process is told directly. A second copy could reach it later, and pass for the answer to a repeat.
+        """
         return [
             encoded(ShardMessage(answers=bundle), asker)
             for asker, ids in self._relayed.items()
+            if not asker or asker != self._own_name
             for bundle in bundles([answer for answer in answers[asker] if answer.id in ids])
         ]
