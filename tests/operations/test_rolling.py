@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -14,7 +15,8 @@ from support.processes import THIS_RELEASE, Release, Running, eventually
 from support.rolling import Callers, audit, records
 
 _NEXT_PATH = [str(Path(__file__).parents[1] / "support/next_release"), *filter(None, [os.environ.get("PYTHONPATH")])]
-NEXT = Release(THIS_RELEASE.command, {"PYTHONPATH": os.pathsep.join(_NEXT_PATH)})
+# The flag keeps it from being forked from a process that has already imported this release.
+NEXT = Release([sys.executable, "-s", "-m", "satchel"], {"PYTHONPATH": os.pathsep.join(_NEXT_PATH)})
 RELEASED = Release([os.environ.get("RELEASED_PYTHON", ""), "-m", "satchel"], {"PYTHONPATH": ""})
 # The gate shares its cores with other tests, so only `make upgrade` holds the calls to the client's own timeout.
 LOAD = {"pause": 0.25, "timeout": float(os.environ.get("CLIENT_TIMEOUT", "60"))}
