@@ -1,5 +1,6 @@
 """Limits: their keys, their stated bounds, and what status shows of them."""
 
+import json
 import random
 from types import MappingProxyType
 
@@ -8,6 +9,7 @@ import pytest
 
 from satchel import Agent
 from satchel.core import limit_status
+from satchel.core.step import Step
 from support.campaigns import books, campaign
 
 TENANTS = {"resource": "usd", "per": "tenant", "amount": 10}
@@ -168,3 +170,12 @@ def test_status_does_not_walk_the_accounts():
     page = agent._shard.ledger.keyed[0].page
     page.accounts = Unwalkable(page.accounts)
     assert spent(agent) == {"acme": 2, "bolt": 1}
+
+
+@pytest.mark.parametrize(("value", "key"), [(2**70, str(2**70)), ([-(2**70)], f"[{-(2**70)}]")])
+def test_a_candidates_key_may_be_an_integer_of_any_size(value, key):
+    limits = {"owners": {"resource": "usd", "per": "owner", "amount": 5}}
+    agent = Agent(campaign(limits=limits, must_act=True), seed=1)
+    context = {"id": "r0", "actions": [{"id": "a", "features": {"owner": value}}]}
+    agent._shard.apply(Step(contexts=agent._parser.contexts([json.dumps(context).encode()])))
+    assert [each.key for each in agent.status().limits] == [key]

@@ -1,6 +1,7 @@
 """A limit: a further hard cap on a resource, with its own period, or with one account for each value of a feature."""
 
 import hashlib
+import json
 import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
@@ -107,7 +108,10 @@ def account_key(value: object) -> str:
     elif isinstance(value, float) and value.is_integer():
         key = str(int(value))
     else:
-        text = orjson.dumps(value, option=orjson.OPT_SORT_KEYS)
+        try:
+            text = orjson.dumps(value, option=orjson.OPT_SORT_KEYS)
+        except orjson.JSONEncodeError:  # an integer of over 64 bits, or deep nesting
+            text = json.dumps(value, sort_keys=True, separators=(",", ":"), default=str).encode()
         if text == b"null" or text.startswith(b'"'):  # NaN, or a Python object that JSON writes as a string
             return account_key(orjson.loads(text))
         key = text.decode()
