@@ -82,16 +82,24 @@ def test_what_satchel_has_learned_of_prompts_decides_the_model(gateway):
         return is_hard, f"{draw.choice(HARD if is_hard else EASY)}: {words}"
 
     # Only the large model manages a hard prompt. On an easy one, users prefer the quicker answer.
-    contexts, outcomes = [], []
-    for number, model in enumerate(["small", "large"] * 400):
-        is_hard, prompt = request(number)
-        contexts.append({"id": number, "features": {"prompt": prompt}, "actions": [f"openai/{model}"]})
-        reward = 0.8 if model == "large" else 1 - is_hard
-        outcomes.append({"id": number, "reward": reward, "cost": {"usd": 0.001}, "final": True})
-    gateway.rated.decide(contexts)
-    gateway.rated.observe(outcomes)
-    easy = {"features": {"prompt": f"{EASY[0]}: the order"}}
-    eventually(lambda: gateway.rated.explain(easy)["actions"]["openai/small"]["probability"] > 0.8)
+    def teach(first):
+        contexts, outcomes, before = [], [], gateway.rated.status().policy
+        for number, model in enumerate(["small", "large"] * 400, first):
+            is_hard, prompt = request(number)
+            contexts.append({"id": number, "features": {"prompt": prompt}, "actions": [f"openai/{model}"]})
+            reward = 0.8 if model == "large" else 1 - is_hard
+            outcomes.append({"id": number, "reward": reward, "cost": {"usd": 0.001}, "final": True})
+        gateway.rated.decide(contexts)
+        gateway.rated.observe(outcomes)
+        eventually(lambda: gateway.rated.status().policy > before)
+
+    def chance(prompt, model):
+        return gateway.rated.explain({"features": {"prompt": prompt}})["actions"][f"openai/{model}"]["probability"]
+
+    for first in (2000, 3000):  # the first policy may come before the learner has read much
+        teach(first)
+    probes = list(map(request, range(10)))
+    eventually(lambda: min(chance(prompt, "large" if is_hard else "small") for is_hard, prompt in probes) > 0.8)
     asked = list(map(request, range(1000, 1030)))
     served = [answerer(gateway.chat(prompt, "rated")) for _, prompt in asked]
     assert sum((model == "large") == is_hard for model, (is_hard, _) in zip(served, asked, strict=True)) >= 25

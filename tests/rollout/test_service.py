@@ -111,7 +111,7 @@ def test_through_kills_the_lift_is_that_of_the_history_and_no_group_passes_its_p
                 assert satchel("control", path, "share", "75%", *bus).returncode == 0
     eventually(lambda: sum(each["compared_rounds"] for each in status()["rollout"]["groups"].values()) > HORIZON / 2)
     eventually(lambda: status()["open_windows"] == 0 and status()["rounds"] == HORIZON)
-    explained = [post([url], random, "/v1/explain", {"features": {"user": user}}) for url in urls for user in range(6)]
+    explained = [post([urls[user % 2]], random, "/v1/explain", {"features": {"user": user}}) for user in range(50)]
     assert {each["group"] for each in explained} == {"satchel", "baseline"}
     for worker in workers:
         worker.stop()
